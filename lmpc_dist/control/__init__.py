@@ -1,0 +1,1 @@
+"""Solvers of the min-max problem, behind one protocol."""

@@ -1,0 +1,164 @@
+"""The min-max problem solved once for all states, by a recursion on piecewise-affine functions.
+
+Backwards from V_N = Q:
+
+    G_k(y) = max over w in W of V_{k+1}(y + w)
+    F_k(z) = min over u in U of h_u(u) + G_k(z + B u)
+    V_k(x) = h_x(x) + F_k(A x),  for x in X
+
+The maximum shifts planes, and the minimum adds vertices, so each stage converts between the two
+once in each direction. Every vertex of F_0 knows its input; the policy interpolates between them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry import tolerances
+from lmpc_dist.geometry.arrays import Array, Indices, add_product
+from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes
+from lmpc_dist.geometry.distance import PlanarDistance
+from lmpc_dist.geometry.interpolant import Interpolant
+from lmpc_dist.geometry.polytope import EmptySetError, Polytope, enumerate_vertices
+from lmpc_dist.problem.plant import Plant
+
+
+@dataclass(frozen=True)
+class ExplicitController:
+    plant: Plant
+    worst_cases: tuple[ConvexFunction, ...]  # G_0, G_1, ...; all but the first serve `shortened`
+    policy: Interpolant  # A x -> u
+    simplices: Indices
+    points: Array
+    heights: Array  # of F_0 at the points
+
+    @classmethod
+    def build(cls, plant: Plant, terminal: ConvexFunction, horizon: int) -> "ExplicitController":
+        state_planes = _planes(plant.state_cost)
+        cells = _cell_images(state_planes, plant) if horizon > 1 else []
+        inputs = _planes(plant.input_cost).graph_vertices(plant.U.vertices, plant.U.H, plant.U.h)
+        stages = [_worst_case(terminal.planes, terminal.domain.H, terminal.domain.h, plant.W)]
+        for _ in range(horizon - 1):
+            points, heights = _add_inputs(stages[-1], inputs, plant.B)
+            best = LowerHull.of(points, heights, triangulate=True)
+            domain = Polytope.from_points(points[best.vertices])
+            facet, piece = _overlaps(points, best, cells)
+            total = Planes(
+                best.planes.slopes[facet] @ plant.A + state_planes.slopes[piece],
+                best.planes.offsets[facet] + state_planes.offsets[piece],
+            )
+            H, h = np.vstack([domain.H @ plant.A, plant.X.H]), np.append(domain.h, plant.X.h)
+            stages.append(_worst_case(total.distinct(), H, h, plant.W))
+        return cls._from_stages(plant, tuple(reversed(stages)))
+
+    @classmethod
+    def _from_stages(cls, plant: Plant, stages: tuple[ConvexFunction, ...]) -> "ExplicitController":
+        inputs = _tie_broken_inputs(plant)
+        points, priced = _add_inputs(stages[0], inputs, plant.B)
+        best = LowerHull.of(points, priced, triangulate=True)
+        used = best.vertices
+        vertex, choice = np.divmod(used, len(inputs.values))
+        chosen, simplices = inputs.vertices[choice], np.searchsorted(used, best.simplices)
+        policy = Interpolant.of(points[used], simplices, chosen)
+        heights = stages[0].values[vertex] + plant.input_cost(chosen)
+        return cls(plant, stages, policy, simplices, points[used], heights)
+
+    def inputs(self, states: Array) -> Array:
+        return self._evaluate(self.policy, states)
+
+    def values(self, states: Array) -> Array:
+        return self._evaluate(self._future_cost, states)[:, 0] + self.plant.state_cost(states)
+
+    def furthest(self, direction: Array) -> float | None:
+        domain, X = self.policy.domain, self.plant.X
+        rates = np.append(domain.H @ self.plant.A @ direction, X.H @ direction)
+        try:
+            return float(enumerate_vertices(rates[:, None], np.append(domain.h, X.h)).max())
+        except EmptySetError:
+            return None
+
+    def shortened(self) -> "ExplicitController | None":
+        return self._from_stages(self.plant, self.worst_cases[1:]) if self.worst_cases[1:] else None
+
+    @cached_property
+    def _future_cost(self) -> Interpolant:
+        return Interpolant.of(self.points, self.simplices, self.heights[:, None], indexed=False)
+
+    def _evaluate(self, table: Interpolant, states: Array) -> Array:
+        result = table(add_product(np.zeros(self.plant.n), self.plant.A, states))
+        result[~self.plant.X.contains(states)] = np.inf
+        return result
+
+
+def _planes(cost: object) -> Planes:
+    assert isinstance(cost, PlanarDistance), "`choose_solver` admits only l1 costs here"
+    return cost.planes
+
+
+def _worst_case(value: Planes, H: Array, h: Array, W: Polytope) -> ConvexFunction:
+    """G, from the planes of V and its domain H x <= h."""
+    h = h - W.support(H)
+    try:
+        corners = enumerate_vertices(H, h)
+    except EmptySetError:
+        raise SolverError(
+            "The safe set cannot hold the disturbance set, although it holds the goal set. "
+            "Rounding is the likely cause: try --solver lp."
+        ) from None
+    shifted = Planes(value.slopes, value.offsets + W.support(value.slopes))
+    return shifted.graph_vertices(corners, H, h)
+
+
+def _add_inputs(G: ConvexFunction, inputs: ConvexFunction, B: Array) -> tuple[Array, Array]:
+    """The points whose lower hull is F: each vertex of G with each vertex of h_u, in that order."""
+    points = G.vertices[:, None] - inputs.vertices @ B.T
+    return points.reshape(-1, len(B)), (G.values[:, None] + inputs.values).ravel()
+
+
+def _tie_broken_inputs(plant: Plant) -> ConvexFunction:
+    """h_u plus a trace of the distance from the goal's central input.
+
+    Where several inputs are optimal this prefers the smallest, so the policy is continuous and
+    does not depend on how Qhull happened to triangulate a facet.
+    """
+    lower, upper = plant.U.bounds
+    # Unequal shares keep two inputs that do the same from tying in turn.
+    shares = np.sqrt(1 + np.arange(plant.d)) / np.maximum(upper - lower, tolerances.INSIDE)
+    effort = PlanarDistance.l1(Polytope.from_points(plant.goal_inputs.centre[None]), shares).planes
+    cost = _planes(plant.input_cost)
+    both = Planes(
+        (cost.slopes[:, None] + effort.slopes).reshape(-1, plant.d),
+        (cost.offsets[:, None] + effort.offsets).ravel(),
+    )
+    kinks = both.graph_vertices(plant.U.vertices, plant.U.H, plant.U.h).vertices
+    return ConvexFunction(kinks, cost(kinks) + tolerances.TIE_BREAK * effort(kinks))
+
+
+def _cell_images(state_planes: Planes, plant: Plant) -> list[Polytope | None]:
+    """For each plane of h_x, A times the part of X where that plane is the highest."""
+    graph = state_planes.graph_vertices(plant.X.vertices, plant.X.H, plant.X.h)
+    heights = state_planes.slopes @ graph.vertices.T + state_planes.offsets[:, None]
+    images = graph.vertices @ plant.A.T
+    return [
+        Polytope.from_points(images[touches]) if touches.any() else None
+        for touches in heights >= graph.values - tolerances.INSIDE
+    ]
+
+
+def _overlaps(points: Array, F: LowerHull, cells: list[Polytope | None]) -> tuple[Indices, Indices]:
+    """The pairs (facet of F, plane of h_x) that may be active together.
+
+    A pair too many only adds a redundant plane, so it is enough to drop the facets that lie
+    wholly beyond one wall of the cell.
+    """
+    used = F.vertices
+    points, simplices = points[used], np.searchsorted(used, F.simplices).T
+    meets = np.zeros((len(cells), simplices.shape[1]), dtype=bool)
+    for piece, cell in enumerate(cells):
+        if cell is not None:
+            beyond = np.packbits(points @ cell.H.T > cell.h + tolerances.INSIDE, axis=1)
+            meets[piece] = ~np.bitwise_and.reduce(beyond[simplices], axis=0).any(axis=1)
+    pieces, facets = np.nonzero(meets)
+    return facets, pieces

@@ -1,0 +1,136 @@
+"""The paper's scenario tree, written out in cvxpy and solved by ECOS: the oracle for the others."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from lmpc_dist.control.controller import solve_distinct
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry import tolerances
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.polytope import Polytope
+from lmpc_dist.problem.plant import Plant
+
+# (ECOS's tolerance, widening of the constraints). On the boundary of the feasible set the problem
+# has no interior, which an interior-point method needs, so later attempts give it a sliver of one.
+_ATTEMPTS = (
+    (tolerances.SOLVER / 100, 0.0),
+    (tolerances.SOLVER, tolerances.SOLVER / 10),
+    (tolerances.INSIDE, tolerances.SOLVER),
+    (tolerances.INSIDE * 10, tolerances.INSIDE),
+)
+
+
+@dataclass(frozen=True)
+class ReferenceController:
+    """One input per node of the tree over W's vertices, and multipliers over Q's for each leaf."""
+
+    plant: Plant
+    terminal: ConvexFunction
+    horizon: int
+
+    def inputs(self, states: Array) -> Array:
+        return solve_distinct(self._solve, states)[:, 1:]
+
+    def values(self, states: Array) -> Array:
+        return solve_distinct(self._solve, states)[:, 0]
+
+    def value_of_input(self, state: Array, first_input: Array) -> float:
+        """The worst-case cost when the first input is imposed."""
+        cost, constraints, chosen = self._tree(cp.Constant(state))
+        return self._minimum(cp.Problem(cp.Minimize(cost), [*constraints, chosen == first_input]))
+
+    def furthest(self, direction: Array) -> float | None:
+        distance = cp.Variable()
+        _, constraints, _ = self._tree(distance * direction, with_cost=False)
+        least = self._minimum(cp.Problem(cp.Minimize(-distance), constraints))
+        if np.isnan(least):
+            raise SolverError("ECOS could not find the furthest start. Try --solver lp.")
+        return None if np.isinf(least) else -least
+
+    def shortened(self) -> "ReferenceController | None":
+        shorter = self.horizon - 1
+        return ReferenceController(self.plant, self.terminal, shorter) if shorter else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # cvxpy numbers its objects per process, so each worker compiles the problem for itself.
+        return {"plant": self.plant, "terminal": self.terminal, "horizon": self.horizon}
+
+    @cached_property
+    def _widening(self) -> Any:
+        return cp.Parameter(nonneg=True)
+
+    @cached_property
+    def _parametrised(self) -> tuple[Any, Any, Any]:
+        state = cp.Parameter(self.plant.n)
+        cost, constraints, first_input = self._tree(state)
+        return cp.Problem(cp.Minimize(cost), constraints), state, first_input
+
+    def _solve(self, states: Array) -> Array:
+        """Rows of (value, first input)."""
+        return np.reshape([self._solve_one(x) for x in states], (len(states), 1 + self.plant.d))
+
+    def _solve_one(self, state: Array) -> Array:
+        problem, parameter, first_input = self._parametrised
+        parameter.value = state
+        value = self._minimum(problem)
+        if not np.isfinite(value):
+            return np.full(1 + self.plant.d, value)
+        return np.append(value, self.plant.U.pull_inside(first_input.value[None]))
+
+    def _minimum(self, problem: Any) -> float:
+        for tolerance, widening in _ATTEMPTS:
+            self._widening.value = widening
+            try:
+                with warnings.catch_warnings(action="ignore"):  # the status says the same
+                    problem.solve(
+                        solver=cp.ECOS, abstol=tolerance, reltol=tolerance, feastol=tolerance
+                    )
+                status = problem.status
+            except cp.SolverError:
+                status = cp.SOLVER_ERROR
+            if status == cp.OPTIMAL:
+                return float(problem.value)
+        return np.inf if status == cp.INFEASIBLE else np.nan
+
+    def _tree(self, root: Any, with_cost: bool = True) -> tuple[Any, list[Any], Any]:
+        """The worst cost over the leaves, the constraints and the first input. A row is a node."""
+        plant, Q = self.plant, self.terminal
+        branches = len(plant.W.vertices)
+        states, cost = cp.Variable((1, plant.n)), cp.Constant(np.zeros(1))
+        constraints, inputs = [states[0] == root], []
+        for level in range(self.horizon):
+            nodes = branches**level
+            inputs.append(cp.Variable((nodes, plant.d)))
+            constraints.append(_inside(states, plant.X, self._widening))
+            constraints.append(_inside(inputs[-1], plant.U, self._widening))
+            for points, target, weights in (
+                (states, plant.goal, plant.state_weights),
+                (inputs[-1], plant.goal_inputs, plant.input_weights),
+            ) if with_cost else ():  # fmt: skip
+                cost = cost + self._distance(points, target, weights, constraints)
+            parent = np.repeat(np.arange(nodes), branches)
+            undisturbed = states @ plant.A.T + inputs[-1] @ plant.B.T
+            states, cost = cp.Variable((len(parent), plant.n)), cost[parent]
+            constraints.append(states == undisturbed[parent] + np.tile(plant.W.vertices, (nodes, 1)))
+        multipliers = cp.Variable((states.shape[0], len(Q.values)), nonneg=True)
+        constraints += [multipliers @ Q.vertices == states, cp.sum(multipliers, axis=1) == 1]
+        return cp.max(cost + multipliers @ Q.values), constraints, inputs[0][0]
+
+    def _distance(self, points: Any, target: Polytope, weights: Array, constraints: list[Any]) -> Any:
+        if len(target.vertices) == 1:
+            gap = points - np.tile(target.vertices, (points.shape[0], 1))
+        else:
+            nearest = cp.Variable(points.shape)
+            constraints.append(_inside(nearest, target))
+            gap = points - nearest
+        return (cp.square(gap) if self.plant.cost_kind == "quadratic" else cp.abs(gap)) @ weights
+
+
+def _inside(points: Any, polytope: Polytope, widening: Any = 0) -> Any:
+    return points @ polytope.H.T <= np.tile(polytope.h, (points.shape[0], 1)) + widening

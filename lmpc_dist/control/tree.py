@@ -1,0 +1,95 @@
+"""The min-max problem as a list of convex terms on a reduced scenario tree.
+
+The tree branches over W's vertices for `depth` steps. From there each branch follows
+u = v + K (x - z) around a nominal path z, and its terms are widened by the error x - z. Widening
+for a single step is exact, so depth = N - 1 is the full problem without the tree's last level.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmpc_dist.geometry.arrays import Array, Indices, add_product
+from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.distance import Distance, PlanarDistance
+from lmpc_dist.problem.plant import Plant
+
+
+@dataclass(frozen=True)
+class Terms:
+    """function(matrix @ z[columns[i]] + offsets[i]) at each node i of one level of the tree."""
+
+    function: Distance
+    matrix: Array
+    columns: Indices  # (nodes, variables that the node depends on)
+    offsets: Array
+    epigraph: Indices | None  # a cost's variable at each node; None for a constraint, function <= 0
+
+    def tangents(self, solutions: Array) -> tuple[Array, Array]:
+        """Values (solutions, nodes), and their slopes in the function's own argument."""
+        count, nodes = len(solutions), len(self.columns)
+        variables = solutions[:, self.columns].reshape(count * nodes, -1)
+        points = add_product(np.tile(self.offsets, (count, 1)), self.matrix, variables)
+        values, slopes = self.function.tangents(points)
+        return values.reshape(count, nodes), slopes.reshape(count, nodes, -1)
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Variables: the state, each node's input, each cost term's value, and last the worst cost."""
+
+    constraints: tuple[Terms, ...]
+    costs: tuple[Terms, ...]
+    paths: Indices  # (scenarios, cost terms): the variables that add up to a scenario's cost
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, plant: Plant, terminal: ConvexFunction, horizon: int, depth: int) -> "Tree":
+        n, d, W = plant.n, plant.d, plant.W
+        lower, upper = [np.full(n, -np.inf)], [np.full(n, np.inf)]
+        constraints: list[Terms] = []
+        costs: list[Terms] = []
+
+        def variables(nodes: int, low: Array, high: Array) -> Indices:
+            first = sum(map(len, lower))
+            lower.append(np.tile(low, nodes))
+            upper.append(np.tile(high, nodes))
+            return first + np.arange(nodes * len(low)).reshape(nodes, -1)
+
+        def add(limit: Distance, cost: Distance, errors: Array, *argument: Array) -> None:
+            matrix, offsets = argument
+            epigraph = variables(len(columns), np.zeros(1), np.full(1, np.inf))[:, 0]
+            constraints.append(Terms(limit.widened(errors), matrix, columns, offsets, None))
+            costs.append(Terms(cost.widened(errors), matrix, columns, offsets, epigraph))
+
+        state, columns, offsets = np.eye(n), np.arange(n)[None], np.zeros((1, n))
+        errors = np.zeros((0, len(W.vertices), n))
+        for level in range(horizon):
+            columns = np.hstack([columns, variables(len(columns), *plant.U.bounds)])
+            state = np.hstack([state, np.zeros((n, d))])
+            chosen = np.eye(columns.shape[1])[-d:]
+            add(
+                PlanarDistance.beyond(plant.U), plant.input_cost, errors @ plant.K.T,
+                chosen, np.zeros((len(columns), d)),
+            )  # fmt: skip
+            state, offsets = plant.A @ state + plant.B @ chosen, offsets @ plant.A.T
+            if level < depth:
+                columns = np.repeat(columns, len(W.vertices), axis=0)
+                offsets = (offsets[:, None] + W.vertices).reshape(-1, n)
+            else:
+                offsets = offsets + W.centre
+                older = errors @ (plant.A + plant.B @ plant.K).T
+                errors = np.concatenate([older, (W.vertices - W.centre)[None]])
+            if level < horizon - 1:
+                add(PlanarDistance.beyond(plant.X), plant.state_cost, errors, state, offsets)
+        safe_set = PlanarDistance.beyond(terminal.domain)
+        add(safe_set, PlanarDistance(terminal.planes), errors, state, offsets)
+        variables(1, np.zeros(1), np.full(1, np.inf))
+        paths = [
+            np.repeat(terms.epigraph, len(columns) // len(terms.columns))
+            for terms in costs
+            if terms.epigraph is not None
+        ]
+        bounds = np.concatenate(lower), np.concatenate(upper)
+        return cls(tuple(constraints), tuple(costs), np.column_stack(paths), *bounds)

@@ -1,0 +1,25 @@
+"""The errors that this package raises. Every message gives the cause and the remedy."""
+
+
+class LmpcError(Exception):
+    """Root of every error below. The command line exits with status 1."""
+
+
+class InputError(LmpcError, ValueError):
+    """A problem, option or directory that cannot be used. The command line exits with status 2."""
+
+
+class InfeasibleError(InputError):
+    """A state from which the controller has no safe input."""
+
+
+class SolverError(LmpcError):
+    """Qhull, HiGHS or ECOS could not finish a computation that has no fallback."""
+
+
+class StorageError(LmpcError):
+    """A file that could not be written, or a stored file that is damaged."""
+
+
+class ClusterError(LmpcError):
+    """Ray could not be started or reached, or a worker failed."""

@@ -1,0 +1,1 @@
+"""Polytopes, convex piecewise-affine functions and invariant sets. Knows nothing of LMPC."""

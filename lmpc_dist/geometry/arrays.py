@@ -1,0 +1,125 @@
+"""Array types, and compiled batch arithmetic whose result for a point ignores the rest of the batch.
+
+A batch of m points is an (m, n) array. Kernels sweep along one coordinate of all points at a time,
+which vectorises for any n, so batches stored column by column (Fortran order) are never copied.
+BLAS is avoided here because its rounding depends on a row's position in the batch.
+"""
+
+from collections.abc import Callable
+from typing import ParamSpec, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+_TILE = 512  # points per pass, so that the running maxima stay in the first-level cache
+
+
+def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Compile on first use. Kernels call only kernels of their own file, or the cache goes stale."""
+    try:
+        compiled = numba.njit(cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no writable cache folder
+        compiled = numba.njit(error_model="numpy")(function)
+    return cast("Callable[_P, _R]", compiled)
+
+
+def columns(points: Array) -> Array:
+    """The (n, m) layout that kernels take."""
+    return np.ascontiguousarray(points.T, dtype=np.float64)
+
+
+def select(points: Array, mask: Mask) -> Array:
+    """`points[mask]`, stored column by column."""
+    return points if mask.all() else columns(points).compress(mask, axis=1).T
+
+
+def unique_rows(rows: Array, resolution: float) -> Indices:
+    """Indices of the first of each group of rows that round alike, in lexicographic order."""
+    keys = np.round(rows / resolution)
+    order = np.lexsort(keys.T[::-1])
+    first = np.ones(len(rows), dtype=bool)
+    first[1:] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
+    return order[first]
+
+
+def add_product(total: Array, matrix: Array, points: Array) -> Array:
+    """A new batch `total + points @ matrix.T`; `total` may be one row."""
+    result = np.empty((len(matrix), len(points)))
+    result.T[:] = total
+    _add_product(result, np.ascontiguousarray(matrix), columns(points))
+    return result.T
+
+
+def max_affine(slopes: Array, offsets: Array, points: Array) -> Array:
+    """max_i (slopes[i] . x + offsets[i]) for every point x."""
+    result = np.full(len(points), -np.inf)
+    _max_affine(result, np.ascontiguousarray(slopes), np.ascontiguousarray(offsets), columns(points))
+    return result
+
+
+def argmax_affine(slopes: Array, offsets: Array, points: Array) -> tuple[Array, Indices]:
+    """`max_affine` and the first plane that attains it. Suits many planes and few points."""
+    heights, best = np.empty(len(points)), np.empty(len(points), dtype=np.intp)
+    _argmax_affine(heights, best, columns(slopes), offsets, np.ascontiguousarray(points))
+    return heights, best
+
+
+@kernel
+def _argmax_affine(heights: Array, best: Indices, slopes: Array, offsets: Array, x: Array) -> None:
+    partial = np.empty(len(offsets))
+    for i in range(len(x)):
+        first, factor = slopes[0], x[i, 0]
+        for plane in range(len(offsets)):
+            partial[plane] = offsets[plane] + first[plane] * factor
+        for axis in range(1, len(slopes)):
+            source, factor = slopes[axis], x[i, axis]
+            for plane in range(len(offsets)):
+                partial[plane] += source[plane] * factor
+        highest, chosen = partial[0], 0
+        for plane in range(1, len(offsets)):
+            if partial[plane] > highest:
+                highest, chosen = partial[plane], plane
+        heights[i], best[i] = highest, chosen
+
+
+@kernel
+def _add_product(total: Array, matrix: Array, x: Array) -> None:
+    for row in range(matrix.shape[0]):
+        target = total[row]
+        for axis in range(matrix.shape[1]):
+            factor, source = matrix[row, axis], x[axis]
+            for i in range(len(target)):
+                target[i] += factor * source[i]
+
+
+@kernel
+def _max_affine(result: Array, slopes: Array, offsets: Array, x: Array) -> None:
+    n, m = x.shape
+    partial = np.empty(_TILE)
+    for begin in range(0, m, _TILE):
+        best = result[begin : begin + _TILE]
+        count = len(best)
+        first, last = x[0][begin : begin + count], x[n - 1][begin : begin + count]
+        for plane in range(len(offsets)):
+            a, c, b = slopes[plane, 0], slopes[plane, n - 1] if n > 1 else 0.0, offsets[plane]
+            if n <= 2:
+                for i in range(count):
+                    value = b + a * first[i] + c * last[i]
+                    best[i] = value if value > best[i] else best[i]
+                continue
+            for i in range(count):
+                partial[i] = b + a * first[i]
+            for axis in range(1, n - 1):
+                factor, middle = slopes[plane, axis], x[axis][begin : begin + count]
+                for i in range(count):
+                    partial[i] += factor * middle[i]
+            for i in range(count):
+                value = partial[i] + c * last[i]
+                best[i] = value if value > best[i] else best[i]

@@ -1,0 +1,127 @@
+"""Convex piecewise-affine functions on polytopes, from points or from planes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lmpc_dist.geometry import qhull, tolerances
+from lmpc_dist.geometry.arrays import Array, Indices, max_affine, select, unique_rows
+from lmpc_dist.geometry.frame import Frame
+from lmpc_dist.geometry.polytope import Polytope
+
+
+@dataclass(frozen=True)
+class Planes:
+    """x -> max_i (slopes[i] . x + offsets[i])."""
+
+    slopes: Array
+    offsets: Array
+
+    def __call__(self, points: Array) -> Array:
+        return max_affine(self.slopes, self.offsets, points)
+
+    def distinct(self) -> "Planes":
+        rows = unique_rows(np.column_stack([self.slopes, self.offsets]), 1e-13)
+        return Planes(self.slopes[rows], self.offsets[rows])
+
+    def graph_vertices(self, domain_points: Array, H: Array, h: Array) -> "ConvexFunction":
+        """This function on the polytope H x <= h, which is the hull of `domain_points`."""
+        frame = Frame.of(domain_points)
+        if frame.rank == 0:
+            return ConvexFunction(domain_points[:1], self(domain_points[:1]))
+        walls, wall_offsets = frame.local_planes(H, -h)
+        solid = -wall_offsets > tolerances.FLAT / 2  # the others only say that the domain is flat
+        slopes, offsets = frame.local_planes(self.slopes, self.offsets)
+        # A lid well above the graph makes the epigraph a polytope.
+        low, high = offsets.max(), self(domain_points).max()
+        height = max(high - low, 1e-3 * abs(high), 1e-3)
+        rows = np.block([
+            [slopes / height, -np.ones((len(offsets), 1))],
+            [walls[solid], np.zeros((solid.sum(), 1))],
+            [np.eye(frame.rank + 1)[-1:]],
+        ])  # fmt: skip
+        bounds = np.concatenate([(low - offsets) / height, -wall_offsets[solid], [3.0]])
+        corners = qhull.corners(rows, bounds, np.eye(frame.rank + 1)[-1])
+        corners = corners[corners[:, -1] < 2]
+        return ConvexFunction(frame.world(corners[:, :-1]), low + height * corners[:, -1])
+
+
+@dataclass(frozen=True)
+class LowerHull:
+    """The facets under some lifted points."""
+
+    planes: Planes
+    facet: Indices  # with `corner`, the pairs in which a point is a corner of a plane's facet
+    corner: Indices
+
+    @classmethod
+    def of(cls, points: Array, values: Array, triangulate: bool = False) -> "LowerHull":
+        """With `triangulate`, every facet is a simplex and its corners are listed together."""
+        frame = Frame.of(points)
+        if frame.rank == 0:
+            lowest = values.argmin(keepdims=True)
+            flat = Planes(np.zeros((1, points.shape[1])), values[lowest])
+            return cls(flat, np.zeros(1, dtype=np.intp), lowest)
+        by_value = np.argsort(values, kind="stable")
+        distinct = by_value[unique_rows(points[by_value], tolerances.FLAT)]
+        local, values = frame.local(points[distinct]), values[distinct]
+        design = np.column_stack([local, np.ones(len(local))])
+        trend = np.linalg.lstsq(design, values)[0]
+        residual = values - design @ trend
+        height = max(np.abs(residual).max(), 1e-3 * np.abs(values).max(), 1e-6)
+        # An apex above everything makes the hull full-dimensional even if the values are affine.
+        apex = 4 * np.eye(frame.rank + 1)[-1]
+        lifted = np.vstack([np.column_stack([local, residual / height]), apex])
+        if triangulate:
+            H, h, simplices = qhull.triangulated_facets(lifted)
+            facet, corner = np.repeat(np.arange(len(h)), frame.rank + 1), simplices.ravel()
+        else:
+            H, h, facet, corner = qhull.facets(lifted)
+        lower = H[:, -1] < -tolerances.VERTICAL
+        lower[facet[corner == len(local)]] = False
+        factor = height / H[lower, -1]
+        slopes, offsets = frame.world_planes(
+            trend[:-1] - H[lower, :-1] * factor[:, None], trend[-1] + h[lower] * factor
+        )
+        kept = lower[facet]
+        renumbered = np.cumsum(lower) - 1
+        return cls(Planes(slopes, offsets), renumbered[facet[kept]], distinct[corner[kept]])
+
+    @property
+    def vertices(self) -> Indices:
+        return np.unique(self.corner)
+
+    @property
+    def simplices(self) -> Indices:
+        """(facets, rank + 1), for a triangulated hull."""
+        return self.corner.reshape(len(self.planes.offsets), -1)
+
+
+@dataclass(frozen=True)
+class ConvexFunction:
+    """The greatest convex function below the points (vertices, values); infinite outside them."""
+
+    vertices: Array
+    values: Array
+
+    @classmethod
+    def envelope(cls, points: Array, values: Array) -> "ConvexFunction":
+        """Keeps only the points that shape the function."""
+        kept = LowerHull.of(points, values).vertices
+        return cls(points[kept], values[kept])
+
+    @cached_property
+    def planes(self) -> Planes:
+        return LowerHull.of(self.vertices, self.values).planes.distinct()
+
+    @cached_property
+    def domain(self) -> Polytope:
+        return Polytope.from_points(self.vertices)
+
+    def __call__(self, points: Array, tolerance: float = tolerances.INSIDE) -> Array:
+        inside = self.domain.contains(points, tolerance)
+        result = np.full(len(points), np.inf)
+        # Facets at the boundary can be steep enough to magnify a rounding error outside it.
+        result[inside] = self.planes(self.domain.pull_inside(select(points, inside)))
+        return result

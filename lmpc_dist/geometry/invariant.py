@@ -1,0 +1,116 @@
+"""Robustly invariant sets of x+ = A x + w, for a stable A and w in a polytope W."""
+
+import numpy as np
+
+from lmpc_dist import limits
+from lmpc_dist.geometry import qhull, tolerances
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.frame import Frame
+from lmpc_dist.geometry.polytope import Polytope
+
+_MOST_TERMS = 30  # of the Minkowski sum
+_MOST_STEPS = 2000
+_VERTEX_BUDGET = {1: 2, 2: 120, 3: 150, 4: 300}  # by dimension
+_HIGH_DIMENSION_BUDGET = 600
+_THICKNESS = 0.02  # of a flat W after thickening, as a share of the minimal set's width
+
+
+def minimal_support(A: Array, W: Polytope, directions: Array) -> Array:
+    """The support function of the minimal invariant set, W + A W + A^2 W + ..."""
+    total = directions @ np.linalg.solve(np.eye(len(A)) - A, W.centre)
+    spread, size = W.vertices - W.centre, np.abs(directions).max()
+    for _ in range(100 * _MOST_STEPS):
+        total = total + (directions @ spread.T).max(axis=1)
+        directions = directions @ A
+        if np.abs(directions).max() <= 1e-14 * size:
+            break
+    return total
+
+
+def invariance_defect(A: Array, W: Polytope, candidate: Polytope) -> float:
+    """How far A x + w can leave the candidate from inside it; at most 0 if it is invariant."""
+    return float((candidate.support(candidate.H @ A) + W.support(candidate.H) - candidate.h).max())
+
+
+def near_minimal_set(
+    A: Array, W: Polytope, tolerance: float, H: Array, h: Array, outputs: Array
+) -> Polytope | None:
+    """An invariant set a little larger than the minimal one, or None if it is too complex.
+
+    It stays within H x <= h, which the minimal set must do with room to spare, and is kept tight
+    along the axes and the rows of `outputs`.
+    """
+    centre = np.linalg.solve(np.eye(len(A)) - A, W.centre)
+    if len(W.vertices) == 1:
+        return Polytope.from_points(centre[None])
+    W, h = Polytope.from_points(W.vertices - W.centre), h - H @ centre
+    solid = Frame.of(W.vertices).rank == len(A)
+    vertices = _scaled_sum(A, W, tolerance) if solid and len(A) <= 2 else None
+    if vertices is None or ((vertices @ H.T).max(axis=0) > h).any():
+        vertices = _largest_in_box(A, W if solid else _thicken(A, W, H, h), tolerance, H, h, outputs)
+    return None if vertices is None else Polytope.from_points(centre + vertices)
+
+
+def _scaled_sum(A: Array, W: Polytope, tolerance: float) -> Array | None:
+    """(W + ... + A^(s-1) W) / (1 - alpha), where A^s W lies in alpha W (Rakovic et al., 2005)."""
+    total, power = W.vertices, A
+    for _ in range(_MOST_TERMS):
+        alpha = max((W.support(W.H @ power) / W.h).max(), 0)
+        if alpha <= tolerance / (1 + tolerance):
+            scaled: Array = total / (1 - alpha)
+            return scaled
+        sums = total[:, None] + W.vertices @ power.T
+        total, power = Polytope.from_points(sums.reshape(-1, len(A))).vertices, power @ A
+    return None
+
+
+def _thicken(A: Array, W: Polytope, H: Array, h: Array) -> Polytope:
+    """A solid set around a flat W, so that the invariant set has an interior to arrive in."""
+    axes = np.vstack([np.eye(len(A)), -np.eye(len(A))])
+    widths = minimal_support(A, W, axes)
+    cross = Polytope.from_points(axes * np.maximum(widths, 0.1 * widths.max())[:, None])
+    rows = np.vstack([axes, H])
+    room = np.concatenate([_THICKNESS * cross.support(axes), (h - minimal_support(A, W, H)) / 4])
+    size = (room / np.maximum(minimal_support(A, cross, rows), tolerances.FLAT)).min()
+    return Polytope.from_points((W.vertices[:, None] + size * cross.vertices).reshape(-1, len(A)))
+
+
+def _largest_in_box(
+    A: Array, W: Polytope, tolerance: float, H: Array, h: Array, outputs: Array
+) -> Array | None:
+    """The largest invariant set in an enlarged bounding box of the minimal one.
+
+    A looser box needs fewer facets, so the box grows until the set is simple enough.
+    """
+    n = len(A)
+    outputs = outputs[np.abs(outputs).max(axis=1) > tolerances.FLAT]
+    box = np.vstack([np.eye(n), -np.eye(n), outputs, -outputs])
+    tight = minimal_support(A, W, box)
+    budget = _VERTEX_BUDGET.get(n, _HIGH_DIMENSION_BUDGET)
+    # Half the room is left unused, so that the controller can do more than the gain does.
+    limit = (h + minimal_support(A, W, H)) / 2
+    best = None
+    for enlargement in np.geomspace(max(1.0, tolerance), tolerance, 8):  # simplest first
+        bounds = np.concatenate([(1 + enlargement) * tight, limit])
+        vertices = _largest_invariant(A, W, np.vstack([box, H]), bounds)
+        if vertices is None or (best is not None and len(vertices) > max(budget, len(best))):
+            break
+        best = vertices
+    return best
+
+
+def _largest_invariant(A: Array, W: Polytope, rows: Array, bounds: Array) -> Array | None:
+    """The vertices of the set that never leaves rows @ x <= bounds (Kolmanovsky and Gilbert)."""
+    H, h = rows, bounds
+    for _ in range(_MOST_STEPS):
+        vertices = qhull.corners(H, h, np.zeros(len(A)))
+        if len(vertices) > limits.SET_VERTICES:
+            return None
+        touched = (H @ vertices.T).max(axis=1) >= h - tolerances.FLAT
+        rows, bounds = rows @ A, bounds - W.support(rows)
+        cuts = (rows @ vertices.T).max(axis=1) > bounds + tolerances.FLAT / 100
+        if not cuts.any():
+            return vertices
+        rows, bounds = rows[cuts], bounds[cuts]
+        H, h = np.vstack([H[touched], rows]), np.concatenate([h[touched], bounds])
+    return None

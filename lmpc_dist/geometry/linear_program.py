@@ -1,0 +1,110 @@
+"""The adapter to HiGHS."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import highspy
+import numpy as np
+
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry import tolerances
+from lmpc_dist.geometry.arrays import Array, Indices
+
+Status = Literal["optimal", "infeasible", "unbounded", "failed"]
+Snapshot = tuple[Any, Any]  # HiGHS's model and basis
+_STATUS: dict[Any, Status] = {
+    highspy.HighsModelStatus.kOptimal: "optimal",
+    highspy.HighsModelStatus.kInfeasible: "infeasible",
+    highspy.HighsModelStatus.kUnbounded: "unbounded",
+}
+
+
+class LinearProgram:
+    """min cost . z over bounds and rows. Rows added after a solve re-use its basis."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        options = {
+            "output_flag": False,
+            "presolve": "off",  # it cannot tell infeasible from unbounded, and discards the basis
+            "solver": "simplex",
+            "simplex_scale_strategy": 0,  # callers scale their rows
+            "small_matrix_value": 1e-12,
+            "primal_feasibility_tolerance": tolerances.FLAT,
+            "dual_feasibility_tolerance": tolerances.SOLVER,
+        }
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)
+
+    def reset(self, cost: Array, lower: Array, upper: Array) -> None:
+        """Forget everything, and start again with these variables."""
+        self._highs.clearModel()
+        none = np.zeros(0, dtype=np.int32)
+        self._highs.addCols(len(cost), cost, lower, upper, 0, none, none, np.zeros(0))
+
+    def add_rows(self, rows: Array, upper: Array, lower: Array | None = None) -> None:
+        """lower <= rows @ z <= upper."""
+        row, column = np.nonzero(rows)
+        starts = np.searchsorted(row, np.arange(len(rows)))
+        self.add_sparse_rows(starts, column, rows[row, column], upper, lower)
+
+    def add_sparse_rows(
+        self, starts: Indices, column: Indices, entry: Array, upper: Array, lower: Array | None = None
+    ) -> None:
+        lower = np.full(len(upper), -np.inf) if lower is None else lower
+        status = self._highs.addRows(
+            len(upper), lower, upper, len(entry), starts.astype(np.int32),
+            column.astype(np.int32), entry,
+        )  # fmt: skip
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused a constraint. Bring the problem's numbers closer to 1.")
+
+    def bound_first(self, lower: Array, upper: Array) -> None:
+        """Change the bounds of the leading variables."""
+        self._highs.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
+
+    def snapshot(self) -> Snapshot:
+        return self._highs.getLp(), self._highs.getBasis()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Forget everything, and continue from a snapshot of any program."""
+        model, basis = snapshot
+        self._highs.passModel(model)
+        if basis.valid:
+            self._highs.setBasis(basis)
+
+    def solve(self) -> Status:
+        self._highs.run()
+        if self._highs.getModelStatus() not in _STATUS:  # a stale basis is the usual cause
+            self._highs.clearSolver()
+            self._highs.run()
+        return _STATUS.get(self._highs.getModelStatus(), "failed")
+
+    @property
+    def point(self) -> Array:
+        return np.array(self._highs.getSolution().col_value)
+
+    @property
+    def multipliers(self) -> Array:
+        return np.abs(np.array(self._highs.getSolution().row_dual, dtype=float))
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: Status
+    point: Array
+    multipliers: Array
+
+
+def minimise(cost: Array, rows: Array, upper: Array) -> Solution:
+    """min cost . z subject to rows @ z <= upper."""
+    program = LinearProgram()
+    program.reset(cost, np.full(len(cost), -np.inf), np.full(len(cost), np.inf))
+    program.add_rows(rows, upper)
+    status = program.solve()
+    if status == "failed":
+        raise SolverError(
+            "HiGHS could not solve a linear program on one of the problem's sets. "
+            "Look for limits or matrix entries that differ by many orders of magnitude."
+        )
+    return Solution(status, program.point, program.multipliers)

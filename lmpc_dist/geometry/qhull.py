@@ -1,0 +1,74 @@
+"""The adapter to Qhull. It sees only full-dimensional, well-scaled data, and never joggles it."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import TypeVar
+
+import numpy as np
+from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
+
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry import tolerances
+from lmpc_dist.geometry.arrays import Array, Indices, unique_rows
+
+_T = TypeVar("_T")
+# Nearly coplanar input can defeat one way of merging facets and not the next. None moves a point.
+_MERGING = ("Qx", "Qx Qs Q14", "C-1e-12", "C-1e-10 Q14", "Qx Q12")
+
+
+def _attempt(call: Callable[[str], _T]) -> _T:
+    for options in _MERGING:
+        try:
+            return call(options)
+        except QhullError as error:
+            cause = str(error).strip().splitlines()[0]
+    raise SolverError(
+        f"Qhull could not compute a hull ({cause}). A smaller learning.max_vertices or a larger "
+        "goal.tolerance gives it simpler sets."
+    )
+
+
+def triangulated_facets(points: Array) -> tuple[Array, Array, Indices]:
+    """The hull's boundary as simplices: unit normals H, bounds h and the corners' indices."""
+    if points.shape[1] == 1:
+        ends = np.array([points.argmin(), points.argmax()])
+        signs = np.array([[-1.0], [1.0]])
+        return signs, (signs * points[ends])[:, 0], ends[:, None]
+    hull = _attempt(lambda options: ConvexHull(points, qhull_options=options))
+    return hull.equations[:, :-1], -hull.equations[:, -1], hull.simplices.astype(np.intp)
+
+
+def facets(points: Array) -> tuple[Array, Array, Indices, Indices]:
+    """Unit normals H, bounds h, and the pairs (facet, point) in which the point is a corner.
+
+    This goes through the polar set, because above three dimensions the triangulation of a facet
+    with many corners can be thousands of times larger than the hull itself.
+    """
+    if points.shape[1] <= 3:
+        H, h, simplices = triangulated_facets(points)
+        return H, h, np.repeat(np.arange(len(h)), points.shape[1]), simplices.ravel()
+    centre = points.mean(axis=0)
+    polar = _polar(points - centre)
+    lengths = np.linalg.norm(polar.intersections, axis=1)
+    H = polar.intersections / lengths[:, None]
+    facet = np.repeat(np.arange(len(H)), [len(corners) for corners in polar.dual_facets])
+    corner = np.fromiter(chain.from_iterable(polar.dual_facets), dtype=np.intp)
+    return H, 1 / lengths + H @ centre, facet, corner
+
+
+def corners(H: Array, h: Array, inside: Array) -> Array:
+    """The vertices of the bounded set H x <= h, which holds `inside` strictly."""
+    dual = H / (h - H @ inside)[:, None]
+    if H.shape[1] == 1:
+        return inside + 1 / np.array([[dual.min()], [dual.max()]])
+    _, spread, axes = np.linalg.svd(dual, full_matrices=False)
+    whiten = axes.T / spread
+    found: Array = inside + _polar(dual @ whiten).intersections @ whiten.T
+    return found[unique_rows(found, tolerances.FLAT)]
+
+
+def _polar(points: Array) -> HalfspaceIntersection:
+    """The set {y: points @ y <= 1}."""
+    halfspaces = np.column_stack([points, -np.ones(len(points))])
+    origin = np.zeros(points.shape[1])
+    return _attempt(lambda options: HalfspaceIntersection(halfspaces, origin, qhull_options=options))

@@ -1,0 +1,66 @@
+"""A quick test for points that cannot be vertices of a lower hull."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns, kernel, max_affine
+from lmpc_dist.geometry.convex_function import Planes
+from lmpc_dist.geometry.frame import Frame
+from lmpc_dist.geometry.polytope import hull
+
+_CELLS = {1: 512, 2: 64}  # along each axis, by dimension
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """Discards (x, value) if x is in the domain of a convex function and value is not below it.
+
+    A grid settles most points with one look-up: a convex function is no higher in a cell than at
+    the cell's corners. Only the rest meet the facets.
+    """
+
+    planes: Planes
+    walls: Planes
+    to_cell: Planes
+    ceilings: Array  # the grid, flat; empty in dimensions that have none
+
+    @classmethod
+    def of(cls, vertices: Array, planes: Planes) -> "Sieve":
+        n, frame = vertices.shape[1], Frame.of(vertices)
+        H, h, _ = hull(vertices)
+        walls = Planes(H, -h)
+        if frame.rank < n or n not in _CELLS:
+            return cls(planes, walls, walls, np.zeros(0))
+        side = _CELLS[n]
+        ticks = np.indices((side + 1,) * n).reshape(n, -1).T
+        corners = frame.world(2 * ticks / side - 1)
+        ceilings = np.where(walls(corners) < 0, planes(corners), np.inf).reshape((side + 1,) * n)
+        for axis in range(n):
+            ceilings = np.maximum(ceilings.take(range(side), axis), np.delete(ceilings, 0, axis))
+        to_cell = Planes(*frame.world_planes(np.eye(n) * side / 2, np.full(n, side / 2 + 1)))
+        return cls(planes, walls, to_cell, np.pad(ceilings, 1, constant_values=np.inf).ravel())
+
+    def survivors(self, points: Array, values: Array) -> Indices:
+        found = np.arange(len(points))
+        if len(self.ceilings):
+            cells = add_product(self.to_cell.offsets, self.to_cell.slopes, points)
+            found = _below(columns(cells), values, self.ceilings, _CELLS[points.shape[1]] + 2)
+            points, values = columns(points).take(found, axis=1).T, values[found]
+        outside = max_affine(self.walls.slopes, self.walls.offsets, points) > _ROUNDING
+        return found[outside | (values < self.planes(points) - _ROUNDING)]
+
+
+@kernel
+def _below(cells: Array, values: Array, ceilings: Array, side: int) -> Indices:
+    index = np.zeros(len(values), dtype=np.intp)
+    for coordinate in cells:
+        for i in range(len(values)):
+            index[i] = index[i] * side + int(min(max(coordinate[i], 0.0), side - 1.0))
+    count = 0
+    for i in range(len(values)):
+        survives = values[i] < ceilings[index[i]]
+        index[count] = i
+        count += survives
+    return index[:count]

@@ -1,0 +1,80 @@
+"""The next value function: the lower envelope of the last one and the lifted per-step hulls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmpc_dist.geometry.arrays import Array, Indices, argmax_affine, unique_rows
+from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
+from lmpc_dist.geometry.frame import Frame
+from lmpc_dist.geometry.polytope import hull
+from lmpc_dist.learning.fit import fit_hyperplanes
+from lmpc_dist.learning.reduce import HULL_STATES, Sample
+
+_DIRECTIONS = 20  # for each vertex of the budget
+
+
+@dataclass(frozen=True)
+class StepSets:
+    """The vertices of each step's set, with the value that each brings to the envelope."""
+
+    steps: Indices
+    vertices: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Fitted:
+    hyperplanes: Planes
+    hulls: StepSets
+    support: int  # roll-outs that have a vertex in some hull
+    solver_failures: int
+
+
+def fit_steps(sample: Sample, n: int) -> Fitted:
+    if not sample.steps:
+        nothing = np.zeros((0, n)), np.zeros(0)
+        return Fitted(Planes(*nothing), StepSets(np.zeros(0, dtype=np.intp), *nothing), 0, 0)
+    planes, solved = fit_hyperplanes(list(sample.steps.values()))
+    parts = []
+    for time, step in sample.steps.items():
+        points, rollouts = step.extremes()
+        corners = hull(points[:, :-1])[2] if n <= HULL_STATES else unique_rows(points, 1e-13)
+        states = points[corners, :-1]
+        values = np.maximum(states @ planes.slopes[time] + planes.offsets[time], 0)
+        parts.append((np.full(len(states), time), states, values, rollouts[corners]))
+    times, states, values, owners = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return Fitted(planes, StepSets(times, states, values), len(np.unique(owners)), int(not solved))
+
+
+def next_value_function(
+    previous: ConvexFunction, sets: StepSets, budget: int | None = None
+) -> tuple[ConvexFunction, int]:
+    """The envelope, and how many vertices were dropped to meet the budget.
+
+    Dropping a vertex can only shrink the safe set and raise values. The start and the vertices
+    of value 0, which hold the goal set, are never dropped and do not count.
+    """
+    points = np.vstack([previous.vertices, sets.vertices])
+    values = np.append(previous.values, sets.values)
+    # With many states the full envelope is the very cost that the budget is there to avoid.
+    if budget is None or points.shape[1] <= HULL_STATES:
+        full = ConvexFunction.envelope(points, values)
+        if budget is None or np.count_nonzero(full.values) <= budget:
+            return full, 0
+        points, values = full.vertices, full.values
+    kept = values == 0
+    kept |= (points[:, None] == sets.vertices[sets.steps == 0][:1]).all(axis=2).any(axis=1)
+    importance = np.where(kept, -1, _exposure(points, values, budget))
+    kept[np.argsort(-importance, kind="stable")[:budget]] = True
+    return ConvexFunction.envelope(points[kept], values[kept]), int((~kept).sum())
+
+
+def _exposure(points: Array, values: Array, budget: int) -> Indices:
+    """How often each point is the one that a random supporting plane touches."""
+    local = Frame.of(points).local(points)
+    generator = np.random.default_rng(0)
+    slopes = generator.standard_normal((_DIRECTIONS * budget, local.shape[1]))
+    # Gentle slopes find the points that make values low, steep ones those that span the set.
+    slopes *= values.max() * 10 ** generator.uniform(-1, 1.5, (len(slopes), 1))
+    return np.bincount(argmax_affine(local, -values, slopes)[1], minlength=len(points))

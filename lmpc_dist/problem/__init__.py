@@ -1,0 +1,1 @@
+"""What the user describes, and the checked, scaled plant that the solvers work on."""

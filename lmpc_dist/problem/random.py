@@ -1,0 +1,49 @@
+"""Counter-based random numbers: a draw is a pure function of its key, roll-out and position.
+
+The generator is SplitMix64 (Steele, Lea and Flood, 2014), used twice: once to give each roll-out
+a stream, and once along that stream.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from lmpc_dist.geometry.arrays import Array, Indices, kernel
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Purpose(IntEnum):
+    """Keeps the streams apart. The numbers are part of the stored format."""
+
+    LEARNING = 0
+    VALIDATION = 1
+    LATER_VALIDATION = 2
+
+
+def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:
+    sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose), iteration))
+    return int(sequence.generate_state(1, np.uint64)[0])
+
+
+def uniforms(key: int, rollouts: Indices, first: int, count: int) -> Array:
+    """(roll-outs, count) numbers in (0, 1): each stream's draws from position `first` on."""
+    result = np.empty((count, len(rollouts)))
+    _fill(result, np.uint64(key), rollouts, np.uint64(first))
+    return result.T
+
+
+@kernel
+def _mix(z: np.uint64) -> np.uint64:
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@kernel
+def _fill(result: Array, key: np.uint64, rollouts: Indices, first: np.uint64) -> None:
+    for draw in range(len(result)):
+        target, offset = result[draw], (first + np.uint64(draw + 1)) * _GOLDEN
+        for i in range(len(rollouts)):
+            bits = _mix(_mix(key + np.uint64(rollouts[i]) * _GOLDEN) + offset)
+            target[i] = (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52

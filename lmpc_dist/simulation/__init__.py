@@ -1,0 +1,1 @@
+"""Closed-loop roll-outs and their Arrow schema."""
