@@ -71,8 +71,8 @@ def _violated(tree: Tree, solutions: Array, widening: float, with_costs: bool) -
     too_costly = true[:, tree.paths].cumsum(axis=2)[..., -1] > solutions[:, -1:] + tolerances.FLAT
     for terms, (values, slopes) in zip(tree.costs, tangents, strict=True):
         gaps = values - solutions[:, terms.epigraph]
-        violated = too_costly.reshape(*gaps.shape, -1).any(axis=2)
-        violated &= gaps > 2 * tolerances.FLAT * np.abs(slopes).max(axis=2, initial=1)
+        violated = gaps > 2 * tolerances.FLAT * np.abs(slopes).max(axis=2, initial=1)
+        violated &= too_costly.reshape(*gaps.shape, -1).any(axis=2)
         if violated.any():
             cuts.append(_rows(terms, solutions, values, slopes, violated))
     return cuts

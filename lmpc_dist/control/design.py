@@ -24,7 +24,9 @@ class Design:
     def choose(cls, plant: Plant, learning: Learning) -> "Design":
         """Resolves "auto", and refuses what the solver cannot do before anything is allocated."""
         horizon = learning.horizon
-        robust = horizon if learning.robust_horizon is None or plant.nominal else learning.robust_horizon
+        robust = (
+            horizon if learning.robust_horizon is None or plant.nominal else learning.robust_horizon
+        )
         exact, linear = robust >= horizon - 1, plant.cost_kind == "l1"
         solver = learning.solver
         if solver == "auto":

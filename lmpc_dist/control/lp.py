@@ -79,7 +79,7 @@ class LpController:
     @cached_property
     def _cell(self) -> Array:
         widths = np.ptp(self.plant.goal.vertices, axis=0)
-        return np.maximum(widths, 1e-2) * _CELL_SHARE.get(self.plant.n, 1)
+        return np.asarray(np.maximum(widths, 1e-2) * _CELL_SHARE.get(self.plant.n, 1))
 
     def _solve(self, states: Array) -> Array:
         """Rows of (cost after the first state, first input)."""
@@ -92,7 +92,9 @@ class LpController:
             # A state on the boundary of the feasible set may lie a rounding error outside it.
             doubtful = ~np.isfinite(solutions[:, -1])
             if doubtful.any():
-                solutions[doubtful] = self._run(states[batch[doubtful]], None, tolerances.INSIDE / 2)
+                solutions[doubtful] = self._run(
+                    states[batch[doubtful]], None, tolerances.INSIDE / 2
+                )
             results[batch] = solutions[:, [-1, *range(n, n + d)]]
         return results
 

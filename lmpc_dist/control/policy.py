@@ -50,7 +50,10 @@ class Policy:
     def _least_violating(self, state: Array) -> Array:
         """The input whose worst next state is least outside X, and then nearest the safe set."""
         plant, d = self.plant, self.plant.d
-        rows, bounds = [plant.U.H @ np.eye(d, d + 2), -np.eye(d + 2)[d : d + 1]], [plant.U.h, [0]]
+        rows, bounds = (
+            [plant.U.H @ np.eye(d, d + 2), -np.eye(d + 2)[d : d + 1]],
+            [plant.U.h, np.zeros(1)],
+        )
         for slack, target in enumerate((plant.X, self.safe_set), start=d):
             room = target.h - plant.W.support(target.H) - target.H @ plant.A @ state
             near = np.argsort(room, kind="stable")[:_NEAREST_FACETS] if slack > d else slice(None)

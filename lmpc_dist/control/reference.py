@@ -19,7 +19,7 @@ from lmpc_dist.problem.plant import Plant
 # (ECOS's tolerance, widening of the constraints). On the boundary of the feasible set the problem
 # has no interior, which an interior-point method needs, so later attempts give it a sliver of one.
 _ATTEMPTS = (
-    (tolerances.SOLVER / 100, 0.0),
+    (tolerances.SOLVER, 0.0),
     (tolerances.SOLVER, tolerances.SOLVER / 10),
     (tolerances.INSIDE, tolerances.SOLVER),
     (tolerances.INSIDE * 10, tolerances.INSIDE),
@@ -84,7 +84,9 @@ class ReferenceController:
         return np.append(value, self.plant.U.pull_inside(first_input.value[None]))
 
     def _minimum(self, problem: Any) -> float:
-        for tolerance, widening in _ATTEMPTS:
+        # A quadratic cost gives the input only to the square root of the tolerance.
+        finer = [(tolerances.SOLVER / 100, 0.0)] if self.plant.cost_kind == "quadratic" else []
+        for tolerance, widening in (*finer, *_ATTEMPTS):
             self._widening.value = widening
             try:
                 with warnings.catch_warnings(action="ignore"):  # the status says the same
@@ -117,12 +119,16 @@ class ReferenceController:
             parent = np.repeat(np.arange(nodes), branches)
             undisturbed = states @ plant.A.T + inputs[-1] @ plant.B.T
             states, cost = cp.Variable((len(parent), plant.n)), cost[parent]
-            constraints.append(states == undisturbed[parent] + np.tile(plant.W.vertices, (nodes, 1)))
+            constraints.append(
+                states == undisturbed[parent] + np.tile(plant.W.vertices, (nodes, 1))
+            )
         multipliers = cp.Variable((states.shape[0], len(Q.values)), nonneg=True)
         constraints += [multipliers @ Q.vertices == states, cp.sum(multipliers, axis=1) == 1]
         return cp.max(cost + multipliers @ Q.values), constraints, inputs[0][0]
 
-    def _distance(self, points: Any, target: Polytope, weights: Array, constraints: list[Any]) -> Any:
+    def _distance(
+        self, points: Any, target: Polytope, weights: Array, constraints: list[Any]
+    ) -> Any:
         if len(target.vertices) == 1:
             gap = points - np.tile(target.vertices, (points.shape[0], 1))
         else:

@@ -1,4 +1,4 @@
-"""Array types, and compiled batch arithmetic whose result for a point ignores the rest of the batch.
+"""Array types, and compiled batch arithmetic whose result for a point ignores the other points.
 
 A batch of m points is an (m, n) array. Kernels sweep along one coordinate of all points at a time,
 which vectorises for any n, so batches stored column by column (Fortran order) are never copied.
@@ -22,7 +22,7 @@ _TILE = 512  # points per pass, so that the running maxima stay in the first-lev
 
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Compile on first use. Kernels call only kernels of their own file, or the cache goes stale."""
+    """Compile on first use. A kernel calls only those of its file, or the cache goes stale."""
     try:
         compiled = numba.njit(cache=True, error_model="numpy")(function)
     except RuntimeError:  # no writable cache folder
@@ -60,7 +60,9 @@ def add_product(total: Array, matrix: Array, points: Array) -> Array:
 def max_affine(slopes: Array, offsets: Array, points: Array) -> Array:
     """max_i (slopes[i] . x + offsets[i]) for every point x."""
     result = np.full(len(points), -np.inf)
-    _max_affine(result, np.ascontiguousarray(slopes), np.ascontiguousarray(offsets), columns(points))
+    _max_affine(
+        result, np.ascontiguousarray(slopes), np.ascontiguousarray(offsets), columns(points)
+    )
     return result
 
 

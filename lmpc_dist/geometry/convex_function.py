@@ -60,7 +60,7 @@ class LowerHull:
         """With `triangulate`, every facet is a simplex and its corners are listed together."""
         frame = Frame.of(points)
         if frame.rank == 0:
-            lowest = values.argmin(keepdims=True)
+            lowest = np.array([values.argmin()])
             flat = Planes(np.zeros((1, points.shape[1])), values[lowest])
             return cls(flat, np.zeros(1, dtype=np.intp), lowest)
         by_value = np.argsort(values, kind="stable")

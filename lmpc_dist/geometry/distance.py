@@ -85,7 +85,7 @@ class SquaredDistance:
 
 
 def least_distance(H: Array, h: Array) -> Array:
-    """The shortest z with H z <= h, by Lawson and Hanson's reduction to non-negative least squares."""
+    """The shortest z with H z <= h, through non-negative least squares (Lawson and Hanson)."""
     lengths = np.linalg.norm(H, axis=1)
     size = (-h / lengths).max()
     if size <= 0:

@@ -14,6 +14,7 @@ _SPLIT_BITS = {0: 0, 1: 6, 2: 3}  # per axis and level, by rank
 _LEVELS = {0: 1, 1: 2, 2: 3}
 _FEW = 4  # a cell with no more simplices than this is not split
 _ROUNDING = 1e-12
+_SLIVER = 1e-10
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,10 @@ class Interpolant:
         frame, domain = Frame.of(points), Polytope.from_points(points)
         corners = frame.local(points)[simplices]
         lifted = np.concatenate([corners, np.ones((*simplices.shape, 1))], axis=2)
-        volumes = np.abs(np.linalg.det(lifted))
-        largest_first = np.argsort(-volumes, kind="stable")[: (volumes > 1e-17).sum()]
+        # A sliver's law is mostly rounding error. Its points go to the nearest solid simplex.
+        widths = np.linalg.svd(lifted, compute_uv=False)
+        solid = np.flatnonzero(widths[:, -1] > _SLIVER)
+        largest_first = solid[np.argsort(-widths[solid].prod(axis=1), kind="stable")]
         corners, lifted = corners[largest_first], lifted[largest_first]
         corner_data = data[simplices[largest_first]]
         barycentric = np.ascontiguousarray(np.linalg.inv(lifted.transpose(0, 2, 1)))
@@ -89,7 +92,9 @@ def _index(
     """Split the cube [-1, 1]^rank level by level, listing the simplices that meet each cell."""
     rank = corners.shape[2]
     bits = _SPLIT_BITS.get(rank, 2)
-    steps = np.array(list(np.ndindex((2**bits,) * rank)), dtype=float).reshape(2 ** (bits * rank), rank)
+    steps = np.array(list(np.ndindex((2**bits,) * rank)), dtype=float).reshape(
+        2 ** (bits * rank), rank
+    )
     boxes = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
     cells, lists = [np.array([[1, 0, -1]])], [np.zeros(0, dtype=np.intp)]
     centres, half = np.zeros((1, rank)), 1.0
@@ -103,7 +108,7 @@ def _index(
         law = _shared_laws(members, counts, corners, corner_data, laws)
         # A cell that touches the boundary must check that its points are inside.
         reach = walls[:, -1] + half * np.abs(walls[:, :-1]).sum(axis=1)
-        law[(centres @ walls[:, :-1].T + reach).max(axis=1) > 0] = -1
+        law[(centres @ walls[:, :-1].T + reach).max(axis=1) > -tolerances.INSIDE] = -1
         split = (law < 0) & (counts > _FEW) & (level < levels)
         first_child = sum(map(len, cells)) + len(counts) + len(steps) * (np.cumsum(split) - 1)
         ends = sum(map(len, lists)) + np.cumsum(counts * ~split)
@@ -164,7 +169,9 @@ def _shared_laws(
                         error = laws[law, output, rank]
                         error -= corner_data[members[position], corner, output]
                         for axis in range(rank):
-                            error += laws[law, output, axis] * corners[members[position], corner, axis]
+                            error += (
+                                laws[law, output, axis] * corners[members[position], corner, axis]
+                            )
                         if abs(error) > _ROUNDING:
                             shared[cell] = -1
                 if shared[cell] < 0:

@@ -40,14 +40,16 @@ def near_minimal_set(
     It stays within H x <= h, which the minimal set must do with room to spare, and is kept tight
     along the axes and the rows of `outputs`.
     """
-    centre = np.linalg.solve(np.eye(len(A)) - A, W.centre)
+    centre = np.linalg.solve(np.eye(len(A)) - A, W.centre).astype(float)
     if len(W.vertices) == 1:
         return Polytope.from_points(centre[None])
     W, h = Polytope.from_points(W.vertices - W.centre), h - H @ centre
     solid = Frame.of(W.vertices).rank == len(A)
     vertices = _scaled_sum(A, W, tolerance) if solid and len(A) <= 2 else None
     if vertices is None or ((vertices @ H.T).max(axis=0) > h).any():
-        vertices = _largest_in_box(A, W if solid else _thicken(A, W, H, h), tolerance, H, h, outputs)
+        vertices = _largest_in_box(
+            A, W if solid else _thicken(A, W, H, h), tolerance, H, h, outputs
+        )
     return None if vertices is None else Polytope.from_points(centre + vertices)
 
 

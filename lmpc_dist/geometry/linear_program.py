@@ -49,7 +49,12 @@ class LinearProgram:
         self.add_sparse_rows(starts, column, rows[row, column], upper, lower)
 
     def add_sparse_rows(
-        self, starts: Indices, column: Indices, entry: Array, upper: Array, lower: Array | None = None
+        self,
+        starts: Indices,
+        column: Indices,
+        entry: Array,
+        upper: Array,
+        lower: Array | None = None,
     ) -> None:
         lower = np.full(len(upper), -np.inf) if lower is None else lower
         status = self._highs.addRows(
@@ -57,11 +62,15 @@ class LinearProgram:
             column.astype(np.int32), entry,
         )  # fmt: skip
         if status == highspy.HighsStatus.kError:
-            raise SolverError("HiGHS refused a constraint. Bring the problem's numbers closer to 1.")
+            raise SolverError(
+                "HiGHS refused a constraint. Bring the problem's numbers closer to 1."
+            )
 
     def bound_first(self, lower: Array, upper: Array) -> None:
         """Change the bounds of the leading variables."""
-        self._highs.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
+        self._highs.changeColsBounds(
+            len(lower), np.arange(len(lower), dtype=np.int32), lower, upper
+        )
 
     def snapshot(self) -> Snapshot:
         return self._highs.getLp(), self._highs.getBasis()
@@ -86,7 +95,7 @@ class LinearProgram:
 
     @property
     def multipliers(self) -> Array:
-        return np.abs(np.array(self._highs.getSolution().row_dual, dtype=float))
+        return np.array([abs(dual) for dual in self._highs.getSolution().row_dual])
 
 
 @dataclass(frozen=True)

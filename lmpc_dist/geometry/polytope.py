@@ -43,7 +43,7 @@ class Polytope:
     @property
     def centre(self) -> Array:
         """A point of the relative interior."""
-        return self.vertices.mean(axis=0)
+        return np.asarray(self.vertices.mean(axis=0))
 
     @property
     def bounds(self) -> tuple[Array, Array]:

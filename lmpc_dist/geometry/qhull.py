@@ -60,7 +60,7 @@ def corners(H: Array, h: Array, inside: Array) -> Array:
     """The vertices of the bounded set H x <= h, which holds `inside` strictly."""
     dual = H / (h - H @ inside)[:, None]
     if H.shape[1] == 1:
-        return inside + 1 / np.array([[dual.min()], [dual.max()]])
+        return np.array([inside + 1 / dual.min(), inside + 1 / dual.max()])
     _, spread, axes = np.linalg.svd(dual, full_matrices=False)
     whiten = axes.T / spread
     found: Array = inside + _polar(dual @ whiten).intersections @ whiten.T
@@ -71,4 +71,6 @@ def _polar(points: Array) -> HalfspaceIntersection:
     """The set {y: points @ y <= 1}."""
     halfspaces = np.column_stack([points, -np.ones(len(points))])
     origin = np.zeros(points.shape[1])
-    return _attempt(lambda options: HalfspaceIntersection(halfspaces, origin, qhull_options=options))
+    return _attempt(
+        lambda options: HalfspaceIntersection(halfspaces, origin, qhull_options=options)
+    )

@@ -19,7 +19,8 @@ from lmpc_dist.simulation.rollouts import Simulator
 def reachable_sets(simulator: Simulator, previous: ConvexFunction) -> StepSets:
     """Sets that hold every successor of the last one's vertices, valued from the last backwards."""
     plant = simulator.policy.plant
-    stages, states = [], simulator.start[None]
+    stages: list[tuple[Array, Array, Array]] = []
+    states = simulator.start[None]
     while not (arrived := plant.arrived(states)).all():
         if len(stages) == simulator.max_steps or not plant.X.contains(states).all():
             raise SolverError(

@@ -43,7 +43,8 @@ class StepSample:
     def add_points(self, states: Array, costs: Array, rollouts: Indices) -> None:
         if self._sieve is None and len(costs) > 2 * _FIRST_HULL:
             self.add_points(states[:_FIRST_HULL], costs[:_FIRST_HULL], rollouts[:_FIRST_HULL])
-            states, costs, rollouts = (part[_FIRST_HULL:] for part in (states, costs, rollouts))
+            rest = slice(_FIRST_HULL, None)
+            states, costs, rollouts = states[rest], costs[rest], rollouts[rest]
         if self._sieve is not None:
             kept = self._sieve.survivors(states, -costs)
             states, costs, rollouts = states[kept], costs[kept], rollouts[kept]

@@ -46,7 +46,9 @@ class Judge:
             inside = before < np.inf
             counts[0][following.members] += inside
             counts[1][following.members[inside & (values == np.inf)]] += 1
-            counts[2][following.members[values + step.stage_costs > before + tolerances.BELLMAN]] += 1
+            counts[2][
+                following.members[values + step.stage_costs > before + tolerances.BELLMAN]
+            ] += 1
         return counts
 
 

@@ -113,7 +113,9 @@ class TruncatedNormal:
         corners = (W.vertices - mode) / std @ directions
         # The formula in `draw` is accurate in the lower tail, so mirror boxes in the upper one.
         sign = np.where(corners.min(axis=0) > 0, -1, 1)
-        return cls(W, mode, basis * sign, (corners * sign).min(axis=0), (corners * sign).max(axis=0))
+        return cls(
+            W, mode, basis * sign, (corners * sign).min(axis=0), (corners * sign).max(axis=0)
+        )
 
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         rank = len(self.lower)
@@ -163,7 +165,9 @@ class UserSampler:
                 "stored. Pass the sampler again, or choose another distribution."
             )
         if (key, rollout, call) not in self._drawn:
-            generator = np.random.Generator(np.random.Philox(key=key, counter=[0, 0, call, rollout]))
+            generator = np.random.Generator(
+                np.random.Philox(key=key, counter=[0, 0, call, rollout])
+            )
             batch = np.asarray(self.sampler(generator, _STEPS_PER_CALL), dtype=float)
             batch = batch[:, None] if batch.ndim == 1 else batch
             if batch.shape != (_STEPS_PER_CALL, len(self.units)):
@@ -173,3 +177,9 @@ class UserSampler:
                 )
             self._drawn[key, rollout, call] = batch / self.units
         return self._drawn[key, rollout, call]
+
+
+def sampler_fingerprint(sampler: Sampler) -> bytes:
+    """Some draws, to six digits: they tell one sampler from another without storing its code."""
+    draws = np.asarray(sampler(np.random.Generator(np.random.Philox(0)), _STEPS_PER_CALL), float)
+    return " ".join(f"{draw:.5e}" for draw in draws.ravel()).encode()

@@ -13,7 +13,7 @@ from typing import Any
 from lmpc_dist import limits
 from lmpc_dist.errors import InputError
 from lmpc_dist.problem.problem import Problem, with_settings
-from lmpc_dist.problem.values import suggest
+from lmpc_dist.problem.values import brief, suggest
 
 _STRINGS_AND_COMMENTS = re.compile(r'"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*')
 # What word processors and web pages put in place of plain characters.
@@ -53,6 +53,17 @@ def load_problem(
     if isinstance(task, dict) and isinstance(task.get("data"), str):
         task["data"] = str(path.parent / task["data"])
     return Problem(**with_settings(sections, settings or {}))
+
+
+def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
+    if isinstance(problem, Problem):
+        return problem
+    if isinstance(problem, str | os.PathLike):
+        return load_problem(problem)
+    raise InputError(
+        f"problem: expected a Problem, a path or a bundled name, found {brief(problem)}. "
+        "Build one from sections with Problem(**sections)."
+    )
 
 
 def decode(content: bytes, path: Path) -> str:

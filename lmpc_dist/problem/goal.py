@@ -18,7 +18,7 @@ def feedback_gain(A: Array, B: Array, goal: Goal, scaling: Scaling) -> Array:
     """The scaled K of u = K x: the user's, or the LQR gain."""
     _require_stabilisable(A, B)
     if goal.gain is not None:
-        K = np.array(goal.gain) * scaling.state / scaling.input[:, None]
+        K: Array = np.array(goal.gain) * scaling.state / scaling.input[:, None]
         if abs(worst := _slowest(A + B @ K)) >= _STABLE:
             remedy = "Give a stabilising gain, or leave it out to use the LQR gain."
             if abs(_slowest(A - B @ K)) < _STABLE:
@@ -62,7 +62,13 @@ def _require_stabilisable(A: Array, B: Array) -> None:
 
 
 def goal_set(
-    closed_loop: Array, K: Array, X: Polytope, U: Polytope, W: Polytope, goal: Goal, scaling: Scaling
+    closed_loop: Array,
+    K: Array,
+    X: Polytope,
+    U: Polytope,
+    W: Polytope,
+    goal: Goal,
+    scaling: Scaling,
 ) -> Polytope:
     """The user's set or a near-minimal one, checked: invariant, inside X, and with K O inside U."""
     H, h = np.vstack([X.H, U.H @ K]), np.concatenate([X.h, U.h])

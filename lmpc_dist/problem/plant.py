@@ -48,9 +48,16 @@ class Plant:
         """`stored_goal` is a run's gain and goal vertices, which are then not computed again."""
         A, B = _discretise(problem.system)
         scaling = Scaling.of(problem, A, B)
-        A, B = A * scaling.state / scaling.state[:, None], B * scaling.input / scaling.state[:, None]
-        X = sets.polytope("constraints.state", problem.constraints.state, scaling.state, WORKING_RANGE)
-        U = sets.polytope("constraints.input", problem.constraints.input, scaling.input, WORKING_RANGE)
+        A, B = (
+            A * scaling.state / scaling.state[:, None],
+            B * scaling.input / scaling.state[:, None],
+        )
+        X = sets.polytope(
+            "constraints.state", problem.constraints.state, scaling.state, WORKING_RANGE
+        )
+        U = sets.polytope(
+            "constraints.input", problem.constraints.input, scaling.input, WORKING_RANGE
+        )
         W = sets.polytope("disturbance.set", problem.disturbance.set, scaling.state)
         limits.require_at_most(
             "disturbance.set: vertices", len(W.vertices), limits.DISTURBANCE_VERTICES,
@@ -135,6 +142,6 @@ def _discretise(system: System) -> tuple[Array, Array]:
         held = expm(np.block([[A, B], [np.zeros((d, n + d))]]) * system.sampling_time)
     if not np.abs(held).max() < 1e12:
         raise InputError(
-            "system.sampling_time: the state grows more than 1e12-fold in one step. Use a shorter one."
+            "system.sampling_time: the state grows over 1e12-fold in a step. Use a shorter one."
         )
     return held[:n, :n], held[:n, n:]

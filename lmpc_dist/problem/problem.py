@@ -27,7 +27,7 @@ class Problem(Section):
     name: Text = "problem"
     system: System
     constraints: Constraints
-    disturbance: Disturbance = Field(default={"set": 0}, validate_default=True)  # type: ignore[assignment]
+    disturbance: Disturbance = Field(default={"set": 0}, validate_default=True)
     cost: Cost = Field(default_factory=Cost, validate_default=True)
     goal: Goal = Field(default_factory=Goal, validate_default=True)
     task: Task
@@ -111,5 +111,7 @@ def _first_fault(error: ValidationError) -> str:
     elif fault["type"] == "model_type":
         message = f"expected a table of keys, found {brief(fault['input'])}"
     else:
-        message = f"{fault['msg'].replace('Input should be', 'expected')}, found {brief(fault['input'])}"
+        message = (
+            f"{fault['msg'].replace('Input should be', 'expected')}, found {brief(fault['input'])}"
+        )
     return f"{'.'.join(path)}: {message}."

@@ -26,7 +26,9 @@ class Scaling:
         disturbance = _size(*sets.bounds("disturbance.set", problem.disturbance.set))
         damped = A / max(1.0, np.abs(np.linalg.eigvals(A)).max())
         powers = [np.linalg.matrix_power(damped, step) for step in range(_STEPS)]
-        reach = sum(np.abs(power @ B) @ input_limit + np.abs(power) @ disturbance for power in powers)
+        reach = sum(
+            np.abs(power @ B) @ input_limit + np.abs(power) @ disturbance for power in powers
+        )
         state = np.where(reach > 0, np.minimum(reach, state_limit), state_limit)
         state = np.maximum(np.where(np.isinf(state), 0, state), np.abs(problem.task.start or 0))
         state = _power_of_two(state)
@@ -35,7 +37,8 @@ class Scaling:
         inputs = _power_of_two(np.minimum(input_limit, crossing))
         exponent = 2 if problem.cost.kind == "quadratic" else 1
         cost = np.append(
-            state**exponent * problem.cost.state_weight, inputs**exponent * problem.cost.input_weight
+            state**exponent * problem.cost.state_weight,
+            inputs**exponent * problem.cost.input_weight,
         )
         return cls(state, inputs, float(_power_of_two(cost).max()))
 

@@ -114,7 +114,9 @@ class Constraints(Section):
     input: Set
 
     def resolved(self, n: int, d: int) -> "Constraints":
-        return Constraints(state=self.state.resolved("state", n), input=self.input.resolved("input", d))
+        return Constraints(
+            state=self.state.resolved("state", n), input=self.input.resolved("input", d)
+        )
 
 
 class Disturbance(Section):

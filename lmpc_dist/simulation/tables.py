@@ -42,7 +42,9 @@ def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Tab
     n, d = len(scaling.state), len(scaling.input)
     members = np.concatenate([step.members for step in rollouts.steps])
     moving = np.concatenate([step.moving for step in rollouts.steps])
-    times = np.repeat(np.arange(len(rollouts.steps)), [len(step.members) for step in rollouts.steps])
+    times = np.repeat(
+        np.arange(len(rollouts.steps)), [len(step.members) for step in rollouts.steps]
+    )
     rows = np.argsort(members, kind="stable")[: np.count_nonzero(members < count)]
 
     def gathered(field: str) -> Array:

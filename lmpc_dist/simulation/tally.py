@@ -27,7 +27,8 @@ class Tally:
         return cls(
             len(costs), sum(len(step.inputs) for step in batch.steps), batch.violations,
             batch.unfinished, batch.fallbacks, batch.solver_failures,
-            float(np.maximum(costs, 0).sum()), float(costs.max()), int(batch.numbers[costs.argmax()]),
+            float(np.maximum(costs, 0).sum()), float(costs.max()),
+            int(batch.numbers[costs.argmax()]),
         )  # fmt: skip
 
     def add(self, other: "Tally") -> None:
@@ -48,6 +49,7 @@ class Tally:
             "steps": self.steps,
             "cost_mean": cost_unit * self.cost_sum / finished if finished else np.nan,
             "cost_max": cost_unit * self.cost_max if finished else np.nan,
+            "costliest_rollout": self.costliest,
             "violations": self.violations,
             "unfinished": self.unfinished,
             "fallbacks": self.fallbacks,

@@ -1,0 +1,3 @@
+from lmpc_dist.cli.main import main
+
+main()

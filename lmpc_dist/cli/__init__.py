@@ -1,0 +1,1 @@
+"""The `lmpc` command: parse, call the library, print. Commands import the library on use."""

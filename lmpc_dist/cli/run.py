@@ -1,0 +1,32 @@
+from lmpc_dist.cli import options, terminal
+
+
+def run(
+    problem: options.ProblemName,
+    out: options.Out = None,
+    rollouts: options.Rollouts = None,
+    horizon: options.Horizon = None,
+    iterations: options.Iterations = None,
+    validation: options.Validation = None,
+    seed: options.Seed = None,
+    solver: options.Solver = None,
+    assignments: options.Assignments = None,
+    workers: options.Workers = None,
+    address: options.Address = None,
+) -> None:
+    """Run a study. The same command on the same directory resumes it."""
+    from lmpc_dist.problem.file import load_problem
+
+    flags = {
+        "rollouts": rollouts, "horizon": horizon, "iterations": iterations,
+        "validation": validation, "seed": seed, "solver": solver,
+    }  # fmt: skip
+    loaded = load_problem(problem, options.settings(assignments, flags))
+
+    from lmpc_dist.cli import progress, results
+    from lmpc_dist.runtime.launch import observed_run
+
+    with progress.display() as display:
+        finished = observed_run(loaded, out, options.count("--workers", workers), address, display)
+    results.show_verdict(finished)
+    terminal.say(f"Results are in {finished.path}")

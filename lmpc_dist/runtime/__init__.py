@@ -1,0 +1,1 @@
+"""The coordinator, sweeps and clusters: the only package that imports Ray."""

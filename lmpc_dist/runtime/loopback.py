@@ -1,0 +1,89 @@
+"""What keeps a Ray of our own on loopback, and removes it afterwards. Ray's defaults do neither."""
+
+import os
+import shutil
+import site
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+_LONGEST_TEMP = 20  # bytes; Ray's sockets lie deep below it, and a socket's path may have 107
+
+
+def make_home() -> Path:
+    """A private folder, as both HOME and Ray's temporary directory."""
+    short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_TEMP
+    home = Path(tempfile.mkdtemp(prefix="lmpc-", dir=None if short else "/tmp"))
+    # Without this file a head node asks cloud metadata addresses where it runs.
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return home
+
+
+def environment(home: Path, token: str) -> dict[str, str]:
+    return {
+        "HOME": str(home),
+        # What workers would otherwise look for in the private HOME.
+        "PYTHONUSERBASE": site.getuserbase(),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": token,
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # else 127.0.0.1 becomes the LAN address
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    }
+
+
+@contextmanager
+def settings(variables: Mapping[str, str]) -> Iterator[None]:
+    """Apply `variables` to Ray in this process for a while, even if it has read them already."""
+    from ray._private import ray_constants
+
+    constants = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
+    if variables.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER") == "0":
+        constants["ENABLE_RAY_CLUSTER"] = False
+    old_constants = {name: getattr(ray_constants, name) for name in constants}
+    old_variables = {name: os.environ.get(name) for name in variables}
+    vars(ray_constants).update(constants)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        vars(ray_constants).update(old_constants)
+        for name, value in old_variables.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def processes_of(home: Path) -> set[psutil.Process]:
+    """This process's descendants that were started with the private HOME, and theirs."""
+    found = set()
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if child.environ().get("HOME") == str(home):
+                found |= {child, *child.children(recursive=True)}
+    return found
+
+
+def clean_up(home: Path, processes: set[psutil.Process]) -> None:
+    """End those of our own processes that are left, and delete their files."""
+    for process in processes:
+        with suppress(psutil.Error):
+            process.kill()
+    deadline = time.monotonic() + 10
+    while any(map(is_alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    shutil.rmtree(home, ignore_errors=True)
+
+
+def is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False

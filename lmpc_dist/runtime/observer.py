@@ -1,0 +1,22 @@
+"""What the coordinator tells whoever is watching."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lmpc_dist.storage.directory import RunDirectory
+
+
+class Observer:
+    """Ignores everything. The command line overrides it."""
+
+    def opened(self, directory: RunDirectory) -> None:
+        """The problem is checked, and the directory is ours."""
+
+    def began(self, activity: str, total: int | None = None) -> None:
+        pass
+
+    def advanced(self, count: int) -> None:
+        pass
+
+    def finished(self, row: Mapping[str, Any]) -> None:
+        """An iteration is stored."""

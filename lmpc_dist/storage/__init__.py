@@ -1,0 +1,1 @@
+"""Run and sweep directories: plain JSON, CSV and Parquet."""

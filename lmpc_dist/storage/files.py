@@ -1,0 +1,89 @@
+"""Durable writes and the encodings of stored files."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lmpc_dist.errors import StorageError
+
+PARTIAL = ".partial"  # ends the name of anything that is still being written
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write {path}: {error.strerror or error}. Finished iterations are intact. Free "
+            "some space or allow writing there, then run the same command to resume."
+        ) from error
+
+
+def write(path: Path, content: bytes) -> None:
+    """Replace the file in one step, so that no reader or crash ever sees half of it."""
+    partial = path.with_name(path.name + PARTIAL)
+    with writing(path):
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def json_bytes(data: Any) -> bytes:
+    """Strict JSON, which has no such numbers: NaN is null, and infinity is "inf"."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if hasattr(value, "tolist"):
+            return plain(value.tolist())
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        return value
+
+    return json.dumps(plain(data), indent=1, allow_nan=False).encode() + b"\n"
+
+
+def row_from_json(content: bytes) -> dict[str, Any]:
+    """Undoes `json_bytes` for a flat row."""
+    special = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
+    return {key: special.get(value, value) for key, value in json.loads(content).items()}
+
+
+def parquet_bytes(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    # Dictionaries and compression would take most of the time, and save little on random doubles.
+    pq.write_table(table, sink, use_dictionary=["step"], compression="none")
+    return bytes(sink.getvalue())
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: object) -> object:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    frame = frame.assign(**{name: texts[name].map(inert) for name in texts})
+    return str(frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")).encode()

@@ -1,0 +1,128 @@
+"""The files of one iteration. They appear together or not at all, and are checked when read."""
+
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lmpc_dist.errors import StorageError
+from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.learning.lesson import Lesson
+from lmpc_dist.problem.scaling import Scaling
+from lmpc_dist.simulation.tables import names, numbered, to_matrix, to_table
+from lmpc_dist.storage import files
+
+_CHECKSUMS = "checksums.json"
+
+
+@dataclass(frozen=True)
+class IterationWriter:
+    folder: Path
+    checksums: dict[str, str] = field(default_factory=dict)
+
+    def add_trajectories(self, table: pa.Table) -> None:
+        part = sum(name.startswith("trajectories/") for name in self.checksums)
+        self._add(f"trajectories/part-{part:05}.parquet", files.parquet_bytes(table))
+
+    def add_lesson(self, lesson: Lesson, scaling: Scaling) -> None:
+        Q, planes, hulls = lesson.value_function, lesson.hyperplanes, lesson.hulls
+        vertices = numbered("x", Q.vertices * scaling.state)
+        tables: dict[str, dict[str, Any]] = {
+            "value_function": {**vertices, "value": Q.values * scaling.cost},
+            "hyperplanes": {
+                "step": np.arange(len(planes.offsets)),
+                **numbered("a", planes.slopes * scaling.cost / scaling.state),
+                "b": planes.offsets * scaling.cost,
+            },
+            "hulls": {
+                "step": hulls.steps,
+                **numbered("x", hulls.vertices * scaling.state),
+                "value": hulls.values * scaling.cost,
+            },
+        }
+        if lesson.certificate is not None:
+            tables["certificate"] = {
+                **vertices,
+                **numbered("u", lesson.certificate.inputs * scaling.input),
+                "residual": lesson.certificate.residuals * scaling.cost,
+            }
+        for name, columns in tables.items():
+            self._add(f"{name}.parquet", files.parquet_bytes(to_table(columns)))
+
+    def add_row(self, row: Mapping[str, Any]) -> None:
+        self._add("summary.json", files.json_bytes(dict(row)))
+
+    def _add(self, name: str, content: bytes) -> None:
+        files.write(self.folder / name, content)
+        self.checksums[name] = files.digest(content)
+
+
+@contextmanager
+def write_iteration(folder: Path) -> Iterator[IterationWriter]:
+    """`folder` appears only if the block completes."""
+    writer = IterationWriter(folder.with_name(f".{folder.name}{files.PARTIAL}"))
+    shutil.rmtree(writer.folder, ignore_errors=True)  # left by a process that was killed
+    try:
+        with files.writing(folder):
+            (writer.folder / "trajectories").mkdir(parents=True)
+        yield writer
+        files.write(writer.folder / _CHECKSUMS, files.json_bytes(writer.checksums))
+        with files.writing(folder):
+            writer.folder.rename(folder)
+    finally:
+        shutil.rmtree(writer.folder, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class StoredIteration:
+    folder: Path
+
+    def row(self) -> dict[str, Any]:
+        return files.row_from_json(self._read("summary.json"))
+
+    def table(self, name: str) -> pa.Table:
+        return pq.ParquetFile(pa.BufferReader(self._read(f"{name}.parquet"))).read()
+
+    def trajectories(self) -> pa.Table:
+        parts = sorted(name for name in self._checksums() if name.startswith("trajectories/"))
+        return pa.concat_tables(self.table(name.removesuffix(".parquet")) for name in parts)
+
+    def value_function(self, scaling: Scaling) -> ConvexFunction:
+        """In internal units, bit for bit as it was before it was stored."""
+        table = self.table("value_function")
+        vertices = to_matrix(table, names("x", len(scaling.state))) / scaling.state
+        return ConvexFunction(vertices, table["value"].to_numpy() / scaling.cost)
+
+    def verify(self) -> None:
+        for name in {"summary.json", *self._checksums()}:
+            self._read(name)
+
+    def _checksums(self) -> dict[str, str]:
+        try:
+            return dict(json.loads((self.folder / _CHECKSUMS).read_bytes()))
+        except (OSError, ValueError, TypeError) as error:
+            raise self._damaged(_CHECKSUMS, getattr(error, "strerror", "it is not JSON")) from error
+
+    def _read(self, name: str) -> bytes:
+        expected = self._checksums().get(name)
+        try:
+            content = (self.folder / name).read_bytes()
+        except OSError as error:
+            raise self._damaged(name, error.strerror) from error
+        if files.digest(content) != expected:
+            raise self._damaged(name, "its checksum does not match")
+        return content
+
+    def _damaged(self, name: str, cause: object) -> StorageError:
+        return StorageError(
+            f"{self.folder / name} is damaged or missing ({cause}). Other iterations stay "
+            f"readable. Restore it, or delete {self.folder} and the iterations after it and run "
+            "the same command to compute them again."
+        )

@@ -1,0 +1,57 @@
+"""The columns of summary.csv, and what in them a user must be told."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from lmpc_dist.learning.validate import FIGURES
+from lmpc_dist.simulation.tables import names
+
+_TROUBLE = {
+    "violations": "roll-out(s) broke a constraint. Such roll-outs never enter the safe set.",
+    "unfinished": "roll-out(s) did not reach the goal set within learning.max_steps. Such "
+    "roll-outs never enter the safe set.",
+    "fallbacks": "control step(s) had no solution and used a fallback input.",
+    "solver_failures": "solve(s) failed numerically, and a fallback took over.",
+}
+
+
+def columns(n: int) -> list[str]:
+    return [
+        "iteration", *names("start_x", n), "rollouts", "steps", "cost_mean", "cost_max",
+        "cost_bound", *FIGURES, "hull_risk_bound", "support_rollouts", *_TROUBLE, "validation",
+        *(f"validation_{name}" for name in _TROUBLE), "costliest_rollout", "vertices",
+        "dropped_vertices", "stalled", "certified", "bellman_residual", "solver", "seconds",
+    ]  # fmt: skip
+
+
+def blank_row(n: int) -> dict[str, Any]:
+    """NaN stands for a figure that an iteration's method does not give."""
+    return dict.fromkeys(columns(n), math.nan) | {"stalled": False, "certified": False}
+
+
+def warnings(summary: pd.DataFrame) -> list[str]:
+    found = []
+    for name, text in _TROUBLE.items():
+        learning, validation = (int(summary[key].sum()) for key in (name, f"validation_{name}"))
+        if learning or validation:
+            found.append(f"{learning:,} learning and {validation:,} validation {text}")
+    if dropped := int(summary["dropped_vertices"].sum()):
+        found.append(
+            f"{dropped:,} point(s) were left out of Q to meet its budget, which can only shrink "
+            "the safe set and raise values. Raise learning.max_vertices to keep more."
+        )
+    if summary["stalled"].iloc[-1:].any():
+        found.append(
+            "Exploration stalled: the start has stopped moving outwards, and a longer horizon "
+            "would take it further."
+        )
+    failed = summary[summary["bellman_residual"].notna() & ~summary["certified"].astype(bool)]
+    if len(failed):
+        found.append(
+            "Not certified: the Bellman check failed in iteration(s) "
+            f"{', '.join(map(str, failed['iteration']))}, with a residual of up to "
+            f"{failed['bellman_residual'].max():.3g}. Leave out learning.max_vertices if it is set."
+        )
+    return found

@@ -1,0 +1,103 @@
+"""One test body for every solver, against the paper's literal scenario tree."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from lmpc_dist.control.design import Design
+from lmpc_dist.learning.study import Study
+from tests.support import ONE_STATE, learned, paper, random_problem
+
+PROBLEMS = {
+    "paper": paper,
+    "one state": lambda: paper(ONE_STATE),
+    "singular": lambda: paper({"system.A": [[0, 1], [0, 1]], "task.direction": [0, 1]}),
+    "flat W": lambda: paper({"disturbance.set": {"lower": [0, -0.1], "upper": [0, 0.1]}}),
+    "no W": lambda: paper({"disturbance.set": 0}),
+    "random 0": lambda: random_problem(0),
+    "random 1": lambda: random_problem(1),
+    "random 2": lambda: random_problem(2),
+    "three states": lambda: random_problem(0, 3, horizon=2),
+    "four states": lambda: random_problem(0, 4, horizon=2),
+    "quadratic": lambda: paper({"cost.kind": "quadratic"}, horizon=2),
+}
+SLOW = {"three states", "four states", "quadratic"}
+CASES = [
+    (name, horizon, terminal)
+    for name in PROBLEMS
+    for horizon in ((1, 2) if name in SLOW else (1, 2, 3))
+    for terminal in ("initial", "learned")
+]
+
+
+@cache
+def setting(name):
+    study = Study.of(PROBLEMS[name]())
+    return study.plant, {
+        "initial": study.plant.initial_value_function,
+        "learned": learned(study, 8),
+    }
+
+
+def solvers_for(plant):
+    return ["explicit", "lp"] if plant.n <= 3 and plant.cost_kind == "l1" else ["lp"]
+
+
+def probes(plant, controller, count=3):
+    """Directions, the feasible set's end along each, and states from there inwards."""
+    directions = np.random.default_rng(0).normal(size=(20, plant.n))
+    ends = [(direction, controller.furthest(direction)) for direction in directions]
+    ends = [(direction, end) for direction, end in ends if end is not None][:count]
+    boundary = np.array([direction * end for direction, end in ends]).reshape(-1, plant.n)
+    centre = plant.goal.centre
+    inner = [centre + share * (boundary - centre) for share in (1 - 1e-7, 0.6)]
+    return ends, np.vstack([*inner, centre[None]])
+
+
+@pytest.mark.parametrize(("name", "horizon", "terminal"), CASES)
+def test_values_starts_and_inputs_match_the_reference(name, horizon, terminal):
+    plant, functions = setting(name)
+    reference, *others = (
+        Design(solver, horizon, horizon).build(plant, functions[terminal])
+        for solver in ("reference", *solvers_for(plant))
+    )
+    ends, states = probes(plant, others[-1])
+    unit = plant.scaling.cost
+    expected = pytest.approx(reference.values(states) * unit, rel=1e-6, abs=1e-6)
+    for direction, end in ends[:1]:
+        assert reference.furthest(direction) == pytest.approx(end, abs=1e-6)
+    for controller in others:
+        values, inputs = controller.values(states), controller.inputs(states)
+        assert np.isfinite(values).all()
+        assert values * unit == expected
+        for index in (0, len(states) - 2):
+            attained = reference.value_of_input(states[index], inputs[index]) * unit
+            assert attained == pytest.approx(values[index] * unit, rel=1e-6, abs=1e-6)
+        for direction, end in ends:
+            assert controller.furthest(direction) == pytest.approx(end, abs=1e-7)
+            assert controller.values(direction[None] * (end + 1e-4))[0] == np.inf
+
+
+@pytest.mark.parametrize("solver", ["explicit", "lp", "reference"])
+def test_an_input_depends_on_nothing_but_its_state(solver):
+    plant, functions = setting("paper")
+    first, second = (Design(solver, 2, 2).build(plant, functions["learned"]) for _ in range(2))
+    states = np.random.default_rng(1).uniform(-0.2, 0.2, (12 if solver == "reference" else 150, 2))
+    together = first.inputs(states)
+    one_by_one = np.vstack([second.inputs(state[None]) for state in states[::-1]])[::-1]
+    assert np.isfinite(together).any()
+    np.testing.assert_array_equal(together, one_by_one)
+
+
+@pytest.mark.parametrize("name", ["paper", "random 0", "three states", "quadratic"])
+def test_a_shorter_robust_horizon_never_promises_less_than_the_exact_value(name):
+    plant, functions = setting(name)
+    Q = functions["learned"]
+    tube = Design("lp", 3, 0).build(plant, Q)
+    states = probes(plant, tube, count=2)[1]
+    exact = Design("reference", 3, 3).build(plant, Q).values(states)
+    values = [Design("lp", 3, robust).build(plant, Q).values(states) for robust in range(4)]
+    assert (np.array(values) >= exact - 1e-7).all()
+    assert (values[0] > exact + 1e-6).any()
+    assert values[3] == pytest.approx(exact, abs=1e-7, rel=1e-6)

@@ -1,0 +1,55 @@
+"""Each compiled kernel against a plain numpy twin."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import LinearNDInterpolator
+from scipy.spatial import Delaunay
+
+from lmpc_dist.geometry.arrays import add_product, argmax_affine, max_affine
+from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull
+from lmpc_dist.geometry.interpolant import Interpolant
+from lmpc_dist.geometry.sieve import Sieve
+
+seeds = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+@given(seeds, st.integers(1, 6), st.sampled_from([0, 1, 7, 1100]))
+def test_affine_arithmetic(generator, n, count):
+    slopes, offsets, points = (generator.normal(size=size) for size in ((5, n), 5, (count, n)))
+    heights = points @ slopes.T + offsets
+    np.testing.assert_allclose(add_product(offsets, slopes, points), heights, atol=1e-13)
+    np.testing.assert_allclose(max_affine(slopes, offsets, points), heights.max(axis=1), atol=1e-13)
+    np.testing.assert_array_equal(argmax_affine(slopes, offsets, points)[1], heights.argmax(axis=1))
+
+
+@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize("indexed", [True, False])
+def test_interpolation(n, indexed):
+    generator = np.random.default_rng(n)
+    points, probes = generator.normal(size=(300, n)), generator.normal(size=(5000, n)) * 1.5
+    data, mesh = np.sin(points).clip(-0.5, 0.5), Delaunay(points)
+    table = Interpolant.of(points, mesh.simplices.astype(np.intp), data, indexed)
+    np.testing.assert_allclose(
+        table(probes), LinearNDInterpolator(mesh, data, np.inf)(probes), atol=1e-9
+    )
+    np.testing.assert_allclose(table(points), data, atol=1e-9)
+
+
+@pytest.mark.parametrize("points", [[[-1], [1]], [[-2, -1], [2, -1], [-2, 1], [2, 1]]])
+def test_interpolation_ends_where_a_box_shaped_domain_does(points):
+    points = np.array(points, float)
+    simplices = LowerHull.of(points, np.zeros(len(points)), triangulate=True).simplices
+    table, edge = Interpolant.of(points, simplices, points), np.diag(points[-1])
+    np.testing.assert_allclose(table(edge), edge, atol=1e-12)
+    assert np.isinf(table(np.vstack([edge, -edge]) * 1.00001)).all()
+
+
+@given(seeds, st.integers(1, 3))
+def test_a_sieve_keeps_just_the_points_that_are_outside_or_below(generator, n):
+    points, probes = generator.normal(size=(40, n)), generator.normal(size=(2000, n))
+    function = ConvexFunction.envelope(points, (points**2).sum(axis=1))
+    values = (probes**2).sum(axis=1) + generator.normal(size=len(probes))
+    survivors = Sieve.of(function.vertices, function.planes).survivors(probes, values)
+    np.testing.assert_array_equal(survivors, np.flatnonzero(values < function(probes)))

@@ -1,0 +1,122 @@
+"""Problems and commands that many tests share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import lmpc_dist as lmpc
+from lmpc_dist.learning.lesson import learn_from_sample
+from lmpc_dist.learning.reduce import Sample
+from lmpc_dist.learning.study import Study
+
+ROOT = Path(__file__).parents[1]
+LMPC = [sys.executable, "-m", "lmpc_dist"]
+SMALL = {"learning.iterations": 2, "learning.rollouts": 60, "learning.validation": 60}
+ONE_STATE = {
+    "system": {"A": 1, "B": 1},
+    "constraints": {"state": 10, "input": 1},
+    "disturbance.set": 0.1,
+    "task.direction": 1,
+}
+
+
+def paper(settings=None, **learning):
+    """The paper's problem, made small, with dotted `settings` and keys of [learning] changed."""
+    learning = {f"learning.{key}": value for key, value in learning.items()}
+    return lmpc.load_problem("paper", {**SMALL, **(settings or {}), **learning})
+
+
+def random_problem(seed, n=2, **learning):
+    """A seeded plant that passes the checks, with a simplex for W."""
+    generator = np.random.default_rng([seed, n])
+    while True:
+        A, d = generator.normal(size=(n, n)), generator.integers(1, 3)
+        A *= generator.uniform(0.6, 1.15) / np.abs(np.linalg.eigvals(A)).max()
+        problem = lmpc.Problem(
+            system={"A": A, "B": generator.normal(size=(n, d))},
+            constraints={
+                "state": {
+                    "lower": -generator.uniform(3, 9, n),
+                    "upper": generator.uniform(3, 9, n),
+                },
+                "input": {
+                    "lower": -generator.uniform(0.5, 2, d),
+                    "upper": generator.uniform(0.5, 2, d),
+                },
+            },
+            disturbance={"set": {"vertices": generator.uniform(-0.06, 0.06, (n + 1, n))}},
+            cost={"state_weight": generator.uniform(0.2, 2, n)},
+            goal={"tolerance": 0.05 if n < 3 else 1},
+            task={"direction": generator.normal(size=n)},
+            learning=learning,
+        )
+        try:
+            Study.of(problem).first_plan()
+        except lmpc.InputError:
+            continue
+        return problem
+
+
+def learned(study, rollouts=30):
+    """Q after one small iteration."""
+    sample = Sample()
+    sample.add_rollouts(study.first_plan().simulator.run(1, np.arange(rollouts)))
+    return learn_from_sample(study, study.plant.initial_value_function, sample).value_function
+
+
+def command(*arguments, **options):
+    """Run `lmpc` as a user would."""
+    return subprocess.run(
+        [*LMPC, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
+
+
+def started(*arguments, **options):
+    """`lmpc` in the background, in a process group of its own as under a shell."""
+    return subprocess.Popen(
+        [*LMPC, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
+        start_new_session=True, **options,
+    )  # fmt: skip
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the awaited condition never came true"
+        time.sleep(0.02)
+    return result
+
+
+def alive(processes):
+    def is_alive(process):
+        try:
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return [process for process in processes if is_alive(process)]
+
+
+def contents(folder):
+    """The bytes of every file below a folder."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {os.fspath(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def assert_identical(first, second):
+    """Bit for bit, but for the time taken."""
+    tables = [
+        {name: data for name, data in contents(path).items() if name.endswith(".parquet")}
+        for path in (first, second)
+    ]
+    assert tables[0]
+    assert sorted(tables[0]) == sorted(tables[1])
+    assert [name for name in tables[0] if tables[0][name] != tables[1][name]] == []
+    summaries = [lmpc.open_run(path).summary.drop(columns="seconds") for path in (first, second)]
+    pd.testing.assert_frame_equal(*summaries, check_exact=True)
