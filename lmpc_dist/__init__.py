@@ -15,8 +15,11 @@ from lmpc_dist.errors import (
 if TYPE_CHECKING:
     from lmpc_dist.problem.file import load_problem
     from lmpc_dist.problem.problem import Problem
+    from lmpc_dist.runtime.later_validation import validate
     from lmpc_dist.runtime.launch import run
+    from lmpc_dist.runtime.sweeps import sweep
     from lmpc_dist.storage.run import Run, open_run
+    from lmpc_dist.storage.sweep_directory import open_sweep
 
 __all__ = [
     "ClusterError",
@@ -29,7 +32,10 @@ __all__ = [
     "StorageError",
     "load_problem",
     "open_run",
+    "open_sweep",
     "run",
+    "sweep",
+    "validate",
 ]
 
 # Imported on first use, so that `lmpc --help` waits for no numerical library.
@@ -38,7 +44,10 @@ _HOMES = {
     "Run": "storage.run",
     "load_problem": "problem.file",
     "open_run": "storage.run",
+    "open_sweep": "storage.sweep_directory",
     "run": "runtime.launch",
+    "sweep": "runtime.sweeps",
+    "validate": "runtime.later_validation",
 }
 
 

@@ -18,7 +18,9 @@ TREE_LEAVES = 4096
 EXPLICIT_STATES = 3
 SWEEP_CELLS = 10_000
 WORKERS = 1024
-DATA_FILE_BYTES = 500_000_000
+LOCAL_NODES = 16
+DATA_FILE_BYTES = 200_000_000
+DATA_ROWS = 1_000_000
 
 
 def require_at_most(what: str, found: int, limit: int, remedy: str) -> None:

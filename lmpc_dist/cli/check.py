@@ -23,9 +23,10 @@ def check(
     loaded = load_problem(problem, options.settings(assignments, flags))
 
     from lmpc_dist.learning.estimate import estimate_seconds
-    from lmpc_dist.runtime.launch import begin
+    from lmpc_dist.learning.opening import Opening
 
-    study, plan = begin(loaded)
+    opening = Opening.of(loaded)
+    study, plan = opening.study, opening.plan
     plant, learning, cores = study.plant, loaded.learning, os.cpu_count() or 1
     scaling, design = plant.scaling, study.design
     goal = [point(end * scaling.state) for end in plant.goal.bounds]
@@ -44,6 +45,8 @@ def check(
     }
     if plan.iteration == 0:
         facts["Iteration 0"] = f"tube MPC of horizon {plan.design.horizon} seeds the safe set"
+    if opening.recorded is not None:
+        facts["Iteration 0"] = f"{len(opening.recorded[0].numbers):,} recorded roll-out(s), checked"
     if study.vertex_budget is not None:
         facts["Size of Q"] = f"at most {study.vertex_budget:,} vertices besides the goal set's"
     low, high = map(duration, estimate_seconds(study, plan, cores))

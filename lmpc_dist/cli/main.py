@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from lmpc_dist.cli import check, example, run, terminal
+from lmpc_dist.cli import check, cluster, example, run, status, sweep, terminal, validate
 from lmpc_dist.errors import InputError, LmpcError
 
 app = typer.Typer(
@@ -17,9 +17,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(run.run)
-app.command()(check.check)
-app.command()(example.example)
+for command in (
+    run.run,
+    sweep.sweep,
+    check.check,
+    example.example,
+    status.status,
+    validate.validate,
+):
+    app.command()(command)
+app.add_typer(cluster.app, name="cluster")
 
 
 def _show_version(wanted: bool) -> None:

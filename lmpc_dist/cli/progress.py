@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from rich import progress
@@ -23,8 +24,13 @@ class Display(Observer):
             terminal.note(headline(directory))
             if directory.iterations:
                 terminal.note(f"Resuming: {len(directory.iterations)} iteration(s) are stored.")
-                for row in directory.summary().to_dict("records"):
+                for row in directory.rows():
                     self._rows.show(row)
+
+    def opened_sweep(self, path: Path, cells: int, missing: int) -> None:
+        terminal.resumable.append(path)
+        with self.paused():
+            terminal.note(f"{cells:,} cell(s): {cells - missing:,} finished, {missing:,} to run.")
 
     def began(self, activity: str, total: int | None = None) -> None:
         self._bars.remove_task(self._task)

@@ -36,7 +36,7 @@ class SummaryRows:
         start = [value for key, value in row.items() if key.startswith("start_x")]
         cells = {
             "j": str(row["iteration"]),
-            "start": terminal.point(start),
+            "start": "recorded" if row["solver"] == "data" else terminal.point(start),
             "cost mean": number(row["cost_mean"]),
             "max": number(row["cost_max"]),
             "bound": number(row["cost_bound"]),

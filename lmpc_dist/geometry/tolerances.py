@@ -12,6 +12,8 @@ SOLVER = 1e-9
 VIOLATION = 1e-7
 # A rise of Q by more than this breaks the Bellman inequality.
 BELLMAN = 1e-7
+# How far rounding in a file may have moved a recorded state, input or disturbance.
+RECORDED = 1e-6
 # The share by which an explored start is pulled in from the boundary of the feasible set.
 START_MARGIN = 1e-6
 # The relative extra price of input effort that makes the explicit policy unique.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from lmpc_dist.learning.study import Plan, Study
+from lmpc_dist.learning.opening import Opening
 from lmpc_dist.problem.file import as_problem
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.connect import check_options, connect
@@ -44,31 +44,26 @@ def observed_run(
     observer.began("Checking the problem")
     # BLAS rounds differently with more threads, and is no faster with them at these sizes.
     with threadpool_limits(1):
-        new = begin(problem) if claim.is_free(path / MANIFEST) else None
-        carry_out(path, problem, new, lambda: connect(workers, address), observer)
+        opening = Opening.of(problem) if claim.is_free(path / MANIFEST) else None
+        carry_out(path, problem, opening, lambda: connect(workers, address), observer)
     return Run(path)
 
 
-def begin(problem: Problem) -> tuple[Study, Plan]:
-    """Makes every check that can refuse a problem."""
-    study = Study.of(problem)
-    return study, study.first_plan()
-
-
 def carry_out(
-    path: Path, problem: Problem, new: tuple[Study, Plan] | None,
+    path: Path, problem: Problem, opening: Opening | None,
     connection: Callable[[], AbstractContextManager[Executor]], observer: Observer,
 ) -> None:  # fmt: skip
     """Connects before it creates a directory, and not at all if nothing is left to do."""
-    study, first = new or (None, None)
     with ExitStack() as stack:
 
         def connected() -> Executor:
             observer.began("Starting the workers")
             return stack.enter_context(connection())
 
-        executor = connected() if new else None
-        directory = stack.enter_context(claim_run(path, problem, study))
+        executor = connected() if opening else None
+        directory = stack.enter_context(
+            claim_run(path, problem, opening.study if opening else None)
+        )
         observer.opened(directory)
         if not directory.complete:
-            Coordinator(directory, executor or connected(), observer).complete(first)
+            Coordinator(directory, executor or connected(), observer).complete(opening)

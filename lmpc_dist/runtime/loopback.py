@@ -11,7 +11,13 @@ from pathlib import Path
 
 import psutil
 
+BEYOND_LOOPBACK = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # unless 0, 127.0.0.1 becomes the LAN address
 _LONGEST_TEMP = 20  # bytes; Ray's sockets lie deep below it, and a socket's path may have 107
+
+
+def object_store_bytes(cpus: int) -> int:
+    """Ray would reserve a third of the machine's memory, for blocks of a few megabytes."""
+    return 2**28 * (1 + cpus // 4)
 
 
 def make_home() -> Path:
@@ -31,11 +37,15 @@ def environment(home: Path, token: str) -> dict[str, str]:
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": token,
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # else 127.0.0.1 becomes the LAN address
+        BEYOND_LOOPBACK: "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "disabled",
     }
+
+
+def ray_only(variables: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in variables.items() if name.startswith("RAY_")}
 
 
 @contextmanager
@@ -44,7 +54,7 @@ def settings(variables: Mapping[str, str]) -> Iterator[None]:
     from ray._private import ray_constants
 
     constants = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
-    if variables.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER") == "0":
+    if variables.get(BEYOND_LOOPBACK) == "0":
         constants["ENABLE_RAY_CLUSTER"] = False
     old_constants = {name: getattr(ray_constants, name) for name in constants}
     old_variables = {name: os.environ.get(name) for name in variables}
@@ -61,8 +71,8 @@ def settings(variables: Mapping[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def processes_of(home: Path) -> set[psutil.Process]:
-    """This process's descendants that were started with the private HOME, and theirs."""
+def children_in(home: Path) -> set[psutil.Process]:
+    """This process's children that were started with the private HOME, and their descendants."""
     found = set()
     for child in psutil.Process().children():
         with suppress(psutil.Error):

@@ -1,6 +1,7 @@
 """What the coordinator tells whoever is watching."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from lmpc_dist.storage.directory import RunDirectory
@@ -11,6 +12,9 @@ class Observer:
 
     def opened(self, directory: RunDirectory) -> None:
         """The problem is checked, and the directory is ours."""
+
+    def opened_sweep(self, path: Path, cells: int, missing: int) -> None:
+        pass
 
     def began(self, activity: str, total: int | None = None) -> None:
         pass

@@ -75,6 +75,11 @@ class Simulator:
                 ends[broken | ~(arrived | moving)] = np.nan
             steps.append(Step(members, states, moving, inputs, disturbances, stage_costs, ends))
             members, states = movers, plant.advance(current, inputs, disturbances)
-        for step, following in zip(steps[-2::-1], steps[::-1], strict=False):
-            step.costs_to_go[step.moving] = step.stage_costs + following.costs_to_go
+        add_up_costs(steps)
         return Rollouts(numbers, steps, violations, unfinished, fallbacks, failures)
+
+
+def add_up_costs(steps: list[Step]) -> None:
+    """Fill in the costs-to-go, backwards from those of each roll-out's last state."""
+    for step, following in zip(steps[-2::-1], steps[::-1], strict=False):
+        step.costs_to_go[step.moving] = step.stage_costs + following.costs_to_go

@@ -63,9 +63,11 @@ class RunDirectory:
     def complete(self) -> bool:
         return max(self.iterations, default=0) >= self.problem.learning.iterations
 
+    def rows(self) -> list[dict[str, Any]]:
+        return [self.iteration(number).row() for number in self.iterations]
+
     def summary(self) -> pd.DataFrame:
-        rows = [self.iteration(number).row() for number in self.iterations]
-        return pd.DataFrame(rows, columns=summary.columns(self.problem.system.sizes[0]))
+        return pd.DataFrame(self.rows(), columns=summary.columns(self.problem.system.sizes[0]))
 
     def iteration(self, number: int) -> StoredIteration:
         return StoredIteration(self.path / "iterations" / f"{number:04}")

@@ -7,6 +7,7 @@ from typing import Any
 
 from lmpc_dist.problem.distributions import sampler_fingerprint
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.simulation.data_file import data_files
 from lmpc_dist.storage import files
 
 _FREE_TO_CHANGE = ("name", "learning.iterations", "task.data")
@@ -17,6 +18,9 @@ def fingerprints(problem: Problem) -> dict[str, str]:
     found = {}
     if (sampler := problem.disturbance.sampler) is not None:
         found["disturbance.sampler"] = files.digest(sampler_fingerprint(sampler))
+    if problem.task.data is not None:
+        contents = (path.read_bytes() for path in data_files(problem.task.data))
+        found["task.data"] = files.digest(b"".join(contents))
     return found
 
 

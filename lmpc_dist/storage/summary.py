@@ -1,11 +1,13 @@
 """The columns of summary.csv, and what in them a user must be told."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from lmpc_dist.learning.validate import FIGURES
+from lmpc_dist.learning.validate import FIGURES, Validation
 from lmpc_dist.simulation.tables import names
 
 _TROUBLE = {
@@ -28,15 +30,25 @@ def columns(n: int) -> list[str]:
 
 def blank_row(n: int) -> dict[str, Any]:
     """NaN stands for a figure that an iteration's method does not give."""
-    return dict.fromkeys(columns(n), math.nan) | {"stalled": False, "certified": False}
+    row: dict[str, Any] = dict.fromkeys(columns(n), math.nan)
+    return row | Validation().figures() | {"stalled": False, "certified": False}
+
+
+def troubles(counts: Mapping[str, Any]) -> list[str]:
+    """`counts` has columns of the summary, each with one number or many."""
+    found = []
+    for name, text in _TROUBLE.items():
+        totals = {
+            phase: int(np.sum(counts.get(key, 0)))
+            for phase, key in (("learning", name), ("validation", f"validation_{name}"))
+        }
+        if parts := [f"{total:,} {phase}" for phase, total in totals.items() if total]:
+            found.append(f"{' and '.join(parts)} {text}")
+    return found
 
 
 def warnings(summary: pd.DataFrame) -> list[str]:
-    found = []
-    for name, text in _TROUBLE.items():
-        learning, validation = (int(summary[key].sum()) for key in (name, f"validation_{name}"))
-        if learning or validation:
-            found.append(f"{learning:,} learning and {validation:,} validation {text}")
+    found = troubles(summary)
     if dropped := int(summary["dropped_vertices"].sum()):
         found.append(
             f"{dropped:,} point(s) were left out of Q to meet its budget, which can only shrink "
@@ -51,7 +63,8 @@ def warnings(summary: pd.DataFrame) -> list[str]:
     if len(failed):
         found.append(
             "Not certified: the Bellman check failed in iteration(s) "
-            f"{', '.join(map(str, failed['iteration']))}, with a residual of up to "
-            f"{failed['bellman_residual'].max():.3g}. Leave out learning.max_vertices if it is set."
+            f"{', '.join(f'{j:g}' for j in failed['iteration'].unique())}, with a residual "
+            f"of up to {failed['bellman_residual'].max():.3g}. Leave out learning.max_vertices if "
+            "it is set."
         )
     return found

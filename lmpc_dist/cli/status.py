@@ -1,0 +1,47 @@
+from collections import Counter
+from pathlib import Path
+
+from lmpc_dist.cli import options, terminal
+
+
+def status(directory: options.Directory) -> None:
+    """Show the progress and results of a run or a sweep, live or finished."""
+    if (directory / "sweep.json").exists():
+        _sweep_status(directory)
+    else:
+        _run_status(directory)
+
+
+def _state(path: Path, complete: bool) -> str:
+    from lmpc_dist.storage.claim import is_live
+
+    if is_live(path):
+        return "Running"
+    return "Finished" if complete else "Stopped; the same command resumes it"
+
+
+def _run_status(path: Path) -> None:
+    from lmpc_dist.cli import results
+    from lmpc_dist.storage.directory import RunDirectory
+    from lmpc_dist.storage.run import Run
+
+    directory, rows = RunDirectory.open(path), results.SummaryRows()
+    done, wanted = max(directory.iterations, default=0), directory.problem.learning.iterations
+    terminal.say(results.headline(directory))
+    terminal.say(f"{_state(path, directory.complete)}: {done} of {wanted} iteration(s) are stored.")
+    for row in directory.rows():
+        rows.show(row)
+    results.show_verdict(Run(path))
+    directory.verify()
+
+
+def _sweep_status(path: Path) -> None:
+    from lmpc_dist.cli import sweep_results
+    from lmpc_dist.storage.sweep_directory import SweepDirectory
+
+    directory = SweepDirectory.open(path)
+    states = Counter(cell.state for cell in directory.cells)
+    terminal.say(f"{directory.problem.name}: a sweep of {len(directory.cells):,} cell(s)")
+    counts = ", ".join(f"{count:,} {state}" for state, count in sorted(states.items()))
+    terminal.say(f"{_state(path, not states['unfinished'])}: {counts}.")
+    sweep_results.show(directory)

@@ -1,0 +1,58 @@
+"""The cells of a sweep: every combination of some values for some problem keys."""
+
+import math
+from collections.abc import Iterable, Mapping
+from itertools import product
+from typing import Any, TypeAlias
+
+from lmpc_dist import limits
+from lmpc_dist.errors import InputError
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.values import brief, parse_count
+
+Settings: TypeAlias = dict[str, Any]  # by dotted key
+ROLLOUTS, HORIZON, SEED = "learning.rollouts", "learning.horizon", "learning.seed"
+_FIXED = ("name", "learning", "learning.iterations", "disturbance.sampler")
+_FEWER = "Use fewer values, or split the sweep."
+
+
+def axes_of(
+    problem: Problem, rollouts: Any, horizon: Any, seeds: Any, vary: Mapping[str, Any]
+) -> dict[str, list[Any]]:
+    """One number of `seeds` is a count, from the problem's own seed on."""
+    if seeds is not None and (isinstance(seeds, str) or not isinstance(seeds, Iterable)):
+        try:
+            count = parse_count(seeds)
+        except ValueError as error:
+            raise InputError(f"seeds: {error}.") from None
+        limits.require_at_most("seeds", count, limits.SWEEP_CELLS, _FEWER)
+        seeds = range(problem.learning.seed, problem.learning.seed + count)
+    named = {ROLLOUTS: rollouts, HORIZON: horizon, SEED: seeds}
+    given = {**vary, **{key: values for key, values in named.items() if values is not None}}
+    axes = {key: _values(key, values) for key, values in given.items()}
+    cells = math.prod(map(len, axes.values()))
+    limits.require_at_most("Cells in the sweep", cells, limits.SWEEP_CELLS, _FEWER)
+    return axes
+
+
+def combinations(axes: Mapping[str, list[Any]]) -> list[Settings]:
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def setting(problem: Problem, key: str) -> Any:
+    """The problem's value for a dotted key; None if it has none."""
+    value: Any = problem.to_dict()
+    for name in key.split("."):
+        value = value.get(name) if isinstance(value, dict) else None
+    return value
+
+
+def _values(key: str, values: Any) -> list[Any]:
+    if key in _FIXED:
+        raise InputError(f"{key}: this cannot be swept. Give it one value for all cells.")
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        return [values]
+    listed = [value for value, _ in zip(values, range(limits.SWEEP_CELLS + 1), strict=False)]
+    if not listed:
+        raise InputError(f"{key}: expected at least one value to sweep, found {brief(listed)}.")
+    return listed
