@@ -1,7 +1,7 @@
 import os
 
 from lmpc_dist.cli import options, terminal
-from lmpc_dist.cli.terminal import duration, number, point
+from lmpc_dist.text import duration, number, point
 
 
 def check(
@@ -35,7 +35,7 @@ def check(
     facts = {
         "Problem": f"{loaded.name}: {plant.n} state(s), {plant.d} input(s), "
         f"{len(plant.W.vertices)} vertices of W",
-        "Gain K": "; ".join(map(point, plant.gain)) + ", for u = K x",
+        "Gain K": "; ".join(map(point, plant.gain * (abs(plant.K) > 1e-12))) + ", for u = K x",
         "Goal set O": f"{len(plant.goal.vertices)} vertices, from {goal[0]} to {goal[1]}",
         "Inputs K O": f"from {inputs[0]} to {inputs[1]}",
         "Assumptions": "O is robustly invariant, O lies in X, and K O lies in U",

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from lmpc_dist.cli import check, cluster, example, run, status, sweep, terminal, validate
+from lmpc_dist.cli import check, cluster, example, report, run, status, sweep, terminal, validate
 from lmpc_dist.errors import InputError, LmpcError
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for command in (
     example.example,
     status.status,
     validate.validate,
+    report.report,
 ):
     app.command()(command)
 app.add_typer(cluster.app, name="cluster")

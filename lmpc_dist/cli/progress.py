@@ -8,7 +8,7 @@ from typing import Any
 from rich import progress
 
 from lmpc_dist.cli import terminal
-from lmpc_dist.cli.results import SummaryRows, headline
+from lmpc_dist.cli.results import SummaryRows
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.storage.directory import RunDirectory
 
@@ -21,7 +21,7 @@ class Display(Observer):
     def opened(self, directory: RunDirectory) -> None:
         terminal.resumable.append(directory.path)
         with self.paused():
-            terminal.note(headline(directory))
+            terminal.note(f"{directory.problem.name}: {directory.description}")
             if directory.iterations:
                 terminal.note(f"Resuming: {len(directory.iterations)} iteration(s) are stored.")
                 for row in directory.rows():

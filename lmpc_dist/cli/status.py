@@ -27,7 +27,7 @@ def _run_status(path: Path) -> None:
 
     directory, rows = RunDirectory.open(path), results.SummaryRows()
     done, wanted = max(directory.iterations, default=0), directory.problem.learning.iterations
-    terminal.say(results.headline(directory))
+    terminal.say(f"{directory.problem.name}: {directory.description}")
     terminal.say(f"{_state(path, directory.complete)}: {done} of {wanted} iteration(s) are stored.")
     for row in directory.rows():
         rows.show(row)
@@ -36,7 +36,7 @@ def _run_status(path: Path) -> None:
 
 
 def _sweep_status(path: Path) -> None:
-    from lmpc_dist.cli import sweep_results
+    from lmpc_dist.cli import results
     from lmpc_dist.storage.sweep_directory import SweepDirectory
 
     directory = SweepDirectory.open(path)
@@ -44,4 +44,4 @@ def _sweep_status(path: Path) -> None:
     terminal.say(f"{directory.problem.name}: a sweep of {len(directory.cells):,} cell(s)")
     counts = ", ".join(f"{count:,} {state}" for state, count in sorted(states.items()))
     terminal.say(f"{_state(path, not states['unfinished'])}: {counts}.")
-    sweep_results.show(directory)
+    results.show_sweep(directory.table())

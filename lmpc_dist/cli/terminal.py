@@ -1,9 +1,8 @@
 """Results go to standard output, and all else to standard error. Users' text is never markup."""
 
-import math
 import re
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -41,25 +40,6 @@ def resume_hint() -> str:
     if not resumable:
         return ""
     return f"Finished iterations are in {resumable[0]}. Run the same command to resume."
-
-
-def number(value: float, digits: int = 4) -> str:
-    return "-" if math.isnan(value) else f"{value + 0:.{digits}g}"
-
-
-def percent(share: float) -> str:
-    return "-" if math.isnan(share) else f"{100 * share:.3g}%"
-
-
-def point(values: Iterable[float]) -> str:
-    return f"({', '.join(number(value) for value in values)})"
-
-
-def duration(seconds: float) -> str:
-    for limit, size, unit in ((90, 1, "s"), (5400, 60, "min"), (172_800, 3600, "h")):
-        if seconds < limit:
-            return f"{seconds / size:.2g} {unit}"
-    return f"{seconds / 86_400:,.0f} days"
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:

@@ -119,6 +119,11 @@ class ConvexFunction:
     def domain(self) -> Polytope:
         return Polytope.from_points(self.vertices)
 
+    def with_facets(self) -> "ConvexFunction":
+        """Finds `planes` and `domain` now, so that they travel with it and are found only once."""
+        _ = self.planes, self.domain
+        return self
+
     def __call__(self, points: Array, tolerance: float = tolerances.INSIDE) -> Array:
         inside = self.domain.contains(points, tolerance)
         result = np.full(len(points), np.inf)

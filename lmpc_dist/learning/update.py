@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Indices, argmax_affine, unique_rows
-from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
+from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes
 from lmpc_dist.geometry.frame import Frame
 from lmpc_dist.geometry.polytope import hull
 from lmpc_dist.learning.fit import fit_hyperplanes
@@ -50,24 +51,34 @@ def fit_steps(sample: Sample, n: int) -> Fitted:
 def next_value_function(
     previous: ConvexFunction, sets: StepSets, budget: int | None = None
 ) -> tuple[ConvexFunction, int]:
-    """The envelope, and how many vertices were dropped to meet the budget.
+    """The envelope, and how many points were dropped to meet the budget.
 
-    Dropping a vertex can only shrink the safe set and raise values. The start and the vertices
-    of value 0, which hold the goal set, are never dropped and do not count.
+    Dropping a point can only shrink the safe set and raise values. The start and the earlier
+    vertices of value 0, which hold the goal set, are never dropped and do not count.
     """
     points = np.vstack([previous.vertices, sets.vertices])
     values = np.append(previous.values, sets.values)
+    kept = np.append(previous.values == 0, np.arange(len(sets.values)) == 0)
     # With many states the full envelope is the very cost that the budget is there to avoid.
     if budget is None or points.shape[1] <= HULL_STATES:
-        full = ConvexFunction.envelope(points, values)
-        if budget is None or np.count_nonzero(full.values) <= budget:
-            return full, 0
-        points, values = full.vertices, full.values
-    kept = values == 0
-    kept |= (points[:, None] == sets.vertices[sets.steps == 0][:1]).all(axis=2).any(axis=1)
-    importance = np.where(kept, -1, _exposure(points, values, budget))
-    kept[np.argsort(-importance, kind="stable")[:budget]] = True
-    return ConvexFunction.envelope(points[kept], values[kept]), int((~kept).sum())
+        shaping = LowerHull.of(points, values).vertices
+        points, values, kept = points[shaping], values[shaping], kept[shaping]
+        if budget is None or np.count_nonzero(values) <= budget:
+            return ConvexFunction(points, values), 0
+        kept |= values == 0
+    # A point that a supporting plane touches is a vertex, so no hull is needed to tell.
+    exposure = np.where(kept, 0, _exposure(points, values, budget))
+    ranked = np.argsort(-exposure, kind="stable")[: min(budget, np.count_nonzero(exposure))]
+    while True:
+        chosen = np.union1d(np.flatnonzero(kept), ranked)
+        try:
+            Q = ConvexFunction(points[chosen], values[chosen]).with_facets()
+        except SolverError:
+            if not len(ranked):
+                raise
+            ranked = ranked[: len(ranked) * 3 // 4]  # Qhull may manage with other neighbours
+        else:
+            return Q, len(points) - len(chosen)
 
 
 def _exposure(points: Array, values: Array, budget: int) -> Indices:

@@ -34,8 +34,7 @@ class Judge:
         if Q.vertices.shape[1] <= 2 and rollouts >= _WORTH_AN_INDEX:
             simplices = LowerHull.of(Q.vertices, Q.values, triangulate=True).simplices
             return cls(Interpolant.of(Q.vertices, simplices, Q.values[:, None]))
-        Q(Q.vertices[:1])  # finds the facets here, once, and not on every worker
-        return cls(Q)
+        return cls(Q.with_facets())
 
     def counts(self, batch: Rollouts) -> Array:
         """For each roll-out: its transitions from the safe set, their exits, and their rises."""

@@ -37,19 +37,21 @@ class Coordinator:
             first = opening.plan
             if opening.recorded is not None:
                 self._store_recorded(*opening.recorded)
+        Q = directory.value_function(max(directory.iterations, default=0))
         while not directory.complete:
             began, last = time.perf_counter(), max(directory.iterations, default=0)
-            # Q always comes from the directory, so resuming is no different from carrying on.
-            Q = directory.value_function(last)
             self.observer.began(f"Iteration {last + 1}: building the controller")
             plan, first = first or compute(study.plan, last + 1, Q), None
             with directory.append(plan.iteration) as writer:
-                row = self._describe(plan, Q) | self._iterate(plan, Q, writer)
-                row["seconds"] = time.perf_counter() - began
+                row = self._describe(plan, Q)
+                Q, figures = self._iterate(plan, Q, writer)
+                row |= figures | {"seconds": time.perf_counter() - began}
                 writer.add_row(row)
             self.observer.finished(row)
 
-    def _iterate(self, plan: Plan, Q: ConvexFunction, writer: IterationWriter) -> dict[str, Any]:
+    def _iterate(
+        self, plan: Plan, Q: ConvexFunction, writer: IterationWriter
+    ) -> tuple[ConvexFunction, dict[str, Any]]:
         study, executor, observer = self.directory.study, self.executor, self.observer
         learning, scaling = study.problem.learning, study.plant.scaling
 
@@ -67,7 +69,8 @@ class Coordinator:
         key = stream_key(learning.seed, Purpose.VALIDATION, plan.iteration)
         tested = plan_to_validate(plan, lesson.certificate)
         validation = monte_carlo.validate(tested, key, lesson.value_function, executor, observer)
-        return sample.tally.figures(scaling.cost) | lesson.figures | validation.figures()
+        figures = sample.tally.figures(scaling.cost) | lesson.figures | validation.figures()
+        return lesson.value_function, figures
 
     def _describe(self, plan: Plan, Q: ConvexFunction) -> dict[str, Any]:
         """The columns of the summary that are known before any roll-out."""

@@ -85,16 +85,14 @@ class RayExecutor:
             ) from error
         token, reference, window = uuid.uuid4().hex, ray.put(packed), 2 * self.workers + 2
         in_flight: deque[Any] = deque()
-        try:
-            for arguments in calls:
-                in_flight.append(self._task.remote(token, [reference], *arguments))
-                if len(in_flight) > window:
-                    yield self._oldest(in_flight)
-            while in_flight:
+        # After a failure the few tasks in flight just run out, or end with the session: with
+        # `ray.cancel` here, an internal check of Ray's sometimes aborts the whole process.
+        for arguments in calls:
+            in_flight.append(self._task.remote(token, [reference], *arguments))
+            if len(in_flight) > window:
                 yield self._oldest(in_flight)
-        finally:
-            for task in in_flight if ray.is_initialized() else ():
-                ray.cancel(task)
+        while in_flight:
+            yield self._oldest(in_flight)
 
     def _oldest(self, in_flight: deque[Any]) -> Any:
         last_seen = time.monotonic()

@@ -125,8 +125,8 @@ def _checked_disturbances(log: _Log, plant: Plant) -> Array:
     moves, gap, slack = ~log.last, np.roll(log.step, -1) - log.step, tolerances.RECORDED
     log.refuse(moves & (gap == 0), "it appears twice. Give each roll-out a number of its own.")
     log.refuse(moves & (gap > 1), "the next step is missing. Add it, or split the roll-out there.")
-    log.refuse(~np.isfinite(log.x).all(axis=1), "the state is missing. Fill it in.")
-    log.refuse(moves & ~np.isfinite(log.u).all(axis=1), "the input is missing. Fill it in.")
+    log.refuse(~np.isfinite(log.x.sum(axis=1)), "the state is missing. Fill it in.")
+    log.refuse(moves & ~np.isfinite(log.u.sum(axis=1)), "the input is missing. Fill it in.")
     remedy = "Check the units, or remove the roll-out."
     log.refuse(~plant.X.contains(log.x, slack), f"the state breaks constraints.state. {remedy}")
     log.refuse(

@@ -63,6 +63,15 @@ class RunDirectory:
     def complete(self) -> bool:
         return max(self.iterations, default=0) >= self.problem.learning.iterations
 
+    @property
+    def description(self) -> str:
+        learning = self.problem.learning
+        chosen = " (chosen automatically)" if learning.solver == "auto" else ""
+        return (
+            f"{learning.method} learning, R = {learning.rollouts:,}, N = {learning.horizon}, "
+            f"{self.manifest.get('solver')} solver{chosen}"
+        )
+
     def rows(self) -> list[dict[str, Any]]:
         return [self.iteration(number).row() for number in self.iterations]
 

@@ -26,8 +26,12 @@ def fingerprints(problem: Problem) -> dict[str, str]:
 
 def identity(problem: Problem, digests: Mapping[str, str]) -> dict[str, Any]:
     """Every setting that a result depends on, by dotted key."""
-    settings = _flatten(problem.to_dict(), "")
+    settings = flat_settings(problem)
     return {key: settings[key] for key in settings if key not in _FREE_TO_CHANGE} | dict(digests)
+
+
+def flat_settings(problem: Problem) -> dict[str, Any]:
+    return _flatten(problem.to_dict(), "")
 
 
 def default_directory(problem: Problem, suffix: str = "") -> Path:

@@ -90,9 +90,13 @@ class StoredIteration:
     def table(self, name: str) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(self._read(f"{name}.parquet"))).read()
 
-    def trajectories(self) -> pa.Table:
-        parts = sorted(name for name in self._checksums() if name.startswith("trajectories/"))
-        return pa.concat_tables(self.table(name.removesuffix(".parquet")) for name in parts)
+    def trajectories(self, enough_rows: float = np.inf) -> pa.Table:
+        tables, rows = [], 0
+        for name in sorted(self._checksums()):
+            if name.startswith("trajectories/") and rows < enough_rows:
+                tables.append(self.table(name.removesuffix(".parquet")))
+                rows += tables[-1].num_rows
+        return pa.concat_tables(tables)
 
     def value_function(self, scaling: Scaling) -> ConvexFunction:
         """In internal units, bit for bit as it was before it was stored."""

@@ -4,13 +4,27 @@ import numpy as np
 import pandas as pd
 
 from lmpc_dist.storage import summary
+from lmpc_dist.text import duration, number
 
-FIGURES = ["reach", "cost_mean", "cost_max", "epsilon", "gamma", "seconds"]
+CAPTION = "Each cell's last iteration j, as mean ± standard deviation over seeds:"
+SHORT = {"rollouts": "R", "horizon": "N", "iteration": "j"}
+_FIGURES = {
+    "reach": ("reach", 1),
+    "cost max": ("cost_max", 1),
+    "epsilon %": ("epsilon", 100),
+    "gamma %": ("gamma", 100),
+}
+
+
+def settings(table: pd.DataFrame) -> list[str]:
+    """The columns that tell cells apart, other than the seed. Other swept keys have a dot."""
+    return ["rollouts", "horizon", *(name for name in table.columns if "." in name)]
 
 
 def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each cell, with `seconds` and `violations` summed and `reach`, the start's norm."""
-    rows = table[table["iteration"] > 0]
+    """A row for each cell: `seconds` and `violations` summed, and `reach`, the start's norm."""
+    counts = dict.fromkeys(["iteration", "violations", "validation_violations"], int)
+    rows = table[table["iteration"] > 0].astype(counts)
     cells = rows.assign(broken=rows["violations"] + rows["validation_violations"]).groupby("cell")
     return rows.assign(
         reach=np.sqrt((rows.filter(regex=r"^start_x\d$").astype(float) ** 2).sum(axis=1)),
@@ -19,14 +33,21 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
     ).drop_duplicates("cell", keep="last")
 
 
-def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each setting and last iteration, with each of FIGURES and its `_sd`."""
-    settings = [column for column in table.attrs["swept"] if column != "seed"]
-    statistics = {name: (name, "mean") for name in FIGURES}
-    statistics |= {f"{name}_sd": (name, "std") for name in FIGURES}
-    groups = last_iterations(table).groupby([*settings, "iteration"], dropna=False)
-    spread = groups.agg(seeds=("seed", "size"), violations=("violations", "sum"), **statistics)
-    return spread.reset_index().astype({"iteration": int, "violations": int, "rollouts": int})
+def as_text(table: pd.DataFrame) -> list[list[str]]:
+    """A header, and a row for each setting."""
+    keys = [*settings(table), "iteration"]
+    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *_FIGURES, "broken", "time"]]
+    for values, cells in last_iterations(table).groupby(keys, dropna=False):
+        figures = [_mean_and_spread(cells[name] * unit) for name, unit in _FIGURES.values()]
+        ending = [f"{cells['violations'].sum():,}", duration(cells["seconds"].mean())]
+        lines.append([*map(str, values), str(len(cells)), *figures, *ending])
+    return lines
+
+
+def _mean_and_spread(values: pd.Series) -> str:
+    mean, deviation = values.mean(), values.std()
+    varies = deviation > 1e-9 * abs(mean)
+    return f"{number(mean, 3)} ± {number(deviation, 2)}" if varies else number(mean, 3)
 
 
 def warnings(table: pd.DataFrame) -> list[str]:

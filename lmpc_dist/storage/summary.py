@@ -9,7 +9,14 @@ import pandas as pd
 
 from lmpc_dist.learning.validate import FIGURES, Validation
 from lmpc_dist.simulation.tables import names
+from lmpc_dist.text import duration, number, percent, point
 
+RISKS = {
+    "epsilon": "epsilon: a step leaves the safe set",
+    "gamma": "gamma: Q falls by less than a step costs",
+    "exit_probability": "a roll-out leaves the safe set",
+    "violation_probability": "a roll-out breaks a constraint",
+}
 _TROUBLE = {
     "violations": "roll-out(s) broke a constraint. Such roll-outs never enter the safe set.",
     "unfinished": "roll-out(s) did not reach the goal set within learning.max_steps. Such "
@@ -32,6 +39,29 @@ def blank_row(n: int) -> dict[str, Any]:
     """NaN stands for a figure that an iteration's method does not give."""
     row: dict[str, Any] = dict.fromkeys(columns(n), math.nan)
     return row | Validation().figures() | {"stalled": False, "certified": False}
+
+
+def start(row: Mapping[str, Any]) -> list[float]:
+    return [value for key, value in row.items() if key.startswith("start_x")]
+
+
+def interval(row: Mapping[str, Any], risk: str) -> str:
+    return f"{percent(row[f'{risk}_low'])} to {percent(row[f'{risk}_high'])}"
+
+
+def cells(row: Mapping[str, Any]) -> dict[str, str]:
+    """The main figures of a row, by heading."""
+    return {
+        "j": str(row["iteration"]),
+        "start": "recorded" if row["solver"] == "data" else point(start(row)),
+        "cost mean": number(row["cost_mean"]),
+        "max": number(row["cost_max"]),
+        "bound": number(row["cost_bound"]),
+        "epsilon": percent(row["epsilon"]),
+        "gamma": percent(row["gamma"]),
+        "broken": f"{row['violations'] + row['validation_violations']:,}",
+        "time": duration(row["seconds"]),
+    }
 
 
 def troubles(counts: Mapping[str, Any]) -> list[str]:

@@ -96,7 +96,7 @@ class SweepDirectory:
         n = max(cell.problem.system.sizes[0] for cell in self.cells)
         columns = dict.fromkeys(["cell", *self.columns, *summary.columns(n), "error"])
         table = pd.DataFrame(rows, columns=list(columns))
-        table.attrs = {"path": str(self.path), "swept": self.columns}
+        table.attrs = {"path": str(self.path)}
         return table
 
     def write_table(self) -> None:
@@ -134,7 +134,7 @@ def _extended_manifest(
         stored, here = SweepDirectory.open(path), identity(problem, manifest["fingerprints"])
         manifest, keys = claim.read_manifest(path / MANIFEST), [*keys, *stored.keys]
         there = identity(stored.problem, manifest.get("fingerprints", {}))
-        claim.require_same(path, _unswept(there, keys), _unswept(here, keys))
+        claim.require_same(path, unswept(there, keys), unswept(here, keys))
         names = {_signature(cell.problem, keys): cell.path.name for cell in stored.cells}
     cells, entries = {}, manifest["cells"]
     for settings in wanted:
@@ -149,7 +149,7 @@ def _extended_manifest(
     return manifest, list(cells.values())
 
 
-def _unswept(settings: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
+def unswept(settings: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
     prefixes = tuple(f"{key}." for key in keys)
     return {key: value for key, value in settings.items() if not f"{key}.".startswith(prefixes)}
 

@@ -1,0 +1,77 @@
+"""What the plots share: colours, labels, outlines and a manageable sample of roll-outs."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.polytope import Polytope
+from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.run import Run
+
+BLUE, ORANGE, RED, INK = "#1f6fb2", "#e08214", "#c0392b", "#22272e"
+_ROWS = 100_000
+_LINES = 300
+
+
+def literal(text: str) -> str:
+    """Keeps matplotlib from reading users' text as a formula."""
+    return text.replace("$", r"\$")
+
+
+def label(run: Run, column: str) -> str:
+    """The name and unit of a column such as x1 or u2."""
+    kind, index = "state" if column[0] == "x" else "input", int(column[1:]) - 1
+    names, units = (getattr(run.problem.system, f"{kind}_{key}") for key in ("names", "units"))
+    name = names[index] if names else column
+    return literal(f"{name} ({units[index]})" if units and units[index] else name)
+
+
+def last_or(run: Run, iteration: int | None) -> int:
+    return RunDirectory.open(run.path).finished(iteration)
+
+
+def some_rollouts(run: Run, iteration: int) -> pd.DataFrame:
+    """The first stored roll-outs, however many more there are."""
+    return RunDirectory.open(run.path).iteration(iteration).trajectories(_ROWS).to_pandas()
+
+
+def draw_paths(ax: Axes, rollouts: pd.DataFrame, columns: list[str], colour: Any) -> None:
+    breaks = np.flatnonzero(np.diff(rollouts["rollout"])) + 1
+    paths = np.split(rollouts[columns].to_numpy(float), breaks)[:_LINES]
+    alpha = float(np.clip(12 / len(paths), 0.1, 1))
+    ax.add_collection(LineCollection(paths, colors=colour, linewidths=0.7, alpha=alpha))
+    ax.autoscale_view()
+
+
+def outline(points: Array) -> Array:
+    """The vertices of some planar points' hull, in order around it."""
+    sizes = np.abs(points).max(axis=0)
+    sizes[sizes == 0] = 1
+    corners = Polytope.from_points(points / sizes).vertices
+    offsets = corners - corners.mean(axis=0)
+    ordered: Array = corners[np.argsort(np.arctan2(offsets[:, 1], offsets[:, 0]))] * sizes
+    return ordered
+
+
+def colour_scale(ax: Axes, name: str, low: float, high: float, colours: str) -> ScalarMappable:
+    """Also draws its bar, with whole numbers."""
+    scale = ScalarMappable(Normalize(low, max(high, low + 1)), colours)
+    ax.figure.colorbar(scale, ax=ax, label=name, ticks=MaxNLocator(integer=True))
+    return scale
+
+
+def finish(ax: Axes, x: str, y: str, whole_x: bool = False) -> None:
+    ax.set(xlabel=x, ylabel=y, axisbelow=True)
+    ax.grid(alpha=0.25, linewidth=0.6)
+    ax.spines[["top", "right"]].set_visible(False)
+    if whole_x:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=3)

@@ -1,0 +1,56 @@
+"""Plots over iterations and over time steps."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from lmpc_dist.errors import InputError
+from lmpc_dist.problem import sets
+from lmpc_dist.report import drawing
+from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish
+from lmpc_dist.simulation.tables import names
+from lmpc_dist.storage.run import Run
+
+
+def plot_costs(ax: Axes, run: Run) -> None:
+    """The mean and the worst sampled cost, and the controller's own bound, by iteration."""
+    summary = run.summary.replace(np.inf, np.nan)
+    for column, name, style, colour in (
+        ("cost_bound", "controller's bound", "s--", INK),
+        ("cost_max", "worst roll-out", "^-", ORANGE),
+        ("cost_mean", "mean", "o-", BLUE),
+    ):
+        ax.plot(
+            summary["iteration"], summary[column], style, color=colour, markersize=4, label=name
+        )
+    finish(ax, "iteration", "cost", whole_x=True)
+
+
+def plot_risk(ax: Axes, run: Run) -> None:
+    """Epsilon and gamma with their 95% intervals, by iteration."""
+    summary = run.summary
+    for name, colour, shift in (("epsilon", BLUE, -0.06), ("gamma", ORANGE, 0.06)):
+        value, low, high = (100 * summary[f"{name}{end}"] for end in ("", "_low", "_high"))
+        ax.errorbar(
+            summary["iteration"] + shift, value, [value - low, high - value], fmt="o-",
+            color=colour, markersize=4, capsize=2, label=name,
+        )  # fmt: skip
+    finish(ax, "iteration", "share of steps (%)", whole_x=True)
+
+
+def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -> None:
+    """A state or an input, such as "x1" or "u1", over time and against its limits."""
+    n, d = run.problem.system.sizes
+    if column not in (known := names("x", n) + names("u", d)):
+        raise InputError(f"column: expected one of {', '.join(known)}, found {column!r}.")
+    rollouts = drawing.some_rollouts(run, drawing.last_or(run, iteration)).dropna(subset=column)
+    band = rollouts.groupby("step")[column].agg(["min", "max"])
+    ax.fill_between(
+        band.index, band["min"], band["max"], color=BLUE, alpha=0.2, linewidth=0, label="range"
+    )
+    drawing.draw_paths(ax, rollouts, ["step", column], BLUE)
+    key = "state" if column[0] == "x" else "input"
+    ends = sets.bounds(key, getattr(run.problem.constraints, key), bounded=False)
+    limits = [end[int(column[1:]) - 1] for end in ends]
+    for index, limit in enumerate(filter(np.isfinite, limits)):
+        ax.axhline(limit, color=RED, linestyle="--", linewidth=1, label=None if index else "limit")
+    finish(ax, "step", drawing.label(run, column), whole_x=True)

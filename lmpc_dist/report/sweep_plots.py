@@ -1,0 +1,57 @@
+"""Plots of a sweep's table."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from lmpc_dist.errors import InputError
+from lmpc_dist.report.drawing import finish, literal
+from lmpc_dist.storage import spread
+
+FIGURES = {
+    "epsilon": ("epsilon (%)", 100),
+    "gamma": ("gamma (%)", 100),
+    "cost_max": ("worst sampled cost", 1),
+    "cost_mean": ("mean cost", 1),
+    "reach": ("start's distance from the origin", 1),
+    "seconds": ("time (s)", 1),
+}
+NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N"}
+_MOST_LABELS = 12
+
+
+def plot_sweep(ax: Axes, table: pd.DataFrame, figure: str, against: str = "rollouts") -> None:
+    """A figure of each cell's last iteration against a swept key: dots are seeds, lines means."""
+    settings = spread.settings(table)
+    if figure not in FIGURES or against not in settings:
+        raise InputError(
+            f"Expected one of {', '.join(FIGURES)} against one of {', '.join(settings)}, found "
+            f"{figure!r} against {against!r}."
+        )
+    rows, (name, unit) = spread.last_iterations(table), FIGURES[figure]
+    rows = rows.assign(shown=rows[figure].astype(float) * unit)
+    if not pd.api.types.is_numeric_dtype(rows[against]):
+        rows[against] = rows[against].map(lambda value: literal(str(value)))
+    others = [
+        key for key in [*settings, "iteration"] if key != against and rows[key].nunique(False) > 1
+    ]
+    groups = list(rows.groupby(others, dropna=False)) if others else [((), rows)]
+    for values, group in groups:
+        means = group.groupby(against)["shown"].mean()
+        pairs = zip(others, values, strict=True)
+        text = ", ".join(f"{spread.SHORT.get(key, key)} = {value}" for key, value in pairs)
+        shown = literal(text) if text and len(groups) <= _MOST_LABELS else None
+        [line] = ax.plot(means.index, means, "o-", markersize=5, label=shown)
+        ax.scatter(
+            group[against], group["shown"], s=9, color=line.get_color(), alpha=0.45, linewidths=0
+        )
+    if against == "rollouts":
+        ax.set_xscale("log")
+    if figure in ("epsilon", "gamma") and (positive := rows["shown"][rows["shown"] > 0]).size:
+        # A logarithmic scale, with a linear stretch at the bottom for cells that saw no event.
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.4)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.set_ylim(
+            0 if (rows["shown"] == 0).any() else None, 10 ** np.ceil(np.log10(positive.max()))
+        )
+    finish(ax, literal(NAMES.get(against, against)), name, whole_x=against == "horizon")

@@ -1,0 +1,27 @@
+"""Numbers as people read them, on the terminal and in reports alike. NaN is a dash."""
+
+import math
+from collections.abc import Iterable
+from decimal import Decimal
+
+
+def number(value: float, digits: int = 4) -> str:
+    if math.isnan(value):
+        return "-"
+    rounded = f"{value + 0.0:.{digits}g}"
+    return f"{Decimal(rounded):f}" if 1e-5 <= abs(value) < 1e7 else rounded
+
+
+def percent(share: float) -> str:
+    return "-" if math.isnan(share) else f"{number(100 * share, 3)}%"
+
+
+def point(values: Iterable[float]) -> str:
+    return f"({', '.join(number(value) for value in values)})"
+
+
+def duration(seconds: float) -> str:
+    for limit, size, unit in ((90, 1, "s"), (5400, 60, "min"), (172_800, 3600, "h")):
+        if seconds < limit:
+            return f"{number(seconds / size, 2)} {unit}"
+    return f"{seconds / 86_400:,.0f} days"

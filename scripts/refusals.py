@@ -1,0 +1,90 @@
+"""Check by other means that the reason given for refusing a problem is true."""
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+from scipy.optimize import linprog
+
+from lmpc_dist.control.reference import ReferenceController
+from lmpc_dist.problem.plant import WORKING_RANGE, Plant
+from scripts.audit import AuditError, inside, require, support
+
+
+def confirm_refusal(problem, message):
+    """The reason, in a few words. Raises AuditError if it is false or unknown."""
+    for phrase, (reason, is_true) in REASONS.items():
+        if phrase in message:
+            require(is_true(problem), f"the stated reason is false: {message}")
+            return reason
+    raise AuditError(f"an unexpected refusal: {message}")
+
+
+def balanced(problem):
+    """A and B in the coordinates in which the LQR weights are 1, and those coordinates' units."""
+    x, u = (np.diag(weight) ** -0.5 for weight in (problem.goal.state_weight, problem.goal.input_weight))
+    return np.array(problem.system.A) * x / x[:, None], np.array(problem.system.B) * u / x[:, None], x, u
+
+
+def unstabilisable(problem):
+    A, B, *_ = balanced(problem)
+    values, left = np.linalg.eig(A.T)
+    return ((np.abs(values) >= 1 - 1e-9) & (np.abs(left.T @ B).max(axis=1) < 1e-7)).any()
+
+
+def halfspaces(given):
+    if "H" in given:
+        return np.array(given["H"]), np.array(given["h"])
+    unit = np.eye(len(given["lower"]))
+    return np.vstack([unit, -unit]), np.append(given["upper"], np.negative(given["lower"]))
+
+
+def minimal_set_breaks_a_limit(problem):
+    (A, B, x, u), sections = balanced(problem), problem.to_dict()
+    P = solve_discrete_are(A, B, np.eye(len(x)), np.eye(len(u)))
+    K = -np.linalg.solve(np.eye(len(u)) + B.T @ P @ B, B.T @ P @ A)
+    (Hx, hx), (Hu, hu) = (halfspaces(sections["constraints"][key]) for key in ("state", "input"))
+    rows, needed = np.vstack([Hx * x, Hu * u @ K]), 0
+    for _ in range(3000):
+        needed += np.array([row @ support(sections["disturbance"]["set"], row) for row in rows / x])
+        rows = rows @ (A + B @ K)
+    return (needed * (1 + 1e-5) > np.append(hx, hu)).any()
+
+
+def no_tube_reaches_the_start(problem, steps=100):
+    """One dense linear program over the nominal inputs."""
+    plant, start = Plant.of(problem), np.array(problem.task.start)
+    if not inside(problem.to_dict()["constraints"]["state"], start[None], 0 * start)[0]:
+        return True
+    n, d, spread = plant.n, plant.d, plant.W.vertices - plant.W.centre
+    unit = np.eye((steps + 1) * n + steps * d)
+    z, v = unit[: (steps + 1) * n].reshape(steps + 1, n, -1), unit[(steps + 1) * n :].reshape(steps, d, -1)
+    errors, rows, bounds = [], [], []
+    for step in range(steps + 1):
+        limits = [(plant.goal, z[step], np.eye(n))]
+        if step < steps:
+            limits = [(plant.X, z[step], np.eye(n)), (plant.U, v[step], plant.K)]
+        for target, variables, gain in limits:
+            rows.append(target.H @ variables)
+            bounds.append(target.h - sum((target.H @ gain @ e.T).max(axis=1) for e in errors))
+        errors = [spread, *(e @ (plant.A + plant.B @ plant.K).T for e in errors)]
+    result = linprog(
+        np.zeros(len(unit)), np.vstack(rows), np.concatenate(bounds),
+        np.vstack([z[0], *(z[1:] - plant.A @ z[:-1] - plant.B @ v)]),
+        np.append(start / plant.scaling.state, np.tile(plant.W.centre, steps)), bounds=(None, None),
+    )  # fmt: skip
+    return result.status == 2
+
+
+def reference_reach(problem):
+    plant = Plant.of(problem)
+    direction = np.array(problem.task.direction) / plant.scaling.state
+    controller = ReferenceController(plant, plant.initial_value_function, problem.learning.horizon)
+    return controller.furthest(direction / np.abs(direction).max())
+
+
+REASONS = {
+    "not stabilisable": ("(A, B) is not stabilisable", unstabilisable),
+    "for this disturbance.set": ("W is too large for the constraints", minimal_set_breaks_a_limit),
+    "task.start: the start": ("the start is infeasible", no_tube_reaches_the_start),
+    "every start on this line": ("no start on the line", lambda p: reference_reach(p) is None),
+    "without end": ("no furthest start", lambda p: reference_reach(p) > 0.99 * WORKING_RANGE),
+}

@@ -1,0 +1,104 @@
+"""Reduced blocks against a twin that sees every row and uses textbook methods."""
+
+import numpy as np
+import pytest
+from scipy.linalg import orth
+from scipy.optimize import minimize
+from scipy.spatial import ConvexHull
+
+from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.learning.lesson import learn_from_sample
+from lmpc_dist.learning.reduce import Sample
+from lmpc_dist.learning.study import Study
+from lmpc_dist.learning.update import StepSets, next_value_function
+from scripts.audit import audit
+from tests.support import paper
+
+
+@pytest.mark.parametrize("distribution", ["uniform", "vertices"])
+def test_any_split_into_blocks_gives_the_same_lesson(distribution):
+    study = Study.of(paper({"disturbance.distribution": distribution}))
+    simulator, lessons = study.first_plan().simulator, []
+    for cuts in ([], [1, 3, 700, 4000]):
+        total = Sample()
+        for numbers in np.split(np.arange(6000), cuts):
+            block = Sample()
+            block.add_rollouts(simulator.run(5, numbers))
+            total.add_block(block.to_block())
+        lessons.append(learn_from_sample(study, study.plant.initial_value_function, total))
+    whole, split = lessons
+    np.testing.assert_allclose(split.hulls.vertices, whole.hulls.vertices, atol=1e-12)
+    np.testing.assert_allclose(split.hulls.values, whole.hulls.values, atol=1e-9)
+    vertices = whole.value_function.vertices
+    np.testing.assert_allclose(
+        split.value_function(vertices), whole.value_function.values, atol=1e-9
+    )
+
+
+def lowest_plane_above(states, costs):
+    """The fit's heights at the states, by an active-set method on every row."""
+    basis = orth(np.column_stack([states, np.ones(len(states))]), rcond=1e-9)
+    free = basis.T @ costs
+    above = {"type": "ineq", "fun": lambda z: basis @ z - costs, "jac": lambda z: basis}
+    fit = minimize(
+        lambda z: ((z - free) @ (z - free) / 2, z - free), free, jac=True, constraints=above,
+        method="SLSQP", tol=1e-13,
+    )  # fmt: skip
+    return basis @ fit.x
+
+
+def test_reduced_aggregation_equals_the_full_one(run):
+    result = run(paper(iterations=1, rollouts=9000, validation=0))
+    hulls, planes = result.hulls().to_pandas(), result.hyperplanes().to_pandas().to_numpy()[:, 1:]
+    points, values, owners = [result.goal_vertices], [np.zeros(28)], set()
+    for step, rows in result.trajectories().to_pandas().groupby("step"):
+        states, costs = rows[["x1", "x2"]].to_numpy(), rows.cost_to_go.to_numpy()
+        solid = step > 0 and len(rows) > 2
+        corners = (
+            ConvexHull(states).vertices
+            if solid
+            else np.unique(states, axis=0, return_index=True)[1]
+        )
+        stored = hulls[hulls.step == step][["x1", "x2"]].to_numpy()
+        assert sorted(stored.tolist()) == sorted(states[corners].tolist())
+        owners |= set(rows.rollout.iloc[corners])
+
+        heights = lowest_plane_above(states, costs)
+        np.testing.assert_allclose(states @ planes[step, :2] + planes[step, 2], heights, atol=1e-7)
+        points.append(states[corners])
+        values.append(heights[corners])
+    points, values = np.vstack(points), np.concatenate(values)
+    twin = ConvexFunction.envelope(points, np.maximum(values, 0))
+    np.testing.assert_allclose(result.value_function()(points), twin(points), atol=1e-6)
+    assert result.summary.support_rollouts[0] in (
+        len(owners),
+        len(owners) + 1,
+    )  # any may own step 0
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_a_budget_only_shrinks_the_safe_set_and_raises_values(n):
+    points = np.random.default_rng(n).normal(size=(60, n))
+    goal = ConvexFunction(0.01 * points[:8], np.zeros(8))
+    sets = StepSets(np.arange(60), points, (points**2).sum(axis=1))
+    (full, _), (small, dropped) = (next_value_function(goal, sets, budget) for budget in (None, 15))
+    assert dropped > 0
+    assert np.count_nonzero(small.values) <= 16
+    assert (small(full.vertices) >= full.values - 1e-9).all()
+    assert small(goal.vertices) == pytest.approx(0, abs=1e-9)
+    assert small(points[:1]) < np.inf
+
+
+def test_a_run_reports_what_its_budget_dropped(run):
+    result = run(paper(iterations=3, max_vertices=12))
+    assert result.summary.dropped_vertices.min() > 0
+    assert "left out of Q" in result.warnings[0]
+    audit(result.path)
+
+
+def test_rollouts_that_never_arrive_are_counted_and_not_learned_from(run):
+    result = run(paper(iterations=1, max_steps=2))
+    assert result.summary.unfinished[0] == result.summary.validation_unfinished[0] == 60
+    assert len(result.value_function().values) == 28
+    assert result.summary.hull_risk_bound[0] == 1
+    assert "did not reach the goal set" in result.warnings[0]

@@ -1,0 +1,90 @@
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import lmpc_dist as lmpc
+from lmpc_dist import report
+from tests.support import ONE_STATE, paper, random_problem
+
+MARKUP = '<script>alert("x")</script> & $\\frac{$'
+
+
+class Parsed(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(path.read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_is_self_contained_and_users_text_stays_text(run):
+    names = {
+        "name": MARKUP,
+        "system.state_names": [MARKUP, "speed"],
+        "system.state_units": ["m", "$"],
+    }
+    result = run(paper(names, horizon=1, iterations=3))
+    page = Parsed(report.write_report(result))
+    assert MARKUP in page.text
+    assert "script" not in page.tags
+    assert all(link.startswith("data:") for link in page.links)
+    assert not re.search(r"url\(|@import|https?:", page.text)
+    assert "Exploration stalled" in page.text
+    figures = {"safe-sets", "rollouts", "value-function", "hyperplane", "costs", "risk"}
+    figures |= {"signal-x1", "signal-x2", "signal-u1"}
+    files = {path.name for path in (result.path / "figures").iterdir()}
+    assert files == {f"{name}.{suffix}" for name in figures for suffix in ("png", "pdf")}
+
+
+@pytest.mark.parametrize(
+    ("problem", "phrase"),
+    [
+        (lambda: paper(ONE_STATE, method="certified"), "Certified, with a Bellman residual"),
+        (
+            lambda: random_problem(0, 3, iterations=1, horizon=1, rollouts=5, validation=0),
+            "Projections",
+        ),
+        (lambda: paper({"disturbance.set": 0, "task.start": [0, 0]}), "cost 0 on average"),
+        (lambda: paper(max_steps=1, iterations=1), "did not reach the goal set"),
+    ],
+    ids=["one state", "three states", "a single point", "nothing learned"],
+)
+def test_unusual_runs_get_a_report(run, problem, phrase):
+    assert phrase in Parsed(report.write_report(run(problem()))).text
+
+
+def test_plots_draw_the_stored_figures_on_a_given_axes(paper_run):
+    costs, sets, plane, signal = Figure().subplots(4)
+    report.plot_costs(costs, paper_run)
+    assert costs.lines[1].get_ydata().tolist() == paper_run.summary.cost_max.tolist()
+    report.plot_safe_sets(sets, paper_run, states=(1, 0))
+    assert sets.patches[0].get_xy()[:, 1].min() == paper_run.value_function().vertices[:, 0].min()
+    report.plot_hyperplane(plane, paper_run, 1, step=1)
+    gaps = np.diff(plane.collections[0].get_offsets())
+    assert gaps.max() == pytest.approx(0, abs=1e-9)
+    report.plot_signal(signal, paper_run, "u1")
+    assert [line.get_ydata()[0] for line in signal.lines] == [-1, 1]
+    with pytest.raises(lmpc.InputError, match="expected two of 0 to 1"):
+        report.plot_rollouts(sets, paper_run, states=(0, 2))
+
+
+def test_a_sweeps_lines_are_means_over_seeds(tmp_path):
+    table = lmpc.sweep(
+        paper(iterations=1), tmp_path, rollouts=[5, 50], horizon=[1, 2], seeds=2, workers=0
+    )
+    ax = Figure().add_subplot()
+    report.plot_sweep(ax, table, "cost_max", against="rollouts")
+    means = table[table.horizon == 2].groupby("rollouts").cost_max.mean()
+    assert (ax.lines[1].get_label(), ax.lines[1].get_ydata().tolist()) == ("N = 2", means.tolist())
+    page = Parsed(report.write_report(tmp_path))
+    assert "Against roll-outs R" in page.text
+    assert "Against horizon N" in page.text

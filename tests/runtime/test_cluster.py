@@ -1,0 +1,199 @@
+"""Real Ray clusters and real faults: the stored results must not change by a bit."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+import lmpc_dist as lmpc
+from lmpc_dist.runtime import local_cluster, loopback
+from tests.support import alive, assert_identical, command, paper, started, wait_for
+
+# One worker runs the module's tests in order, so that they share one cluster.
+pytestmark = pytest.mark.xdist_group("cluster")
+STUDY = ["paper", "--iterations", 3, "-R", 100_000, "-M", 20_000, "--set", "learning.keep=500"]
+ON_CLUSTER = ["--address", "local-cluster"]
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    problem = paper(iterations=3, rollouts=100_000, validation=20_000, keep=500)
+    return lmpc.run(problem, tmp_path_factory.mktemp("expected"), workers=0).path
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        try:
+            result = command("cluster", "up", "--nodes", 2, "--cpus", 1)
+            assert result.returncode == 0, result.stderr
+            yield local_cluster.running()
+        finally:
+            local_cluster.down()
+
+
+def family(cluster, nodes=(0, 1, 2)):
+    launchers = filter(None, map(cluster.launcher, nodes))
+    return [member for one in launchers for member in (one, *one.children(recursive=True))]
+
+
+def busy_worker(cluster, nodes):
+    for process in family(cluster, nodes):
+        with suppress(psutil.Error):
+            if "".join(process.cmdline()).startswith("ray::_work"):
+                return process
+    return None
+
+
+def finish(process):
+    _, errors = process.communicate(timeout=200)
+    assert process.returncode == 0, errors
+
+
+def test_a_killed_coordinator_blocks_nobody_and_resumes_on_other_workers(expected, tmp_path):
+    process = started("run", *STUDY, "--out", tmp_path, "--workers", 1)
+    wait_for(
+        (tmp_path / "iterations" / ".0002.partial" / "trajectories" / "part-00000.parquet").exists
+    )
+    children = psutil.Process(process.pid).children(recursive=True)
+    home = Path(children[0].environ()["HOME"])
+    assert home.name.startswith("lmpc-")
+    process.send_signal(signal.SIGSTOP)
+    with pytest.raises(lmpc.InputError, match="holds a live run"):
+        lmpc.run(lmpc.open_run(tmp_path).problem, tmp_path, workers=0)
+    process.kill()
+    process.wait()
+    loopback.clean_up(home, set(children))  # Ray's two agents would take a minute to notice
+    assert lmpc.open_run(tmp_path).iterations == [1]
+    finish(started("run", *STUDY, "--out", tmp_path, "--workers", 2))
+    assert_identical(expected, tmp_path)
+
+
+def test_the_cluster_is_on_loopback_and_wants_its_token(cluster, cli):
+    listening = {
+        connection.laddr.ip.removeprefix("::ffff:")
+        for process in family(cluster)
+        for connection in process.net_connections()
+    }
+    assert listening == {"127.0.0.1"}
+    assert cli("cluster", "status").out.count("alive") == 3
+    assert "A cluster is up" in cli("cluster", "up").err
+    stranger = command(
+        "run", "paper", "--address", cluster.address, env=os.environ | {"RAY_AUTH_TOKEN": "wrong"}
+    )
+    assert stranger.returncode == 1
+    assert f"Cannot join the Ray cluster at {cluster.address}" in stranger.stderr
+
+
+def test_an_interrupted_sweep_repeats_no_cell_and_equals_single_runs(cluster, tmp_path):
+    grid = [
+        "paper",
+        "-R",
+        "30,60",
+        "--seeds",
+        5,
+        "--iterations",
+        2,
+        "-M",
+        60,
+        "--out",
+        tmp_path / "s",
+    ]
+    process = started("sweep", *grid, *ON_CLUSTER)
+    done = wait_for(lambda: list(tmp_path.glob("s/*/iterations/0002")))
+    os.killpg(process.pid, signal.SIGINT)
+    assert "same command to resume" in process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert len(list(tmp_path.glob("s/*/iterations/0002"))) < 10
+    stamps = [folder.stat().st_mtime_ns for folder in done]
+
+    finish(started("sweep", *grid, *ON_CLUSTER))
+    assert [folder.stat().st_mtime_ns for folder in done] == stamps
+    assert len(pd.read_csv(tmp_path / "s" / "sweep.csv")) == 20
+    alone = lmpc.run(paper(seed=4), tmp_path / "alone", workers=0)
+    assert_identical(alone.path, tmp_path / "s" / "R60-N3-seed4")
+
+
+PROGRAM = """
+import sys, ray
+import lmpc_dist as lmpc
+from lmpc_dist.runtime import local_cluster
+from tests.support import paper
+
+with local_cluster.running().joined():
+    for name, settings in {
+        "lp": {"learning.solver": "lp"},
+        "sampler": {"disturbance.sampler": lambda rng, k: rng.triangular(-0.1, 0, 0.1, (k, 2))},
+    }.items():
+        lmpc.run(paper(settings), f"{sys.argv[1]}/{name}-ray")
+        lmpc.run(paper(settings), f"{sys.argv[1]}/{name}-alone", workers=0)
+    assert ray.get(ray.remote(lambda: 7).remote()) == 7
+"""
+
+
+def test_a_programs_own_session_is_used_and_left_running(cluster, tmp_path):
+    program = subprocess.run(
+        [sys.executable, "-c", PROGRAM, tmp_path],
+        capture_output=True,
+        text=True,
+        cwd=Path(__file__).parents[2],
+    )
+    assert program.returncode == 0, program.stderr
+    for name in ("lp", "sampler"):
+        assert_identical(tmp_path / f"{name}-ray", tmp_path / f"{name}-alone")
+
+
+def test_other_software_on_a_node_is_refused_before_any_work(cluster, tmp_path):
+    record = tmp_path / "site" / "highspy-0.1.dist-info"
+    record.mkdir(parents=True)
+    (record / "METADATA").write_text("Name: highspy\nVersion: 0.1\n")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    result = command("run", "paper", *ON_CLUSTER, "--out", tmp_path / "run", env=environment)
+    assert result.returncode == 1
+    assert "there and 0.1 here" in result.stderr
+    assert not (tmp_path / "run").exists()
+
+
+def test_killing_a_worker_and_then_a_node_changes_nothing(cluster, expected, tmp_path):
+    process = started("run", *STUDY, "--out", tmp_path, *ON_CLUSTER)
+    wait_for(lambda: busy_worker(cluster, [1])).kill()
+    wait_for((tmp_path / "iterations" / "0001").exists)
+    wait_for(lambda: busy_worker(cluster, [2]))
+    for member in family(cluster, [2]):
+        with suppress(psutil.NoSuchProcess):
+            member.kill()
+    assert process.poll() is None
+    finish(process)
+    assert_identical(expected, tmp_path)
+
+
+def test_down_ends_only_what_up_started(cluster, cli):
+    members = family(cluster)
+    with subprocess.Popen(
+        [sys.executable, "-c", "input()", "ray start --block"], stdin=subprocess.PIPE
+    ) as bystander:
+        assert cli("cluster", "down").status == 0
+        assert bystander.poll() is None
+        bystander.communicate(b"\n")
+    assert alive(members) == []
+    assert not Path(cluster.home).exists()
+    assert cli("cluster", "status").status == 1
+
+
+def test_an_address_where_nothing_listens_is_named(cli):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        result = cli("run", "paper", "--address", address)
+    assert result.status == 1
+    assert f"Nothing answers at {address}" in result.err
+    assert not list(Path().iterdir())
+    assert "expected HOST:PORT" in cli("run", "paper", "--address", "head-node").err
