@@ -1,7 +1,7 @@
 """Run seeded random problems of one to three states, and audit each result or refusal.
 
-    python -m scripts.random_plants 500         # seeds 0 to 499
-    python -m scripts.random_plants 20 1000     # seeds 1000 to 1019
+python -m scripts.random_plants 500         # seeds 0 to 499
+python -m scripts.random_plants 20 1000     # seeds 1000 to 1019
 """
 
 import signal
@@ -26,7 +26,10 @@ def pick(generator, *choices):
 
 def dynamics(generator, n):
     A, d = generator.normal(size=(n, n)), pick(generator, 1, 1, 2)
-    B, kind = generator.normal(size=(n, d)), pick(generator, "full", "full", "singular", "chain", "diagonal")
+    B, kind = (
+        generator.normal(size=(n, d)),
+        pick(generator, "full", "full", "singular", "chain", "diagonal"),
+    )
     if kind == "chain":
         return np.eye(n) + generator.uniform(0.3, 1) * np.eye(n, k=1), np.eye(n, d)[::-1]
     if kind == "singular":
@@ -48,7 +51,7 @@ def constraint(generator, units, low, high, may_be_open):
 
 
 def disturbance(generator, units):
-    n, size = len(units), 10 ** generator.uniform(-2.5, -0.7)
+    n, size = len(units), 10 ** generator.uniform(-2.5, -0.3)
     kind = pick(generator, "box", "box", "cloud", "shifted", "one axis", "segment", "none")
     widths = size * generator.uniform(0.2, 1, n) * units * (kind != "none")
     if kind == "cloud":
@@ -78,7 +81,8 @@ def random_sections(seed):
         "seed": seed,
     }
     if learning["solver"] == "lp":
-        learning["robust_horizon"] = pick(generator, None, 0, 1)
+        shorter = pick(generator, None, 0, 1)
+        learning["robust_horizon"] = shorter if learning["method"] == "sampled" else None
     return {
         "system": {"A": A * x[:, None] / x, "B": B * x[:, None] / u},
         "constraints": {

@@ -20,8 +20,15 @@ def confirm_refusal(problem, message):
 
 def balanced(problem):
     """A and B in the coordinates in which the LQR weights are 1, and those coordinates' units."""
-    x, u = (np.diag(weight) ** -0.5 for weight in (problem.goal.state_weight, problem.goal.input_weight))
-    return np.array(problem.system.A) * x / x[:, None], np.array(problem.system.B) * u / x[:, None], x, u
+    x, u = (
+        np.diag(weight) ** -0.5 for weight in (problem.goal.state_weight, problem.goal.input_weight)
+    )
+    return (
+        np.array(problem.system.A) * x / x[:, None],
+        np.array(problem.system.B) * u / x[:, None],
+        x,
+        u,
+    )
 
 
 def unstabilisable(problem):
@@ -56,7 +63,10 @@ def no_tube_reaches_the_start(problem, steps=100):
         return True
     n, d, spread = plant.n, plant.d, plant.W.vertices - plant.W.centre
     unit = np.eye((steps + 1) * n + steps * d)
-    z, v = unit[: (steps + 1) * n].reshape(steps + 1, n, -1), unit[(steps + 1) * n :].reshape(steps, d, -1)
+    z, v = (
+        unit[: (steps + 1) * n].reshape(steps + 1, n, -1),
+        unit[(steps + 1) * n :].reshape(steps, d, -1),
+    )
     errors, rows, bounds = [], [], []
     for step in range(steps + 1):
         limits = [(plant.goal, z[step], np.eye(n))]

@@ -40,6 +40,11 @@ class Design:
                 f"learning.robust_horizon: the {solver} solver always plans for every disturbance. "
                 "Leave robust_horizon out, or use the lp solver."
             )
+        if learning.method == "certified" and not exact:
+            raise InputError(
+                "learning.robust_horizon: a tube can lose feasibility even with a certified Q, so "
+                'the theorems do not cover it. Leave robust_horizon out, or use method = "sampled".'
+            )
         if solver == "explicit":
             if not linear:
                 raise InputError(

@@ -19,11 +19,12 @@ from lmpc_dist.problem.plant import Plant
 # (ECOS's tolerance, widening of the constraints). On the boundary of the feasible set the problem
 # has no interior, which an interior-point method needs, so later attempts give it a sliver of one.
 _ATTEMPTS = (
-    (tolerances.SOLVER, 0.0),
-    (tolerances.SOLVER, tolerances.SOLVER / 10),
+    (tolerances.INSIDE, 0.0),  # ECOS's default
     (tolerances.INSIDE, tolerances.SOLVER),
     (tolerances.INSIDE * 10, tolerances.INSIDE),
+    (tolerances.INSIDE * 100, tolerances.INSIDE),
 )
+_CONE_SCALE = 4  # the cone for t >= x^2 is ill-conditioned unless t is near 1
 
 
 @dataclass(frozen=True)
@@ -84,14 +85,18 @@ class ReferenceController:
         return np.append(value, self.plant.U.pull_inside(first_input.value[None]))
 
     def _minimum(self, problem: Any) -> float:
-        # A quadratic cost gives the input only to the square root of the tolerance.
-        finer = [(tolerances.SOLVER / 100, 0.0)] if self.plant.cost_kind == "quadratic" else []
+        # A goal that is one point takes more: a quadratic cost gives the input only to the square
+        # root of the tolerance.
+        finer = [(tolerances.SOLVER / 100, 0.0)] if len(self.plant.goal.vertices) == 1 else []
         for tolerance, widening in (*finer, *_ATTEMPTS):
             self._widening.value = widening
             try:
                 with warnings.catch_warnings(action="ignore"):  # the status says the same
                     problem.solve(
-                        solver=cp.ECOS, abstol=tolerance, reltol=tolerance, feastol=tolerance
+                        solver=cp.ECOS,
+                        abstol=tolerance,
+                        reltol=tolerance,
+                        feastol=min(tolerance, tolerances.VIOLATION),
                     )
                 status = problem.status
             except cp.SolverError:
@@ -135,7 +140,9 @@ class ReferenceController:
             nearest = cp.Variable(points.shape)
             constraints.append(_inside(nearest, target))
             gap = points - nearest
-        return (cp.square(gap) if self.plant.cost_kind == "quadratic" else cp.abs(gap)) @ weights
+        if self.plant.cost_kind == "l1":
+            return cp.abs(gap) @ weights
+        return cp.square(_CONE_SCALE * gap) @ weights / _CONE_SCALE**2
 
 
 def _inside(points: Any, polytope: Polytope, widening: Any = 0) -> Any:

@@ -65,15 +65,19 @@ class Tree:
 
         state, columns, offsets = np.eye(n), np.arange(n)[None], np.zeros((1, n))
         errors = np.zeros((0, len(W.vertices), n))
+        explosive = horizon * np.log10(max(np.abs(np.linalg.eigvals(plant.A)).max(), 1)) > 2
         for level in range(horizon):
-            columns = np.hstack([columns, variables(len(columns), *plant.U.bounds)])
+            # The variable is u - gain x, which keeps an unstable A's powers out of the rows.
+            gain = plant.K * (explosive and level > 0)
+            low, high = plant.U.bounds
+            room = plant.X.support(gain), plant.X.support(-gain)
+            columns = np.hstack([columns, variables(len(columns), low - room[0], high + room[1])])
             state = np.hstack([state, np.zeros((n, d))])
-            chosen = np.eye(columns.shape[1])[-d:]
-            add(
-                PlanarDistance.beyond(plant.U), plant.input_cost, errors @ plant.K.T,
-                chosen, np.zeros((len(columns), d)),
-            )  # fmt: skip
-            state, offsets = plant.A @ state + plant.B @ chosen, offsets @ plant.A.T
+            chosen = np.eye(columns.shape[1])[-d:] + gain @ state
+            limit = PlanarDistance.beyond(plant.U)
+            add(limit, plant.input_cost, errors @ plant.K.T, chosen, offsets @ gain.T)
+            state = plant.A @ state + plant.B @ chosen
+            offsets = offsets @ (plant.A + plant.B @ gain).T
             if level < depth:
                 columns = np.repeat(columns, len(W.vertices), axis=0)
                 offsets = (offsets[:, None] + W.vertices).reshape(-1, n)

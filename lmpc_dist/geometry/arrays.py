@@ -19,6 +19,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _TILE = 512  # points per pass, so that the running maxima stay in the first-level cache
+_LANES = 256
 
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -52,14 +53,14 @@ def unique_rows(rows: Array, resolution: float) -> Indices:
 def add_product(total: Array, matrix: Array, points: Array) -> Array:
     """A new batch `total + points @ matrix.T`; `total` may be one row."""
     result = np.empty((len(matrix), len(points)))
-    result.T[:] = total
+    result[:] = total.T if total.ndim == 2 else total[:, None]
     _add_product(result, np.ascontiguousarray(matrix), columns(points))
     return result.T
 
 
 def max_affine(slopes: Array, offsets: Array, points: Array) -> Array:
     """max_i (slopes[i] . x + offsets[i]) for every point x."""
-    result = np.full(len(points), -np.inf)
+    result = np.empty(len(points))
     _max_affine(
         result, np.ascontiguousarray(slopes), np.ascontiguousarray(offsets), columns(points)
     )
@@ -71,6 +72,37 @@ def argmax_affine(slopes: Array, offsets: Array, points: Array) -> tuple[Array, 
     heights, best = np.empty(len(points)), np.empty(len(points), dtype=np.intp)
     _argmax_affine(heights, best, columns(slopes), offsets, np.ascontiguousarray(points))
     return heights, best
+
+
+def moments(points: Array, values: Array) -> tuple[Array, Array]:
+    """The mean of the rows (point, value), and the summed outer products of their deviations."""
+    first = np.append(points[0], values[0])  # close to the mean, and exactly it if all are equal
+    products = _products(columns(points), values, first)
+    shift = products[-1, :-1] / len(values)
+    return first + shift, products[:-1, :-1] - len(values) * np.outer(shift, shift)
+
+
+@kernel
+def _products(x: Array, values: Array, origin: Array) -> Array:
+    """Sums of z z', with z = ((x, value) - origin, 1), in lanes so that they vectorise."""
+    size = len(origin) + 1
+    z, lanes = np.ones((size, _LANES)), np.zeros((size, size, _LANES))
+    for begin in range(0, len(values), _LANES):
+        count = min(_LANES, len(values) - begin)
+        for row in range(size - 1):
+            source, target = (x[row] if row < len(x) else values)[begin : begin + count], z[row]
+            for i in range(count):
+                target[i] = source[i] - origin[row]
+        for row in range(size):
+            for column in range(min(row + 1, size - 1)):
+                left, right, total = z[row], z[column], lanes[row, column]
+                for i in range(count):
+                    total[i] += left[i] * right[i]
+    sums = np.zeros((size, size))
+    for row in range(size):
+        for column in range(row + 1):
+            sums[row, column] = sums[column, row] = lanes[row, column].sum()
+    return sums
 
 
 @kernel
@@ -107,7 +139,7 @@ def _max_affine(result: Array, slopes: Array, offsets: Array, x: Array) -> None:
     partial = np.empty(_TILE)
     for begin in range(0, m, _TILE):
         best = result[begin : begin + _TILE]
-        count = len(best)
+        count, best[:] = len(best), -np.inf
         first, last = x[0][begin : begin + count], x[n - 1][begin : begin + count]
         for plane in range(len(offsets)):
             a, c, b = slopes[plane, 0], slopes[plane, n - 1] if n > 1 else 0.0, offsets[plane]

@@ -81,8 +81,9 @@ class Interpolant:
             )  # fmt: skip
         else:
             _apply_laws(
-                result, local, leaves, self.cells, self.candidates, self.barycentric, self.laws
-            )
+                result, local, leaves, self.cells, self.candidates, self.barycentric, self.laws,
+                (0,) * (self.frame.rank + 1),
+            )  # fmt: skip
         return result.T
 
 
@@ -206,10 +207,13 @@ def _find_leaves(x: Array, cells: Indices, bits: int) -> Indices:
 @kernel
 def _apply_laws(
     result: Array, x: Array, leaves: Indices, cells: Indices, candidates: Indices,
-    barycentric: Array, laws: Array,
+    barycentric: Array, laws: Array, faces: tuple[int, ...],
 ) -> None:  # fmt: skip
-    """Fill in the points that lie well inside some simplex."""
-    rank, m = x.shape
+    """Fill in the points that lie well inside some simplex.
+
+    A tuple's length is part of its type, so `faces` lets the compiler unroll the inner loops.
+    """
+    rank, m = len(faces) - 1, x.shape[1]
     for i in range(m):
         law = cells[leaves[i], 2]
         if law < 0:

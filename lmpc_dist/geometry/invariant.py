@@ -13,6 +13,7 @@ _MOST_STEPS = 2000
 _VERTEX_BUDGET = {1: 2, 2: 120, 3: 150, 4: 300}  # by dimension
 _HIGH_DIMENSION_BUDGET = 600
 _THICKNESS = 0.02  # of a flat W after thickening, as a share of the minimal set's width
+_UNDISTURBED_WIDTH = 0.01
 
 
 def minimal_support(A: Array, W: Polytope, directions: Array) -> Array:
@@ -70,6 +71,8 @@ def _thicken(A: Array, W: Polytope, H: Array, h: Array) -> Polytope:
     """A solid set around a flat W, so that the invariant set has an interior to arrive in."""
     axes = np.vstack([np.eye(len(A)), -np.eye(len(A))])
     widths = minimal_support(A, W, axes)
+    # Where nothing disturbs a state, its width must still be well clear of the tolerances.
+    widths = np.maximum(widths, np.where(widths > tolerances.FLAT, 0, _UNDISTURBED_WIDTH))
     cross = Polytope.from_points(axes * np.maximum(widths, 0.1 * widths.max())[:, None])
     rows = np.vstack([axes, H])
     room = np.concatenate([_THICKNESS * cross.support(axes), (h - minimal_support(A, W, H)) / 4])

@@ -28,6 +28,7 @@ class LinearProgram:
             "output_flag": False,
             "presolve": "off",  # it cannot tell infeasible from unbounded, and discards the basis
             "solver": "simplex",
+            "simplex_iteration_limit": 20_000,  # cycling becomes a counted failure, not a hang
             "simplex_scale_strategy": 0,  # callers scale their rows
             "small_matrix_value": 1e-12,
             "primal_feasibility_tolerance": tolerances.FLAT,

@@ -1,12 +1,13 @@
 """Bounded convex polytopes, flat ones included."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
 
 from lmpc_dist.geometry import qhull, tolerances
-from lmpc_dist.geometry.arrays import Array, Indices, Mask, max_affine, unique_rows
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, max_affine, select, unique_rows
 from lmpc_dist.geometry.frame import Frame
 from lmpc_dist.geometry.linear_program import minimise
 
@@ -40,7 +41,7 @@ class Polytope:
     def dimension(self) -> int:
         return int(self.vertices.shape[1])
 
-    @property
+    @cached_property
     def centre(self) -> Array:
         """A point of the relative interior."""
         return np.asarray(self.vertices.mean(axis=0))
@@ -65,13 +66,18 @@ class Polytope:
         outside = self.excess(points) > 0
         if not outside.any():
             return points
-        room = self.h - self.H @ self.centre
-        solid = room > tolerances.FLAT
-        offsets = points[outside] - self.centre
-        gauge = max_affine(self.H[solid] / room[solid, None], np.zeros(solid.sum()), offsets)
+        offsets = select(points, outside) - self.centre
+        gauge = max_affine(self._polar, np.zeros(len(self._polar)), offsets)
         points = points.copy(order="K")
         points[outside] = self.centre + offsets / np.maximum(gauge, 1)[:, None]
         return points
+
+    @cached_property
+    def _polar(self) -> Array:
+        """The facets other than equalities, scaled to read 0 at the centre and 1 on themselves."""
+        room = self.h - self.H @ self.centre
+        polar: Array = self.H[room > tolerances.FLAT] / room[room > tolerances.FLAT, None]
+        return polar
 
     def image(self, matrix: Array) -> "Polytope":
         return Polytope.from_points(self.vertices @ matrix.T)

@@ -18,6 +18,5 @@ RECORDED = 1e-6
 START_MARGIN = 1e-6
 # The relative extra price of input effort that makes the explicit policy unique.
 TIE_BREAK = 1e-8
-# A goal set that is a single point is reached within this distance. A quadratic cost is so flat
-# near its minimum that a conic solver cannot place the state any closer than the second figure.
-ARRIVAL = {"l1": 1e-7, "quadratic": 1e-5}
+# With an l1 cost, a goal set that is a single point is reached within this distance.
+ARRIVAL = 1e-7

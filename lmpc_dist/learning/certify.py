@@ -21,14 +21,15 @@ def reachable_sets(simulator: Simulator, previous: ConvexFunction) -> StepSets:
     plant = simulator.policy.plant
     stages: list[tuple[Array, Array, Array]] = []
     states = simulator.start[None]
-    while not (arrived := plant.arrived(states)).all():
+    # The worst case may only ever approach O, so the sets stop within a rounding error of it.
+    while not plant.goal.contains(states, max(tolerances.INSIDE, plant.arrival_tolerance)).all():
         if len(stages) == simulator.max_steps or not plant.X.contains(states).all():
             raise SolverError(
                 f"Certified learning failed: the reachable set of step {len(stages)} leaves the "
-                "constraints or exceeds learning.max_steps. Leave learning.robust_horizon out, "
-                'raise max_steps, or use method = "sampled".'
+                "constraints or exceeds learning.max_steps. Raise that, use a longer horizon, "
+                'or use method = "sampled".'
             )
-        inputs = states @ plant.K.T
+        arrived, inputs = plant.arrived(states), states @ plant.K.T
         inputs[~arrived] = simulator.policy(states[~arrived]).inputs
         successors = (states @ plant.A.T + inputs @ plant.B.T)[:, None] + plant.W.vertices
         costs = np.where(arrived, 0, plant.state_cost(states) + plant.input_cost(inputs))

@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist.geometry.arrays import Array, Indices, columns
+from lmpc_dist.geometry.arrays import Array, Indices, moments
 from lmpc_dist.geometry.convex_function import LowerHull
 from lmpc_dist.geometry.sieve import Sieve
 from lmpc_dist.simulation.rollouts import Rollouts
@@ -20,7 +20,7 @@ from lmpc_dist.simulation.tally import Tally
 
 HULL_STATES = 4  # with more states nearly every sample is a vertex, so hulls would save nothing
 _FIRST_HULL = 512  # points that are worth a sieve
-_WAITING = 400  # survivors that are worth a tighter one
+_WAITING = 1000  # survivors that are worth a tighter one
 
 
 @dataclass
@@ -52,6 +52,12 @@ class StepSample:
         self._waiting += len(costs)
         if self._waiting >= max(_WAITING, len(self._parts[0][1]) if self._sieve else 0):
             self._compact(with_sieve=True)
+
+    def head_start(self) -> "StepSample":
+        """An empty sample that knows this one's hull, and so discards most points unseen."""
+        if self._waiting or self._sieve is None:
+            self._compact(with_sieve=True)
+        return StepSample(_parts=list(self._parts), _sieve=self._sieve)
 
     def extremes(self) -> tuple[Array, Indices]:
         """The vertices (x, cost-to-go) of the upper hull, and their roll-outs."""
@@ -85,6 +91,7 @@ class Sample:
 
     steps: dict[int, StepSample] = field(default_factory=lambda: defaultdict(StepSample))
     tally: Tally = field(default_factory=Tally)
+    pilot: "Sample | None" = None  # other roll-outs of the same iteration
 
     def add_rollouts(self, batch: Rollouts) -> None:
         """Only roll-outs that reached the goal set count as data."""
@@ -95,7 +102,9 @@ class Sample:
                 finished = ~np.isnan(costs)
                 states, costs, numbers = states[finished], costs[finished], numbers[finished]
             if len(costs):
-                self.steps[time].add_moments(len(costs), *_moments(columns(states), costs))
+                if self.pilot and time in self.pilot.steps and time not in self.steps:
+                    self.steps[time] = self.pilot.steps[time].head_start()
+                self.steps[time].add_moments(len(costs), *moments(states, costs))
                 self.steps[time].add_points(states, costs, numbers)
 
     def to_block(self) -> ReducedBlock:
@@ -109,12 +118,12 @@ class Sample:
             "rollout": np.concatenate(rollouts),
             **numbered("z", np.vstack(points)),
         }
-        moments = {
+        sums = {
             "count": np.array([step.count for step in steps]),
             **numbered("mean", np.array([step.mean for step in steps])),
             **numbered("comoment", np.array([step.comoments.ravel() for step in steps])),
         }
-        return ReducedBlock(to_table(extremes), to_table(moments), tally)
+        return ReducedBlock(to_table(extremes), to_table(sums), tally)
 
     def add_block(self, block: ReducedBlock) -> None:
         self.tally.add(Tally(**block.tally.to_pylist()[0]))
@@ -127,12 +136,3 @@ class Sample:
             step, here = self.steps[time], times == time
             step.add_moments(int(row[0]), row[1 : size + 1], row[size + 1 :].reshape(size, size))
             step.add_points(points[here, :-1], points[here, -1], rollouts[here])
-
-
-def _moments(states: Array, costs: Array) -> tuple[Array, Array]:
-    centred = np.vstack([states, costs])
-    first = centred[:, 0].copy()
-    centred -= first[:, None]  # close to the mean, and exactly it where all points are equal
-    shift = centred.mean(axis=1)
-    products = np.array([[row @ other for other in centred] for row in centred])
-    return first + shift, products - len(costs) * np.outer(shift, shift)

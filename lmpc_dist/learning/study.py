@@ -8,7 +8,7 @@ from lmpc_dist import limits
 from lmpc_dist.control.controller import Controller
 from lmpc_dist.control.design import Design
 from lmpc_dist.control.policy import Policy
-from lmpc_dist.errors import InfeasibleError, InputError
+from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.geometry import tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
@@ -71,7 +71,13 @@ class Study:
 
         def feasible(horizon: int) -> bool:
             tube = Design("lp", horizon, 0).build(self.plant, Q)
-            return bool(np.isfinite(tube.values(start[None])[0]))
+            value = tube.values(start[None])[0]
+            if np.isnan(value):
+                raise SolverError(
+                    f"HiGHS failed on the seeding controller of horizon {horizon}. Choose a nearer "
+                    "task.start, or seed the safe set with task.data."
+                )
+            return bool(value < np.inf)
 
         short, long = 0, self.design.horizon
         while not feasible(long):

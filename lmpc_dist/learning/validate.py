@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from lmpc_dist.geometry import tolerances
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Indices, kernel
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.learning import risk
@@ -42,13 +42,19 @@ class Judge:
         values = self.evaluate(batch.steps[0].states).ravel()
         for step, following in zip(batch.steps, batch.steps[1:], strict=False):
             before, values = values[step.moving], self.evaluate(following.states).ravel()
-            inside = before < np.inf
-            counts[0][following.members] += inside
-            counts[1][following.members[inside & (values == np.inf)]] += 1
-            counts[2][
-                following.members[values + step.stage_costs > before + tolerances.BELLMAN]
-            ] += 1
+            _count(counts, following.members, before, values, step.stage_costs, tolerances.BELLMAN)
         return counts
+
+
+@kernel
+def _count(
+    counts: Array, members: Indices, before: Array, after: Array, costs: Array, tolerance: float
+) -> None:
+    for i in range(len(members)):
+        inside = before[i] < np.inf
+        counts[0, members[i]] += inside
+        counts[1, members[i]] += inside & (after[i] == np.inf)
+        counts[2, members[i]] += after[i] + costs[i] > before[i] + tolerance
 
 
 @dataclass

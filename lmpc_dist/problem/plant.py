@@ -112,8 +112,12 @@ class Plant:
 
     @property
     def arrival_tolerance(self) -> float:
-        point = len(self.goal.vertices) == 1
-        return tolerances.ARRIVAL[self.cost_kind] if point else tolerances.FLAT
+        if len(self.goal.vertices) > 1:
+            return tolerances.FLAT
+        if self.cost_kind == "l1":
+            return tolerances.ARRIVAL
+        # No solver can steer by a cost below its tolerance, and a square gets there early.
+        return min(float(np.sqrt(tolerances.SOLVER / self.state_weights.min())), 1e-3)
 
     def arrived(self, states: Array, state_costs: Array | None = None) -> Mask:
         """Which states are in O. Their costs, if at hand, rule most of them out at once."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import pyarrow as pa
 
@@ -13,6 +14,7 @@ from lmpc_dist.simulation.rollouts import Simulator
 from lmpc_dist.simulation.tables import trajectory_table
 
 _MOST_KEPT = 2**16  # roll-outs that one block returns in full
+_WORTH_A_PILOT = 20_000  # roll-outs in a block
 
 
 def blocks(plan: Plan, count: int, kept: int = 0) -> Iterator[range]:
@@ -33,15 +35,32 @@ def blocks(plan: Plan, count: int, kept: int = 0) -> Iterator[range]:
         begin = end
 
 
+def pilot_size(plan: Plan) -> int:
+    """A third of a block, once there are enough blocks to repay it."""
+    first = next(blocks(plan, plan.rollouts))
+    return (
+        len(first) // 3 if plan.design.solver == "explicit" and len(first) > _WORTH_A_PILOT else 0
+    )
+
+
 @dataclass(frozen=True)
 class LearningJob:
     simulator: Simulator
     key: int
     kept: int
+    pilot_size: int = 0
+
+    @cached_property
+    def _pilot(self) -> Sample:
+        """The first roll-outs, which each worker repeats once to spare every block their hulls."""
+        sample = Sample()
+        for batch in self.simulator.batches(self.key, range(self.pilot_size)):
+            sample.add_rollouts(batch)
+        return sample
 
     def __call__(self, block: range) -> tuple[ReducedBlock, pa.Table | None]:
         """The reduced block, and the trajectories of those of its roll-outs that are kept."""
-        sample, tables = Sample(), []
+        sample, tables = Sample(pilot=self._pilot), []
         for batch in self.simulator.batches(self.key, block):
             sample.add_rollouts(batch)
             if (wanted := self.kept - batch.numbers[0]) > 0:

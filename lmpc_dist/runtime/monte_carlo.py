@@ -10,7 +10,7 @@ from lmpc_dist.learning.reduce import Sample
 from lmpc_dist.learning.study import Plan
 from lmpc_dist.learning.validate import Judge, Validation
 from lmpc_dist.runtime.executor import Executor
-from lmpc_dist.runtime.jobs import LearningJob, ValidationJob, blocks
+from lmpc_dist.runtime.jobs import LearningJob, ValidationJob, blocks, pilot_size
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.tables import trajectory_table
 
@@ -21,7 +21,10 @@ def roll_out(
 ) -> Sample:  # fmt: skip
     """Merge the blocks as they arrive. The first `keep` roll-outs and the costliest are stored."""
     observer.began(f"Iteration {plan.iteration}: roll-outs", plan.rollouts)
-    sample, job = Sample(), LearningJob(plan.simulator, key, min(keep, plan.rollouts))
+    sample, job = (
+        Sample(),
+        LearningJob(plan.simulator, key, min(keep, plan.rollouts), pilot_size(plan)),
+    )
     for reduced, trajectories in executor.map(job, blocks(plan, plan.rollouts, job.kept)):
         sample.add_block(reduced)
         if trajectories is not None:

@@ -9,7 +9,7 @@ from lmpc_dist.control.policy import Policy
 from lmpc_dist.geometry import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, select
 
-_BATCH = 8192  # large enough to hide Python's overhead, small enough to stay in cache
+_BATCH = 16_384  # large enough to hide Python's overhead, small enough to stay in cache
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,9 @@ PROBLEMS = {
     "paper": paper,
     "one state": lambda: paper(ONE_STATE),
     "singular": lambda: paper({"system.A": [[0, 1], [0, 1]], "task.direction": [0, 1]}),
+    "explosive": lambda: paper(
+        {"system.A": [[5, 0], [0, 0.5]], "system.B": [9, 1], "disturbance.set": 0.01}
+    ),
     "flat W": lambda: paper({"disturbance.set": {"lower": [0, -0.1], "upper": [0, 0.1]}}),
     "no W": lambda: paper({"disturbance.set": 0}),
     "random 0": lambda: random_problem(0),

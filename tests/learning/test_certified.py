@@ -8,7 +8,7 @@ import lmpc_dist as lmpc
 from lmpc_dist.learning.certify import Certificate
 from lmpc_dist.storage.directory import RunDirectory
 from scripts.audit import audit, envelope, l1_distance
-from tests.support import paper, random_problem
+from tests.support import ONE_STATE, paper, random_problem
 
 CERTIFIED = {"learning.method": "certified", "disturbance.distribution": "vertices"}
 
@@ -82,6 +82,11 @@ def test_theorem_3_the_feasible_set_never_shrinks(exploration):
     feasible = np.array([np.isfinite(exploration.controller(j).value(states)) for j in range(1, 7)])
     assert (feasible[1:] >= feasible[:-1]).all()
     assert feasible[-1].sum() > 2 * feasible[0].sum()
+
+
+def test_a_worst_case_that_only_approaches_the_goal_set_is_certified(run):
+    slow = {**ONE_STATE, "system": {"A": -0.7, "B": -0.26}, "cost.input_weight": 8}
+    assert run(paper({**slow, **CERTIFIED}, iterations=3)).summary.certified.all()
 
 
 def test_the_check_rejects_a_sampled_q(paper_run):

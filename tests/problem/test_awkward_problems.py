@@ -172,6 +172,7 @@ REFUSED = [
     ("disturbance.set={H=[[1, 0]], h=[1]}", ["disturbance.set", "unbounded"]),
     ("constraints.state={H=[[1, 0], [-1, 0]], h=[1, -2]}", ["constraints.state", "empty"]),
     ("task.start=[0, -9.9]", ["task.start", "is infeasible"]),
+    ("learning={method='certified', robust_horizon=0}", ["robust_horizon", "theorems do not"]),
     ("task.start=[11, 0]", ["task.start", "is infeasible"]),
     ("learning={solver='reference', horizon=12}", ["4^12", "16,777,216", "explicit solver"]),
 ]

@@ -1,0 +1,19 @@
+import sys
+
+from scripts.benchmark import runs, steps
+
+PARTS = {
+    "steps": steps.control_steps,
+    "profile": steps.profile,
+    "builds": runs.builds,
+    "scale": runs.scale,
+    "workers": runs.workers,
+    "startup": runs.startup,
+    "gallery": runs.gallery,
+}
+
+if unknown := set(sys.argv[1:]) - set(PARTS):
+    sys.exit(f"Unknown part {unknown.pop()!r}. Choose from: {' '.join(PARTS)}")
+for name in sys.argv[1:] or PARTS:
+    print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
+    PARTS[name]()

@@ -1,0 +1,167 @@
+"""Whole runs against the horizon, the roll-out count and the workers."""
+
+import pickle
+import subprocess
+import sys
+import time
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from lmpc_dist.control.design import Design
+from lmpc_dist.learning.reduce import Sample
+from lmpc_dist.problem.file import examples
+from lmpc_dist.runtime.connect import connect
+from lmpc_dist.runtime.jobs import LearningJob, blocks
+from lmpc_dist.text import number, percent, point
+from scripts.benchmark.measure import command, in_process, seconds, show, spread
+from scripts.benchmark.steps import fourth_iteration
+
+
+def builds():
+    """long horizons: two in-process iterations at R = 1000"""
+    plant, Q, _ = fourth_iteration()
+    rows, times = [], {}
+    for N in (3, 6, 12, 20):
+        run = command("paper", "-N", N, "--iterations", 2, "--workers", 0, watch_memory=True)
+        times[N] = np.array([in_process(horizon=N, iterations=2)[0] for _ in range(3)])
+        rows.append(
+            {
+                "N": N,
+                "one build, s": number(
+                    seconds(lambda N=N: Design("explicit", N, N).build(plant, Q)), 2
+                ),
+                "study, s": spread(times[N]),
+                "command, s": number(run.wall, 2),
+                "MB": round(run.megabytes),
+                "first bound": number(run.summary.cost_bound[0], 5),
+            }
+        )
+    show(rows)
+    walls = {row["N"]: float(row["command, s"]) for row in rows}
+    print(f"N = 12 over N = 6: {spread(times[12] / times[6])} for the study,", end=" ")
+    print(f"and {walls[12] / walls[6]:.2g} for the command.")
+
+
+def scale():
+    """one iteration on a private Ray; memory is that of all its processes"""
+    counts = (30_000, 300_000, 3_000_000, 10_000_000, 100_000_000)
+    runs = {R: command("paper", "-R", R, "--iterations", 1, watch_memory=True) for R in counts}
+    show(
+        [
+            {
+                "R": f"{R:,}",
+                "command, s": number(run.wall, 3),
+                "iteration, s": number(run.summary.seconds[0], 3),
+                "MB": round(run.megabytes),
+            }
+            for R, run in runs.items()
+        ]
+    )
+    small, large = runs[300_000], runs[3_000_000]
+    print(
+        f"From R = 300,000 to 3,000,000, memory grows {large.megabytes / small.megabytes:.2f}-fold."
+    )
+
+
+def workers():
+    """steps a second in iterations 2 to 4, on one and two Ray workers"""
+    rows = []
+    for solver, R in (("explicit", 10_000_000), ("lp", 1000)):
+        arguments = ["paper", "--solver", solver, "-R", R, "-M", 0, "--iterations", 4, "--workers"]
+        summaries = [[command(*arguments, count).summary[1:] for count in (1, 2)] for _ in range(3)]
+        rates = np.array(
+            [[one.steps.sum() / one.seconds.sum() for one in pair] for pair in summaries]
+        )
+        rows.append(
+            {
+                "solver": solver,
+                "R": f"{R:,}",
+                "one": f"{np.median(rates[:, 0]):,.0f}",
+                "two": f"{np.median(rates[:, 1]):,.0f}",
+                "ratio": spread(rates[:, 1] / rates[:, 0]),
+            }
+        )
+    show(rows)
+    _coordinator_limit()
+
+
+def _coordinator_limit():
+    """An estimate: the workers that keep one coordinator busy with transport and merging."""
+    plan, rows = fourth_iteration()[2], []
+    job = LearningJob(plan.simulator, 1, 0)
+    serial = in_process(iterations=4, rollouts=1000, validation=0)[1].seconds.iloc[-1]
+    with connect(1, None) as executor:
+        for R in (10**7, 10**8, 10**9, 10**10):
+            parts = list(islice(blocks(plan, R), 4))
+            began, results = time.perf_counter(), [job(part)[0] for part in parts]
+            work, sample = (time.perf_counter() - began) / len(parts), Sample()
+            replay = partial(lambda made, block: made[block.start % len(made)], results)
+            list(executor.map(replay, [range(0)]))
+            began = time.process_time()  # of all this process's threads, Ray's included
+            for reduced in executor.map(replay, (range(i, i) for i in range(200))):
+                sample.add_block(reduced)
+            merge = (time.process_time() - began) / 200
+            count = sum(1 for _ in blocks(plan, R))
+            rows.append(
+                {
+                    "R": f"1e{len(str(R)) - 1}",
+                    "blocks": count,
+                    "work a block, s": number(work, 2),
+                    "kB a block": round(len(pickle.dumps(results[0])) / 1e3),
+                    "coordinator a block, ms": number(1e3 * merge, 2),
+                    "serial share": percent((serial + merge * count) / (work * count)),
+                    "workers at the limit": round(work * count / (serial + merge * count)),
+                }
+            )
+    show(rows)
+
+
+def startup():
+    """fixed costs, in seconds"""
+    help_line = [sys.executable, "-m", "lmpc_dist", "--help"]
+    rows = [
+        {
+            "": "lmpc --help",
+            "command": spread(
+                [seconds(lambda: subprocess.run(help_line, capture_output=True)) for _ in range(3)]
+            ),
+        }
+    ]
+    for name, arguments in (("in-process", ["--workers", 0]), ("on a private Ray", [])):
+        runs = [command("paper", *arguments) for _ in range(3)]
+        rows.append(
+            {
+                "": f"lmpc run paper, {name}",
+                "command": spread([run.wall for run in runs]),
+                "in iterations": spread([run.summary.seconds.sum() for run in runs]),
+            }
+        )
+    show(rows)
+
+
+def gallery():
+    """each bundled problem as it stands, on a private Ray"""
+    rows = []
+    for name in examples():
+        run = command(name, watch_memory=True)
+        first, last = run.summary.iloc[0], run.summary.iloc[-1]
+        starts = [point(row.filter(like="start_x")) for row in (first, last)]
+        rows.append(
+            {
+                "": name,
+                "solver": last.solver,
+                "s": round(run.wall),
+                "MB": round(run.megabytes),
+                "first start": starts[0],
+                "last start": starts[1],
+                "first cost": number(first.cost_mean),
+                "last cost": number(last.cost_mean),
+                "epsilon": percent(last.epsilon),
+                "gamma": percent(last.gamma),
+                "broken": run.summary[["violations", "validation_violations"]].sum(axis=None),
+                "fallbacks": run.summary[["fallbacks", "validation_fallbacks"]].sum(axis=None),
+            }
+        )
+    show(rows)
