@@ -6,8 +6,9 @@ PROBLEM_FILE_BYTES = 1_000_000
 NESTING = 16
 STATES = 8
 INPUTS = 6
-SET_ROWS = 2000
-SET_VERTICES = 20_000
+# By dimension, since a hull's size grows as the count to the power of half the dimension.
+SET_ROWS = {1: 2000, 2: 2000, 3: 2000, 4: 1000, 5: 300, 6: 100, 7: 60, 8: 40}
+GOAL_VERTICES = {1: 2, 2: 20_000, 3: 20_000, 4: 20_000, 5: 6000, 6: 2000, 7: 300, 8: 300}
 DISTURBANCE_VERTICES = 256
 HORIZON = 100
 ITERATIONS = 9999

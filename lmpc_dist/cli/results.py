@@ -47,6 +47,8 @@ def show_verdict(run: Run) -> None:
             )
         if last["certified"]:
             terminal.say(f"Certified: the Bellman residual is {last['bellman_residual']:.2g}.")
+        if last["certified"] and last["validation"]:
+            terminal.say(summary.CERTIFIED_VALIDATION)
     for warning in run.warnings:
         terminal.warn(warning)
 

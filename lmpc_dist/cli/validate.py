@@ -44,6 +44,8 @@ def validate(
         row = observed_validation(directory, number, settings, count, address, display)
     terminal.say(f"Distribution: {row['distribution']}")
     results.show_risk(row)
+    if row["certified"]:
+        terminal.say(summary.CERTIFIED_VALIDATION)
     for warning in summary.troubles(row):
         terminal.warn(warning)
     terminal.say(f"Stored in {validations.store(directory, row)}")

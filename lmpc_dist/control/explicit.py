@@ -24,6 +24,8 @@ from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.geometry.polytope import EmptySetError, Polytope, enumerate_vertices
 from lmpc_dist.problem.plant import Plant
 
+_MOST_VERTICES = 500_000  # of one stage, which then takes gigabytes
+
 
 @dataclass(frozen=True)
 class ExplicitController:
@@ -93,7 +95,7 @@ class ExplicitController:
 
 
 def _planes(cost: object) -> Planes:
-    assert isinstance(cost, PlanarDistance), "`choose_solver` admits only l1 costs here"
+    assert isinstance(cost, PlanarDistance), "`Design.choose` admits only l1 costs here"
     return cost.planes
 
 
@@ -113,6 +115,11 @@ def _worst_case(value: Planes, H: Array, h: Array, W: Polytope) -> ConvexFunctio
 
 def _add_inputs(G: ConvexFunction, inputs: ConvexFunction, B: Array) -> tuple[Array, Array]:
     """The points whose lower hull is F: each vertex of G with each vertex of h_u, in that order."""
+    if len(G.values) > _MOST_VERTICES:
+        raise SolverError(
+            f"The explicit controller has grown past {_MOST_VERTICES:,} vertices. Use a shorter "
+            "horizon, or the lp solver with a small learning.robust_horizon."
+        )
     points = G.vertices[:, None] - inputs.vertices @ B.T
     return points.reshape(-1, len(B)), (G.values[:, None] + inputs.values).ravel()
 

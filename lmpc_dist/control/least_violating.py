@@ -32,7 +32,7 @@ def least_violating_input(plant: Plant, safe_set: Polytope, state: Array) -> Arr
     program, free = LinearProgram(), np.full(len(unit), np.inf)
     prices = np.array([_NEXT, *[_LATER] * (steps - 1), 1]) / _LATER
     program.reset(prices @ slacks, np.where(slacks.any(axis=0), 0, -free), free)
-    program.add_rows(np.vstack(plant.U.H @ inputs), np.tile(plant.U.h, steps))
+    program.add_rows((plant.U.H @ inputs).reshape(-1, len(unit)), np.tile(plant.U.h, steps))
     H, h = np.vstack(rows), np.concatenate(bounds)
     while program.solve() == "optimal":
         excess = H @ program.point - h

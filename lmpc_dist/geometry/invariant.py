@@ -109,7 +109,7 @@ def _largest_invariant(A: Array, W: Polytope, rows: Array, bounds: Array) -> Arr
     H, h = rows, bounds
     for _ in range(_MOST_STEPS):
         vertices = qhull.corners(H, h, np.zeros(len(A)))
-        if len(vertices) > limits.SET_VERTICES:
+        if len(vertices) > limits.GOAL_VERTICES[len(A)]:
             return None
         touched = (H @ vertices.T).max(axis=1) >= h - tolerances.FLAT
         rows, bounds = rows @ A, bounds - W.support(rows)

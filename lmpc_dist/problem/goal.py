@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from lmpc_dist import limits
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry import invariant, tolerances
 from lmpc_dist.geometry.arrays import Array
@@ -95,12 +96,14 @@ def goal_set(
                 f"{remedy} widen the limit, or choose another gain in [goal]."
             )
         found = invariant.near_minimal_set(closed_loop, W, goal.tolerance, H, h, K)
+    most = limits.GOAL_VERTICES[len(closed_loop)]
     if found is None:
         raise InputError(
-            f"goal: A + B K is so slow (eigenvalue {_show(_slowest(closed_loop))}) that its "
-            "invariant set has too many vertices. Choose a faster gain or a longer sampling "
-            "time, or give goal.set."
+            f"goal: the invariant set (slowest eigenvalue {_show(_slowest(closed_loop))}) "
+            f"is above the limit of {most:,} vertices for {len(closed_loop)} states. Choose a "
+            "faster gain or a longer sampling time, split the model, or give goal.set."
         )
+    limits.require_at_most("goal.set: vertices", len(found.vertices), most, "Use a simpler set.")
     if invariant.invariance_defect(closed_loop, W, found) > tolerances.INSIDE:
         raise InputError(
             "goal.set: the set is not robustly invariant: (A + B K) x + w can leave it. Give "

@@ -61,7 +61,7 @@ class Plant:
         W = sets.polytope("disturbance.set", problem.disturbance.set, scaling.state)
         limits.require_at_most(
             "disturbance.set: vertices", len(W.vertices), limits.DISTURBANCE_VERTICES,
-            "Enclose it in a box or another simple set.",
+            "Enclose it in a box.",
         )  # fmt: skip
         if stored_goal is None:
             K = goal.feedback_gain(A, B, problem.goal, scaling)

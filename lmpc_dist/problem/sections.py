@@ -52,11 +52,11 @@ class Set(Section):
         given = sorted(name for name, value in self if value is not None)
         if given == ["vertices"]:
             points = matrix(f"{key}.vertices", self.vertices, None, size)
-            _at_most(key, "vertices", len(points), limits.SET_ROWS, "Use a simpler set")
+            _at_most(key, "vertices", len(points), limits.SET_ROWS[size], "Use a simpler set")
             return Set(vertices=points)
         if given == ["H", "h"]:
             H = matrix(f"{key}.H", self.H, None, size)
-            _at_most(key, "rows", len(H), limits.SET_ROWS, "Use a simpler set")
+            _at_most(key, "rows", len(H), limits.SET_ROWS[size], "Use a simpler set")
             return Set(H=H, h=vector(f"{key}.h", self.h, len(H)))
         if not given or not set(given) <= {"lower", "upper"}:
             found = ", ".join(given) or "nothing"

@@ -80,6 +80,8 @@ def _risk(last: Mapping[str, Any]) -> str:
             f"{percent(last['exit_probability'])} of them left the safe set at some step (at most "
             f"{percent(last['exit_probability_high'])}). Both limits are ends of 95% intervals."
         )
+    if last["certified"]:
+        risk += f" {summary.CERTIFIED_VALIDATION}"
     if last["hull_risk_bound"] < 1:
         risk += (
             f" With 95% confidence, under {percent(last['hull_risk_bound'])} of new roll-outs "

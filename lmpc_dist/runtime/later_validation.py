@@ -75,6 +75,7 @@ def observed_validation(
         "iteration": number,
         "distribution": changed.disturbance.distribution,
         "disturbance": json.dumps(json.loads(files.json_bytes(changed.to_dict()["disturbance"]))),
+        "certified": certificate is not None,
         "seed": changed.learning.seed,
         **validation.figures(),
     }

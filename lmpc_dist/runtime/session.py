@@ -9,11 +9,13 @@ import socket
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 import ray
 from ray._raylet import AuthenticationTokenLoader
+from ray.job_config import JobConfig
 
 from lmpc_dist.errors import ClusterError, InputError
 from lmpc_dist.runtime import loopback
@@ -85,6 +87,9 @@ def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
 def _init(failure: str, remedy: str, **options: Any) -> None:
     handler = signal.getsignal(signal.SIGTERM)
     AuthenticationTokenLoader.instance().reset_cache()
+    # Ray puts the working directory on the workers' path, where a namesake would hide this package.
+    if Path("lmpc_dist").exists():
+        options["job_config"] = JobConfig(_py_driver_sys_path=[str(Path(__file__).parents[2])])
     try:
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
     except Exception as error:

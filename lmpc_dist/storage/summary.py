@@ -17,6 +17,7 @@ RISKS = {
     "exit_probability": "a roll-out leaves the safe set",
     "violation_probability": "a roll-out breaks a constraint",
 }
+CERTIFIED_VALIDATION = "Validation of a certified Q runs the certificate's one-step policy."
 _TROUBLE = {
     "violations": "roll-out(s) broke a constraint. Such roll-outs never enter the safe set.",
     "unfinished": "roll-out(s) did not reach the goal set within learning.max_steps. Such "

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
 
-from lmpc_dist.geometry.arrays import add_product, argmax_affine, max_affine
+from lmpc_dist.geometry.arrays import add_product, argmax_affine, max_affine, moments
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.geometry.sieve import Sieve
@@ -22,6 +22,14 @@ def test_affine_arithmetic(generator, n, count):
     np.testing.assert_allclose(add_product(offsets, slopes, points), heights, atol=1e-13)
     np.testing.assert_allclose(max_affine(slopes, offsets, points), heights.max(axis=1), atol=1e-13)
     np.testing.assert_array_equal(argmax_affine(slopes, offsets, points)[1], heights.argmax(axis=1))
+
+
+@given(seeds, st.integers(1, 6), st.sampled_from([1, 2, 256, 1100]))
+def test_moments_far_from_the_origin(generator, n, count):
+    rows = 1e6 + generator.normal(size=(count, n + 1))
+    mean, comoments = moments(rows[:, :-1], rows[:, -1].copy())
+    np.testing.assert_allclose(mean, rows.mean(axis=0), rtol=1e-13)
+    np.testing.assert_allclose(comoments, count * np.cov(rows.T, bias=True), atol=1e-8)
 
 
 @pytest.mark.parametrize("n", [2, 3])

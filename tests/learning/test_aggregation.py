@@ -19,20 +19,19 @@ from tests.support import paper
 def test_any_split_into_blocks_gives_the_same_lesson(distribution):
     study = Study.of(paper({"disturbance.distribution": distribution}))
     simulator, lessons = study.first_plan().simulator, []
-    for cuts in ([], [1, 3, 700, 4000]):
+    (pilot := Sample()).add_rollouts(simulator.run(5, np.arange(500)))
+    for cuts, head_start in (([], None), ([1, 3, 700, 4000], None), ([700, 701], pilot)):
         total = Sample()
         for numbers in np.split(np.arange(6000), cuts):
-            block = Sample()
+            block = Sample(pilot=head_start)
             block.add_rollouts(simulator.run(5, numbers))
             total.add_block(block.to_block())
         lessons.append(learn_from_sample(study, study.plant.initial_value_function, total))
-    whole, split = lessons
-    np.testing.assert_allclose(split.hulls.vertices, whole.hulls.vertices, atol=1e-12)
-    np.testing.assert_allclose(split.hulls.values, whole.hulls.values, atol=1e-9)
-    vertices = whole.value_function.vertices
-    np.testing.assert_allclose(
-        split.value_function(vertices), whole.value_function.values, atol=1e-9
-    )
+    whole, Q = lessons[0].hulls, lessons[0].value_function
+    for split in lessons[1:]:
+        np.testing.assert_allclose(split.hulls.vertices, whole.vertices, atol=1e-12)
+        np.testing.assert_allclose(split.hulls.values, whole.values, atol=1e-9)
+        np.testing.assert_allclose(split.value_function(Q.vertices), Q.values, atol=1e-9)
 
 
 def lowest_plane_above(states, costs):

@@ -1,0 +1,72 @@
+"""The bundled problems, and other plants with known answers."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import lmpc_dist as lmpc
+from lmpc_dist.learning.opening import Opening
+from lmpc_dist.problem.file import examples
+from lmpc_dist.problem.plant import Plant
+from scripts import random_plants
+from scripts.audit import audit, hull_gap
+from tests.support import paper
+
+
+@pytest.mark.parametrize("name", sorted(set(examples()) - {"paper", "nominal"}))
+def test_an_example_improves_and_passes_the_audit(run, name):
+    small = {"learning.iterations": 2, "learning.rollouts": 12, "learning.validation": 4}
+    result = run(lmpc.load_problem(name, {**small, "learning.max_vertices": 40}))
+    first, last = result.summary.iloc[0], result.summary.iloc[-1]
+    reach = [np.abs(row.filter(like="start_x")).sum() for row in (first, last)]
+    assert reach[1] > 1.01 * reach[0] or last.cost_bound < 0.99 * first.cost_bound
+    assert not result.summary[["violations", "unfinished", "solver_failures"]].any(axis=None)
+    audit(result.path)
+
+
+def test_two_uncoupled_copies_start_where_one_does():
+    plans = [
+        Opening.of(problem).plan for problem in (lmpc.load_problem("two-copies"), paper(horizon=2))
+    ]
+    both, one = (plan.simulator.start * plan.simulator.policy.plant.scaling.state for plan in plans)
+    assert both == pytest.approx([one[0], 0, 0, 0], abs=0.03)
+    assert one[0] == pytest.approx(-1.2, abs=0.01)
+
+
+def test_nominal_learning_converges_to_the_long_horizon_optimum(run):
+    x, u = cp.Variable((201, 2)), cp.Variable(200)
+    moves = [x[0] == [-3.95, -0.05], x[1:, 0] == x[:-1, 0] + x[:-1, 1], x[1:, 1] == x[:-1, 1] + u]
+    cost = cp.Minimize(cp.sum_squares(x) + 10 * cp.sum_squares(u))
+    optimum = cp.Problem(cost, [*moves, cp.abs(x) <= 4, cp.abs(u) <= 1]).solve(cp.CLARABEL)
+    result = run("nominal")
+    costs = result.summary.cost_mean
+    assert costs.iloc[0] > 1.005 * optimum
+    assert costs.iloc[-1] == pytest.approx(optimum, rel=1e-5)
+    assert (np.diff(costs) < 1e-6).all()
+    assert result.warnings == []
+    audit(result.path)
+
+
+def test_a_slow_nominal_plant_still_arrives(run):
+    slow = {"cost.state_weight": 0.1, "learning.horizon": 5, "learning.iterations": 2}
+    assert not run(lmpc.load_problem("nominal", slow)).summary.unfinished.any()
+
+
+def test_a_three_state_goal_set_is_small_and_invariant():
+    A, B = np.array([[1, 0.2, -1], [0, 1, -0.2], [0, 0, 0.6]]), np.array([[0], [0], [0.6]])
+    plant = Plant.of(lmpc.Problem(
+        system={"A": A, "B": B}, constraints={"state": 1e4, "input": 1e4}, disturbance={"set": 5},
+        task={"direction": [1, 0, 0]},
+    ))  # fmt: skip
+    goal, corners = plant.goal_vertices, 10 * np.array(list(np.ndindex(2, 2, 2))) - 5
+    assert len(goal) <= 150
+    successors = (goal @ (A + B @ plant.gain).T)[:, None] + corners
+    assert (
+        max(hull_gap(goal, point, np.abs(goal).max()) for point in successors.reshape(-1, 3)) < 1e-8
+    )
+
+
+# 262 has a state that nothing moves; 359 is unstable, with a start that no horizon reaches.
+@pytest.mark.parametrize("seed", [*range(16), 69, 137, 262, 359])
+def test_a_random_problem_passes_the_audit_or_is_rightly_refused(seed):
+    assert random_plants.outcome(seed).startswith(("passed the audit", "refused"))

@@ -1,0 +1,97 @@
+"""Input just past each limit is refused before the memory for it is allocated."""
+
+import json
+import resource
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lmpc_dist import limits
+
+PROGRAM = """
+import contextlib, io, json, sys
+from lmpc_dist.cli.main import main
+
+results = []
+for arguments in json.load(sys.stdin):
+    sys.argv = ["lmpc", *map(str, arguments)]
+    with contextlib.redirect_stderr(io.StringIO()) as errors:
+        try:
+            main()
+        except SystemExit as ending:
+            results.append([ending.code, errors.getvalue()])
+print(json.dumps(results))
+"""
+
+
+def circle(count):
+    angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def changed(*settings):
+    return ["run", "paper", *(part for setting in settings for part in ("--set", setting))]
+
+
+def integrators(n):
+    A, B = np.eye(n) + np.eye(n, k=1) * (np.arange(n) % 2), np.eye(n)[:, 1::2]
+    return changed(
+        f"system={{A={A.tolist()}, B={B.tolist()}}}",
+        "constraints={state=10, input=1}", "disturbance.set=0.1", f"task.direction={[1] * n}",
+    )  # fmt: skip
+
+
+ROWS = limits.SET_ROWS[2] + 1
+CASES = {
+    "PROBLEM_FILE_BYTES": ["run", "large.toml"],
+    "NESTING": ["run", "deep.toml"],
+    "STATES": changed(f"system.A={np.eye(limits.STATES + 1).tolist()}"),
+    "INPUTS": changed(f"system.B={np.ones((2, limits.INPUTS + 1)).tolist()}"),
+    "SET_ROWS": changed(f"constraints.state={{H={circle(ROWS).tolist()}, h=9}}"),
+    "GOAL_VERTICES": integrators(8),
+    "DISTURBANCE_VERTICES": changed(
+        f"disturbance.set={{vertices={(circle(limits.DISTURBANCE_VERTICES + 1) / 10).tolist()}}}"
+    ),
+    "HORIZON": ["run", "paper", "-N", limits.HORIZON + 1],
+    "ITERATIONS": ["run", "paper", "--iterations", limits.ITERATIONS + 1],
+    "ROLLOUTS": ["run", "paper", "-R", limits.ROLLOUTS + 1],
+    "KEPT_ROLLOUTS": [*changed("learning.keep=all"), "-R", limits.KEPT_ROLLOUTS + 1],
+    "STEPS": changed(f"learning.max_steps={limits.STEPS + 1}"),
+    "TREE_LEAVES": ["run", "paper", "--solver", "lp", "-N", 8],
+    "EXPLICIT_STATES": ["run", "two-copies", "--solver", "explicit"],
+    "SWEEP_CELLS": ["sweep", "paper", "-N", "1,2", "--seeds", limits.SWEEP_CELLS // 2 + 1],
+    "WORKERS": ["run", "paper", "--workers", limits.WORKERS + 1],
+    "LOCAL_NODES": ["cluster", "up", "--nodes", limits.LOCAL_NODES + 1],
+    "DATA_FILE_BYTES": changed("task.data=large.csv"),
+    "DATA_ROWS": changed("task.data=long.parquet"),
+}
+
+
+@pytest.fixture(scope="module")
+def refusals(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("limits")
+    (folder / "large.toml").write_text("#" * (limits.PROBLEM_FILE_BYTES + 1))
+    (folder / "deep.toml").write_text(
+        f"a = {'[' * (limits.NESTING + 1)}{']' * (limits.NESTING + 1)}"
+    )
+    with (folder / "large.csv").open("wb") as file:
+        file.truncate(limits.DATA_FILE_BYTES + 1)
+    pd.DataFrame({"x1": np.zeros(limits.DATA_ROWS + 1)}).to_parquet(folder / "long.parquet")
+    program = subprocess.run(
+        [sys.executable, "-c", PROGRAM], input=json.dumps(list(CASES.values())), cwd=folder,
+        capture_output=True, text=True, timeout=300,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9, 2 * 10**9)),
+    )  # fmt: skip
+    assert program.returncode == 0, program.stderr
+    assert not (folder / "runs").exists()
+    return dict(zip(CASES, json.loads(program.stdout.splitlines()[-1]), strict=True))
+
+
+def test_every_limit_is_enforced_under_a_memory_cap(refusals):
+    assert set(refusals) == {name for name in vars(limits) if name.isupper()}
+    for name, (status, message) in refusals.items():
+        assert (name, status) == (name, 2), message
+        assert "above the limit of" in message, name

@@ -1,0 +1,65 @@
+"""Runs the README's and the manual's `sh` and `python` blocks, page by page and in order.
+
+A `shell` block installs something, takes minutes or needs other machines, so only its `lmpc`
+commands are checked, against the command line's own options.
+"""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from typer.main import get_command
+
+import lmpc_dist as lmpc
+from lmpc_dist.cli.main import app
+from tests.support import ROOT
+
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", PAGES[page].read_text(), flags=re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if {"sh", "python", "toml"} & dict(blocks(p)).keys()]
+)
+def test_the_examples_run(page, tmp_path):
+    (tmp_path / "lmpc_dist").mkdir()  # as beside a checkout; workers must not import it
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}}
+    commands, program = ["set -e"], []
+    for language, text in blocks(page):
+        if language == "toml":  # its first line names the file
+            (file := tmp_path / text.split()[1]).write_text(text)
+            lmpc.load_problem(file)
+        {"sh": commands, "python": program}.get(language, []).append(text)
+    try:
+        for line in (
+            ["bash", "-c", "\n".join(commands)],
+            [sys.executable, "-c", "\n".join(program)],
+        ):
+            result = subprocess.run(line, capture_output=True, text=True, **options)
+            assert result.returncode == 0, result.stderr
+    finally:
+        if "cluster up" in "".join(commands):
+            subprocess.run(["lmpc", "cluster", "down"], check=True, **options)
+
+
+def test_commands_that_are_not_run_use_real_options():
+    texts = [text for page in PAGES for language, text in blocks(page) if language == "shell"]
+    texts += [path.read_text() for path in (ROOT / "Makefile", *ROOT.glob("cluster/*"))]
+    lines = re.findall(r"\blmpc ((?:run|sweep|validate|report) [^\n\\#]*)", "\n".join(texts))
+    assert len(lines) >= 4
+    for name, *arguments in map(shlex.split, lines):
+        get_command(app).commands[name].make_context(name, arguments)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", PAGES[page].read_text())
+    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []

@@ -1,0 +1,134 @@
+"""What users may rely on in every later release. Add to these lists, and never take away."""
+
+import inspect
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from typer.main import get_command
+
+import lmpc_dist as lmpc
+from lmpc_dist import report
+from lmpc_dist.cli.main import app
+from lmpc_dist.storage.learned import LearnedController, ValueFunction
+from tests.support import contents
+
+FIXTURES = Path(__file__).parent / "fixtures"
+FORMATS = sorted(path.name for path in FIXTURES.glob("format-*"))
+SIGNATURES = {
+    lmpc.load_problem: "source settings",
+    lmpc.run: "problem out workers address",
+    lmpc.sweep: "problem out rollouts horizon seeds vary workers address",
+    lmpc.validate: "run rollouts iteration disturbance seed workers address",
+    lmpc.open_run: "path",
+    lmpc.open_sweep: "path",
+    lmpc.Problem.replace: "self settings",
+    lmpc.Problem.to_dict: "self",
+    lmpc.Run.trajectories: "self iteration",
+    lmpc.Run.hyperplanes: "self iteration",
+    lmpc.Run.hulls: "self iteration",
+    lmpc.Run.value_function: "self iteration",
+    lmpc.Run.controller: "self iteration",
+    lmpc.Run.replay: "self iteration rollout",
+    LearnedController.__call__: "self x fallback",
+    LearnedController.value: "self x",
+    ValueFunction.__call__: "self x",
+    report.write_report: "directory out",
+    report.plot_safe_sets: "ax run states",
+    report.plot_rollouts: "ax run iteration states",
+    report.plot_value_function: "ax run iteration states",
+    report.plot_hyperplane: "ax run iteration step",
+    report.plot_costs: "ax run",
+    report.plot_risk: "ax run",
+    report.plot_signal: "ax run column iteration",
+    report.plot_sweep: "ax table figure against",
+}
+SHARED = "--rollouts -R --horizon -N --iterations --validation -M --solver --set"
+FLAGS = {
+    "run": f"{SHARED} --out --seed --workers --address",
+    "sweep": f"{SHARED} --out --seed --workers --address --seeds --vary",
+    "check": SHARED,
+    "example": "",
+    "status": "",
+    "validate": "--rollouts -R --validation -M --iteration --distribution --seed --set "
+    "--workers --address",
+    "report": "--out",
+    "cluster up": "--nodes --cpus",
+    "cluster status": "",
+    "cluster down": "",
+}
+KEYS = {
+    "system": "A B continuous sampling_time state_names state_units input_names input_units",
+    "constraints": "state input",
+    "disturbance": "set distribution mean std sampler",
+    "cost": "kind state_weight input_weight",
+    "goal": "gain state_weight input_weight tolerance set",
+    "task": "direction start data",
+    "learning": "method solver horizon robust_horizon iterations rollouts validation seed keep "
+    "max_steps max_vertices",
+}
+
+
+def test_the_python_names():
+    errors = "LmpcError InputError InfeasibleError SolverError StorageError ClusterError"
+    others = "Problem Run load_problem run sweep validate open_run open_sweep"
+    assert set(lmpc.__all__) == {*errors.split(), *others.split()}
+    assert all(issubclass(getattr(lmpc, name), lmpc.LmpcError) for name in errors.split())
+    assert {getattr(report, name) for name in report.__all__} <= set(SIGNATURES)
+    assert {f: " ".join(inspect.signature(f).parameters) for f in SIGNATURES} == SIGNATURES
+    attributes = "iterations summary validations warnings gain goal_vertices"
+    assert all(isinstance(getattr(lmpc.Run, name), property) for name in attributes.split())
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_the_flags(name):
+    command = get_command(app)
+    for word in name.split():
+        command = command.commands[word]
+    flags = {flag for parameter in command.params for flag in parameter.opts if flag[0] == "-"}
+    assert flags == set(FLAGS[name].split())
+
+
+def test_the_problem_keys():
+    sections = {name: field.annotation for name, field in lmpc.Problem.model_fields.items()}
+    assert sections.pop("name") is str
+    assert {name: " ".join(kind.model_fields) for name, kind in sections.items()} == KEYS
+
+
+@pytest.mark.parametrize("version", FORMATS)
+@pytest.mark.parametrize("name", ["run", "certified"])
+def test_a_stored_run_opens_reports_and_extends(tmp_path, version, name):
+    path = shutil.copytree(FIXTURES / version / name, tmp_path / name)
+    run, written = lmpc.open_run(path), pd.read_csv(path / "summary.csv")
+    pd.testing.assert_frame_equal(run.summary[written.columns], written)
+    rows, last = run.trajectories().to_pandas(), run.iterations[-1]
+    moving = rows.dropna()
+    assert run.controller()(moving[["x1", "x2"]])[:, 0] == pytest.approx(moving.u1, abs=1e-6)
+    assert run.replay(last, 0).to_pandas().w1.tolist()[:3] == pytest.approx(
+        rows.w1[:3].tolist(), abs=1e-12
+    )
+    assert run.value_function()(run.value_function().vertices) == pytest.approx(
+        run.value_function().values, abs=1e-7
+    )
+    assert len(run.validations) == 1
+    assert report.write_report(path, tmp_path / "report").exists()
+
+    before = contents(path / "iterations")
+    longer = lmpc.run(run.problem.replace({"learning.iterations": last + 1}), path, workers=0)
+    assert longer.iterations == [*written.iteration, last + 1]
+    assert contents(path / "iterations").items() > before.items()
+
+
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_stored_sweep_opens_reports_and_extends(tmp_path, version):
+    path = shutil.copytree(FIXTURES / version / "sweep", tmp_path / "sweep")
+    table, written = lmpc.open_sweep(path), pd.read_csv(path / "sweep.csv")
+    assert table.cost_max.tolist() == pytest.approx(written.cost_max.tolist(), nan_ok=True)
+    assert table.error.notna().tolist() == [False, False, True]
+    assert report.write_report(path).exists()
+
+    before, problem = contents(path / table.cell[0]), lmpc.open_run(path / table.cell[0]).problem
+    wider = lmpc.sweep(problem, path, horizon=[1, 2, 3], workers=0)
+    assert wider.horizon.tolist() == [*written.horizon, 3]
+    assert contents(path / table.cell[0]) == before
