@@ -124,8 +124,8 @@ class ConvexFunction:
         _ = self.planes, self.domain
         return self
 
-    def __call__(self, points: Array, tolerance: float = tolerances.INSIDE) -> Array:
-        inside = self.domain.contains(points, tolerance)
+    def __call__(self, points: Array) -> Array:
+        inside = self.domain.contains(points)
         result = np.full(len(points), np.inf)
         # Facets at the boundary can be steep enough to magnify a rounding error outside it.
         result[inside] = self.planes(self.domain.pull_inside(select(points, inside)))

@@ -37,10 +37,6 @@ class Polytope:
         """The half-spaces must bound the set."""
         return cls.from_points(enumerate_vertices(H, h))
 
-    @property
-    def dimension(self) -> int:
-        return int(self.vertices.shape[1])
-
     @cached_property
     def centre(self) -> Array:
         """A point of the relative interior."""

@@ -1,33 +1,37 @@
-"""How long a study is likely to take, from a short trial of its first controller."""
+"""How long a study is likely to take, from a short trial of its first iteration."""
 
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
+from lmpc_dist.learning.lesson import learn_from_sample
+from lmpc_dist.learning.reduce import Sample
 from lmpc_dist.learning.study import Plan, Study
-from lmpc_dist.problem.random import Purpose, stream_key
 
-_TRIAL_SECONDS = 0.5
-# Later iterations start further out and have a larger Q than the trial.
-_SLOWDOWN = (1.5, 8.0)
-_LEARNING_SECONDS = 0.05
+_T = TypeVar("_T")
+_LONG_ENOUGH = 0.3  # seconds of roll-outs
+_SLOWDOWN = (1.0, 8.0)  # later iterations start further out, and have a larger Q than the trial
 
 
 def estimate_seconds(study: Study, plan: Plan, workers: int) -> tuple[float, float]:
     """A rough range for the whole run, without starting up."""
-    learning, key = study.problem.learning, stream_key(0, Purpose.LEARNING, 0)
-    plan.simulator.run(key, np.arange(1))  # compiles
-    began = time.perf_counter()
-    study.design.build(study.plant, study.plant.initial_value_function)
-    serial = time.perf_counter() - began + _LEARNING_SECONDS
-    size = 1
-    while True:
-        began = time.perf_counter()
-        plan.simulator.run(key, np.arange(size))
-        elapsed = time.perf_counter() - began
-        if elapsed > _TRIAL_SECONDS / 4 or size >= min(learning.rollouts, 4096):
-            break
-        size *= 4
-    parallel = elapsed / size * (learning.rollouts + learning.validation) / max(workers, 1)
-    total = learning.iterations * (serial + parallel)
+    learning, Q, sample = study.problem.learning, study.plant.initial_value_function, Sample()
+    sample.add_rollouts(plan.simulator.run(0, np.arange(1)))
+    learn_from_sample(study, Q, sample)  # loads the libraries and the kernels
+    size, elapsed = 1, 0.0
+    while not elapsed or (elapsed < _LONG_ENOUGH and size < min(learning.rollouts, 10_000)):
+        size = min(4 * size, learning.rollouts)
+        batch, elapsed = _timed(plan.simulator.run, 0, np.arange(size))
+    sample.add_rollouts(batch)
+    lesson, learning_time = _timed(learn_from_sample, study, Q, sample)
+    _, building_time = _timed(study.plan, 2, lesson.value_function)
+    parallel = elapsed / size * (learning.rollouts + learning.validation) / workers
+    total = learning.iterations * (learning_time + building_time + parallel)
     return total * _SLOWDOWN[0], total * _SLOWDOWN[1]
+
+
+def _timed(function: Callable[..., _T], *arguments: object) -> tuple[_T, float]:
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began

@@ -1,5 +1,6 @@
 """Starting or resuming a run. Everything is checked before a file is written or Ray starts."""
 
+import logging
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -32,7 +33,10 @@ def run(
     By default a private Ray runs on all cores, unless the program has a Ray session already.
     `workers=0` runs in-process, and `address` joins a cluster. The results are the same.
     """
-    return observed_run(as_problem(problem), out, workers, address, Observer())
+    finished = observed_run(as_problem(problem), out, workers, address, Observer())
+    for warning in finished.warnings:
+        logging.getLogger("lmpc_dist").warning("%s: %s", finished.path, warning)
+    return finished
 
 
 def observed_run(

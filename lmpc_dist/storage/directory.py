@@ -1,6 +1,7 @@
 """A run directory as the package sees it: in internal units, and open for writing."""
 
 import platform
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from lmpc_dist.control.design import Design
 from lmpc_dist.errors import InputError, StorageError
@@ -99,13 +101,14 @@ class RunDirectory:
         return self.iteration(number).value_function(self.study.plant.scaling)
 
     def plan(self, number: int) -> Plan:
-        if number:
-            return self.study.plan(number, self.value_function(number - 1))
-        if self.problem.task.data is not None:
+        if number == 0 and self.problem.task.data is not None:
             raise InputError(
                 "Iteration 0 is recorded data, with no controller. Choose a later one."
             )
-        return self.study.seeding_plan()
+        with threadpool_limits(1):  # as in the run, so that it rounds alike
+            if number == 0:
+                return self.study.seeding_plan()
+            return self.study.plan(number, self.value_function(number - 1))
 
     @contextmanager
     def append(self, number: int) -> Iterator[IterationWriter]:
@@ -146,7 +149,15 @@ def claim_run(path: Path, problem: Problem, new: Study | None) -> Iterator[RunDi
             manifest["problem"]["learning"]["iterations"] = problem.learning.iterations
             files.write(path / MANIFEST, files.json_bytes(manifest))
         directory.write_summary()
-        yield directory
+        try:
+            yield directory
+        except Exception:
+            # A run that failed at once, say on a faulty sampler, must not hold the place for good.
+            if new is not None and not directory.iterations:
+                shutil.rmtree(path / "iterations", ignore_errors=True)
+                for name in ("summary.csv", MANIFEST):
+                    (path / name).unlink(missing_ok=True)
+            raise
 
 
 def _require_holds(path: Path, problem: Problem) -> dict[str, Any]:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from lmpc_dist.control.policy import Policy
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.random import Purpose, stream_key
@@ -82,10 +81,7 @@ class Run:
         """The controller that ran in iteration j, built on Q^(j-1). j may be the next one too."""
         upcoming = max(self.iterations, default=0) + 1
         number = upcoming if iteration == upcoming else self._directory.finished(iteration)
-        if number == 0:
-            return LearnedController(self._directory.plan(0).simulator.policy)
-        study, Q = self._directory.study, self._directory.value_function(number - 1)
-        return LearnedController(Policy(study.plant, study.design.build(study.plant, Q), Q.domain))
+        return LearnedController(self._directory.plan(number).simulator.policy)
 
     def replay(self, iteration: int, rollout: int) -> pa.Table:
         """Simulate one learning roll-out again, whether or not it was stored."""

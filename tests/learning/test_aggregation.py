@@ -95,9 +95,9 @@ def test_a_run_reports_what_its_budget_dropped(run):
     audit(result.path)
 
 
-def test_rollouts_that_never_arrive_are_counted_and_not_learned_from(run):
+def test_rollouts_that_never_arrive_are_counted_and_not_learned_from(run, caplog):
     result = run(paper(iterations=1, max_steps=2))
     assert result.summary.unfinished[0] == result.summary.validation_unfinished[0] == 60
     assert len(result.value_function().values) == 28
     assert result.summary.hull_risk_bound[0] == 1
-    assert "did not reach the goal set" in result.warnings[0]
+    assert "did not reach the goal set" in caplog.text

@@ -168,3 +168,12 @@ def test_outside_its_feasible_set_the_controller_refuses_unless_asked(paper_run)
             controller(state)
     with pytest.raises(lmpc.InputError, match="has finished 1 to 5, but not 7"):
         paper_run.controller(7)
+
+
+def test_a_run_that_fails_at_once_leaves_its_place_free(tmp_path):
+    def sampler(width):
+        return {"disturbance.sampler": lambda rng, size: rng.uniform(-width, width, (size, 2))}
+
+    with pytest.raises(lmpc.InputError, match=r"drew \[.*\] for roll-out \d+, step 0"):
+        lmpc.run(paper(sampler(0.2)), tmp_path, workers=0)
+    assert lmpc.run(paper(sampler(0.1)), tmp_path, workers=0).iterations == [1, 2]
