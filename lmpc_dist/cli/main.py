@@ -1,5 +1,7 @@
 """The command table, and the one place where errors become exit statuses."""
 
+import atexit
+import gc
 import signal
 import sys
 from importlib.metadata import version
@@ -53,6 +55,9 @@ def _interrupt(_number: int, _frame: FrameType | None) -> None:
 def main() -> None:
     signal.signal(signal.SIGINT, _interrupt)
     signal.signal(signal.SIGTERM, _interrupt)
+    # Collecting the libraries' many objects, during their import and at exit, takes half a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="lmpc")
     except BaseException as error:

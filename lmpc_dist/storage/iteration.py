@@ -20,16 +20,30 @@ from lmpc_dist.simulation.tables import names, numbered, to_matrix, to_table
 from lmpc_dist.storage import files
 
 _CHECKSUMS = "checksums.json"
+_PART_ROWS = 100_000
 
 
 @dataclass(frozen=True)
 class IterationWriter:
     folder: Path
     checksums: dict[str, str] = field(default_factory=dict)
+    _waiting: list[pa.Table] = field(default_factory=list)
 
     def add_trajectories(self, table: pa.Table) -> None:
+        self._waiting.append(table)
+        if sum(map(len, self._waiting)) >= _PART_ROWS:
+            self._write_part()
+
+    def finish(self) -> None:
+        if self._waiting:
+            self._write_part()
+        files.write(self.folder / _CHECKSUMS, files.json_bytes(self.checksums))
+
+    def _write_part(self) -> None:
         part = sum(name.startswith("trajectories/") for name in self.checksums)
+        table = pa.concat_tables(self._waiting).combine_chunks()
         self._add(f"trajectories/part-{part:05}.parquet", files.parquet_bytes(table))
+        self._waiting.clear()
 
     def add_lesson(self, lesson: Lesson, scaling: Scaling) -> None:
         Q, planes, hulls = lesson.value_function, lesson.hyperplanes, lesson.hulls
@@ -73,7 +87,7 @@ def write_iteration(folder: Path) -> Iterator[IterationWriter]:
         with files.writing(folder):
             (writer.folder / "trajectories").mkdir(parents=True)
         yield writer
-        files.write(writer.folder / _CHECKSUMS, files.json_bytes(writer.checksums))
+        writer.finish()
         with files.writing(folder):
             writer.folder.rename(folder)
     finally:

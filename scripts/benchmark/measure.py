@@ -30,7 +30,7 @@ def spread(values):
 
 
 def show(rows):
-    print(pd.DataFrame(rows).to_string(index=False), flush=True)
+    print(pd.DataFrame(rows).fillna("").to_string(index=False), flush=True)
 
 
 def in_process(**learning):

@@ -68,9 +68,11 @@ def scale():
 def workers():
     """steps a second in iterations 2 to 4, on one and two Ray workers"""
     rows = []
-    for solver, R in (("explicit", 10_000_000), ("lp", 1000)):
+    for solver, R, repeats in (("explicit", 10_000_000, 3), ("lp", 1000, 7)):
         arguments = ["paper", "--solver", solver, "-R", R, "-M", 0, "--iterations", 4, "--workers"]
-        summaries = [[command(*arguments, count).summary[1:] for count in (1, 2)] for _ in range(3)]
+        summaries = [
+            [command(*arguments, count).summary[1:] for count in (1, 2)] for _ in range(repeats)
+        ]
         rates = np.array(
             [[one.steps.sum() / one.seconds.sum() for one in pair] for pair in summaries]
         )

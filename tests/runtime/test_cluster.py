@@ -60,9 +60,7 @@ def finish(process):
 
 def test_a_killed_coordinator_blocks_nobody_and_resumes_on_other_workers(expected, tmp_path):
     process = started("run", *STUDY, "--out", tmp_path, "--workers", 1)
-    wait_for(
-        (tmp_path / "iterations" / ".0002.partial" / "trajectories" / "part-00000.parquet").exists
-    )
+    wait_for((tmp_path / "iterations" / ".0002.partial" / "value_function.parquet").exists)
     children = psutil.Process(process.pid).children(recursive=True)
     home = Path(children[0].environ()["HOME"])
     assert home.name.startswith("lmpc-")
