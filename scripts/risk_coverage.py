@@ -1,9 +1,9 @@
 """How often do the 95% intervals and the hull bound hold?
 
-    python scripts/risk_coverage.py [SEEDS]       # default: 200
+    python scripts/risk_coverage.py [SEEDS]       # default: 600
 
-Each seed learns its own Q^1 on the paper's problem. Its true risks come from a sample some
-thousand times larger, which all seeds share, since the first controller is the same for all.
+Each seed learns its own Q^1 on the paper's problem. Its true risks come from a sample of a
+million roll-outs, which all seeds share, since the first controller is the same for all.
 """
 
 import sys
@@ -71,7 +71,7 @@ def trial(task):
     }
 
 
-def main(seeds=200):
+def main(seeds=600):
     tasks = [(sizes, seed) for sizes in SIZES for seed in range(seeds)]
     with ProcessPoolExecutor() as pool:
         trials = pd.DataFrame(pool.map(trial, tasks, chunksize=10))
