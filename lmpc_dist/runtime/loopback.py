@@ -39,6 +39,8 @@ def environment(home: Path, token: str) -> dict[str, str]:
         "RAY_AUTH_TOKEN": token,
         BEYOND_LOOPBACK: "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        # At Ray's own low priority, any other busy program slows the workers dozens of times.
+        "RAY_worker_niceness": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "disabled",
     }
