@@ -21,6 +21,7 @@ from lmpc_dist.errors import ClusterError, InputError
 from lmpc_dist.runtime import loopback
 
 _PROBE_SECONDS = 8
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
 
 
 @contextmanager
@@ -49,8 +50,7 @@ def private(workers: int | None) -> Iterator[None]:
 @contextmanager
 def joined(address: str, variables: Mapping[str, str]) -> Iterator[None]:
     """`variables` are those of a cluster of our own. Any other has the user's settings."""
-    # Ray's own twenty attempts would take minutes to give up on a port that is not Ray's.
-    variables = {"RAY_gcs_server_port_wait_time_s": "2", **variables}
+    variables = dict(variables)
     if address != "auto" and _reach(address).is_loopback:
         variables[loopback.BEYOND_LOOPBACK] = "0"
     with loopback.settings(variables):
@@ -67,6 +67,7 @@ def joined(address: str, variables: Mapping[str, str]) -> Iterator[None]:
 
 
 def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    """Fails within seconds where Ray itself would keep trying for minutes."""
     try:
         parts = urlsplit(address if "//" in address else f"//{address}")
         host, port = parts.hostname, parts.port
@@ -76,10 +77,14 @@ def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
         raise InputError(f"address: expected HOST:PORT, auto or local-cluster, found {address!r}.")
     try:
         with socket.create_connection((host, port), timeout=_PROBE_SECONDS) as connection:
+            if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+                connection.sendall(_HTTP2_GREETING)
+                if connection.recv(9)[3:4] != b"\x04":  # gRPC answers with a SETTINGS frame
+                    raise ConnectionError("another kind of server is there")
             return ipaddress.ip_address(connection.getpeername()[0])
     except (OSError, UnicodeError) as error:
         raise ClusterError(
-            f"Nothing answers at {address} ({error}). Check the address and that the head node is "
+            f"No Ray answers at {address} ({error}). Check the address and that the head node is "
             "up, or leave --address out to run on this machine."
         ) from error
 

@@ -5,7 +5,9 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pandas as pd
@@ -186,12 +188,20 @@ def test_down_ends_only_what_up_started(cluster, cli):
     assert cli("cluster", "status").status == 1
 
 
+def test_an_address_where_another_server_listens_is_named(cli):
+    with HTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as server:
+        threading.Thread(target=server.handle_request).start()
+        result = cli("run", "paper", "--address", f"127.0.0.1:{server.server_port}")
+    assert result.status == 1
+    assert "another kind of server" in result.err
+
+
 def test_an_address_where_nothing_listens_is_named(cli):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         result = cli("run", "paper", "--address", address)
     assert result.status == 1
-    assert f"Nothing answers at {address}" in result.err
+    assert f"No Ray answers at {address}" in result.err
     assert not list(Path().iterdir())
     assert "expected HOST:PORT" in cli("run", "paper", "--address", "head-node").err
