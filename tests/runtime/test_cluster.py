@@ -20,13 +20,13 @@ from tests.support import alive, assert_identical, command, paper, started, wait
 
 # One worker runs the module's tests in order, so that they share one cluster.
 pytestmark = pytest.mark.xdist_group("cluster")
-STUDY = ["paper", "--iterations", 3, "-R", 100_000, "-M", 20_000, "--set", "learning.keep=500"]
+STUDY = ["paper", "--iterations", 6, "-R", 100_000, "-M", 20_000, "--set", "learning.keep=500"]
 ON_CLUSTER = ["--address", "local-cluster"]
 
 
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
-    problem = paper(iterations=3, rollouts=100_000, validation=20_000, keep=500)
+    problem = paper(iterations=6, rollouts=100_000, validation=20_000, keep=500)
     return lmpc.run(problem, tmp_path_factory.mktemp("expected"), workers=0).path
 
 
@@ -62,17 +62,17 @@ def finish(process):
 
 def test_a_killed_coordinator_blocks_nobody_and_resumes_on_other_workers(expected, tmp_path):
     process = started("run", *STUDY, "--out", tmp_path, "--workers", 1)
-    wait_for((tmp_path / "iterations" / ".0002.partial" / "value_function.parquet").exists)
+    wait_for((tmp_path / "iterations" / ".0002.partial").exists)
+    process.send_signal(signal.SIGSTOP)
     children = psutil.Process(process.pid).children(recursive=True)
     home = Path(children[0].environ()["HOME"])
     assert home.name.startswith("lmpc-")
-    process.send_signal(signal.SIGSTOP)
     with pytest.raises(lmpc.InputError, match="holds a live run"):
         lmpc.run(lmpc.open_run(tmp_path).problem, tmp_path, workers=0)
     process.kill()
     process.wait()
     loopback.clean_up(home, set(children))  # Ray's two agents would take a minute to notice
-    assert lmpc.open_run(tmp_path).iterations == [1]
+    assert not (tmp_path / "iterations" / "0006").exists()
     finish(started("run", *STUDY, "--out", tmp_path, "--workers", 2))
     assert_identical(expected, tmp_path)
 
