@@ -1,4 +1,3 @@
-from collections import Counter
 from pathlib import Path
 
 from lmpc_dist.cli import options, terminal
@@ -40,8 +39,7 @@ def _sweep_status(path: Path) -> None:
     from lmpc_dist.storage.sweep_directory import SweepDirectory
 
     directory = SweepDirectory.open(path)
-    states = Counter(cell.state for cell in directory.cells)
+    counts, complete = directory.progress()
     terminal.say(f"{directory.problem.name}: a sweep of {len(directory.cells):,} cell(s)")
-    counts = ", ".join(f"{count:,} {state}" for state, count in sorted(states.items()))
-    terminal.say(f"{_state(path, not states['unfinished'])}: {counts}.")
+    terminal.say(f"{_state(path, complete)}: {counts}.")
     results.show_sweep(directory.table())

@@ -1,6 +1,5 @@
 """The report of a sweep."""
 
-from collections import Counter
 from functools import partial
 
 from lmpc_dist.report.content import Page, Picture, Section
@@ -12,13 +11,10 @@ from lmpc_dist.text import number, percent
 
 
 def sweep_page(directory: SweepDirectory) -> Page:
-    table, states = directory.table(), Counter(cell.state for cell in directory.cells)
+    table, (counts, complete) = directory.table(), directory.progress()
     rows, sections = spread.last_iterations(table), []
-    verdict = {
-        "Cells": ", ".join(f"{count:,} {state}" for state, count in sorted(states.items())) + "."
-    }
-    warnings = spread.warnings(table)
-    if states["unfinished"]:
+    verdict, warnings = {"Cells": f"{counts}."}, spread.warnings(table)
+    if not complete:
         warnings.append("The sweep has not finished.")
     if len(rows):
         ranges = {

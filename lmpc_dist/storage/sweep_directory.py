@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -81,6 +82,12 @@ class SweepDirectory:
     def columns(self) -> list[str]:
         """The table's names for `keys`."""
         return [_COLUMNS.get(key, key) for key in self.keys]
+
+    def progress(self) -> tuple[str, bool]:
+        """How many cells are in each state, in words; and whether none is left unfinished."""
+        states = Counter(cell.state for cell in self.cells)
+        counts = ", ".join(f"{count:,} {state}" for state, count in sorted(states.items()))
+        return counts, not states["unfinished"]
 
     def table(self) -> pd.DataFrame:
         """Every cell's summary rows. A failed cell's last row has its error and no iteration."""
