@@ -4,12 +4,11 @@ import logging
 import os
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import notices
 from lmpc_dist.problem.file import as_problem
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.coordinator import run_or_resume
 from lmpc_dist.runtime.executor import InProcess
@@ -46,7 +45,6 @@ def observed_run(
 ) -> Run:
     check_options(workers, address)
     path = default_directory(problem, fingerprints(problem)) if out is None else Path(out)
-    # BLAS rounds differently with more threads, and is no faster with them at these sizes.
-    with threadpool_limits(1):
+    with single_threaded_blas():
         run_or_resume(path, problem, InProcess(), lambda: connect(workers, address), observer)
     return Run(path)

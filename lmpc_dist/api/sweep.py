@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from lmpc_dist import registry
 from lmpc_dist.errors import LmpcError
@@ -17,6 +16,7 @@ from lmpc_dist.learning.choice import METHOD, reason_for_general_method
 from lmpc_dist.problem import grid
 from lmpc_dist.problem.file import as_problem
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.cells import run_cells
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.observer import Observer
@@ -63,7 +63,7 @@ def observed_sweep(
     digests, wanted = fingerprints(problem), grid.combinations(axes)
     path = default_directory(problem, digests, "-sweep") if out is None else Path(out)
     with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(single_threaded_blas())
         problem = _with_one_method(problem, wanted, path, observer)
         directory, cells = stack.enter_context(lock_sweep(path, problem, digests, wanted))
         stack.callback(directory.write_table)

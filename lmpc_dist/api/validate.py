@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lmpc_dist.api.results import Run
 from lmpc_dist.errors import InputError
 from lmpc_dist.model.model import AnyModel
+from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
@@ -61,7 +61,7 @@ def observed_validation(
         raise InputError("rollouts: expected at least 1 roll-out to validate with, found 0.")
     observer.began("Building the controller")
     stored, certified = StoredRun(directory), directory.iteration(number).row()["certified"]
-    with threadpool_limits(1):
+    with single_threaded_blas():
         setup, world = stored.setup(number), stored.method.world(changed.disturbance)
         _try_once(world, stored.method.model)
         setup = replace(

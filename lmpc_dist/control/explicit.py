@@ -156,9 +156,8 @@ def _tie_broken_inputs(model: PolytopicModel) -> ConvexFunction:
     Where several inputs are optimal this prefers the smallest, so the control law is continuous and
     does not depend on how Qhull happened to triangulate a facet.
     """
-    lower, upper = model.U.bounds
     # Unequal shares keep two inputs that do the same from tying in turn.
-    shares = np.sqrt(1 + np.arange(model.d)) / np.maximum(upper - lower, tolerances.INSIDE)
+    shares = np.sqrt(1 + np.arange(model.d)) / 2
     effort = PlanarDistance.l1(
         Polytope.from_points(model.cost.goal_inputs.centre[None]), shares
     ).planes

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from lmpc_dist.errors import InputError
 from lmpc_dist.learning.method import Method, method_class
 from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory
 from lmpc_dist.storage.manifest import damaged_manifest
 
@@ -24,7 +23,7 @@ class StoredRun:
         """With the goal set and the solver that the run began with."""
         problem = self.directory.problem
         try:
-            with threadpool_limits(1):  # as in the run, so that it rounds alike
+            with single_threaded_blas():  # as in the run, so that it rounds alike
                 return method_class(problem).restore(problem, self.directory.manifest)
         except (KeyError, TypeError, ValueError, IndexError) as error:
             raise damaged_manifest(self.directory.path / MANIFEST, error) from error
@@ -40,6 +39,6 @@ class StoredRun:
             raise InputError(
                 "Iteration 0 is recorded data, with no controller. Choose a later one."
             )
-        with threadpool_limits(1):
+        with single_threaded_blas():
             Q = self.value_function(iteration - 1) if iteration else self.method.initial()
             return self.method.setup(iteration, Q)
