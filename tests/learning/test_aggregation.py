@@ -85,8 +85,9 @@ def test_a_budget_only_shrinks_the_safe_set_and_raises_values(n):
     points = np.random.default_rng(n).normal(size=(60, n))
     goal = ConvexFunction(0.01 * points[:8], np.zeros(8))
     sets = StepSets(np.arange(60), points, (points**2).sum(axis=1))
-    (full, _), (small, dropped) = (next_value_function(goal, sets, budget) for budget in (None, 15))
-    assert dropped > 0
+    full, limited = next_value_function(goal, sets).Q, next_value_function(goal, sets, 15)
+    small = limited.Q
+    assert limited.dropped > 0
     assert np.count_nonzero(small.values) <= 16
     assert (small(full.vertices) >= full.values - 1e-9).all()
     assert small(goal.vertices) == pytest.approx(0, abs=1e-9)

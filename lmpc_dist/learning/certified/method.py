@@ -51,7 +51,8 @@ class CertifiedLearning(MinMaxLearning):
     def update(self, previous: ConvexFunction, simulator: Simulator) -> ValueUpdate[ConvexFunction]:
         model, scaling = self.model, self.model.scaling
         sets = reachable_sets(model, simulator, previous)
-        Q, dropped = next_value_function(previous, sets, self.problem.learning.max_vertices)
+        envelope = next_value_function(previous, sets, self.problem.learning.max_vertices)
+        Q = envelope.Q
         certificate = Certificate.of(model, Q, self.spec.solver)
         tables = self.tables(Q, Planes(np.zeros((0, model.n)), np.zeros(0)), sets)
         tables["certificate"] = to_table(
@@ -62,8 +63,9 @@ class CertifiedLearning(MinMaxLearning):
             }
         )
         figures = UpdateFigures(
+            solver_failures=envelope.solver_failures,
             vertices=len(Q.values),
-            dropped_vertices=dropped,
+            dropped_vertices=envelope.dropped,
             certified=certificate.holds,
             bellman_residual=float(certificate.residuals.max()) * scaling.cost,
         )

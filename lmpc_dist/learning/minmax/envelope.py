@@ -22,10 +22,17 @@ class StepSets:
     values: Array
 
 
+@dataclass(frozen=True)
+class Envelope:
+    Q: ConvexFunction
+    dropped: int = 0  # points left out, to meet the budget or after a failure of Qhull
+    solver_failures: int = 0  # of Qhull
+
+
 def next_value_function(
     previous: ConvexFunction, sets: StepSets, budget: int | None = None
-) -> tuple[ConvexFunction, int]:
-    """The envelope, and how many points were dropped to meet the budget.
+) -> Envelope:
+    """The envelope, of at most `budget` points.
 
     Dropping a point can only shrink the safe set and raise values. The start and the earlier
     vertices of value 0, which hold the goal set, are never dropped and do not count.
@@ -38,11 +45,12 @@ def next_value_function(
         shaping = LowerHull.of(points, values).vertices
         points, values, kept = points[shaping], values[shaping], kept[shaping]
         if budget is None or np.count_nonzero(values) <= budget:
-            return ConvexFunction(points, values), 0
+            return Envelope(ConvexFunction(points, values))
         kept |= values == 0
     # A point that a supporting plane touches is a vertex, so no hull is needed to tell.
     exposure = np.where(kept, 0, _exposure(points, values, budget))
     ranked = np.argsort(-exposure, kind="stable")[: min(budget, np.count_nonzero(exposure))]
+    failures = 0
     while True:
         chosen = np.union1d(np.flatnonzero(kept), ranked)
         try:
@@ -50,9 +58,10 @@ def next_value_function(
         except SolverError:
             if not len(ranked):
                 raise
+            failures += 1
             ranked = ranked[: len(ranked) * 3 // 4]  # Qhull may manage with other neighbours
         else:
-            return Q, len(points) - len(chosen)
+            return Envelope(Q, len(points) - len(chosen), failures)
 
 
 def _exposure(points: Array, values: Array, budget: int) -> Indices:

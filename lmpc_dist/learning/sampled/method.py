@@ -70,16 +70,17 @@ class SampledLearning(MinMaxLearning):
         self, previous: ConvexFunction, sample: Sample, tally: Tally
     ) -> ValueUpdate[ConvexFunction]:
         fitted = fit_steps(sample)
-        Q, dropped = next_value_function(previous, fitted.hulls, self.vertex_budget)
+        envelope = next_value_function(previous, fitted.hulls, self.vertex_budget)
+        Q = envelope.Q
         # A roll-out that failed is outside the hulls, so the bound counts it with their supporters.
         support = fitted.support + tally.violations + tally.unfinished
         continuous = self.world(self.problem.disturbance).distribution.has_density
         figures = UpdateFigures(
-            solver_failures=fitted.solver_failures,
+            solver_failures=fitted.solver_failures + envelope.solver_failures,
             support_rollouts=support,
             hull_risk_bound=hull_risk_bound(support, tally.rollouts, continuous),
             vertices=len(Q.values),
-            dropped_vertices=dropped,
+            dropped_vertices=envelope.dropped,
         )
         tables = self.tables(Q, fitted.hyperplanes, fitted.hulls)
         return ValueUpdate(Q=Q, tables=tables, figures=figures)
