@@ -1,4 +1,9 @@
-"""For each step, the least-squares hyperplane that lies above every realised cost-to-go."""
+"""For each step, the least-squares hyperplane that lies above every realised cost-to-go.
+
+    minimise the sum of (a . x_i + b - J_i)^2, subject to a . x_i + b >= J_i for every roll-out i
+
+ECOS solves this QP, and its answer is polished on the constraints that it found binding.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -8,11 +13,20 @@ import numpy as np
 from scipy.sparse import block_diag
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import Planes
+from lmpc_dist.geometry.cvxpy_lock import CVXPY_LOCK
 from lmpc_dist.geometry.distance import least_distance
 from lmpc_dist.geometry.frame import Frame
 from lmpc_dist.learning.sampled.reduce import StepSample
+
+_STEPS_PER_SOLVE = 32  # fewer repeat cvxpy's overhead, and more share one tolerance too thinly
+_BINDING_RATIOS = (1, 1e-3, 1e3)  # of slack to multiplier, below which a row is taken to bind
+# ECOS aims for the first accuracy, and calls an answer inaccurate if it reaches only the second.
+_ECOS_OPTIONS = {
+    **dict.fromkeys(["abstol", "reltol", "feastol"], tolerances.ZERO),
+    **dict.fromkeys(["abstol_inacc", "reltol_inacc", "feastol_inacc"], tolerances.BELLMAN),
+}
 
 
 @dataclass(frozen=True)
@@ -40,43 +54,68 @@ class _Fit:
         design = np.column_stack([frame.local(points[:, :-1]), np.ones(len(points))])
         clearance = design @ unconstrained - points[:, -1]
         size = max(-clearance.min(), tolerances.FLAT)
-        return cls(points, frame, unconstrained, basis * size, -design @ basis, clearance / size)
+        H, h = -design @ basis, clearance / size
+        lengths = np.linalg.norm(H, axis=1)
+        H, h = H / lengths[:, None], h / lengths
+        # Raising the plane by `size` is feasible and has |z| = 1, so no row further away can bind.
+        near = h <= max(h.min(), 1)
+        return cls(points, frame, unconstrained, basis * size, H[near], np.minimum(h[near], 1))
 
-    def plane(self, rows: Mask) -> Array:
-        """(a, b), solved exactly on the given constraints and any others that turn out to bind."""
-        rows = rows | (self.h == self.h.min())
-        while True:
-            z = least_distance(self.H[rows], self.h[rows])
-            missed = (self.H @ z > self.h + tolerances.SOLVER) & ~rows
-            if not missed.any():
-                break
-            rows = rows | missed
+    def polished(self, z: Array, multipliers: Array) -> Array:
+        """ECOS's z, with the constraints that it found binding met exactly.
+
+        An interior-point answer stops just short of them. It stands as it is unless the polished
+        one is feasible and no worse.
+        """
+        slack = self.h - self.H @ z
+        # A row whose slack and multiplier are both near 0 may belong on either side.
+        for ratio in _BINDING_RATIOS:
+            binding = slack < ratio * multipliers
+            exact: Array = np.linalg.lstsq(self.H[binding], self.h[binding])[0]
+            feasible = (self.H @ exact <= self.h + tolerances.SOLVER).all()
+            if feasible and exact @ exact <= z @ z + tolerances.SOLVER:
+                return exact
+        return z
+
+    def plane(self, z: Array) -> Array:
+        """(a, b) of the plane a . x + b."""
         local = self.unconstrained + self.basis @ z
         slope = self.frame.world_planes(local[None, :-1], local[-1:])[0][0]
         # Resting the plane on its data removes the last rounding error.
         return np.append(slope, (self.points[:, -1] - self.points[:, :-1] @ slope).max())
 
 
-def fit_hyperplanes(steps: Sequence[StepSample]) -> tuple[Planes, bool]:
-    """A plane per step, and whether ECOS succeeded.
+def fit_hyperplanes(steps: Sequence[StepSample]) -> tuple[Planes, int]:
+    """A plane per step, and how often ECOS failed. Non-negative least squares then takes over."""
+    planes: list[Array] = []
+    failures = 0
+    for first in range(0, len(steps), _STEPS_PER_SOLVE):
+        fits = [_Fit.of(step) for step in steps[first : first + _STEPS_PER_SOLVE]]
+        answers = _solve_with_ecos(fits)
+        if answers is None:
+            failures += 1
+            answers = [least_distance(fit.H, fit.h) for fit in fits]
+        planes += [fit.plane(z) for fit, z in zip(fits, answers, strict=True)]
+    stacked = np.array(planes)
+    return Planes(stacked[:, :-1], stacked[:, -1]), failures
 
-    ECOS solves all the steps' QPs as one. An interior-point solution is good to about five
-    digits, so each is then polished on the constraints that ECOS found active.
-    """
-    import cvxpy as cp  # slow to import, and not needed to open or simulate a run
 
-    fits = [_Fit.of(step) for step in steps]
+def _solve_with_ecos(fits: Sequence[_Fit]) -> list[Array] | None:
+    """Each fit's polished z, from one problem that holds them all. None if ECOS fails."""
     H = block_diag([fit.H for fit in fits], format="csr")
-    h = np.minimum(np.concatenate([fit.h for fit in fits]), 1e3)
-    z = cp.Variable(H.shape[1])
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [H @ z <= h])
-    try:
-        with warnings.catch_warnings(action="ignore"):  # the status says the same
-            problem.solve(solver=cp.ECOS)
-        solved = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)  # polishing checks both
-    except cp.SolverError:
-        solved = False
-    active = h - H @ z.value < tolerances.NEARLY_ACTIVE if solved else np.ones(len(h), dtype=bool)
-    parts = np.split(active, np.cumsum([len(fit.h) for fit in fits])[:-1])
-    planes = np.array([fit.plane(rows) for fit, rows in zip(fits, parts, strict=True)])
-    return Planes(planes[:, :-1], planes[:, -1]), solved
+    with CVXPY_LOCK:
+        import cvxpy as cp  # slow to import, and not needed to open or simulate a run
+
+        z = cp.Variable(H.shape[1])
+        above = H @ z <= np.concatenate([fit.h for fit in fits])
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [above])
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the status says the same
+                problem.solve(solver=cp.ECOS, **_ECOS_OPTIONS)
+        except cp.SolverError:
+            return None
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        return None
+    answers = np.split(np.asarray(z.value), np.cumsum([fit.H.shape[1] for fit in fits])[:-1])
+    multipliers = np.split(above.dual_value, np.cumsum([len(fit.h) for fit in fits])[:-1])
+    return [fit.polished(*found) for fit, *found in zip(fits, answers, multipliers, strict=True)]

@@ -26,7 +26,7 @@ def fit_steps(sample: Sample) -> FittedSteps:
     if not sample.steps:
         nothing = np.zeros((0, n)), np.zeros(0)
         return FittedSteps(Planes(*nothing), StepSets(np.zeros(0, dtype=np.intp), *nothing), 0, 0)
-    planes, solved = fit_hyperplanes(list(sample.steps.values()))
+    planes, failures = fit_hyperplanes(list(sample.steps.values()))
     parts = []
     for time, step in sample.steps.items():
         points, rollouts = step.extremes()
@@ -39,6 +39,4 @@ def fit_steps(sample: Sample) -> FittedSteps:
         values = np.maximum(states @ planes.slopes[time] + planes.offsets[time], 0)
         parts.append((np.full(len(states), time), states, values, rollouts[corners]))
     times, states, values, owners = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return FittedSteps(
-        planes, StepSets(times, states, values), len(np.unique(owners)), int(not solved)
-    )
+    return FittedSteps(planes, StepSets(times, states, values), len(np.unique(owners)), failures)
