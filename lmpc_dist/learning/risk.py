@@ -3,11 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, betaincinv, betaln
+from scipy.optimize import brentq
+from scipy.special import betainc, betaincinv, betaln, ndtr
 
+from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
 
 BETA = 0.05  # the chance that an interval or a bound is wrong
+# No sample can rule out rare, long roll-outs. Intervals allow for ones this many times the mean.
+UNSEEN_LENGTH = 10
+_NEAR_THE_MEAN = 0.1  # standard deviations, within which the saddlepoint formula nears 0 / 0
 
 
 class Estimate(NamedTuple):
@@ -16,36 +21,76 @@ class Estimate(NamedTuple):
     high: float
 
 
+_NO_ESTIMATE = Estimate(np.nan, np.nan, np.nan)
+
+
 def clopper_pearson(events: float, trials: float) -> Estimate:
     """The exact two-sided interval for the probability of an event."""
     if not trials:
-        return Estimate(np.nan, np.nan, np.nan)
+        return _NO_ESTIMATE
     low = betaincinv(events, trials - events + 1, BETA / 2) if events > 0 else 0
     high = betaincinv(events + 1, trials - events, 1 - BETA / 2) if events < trials else 1
     return Estimate(float(events / trials), float(low), float(high))
 
 
-def transition_share(products: Array) -> Estimate:
+def rollout_share(events: int, undecided: int, rollouts: int) -> Estimate:
+    """The chance of an event, when `undecided` roll-outs were cut short before they had one.
+
+    They might still have had it, so the upper end counts them as events.
+    """
+    if undecided == rollouts:
+        return _NO_ESTIMATE
+    high = clopper_pearson(events + undecided, rollouts).high
+    return clopper_pearson(events, rollouts)._replace(high=high)
+
+
+def transition_share(events: Array, transitions: Array, rollouts: Array) -> Estimate:
     """The share of transitions with an event, when only whole roll-outs are independent.
 
-    `products` sums z z' over roll-outs, with z = (events, transitions, 1). The interval is
-    Clopper-Pearson at the number of independent trials that would give the ratio's variance
-    across roll-outs (Korn and Graubard, 1998). That variance is taken as if two more roll-outs had
-    been seen, one all events and one with none, so that a lucky sample cannot claim certainty:
-    with no event the upper end is about 3.7 / roll-outs.
+    `rollouts[k]` roll-outs had `events[k]` events in `transitions[k]` transitions.
+
+    Clopper-Pearson's upper end is a quantile of the share under independent exponential weights
+    on the trials, with one more trial that is an event. Here the weights are on roll-outs, and
+    the one more is a long roll-out of nothing but events. The lower end is the same for non-events.
     """
-    events, transitions, rollouts = products[2]
-    if not transitions:
-        return Estimate(np.nan, np.nan, np.nan)
-    length = transitions / rollouts
-    imagined = np.array([[length, length, 1], [0, length, 1]])
-    products = products + imagined.T @ imagined
-    share = products[2, 0] / products[2, 1]
-    residual = np.array([1, -share, 0])
-    variance = residual @ products @ residual / products[2, 1] ** 2
-    trials = min(share * (1 - share) / variance * rollouts / (rollouts + 2), transitions)
-    _, low, high = clopper_pearson(events / transitions * trials, trials)
-    return Estimate(float(events / transitions), low, high)
+    total = transitions @ rollouts
+    if not total:
+        return _NO_ESTIMATE
+    mean_length = total / rollouts[transitions > 0].sum()
+    longest = max(UNSEEN_LENGTH * mean_length, transitions.max())
+    low = 1 - _upper_share(transitions - events, transitions, rollouts, longest)
+    high = _upper_share(events, transitions, rollouts, longest)
+    return Estimate(float(events @ rollouts / total), low, high)
+
+
+def _upper_share(events: Array, transitions: Array, rollouts: Array, longest: float) -> float:
+    if (events == transitions).all():
+        return 1.0
+    events, transitions = np.append(events, longest), np.append(transitions, longest)
+    rollouts = np.append(rollouts, 1)
+
+    def excess_chance(share: float) -> float:
+        return _chance_positive(events - share * transitions, rollouts) - BETA / 2
+
+    centre = events @ rollouts / (transitions @ rollouts)
+    return float(brentq(excess_chance, centre, 1, xtol=tolerances.NEGLIGIBLE))
+
+
+def _chance_positive(terms: Array, counts: Array) -> float:
+    """P(sum of terms[k] G_k > 0) for independent G_k ~ Gamma(counts[k]), if the mean is at most 0.
+
+    This is the saddlepoint approximation Phi(-r - log(u / r) / r), from the sum's cumulant
+    generating function K(s) = -sum of counts[k] log(1 - s terms[k]).
+    """
+    if terms.max() <= 0:
+        return 0.0
+    terms = terms / terms.max()
+    if counts @ terms > -_NEAR_THE_MEAN * np.sqrt(counts @ terms**2):
+        return 0.5
+    saddle = brentq(lambda s: counts @ (terms / (1 - s * terms)), 0, 1 - tolerances.NEGLIGIBLE)
+    r = np.sqrt(2 * counts @ np.log1p(-saddle * terms))
+    u = saddle * np.sqrt(counts @ (terms / (1 - saddle * terms)) ** 2)
+    return float(ndtr(-r - np.log(u / r) / r))
 
 
 def hull_risk_bound(support: int, rollouts: int, continuous: bool) -> float:

@@ -1,5 +1,6 @@
 """Counting how often fresh roll-outs leave the safe set or break the Bellman inequality."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -12,8 +13,8 @@ from lmpc_dist.learning import risk
 from lmpc_dist.simulation.rollouts import Rollouts
 from lmpc_dist.simulation.tally import Tally
 
-# What is counted for each roll-out: "left" is 1 if it has any exit, and "rollouts" is always 1.
-_COUNTS = ["transitions", "exits", "rises", "left", "rollouts"]
+# A roll-out's outcome, and how many had it. "failed" is 1 if it never reached the goal set.
+_COLUMNS = ["transitions", "exits", "rises", "failed", "rollouts"]
 
 
 class BellmanCheck(Protocol):
@@ -24,7 +25,10 @@ class BellmanCheck(Protocol):
 def count_transitions(
     counts: Array, members: Indices, before: Array, after: Array, costs: Array
 ) -> None:
-    """Add one step to `counts`. A value should stay finite, and fall by the step's cost."""
+    """Add one step to `counts`. A value should stay finite, and fall by the step's cost.
+
+    The tolerance on that is relative for values above 1. A NaN after the step counts as an exit.
+    """
     _count(counts, members, before, after, costs, tolerances.BELLMAN)
 
 
@@ -34,41 +38,53 @@ def _count(
 ) -> None:
     for i in range(len(members)):
         inside = before[i] < np.inf
+        allowed = before[i] + tolerance * max(before[i], 1.0)
         counts[0, members[i]] += inside
-        counts[1, members[i]] += inside & (after[i] == np.inf)
-        counts[2, members[i]] += after[i] + costs[i] > before[i] + tolerance
+        counts[1, members[i]] += inside & (not after[i] < np.inf)
+        counts[2, members[i]] += inside & (not after[i] + costs[i] <= allowed)
 
 
 @dataclass
 class Validation:
-    """`products` sums z z' over roll-outs, where z holds a roll-out's counts."""
+    """`outcomes` counts the roll-outs that had each outcome, so blocks add up in any order."""
 
-    products: Array = field(default_factory=lambda: np.zeros((len(_COUNTS), len(_COUNTS))))
+    outcomes: Counter[tuple[int, ...]] = field(default_factory=Counter)
     tally: Tally = field(default_factory=Tally)
 
     def add_rollouts(self, batch: Rollouts, check: BellmanCheck) -> None:
-        transitions, exits, rises = check.counts(batch)
-        z = np.vstack([transitions, exits, rises, exits > 0, np.ones(len(batch.numbers))])
-        self.products += z @ z.T  # whole numbers, so exact in any order
+        outcomes = np.vstack([check.counts(batch), np.isnan(batch.costs)]).astype(np.intp)
+        # One number for each outcome sorts far faster than its column would.
+        shape = outcomes.max(axis=1) + 1
+        codes, rollouts = np.unique(np.ravel_multi_index(outcomes, shape), return_counts=True)
+        self._add_rows(np.column_stack([*np.unravel_index(codes, shape), rollouts]))
         self.tally.add(Tally.of(batch))
 
     def to_tables(self) -> Tables:
-        products = to_table(dict(zip(_COUNTS, self.products.T, strict=True)))
-        return {"products": products, "tally": self.tally.to_table()}
+        outcomes = to_table(dict(zip(_COLUMNS, self._rows().T, strict=True)))
+        return {"outcomes": outcomes, "tally": self.tally.to_table()}
 
     def add_tables(self, tables: Tables) -> None:
-        self.products += to_matrix(tables["products"], _COUNTS)
+        self._add_rows(to_matrix(tables["outcomes"], _COLUMNS))
         self.tally.add(Tally.from_table(tables["tally"]))
 
     def figures(self) -> dict[str, float]:
-        """Columns of the summary. An estimate and its interval are NaN without any transition."""
+        """Columns of the summary. An estimate and its interval are NaN without any evidence.
+
+        A roll-out with no checked transition could not have had an exit, so it does not count.
+        """
         tally = self.tally
-        left = self._products_of("left", "rollouts")[0, 1]
+        transitions, exits, rises, failed, rollouts = self._rows().T
+        checked, left = transitions > 0, exits > 0
+        undecided = checked & ~left & (failed > 0)
         estimates = {
-            "epsilon": self._share_of_transitions("exits"),
-            "gamma": self._share_of_transitions("rises"),
-            "exit_probability": risk.clopper_pearson(left, tally.rollouts),
-            "violation_probability": risk.clopper_pearson(tally.violations, tally.rollouts),
+            "epsilon": risk.transition_share(exits, transitions, rollouts),
+            "gamma": risk.transition_share(rises, transitions, rollouts),
+            "exit_probability": risk.rollout_share(
+                rollouts[left].sum(), rollouts[undecided].sum(), rollouts[checked].sum()
+            ),
+            "violation_probability": risk.rollout_share(
+                tally.violations, tally.unfinished, tally.rollouts
+            ),
         }
         figures: dict[str, float] = {}
         for name, (value, low, high) in estimates.items():
@@ -81,9 +97,11 @@ class Validation:
             "validation_solver_failures": tally.solver_failures,
         }
 
-    def _share_of_transitions(self, events: str) -> risk.Estimate:
-        return risk.transition_share(self._products_of(events, "transitions", "rollouts"))
+    def _add_rows(self, rows: Array) -> None:
+        for *outcome, rollouts in rows.astype(np.intp).tolist():
+            self.outcomes[tuple(outcome)] += rollouts
 
-    def _products_of(self, *counts: str) -> Array:
-        chosen = [_COUNTS.index(name) for name in counts]
-        return self.products[np.ix_(chosen, chosen)]
+    def _rows(self) -> Array:
+        """Sorted, so that rounding does not depend on the order of the blocks."""
+        rows = [(*outcome, rollouts) for outcome, rollouts in sorted(self.outcomes.items())]
+        return np.array(rows, dtype=float).reshape(-1, len(_COLUMNS))

@@ -1,4 +1,6 @@
 import math
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,13 +10,12 @@ from scipy.optimize import brentq
 from lmpc_dist.api.results import stored
 from lmpc_dist.learning import risk
 from lmpc_dist.learning.minmax.bellman import ValueDecreaseCheck
-from lmpc_dist.learning.validation import Validation
+from lmpc_dist.learning.validation import Validation, count_transitions
 from lmpc_dist.simulation.tables import trajectory_table
 
 
 def share(events, transitions):
-    z = np.array([events, transitions, np.ones(len(events))])
-    return risk.transition_share(z @ z.T)
+    return risk.transition_share(events, transitions, np.ones(len(events)))
 
 
 @pytest.mark.parametrize(("events", "trials"), [(0, 1), (0, 1000), (7, 50), (50, 50)])
@@ -27,18 +28,82 @@ def test_with_no_event_the_interval_shrinks_with_rollouts_not_transitions():
     for length in (1, 50):
         value, low, high = share(np.zeros(1000), np.full(1000, length))
         assert (value, low) == (0, 0)
-        assert high == pytest.approx(3.7e-3, rel=0.02)
+        # Ten times as long, 3.7 roll-outs in 1000 could have gone unseen.
+        assert high == pytest.approx(37 / 1037, rel=0.02)
+
+
+@pytest.mark.parametrize(("events", "trials"), [(0, 1), (0, 1000), (1, 20), (7, 50), (50, 50)])
+def test_rollouts_of_one_step_give_clopper_pearson(events, trials, monkeypatch):
+    monkeypatch.setattr(risk, "UNSEEN_LENGTH", 1)
+    expected = stats.binomtest(events, trials).proportion_ci(0.95, "exact")
+    found = share(1.0 * (np.arange(trials) < events), np.ones(trials))
+    assert found[1:] == pytest.approx(tuple(expected), rel=0.03)
+
+
+def test_the_ends_are_quantiles_under_random_weights():
+    generator = np.random.default_rng(0)
+    transitions = np.append(generator.integers(1, 9, 40), 200)
+    events = generator.binomial(transitions, 0.3)
+    weights, extra = generator.exponential(size=(40_000, 41)), generator.exponential(200, 40_000)
+    total = weights @ transitions + extra
+    low = np.quantile(weights @ events / total, 0.025)
+    high = np.quantile((weights @ events + extra) / total, 0.975)
+    assert share(events, transitions)[1:] == pytest.approx((low, high), rel=0.03)
+
+
+@pytest.mark.parametrize("expected_long", [0.5, 2, 3.5, 10])
+def test_intervals_cover_when_rare_long_rollouts_hold_all_events(expected_long):
+    """The coverage is summed exactly, over the number of long roll-outs in the sample."""
+    chance, covered = expected_long / 1000, 0
+    truth = 100 * chance / (100 * chance + 10 * (1 - chance))
+    for long in range(40):
+        rows = np.array([[0, 10, 1000 - long], [100, 100, long]], dtype=float)
+        _, low, high = risk.transition_share(*rows[rows[:, 2] > 0].T)
+        covered += stats.binom.pmf(long, 1000, chance) * (low <= truth <= high)
+    assert covered >= 0.95
+
+
+def test_the_tolerance_on_a_rise_is_relative_and_a_nan_is_an_exit():
+    before = np.array([1e7, 1e7, 1e-3, 1e-3, 1, np.inf])
+    after = before + np.array([0.5, 2, 5e-8, 2e-7, np.nan, 0])
+    counts = np.zeros((3, 6))
+    count_transitions(counts, np.arange(6), before, after, np.zeros(6))
+    assert counts.tolist() == [[1, 1, 1, 1, 1, 0], [0, 0, 0, 0, 1, 0], [0, 1, 0, 1, 1, 0]]
+
+
+def test_figures_do_not_depend_on_the_order_of_blocks(paper_run):
+    simulator, Q = stored(paper_run).setup(2).simulator, stored(paper_run).value_function(2)
+    check, whole, merged = ValueDecreaseCheck.of(Q, 300), Validation(), Validation()
+    whole.add_rollouts(simulator.run(9, np.arange(300)), check)
+    for numbers in reversed(np.split(np.arange(300), [1, 70])):
+        (block := Validation()).add_rollouts(simulator.run(9, numbers), check)
+        merged.add_tables(block.to_tables())
+    assert merged.figures() == whole.figures()
+
+
+def test_unchecked_and_unfinished_rollouts_are_no_evidence_of_safety(paper_run):
+    simulator = replace(stored(paper_run).setup(1).simulator, max_steps=3)
+    batch, validation = simulator.run(9, np.arange(200)), Validation()
+    checked = np.arange(200) < 50
+    counts = np.array([checked, np.zeros(200), np.zeros(200)])
+    validation.add_rollouts(batch, SimpleNamespace(counts=lambda _: counts))
+    figures, cut_short = validation.figures(), int(np.isnan(batch.costs[:50]).sum())
+    assert 0 < cut_short < 50
+    for name, events, trials in (("exit", cut_short, 50), ("violation", batch.unfinished, 200)):
+        expected = stats.binomtest(events, trials).proportion_ci(0.95, "exact").high
+        assert figures[f"{name}_probability_high"] == pytest.approx(expected)
+    assert figures["epsilon_high"] == pytest.approx(share(np.zeros(50), np.ones(50)).high)
 
 
 @pytest.mark.parametrize("chance", [0.002, 0.02, 0.3])
 def test_intervals_cover_when_events_come_in_bursts(chance):
     generator, covered = np.random.default_rng(0), 0
-    for _ in range(400):
+    for _ in range(200):
         transitions = generator.integers(5, 15, 300)
         events = generator.binomial(transitions, 0.8) * (generator.random(300) < chance)
         _, low, high = share(events, transitions)
         covered += low <= 0.8 * chance <= high
-    assert covered >= 0.94 * 400
+    assert covered >= 0.95 * 200
 
 
 @pytest.mark.parametrize(("s", "R"), [(1, 10), (20, 100), (90, 1000), (99, 100)])

@@ -71,7 +71,7 @@ class _Fit:
         # A row whose slack and multiplier are both near 0 may belong on either side.
         for ratio in _BINDING_RATIOS:
             binding = slack < ratio * multipliers
-            exact: Array = np.linalg.lstsq(self.H[binding], self.h[binding])[0]
+            exact = np.linalg.lstsq(self.H[binding], self.h[binding])[0].astype(float)
             feasible = (self.H @ exact <= self.h + tolerances.SOLVER).all()
             if feasible and exact @ exact <= z @ z + tolerances.SOLVER:
                 return exact
