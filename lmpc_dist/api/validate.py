@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from lmpc_dist import tolerances
 from lmpc_dist.api.results import Run
 from lmpc_dist.errors import InputError
+from lmpc_dist.model import sets
 from lmpc_dist.model.model import AnyModel
+from lmpc_dist.problem.sections import Set
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
@@ -36,7 +39,8 @@ def validate(
     """Validate an iteration with fresh roll-outs. The figures also go into `run.validations`.
 
     `disturbance` changes keys of [disturbance], such as {"distribution": "vertices"}, for the
-    simulated plant only: the controller stays as it was learned.
+    simulated plant only: the controller stays as it was learned. Under a set that is not within
+    the run's own, `beyond_W` is true and `certified` is false.
     """
     settings = {f"disturbance.{key}": value for key, value in (disturbance or {}).items()}
     settings |= {"learning.validation": rollouts, "learning.seed": seed}
@@ -64,6 +68,8 @@ def observed_validation(
     with single_threaded_blas():
         setup, world = stored.setup(number), stored.method.world(changed.disturbance)
         _try_once(world, stored.method.model)
+        beyond_W = not _is_within(changed.disturbance.set, directory.problem.disturbance.set)
+        certified = certified and not beyond_W
         setup = replace(
             setup,
             simulator=replace(setup.simulator, world=world),
@@ -79,9 +85,20 @@ def observed_validation(
         "distribution": changed.disturbance.distribution,
         "disturbance": json.dumps(json.loads(files.json_bytes(changed.to_dict()["disturbance"]))),
         "certified": certified,
+        "beyond_W": beyond_W,
         "seed": changed.learning.seed,
         **validation.figures(),
     }
+
+
+def _is_within(inner: Set, outer: Set) -> bool:
+    if inner == outer:
+        return True
+    key = "disturbance.set"
+    sizes = np.abs([*sets.bounds(key, inner), *sets.bounds(key, outer)]).max(axis=0)
+    units = np.where(sizes > 0, sizes, 1)
+    H, h = sets.scaled(key, outer, units).rows
+    return bool((sets.scaled(key, inner, units).support(H) <= h + tolerances.INSIDE).all())
 
 
 def _try_once(world: World, model: AnyModel) -> None:

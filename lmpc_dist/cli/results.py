@@ -47,7 +47,8 @@ def show_risk(row: Mapping[str, Any], wording: Wording) -> None:
     labels = run_text.risk_labels(wording)
     width = max(map(len, labels.values())) + 1
     for key, label in labels.items():
-        terminal.say(f"  {label:{width}}{percent(row[key]):>9}  ({run_text.interval(row, key)})")
+        figure, interval = run_text.estimate(row, key)
+        terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
     if row["certified"] and wording.certified_validation:
         terminal.say(wording.certified_validation)
 
@@ -58,7 +59,7 @@ def show_verdict(run: Run) -> None:
         terminal.say()
         if last["validation"]:
             show_risk(last, wording)
-        if last["hull_risk_bound"] < 1:
+        if run_text.says_something(last["hull_risk_bound"]):
             terminal.say(
                 "With 95% confidence, under "
                 f"{percent(last['hull_risk_bound'])} of new roll-outs leave the per-step hulls."

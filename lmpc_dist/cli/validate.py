@@ -37,7 +37,7 @@ def validate(
 
     from lmpc_dist.api.results import Run
     from lmpc_dist.api.validate import observed_validation
-    from lmpc_dist.api.warnings import troubles
+    from lmpc_dist.api.warnings import validation_warnings
     from lmpc_dist.cli import progress, results
     from lmpc_dist.learning.method import method_class
     from lmpc_dist.storage import validations
@@ -47,6 +47,6 @@ def validate(
         row = observed_validation(directory, number, settings, count, address, display)
     terminal.say(f"Distribution: {row['distribution']}")
     results.show_risk(row, method_class(Run(directory).problem).wording)
-    for warning in troubles(row):
+    for warning in validation_warnings(row):
         terminal.warn(warning)
     terminal.say(f"Stored in {validations.store(directory, row)}")

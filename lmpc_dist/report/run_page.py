@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import notices, troubles
+from lmpc_dist.api.warnings import notices, validation_warnings
 from lmpc_dist.learning.method import Wording, method_class
+from lmpc_dist.learning.risk import UNSEEN_LENGTH
 from lmpc_dist.report import run_text
 from lmpc_dist.report.content import Page, Section
 from lmpc_dist.report.run_pictures import picture_sections
@@ -17,7 +18,11 @@ def run_page(run: Run) -> Page:
     directory = stored(run).directory
     directory.finished(None)
     rows, later = directory.rows(), run.validations.to_dict("records")
-    warnings = run.warnings + [f"In a later validation, {t}" for r in later for t in troubles(r)]
+    warnings = run.warnings + [
+        f"A later validation of iteration {row['iteration']}: {warning}"
+        for row in later
+        for warning in validation_warnings(row)
+    ]
     if not directory.complete:
         warnings.append(
             f"The run has not finished its {run.problem.learning.iterations} iterations."
@@ -72,16 +77,10 @@ def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
 def _risk(last: Mapping[str, Any], wording: Wording) -> str:
     risk = "No validation was run. `lmpc validate` adds one."
     if last["validation"]:
-        risk = (
-            f"{last['validation_violations']:,} of {last['validation']:,} fresh roll-outs broke a "
-            f"constraint, so that chance is below {percent(last['violation_probability_high'])}. "
-            f"{percent(last['exit_probability'])} of them left {wording.region} at some step "
-            f"(at most {percent(last['exit_probability_high'])}). Both limits are ends of 95% "
-            "intervals."
-        )
+        risk = _validated_risk(last, wording)
     if last["certified"] and wording.certified_validation:
         risk += f" {wording.certified_validation}"
-    if last["hull_risk_bound"] < 1:
+    if run_text.says_something(last["hull_risk_bound"]):
         risk += (
             f" With 95% confidence, under {percent(last['hull_risk_bound'])} of new roll-outs "
             "leave the per-step hulls; this says nothing of gamma."
@@ -89,12 +88,40 @@ def _risk(last: Mapping[str, Any], wording: Wording) -> str:
     return risk
 
 
+def _validated_risk(last: Mapping[str, Any], wording: Wording) -> str:
+    text = (
+        f"{last['validation_violations']:,} of {last['validation']:,} fresh roll-outs broke a "
+        f"constraint{_upper_end(last, 'violation_probability')}."
+    )
+    if last["validation_unfinished"]:
+        text += f" {last['validation_unfinished']:,} ran out of steps, and might yet have."
+    figure, reason = run_text.estimate(last, "exit_probability")
+    if not run_text.has_figure(last, "exit_probability"):
+        return f"{text} The chance of leaving {wording.region} has no figure: {reason}."
+    return (
+        f"{text} Of those that took a step in {wording.region}, {figure} left it"
+        f"{_upper_end(last, 'exit_probability')}."
+    )
+
+
+def _upper_end(row: Mapping[str, Any], risk: str) -> str:
+    high = row[f"{risk}_high"]
+    if not run_text.says_something(high):
+        return ""
+    return f" (the 95% interval of that chance ends at {percent(high)})"
+
+
 def _risk_table(rows: list[dict[str, Any]], run: Run) -> Section:
     labels = run_text.risk_labels(method_class(run.problem).wording)
     table = [["j", "distribution", "roll-outs", *labels.values()]]
     for row in rows:
-        shares = [f"{percent(row[key])} ({run_text.interval(row, key)})" for key in labels]
+        shares = ["{} ({})".format(*run_text.estimate(row, key)) for key in labels]
         distribution = row.get("distribution", run.problem.disturbance.distribution)
+        if row.get("beyond_W") is True:
+            distribution += ", beyond W"
         table.append([str(row["iteration"]), distribution, f"{row['validation']:,}", *shares])
-    text = "With 95% intervals that count whole roll-outs, not steps, as independent."
+    text = (
+        "With 95% intervals that count whole roll-outs, not steps, as independent. Those of "
+        f"epsilon and gamma allow for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
+    )
     return Section("Validation", text, table=table if rows else [])

@@ -35,8 +35,25 @@ def start(row: Mapping[str, Any]) -> list[float]:
     return [value for key, value in row.items() if key.startswith("start_x")]
 
 
-def interval(row: Mapping[str, Any], risk: str) -> str:
-    return f"{percent(row[f'{risk}_low'])} to {percent(row[f'{risk}_high'])}"
+def has_figure(row: Mapping[str, Any], risk: str) -> bool:
+    """Older runs stored an exit_probability of 0 where no step was checked."""
+    unchecked = risk == "exit_probability" and math.isnan(row["epsilon"])
+    return not unchecked and not math.isnan(row[risk])
+
+
+def estimate(row: Mapping[str, Any], risk: str) -> tuple[str, str]:
+    """The figure and its interval; or a dash, and why there is none."""
+    if has_figure(row, risk):
+        low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
+        return percent(row[risk]), f"{low} to {high}"
+    if risk != "violation_probability" and math.isnan(row["epsilon"]):
+        return "-", "no step could be checked"
+    return "-", "the roll-outs ran out of steps"
+
+
+def says_something(bound: float) -> bool:
+    """Whether an upper bound on a chance prints as less than 100%."""
+    return bound < 1 and percent(bound) != percent(1)
 
 
 def reach(row: Mapping[str, Any]) -> float:

@@ -27,6 +27,8 @@ def sweep_page(directory: SweepDirectory) -> Page:
         }
         if not rows["validation"].any():
             verdict["Risk"] = "No validation was run."
+        elif rows["epsilon"].isna().all():
+            verdict["Risk"] = "Epsilon and gamma have no figure: no step could be checked."
         figures = [name for name in FIGURES if name != "cost_mean" and rows[name].notna().any()]
         swept = [key for key in sweep_text.settings(table) if rows[key].nunique() > 1]
         for key in swept or ["rollouts"]:

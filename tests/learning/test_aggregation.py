@@ -6,10 +6,13 @@ from scipy.linalg import orth
 from scipy.optimize import minimize
 from scipy.spatial import ConvexHull
 
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry.arrays import moments
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.learning.minmax.envelope import StepSets, next_value_function
+from lmpc_dist.learning.sampled import fit
 from lmpc_dist.learning.sampled.method import SampledLearning
-from lmpc_dist.learning.sampled.reduce import Sample
+from lmpc_dist.learning.sampled.reduce import Sample, StepSample
 from lmpc_dist.simulation.tally import Tally
 from scripts.audit import audit
 from tests.support import paper
@@ -40,7 +43,7 @@ def lowest_plane_above(states, costs):
     basis = orth(np.column_stack([states, np.ones(len(states))]), rcond=1e-9)
     free = basis.T @ costs
     above = {"type": "ineq", "fun": lambda z: basis @ z - costs, "jac": lambda z: basis}
-    fit = minimize(
+    solution = minimize(
         lambda z: ((z - free) @ (z - free) / 2, z - free),
         free,
         jac=True,
@@ -48,7 +51,7 @@ def lowest_plane_above(states, costs):
         method="SLSQP",
         tol=1e-13,
     )
-    return basis @ fit.x
+    return basis @ solution.x
 
 
 def test_reduced_aggregation_equals_the_full_one(run):
@@ -99,6 +102,43 @@ def test_a_run_reports_what_its_budget_dropped(run):
     assert result.summary.dropped_vertices.min() > 0
     assert "left out of Q" in result.warnings[0]
     audit(result.path)
+
+
+def test_a_qhull_failure_is_counted_and_a_smaller_budget_avoids_it(run, monkeypatch):
+    with_facets = ConvexFunction.with_facets
+
+    def failing_on_large_sets(Q):
+        if np.count_nonzero(Q.values) > 8:
+            raise SolverError("Qhull could not compute a hull.")
+        return with_facets(Q)
+
+    monkeypatch.setattr(ConvexFunction, "with_facets", failing_on_large_sets)
+    result = run(paper(iterations=1, max_vertices=10))
+    assert result.summary.solver_failures[0] > 0
+    assert "a smaller learning.max_vertices" in result.warnings[1]
+    assert "Raise" not in " ".join(result.warnings)
+    assert run(paper(iterations=1, max_vertices=7)).summary.solver_failures[0] == 0
+
+
+@pytest.mark.parametrize("failing", [False, True])
+def test_ecos_fits_many_steps_and_its_failures_are_counted(failing, monkeypatch):
+    generator, steps, data = np.random.default_rng(0), [], []
+    for _ in range(70):
+        states = generator.normal(size=(20, 2))
+        costs = np.abs(states).sum(axis=1)
+        steps.append(step := StepSample())
+        step.add_moments(20, *moments(states, costs))
+        step.add_points(states, costs, np.arange(20))
+        data.append((states, costs))
+    if failing:
+        monkeypatch.setitem(fit._ECOS_OPTIONS, "max_iters", 1)
+    else:
+        monkeypatch.delattr(fit, "least_distance")
+    planes, failures = fit.fit_hyperplanes(steps)
+    assert failures == (3 if failing else 0)
+    for (states, costs), slope, offset in zip(data, planes.slopes, planes.offsets, strict=True):
+        heights = lowest_plane_above(states, costs)
+        np.testing.assert_allclose(states @ slope + offset, heights, atol=1e-9)
 
 
 def test_rollouts_that_never_arrive_are_counted_and_not_learned_from(run, caplog):

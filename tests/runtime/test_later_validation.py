@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import lmpc_dist as lmpc
-from tests.support import contents, paper
+from tests.support import ONE_STATE, contents, paper, tube
 
 
 @pytest.fixture
@@ -26,11 +26,30 @@ def test_harsher_disturbances_show_more_risk(copy, cli):
         cli("validate", copy.path, "-M", "1e3", "--distribution", "vertices", "--workers", 0).status
         == 0
     )
-    assert copy.validations.epsilon_low[0] > 10 * copy.summary.epsilon_high.iloc[-1]
+    harsh, own = copy.validations.iloc[0], copy.summary.iloc[-1]
+    assert harsh.exit_probability_low > 10 * own.exit_probability_high
+    assert harsh.epsilon_low > own.epsilon_high
     result = cli("validate", copy.path, "-M", 50, "--set", "disturbance.set=0.3", "--workers", 0)
     assert "validation roll-out(s) broke a constraint" in result.out
     assert "used a fallback input" in result.out
     assert cli("validate", copy.path, "--set", "learning.horizon=2").status == 2
+
+
+def test_only_a_set_within_the_runs_own_is_certified(run, cli):
+    result = run(paper(ONE_STATE, method="certified", iterations=1))
+    for given, within in ((0.1, True), (0.05, True), ({"lower": [0], "upper": [0.101]}, False)):
+        row = lmpc.validate(result, 10, disturbance={"set": given}, workers=0)
+        assert (row["certified"], row["beyond_W"]) == (within, not within)
+    shown = cli("validate", result.path, "-M", 10, "--set", "disturbance.set=0.2", "--workers", 0)
+    assert "is not within the W" in " ".join(shown.out.split())
+    assert "certified Q" not in shown.out
+
+
+def test_a_box_is_not_within_a_diamond_of_the_same_bounds(run):
+    diamond = {"vertices": [[0.1, 0], [0, 0.1], [-0.1, 0], [0, -0.1]]}
+    result = run(tube(settings={"disturbance.set": diamond}, iterations=1, rollouts=2))
+    for box, within in ((0.05, True), (0.06, False)):
+        assert lmpc.validate(result, 2, disturbance={"set": box}, workers=0)["certified"] == within
 
 
 def test_a_run_with_a_sampler_opens_without_it_and_says_when_it_needs_it(run):
