@@ -1,6 +1,8 @@
 """A whole study, as the user describes it."""
 
+import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from pydantic import (
@@ -14,7 +16,16 @@ from pydantic import (
 
 from lmpc_dist import registry
 from lmpc_dist.errors import InputError
-from lmpc_dist.problem.sections import Constraints, Cost, Disturbance, Goal, Learning, System, Task
+from lmpc_dist.problem.sections import (
+    Constraints,
+    Cost,
+    Disturbance,
+    Goal,
+    Learning,
+    System,
+    Task,
+    symmetric_box,
+)
 from lmpc_dist.problem.values import KeyedError, Section, Text, brief
 
 # Setting one of these keys replaces its rivals, which could not stand beside it.
@@ -22,7 +33,10 @@ _RIVALS = {
     "start": ["direction"],
     "direction": ["start"],
     "distribution": ["sampler", "mean", "std"],
+    "sampler": ["mean", "std"],
+    "model": ["A", "B"],
 }
+_SETS = ("constraints.state", "constraints.input", "disturbance.set", "goal.set")
 
 
 class Problem(Section):
@@ -66,10 +80,7 @@ class Problem(Section):
         model = rest.pop("model")
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise KeyedError("system.model", f"expected a StateSpace, found {brief(model)}")
-        # scipy marks continuous time by dt = None, python-control by 0; True is "some period".
-        timing = {"continuous": not model.dt}
-        if model.dt and model.dt is not True:
-            timing["sampling_time"] = model.dt
+        timing = _timing(model.dt, rest.get("continuous"), rest.get("sampling_time"))
         return {**data, "system": {"A": model.A, "B": model.B, **rest, **timing}}
 
     @field_validator("system")
@@ -106,16 +117,48 @@ class Problem(Section):
         return Problem(**with_settings(sections, settings))
 
 
+def _timing(dt: Any, continuous: Any, sampling_time: Any) -> dict[str, Any]:
+    """The keys of [system] that a StateSpace's `dt` settles, given what the user wrote beside it.
+
+    In python-control 0 is continuous time, True is some period, and None is either kind of time.
+    scipy's continuous models have None too.
+    """
+    if dt is None:
+        if continuous is None and sampling_time is None:
+            raise KeyedError(
+                "system.sampling_time",
+                "a continuous model needs one, in its unit of time. If this model, whose dt is "
+                "None, gives the next state, set system.continuous to false instead",
+            )
+        return {"continuous": True if continuous is None else continuous}
+    if continuous is not None and continuous != (not dt):
+        raise KeyedError(
+            "system.continuous",
+            f"the model has dt = {dt}, so it is {'discrete' if dt else 'continuous'}. Leave this "
+            "key out, or give A and B in place of the model",
+        )
+    if not dt or dt is True:
+        return {"continuous": not dt}
+    agrees = isinstance(sampling_time, Real) and math.isclose(sampling_time, dt)
+    if sampling_time is not None and not agrees:
+        raise KeyedError(
+            "system.sampling_time",
+            f"found {brief(sampling_time)}, but the model is discrete with dt = {dt}. Leave this "
+            "key out, or give the continuous model to have it sampled",
+        )
+    return {"continuous": False, "sampling_time": dt}
+
+
 def with_settings(sections: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Write each "section.key" of `settings` into the nested `sections`. None removes a key."""
     for dotted, value in settings.items():
         *path, key = dotted.split(".")
         table = sections
-        for name in path:
-            if not isinstance(table.get(name), dict):
-                table[name] = {}
+        for depth, name in enumerate(path, 1):
+            table[name] = _as_table(".".join(path[:depth]), table.get(name), dotted)
             table = table[name]
-        for rival in _RIVALS.get(key, []) if table.get(key) != str(value) else []:
+        unchanged = isinstance(table.get(key), str) and table[key] == str(value)
+        for rival in [] if unchanged else _RIVALS.get(key, []):
             if ".".join([*path, rival]) not in settings and value is not None:
                 table.pop(rival, None)
         if value is None:
@@ -123,6 +166,26 @@ def with_settings(sections: dict[str, Any], settings: Mapping[str, Any]) -> dict
         else:
             table[key] = value
     return sections
+
+
+def _as_table(key: str, value: Any, setting: str) -> dict[str, Any]:
+    """A new table that means what `value` does, so that a `setting` in it changes nothing else."""
+    if value is None:
+        return {}
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, Section):
+        return {name: entry for name, entry in value if entry is not None}
+    if key == "system" and hasattr(value, "dt"):
+        return {"model": value}
+    if key not in _SETS:
+        raise InputError(
+            f"{setting}: {key} is {brief(value)}, which has no keys. Set all of {key}."
+        )
+    try:
+        return symmetric_box(value)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}.") from None
 
 
 def _fill_method_defaults(sections: dict[str, Any]) -> frozenset[str]:

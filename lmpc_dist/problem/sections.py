@@ -36,6 +36,22 @@ def _at_most(key: str, what: str, found: int, limit: int, remedy: str) -> None:
         raise KeyedError(key, f"{found:,} {what} is above the limit of {limit:,}. {remedy}")
 
 
+def symmetric_box(given: Any) -> dict[str, Any]:
+    """The lower and upper bounds that one or more half-widths stand for."""
+    is_numeric = isinstance(given, Real | list | tuple | np.ndarray)
+    half_widths = np.array(numbers(given)) if is_numeric else None
+    if half_widths is None or half_widths.ndim > 1:
+        raise ValueError(
+            "expected { lower, upper }, { H, h }, { vertices }, or one or more half-widths"
+        )
+    if half_widths.min() < 0:
+        raise ValueError(
+            f"expected half-widths of 0 or more, found {brief(given)}. Write a range as "
+            "{ lower = ..., upper = ... }"
+        )
+    return {"lower": -half_widths, "upper": half_widths}
+
+
 class Set(Section):
     """{lower, upper}, {H, h} for H x <= h, {vertices}, or the half-widths of a symmetric box."""
 
@@ -48,20 +64,7 @@ class Set(Section):
     @model_validator(mode="before")
     @classmethod
     def _symmetric(cls, data: Any) -> Any:
-        if isinstance(data, Mapping | Set):
-            return data
-        is_numeric = isinstance(data, Real | list | tuple | np.ndarray)
-        half_widths = np.array(numbers(data)) if is_numeric else None
-        if half_widths is None or half_widths.ndim > 1:
-            raise ValueError(
-                "expected { lower, upper }, { H, h }, { vertices }, or one or more half-widths"
-            )
-        if half_widths.min() < 0:
-            raise ValueError(
-                f"expected half-widths of 0 or more, found {brief(data)}. Write a range as "
-                "{ lower = ..., upper = ... }"
-            )
-        return {"lower": -half_widths, "upper": half_widths}
+        return data if isinstance(data, Mapping | Set) else symmetric_box(data)
 
     @property
     def is_box(self) -> bool:
@@ -180,6 +183,8 @@ class Disturbance(Section):
             if (value := getattr(self, key)) is not None:
                 if self.distribution != "truncated-normal":
                     raise KeyedError(key, 'applies only with distribution = "truncated-normal"')
+                if self.sampler is not None:
+                    raise KeyedError(key, "has no effect on a sampler. Leave it out")
                 update[key] = vector(key, value, size).tolist()
         return self.model_copy(update=update)
 
