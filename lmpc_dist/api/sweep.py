@@ -4,13 +4,13 @@ import os
 import time
 import warnings
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from lmpc_dist import registry
+from lmpc_dist import log, registry
 from lmpc_dist.errors import LmpcError
 from lmpc_dist.learning.choice import METHOD, reason_for_general_method
 from lmpc_dist.problem import grid
@@ -19,8 +19,11 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.cells import run_cells
 from lmpc_dist.runtime.connect import check_options, connect
+from lmpc_dist.runtime.coordinator import require_reusable
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.fingerprints import fingerprints
+from lmpc_dist.storage import versions
+from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import default_directory
 from lmpc_dist.storage.sweep_directory import MANIFEST, Cell, SweepDirectory, lock_sweep
 
@@ -67,9 +70,10 @@ def observed_sweep(
         problem = _with_one_method(problem, wanted, path, observer)
         directory, cells = stack.enter_context(lock_sweep(path, problem, digests, wanted))
         stack.callback(directory.write_table)
-        missing = [cell for cell in cells if not _is_finished(cell)]
+        missing = _missing(cells)
         observer.opened_sweep(path, len(cells), len(missing))
         if missing:
+            _warn_of_other_versions(directory, missing)
             observer.began("Starting the workers")
             executor = stack.enter_context(connect(workers, address))
             observer.began("Cells", len(missing))
@@ -104,12 +108,37 @@ def _with_one_method(
     return problem.replace({METHOD: method})
 
 
-def _is_finished(cell: Cell) -> bool:
-    try:
-        cell.run.verify()
-        return cell.state == "finished"
-    except LmpcError:
-        return False  # running it records the cause
+def _missing(cells: list[Cell]) -> list[Cell]:
+    """Those that `lmpc run` would not take as they are. Running one records what is wrong."""
+    missing = []
+    digests: dict[object, dict[str, str]] = {}  # most cells share their data and their sampler
+    for cell in cells:
+        if cell.state != "finished":
+            missing.append(cell)
+            continue
+        sources = cell.problem.task.data, id(cell.problem.disturbance.sampler)
+        try:
+            if sources not in digests:
+                digests[sources] = fingerprints(cell.problem)
+            require_reusable(cell.path, cell.problem, digests[sources])
+        except LmpcError:
+            missing.append(cell)
+    return missing
+
+
+def _warn_of_other_versions(directory: SweepDirectory, missing: list[Cell]) -> None:
+    """New cells will stand in one table with the finished ones."""
+    to_run = {cell.path for cell in missing}
+    for cell in directory.cells:
+        with suppress(LmpcError):  # it has not begun, or its error is in the table
+            manifest, last = RunDirectory.open(cell.path).manifest, cell.problem.learning.iterations
+            if cell.path not in to_run and (changes := versions.differences(manifest, last)):
+                log.warn(
+                    f"{cell.path} was computed with {changes}, so the cells may differ by more "
+                    "than their settings. To rule that out, install those versions or run with "
+                    "another --out."
+                )
+                return
 
 
 def open_sweep(path: str | os.PathLike[str]) -> pd.DataFrame:

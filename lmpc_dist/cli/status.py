@@ -12,9 +12,12 @@ def status(directory: options.Directory) -> None:
 
 
 def _state(path: Path, complete: bool) -> str:
-    from lmpc_dist.storage.lock import is_live
+    from lmpc_dist.storage.lock import is_live, stale_lock_remedy
 
     if is_live(path):
+        if remedy := stale_lock_remedy(path):
+            terminal.warn(f"{path} holds a run that is live, or has crashed. {remedy}")
+            return "Running, or crashed"
         return "Running"
     return "Finished" if complete else "Stopped; the same command resumes it"
 

@@ -1,7 +1,7 @@
 """The coordinator has the method iterate on the workers, and stores each iteration."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,18 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from lmpc_dist import log
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation, RecordedIteration
+from lmpc_dist.problem.function_digest import CODE, is_unknown
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.executor import Executor
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.simulation.fingerprints import fingerprints
+from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory, lock_run
-from lmpc_dist.storage.identity import flat_settings
+from lmpc_dist.storage.identity import flat_settings, unknown_function
 from lmpc_dist.storage.manifest import is_free
 
 
@@ -53,10 +56,45 @@ def run_or_resume(
             return stack.enter_context(connect())
 
         executor = connected() if preparation else None
-        directory = stack.enter_context(lock_run(path, problem, fingerprints(problem), new))
+        digests = fingerprints(problem)
+        directory = stack.enter_context(lock_run(path, problem, digests, new))
         observer.opened(directory)
+        _warn_of_unknown_functions(directory, digests)
         if not directory.complete:
+            _note_other_versions(directory)
             Coordinator(StoredRun(directory), executor or connected(), observer).run(preparation)
+
+
+def require_reusable(path: Path, problem: Problem, digests: Mapping[str, str]) -> None:
+    """The checks of a resume, for a finished run that is taken as it is."""
+    directory = RunDirectory.open(path)
+    directory.require_holds(_with_stored_choices(problem, directory), digests)
+    directory.verify()
+    _warn_of_unknown_functions(directory, digests)
+
+
+def _warn_of_unknown_functions(directory: RunDirectory, digests: Mapping[str, str]) -> None:
+    for key, digest in digests.items():
+        if key.endswith(CODE) and key not in directory.manifest.get("fingerprints", {}):
+            log.warn(
+                f"{directory.path} was stored without a digest of the code of "
+                f"{key.removesuffix(CODE)}. A few draws agree, which cannot show a change in rare "
+                "events. Unless you know that it is the same, run with another --out."
+            )
+        elif is_unknown(digest):
+            log.warn_once(f"This study cannot be resumed: {unknown_function(key, digest)}")
+
+
+def _note_other_versions(directory: RunDirectory) -> None:
+    last = max(directory.iterations, default=0)
+    if changes := versions.differences(directory.manifest, last):
+        log.warn(
+            f"{directory.path} was computed with {changes}. It goes on, but its results may differ "
+            "from those of an unbroken run. To rule that out, install those versions or run with "
+            "another --out."
+        )
+    if changes or versions.differences(directory.manifest, last + 1):
+        directory.record_versions()
 
 
 def _manifest_entries(given: Problem, preparation: Preparation) -> dict[str, Any]:

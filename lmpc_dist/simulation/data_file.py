@@ -43,6 +43,13 @@ def data_files(source: str) -> list[Path]:
     return found
 
 
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"task.data: cannot read {path}: {error.strerror}.") from None
+
+
 def read_columns(path: Path, aliases: Mapping[str, str]) -> dict[str, Array]:
     """The columns whose headings are in `aliases`, under the names given there. Blank is NaN."""
     aliases = {_simplified(heading): name for heading, name in aliases.items()}

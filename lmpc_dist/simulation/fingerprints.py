@@ -4,25 +4,28 @@ import hashlib
 
 import numpy as np
 
+from lmpc_dist.problem.function_digest import CODE, function_digest
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Sampler
-from lmpc_dist.simulation.data_file import data_files
+from lmpc_dist.simulation.data_file import data_files, read_bytes
 
 _DRAWS = 32
 
 
 def fingerprints(problem: Problem) -> dict[str, str]:
     """By dotted key."""
-    contents = {}
-    if problem.disturbance.sampler is not None:
-        contents["disturbance.sampler"] = _some_draws(problem.disturbance.sampler)
+    found = {}
+    if (sampler := problem.disturbance.sampler) is not None:
+        # Drawing comes first, since a sampler may fill a cache when it is first called.
+        found["disturbance.sampler"] = hashlib.sha256(_some_draws(sampler)).hexdigest()
+        found[f"disturbance.sampler{CODE}"] = function_digest(sampler)
     if problem.task.data is not None:
-        files = data_files(problem.task.data)
-        contents["task.data"] = b"".join(path.read_bytes() for path in files)
-    return {key: hashlib.sha256(content).hexdigest() for key, content in contents.items()}
+        content = b"".join(map(read_bytes, data_files(problem.task.data)))
+        found["task.data"] = hashlib.sha256(content).hexdigest()
+    return found
 
 
 def _some_draws(sampler: Sampler) -> bytes:
-    """To six digits. They tell one sampler from another without storing its code."""
+    """To six digits. They can show that two samplers differ, but never that they are the same."""
     draws = np.asarray(sampler(np.random.Generator(np.random.Philox(0)), _DRAWS), float)
     return " ".join(f"{draw:.5e}" for draw in draws.ravel()).encode()

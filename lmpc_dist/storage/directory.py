@@ -1,11 +1,9 @@
 """A run directory: a manifest, a folder for each iteration, and their summary."""
 
-import platform
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,32 +11,19 @@ import pandas as pd
 
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage import files, summary
-from lmpc_dist.storage.identity import identity
+from lmpc_dist.storage import files, summary, versions
+from lmpc_dist.storage.identity import identity, require_same
 from lmpc_dist.storage.iteration import IterationWriter, StoredIteration, write_iteration
 from lmpc_dist.storage.lock import locked
 from lmpc_dist.storage.manifest import (
     FORMAT_VERSION,
-    damaged_manifest,
     is_free,
     read_manifest,
-    require_same,
+    unusable_manifest,
+    write_manifest,
 )
 
 MANIFEST = "run.json"
-_LIBRARIES = (
-    "lmpc-dist",
-    "cvxpy",
-    "daqp",
-    "ecos",
-    "highspy",
-    "numba",
-    "numpy",
-    "pandas",
-    "pyarrow",
-    "ray",
-    "scipy",
-)
 
 
 @dataclass(frozen=True)
@@ -53,7 +38,7 @@ class RunDirectory:
         try:
             return cls(path, manifest, Problem(**manifest["problem"]))
         except (KeyError, TypeError, InputError) as error:
-            raise damaged_manifest(path / MANIFEST, error) from error
+            raise unusable_manifest(path / MANIFEST, manifest, error) from error
 
     @property
     def iterations(self) -> list[int]:
@@ -100,6 +85,15 @@ class RunDirectory:
             yield writer
         self.write_summary()
 
+    def record_versions(self) -> None:
+        """Note that the iterations to come are computed with the installed versions."""
+        versions.record(self.manifest, max(self.iterations, default=-1) + 1)
+        write_manifest(self.path / MANIFEST, self.manifest)
+
+    def require_holds(self, problem: Problem, fingerprints: Mapping[str, str]) -> None:
+        there = identity(self.problem, self.manifest.get("fingerprints", {}))
+        require_same(self.path, there, identity(problem, fingerprints))
+
     def write_summary(self) -> None:
         """summary.csv only repeats the iterations' own rows, so a crash before it loses nothing."""
         content, path = files.csv_bytes(self.summary()), self.path / "summary.csv"
@@ -127,16 +121,19 @@ def lock_run(
     A directory that is still free is begun with the manifest entries `new`.
     """
     if new is None:
-        _require_holds(path, problem, fingerprints)  # a refusal leaves not even a lock file behind
+        # Checked before locking too, so that a refusal leaves not even a lock file behind.
+        RunDirectory.open(path).require_holds(problem, fingerprints)
     with locked(path):
         if new is not None and is_free(path / MANIFEST):
-            files.write(path / MANIFEST, files.json_bytes(_manifest(problem, fingerprints, new)))
-        manifest = _require_holds(path, problem, fingerprints)
+            write_manifest(path / MANIFEST, _manifest(problem, fingerprints, new))
+        else:
+            RunDirectory.open(path).require_holds(problem, fingerprints)
+        manifest = RunDirectory.open(path).manifest
         directory = RunDirectory(path, manifest, problem)
         directory.verify()
         if problem.learning.iterations > manifest["problem"]["learning"]["iterations"]:
             manifest["problem"]["learning"]["iterations"] = problem.learning.iterations
-            files.write(path / MANIFEST, files.json_bytes(manifest))
+            write_manifest(path / MANIFEST, manifest)
         directory.write_summary()
         try:
             yield directory
@@ -149,21 +146,13 @@ def lock_run(
             raise
 
 
-def _require_holds(path: Path, problem: Problem, fingerprints: Mapping[str, str]) -> dict[str, Any]:
-    stored = RunDirectory.open(path)
-    there = identity(stored.problem, stored.manifest.get("fingerprints", {}))
-    require_same(path, there, identity(problem, fingerprints))
-    return stored.manifest
-
-
 def _manifest(
     problem: Problem, fingerprints: Mapping[str, str], entries: Mapping[str, Any]
 ) -> dict[str, Any]:
-    versions = {name: version(name) for name in _LIBRARIES}
     return {
         "format_version": FORMAT_VERSION,
         "problem": problem.to_dict(),
         "fingerprints": dict(fingerprints),
         **entries,
-        "versions": {"python": platform.python_version(), **versions},
+        "versions": dict(versions.installed()),
     }

@@ -1,14 +1,20 @@
 """What makes two problems the same, so that one may resume the other."""
 
 import re
+import secrets
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lmpc_dist.errors import InputError
+from lmpc_dist.problem.function_digest import CODE, DECLARED, UNKNOWN, is_unknown
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 
 _FREE_TO_CHANGE = ("name", "system.time_unit", "learning.iterations", "task.data")
+_DIGESTED = {"task.data": "the files' content", "disturbance.sampler": "what it draws"}
+DIFFERENT_PROBLEM = "holds a different problem"
 
 
 def identity(problem: Problem, digests: Mapping[str, str]) -> dict[str, Any]:
@@ -22,9 +28,53 @@ def flat_settings(problem: Problem) -> dict[str, Any]:
 
 
 def default_directory(problem: Problem, digests: Mapping[str, str], suffix: str = "") -> Path:
-    """The same for the same problem, so that a command without --out resumes too."""
+    """The same for a problem known to be the same, so that a command without --out resumes too."""
     digest = files.digest(files.json_bytes(identity(problem, digests)))
+    if any(map(is_unknown, digests.values())):
+        digest = secrets.token_hex()
     return Path("runs") / f"{slug(problem.name) or 'problem'}{suffix}-{digest[:8]}"
+
+
+def require_same(directory: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    """Both are identities. Formats 1 and 2 stored no digest of code, so none is compared there."""
+    shared = stored.keys() & wanted.keys()
+    keys = [key for key in sorted({*stored, *wanted}) if key in shared or not key.endswith(CODE)]
+    unknown = [key for key in keys if is_unknown(stored.get(key)) or is_unknown(wanted.get(key))]
+    differences = [
+        _difference(key, stored, wanted)
+        for key in keys
+        if stored.get(key) != wanted.get(key) and key not in unknown
+    ]
+    remedy = f"Nothing was changed. Choose another --out, or delete {directory} to compute it anew."
+    if differences:
+        raise InputError(f"{directory} {DIFFERENT_PROBLEM}: {'; '.join(differences[:5])}. {remedy}")
+    if unknown:
+        key = unknown[0]
+        digest = stored[key] if is_unknown(stored[key]) else wanted[key]
+        raise InputError(
+            f"{directory} may hold a different problem. {unknown_function(key, digest)} {remedy}"
+        )
+
+
+def unknown_function(key: str, digest: str) -> str:
+    return (
+        f"{key.removesuffix(CODE)} cannot be compared with another, as "
+        f"{digest.removeprefix(UNKNOWN)}. For a run that can be resumed, begin it with a function "
+        f'that has an attribute such as {DECLARED} = "v1", and change that text whenever the '
+        "function or anything that it reads changes."
+    )
+
+
+def _difference(key: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    if key.endswith(CODE):
+        what = "its code, a value that it uses, or Python's version"
+        return f"{key.removesuffix(CODE)} is different in {what}"
+    if key in _DIGESTED:
+        if key in stored and key in wanted:
+            return f"{key} is different in {_DIGESTED[key]}"
+        return f"{key} is given only {'there' if key in stored else 'here'}"
+    there, here = (brief(side[key]) if key in side else "not set" for side in (stored, wanted))
+    return f"{key} is {there} there and {here} here"
 
 
 def slug(text: str) -> str:

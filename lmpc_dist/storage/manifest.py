@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lmpc_dist.errors import InputError, StorageError
+from lmpc_dist.errors import InputError, LmpcError, StorageError
 from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 from lmpc_dist.storage.lock import LOCK_FILE
 
-FORMAT_VERSION = 2
-_LITTER = {LOCK_FILE, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+FORMAT_VERSION = 3
+_FIRST_WITH_CHECKSUM = 3
+_CHECKSUM = "checksum"
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 _ELSEWHERE = "Nothing was changed. Choose another --out."
 
 
@@ -23,14 +25,50 @@ def read_manifest(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path.parent} holds no {path.name}. Give a directory that `lmpc {path.stem}` wrote."
         ) from None
-    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+    except OSError as error:
+        raise StorageError(f"Cannot read {path}: {error.strerror}. Allow reading it.") from error
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged_manifest(path, error) from error
     if newer:
         raise InputError(
             f"{path} has the newer format {manifest['format_version']}, and this lmpc_dist reads "
             f"formats up to {FORMAT_VERSION}. Nothing was changed. Upgrade lmpc_dist."
         )
+    if has_checksum(manifest) and manifest.get(_CHECKSUM) != _checksum(manifest):
+        raise StorageError(
+            f"{path} was edited or is damaged: its checksum does not match, so the results beside "
+            "it may not be for the problem in it. Undo the edit, or restore it from a copy. To "
+            "change a setting, change it in the problem and run with another --out."
+        )
     return manifest
+
+
+def write_manifest(path: Path, manifest: Mapping[str, Any]) -> None:
+    """A directory of an older format stays in that format."""
+    content = json.loads(files.json_bytes(dict(manifest)))
+    if has_checksum(content):
+        content[_CHECKSUM] = _checksum(content)
+    files.write(path, files.json_bytes(content))
+
+
+def has_checksum(manifest: Mapping[str, Any]) -> bool:
+    return _CHECKSUM in manifest or manifest["format_version"] >= _FIRST_WITH_CHECKSUM
+
+
+def _checksum(manifest: Mapping[str, Any]) -> str:
+    """Of the values, so that other line endings or indents do no harm."""
+    content = {key: value for key, value in manifest.items() if key != _CHECKSUM}
+    return files.digest(json.dumps(content, sort_keys=True).encode())
+
+
+def unusable_manifest(path: Path, manifest: Mapping[str, Any], cause: Exception) -> LmpcError:
+    """For a manifest whose problem is refused. Its checksum, if it has one, rules damage out."""
+    if not has_checksum(manifest):
+        return damaged_manifest(path, cause)
+    return InputError(
+        f"{path} is intact, but this lmpc_dist refuses its problem ({cause}). Open it with the "
+        "lmpc_dist that wrote it."
+    )
 
 
 def damaged_manifest(path: Path, cause: object) -> StorageError:
@@ -50,26 +88,10 @@ def is_free(manifest: Path) -> bool:
             if place.exists() and not place.is_dir():
                 raise InputError(f"{place} is a file, not a directory. {_ELSEWHERE}")
         names = {entry.name for entry in directory.iterdir()} if directory.exists() else set()
-    if strangers := sorted(names - _LITTER - {manifest.name + files.PARTIAL}):
+    names -= {*_LITTER, manifest.name + files.PARTIAL}
+    if strangers := sorted(name for name in names if not name.startswith(LOCK_FILE)):
         raise InputError(
             f"{directory} is no {manifest.stem} directory: it holds unrelated files, such as "
             f"{brief(strangers[0])}. {_ELSEWHERE}"
         )
     return True
-
-
-def require_same(directory: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    """Both map dotted keys to values."""
-
-    def shown(settings: Mapping[str, Any], key: str) -> str:
-        return brief(settings[key]) if key in settings else "not set"
-
-    differences = [
-        f"{key} is {shown(stored, key)} there and {shown(wanted, key)} here"
-        for key in sorted({*stored, *wanted})
-        if stored.get(key) != wanted.get(key)
-    ]
-    if differences:
-        raise InputError(
-            f"{directory} holds a different problem: {'; '.join(differences[:5])}. {_ELSEWHERE}"
-        )

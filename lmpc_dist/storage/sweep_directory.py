@@ -15,14 +15,14 @@ from lmpc_dist.problem import grid
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage import files, summary
 from lmpc_dist.storage.directory import RunDirectory
-from lmpc_dist.storage.identity import identity, slug
+from lmpc_dist.storage.identity import DIFFERENT_PROBLEM, identity, require_same, slug
 from lmpc_dist.storage.lock import locked
 from lmpc_dist.storage.manifest import (
     FORMAT_VERSION,
-    damaged_manifest,
     is_free,
     read_manifest,
-    require_same,
+    unusable_manifest,
+    write_manifest,
 )
 
 MANIFEST = "sweep.json"
@@ -49,6 +49,10 @@ class Cell:
     def run(self) -> RunDirectory:
         """Enough of one to list and read its iterations, even before it exists."""
         return RunDirectory(self.path, {}, self.problem)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Its summary rows; none if they were found to be for another problem, such as old data."""
+        return [] if DIFFERENT_PROBLEM in (self.error or "") else self.run.rows()
 
     def setting(self, key: str) -> Any:
         """Its value for a dotted key. One that the problem leaves open is the run's own choice."""
@@ -90,7 +94,7 @@ class SweepDirectory:
             ]
             keys = [key for entry in entries.values() for key in entry["settings"]]
         except (KeyError, TypeError, AttributeError, InputError) as error:
-            raise damaged_manifest(path / MANIFEST, error) from error
+            raise unusable_manifest(path / MANIFEST, manifest, error) from error
         return cls(path, problem, list(dict.fromkeys([*_COLUMNS, *keys])), cells)
 
     @property
@@ -109,7 +113,7 @@ class SweepDirectory:
             labels = [_label(cell.setting(key)) for key in self.keys]
             common = {"cell": cell.path.name, **dict(zip(self.columns, labels, strict=True))}
             try:
-                finished, error = cell.run.rows(), cell.error
+                finished, error = cell.rows(), cell.error
             except LmpcError as damage:
                 finished, error = [], str(damage)
             rows += [common | row for row in finished]
@@ -134,7 +138,7 @@ def lock_sweep(
     _extended_manifest(path, problem, fingerprints, wanted)
     with locked(path):
         manifest, cells = _extended_manifest(path, problem, fingerprints, wanted)
-        files.write(path / MANIFEST, files.json_bytes(manifest))
+        write_manifest(path / MANIFEST, manifest)
         yield SweepDirectory.open(path), cells
 
 

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 import pytest
 
 import lmpc_dist as lmpc
+from lmpc_dist.storage.manifest import FORMAT_VERSION
 from tests.support import assert_identical, command, contents, paper
 
 SAME = ["paper", "--iterations", 6, "--workers", 0]
@@ -63,14 +64,14 @@ def test_a_smaller_study_is_a_subset_of_a_larger_one(paper_run, run):
 
 def newer_format(path):
     manifest = json.loads((path / "run.json").read_text())
-    (path / "run.json").write_text(json.dumps({**manifest, "format_version": 3}))
+    (path / "run.json").write_text(json.dumps({**manifest, "format_version": FORMAT_VERSION + 1}))
 
 
 @pytest.mark.parametrize(
     ("prepare", "arguments", "message"),
     [
         (lambda path: None, ["-N", 2], "learning.horizon is 3 there and 2 here"),
-        (newer_format, [], "newer format 3"),
+        (newer_format, [], f"newer format {FORMAT_VERSION + 1}"),
         (lambda path: (path / "run.json").unlink(), [], "unrelated files, such as 'iterations'"),
     ],
 )

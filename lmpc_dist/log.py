@@ -1,0 +1,14 @@
+"""Warnings that do not belong to a result. Unless logging is set up, they go to standard error."""
+
+import logging
+from functools import cache
+
+
+def warn(sentence: str) -> None:
+    logging.getLogger("lmpc_dist").warning("Warning: %s", sentence)
+
+
+@cache
+def warn_once(sentence: str) -> None:
+    """For what every cell of a sweep, or every reading of the same file, would say again."""
+    warn(sentence)

@@ -1,0 +1,45 @@
+"""The software that computed a run. Under other versions, its results may differ."""
+
+import platform
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+_LIBRARIES = (
+    "lmpc-dist",
+    "cvxpy",
+    "daqp",
+    "ecos",
+    "highspy",
+    "numba",
+    "numpy",
+    "pandas",
+    "pyarrow",
+    "ray",
+    "scipy",
+)
+LATER = "later_versions"  # of run.json: by the first iteration that a resume computed with them
+
+
+@cache
+def installed() -> Mapping[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in _LIBRARIES}}
+
+
+def differences(manifest: Mapping[str, Any], iteration: int) -> str:
+    """How the versions that computed an iteration differ from those installed. Empty if not."""
+    by_first = {0: manifest.get("versions", {})}
+    by_first |= {int(first): used for first, used in manifest.get(LATER, {}).items()}
+    used = by_first[max(first for first in by_first if first <= iteration)]
+    return ", ".join(
+        f"{name} {used[name]} (now {now})"
+        for name, now in installed().items()
+        if used.get(name, now) != now
+    )
+
+
+def record(manifest: dict[str, Any], first: int) -> None:
+    """Note that the installed versions compute the iterations from `first` on."""
+    earlier = {key: used for key, used in manifest.get(LATER, {}).items() if int(key) < first}
+    manifest[LATER] = {**earlier, str(first): dict(installed())}
