@@ -1,51 +1,31 @@
 """Recorded trajectories, checked against the plant and turned into roll-outs."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.geometry.tables import names
+from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.problem.sections import System
-from lmpc_dist.simulation.data_file import data_files, read_columns
+from lmpc_dist.simulation.recorded_log import RecordedLog, read_log
 from lmpc_dist.simulation.rollouts import Rollouts, Step, add_up_costs
+from lmpc_dist.simulation.unrounding import unrounded
 
-
-@dataclass(frozen=True)
-class _Log:
-    """Rows in order of roll-out and step, in internal units."""
-
-    rollout: Indices
-    step: Indices
-    x: Array
-    u: Array
-    w: Array
-
-    @property
-    def last(self) -> Mask:
-        return np.append(np.diff(self.rollout) != 0, True)
-
-    def refuse(self, faulty: Mask, fault: str) -> None:
-        if faulty.any():
-            row = faulty.argmax()
-            raise InputError(
-                f"task.data: roll-out {self.rollout[row]}, step {self.step[row]}: {fault}"
-            )
+_ROWS_AT_ONCE = 500  # in one linear program, as each call has a cost of its own
+_CHECK_THE_MODEL = "Check the model and the units, save more digits"
 
 
 def read_recorded(source: str, system: System, model: PolytopicModel) -> Rollouts:
-    log, failed = _in_order(_read(source, system), model)
-    disturbances = _checked_disturbances(log, model)
-    arrived = model.goal.set.contains(log.x, max(tolerances.RECORDED, model.goal.tolerance))
-    firsts = np.flatnonzero(np.roll(log.last, 1))
-    never = np.zeros(len(arrived), dtype=bool)
-    never[log.last] = ~np.logical_or.reduceat(arrived, firsts)
-    log.refuse(never, "it ends without reaching the goal set. Record for longer, or remove it.")
-    # What rounding in the file left just outside a set must not widen the safe set.
-    states, inputs = model.X.pull_inside(log.x), model.U.pull_inside(np.nan_to_num(log.u))
+    log, failed = _without_failures(read_log(source, system, model.scaling), model)
+    _check_each_step(log, model)
+    arrivals = _surest_arrivals(log, model)
+    states, inputs = _without_rounding(log, arrivals, model)
+    arrived, firsts = arrivals | _has_arrived(states, model), log.firsts
+    disturbances = _disturbances(states, inputs, model)
+    # What is left just outside a set, within the tolerance, must not widen the safe set.
+    states, inputs = model.X.pull_inside(states), model.U.pull_inside(inputs)
     if not model.goal.set.is_point:
         states[arrived] = model.goal.set.pull_inside(states[arrived])
     steps: list[Step] = []
@@ -73,88 +53,133 @@ def read_recorded(source: str, system: System, model: PolytopicModel) -> Rollout
     return Rollouts(numbers=log.rollout[firsts], steps=steps, violations=0, unfinished=failed)
 
 
-def _read(source: str, system: System) -> dict[str, Array]:
-    n, d = system.sizes
-    required = names("x", n) + names("u", d)
-    known = ["rollout", "step", "cost_to_go", *required, *names("w", n)]
-    aliases = {letter: f"{letter}1" for letter, size in (("x", n), ("u", d), ("w", n)) if size == 1}
-    aliases |= dict(zip(system.state_names or [], names("x", n), strict=False))
-    aliases |= dict(zip(system.input_names or [], names("u", d), strict=False))
-    parts = []
-    for path in data_files(source):
-        parts.append(columns := read_columns(path, aliases | {name: name for name in known}))
-        if missing := [name for name in required if name not in columns]:
-            raise InputError(
-                f"task.data: {path} has no column {missing[0]}. It needs {', '.join(required)}, "
-                "and rollout and step to order the rows."
-            )
-        # Without labels a file is one roll-out, with its rows in order.
-        count = len(columns["x1"])
-        columns.setdefault("rollout", np.full(count, len(parts) - 1.0))
-        columns.setdefault("step", _count_up(columns["rollout"]))
-        for name in known:
-            columns.setdefault(name, np.full(count, np.nan))
-    return {name: np.concatenate([part[name] for part in parts]) for name in known}
+def _without_failures(log: RecordedLog, model: PolytopicModel) -> tuple[RecordedLog, int]:
+    """Skips and counts the roll-outs that did fail, and that a run marked so by a blank cost."""
+    rows = log.rows
+    marked = log.anywhere(rows.has_cost_column) & ~log.anywhere(~np.isnan(rows.cost_to_go))
+    if marked.all() or not marked.any():
+        return log, 0
+    broke = ~model.X.contains(rows.x, tolerances.VIOLATION)
+    broke |= ~log.last & ~model.U.contains(log.inputs, tolerances.VIOLATION)
+    failed = marked & (log.anywhere(broke) | ~log.anywhere(_may_have_arrived(log, model)))
+    return log.take(~failed), len(np.unique(log.rollout[failed]))
 
 
-def _count_up(labels: Array) -> Array:
-    """Each row's position among the rows with its label."""
-    order, positions = np.argsort(labels, kind="stable"), np.empty(len(labels))
-    positions[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
-    return positions
+def _may_be_in(allowed: ConvexSet, points: Array, rounding: Array) -> Mask:
+    """Rows have a length of 1, so rounding adds at most its own length to the excess."""
+    allowance: Array = np.linalg.norm(rounding, axis=1) + tolerances.RECORDED
+    return allowed.excess(points) <= allowance
 
 
-def _in_order(columns: dict[str, Array], model: PolytopicModel) -> tuple[_Log, int]:
-    """Also counts the roll-outs that a run has marked as failed, by leaving out their costs."""
-    rollout, step = columns["rollout"], columns["step"]
-    if not len(rollout):
-        raise InputError("task.data: the table has no rows. Record at least one roll-out.")
-    for name in ("rollout", "step"):
-        whole = (np.abs(columns[name]) < 2**53) & (columns[name] == np.round(columns[name]))
-        if not whole.all():
-            row = whole.argmin()
-            found = "nothing" if np.isnan(columns[name][row]) else f"{columns[name][row]:g}"
-            raise InputError(
-                f"task.data: expected a whole number for {name} in every row, found {found} in "
-                f"data row {row + 1}."
-            )
-    costed = np.isin(rollout, rollout[~np.isnan(columns["cost_to_go"])])
-    kept = costed if costed.any() else ~costed
-    order = np.flatnonzero(kept)[np.lexsort((step[kept], rollout[kept]))]
-    x, u, w = (
-        np.column_stack([columns[name][order] for name in names(letter, len(units))]) / units
-        for letter, units in zip(
-            "xuw", (model.scaling.state, model.scaling.input, model.scaling.state), strict=True
-        )
-    )
-    log = _Log(rollout[order].astype(np.intp), step[order].astype(np.intp), x, u, w)
-    return log, len(np.unique(rollout[~kept]))
+def _arrival_tolerance(model: PolytopicModel) -> float:
+    return max(tolerances.RECORDED, model.goal.tolerance)
 
 
-def _checked_disturbances(log: _Log, model: PolytopicModel) -> Array:
-    moves, gap, slack = ~log.last, np.roll(log.step, -1) - log.step, tolerances.RECORDED
+def _has_arrived(states: Array, model: PolytopicModel) -> Mask:
+    return model.goal.set.contains(states, _arrival_tolerance(model))
+
+
+def _may_have_arrived(log: RecordedLog, model: PolytopicModel) -> Mask:
+    allowance: Array = np.linalg.norm(log.rows.x_rounding, axis=1) + _arrival_tolerance(model)
+    return model.goal.set.excess(log.rows.x) <= allowance
+
+
+def _surest_arrivals(log: RecordedLog, model: PolytopicModel) -> Mask:
+    """Each roll-out's last row that may be in O. It is the surest to be, since O is invariant."""
+    near, arrivals = np.flatnonzero(_may_have_arrived(log, model)), np.zeros_like(log.last)
+    arrivals[near[np.append(np.diff(log.rollout[near]) != 0, True)]] = True
+    return arrivals
+
+
+def _disturbances(states: Array, inputs: Array, model: PolytopicModel) -> Array:
+    """What takes each row to the next."""
+    implied: Array = np.roll(states, -1, axis=0) - states @ model.A.T - inputs @ model.B.T
+    return implied
+
+
+def _check_each_step(log: RecordedLog, model: PolytopicModel) -> None:
+    """Refuses what no rounding of the file's numbers can explain."""
+    rows, moves = log.rows, ~log.last
+    gap = np.roll(rows.step, -1) - rows.step
     log.refuse(moves & (gap == 0), "it appears twice. Give each roll-out a number of its own.")
     log.refuse(moves & (gap > 1), "the next step is missing. Add it, or split the roll-out there.")
-    log.refuse(~np.isfinite(log.x.sum(axis=1)), "the state is missing. Fill it in.")
-    log.refuse(moves & ~np.isfinite(log.u.sum(axis=1)), "the input is missing. Fill it in.")
+    log.refuse(~np.isfinite(rows.x.sum(axis=1)), "the state is missing. Fill it in.")
+    log.refuse(moves & ~np.isfinite(rows.u.sum(axis=1)), "the input is missing. Fill it in.")
     remedy = "Check the units, or remove the roll-out."
-    log.refuse(~model.X.contains(log.x, slack), f"the state breaks constraints.state. {remedy}")
+    outside = ~_may_be_in(model.X, rows.x, rows.x_rounding)
+    log.refuse(outside, f"the state breaks constraints.state. {remedy}")
+    outside = moves & ~_may_be_in(model.U, log.inputs, rows.u_rounding)
+    log.refuse(outside, f"the input breaks constraints.input. {remedy}")
+
+    implied = _disturbances(rows.x, log.inputs, model)
+    rounding = np.roll(rows.x_rounding, -1, axis=0) + rows.x_rounding @ np.abs(model.A).T
+    rounding += rows.u_rounding @ np.abs(model.B).T
+    differs = np.abs(implied - rows.w) > rounding + rows.w_rounding + tolerances.RECORDED
     log.refuse(
-        moves & ~model.U.contains(log.u, slack), f"the input breaks constraints.input. {remedy}"
+        moves & differs.any(axis=1),
+        f"it breaks the dynamics: the next state is not A x + B u + w. {_CHECK_THE_MODEL}, or "
+        "leave out the w columns.",
     )
-    implied: Array = np.roll(log.x, -1, axis=0) - log.x @ model.A.T - log.u @ model.B.T
-    digits = "Check the model and the units, and save at least eight digits"
-    log.refuse(
-        moves & (np.nan_to_num(np.abs(implied - log.w)).max(axis=1) > slack),
-        f"it breaks the dynamics: the next state is not A x + B u + w. {digits}.",
-    )
-    outside = moves & ~model.W.contains(implied, slack)
+    outside = moves & ~_may_be_in(model.W, implied, rounding)
     if outside.any():
         row = outside.argmax()
         needed = ", ".join(f"{entry:.6g}" for entry in implied[row] * model.scaling.state)
-        log.refuse(
-            outside,
+        raise log.refusal(
+            row,
             f"it breaks the dynamics: the next state needs the disturbance ({needed}), which is "
-            f"outside disturbance.set. {digits}, or enlarge the set.",
+            f"outside disturbance.set. {_CHECK_THE_MODEL}, or enlarge the set.",
         )
-    return implied
+    log.refuse(
+        log.last & ~log.anywhere(_may_have_arrived(log, model)),
+        "it ends without reaching the goal set. Record for longer, or remove it.",
+    )
+
+
+def _without_rounding(
+    log: RecordedLog, arrivals: Mask, model: PolytopicModel
+) -> tuple[Array, Array]:
+    """The states and inputs. Roll-outs that the model allows as they stand are not changed."""
+    rows, moves, slack = log.rows, ~log.last, tolerances.RECORDED
+    u = log.inputs
+    steps_fit = model.U.contains(u, slack) & model.W.contains(
+        _disturbances(rows.x, u, model), slack
+    )
+    misfits = ~model.X.contains(rows.x, slack) | (moves & ~steps_fit)
+    inexact = log.anywhere(misfits) | ~log.anywhere(_has_arrived(rows.x, model))
+
+    values = np.hstack([rows.x, u])
+    rounding = np.hstack([rows.x_rounding, rows.u_rounding]) + slack
+
+    def mend(rollouts: list[Indices]) -> None:
+        chosen = np.concatenate(rollouts)
+        exact = unrounded(values[chosen], rounding[chosen], moves[chosen], arrivals[chosen], model)
+        if exact is not None:
+            values[chosen] = exact
+        elif len(rollouts) > 1:
+            for rollout in rollouts:
+                mend([rollout])
+        else:
+            raise log.refusal(
+                chosen[misfits[chosen].argmax() if misfits[chosen].any() else -1],
+                "no trajectory within the rounding of the file's digits obeys the dynamics and "
+                f"the constraints, and reaches the goal set. {_CHECK_THE_MODEL}, or remove the "
+                "roll-out.",
+            )
+
+    for batch in _batches(log, inexact):
+        mend(batch)
+    return values[:, : model.n], values[:, model.n :]
+
+
+def _batches(log: RecordedLog, wanted: Mask) -> Iterator[list[Indices]]:
+    """The rows of each wanted roll-out, a few roll-outs at a time."""
+    batch, size = [], 0
+    for rows in np.split(np.arange(len(wanted)), log.firsts[1:]):
+        if wanted[rows[0]]:
+            batch.append(rows)
+            size += len(rows)
+        if size >= _ROWS_AT_ONCE:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch

@@ -1,5 +1,6 @@
 """Recorded trajectories as the seed of the safe set."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,12 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.choice import prepare
+from lmpc_dist.model.polytopic import polytopic_model
 from lmpc_dist.problem.file import examples
+from lmpc_dist.simulation.recorded import read_recorded
+from lmpc_dist.simulation.tables import trajectory_table
 from scripts.audit import audit
-from tests.support import assert_identical, paper
+from tests.support import ONE_STATE, assert_identical, columns, paper
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +26,24 @@ def learned_from(path, settings=None):
     recorded = prepare(paper({"task.data": path, **(settings or {})})).recorded
     hulls = recorded.update.tables["hulls"].to_pandas()
     return hulls[["x1", "x2"]].to_numpy(), hulls.value.to_numpy()
+
+
+def reader(problem):
+    """Gives the roll-outs in a file or folder as a table."""
+    model = polytopic_model(problem)
+
+    def read(path):
+        rollouts = read_recorded(str(path), problem.system, model)
+        assert rollouts.unfinished == 0
+        return trajectory_table(rollouts, model.scaling, len(rollouts.numbers)).to_pandas()
+
+    return read
+
+
+@pytest.fixture(scope="module")
+def read():
+    names = {"system.state_names": ["position", "speed"], "system.input_names": ["force"]}
+    return reader(paper({**names, "system.state_units": ["m", "m/s"]}))
 
 
 def test_a_runs_own_trajectories_give_its_own_hyperplanes(paper_run, run):
@@ -54,7 +76,30 @@ def csv(table, **options):
     return table.to_csv(index=False, **options)
 
 
+def savetxt(table, header, **options):
+    stream = io.StringIO()
+    np.savetxt(stream, table[["rollout", "x1", "x2", "u1"]], header=header, **options)
+    return stream.getvalue()
+
+
+def with_notes(table):
+    notes = np.where(table.step == 0, "#2 retry", "ok")
+    return csv(table.assign(note=notes)[["note", "rollout", "x1", "x2", "u1"]])
+
+
+UNITS = {"x1": "position [m]", "x2": "Speed (m/s)", "u1": "u1[N m]"}
 FORMS = {
+    "savetxt": lambda t: savetxt(t, "rollout x1 x2 u1"),
+    "savetxt with commas in the header": lambda t: savetxt(t, "rollout, x1, x2, u1"),
+    "savetxt with commas in the rows": lambda t: savetxt(t, "rollout x1 x2 u1", delimiter=", "),
+    "savetxt with units": lambda t: savetxt(t, "rollout position [m] speed (m/s) force [N m]"),
+    "an index headed #": lambda t: t.to_csv(sep=" ", index_label="#", na_rep="nan"),
+    "units": lambda t: csv(t.rename(columns=UNITS)),
+    "brackets that are no units": lambda t: csv(
+        t.rename(columns={"x1": "x(1)"}).assign(**{"x2 (estimate)": 0})
+    ),
+    "notes that begin with #": lambda t: with_notes(t) + "# the end, of day 2, at last\n",
+    "a row commented out": lambda t: csv(t) + "#0,0,5,5,5\n",
     "semicolons and decimal commas": lambda t: csv(t, sep=";", decimal=","),
     "quoted decimal commas": lambda t: csv(t, decimal=","),
     "tabs in UTF-16": lambda t: csv(t, sep="\t").encode("utf-16"),
@@ -67,21 +112,134 @@ FORMS = {
     "an index column": lambda t: t.to_csv(na_rep="NaN"),
     "no w, costs or steps": lambda t: csv(t[["rollout", "x1", "x2", "u1"]]),
     "steps from 1": lambda t: csv(t.assign(step=t.step + 1)),
-    "nine digits": lambda t: csv(t, float_format="%.8E"),
+    "seventeen digits": lambda t: csv(t, float_format="%.16E"),
     "the user's names": lambda t: csv(t.rename(columns={"x1": "Position", "u1": "force"})),
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_file_as_spreadsheets_save_it(log, tmp_path, form):
+def test_a_file_as_spreadsheets_save_it(log, read, tmp_path, form, caplog):
     content = FORMS[form](log)
     (tmp_path / "odd.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    log.to_parquet(tmp_path / "clean.parquet")
-    names = {"system.state_names": ["position", "speed"], "system.input_names": ["force"]}
-    for found, expected in zip(
-        *(learned_from(path, names) for path in sorted(tmp_path.iterdir())), strict=True
-    ):
-        np.testing.assert_allclose(found, expected, atol=1e-6 if form == "nine digits" else 0)
+    pd.testing.assert_frame_equal(read(tmp_path / "odd.csv"), log, rtol=0, atol=1e-6)
+    assert not caplog.text
+
+
+def test_a_heading_in_other_units_gets_a_warning(log, read, tmp_path, caplog):
+    log.rename(columns={"x1": "x1 [mm]"}).to_parquet(tmp_path / "log.parquet")
+    read(tmp_path)
+    assert "gives x1 in 'mm', and the problem in 'm'" in caplog.text
+
+
+@pytest.mark.parametrize("value", ["fast", pd.Timestamp(0), [1.0]])
+def test_a_parquet_column_of_the_wrong_type_is_named(log, read, tmp_path, value):
+    log.drop(columns="x2").assign(speed=[value] * len(log)).to_parquet(tmp_path / "log.parquet")
+    with pytest.raises(lmpc.InputError, match="the column 'speed', of type"):
+        read(tmp_path)
+
+
+SECOND_FILES = {
+    "no costs": lambda t: t.drop(columns="cost_to_go"),
+    "blank costs": lambda t: t.assign(cost_to_go=np.nan),
+    "the same numbers": lambda t: t.assign(rollout=t.rollout - 10),
+    "the same numbers, and later steps": lambda t: t.assign(
+        rollout=t.rollout - 10, step=t.step + 99
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SECOND_FILES)
+def test_every_rollout_of_a_folder_is_used(log, read, tmp_path, form):
+    log.query("rollout < 10").to_csv(tmp_path / "a.csv")
+    SECOND_FILES[form](log.query("rollout >= 10")).to_parquet(tmp_path / "b.parquet")
+    pd.testing.assert_frame_equal(read(tmp_path), log, rtol=0, atol=1e-6)
+
+
+def test_a_rollout_may_go_on_in_the_next_file(log, read, tmp_path):
+    log.query("step < 2").to_csv(tmp_path / "a.csv")
+    log.query("step >= 2").to_csv(tmp_path / "b.csv")
+    pd.testing.assert_frame_equal(read(tmp_path), log, rtol=0, atol=1e-6)
+
+
+def test_other_files_in_a_folder_are_named_and_a_fault_names_its_own(log, read, tmp_path, caplog):
+    log.to_csv(tmp_path / "a.csv")
+    log.to_csv(tmp_path / "b.txt", sep="\t")
+    (tmp_path / "c.xlsx").write_bytes(b"PK")
+    assert read(tmp_path).rollout.nunique() == 20
+    assert "skipped 'b.txt', 'c.xlsx'" in caplog.text
+    (tmp_path / "b.txt").rename(tmp_path / "b.csv")
+    assert read(tmp_path).rollout.nunique() == 40
+    changed(log, "u1", 2).to_csv(tmp_path / "b.csv")
+    with pytest.raises(lmpc.InputError, match=r"b.csv, roll-out 7, step 2: the input breaks"):
+        read(tmp_path)
+
+
+LIMIT = 0.87656  # which rounds outwards
+ROUNDED = {
+    "corners": {"disturbance.distribution": "vertices"},
+    "a flat W": {"system.E": [0.5, 1], "disturbance.set": 0.1},
+    "no W": {"disturbance.set": 0},
+}
+
+
+@pytest.fixture(scope="module", params=ROUNDED)
+def at_the_limits(request, tmp_path_factory):
+    """Roll-outs whose inputs and disturbances leave no room for rounding."""
+    settings = {"constraints.input": LIMIT, "task.direction": [-1, 0.13], **ROUNDED[request.param]}
+    problem = paper(settings, iterations=1, rollouts=10, validation=0)
+    result = lmpc.run(problem, tmp_path_factory.mktemp("exact"), workers=0)
+    return problem, reader(problem), result.trajectories().to_pandas()
+
+
+@pytest.mark.parametrize(
+    ("form", "unit"), [("%.4f", 1e-4), ("%.4g", 1e-3), ("%.2e", 1e-2), (3, 1e-3)]
+)
+def test_rounded_data_gives_nearby_trajectories_that_the_model_allows(
+    at_the_limits, tmp_path, form, unit
+):
+    problem, read, exact = at_the_limits
+    if isinstance(form, str):
+        exact.to_csv(tmp_path / "log.csv", float_format=form)
+    else:
+        exact.round(form).to_parquet(tmp_path / "log.parquet")
+    found = read(tmp_path)
+    both = found.merge(exact, on=["rollout", "step"])
+    assert found.rollout.nunique() == exact.rollout.nunique()
+    assert (both.x1_x - both.x1_y).abs().max() <= 1.02 * unit
+    x, u, moves = columns(found, "x"), columns(found, "u"), found.u1.notna().to_numpy()
+    w = (np.roll(x, -1, axis=0) - x @ np.transpose(problem.system.A) - u * [0, 1])[moves]
+    assert np.abs(u[moves]).max() <= LIMIT + 1e-12
+    assert np.abs(w).max() <= problem.disturbance.set.upper[0] + 1e-5
+    if problem.system.E:
+        assert w[:, 1] == pytest.approx(2 * w[:, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("2.000,-1\n1.102,-1\n0.002,", "step 0: it breaks the dynamics"),
+        ("2.00000,-1\n1.10040,-1\n0.00040,", "step 0: it breaks the dynamics"),
+        ("2.000,-1.001\n1.000,-1.000\n0.000,", "step 0: the input breaks"),
+        # Short numbers are not taken to be rounded to whole ones.
+        ("3,-1\n1,-1\n0,", "step 0: it breaks the dynamics"),
+        ("2.345,-1\n1.000,-1\n0.000,", "step 0: it breaks the dynamics"),
+        # Any one step is within rounding of the model, but they all err the same way.
+        (
+            "".join(f"{1.101 * k:.3f},-1.000\n" for k in range(8, -1, -1)),
+            "no trajectory within the rounding",
+        ),
+    ],
+)
+def test_rounding_excuses_no_more_than_the_digits_allow(tmp_path, rows, message):
+    (tmp_path / "log.csv").write_text(f"x,u\n{rows}")
+    with pytest.raises(lmpc.InputError, match=message):
+        reader(paper(ONE_STATE))(tmp_path)
+
+
+def test_a_state_rounded_past_its_limit_does_not_widen_the_safe_set(tmp_path):
+    (tmp_path / "log.csv").write_text("x,u\n2.00,-1.00\n1.00,-1.00\n0.00,")
+    found = reader(paper({**ONE_STATE, "constraints.state": 1.996}))(tmp_path)
+    assert found.x1.tolist() == pytest.approx([1.996, 1, 0], abs=1e-9)
 
 
 def test_a_relative_path_starts_at_the_problem_file(log, tmp_path):
@@ -128,6 +286,7 @@ FAULTS = {
     "no column x2": lambda t: t.drop(columns="x2"),
     "two columns stand for x1": lambda t: t.assign(X1=0),
     "no line names the columns": lambda t: t.rename(columns={"x1": "a"}),
+    "has '#REF!' for rollout": lambda t: changed(t, "rollout", "#REF!"),
     "no rows": lambda t: t.head(0),
 }
 
