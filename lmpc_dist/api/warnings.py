@@ -133,7 +133,7 @@ def _missing_risks(summary: pd.DataFrame) -> Iterator[str]:
 def _meaning_of_gamma(gamma: float) -> str:
     return (
         f"gamma is {percent(gamma)}: at that share of steps Q falls by less than the step costs, "
-        "so Q is no bound on the cost. It does not measure broken constraints."
+        "so Q need not bound the cost. It does not measure broken constraints."
     )
 
 

@@ -1,5 +1,6 @@
 """The report of a run."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -62,7 +63,9 @@ def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
         f"A roll-out from there cost {number(last['cost_mean'])} on average, and at worst "
         f"{number(last['cost_max'])} among {last['rollouts']:,}."
     )
-    if run.problem.task.direction is None and len(rows) > 1:
+    if math.isnan(last["cost_mean"]):
+        cost = "No roll-out from there reached the goal set, so there is no cost."
+    elif run.problem.task.direction is None and len(rows) > 1:
         cost += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."
     wording = method_class(run.problem).wording
     guarantee = f"None: {wording.no_guarantee}."
@@ -94,7 +97,7 @@ def _validated_risk(last: Mapping[str, Any], wording: Wording) -> str:
         f"constraint{_upper_end(last, 'violation_probability')}."
     )
     if last["validation_unfinished"]:
-        text += f" {last['validation_unfinished']:,} ran out of steps, and might yet have."
+        text += f" {last['validation_unfinished']:,} ran out of steps, and might yet break one."
     figure, reason = run_text.estimate(last, "exit_probability")
     if not run_text.has_figure(last, "exit_probability"):
         return f"{text} The chance of leaving {wording.region} has no figure: {reason}."

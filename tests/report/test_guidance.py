@@ -21,6 +21,7 @@ def test_with_no_checked_step_there_is_no_figure_but_a_reason(run, cli):
     assert "a roll-out leaves the safe set - (no step could be checked)" in screen
     assert "has no figure: no step could be checked" in verdict
     assert "%" not in verdict
+    assert "there is no cost" in verdict
     later = cli("validate", result.path, "-M", 5, "--workers", 0)
     assert "have no figure" in " ".join(later.out.split())
 
@@ -45,7 +46,7 @@ def test_a_longer_horizon_mends_an_infinite_cost_bound(run, cli):
 def test_the_remedies_for_a_high_gamma_work(run, cli):
     few = run(paper(rollouts=3))
     assert few.summary.gamma.iloc[-1] > 0.4
-    assert "so Q is no bound on the cost" in told(few, cli)[0]
+    assert "so Q need not bound the cost" in told(few, cli)[0]
     assert run(paper(rollouts=300)).warnings == []
     for method, kind in (("certified", "l1"), ("tube", "quadratic")):
         assert run(paper({"cost.kind": kind}, rollouts=3, method=method)).summary.gamma.max() == 0

@@ -43,6 +43,7 @@ def test_only_a_set_within_the_runs_own_is_certified(run, cli):
     shown = cli("validate", result.path, "-M", 10, "--set", "disturbance.set=0.2", "--workers", 0)
     assert "is not within the W" in " ".join(shown.out.split())
     assert "certified Q" not in shown.out
+    assert run(result.problem.replace({"disturbance.set": 0.2})).summary.certified.all()
 
 
 def test_a_box_is_not_within_a_diamond_of_the_same_bounds(run):

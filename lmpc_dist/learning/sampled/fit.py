@@ -25,7 +25,7 @@ _BINDING_RATIOS = (1, 1e-3, 1e3)  # of slack to multiplier, below which a row is
 # ECOS aims for the first accuracy, and calls an answer inaccurate if it reaches only the second.
 _ECOS_OPTIONS = {
     **dict.fromkeys(["abstol", "reltol", "feastol"], tolerances.ZERO),
-    **dict.fromkeys(["abstol_inacc", "reltol_inacc", "feastol_inacc"], tolerances.BELLMAN),
+    **dict.fromkeys(["abstol_inacc", "reltol_inacc", "feastol_inacc"], 100 * tolerances.SOLVER),
 }
 
 
