@@ -15,6 +15,8 @@ SIEVE = 3
 SIEVE_CELLS = {1: 512, 2: 64}
 # Up to here validation looks Q up in an index, instead of evaluating all its planes.
 INDEXED_VALUE_FUNCTION = 2
+# Up to here a box tests points fastest as other sets do, row by row.
+BOX_AS_ROWS = 4
 # Up to here tables show a start in full. Beyond, they show its distance from the origin.
 START_SHOWN = 6
 # Up to here a report projects onto every state. Beyond, it picks those that the task moves most.

@@ -38,11 +38,3 @@ class MethodLimitError(InputError):
 
 class ForeignSettingError(InputError):
     """A key, or a value of one, that belongs to another method."""
-
-
-class SeedOutOfReachError(MethodLimitError, InfeasibleError):
-    """A fixed start that the longest seeding horizon of the paper's methods does not reach."""
-
-
-class SeedingFailedError(MethodLimitError, SolverError):
-    """A fixed start at which the seeding controller of the paper's methods defeats HiGHS."""

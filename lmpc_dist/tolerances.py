@@ -1,5 +1,8 @@
 """Every tolerance. They apply to scaled problems, whose states, inputs and costs are of order 1."""
 
+# Beyond this many units, rounding errors would exceed the tolerances. Exploration stops there.
+RANGE = 1e6
+
 # Geometry
 
 # Points closer than this are one point, and a set thinner than this is flat.

@@ -7,7 +7,6 @@ from scipy.optimize import linprog
 from lmpc_dist.control.reference import ReferenceSolver
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.model.polytopic import polytopic_model
-from lmpc_dist.model.scaling import WORKING_RANGE
 from scripts.audit import AuditError, inside, require, support
 
 
@@ -75,8 +74,9 @@ def no_tube_reaches_the_start(problem, steps=100):
         if step < steps:
             limits = [(model.X, z[step], np.eye(n)), (model.U, v[step], model.K)]
         for target, variables, gain in limits:
-            rows.append(target.H @ variables)
-            bounds.append(target.h - sum((target.H @ gain @ e.T).max(axis=1) for e in errors))
+            H, h = target.rows
+            rows.append(H @ variables)
+            bounds.append(h - sum((H @ gain @ e.T).max(axis=1) for e in errors))
         errors = [spread, *(e @ (model.A + model.B @ model.K).T for e in errors)]
     result = linprog(
         np.zeros(len(unit)),
@@ -98,10 +98,22 @@ def reference_reach(problem):
     return solver.furthest(direction / np.abs(direction).max())
 
 
+def forgets_the_direction(problem):
+    """Whether any multiple of it decays to 0 within the horizon, and breaks no limit on the way."""
+    A, _, x, _ = balanced(problem)
+    H, h = halfspaces(problem.to_dict()["constraints"]["state"])
+    rows, state = (H * x)[np.isfinite(h)], np.array(problem.task.direction) / x
+    for _ in range(problem.learning.horizon):
+        if (rows @ state > 1e-9).any():
+            return False
+        state = A @ state
+    return np.abs(state).max() < 1e-9
+
+
 REASONS = {
     "not stabilisable": ("(A, B) is not stabilisable", unstabilisable),
     "for this disturbance.set": ("W is too large for the constraints", minimal_set_breaks_a_limit),
     "task.start: the start": ("the start is infeasible", no_tube_reaches_the_start),
     "every start on this line": ("no start on the line", lambda p: reference_reach(p) is None),
-    "without end": ("no furthest start", lambda p: reference_reach(p) > 0.99 * WORKING_RANGE),
+    "without end": ("no furthest start", forgets_the_direction),
 }

@@ -49,7 +49,7 @@ EXPECTED_SPECIAL = [0.3, 1, 2, 3, 5, 20]  # roll-outs in a sample
 
 @cache
 def large_sample():
-    simulator = SampledLearning.of(lmpc.load_problem("paper")).first_setup().simulator
+    simulator = SampledLearning.of(lmpc.load_problem("paper")).preparation().setup.simulator
     return list(simulator.batches(2**63, range(TRUTH_ROLLOUTS)))
 
 

@@ -89,7 +89,7 @@ def random_problem(seed, n=2, **learning):
             learning=learning,
         )
         try:
-            SampledLearning.of(problem).first_setup()
+            SampledLearning.of(problem).preparation()
         except lmpc.InputError:
             continue
         return problem
@@ -99,7 +99,7 @@ def learned(method, rollouts=30):
     """Q after one small iteration."""
     sample, batch = (
         Sample(method.model.n),
-        method.first_setup().simulator.run(1, np.arange(rollouts)),
+        method.preparation().setup.simulator.run(1, np.arange(rollouts)),
     )
     sample.add_rollouts(batch)
     return method.update(method.initial(), sample, Tally.of(batch)).Q

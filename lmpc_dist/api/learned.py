@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lmpc_dist.control.controller import Controller
-from lmpc_dist.errors import InfeasibleError, InputError, SolverError
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist import tolerances
+from lmpc_dist.control.controller import Controller, without_rounding
+from lmpc_dist.errors import InfeasibleError, InputError, LmpcError, SolverError
+from lmpc_dist.geometry.arrays import Array, add_product, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.problem.values import brief
@@ -50,31 +51,53 @@ class ValueFunction:
 
 @dataclass(frozen=True, eq=False)
 class LearnedController:
-    """The controller of one iteration."""
+    """The controller of one iteration. Threads may share it."""
 
     _controller: Controller = field(repr=False)
 
     def __call__(self, x: ArrayLike, *, fallback: bool = False) -> Array:
         """The input (d,) for one state (n,), or (m, d) for a batch (m, n).
 
-        Raises `InfeasibleError` outside the feasible set. With `fallback` it makes the same best
-        effort there as roll-outs do, which guarantees nothing.
+        In the goal set it is u = K x. Raises `InfeasibleError` outside the feasible set. With
+        `fallback` it makes the same best effort there as roll-outs do, which guarantees nothing.
         """
         controller, model = self._controller, self._controller.model
         states, single = _scaled_states(x, model.scaling)
-        inputs = controller.decide(states).inputs if fallback else controller.inputs(states)
-        missing = ~np.isfinite(inputs[:, 0])
-        if missing.any():
-            index = missing.argmax()
-            state = (states[index] * model.scaling.state).tolist()
-            remedy = "Pass fallback=True for a best-effort input that carries no guarantee."
-            if np.isnan(inputs[index, 0]):
-                raise SolverError(f"The solver failed at the state {state}. {remedy}")
-            raise InfeasibleError(
-                f"The state {state} is outside the controller's feasible set. {remedy}"
+        inputs = add_product(np.zeros(model.d), model.K, states)
+        outside = ~model.goal.reached(states)
+        if outside.any():
+            away = select(states, outside)
+            inputs[outside] = (
+                controller.decide(away).inputs if fallback else controller.inputs(away)
             )
-        inputs = np.ascontiguousarray(model.U.pull_inside(inputs) * model.scaling.input)
+        missing = ~np.isfinite(inputs).all(axis=1)
+        if missing.any():
+            raise self._no_input(states[missing.argmax()], inputs[missing.argmax()])
+        inputs, overdriven = without_rounding(model.U, inputs)
+        inputs = np.ascontiguousarray(inputs * model.scaling.input)
+        if overdriven.any():
+            index = overdriven.argmax()
+            raise SolverError(
+                f"The solver's input {inputs[index].tolist()} at the state "
+                f"{(states[index] * model.scaling.state).tolist()} breaks constraints.input. Do "
+                "not use this controller: learn it again, with another solver or horizon."
+            )
         return inputs[0] if single else inputs
+
+    def _no_input(self, state: Array, mark: Array) -> LmpcError:
+        model = self._controller.model
+        shown = (state * model.scaling.state).tolist()
+        remedy = "Pass fallback=True for a best-effort input that carries no guarantee."
+        if np.isnan(mark).any():
+            return SolverError(f"The solver failed at the state {shown}. {remedy}")
+        if np.abs(state).max() > tolerances.RANGE and model.X.contains(state[None])[0]:
+            return InfeasibleError(
+                f"The state {shown} is too far beyond the task for this controller's solver, "
+                f"though it breaks no limit. Learn from a task.start of that size. {remedy}"
+            )
+        return InfeasibleError(
+            f"The state {shown} is outside the controller's feasible set. {remedy}"
+        )
 
     def value(self, x: ArrayLike) -> Any:
         """The optimal cost: inf outside the feasible set, NaN if the solver fails."""

@@ -3,7 +3,11 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from lmpc_dist.geometry.arrays import Array
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.model.model import AnyModel
 
 
@@ -19,7 +23,7 @@ class Controller(Protocol):
     """Takes batches of states (m, n), in internal units.
 
     `inputs` and `values` are infinite where the problem is infeasible, and NaN where the solver
-    failed. No result depends on an earlier call.
+    failed. No result depends on an earlier call, or on another thread's.
     """
 
     @property
@@ -33,3 +37,12 @@ class Controller(Protocol):
 
     def decide(self, states: Array) -> Decision:
         """An input for every state: the optimal one, or else a counted fallback."""
+
+
+def without_rounding(U: ConvexSet, inputs: Array) -> tuple[Array, Mask]:
+    """Inputs that only rounding left outside U are moved in. The mask marks those truly outside."""
+    excess = U.excess(inputs)
+    outside = ~(excess <= tolerances.VIOLATION)
+    if not (excess > 0).any():
+        return inputs, outside
+    return np.where(outside[:, None], inputs, U.pull_inside(inputs)), outside

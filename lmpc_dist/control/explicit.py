@@ -63,8 +63,9 @@ class ExplicitSolver(MinMaxSolver):
         cls, model: PolytopicModel, Q: ConvexFunction, horizon: int, robust_horizon: int
     ) -> "ExplicitSolver":
         state_planes = _planes(model.cost.state)
+        (state_rows, state_bounds), U = model.X.rows, model.U.listed()
         cells = _cell_images(state_planes, model) if horizon > 1 else []
-        inputs = _planes(model.cost.input).graph_vertices(model.U.vertices, model.U.H, model.U.h)
+        inputs = _planes(model.cost.input).graph_vertices(U.vertices, U.H, U.h)
         stages = [_worst_case(Q.planes, Q.domain.H, Q.domain.h, model.W)]
         for _ in range(horizon - 1):
             points, heights = _add_inputs(stages[-1], inputs, model.B)
@@ -75,7 +76,7 @@ class ExplicitSolver(MinMaxSolver):
                 best.planes.slopes[facet] @ model.A + state_planes.slopes[piece],
                 best.planes.offsets[facet] + state_planes.offsets[piece],
             )
-            H, h = np.vstack([domain.H @ model.A, model.X.H]), np.append(domain.h, model.X.h)
+            H, h = np.vstack([domain.H @ model.A, state_rows]), np.append(domain.h, state_bounds)
             stages.append(_worst_case(total.distinct(), H, h, model.W))
         return cls._from_stages(model, tuple(reversed(stages)))
 
@@ -100,10 +101,10 @@ class ExplicitSolver(MinMaxSolver):
         return self._evaluate(self._future_cost, states)[:, 0] + self.model.cost.state(states)
 
     def furthest(self, direction: Array) -> float | None:
-        domain, X = self.law.domain, self.model.X
-        rates = np.append(domain.H @ self.model.A @ direction, X.H @ direction)
+        domain, (H, h) = self.law.domain, self.model.X.rows
+        rates = np.append(domain.H @ self.model.A @ direction, H @ direction)
         try:
-            return float(enumerate_vertices(rates[:, None], np.append(domain.h, X.h)).max())
+            return float(enumerate_vertices(rates[:, None], np.append(domain.h, h)).max())
         except EmptySetError:
             return None
 
@@ -166,13 +167,15 @@ def _tie_broken_inputs(model: PolytopicModel) -> ConvexFunction:
         (cost.slopes[:, None] + effort.slopes).reshape(-1, model.d),
         (cost.offsets[:, None] + effort.offsets).ravel(),
     )
-    kinks = both.graph_vertices(model.U.vertices, model.U.H, model.U.h).vertices
+    U = model.U.listed()
+    kinks = both.graph_vertices(U.vertices, U.H, U.h).vertices
     return ConvexFunction(kinks, cost(kinks) + tolerances.TIE_BREAK * effort(kinks))
 
 
 def _cell_images(state_planes: Planes, model: PolytopicModel) -> list[Polytope | None]:
     """For each plane of h_x, A times the part of X where that plane is the highest."""
-    graph = state_planes.graph_vertices(model.X.vertices, model.X.H, model.X.h)
+    X = model.X.listed()
+    graph = state_planes.graph_vertices(X.vertices, X.H, X.h)
     heights = state_planes.slopes @ graph.vertices.T + state_planes.offsets[:, None]
     images = graph.vertices @ model.A.T
     return [

@@ -27,12 +27,14 @@ def least_violating_input(model: PolytopicModel, safe_set: Polytope, state: Arra
         if step < steps:
             effect = model.A @ effect + model.B @ inputs[step]
             drift = model.A @ drift + model.W.centre
-        rows.append(target.H @ effect - slacks[step])
-        bounds.append(target.h - model.W.support(target.H) - target.H @ (drift - model.W.centre))
+        H, h = target.rows
+        rows.append(H @ effect - slacks[step])
+        bounds.append(h - model.W.support(H) - H @ (drift - model.W.centre))
     program, free = LinearProgram(), np.full(len(unit), np.inf)
     prices = np.array([_NEXT, *[_LATER] * (steps - 1), 1]) / _LATER
     program.reset(prices @ slacks, np.where(slacks.any(axis=0), 0, -free), free)
-    program.add_rows((model.U.H @ inputs).reshape(-1, len(unit)), np.tile(model.U.h, steps))
+    H, h = model.U.rows
+    program.add_rows((H @ inputs).reshape(-1, len(unit)), np.tile(h, steps))
     H, h = np.vstack(rows), np.concatenate(bounds)
     while program.solve() == "optimal":
         excess = H @ program.point - h

@@ -12,20 +12,23 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from lmpc_dist import limits
+from lmpc_dist import limits, tolerances
 from lmpc_dist.control.controller import Decision
 from lmpc_dist.control.least_violating import least_violating_input
-from lmpc_dist.geometry.arrays import Array, select
+from lmpc_dist.geometry.arrays import Array, Mask, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.model.polytopic import PolytopicModel
+
+_CLEAR_OF_THE_WALLS = 1 / 8  # the share of their distance that a state and its input may use
 
 
 class MinMaxSolver(ABC):
     """The problem above for one model, Q and horizon. It must pickle.
 
     Results are infinite where the problem is infeasible and NaN where the solver failed. The
-    result for a state depends on nothing but that state: not on the batch, nor on earlier calls.
+    result for a state depends on nothing but that state: not on the batch, nor on earlier calls,
+    nor on those of other threads. Its model's X and U are bounded.
     """
 
     # Whether it can branch over W for fewer steps than the horizon has.
@@ -66,6 +69,27 @@ class MinMaxSolver(ABC):
         """The same problem with one step less, or None at a horizon of 1."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Walls:
+    """Where a solver's X and U end, short of the user's. They must never decide a result."""
+
+    reach: float
+    cut_inputs: bool
+    build_wider: Callable[[], "MinMaxController"]
+
+    @cached_property
+    def wider(self) -> "MinMaxController":
+        return self.build_wider()
+
+    def may_hinder(self, states: Array, inputs: Array) -> Mask:
+        """Whether the walls could have changed the solver's input at each state."""
+        near = _CLEAR_OF_THE_WALLS * self.reach
+        hindered: Mask = np.abs(states).max(axis=1) > near
+        if self.cut_inputs:
+            hindered |= np.abs(inputs).max(axis=1) > near  # also where there is no input
+        return hindered
+
+
 @dataclass(frozen=True)
 class MinMaxController:
     """Tries the solver, then ever shorter horizons, then the least-violating input."""
@@ -73,12 +97,34 @@ class MinMaxController:
     model: PolytopicModel
     solver: MinMaxSolver
     safe_set: Polytope
+    walls: Walls | None = None
 
     def inputs(self, states: Array) -> Array:
-        return self.solver.inputs(states)
+        inputs = self.solver.inputs(states)
+        if self.walls and (hindered := self._hindered(self.walls, states, inputs)).any():
+            inputs[hindered] = self.walls.wider.inputs(select(states, hindered))
+        return inputs
 
     def values(self, states: Array) -> Array:
-        return self.solver.values(states)
+        values = self.solver.values(states)
+        if self.walls:
+            hindered = self._hindered(self.walls, states, self.solver.inputs(states))
+            if hindered.any():
+                values[hindered] = self.walls.wider.values(select(states, hindered))
+        return values
+
+    def furthest(self, direction: Array) -> float | None:
+        """As the solver's."""
+        furthest = self.solver.furthest(direction)
+        if furthest is None or self.walls is None:
+            return furthest
+        start = (1 - tolerances.START_MARGIN) * furthest * direction[None]
+        if self.walls.may_hinder(start, self.solver.inputs(start))[0]:
+            return self.walls.wider.furthest(direction)
+        return furthest
+
+    def _hindered(self, walls: Walls, states: Array, inputs: Array) -> Mask:
+        return walls.may_hinder(states, inputs) & self.model.X.contains(states)
 
     def decide(self, states: Array) -> Decision:
         inputs = self.inputs(states)

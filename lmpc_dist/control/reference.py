@@ -13,7 +13,8 @@ from lmpc_dist.control.minmax import MinMaxSolver, require_small_tree, solve_dis
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.geometry.sets import Polytope
+from lmpc_dist.geometry.cvxpy_lock import CVXPY_LOCK
+from lmpc_dist.geometry.sets import ConvexSet, Polytope
 from lmpc_dist.model.polytopic import PolytopicModel
 
 # (ECOS's tolerance, widening of the constraints). On the boundary of the feasible set the problem
@@ -59,13 +60,16 @@ class ReferenceSolver(MinMaxSolver):
 
     def value_of_input(self, state: Array, first_input: Array) -> float:
         """The worst-case cost when the first input is imposed."""
-        cost, constraints, chosen = self._tree(cp.Constant(state))
-        return self._minimum(cp.Problem(cp.Minimize(cost), [*constraints, chosen == first_input]))
+        with CVXPY_LOCK:
+            cost, constraints, chosen = self._tree(cp.Constant(state))
+            constraints.append(chosen == first_input)
+            return self._minimum(cp.Problem(cp.Minimize(cost), constraints))
 
     def furthest(self, direction: Array) -> float | None:
-        distance = cp.Variable()
-        _, constraints, _ = self._tree(distance * direction, with_cost=False)
-        least = self._minimum(cp.Problem(cp.Minimize(-distance), constraints))
+        with CVXPY_LOCK:
+            distance = cp.Variable()
+            _, constraints, _ = self._tree(distance * direction, with_cost=False)
+            least = self._minimum(cp.Problem(cp.Minimize(-distance), constraints))
         if np.isnan(least):
             raise SolverError("ECOS could not find the furthest start. Try --solver lp.")
         return None if np.isinf(least) else -least
@@ -90,7 +94,9 @@ class ReferenceSolver(MinMaxSolver):
 
     def _solve(self, states: Array) -> Array:
         """Rows of (value, first input)."""
-        return np.reshape([self._solve_one(x) for x in states], (len(states), 1 + self.model.d))
+        with CVXPY_LOCK:
+            rows = [self._solve_one(state) for state in states]
+        return np.reshape(rows, (len(states), 1 + self.model.d))
 
     def _solve_one(self, state: Array) -> Array:
         problem, parameter, first_input = self._parametrised
@@ -98,7 +104,7 @@ class ReferenceSolver(MinMaxSolver):
         value = self._minimum(problem)
         if not np.isfinite(value):
             return np.full(1 + self.model.d, value)
-        return np.append(value, self.model.U.pull_inside(first_input.value[None]))
+        return np.append(value, first_input.value)
 
     def _minimum(self, problem: Any) -> float:
         # A goal that is one point takes more: a quadratic cost gives the input only to the square
@@ -162,5 +168,6 @@ class ReferenceSolver(MinMaxSolver):
         return cp.square(_CONE_SCALE * gap) @ weights / _CONE_SCALE**2
 
 
-def _inside(points: Any, polytope: Polytope, widening: Any = 0) -> Any:
-    return points @ polytope.H.T <= np.tile(polytope.h, (points.shape[0], 1)) + widening
+def _inside(points: Any, limits: ConvexSet, widening: Any = 0) -> Any:
+    H, h = limits.rows
+    return points @ H.T <= np.tile(h, (points.shape[0], 1)) + widening

@@ -1,13 +1,22 @@
 """Which min-max solver serves a problem, and with what horizon."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
-from lmpc_dist import registry
-from lmpc_dist.control.minmax import MinMaxController, MinMaxSolver
+import numpy as np
+
+from lmpc_dist import registry, tolerances
+from lmpc_dist.control.minmax import MinMaxController, MinMaxSolver, Walls
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.problem.sections import Learning
+
+# Solvers need bounded sets, so walls close open or distant limits. They stand this many times as
+# far out as the safe set reaches, and as much further again for states that come near them.
+# Walls far beyond the task would cost digits, and rounding would decide between equal inputs.
+_WALL_RATIO = 32
+_FURTHEST_WALLS = 10 * tolerances.RANGE
 
 
 @dataclass(frozen=True)
@@ -17,6 +26,7 @@ class ControllerSpec:
     solver: str
     horizon: int
     robust_horizon: int
+    nearest_walls: float = 0  # in internal units
 
     @classmethod
     def choose(cls, model: PolytopicModel, learning: Learning) -> "ControllerSpec":
@@ -48,5 +58,17 @@ class ControllerSpec:
         return found
 
     def build(self, model: PolytopicModel, Q: ConvexFunction) -> MinMaxController:
-        solver = self.solver_class.build(model, Q, self.horizon, self.robust_horizon)
-        return MinMaxController(model, solver, Q.domain)
+        reach = _WALL_RATIO * max(1.0, float(np.abs(Q.vertices).max()))
+        return self._build_within(model, Q, max(reach, self.nearest_walls))
+
+    def _build_within(
+        self, model: PolytopicModel, Q: ConvexFunction, reach: float
+    ) -> MinMaxController:
+        walled = replace(model, constraints=model.constraints.within(reach))
+        solver = self.solver_class.build(walled, Q, self.horizon, self.robust_horizon)
+        cuts_states, cuts_inputs = (bool(extent > reach) for extent in model.constraints.extents)
+        walls = None
+        if (cuts_states or cuts_inputs) and reach < _FURTHEST_WALLS:
+            build_wider = partial(self._build_within, model, Q, _WALL_RATIO * reach)
+            walls = Walls(reach=reach, cut_inputs=cuts_inputs, build_wider=build_wider)
+        return MinMaxController(model, solver, Q.domain, walls)

@@ -59,7 +59,7 @@ def add_product(total: Array, matrix: Array, points: Array) -> Array:
 
 
 def max_affine(slopes: Array, offsets: Array, points: Array) -> Array:
-    """max_i (slopes[i] . x + offsets[i]) for every point x."""
+    """max_i (slopes[i] . x + offsets[i]) for every point x. It is NaN unless x is finite."""
     result = np.empty(len(points))
     _max_affine(
         result, np.ascontiguousarray(slopes), np.ascontiguousarray(offsets), columns(points)
@@ -148,6 +148,10 @@ def _max_affine(result: Array, slopes: Array, offsets: Array, x: Array) -> None:
     for begin in range(0, m, _TILE):
         best = result[begin : begin + _TILE]
         count, best[:] = len(best), -np.inf
+        for axis in range(n):
+            coordinate = x[axis][begin : begin + count]
+            for i in range(count):
+                best[i] += 0 * coordinate[i]  # NaN for NaN and inf, which no comparison replaces
         first, last = x[0][begin : begin + count], x[n - 1][begin : begin + count]
         for plane in range(len(offsets)):
             a, c, b = slopes[plane, 0], slopes[plane, n - 1] if n > 1 else 0.0, offsets[plane]

@@ -17,6 +17,16 @@ from lmpc_dist.geometry.sets import ConvexSet, EmptySetError, Halfspaces
 
 _CHUNK_DOUBLINGS = 7
 _MOST_CHUNKS = 2000
+_RESPONSE_DOUBLINGS = 13
+
+
+def free_response(A: Array, start: Array) -> Array:
+    """(8192, n): the states of x+ = A x from `start` on. Those that only rounding moves are 0."""
+    states, leap = start[None], A
+    for _ in range(_RESPONSE_DOUBLINGS):
+        states, leap = np.vstack([states, states @ leap.T]), leap @ leap
+    peaks = np.abs(states).max(axis=0)
+    return np.where(peaks > tolerances.ZERO * peaks.max(), states, 0)
 
 
 def margins(A: Array, W: ConvexSet, H: Array, steps: int) -> Array:

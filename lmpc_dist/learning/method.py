@@ -6,12 +6,13 @@ some workers to the next Q and a typed result. A method holds no state itself, a
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, ParamSpec, Protocol, Self, TypeVar
 
 import pyarrow as pa
 
 from lmpc_dist import registry
+from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import Tables
@@ -22,7 +23,7 @@ from lmpc_dist.model.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.rollouts import Rollouts
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.simulation.tally import Tally, failure_table
 from lmpc_dist.simulation.world import World
 
 # Maps states (m, n) to values (m,), which are infinite outside the safe set.
@@ -113,7 +114,7 @@ class Method(ABC, Generic[QFunction]):
 
     @abstractmethod
     def manifest(self) -> dict[str, Any]:
-        """The entries of run.json that `restore` needs, `solver` and `goal` among them."""
+        """The entries of run.json that `restore` needs, `solver`, `units` and `goal` among them."""
 
     @classmethod
     @abstractmethod
@@ -163,22 +164,29 @@ class Method(ABC, Generic[QFunction]):
         self, setup: IterationSetup, Q: QFunction, previous_start: Array | None, workers: Workers
     ) -> tuple[ValueUpdate[QFunction], IterationResult]:
         start, validation = setup.simulator.start, Validation()
-        stalled = workers.compute(self.stalled, start, previous_start, Q)
+        try:
+            stalled, failures = workers.compute(self.stalled, start, previous_start, Q), 0
+        except SolverError:  # it is only a diagnosis, so the run goes on
+            stalled, failures = False, 1
         tally, update = self.learn(setup, Q, workers)
         if setup.validation:
             plan = workers.compute(self.validation, setup, update.Q, update.figures.certified)
             validation = workers.validate(*plan)
+        figures = update.figures
         result = IterationResult(
             iteration=setup.iteration,
             solver=setup.solver,
             start=start,
             cost_bound=setup.cost_bound,
             stalled=stalled,
+            crawling=setup.crawling,
+            out_of_range=setup.out_of_range,
             tally=tally,
-            update=update.figures,
+            update=replace(figures, solver_failures=figures.solver_failures + failures),
             validation=validation,
         )
-        return update, result
+        failed = failure_table(tally, validation.tally)
+        return replace(update, tables=update.tables | {"failures": failed}), result
 
 
 def method_class(problem: Problem) -> type[Method[Any]]:

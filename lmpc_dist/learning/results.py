@@ -35,6 +35,8 @@ class IterationResult:
     start: Array
     cost_bound: float
     stalled: bool
+    crawling: bool = False
+    out_of_range: bool = False
     tally: Tally  # of the learning roll-outs
     update: UpdateFigures
     validation: Validation
@@ -59,6 +61,8 @@ class IterationResult:
             "solver_failures": tally.solver_failures + self.update.solver_failures,
             **self.validation.figures(),
             "stalled": self.stalled,
+            "crawling": self.crawling,
+            "out_of_range": self.out_of_range,
             "solver": self.solver,
             "seconds": seconds,
         }

@@ -15,6 +15,9 @@ class IterationSetup:
     cost_bound: float  # of the controller's optimal plan from the start
     rollouts: int
     validation: int
+    default_keep: bool  # whether learning.keep was left out, so that long roll-outs may lower it
+    crawling: bool = False  # exploration moves so slowly that another method should be used
+    out_of_range: bool = False  # the start stops at a limit of this package, not of the problem
     block_factor: float  # larger where a roll-out is cheap beside sending a task
 
     def block_size(self, count: int) -> int:

@@ -33,8 +33,6 @@ def explored_start(direction: Array, furthest: float | None, margin: float) -> A
             "task.direction: every start on this line through the origin is infeasible. "
             "Choose a direction that passes the goal set, or a fixed task.start."
         )
-    if furthest == np.inf:
-        raise endless_direction()
     return (furthest - margin * abs(furthest)) * direction + 0.0
 
 

@@ -1,26 +1,42 @@
 """The limits on states and inputs, and whether the disturbance leaves room within them."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from functools import cached_property
 
 import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
-from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
+from lmpc_dist.model import sets
 from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.problem import sections
 from lmpc_dist.text import rounded_down
-
-SetKind = TypeVar("SetKind", bound=ConvexSet, covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Constraints(Generic[SetKind]):
+class Constraints:
     """x in `state` and u in `input`. Rows are numbered through the state's and then the input's."""
 
-    state: SetKind
-    input: SetKind
+    state: ConvexSet
+    input: ConvexSet
+
+    @classmethod
+    def of(cls, given: sections.Constraints, scaling: Scaling) -> "Constraints":
+        return cls(
+            state=sets.with_rows("constraints.state", given.state, scaling.state),
+            input=sets.with_rows("constraints.input", given.input, scaling.input),
+        )
+
+    @cached_property
+    def extents(self) -> tuple[float, float]:
+        """The largest coordinate of any state, and of any input. Either may be infinite."""
+        return float(np.abs(self.state.bounds).max()), float(np.abs(self.input.bounds).max())
+
+    def within(self, reach: float) -> "Constraints":
+        """Cut off where a coordinate exceeds `reach`, for solvers that need bounded sets."""
+        return Constraints(state=_within(self.state, reach), input=_within(self.input, reach))
 
     def under_gain(self, K: Array) -> tuple[Array, Array]:
         """All the limits as H x <= h, when u = K x."""
@@ -49,7 +65,8 @@ class Constraints(Generic[SetKind]):
         if not broken.any():
             return
         shares = np.where(broken, h / np.maximum(needed, tolerances.FLAT), np.inf)
-        row, share = int(shares.argmin()), shares.min()
+        share = shares.min()
+        row = int((shares <= share + tolerances.FLAT).argmax())  # so that rounding breaks no tie
         remedy = f"Shrink W by {1 - share:.1%}, to under {rounded_down(share, 3):g} of its size,"
         if h[row] <= 0:
             remedy = "The origin is not strictly inside this limit. Shift the coordinates,"
@@ -59,6 +76,12 @@ class Constraints(Generic[SetKind]):
             f"{key}: {name} breaks the limit {limit} for this disturbance.set. {remedy} widen "
             "the limit, or choose another gain in [goal]."
         )
+
+
+def _within(limits: ConvexSet, reach: float) -> ConvexSet:
+    if isinstance(limits, Box):
+        return Box(limits.lower.clip(min=-reach), limits.upper.clip(max=reach))
+    return Halfspaces(*limits.rows).within(reach)
 
 
 def _inequality(row: Array, bound: float, letter: str) -> str:

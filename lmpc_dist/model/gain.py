@@ -9,18 +9,33 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.problem import sections
+from lmpc_dist.problem.problem import Problem
 
 
-def goal_gain(dynamics: Dynamics, goal: sections.Goal, scaling: Scaling) -> Array:
-    """The gain that [goal] gives: the user's own, or the LQR gain of its weights."""
+def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
+    """The gain that [goal] gives, or else the LQR gain of [cost]."""
+    if problem.goal.sets_gain:
+        return _goal_gain(dynamics, problem.goal, scaling)
+    return lqr_gain(dynamics, *cost_weights(problem.cost, scaling), "cost")
+
+
+def cost_weights(cost: sections.Cost, scaling: Scaling) -> tuple[Array, Array]:
+    """Q and R of a quadratic cost, in internal units."""
+    Q = _scaled_weight(cost.state_weight, scaling.state)
+    R = _scaled_weight(cost.input_weight, scaling.input)
+    return Q / scaling.cost, R / scaling.cost
+
+
+def _goal_gain(dynamics: Dynamics, goal: sections.Goal, scaling: Scaling) -> Array:
+    """The user's own, or the LQR gain of the section's weights."""
     if goal.gain is not None:
         return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain)))
-    Q = scaled_weight(goal.state_weight, scaling.state)
-    R = scaled_weight(goal.input_weight, scaling.input)
+    Q = _scaled_weight(goal.state_weight, scaling.state)
+    R = _scaled_weight(goal.input_weight, scaling.input)
     return lqr_gain(dynamics, Q, R, "goal")
 
 
-def scaled_weight(weight: list[float] | list[list[float]] | None, units: Array) -> Array:
+def _scaled_weight(weight: list[float] | list[list[float]] | None, units: Array) -> Array:
     """A quadratic weight as a matrix on scaled entries. One that is left out is 1."""
     given = np.ones(len(units)) if weight is None else np.array(weight)
     matrix = np.diag(given) if given.ndim == 1 else (given + given.T) / 2

@@ -1,13 +1,15 @@
 """Where roll-outs are headed."""
 
 from dataclasses import dataclass
-from typing import Generic
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask, select
-from lmpc_dist.model.constraints import SetKind
+from lmpc_dist.geometry.sets import ConvexSet
+
+SetKind = TypeVar("SetKind", bound=ConvexSet, covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,10 +7,10 @@ import numpy as np
 
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
-from lmpc_dist.model.constraints import Constraints, SetKind
+from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.cost import Cost
 from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.model.goal import Goal
+from lmpc_dist.model.goal import Goal, SetKind
 from lmpc_dist.model.scaling import Scaling
 
 CostKind = TypeVar("CostKind", bound=Cost, covariant=True)
@@ -21,7 +21,7 @@ class Model(Generic[SetKind, CostKind]):
     """x+ = A x + B u + w, with x in X, u in U and w in W. The properties are that notation."""
 
     dynamics: Dynamics
-    constraints: Constraints[SetKind]
+    constraints: Constraints
     W: SetKind
     goal: Goal[SetKind]
     cost: CostKind
@@ -40,11 +40,11 @@ class Model(Generic[SetKind, CostKind]):
         return self.goal.gain
 
     @property
-    def X(self) -> SetKind:
+    def X(self) -> ConvexSet:
         return self.constraints.state
 
     @property
-    def U(self) -> SetKind:
+    def U(self) -> ConvexSet:
         return self.constraints.input
 
     @property

@@ -1,4 +1,4 @@
-"""The paper's model: every set lists its vertices, and O is nearly the minimal invariant set."""
+"""The paper's model: W and O list their vertices, and O is nearly the minimal invariant set."""
 
 from typing import TypeAlias
 
@@ -14,10 +14,11 @@ from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.cost import DistanceCost
 from lmpc_dist.model.disturbance import DisturbanceSet
 from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.model.gain import goal_gain, show_eigenvalue, slowest_eigenvalue
+from lmpc_dist.model.gain import chosen_gain, show_eigenvalue, slowest_eigenvalue
 from lmpc_dist.model.goal import Goal
 from lmpc_dist.model.model import Model
-from lmpc_dist.model.scaling import WORKING_RANGE, Scaling
+from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.model.task_units import task_units
 from lmpc_dist.problem import sections
 from lmpc_dist.problem.problem import Problem
 
@@ -25,16 +26,13 @@ PolytopicModel: TypeAlias = Model[Polytope, DistanceCost]
 
 
 def polytopic_model(
-    problem: Problem, stored_goal: tuple[Array, Array] | None = None
+    problem: Problem, scaling: Scaling | None = None, stored_goal: tuple[Array, Array] | None = None
 ) -> PolytopicModel:
-    """`stored_goal` is a run's gain and goal vertices, which are then not computed again."""
+    """A stored run gives its `scaling`, and its gain and goal vertices as `stored_goal`."""
     dynamics = Dynamics.of(problem.system)
-    scaling = Scaling.of(problem, dynamics)
-    dynamics, given = dynamics.scaled(scaling.state, scaling.input), problem.constraints
-    constraints = Constraints(
-        state=sets.listed("constraints.state", given.state, scaling.state, WORKING_RANGE),
-        input=sets.listed("constraints.input", given.input, scaling.input, WORKING_RANGE),
-    )
+    scaling = scaling or task_units(problem, dynamics, problem.learning.horizon)
+    dynamics = dynamics.scaled(scaling.state, scaling.input)
+    constraints = Constraints.of(problem.constraints, scaling)
     disturbance = DisturbanceSet.of(problem.disturbance.set, dynamics, scaling, list_corners=True)
     W = disturbance.W.listed()
     limits.require_for_minmax(
@@ -44,7 +42,7 @@ def polytopic_model(
         "Enclose it in a box.",
     )
     if stored_goal is None:
-        K = goal_gain(dynamics, problem.goal, scaling)
+        K = chosen_gain(problem, dynamics, scaling)
         vertices = _goal_set(dynamics, K, constraints, W, problem.goal, scaling).vertices
     else:
         K, vertices = scaling.internal_gain(stored_goal[0]), stored_goal[1] / scaling.state
@@ -65,7 +63,7 @@ def polytopic_model(
 def _goal_set(
     dynamics: Dynamics,
     K: Array,
-    constraints: Constraints[Polytope],
+    constraints: Constraints,
     W: Polytope,
     goal: sections.Goal,
     scaling: Scaling,

@@ -8,40 +8,39 @@ from lmpc_dist import limits, tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import final_margins, maximal_invariant_set
-from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
-from lmpc_dist.model import gain, sets
+from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
+from lmpc_dist.model import gain
 from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.cost import QuadraticCost
 from lmpc_dist.model.disturbance import DisturbanceSet
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.goal import Goal
 from lmpc_dist.model.model import Model
-from lmpc_dist.model.scaling import WORKING_RANGE, Scaling
+from lmpc_dist.model.polytopic import PolytopicModel
+from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.model.task_units import task_units
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Set
 
 QuadraticModel: TypeAlias = Model[ConvexSet, QuadraticCost]
 
-# An open goal set may need infinitely many rows, so it is closed here: well beyond any start.
-_GOAL_RANGE = 10 * WORKING_RANGE
+# An open goal set may need infinitely many rows, so it is closed this many units out.
+GOAL_RANGE = 1e4
 
 
 def quadratic_model(
-    problem: Problem, stored_goal: tuple[Array, Array, Array] | None = None
+    problem: Problem,
+    scaling: Scaling | None = None,
+    stored_goal: tuple[Array, Array, Array] | None = None,
 ) -> QuadraticModel:
-    """`stored_goal` is a run's gain and its goal set's H and h, which are not computed again."""
+    """A stored run gives its `scaling`, and its gain and goal set's H and h as `stored_goal`."""
     dynamics = Dynamics.of(problem.system)
-    scaling = Scaling.of(problem, dynamics)
+    scaling = scaling or task_units(problem, dynamics)
     dynamics = dynamics.scaled(scaling.state, scaling.input)
-    constraints = Constraints(
-        state=_with_rows("constraints.state", problem.constraints.state, scaling.state),
-        input=_with_rows("constraints.input", problem.constraints.input, scaling.input),
-    )
+    constraints = Constraints.of(problem.constraints, scaling)
     W = DisturbanceSet.of(problem.disturbance.set, dynamics, scaling, list_corners=False).W
-    Q = gain.scaled_weight(problem.cost.state_weight, scaling.state) / scaling.cost
-    R = gain.scaled_weight(problem.cost.input_weight, scaling.input) / scaling.cost
+    Q, R = gain.cost_weights(problem.cost, scaling)
     if stored_goal is None:
-        K = _gain(problem, dynamics, Q, R, scaling)
+        K = _gain(problem, dynamics, scaling)
         cost = _checked_cost(dynamics, K, Q, R)
         goal_set = _goal_set(dynamics, K, constraints, W, scaling)
     else:
@@ -54,26 +53,37 @@ def quadratic_model(
     )
 
 
+def seeding_model(model: PolytopicModel) -> QuadraticModel:
+    """The paper's model as the tube controller needs it, with a gain that leads into its O.
+
+    That is O's own gain. Without disturbance any gain does, so a quadratic cost gets its LQR.
+    """
+    dynamics, K, exponent = model.dynamics, model.K, 1 if model.cost.quadratic else 2
+    Q, R = (np.diag(w**exponent) for w in (model.cost.state_weights, model.cost.input_weights))
+    if model.cost.quadratic and not model.W.vertices.any():
+        K = gain.lqr_gain(dynamics, Q, R, "cost")
+    goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
+    return Model(
+        dynamics=dynamics,
+        constraints=model.constraints,
+        W=model.W,
+        goal=Goal(gain=K, set=goal_set),
+        cost=QuadraticCost.of(dynamics, K, Q, R),
+        scaling=model.scaling,
+    )
+
+
 def time_constant(model: QuadraticModel) -> float:
     """Of the slowest mode under u = K x, in steps: 1 / (1 - spectral radius)."""
     return 1 / (1 - abs(gain.slowest_eigenvalue(model.A + model.B @ model.K)))
 
 
-def _with_rows(key: str, given: Set, units: Array) -> ConvexSet:
-    """Only limits that are given by their vertices need a hull."""
-    build = sets.scaled if given.vertices is None else sets.listed
-    return build(key, given, units)
-
-
-def _gain(problem: Problem, dynamics: Dynamics, Q: Array, R: Array, scaling: Scaling) -> Array:
-    if problem.goal.sets_gain:
-        section, K = "goal", gain.goal_gain(dynamics, problem.goal, scaling)
-    else:
-        section, K = "cost", gain.lqr_gain(dynamics, Q, R, "cost")
+def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
+    K = gain.chosen_gain(problem, dynamics, scaling)
     # A mode on the unit circle that no weight sees stays there, but for rounding.
     slowest = gain.slowest_eigenvalue(dynamics.A + dynamics.B @ K)
     if problem.goal.gain is None and abs(slowest) > tolerances.MARGINAL:
-        raise gain.no_stabilising_gain(section)
+        raise gain.no_stabilising_gain("goal" if problem.goal.sets_gain else "cost")
     return K
 
 
@@ -92,17 +102,17 @@ def _checked_cost(dynamics: Dynamics, K: Array, Q: Array, R: Array) -> Quadratic
 def _goal_set(
     dynamics: Dynamics,
     K: Array,
-    constraints: Constraints[ConvexSet],
+    constraints: Constraints,
     W: ConvexSet,
     scaling: Scaling,
 ) -> Halfspaces:
     closed_loop = dynamics.A + dynamics.B @ K
     H, h = constraints.under_gain(K)
     constraints.require_room(K, final_margins(closed_loop, W, H), True, scaling)
-    walls, distances = _walls(constraints.state, closed_loop, W).rows
-    found = maximal_invariant_set(
-        closed_loop, W, np.vstack([H, walls]), np.append(h, distances), limits.GOAL_ROWS
-    )
+    axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
+    far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
+    closed = Halfspaces.of(H, h).within(far)
+    found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
     if found is None:
         slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))
         raise InputError(
@@ -111,12 +121,3 @@ def _goal_set(
             "or a longer sampling time."
         )
     return found
-
-
-def _walls(X: ConvexSet, closed_loop: Array, W: ConvexSet) -> Box:
-    """Closes the sides on which X is open."""
-    lower, upper = X.bounds
-    axes = np.eye(X.dimension)
-    wander = final_margins(closed_loop, W, np.vstack([axes, -axes])).max()
-    far = _GOAL_RANGE * max(wander, 1)
-    return Box(np.where(np.isinf(lower), -far, -np.inf), np.where(np.isinf(upper), far, np.inf))

@@ -1,17 +1,13 @@
-"""Internal units, in which states, inputs and costs are of order 1."""
+"""Internal units, in which the task's states, inputs and costs are of order 1."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.model import sets
-from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.problem.problem import Problem
-
-_STEPS = 20  # a state's unit is how far this many steps can move it, or its limit if that is less
-# Open state limits are closed at least this many units out, so that every set is bounded.
-WORKING_RANGE = 1e3
+from lmpc_dist.problem.sections import Cost
 
 
 @dataclass(frozen=True)
@@ -23,29 +19,18 @@ class Scaling:
     cost: float
 
     @classmethod
-    def of(cls, problem: Problem, dynamics: Dynamics) -> "Scaling":
-        limits = problem.constraints
-        state_limit = extent(*sets.bounds("constraints.state", limits.state))
-        input_limit = extent(*sets.bounds("constraints.input", limits.input))
-        disturbance = extent(*sets.finite_bounds("disturbance.set", problem.disturbance.set))
-        if dynamics.E is not None:
-            disturbance = np.abs(dynamics.E) @ disturbance
-        # An input with no limit says nothing about how far the state will go.
-        reach = _reach(dynamics, np.where(np.isinf(input_limit), 0, input_limit), disturbance)
-        state = np.where(reach > 0, np.minimum(reach, state_limit), state_limit)
-        if np.isinf(input_limit).any():
-            state = np.where(np.isinf(state_limit), state, state_limit)
-        state = np.maximum(np.where(np.isinf(state), 0, state), np.abs(problem.task.start or 0))
-        state = power_of_two(state)
-        with np.errstate(divide="ignore"):
-            # The input that moves some state over its whole range in one step.
-            crossing = (2 * state[:, None] / np.abs(dynamics.B)).min(axis=0)
-        inputs = power_of_two(np.minimum(input_limit, crossing))
+    def of(cls, state: Array, inputs: Array, cost: Cost) -> "Scaling":
+        """From the sizes of the states and inputs. The cost's unit is its largest term at those."""
+        state, inputs = power_of_two(state), power_of_two(inputs)
         costs = np.append(
-            state**problem.cost.exponent * _diagonal(problem.cost.state_weight),
-            inputs**problem.cost.exponent * _diagonal(problem.cost.input_weight),
+            state**cost.exponent * _diagonal(cost.state_weight),
+            inputs**cost.exponent * _diagonal(cost.input_weight),
         )
         return cls(state, inputs, float(power_of_two(costs.max())))
+
+    @classmethod
+    def from_dict(cls, units: Mapping[str, Any]) -> "Scaling":
+        return cls(np.array(units["state"], float), np.array(units["input"], float), units["cost"])
 
     def user_gain(self, K: Array) -> Array:
         return K * self.input[:, None] / self.state
@@ -62,16 +47,6 @@ def extent(lower: Array, upper: Array) -> Array:
 def power_of_two(sizes: Array) -> Array:
     """The nearest, or 1 for a size that is 0 or infinite."""
     return np.exp2(np.round(np.log2(np.where((sizes > 0) & np.isfinite(sizes), sizes, 1))))
-
-
-def _reach(dynamics: Dynamics, inputs: Array, disturbances: Array) -> Array:
-    """How far inputs and disturbances of these sizes can move each state in `_STEPS` steps."""
-    damped = dynamics.A / max(1.0, np.abs(np.linalg.eigvals(dynamics.A)).max())
-    reach = np.zeros(len(damped))
-    for step in range(_STEPS):
-        power = np.linalg.matrix_power(damped, step)
-        reach += np.abs(power @ dynamics.B) @ inputs + np.abs(power) @ disturbances
-    return reach
 
 
 def _diagonal(weight: list[float] | list[list[float]]) -> Array:

@@ -11,6 +11,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Box, ConvexSet, EmptySetError, Halfspaces, Points, Polytope
 from lmpc_dist.problem.sections import Set
 
+_FURTHEST_VERTEX = 10**7
 _UNLISTED_FORMS = {"disturbance.set": "Give it as a box, which system.E may turn and stretch."}
 
 
@@ -24,8 +25,20 @@ def scaled(key: str, given: Set, units: Array) -> ConvexSet:
         return Halfspaces.of(np.array(given.H) * units, np.array(given.h))
 
 
-def listed(key: str, given: Set, units: Array, reach: float = np.inf) -> Polytope:
-    """The same with its vertices, cut off where a coordinate exceeds `reach`."""
+def with_rows(key: str, given: Set, units: Array) -> ConvexSet:
+    """The same for limits, which must have rows. Only those given by vertices need a hull."""
+    if given.vertices is None:
+        return scaled(key, given, units)
+    if np.abs(given.vertices / units).max() > _FURTHEST_VERTEX:
+        raise InputError(
+            f"{key}: a vertex lies over {_FURTHEST_VERTEX:,} times further out than the task goes, "
+            "so rounding would move the set's other sides. Give it as a box, or as { H, h }."
+        )
+    return listed(key, given, units)
+
+
+def listed(key: str, given: Set, units: Array) -> Polytope:
+    """The same for a bounded set, with its vertices."""
     limits.require_at_most(
         f"{key}: dimensions of a set whose facets and vertices must be listed",
         len(units),
@@ -39,7 +52,7 @@ def listed(key: str, given: Set, units: Array, reach: float = np.inf) -> Polytop
         "Use a simpler set.",
     )
     with _refusing_empty(key):
-        return scaled(key, given, units).listed(reach)
+        return scaled(key, given, units).listed()
 
 
 def bounds(key: str, given: Set) -> tuple[Array, Array]:

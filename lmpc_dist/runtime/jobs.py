@@ -12,14 +12,12 @@ from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import Tally
 
-_MOST_KEPT = 2**16  # roll-outs that one block returns in full
 
-
-def blocks(count: int, size: int, kept: int = 0) -> Iterator[range]:
-    """`count` roll-outs in blocks of `size`, which are smaller where many are `kept` in full."""
+def blocks(count: int, size: int, kept: int = 0, most_kept: int = 0) -> Iterator[range]:
+    """`count` roll-outs in blocks of `size`, but with at most `most_kept` of the first `kept`."""
     begin = 0
     while begin < count:
-        length = min(size, _MOST_KEPT) if kept - begin > _MOST_KEPT else size
+        length = min(size, most_kept) if kept - begin > most_kept else size
         end = min(begin + length, count)
         yield range(begin, end)
         begin = end

@@ -17,6 +17,9 @@ from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import Tally
 
+_DEFAULT_KEPT_STEPS = 500_000  # of an iteration, if learning.keep is left out
+_KEPT_STEPS_IN_A_BLOCK = 1_000_000
+
 
 @dataclass(frozen=True)
 class MonteCarlo:
@@ -33,8 +36,13 @@ class MonteCarlo:
         self.observer.began(f"Iteration {setup.iteration}: roll-outs", count)
         key = stream_key(self.learning.seed, Purpose.LEARNING, setup.iteration)
         kept = min(self.learning.kept, count)
+        if setup.default_keep:
+            kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
+        most_kept = self.compute(simulator.fitting, kept, _KEPT_STEPS_IN_A_BLOCK)
         job = LearningJob(simulator, key, kept, reduction.reduce if reduction else discard)
-        for block in self.executor.map(job, blocks(count, setup.block_size(count), kept)):
+        for block in self.executor.map(
+            job, blocks(count, setup.block_size(count), kept, most_kept)
+        ):
             tally = Tally.from_table(block.tally)
             total.add(tally)
             if reduction is not None:

@@ -188,13 +188,15 @@ class UserSampler:
             self._drawn.clear()
         rows = [self._batch(key, rollout, call)[row] for rollout in rollouts.tolist()]
         points = np.reshape(rows, (len(rollouts), len(self.units)))
-        outside = ~self.W.contains(points) | np.isnan(points).any(axis=1)
+        outside = ~self.W.contains(points)
         if outside.any():
             i = outside.argmax()
+            fault = "is outside disturbance.set. Truncate the sampler or enlarge the set"
+            if not np.isfinite(points[i]).all():
+                fault = "is not finite. Make the sampler return numbers within disturbance.set"
             raise InputError(
                 f"disturbance.sampler drew {(points[i] * self.units).tolist()} for roll-out "
-                f"{rollouts[i]}, step {step}, which is outside disturbance.set. Truncate the "
-                "sampler or enlarge the set."
+                f"{rollouts[i]}, step {step}, which {fault}."
             )
         return points
 

@@ -2,14 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.control.controller import Controller, Decision
+from lmpc_dist.control.controller import Controller, Decision, without_rounding
+from lmpc_dist.control.tube.schedule import Schedule
+from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product, select
 from lmpc_dist.simulation.rollouts import Rollouts, Step, add_up_costs
 from lmpc_dist.simulation.world import World
+
+_BATCH_NUMBERS = 20_000_000  # that a batch may hold over all its steps
+_SMALLEST_BATCH = 64
+_TRIAL_ROLLOUTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,15 +26,35 @@ class Simulator:
     start: Array
     max_steps: int
     settle_steps: int = 0
-    batch_size: int = 16_384  # large enough to hide Python's overhead, small enough for the cache
+    schedule: Schedule | None = None  # followed from the start, in place of the controller
+    planned_steps: int | None = None  # to the goal set, if the controller knows
+    largest_batch: int = 16_384  # enough to hide Python's overhead, and few enough for the cache
 
     def batches(self, key: int, block: range) -> Iterator[Rollouts]:
-        for begin in block[:: self.batch_size]:
-            yield self.run(key, np.arange(begin, min(begin + self.batch_size, block.stop)))
+        """A batch holds all its steps, so the longer the roll-outs, the fewer it has."""
+        model = self.controller.model
+        most_steps = _BATCH_NUMBERS // (2 * model.n + model.d + 4)
+        size = max(self.fitting(min(len(block), self.largest_batch), most_steps), _SMALLEST_BATCH)
+        for begin in block[::size]:
+            yield self.run(key, np.arange(begin, min(begin + size, block.stop)))
+
+    def fitting(self, count: int, steps: int) -> int:
+        """How many of `count` roll-outs have no more than about this many steps together."""
+        if count * (self.max_steps + self.settle_steps) <= steps:
+            return count
+        return min(count, max(steps // self._length, 1))
+
+    @cached_property
+    def _length(self) -> int:
+        """The states of a roll-out. A trial's are the same for every worker and every seed."""
+        if self.planned_steps is not None:
+            return self.planned_steps + self.settle_steps + 1
+        return len(self.run(0, np.arange(_TRIAL_ROLLOUTS)).steps)
 
     def run(self, key: int, numbers: Indices) -> Rollouts:
         """A roll-out ends `settle_steps` after its first state in O, or at its first outside X.
 
+        It also ends after an input outside U, which is applied and stored as it is.
         It is unfinished if it has not reached O after `max_steps`.
         """
         model = self.controller.model
@@ -35,24 +62,28 @@ class Simulator:
         arrivals = np.full(len(numbers), np.inf)
         steps: list[Step] = []
         violations = unfinished = fallbacks = failures = 0
+        overdriven = np.zeros(len(numbers), dtype=bool)  # whether the last input broke a limit
         while len(members):
             time, state_costs = len(steps), model.cost.state(states)
             in_goal = done = model.goal.reached(states, state_costs)
             if self.settle_steps:
                 arrivals[members[in_goal]] = np.minimum(arrivals[members[in_goal]], time)
                 done = arrivals[members] + self.settle_steps <= time
-            failed = ~model.X.contains(states, tolerances.VIOLATION)
+            failed = overdriven | ~model.X.contains(states, tolerances.VIOLATION)
             violations += int(np.count_nonzero(failed))
             if time == self.max_steps:
                 late = ~(done | failed) & (arrivals[members] > time)
                 unfinished, failed = int(late.sum()), failed | late
             moving = ~(done | failed)
             current, movers = select(states, moving), members[moving]
-            decision = self._decide(current, in_goal[moving])
+            decision = self.decide(current, in_goal[moving], time)
             fallbacks += decision.fallbacks
             failures += decision.solver_failures
-            inputs = model.U.pull_inside(decision.inputs)
+            _require_finite("controller's input", decision.inputs, numbers, movers, time)
+            inputs, overdriven = without_rounding(model.U, decision.inputs)
             following, disturbances = self.world.step(current, inputs, key, numbers[movers], time)
+            _require_finite("disturbance", disturbances, numbers, movers, time)
+            _require_finite("next state", following, numbers, movers, time)
             ends = np.zeros(len(members))
             if done.any():
                 ends[done] = model.cost.final(select(states, done))
@@ -81,8 +112,10 @@ class Simulator:
             arrivals=arrivals if self.settle_steps else None,
         )
 
-    def _decide(self, states: Array, in_goal: Mask) -> Decision:
-        """u = K x in the goal set, and the controller's input elsewhere."""
+    def decide(self, states: Array, in_goal: Mask, time: int) -> Decision:
+        """The schedule's input, or else u = K x in the goal set and the controller's elsewhere."""
+        if self.schedule is not None:
+            return Decision(inputs=self.schedule.inputs(states, time))
         if not in_goal.any():
             return self.controller.decide(states)
         K, outside = self.controller.model.K, ~in_goal
@@ -93,3 +126,14 @@ class Simulator:
             return replace(decision, inputs=inputs)
         corrections[outside] = decision.corrections
         return replace(decision, inputs=inputs, corrections=corrections)
+
+
+def _require_finite(what: str, values: Array, numbers: Indices, movers: Indices, time: int) -> None:
+    if np.isfinite(values).all():
+        return
+    row = np.isfinite(values).all(axis=1).argmin()
+    found = "NaN" if np.isnan(values[row]).any() else "infinite"
+    raise SolverError(
+        f"The {what} of roll-out {numbers[movers[row]]} is {found} at step {time}. If the plant "
+        "diverges, give constraints.state finite limits, at which such a roll-out ends."
+    )

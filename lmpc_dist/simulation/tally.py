@@ -1,12 +1,14 @@
 """Counts and costs of roll-outs, which add up across blocks."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist.geometry.tables import to_table
+from lmpc_dist.geometry.tables import names, to_table
 from lmpc_dist.simulation.rollouts import Rollouts
+
+_MOST_FAILED = 100  # whose numbers are remembered
 
 
 @dataclass
@@ -22,6 +24,7 @@ class Tally:
     cost_sum: float = 0.0
     cost_max: float = -np.inf
     costliest: int = 0
+    failed: tuple[int, ...] = ()  # the first few that broke a constraint or ran out of steps
 
     @classmethod
     def of(cls, batch: Rollouts) -> "Tally":
@@ -36,15 +39,20 @@ class Tally:
             cost_sum=float(np.maximum(costs, 0).sum()),
             cost_max=float(costs.max()),
             costliest=int(batch.numbers[costs.argmax()]),
+            failed=tuple(batch.numbers[np.isnan(batch.costs)][:_MOST_FAILED].tolist()),
         )
 
     @classmethod
     def from_table(cls, table: pa.Table) -> "Tally":
-        return cls(**{field.name: table[field.name][0].as_py() for field in fields(cls)})
+        row = {name: table[name][0].as_py() for name in table.column_names}
+        failed = tuple(row.pop(name) for name in table.column_names if name.startswith("failed"))
+        return cls(**row, failed=failed)
 
     def to_table(self) -> pa.Table:
-        """One row, with a column for each field."""
-        return to_table({name: np.array([value]) for name, value in asdict(self).items()})
+        """One row, with a column for each field, and failed1, failed2 and so on."""
+        row = asdict(self)
+        row |= dict(zip(names("failed", len(self.failed)), row.pop("failed"), strict=True))
+        return to_table({name: np.array([value]) for name, value in row.items()})
 
     def add(self, other: "Tally") -> None:
         self.rollouts += other.rollouts
@@ -54,9 +62,17 @@ class Tally:
         self.fallbacks += other.fallbacks
         self.solver_failures += other.solver_failures
         self.cost_sum += other.cost_sum
+        self.failed = (self.failed + other.failed)[:_MOST_FAILED]
         if other.cost_max > self.cost_max:
             self.cost_max, self.costliest = other.cost_max, other.costliest
 
     @property
     def finished(self) -> int:
         return self.rollouts - self.violations - self.unfinished
+
+
+def failure_table(learning: Tally, validation: Tally) -> pa.Table:
+    """The failed roll-outs' numbers. The column `validation` is 1 for those of that phase."""
+    counts = len(learning.failed), len(validation.failed)
+    numbers = np.array(learning.failed + validation.failed, dtype=np.int64)
+    return to_table({"rollout": numbers, "validation": np.repeat([0, 1], counts)})

@@ -6,8 +6,8 @@ from lmpc_dist.geometry.tables import names
 
 RISKS = ["epsilon", "gamma", "exit_probability", "violation_probability"]
 TROUBLES = ["violations", "unfinished", "fallbacks", "solver_failures"]
-# What a row of format 1 says in the columns that it lacks.
-OLDER_ROWS = {"tails": math.nan, "converged": False}
+# What a row of an older format says in the columns that it lacks.
+OLDER_ROWS = {"tails": math.nan, "converged": False, "crawling": False, "out_of_range": False}
 
 
 def columns(n: int) -> list[str]:
@@ -36,4 +36,6 @@ def columns(n: int) -> list[str]:
         "seconds",
         "tails",
         "converged",
+        "crawling",
+        "out_of_range",
     ]

@@ -21,7 +21,7 @@ from tests.support import paper
 @pytest.mark.parametrize("distribution", ["uniform", "vertices"])
 def test_any_split_into_blocks_gives_the_same_update(distribution):
     method = SampledLearning.of(paper({"disturbance.distribution": distribution}))
-    simulator, updates = method.first_setup().simulator, []
+    simulator, updates = method.preparation().setup.simulator, []
     (pilot := Sample(2)).add_rollouts(simulator.run(5, np.arange(500)))
     for cuts, head_start in (([], None), ([1, 3, 700, 4000], None), ([700, 701], pilot)):
         total = Sample(2)

@@ -5,7 +5,8 @@ a fixed grid. An anchor depends only on its cell, so the result does not depend 
 has solved before, as it would if each solve continued from the last.
 """
 
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +36,10 @@ class LpSolver(MinMaxSolver):
     horizon: int
     depth: int
     tree: Tree
+    # The programs are reused, so threads take turns.
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _programs: list[LinearProgram] = field(default_factory=list)
+    _anchors: dict[bytes, Snapshot] = field(default_factory=dict)
 
     @classmethod
     def step_seconds(cls, model: PolytopicModel) -> float:
@@ -52,20 +57,22 @@ class LpSolver(MinMaxSolver):
         return cls(model, Q, horizon, depth, Tree.of(model, Q, horizon, depth))
 
     def inputs(self, states: Array) -> Array:
-        return solve_distinct(self._solve, states)[:, 1:]
+        with self._lock:
+            return solve_distinct(self._solve, states)[:, 1:]
 
     def values(self, states: Array) -> Array:
-        return solve_distinct(self._solve, states)[:, 0] + self.model.cost.state(states)
+        with self._lock:
+            return solve_distinct(self._solve, states)[:, 0] + self.model.cost.state(states)
 
     def furthest(self, direction: Array) -> float | None:
-        n, X, size = self.model.n, self.model.X, len(self.tree.lower)
+        n, (H, h), size = self.model.n, self.model.X.rows, len(self.tree.lower)
         # The last variable is the distance here, since costs play no part.
         program, lower = LinearProgram(), np.append(self.tree.lower[:-1], -np.inf)
         program.reset(-np.eye(1, size, size - 1)[0], lower, self.tree.upper)
         length = np.abs(direction).max()
         line = np.column_stack([np.eye(n, size - 1), -direction / length])
         program.add_rows(line, np.zeros(n), np.zeros(n))
-        program.add_rows(X.H @ np.eye(n, size), X.h)
+        program.add_rows(H @ np.eye(n, size), h)
         distance = solve_together([program], self.tree, with_costs=False)[0, -1]
         if np.isnan(distance):
             raise SolverError("HiGHS could not find the furthest start. Try a shorter horizon.")
@@ -75,16 +82,8 @@ class LpSolver(MinMaxSolver):
         shorter = self.horizon - 1
         return self.build(self.model, self.Q, shorter, self.depth) if shorter else None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    @cached_property
-    def _programs(self) -> list[LinearProgram]:
-        return []
-
-    @cached_property
-    def _anchors(self) -> dict[bytes, Snapshot]:
-        return {}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self.Q, self.horizon, self.depth, self.tree)
 
     @cached_property
     def _cell(self) -> Array:

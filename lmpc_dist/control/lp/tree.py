@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array, Indices, add_product
-from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
 from lmpc_dist.geometry.distance import Distance, PlanarDistance
+from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.model.polytopic import PolytopicModel
 
 
@@ -72,15 +73,15 @@ class Tree:
         state, columns, offsets = np.eye(n), np.arange(n)[None], np.zeros((1, n))
         errors = np.zeros((0, len(W.vertices), n))
         explosive = horizon * np.log10(max(np.abs(np.linalg.eigvals(model.A)).max(), 1)) > 2
+        (low, high), furthest = model.U.bounds, np.abs(model.X.bounds).max(axis=0)
         for level in range(horizon):
             # The variable is u - gain x, which keeps an unstable A's powers out of the rows.
             gain = model.K if explosive and level > 0 else np.zeros_like(model.K)
-            low, high = model.U.bounds
-            room = model.X.support(gain), model.X.support(-gain)
-            columns = np.hstack([columns, variables(len(columns), low - room[0], high + room[1])])
+            room = np.abs(gain) @ furthest
+            columns = np.hstack([columns, variables(len(columns), low - room, high + room)])
             state = np.hstack([state, np.zeros((n, d))])
             chosen = np.eye(columns.shape[1])[-d:] + gain @ state
-            limit = PlanarDistance.beyond(model.U)
+            limit = _beyond(model.U)
             add(limit, model.cost.input, errors @ model.K.T, chosen, offsets @ gain.T)
             state = model.A @ state + model.B @ chosen
             offsets = offsets @ (model.A + model.B @ gain).T
@@ -92,8 +93,8 @@ class Tree:
                 older = errors @ (model.A + model.B @ model.K).T
                 errors = np.concatenate([older, (W.vertices - W.centre)[None]])
             if level < horizon - 1:
-                add(PlanarDistance.beyond(model.X), model.cost.state, errors, state, offsets)
-        safe_set = PlanarDistance.beyond(Q.domain)
+                add(_beyond(model.X), model.cost.state, errors, state, offsets)
+        safe_set = _beyond(Q.domain)
         add(safe_set, PlanarDistance(Q.planes), errors, state, offsets)
         variables(1, np.zeros(1), np.full(1, np.inf))
         paths = [
@@ -103,3 +104,9 @@ class Tree:
         ]
         bounds = np.concatenate(lower), np.concatenate(upper)
         return cls(tuple(constraints), tuple(costs), np.column_stack(paths), *bounds)
+
+
+def _beyond(limits: ConvexSet) -> PlanarDistance:
+    """How far a point lies past the set's most violated row."""
+    H, h = limits.rows
+    return PlanarDistance(Planes(H, -h))

@@ -67,11 +67,13 @@ class TubeController:
 
     def decide(self, states: Array) -> Decision:
         corrections, costs = self._solve(states)
-        stuck = ~np.isfinite(costs)
+        stuck, feedback = ~np.isfinite(costs), states @ self.model.K.T
+        inputs = feedback + corrections
         if stuck.any():
-            corrections[stuck] = self._best_effort(states[stuck])
+            wanted = feedback[stuck] + self._best_effort(states[stuck])
+            inputs[stuck] = self.model.U.pull_inside(wanted)
         return Decision(
-            inputs=states @ self.model.K.T + corrections,
+            inputs=inputs,
             fallbacks=int(stuck.sum()),
             solver_failures=int(np.isnan(costs).sum()),
             corrections=costs,
@@ -92,7 +94,7 @@ class TubeController:
     def _best_effort(self, states: Array) -> Array:
         """c_0 when the margins are given up, and then the limits on the state.
 
-        If even that fails it is 0, and the caller's saturation of u = K x is all that is left.
+        If even that fails it is 0, and saturating u = K x is all that is left.
         """
         program = self.program
         corrections, pending = np.zeros((len(states), self.model.d)), np.arange(len(states))

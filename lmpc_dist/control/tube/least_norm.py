@@ -72,13 +72,18 @@ class LeastNormProgram:
         pairs = Halfspaces.of(np.vstack([rows, -rows]), bounds)
         return LinearImage(np.eye(n, self.variables + n, self.variables), pairs)
 
-    def furthest(self, direction: Array, origin: Array | None = None) -> float | None:
-        """The largest t for which origin + t * direction is feasible, or None if there is none."""
+    def furthest(
+        self, direction: Array, origin: Array | None = None, most: float = np.inf
+    ) -> float | None:
+        """The largest t up to `most` for which origin + t * direction is feasible, if any is."""
         shift = 0 if origin is None else self.S @ origin
+        along = np.eye(1, self.variables + 1, self.variables)
         rows = np.column_stack([self.M, self.S @ direction]) * self.lengths[:, None]
         lower, upper = ((bound - shift) * self.lengths for bound in (self.lower, self.upper))
-        along = np.eye(1, self.variables + 1, self.variables)[0]
-        point = ExtremePoints(rows, lower, upper).maximiser(along, tolerances.FURTHEST)
+        points = ExtremePoints(
+            np.vstack([rows, along]), np.append(lower, -np.inf), np.append(upper, most)
+        )
+        point = points.maximiser(along[0], tolerances.FURTHEST)
         return None if point is None else float(point[-1])
 
 

@@ -34,11 +34,8 @@ class ConvexSet(ABC):
         """max over the set of a . x, for each direction a; infinite where the set is open."""
 
     @abstractmethod
-    def listed(self, reach: float = np.inf) -> "Polytope":
-        """The set with all its vertices and facets, whose number may grow exponentially.
-
-        Half-spaces are cut off where a coordinate exceeds `reach`, so that open sets have vertices.
-        """
+    def listed(self) -> "Polytope":
+        """A bounded set with all its vertices and facets, whose number may grow exponentially."""
 
     @cached_property
     def rows(self) -> tuple[Array, Array]:
@@ -57,7 +54,7 @@ class ConvexSet(ABC):
         return bool((upper - lower <= tolerances.FLAT).all())
 
     def excess(self, points: Array) -> Array:
-        """How far each point lies beyond its most violated row; at most 0 inside."""
+        """How far each point lies beyond its most violated row: at most 0 inside, NaN for NaN."""
         H, h = self.rows
         return max_affine(H, -h, points)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lmpc_dist import dimensions
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets.base import ConvexSet
 from lmpc_dist.geometry.sets.polytope import Polytope, box_halfspaces
@@ -41,11 +42,14 @@ class Box(ConvexSet):
         corners = np.where(directions > 0, self.upper, np.where(directions < 0, self.lower, 0))
         return np.asarray((directions * corners).sum(axis=1))
 
-    def listed(self, reach: float = np.inf) -> Polytope:
-        return Polytope.from_halfspaces_within(*self.rows, reach)
+    def listed(self) -> Polytope:
+        return Polytope.from_halfspaces(*self.rows)
 
     def excess(self, points: Array) -> Array:
-        return np.asarray(np.maximum(points - self.upper, self.lower - points).max(axis=1))
+        if len(self.lower) <= dimensions.BOX_AS_ROWS:
+            return super().excess(points)
+        with np.errstate(invalid="ignore"):  # inf - inf is NaN, which is inside no set
+            return np.asarray(np.maximum(points - self.upper, self.lower - points).max(axis=1))
 
     def pull_inside(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper)

@@ -9,7 +9,9 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask, affine_range, max_affine
 from lmpc_dist.geometry.linear_program import minimise
 from lmpc_dist.geometry.sets.base import ConvexSet, EmptySetError
-from lmpc_dist.geometry.sets.polytope import Polytope, normalise
+from lmpc_dist.geometry.sets.polytope import Polytope, box_halfspaces, normalise
+
+_RESOLVED = 1e9  # the largest bound that HiGHS can weigh against one of 1
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,20 @@ class Halfspaces(ConvexSet):
     def rows(self) -> tuple[Array, Array]:
         return self.H, self.h
 
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Distant rows are solved for in larger units, and only for sides that are still open."""
+        axes = np.vstack([-np.eye(self.dimension), np.eye(self.dimension)])
+        heights, unit = np.full(len(axes), np.inf), 1.0
+        while True:
+            near, is_open = self.h <= _RESOLVED * unit, np.isinf(heights)
+            if near.any():
+                nearer = Halfspaces(self.H[near], self.h[near] / unit)
+                heights[is_open] = nearer.support(axes[is_open]) * unit
+            if near.all():
+                return -heights[: self.dimension], heights[self.dimension :]
+            unit *= _RESOLVED
+
     def support(self, directions: Array) -> Array:
         heights = np.empty(len(directions))
         for index, direction in enumerate(directions):
@@ -56,13 +72,20 @@ class Halfspaces(ConvexSet):
 
     def contains(self, points: Array, tolerance: float = tolerances.INSIDE) -> Mask:
         """Tests only the rows that pass through the points' bounding box."""
-        if not len(points):
-            return np.zeros(0, dtype=bool)
+        if not len(points) or not np.isfinite(points).all():
+            return super().contains(points, tolerance)
         least, most = affine_range(self.H, -self.h, points)
         if (least > tolerance).any():
             return np.zeros(len(points), dtype=bool)
         crossing = most > tolerance
         return max_affine(self.H[crossing], -self.h[crossing], points) <= tolerance
 
-    def listed(self, reach: float = np.inf) -> Polytope:
-        return Polytope.from_halfspaces_within(self.H, self.h, reach)
+    def listed(self) -> Polytope:
+        return Polytope.from_halfspaces(self.H, self.h)
+
+    def within(self, reach: float) -> "Halfspaces":
+        """Cut off where a coordinate exceeds `reach`, without the rows that lie beyond that."""
+        corner = np.full(self.dimension, reach)
+        walls, distances = box_halfspaces(-corner, corner)
+        near = self.h <= reach * np.abs(self.H).sum(axis=1)
+        return Halfspaces(np.vstack([self.H[near], walls]), np.append(self.h[near], distances))

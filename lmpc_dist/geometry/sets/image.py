@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets.base import ConvexSet
 from lmpc_dist.geometry.sets.polytope import Polytope
@@ -27,5 +25,5 @@ class LinearImage(ConvexSet):
     def support(self, directions: Array) -> Array:
         return self.source.support(directions @ self.matrix)
 
-    def listed(self, reach: float = np.inf) -> Polytope:
+    def listed(self) -> Polytope:
         return self.source.listed().image(self.matrix)

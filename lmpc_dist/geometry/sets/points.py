@@ -26,5 +26,5 @@ class Points(ConvexSet):
     def support(self, directions: Array) -> Array:
         return np.asarray((directions @ self.points.T).max(axis=1))
 
-    def listed(self, reach: float = np.inf) -> Polytope:
+    def listed(self) -> Polytope:
         return Polytope.from_points(self.points)

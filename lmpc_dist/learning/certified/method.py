@@ -40,7 +40,7 @@ class CertifiedLearning(MinMaxLearning):
                 "task.data: recorded trajectories cover only the disturbances that happened, so "
                 'they cannot seed certified learning. Leave them out, or use method = "sampled".'
             )
-        return Preparation(method=method, setup=method.first_setup())
+        return method.preparation()
 
     def learn(
         self, setup: IterationSetup, Q: ConvexFunction, workers: Workers
@@ -77,5 +77,6 @@ class CertifiedLearning(MinMaxLearning):
         """A certificate speaks of its own one-step controller, so that is the one to test."""
         if certified:
             controller = one_step_controller(self.model, learned, self.spec.solver)
-            setup = replace(setup, simulator=replace(setup.simulator, controller=controller))
+            simulator = replace(setup.simulator, controller=controller, schedule=None)
+            setup = replace(setup, simulator=simulator)
         return super().validation(setup, learned, certified)

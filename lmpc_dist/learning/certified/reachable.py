@@ -3,6 +3,7 @@
 import numpy as np
 
 from lmpc_dist import tolerances
+from lmpc_dist.control.controller import without_rounding
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
@@ -26,8 +27,15 @@ def reachable_sets(
                 "constraints or exceeds learning.max_steps. Raise that, use a longer horizon, "
                 'or use method = "sampled".'
             )
-        arrived, inputs = model.goal.reached(states), states @ model.K.T
-        inputs[~arrived] = simulator.controller.decide(states[~arrived]).inputs
+        arrived = model.goal.reached(states)
+        inputs, overdriven = without_rounding(
+            model.U, simulator.decide(states, arrived, len(stages)).inputs
+        )
+        if overdriven.any():
+            raise SolverError(
+                f"Certified learning failed: an input of step {len(stages)} breaks "
+                "constraints.input. Use another solver."
+            )
         successors = (states @ model.A.T + inputs @ model.B.T)[:, None] + model.W.vertices
         costs = np.where(arrived, 0, model.cost.state(states) + model.cost.input(inputs))
         stages.append((states, costs, successors.reshape(-1, model.n)))

@@ -1,43 +1,48 @@
 """Everything about sampled and certified learning but how they find the next Q."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist import dimensions, tolerances
-from lmpc_dist.control.minmax import MinMaxController
+from lmpc_dist import dimensions, limits, tolerances
+from lmpc_dist.control.controller import Controller
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
 from lmpc_dist.geometry.sets import Points
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.learning import starts
-from lmpc_dist.learning.method import Method
+from lmpc_dist.learning.method import Method, Preparation
+from lmpc_dist.learning.minmax import exploration
 from lmpc_dist.learning.minmax.bellman import ValueDecreaseCheck
 from lmpc_dist.learning.minmax.envelope import StepSets
+from lmpc_dist.learning.minmax.seeding import DaqpSeeder, Seeder, choose_seeder, lp_seeding_spec
 from lmpc_dist.learning.minmax.support import require_support
-from lmpc_dist.learning.minmax.tubes import seeding_spec, tube_spec
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.model.polytopic import PolytopicModel, polytopic_model
-from lmpc_dist.model.scaling import WORKING_RANGE
+from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.world import LinearWorld
 from lmpc_dist.text import point
 
-_SEEDING_ROLLOUTS = 1000  # the seeding controller is slow, and its costs are soon improved on
-_NOMINAL_BLOCK_FACTOR = 64  # equal roll-outs share their solves
-_STALLED_SHARE = 0.01  # a start that moves outwards by less has stopped
-_WORTHWHILE_SHARE = 0.05  # a longer horizon must gain this much to be worth advising
+_SEEDING_ROLLOUTS = 1000  # the lp seeder is slow, and its costs are soon improved on
+_CHEAP_BLOCK_FACTOR = 64  # for roll-outs that solve nothing, or are equal and share their solves
+_OLDER_WALLS = 1e3  # of runs in formats 1 and 2, whose controllers stay as they were
+_STEPS_TO_SPARE = 3  # the default max_steps is at least this multiple of the seed's length
 
 
 class MinMaxLearning(Method[ConvexFunction]):
-    def __init__(self, problem: Problem, model: PolytopicModel, spec: ControllerSpec) -> None:
-        self.problem, self._model, self.spec = problem, model, spec
+    def __init__(
+        self, problem: Problem, model: PolytopicModel, spec: ControllerSpec, seeder: Seeder = "lp"
+    ) -> None:
+        self.problem, self._model, self.spec, self.seeder = problem, model, spec, seeder
 
     @property
     def model(self) -> PolytopicModel:
@@ -49,22 +54,47 @@ class MinMaxLearning(Method[ConvexFunction]):
         model = polytopic_model(problem)
         return cls(problem, model, ControllerSpec.choose(model, problem.learning))
 
-    def first_setup(self) -> IterationSetup:
-        """Iteration 1; or iteration 0, if the first controller cannot reach a fixed start."""
-        setup = self.setup(1, self.initial())
-        return self.setup(0, self.initial()) if setup.cost_bound == np.inf else setup
+    def preparation(self) -> Preparation:
+        """For iteration 1; or for 0, if the first controller cannot reach a fixed start."""
+        Q = self.initial()
+        setup = self.setup(1, Q)
+        if math.isfinite(setup.cost_bound) or self.problem.task.start is None:
+            return Preparation(method=self, setup=setup)
+        seeder = choose_seeder(self.problem, self.model, Q)
+        method = type(self)(self.problem, self.model, self.spec, seeder)
+        setup = method.setup(0, Q)
+        simulator = setup.simulator
+        if isinstance(simulator.controller, DaqpSeeder):
+            method = method.allowing(len(simulator.controller.stage_costs(simulator.start)))
+            simulator = replace(simulator, max_steps=method.problem.learning.max_steps)
+        return Preparation(method=method, setup=replace(setup, simulator=simulator))
+
+    def allowing(self, steps: int) -> Self:
+        """With time for roll-outs of about this length, unless the user has set max_steps."""
+        problem, wanted = self.problem, min(_STEPS_TO_SPARE * steps, limits.STEPS)
+        if wanted > problem.learning.max_steps and not problem.gives("learning.max_steps"):
+            problem = problem.replace({"learning.max_steps": wanted})
+        return type(self)(problem, self.model, self.spec, self.seeder)
 
     def manifest(self) -> dict[str, Any]:
         scaling, goal = self.model.scaling, self.model.goal
         gain, vertices = scaling.user_gain(goal.gain), goal.set.vertices * scaling.state
-        return {"solver": self.spec.solver, "goal": {"gain": gain, "vertices": vertices}}
+        return {
+            "solver": self.spec.solver,
+            "seeder": self.seeder,
+            "units": asdict(scaling),
+            "goal": {"gain": gain, "vertices": vertices},
+        }
 
     @classmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
         gain, vertices = (np.array(manifest["goal"][key], float) for key in ("gain", "vertices"))
-        model = polytopic_model(problem, (gain, vertices))
+        model = polytopic_model(problem, stored_units(problem, manifest), (gain, vertices))
         learning = problem.learning.model_copy(update={"solver": manifest["solver"]})
-        return cls(problem, model, ControllerSpec.choose(model, learning))
+        spec = ControllerSpec.choose(model, learning)
+        if "units" not in manifest:
+            spec = replace(spec, nearest_walls=_OLDER_WALLS)
+        return cls(problem, model, spec, manifest.get("seeder", "lp"))
 
     def world(self, disturbance: Disturbance) -> LinearWorld:
         return LinearWorld.of(self.model, disturbance, list_corners=True)
@@ -101,13 +131,54 @@ class MinMaxLearning(Method[ConvexFunction]):
         return Points(Q.vertices)
 
     def setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
-        model, learning, spec = self.model, self.problem.learning, self.spec
-        solver, rollouts, validation = spec.solver, learning.rollouts, learning.validation
+        model, task = self.model, self.problem.task
+        if task.direction is not None:
+            return self._exploring_setup(iteration, Q)
+        start = starts.fixed_start(task, model)
         if iteration == 0:
-            solver, spec = "tube", seeding_spec(model, Q, self.problem.task, spec.horizon)
-            rollouts, validation = (min(n, _SEEDING_ROLLOUTS) for n in (rollouts, validation))
-        controller = spec.build(model, Q)
-        start = self._start(controller, refuse_open=iteration == 1)
+            return self._seeding_setup(Q, start)
+        return self._setup(iteration, self.spec, self.spec.build(model, Q), start)
+
+    def _exploring_setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
+        model, direction = self.model, starts.direction(self.problem.task, self.model)
+        if iteration == 1 and exploration.is_endless(model, direction, self.spec.horizon):
+            raise starts.endless_direction()
+        controller = self.spec.build(model, Q)
+        furthest = controller.furthest(direction)
+        out_of_range = furthest is not None and furthest >= tolerances.RANGE
+        furthest = tolerances.RANGE if out_of_range else furthest
+        start = starts.explored_start(direction, furthest, tolerances.START_MARGIN)
+        return replace(
+            self._setup(iteration, self.spec, controller, start),
+            crawling=exploration.is_crawling(model, Q, direction, float(start @ direction)),
+            out_of_range=out_of_range,
+        )
+
+    def _seeding_setup(self, Q: ConvexFunction, start: Array) -> IterationSetup:
+        model, learning = self.model, self.problem.learning
+        if self.seeder == "lp":
+            spec = lp_seeding_spec(model, Q, start, self.spec.horizon)
+            return replace(
+                self._setup(0, spec, spec.build(model, Q), start),
+                solver="tube",
+                rollouts=min(learning.rollouts, _SEEDING_ROLLOUTS),
+                validation=min(learning.validation, _SEEDING_ROLLOUTS),
+            )
+        seeder = DaqpSeeder.of(model, start, self.spec.horizon)
+        setup = self._setup(0, self.spec, seeder, start)
+        return replace(
+            setup,
+            solver="tube",
+            horizon=seeder.tube.horizon,
+            simulator=replace(setup.simulator, schedule=seeder.schedule(start)),
+            cost_bound=setup.cost_bound if model.nominal else math.nan,
+            block_factor=_CHEAP_BLOCK_FACTOR,
+        )
+
+    def _setup(
+        self, iteration: int, spec: ControllerSpec, controller: Controller, start: Array
+    ) -> IterationSetup:
+        model, learning = self.model, self.problem.learning
         arrived = model.goal.reached(start[None])[0]
         simulator = Simulator(
             world=self.world(self.problem.disturbance),
@@ -118,13 +189,14 @@ class MinMaxLearning(Method[ConvexFunction]):
         )
         return IterationSetup(
             iteration=iteration,
-            solver=solver,
+            solver=spec.solver,
             horizon=spec.horizon,
             simulator=simulator,
             cost_bound=0.0 if arrived else float(controller.values(start[None])[0]),
-            rollouts=rollouts,
-            validation=validation,
-            block_factor=_NOMINAL_BLOCK_FACTOR if model.nominal else spec.solver_class.block_factor,
+            rollouts=learning.rollouts,
+            validation=learning.validation,
+            default_keep=not self.problem.gives("learning.keep"),
+            block_factor=_CHEAP_BLOCK_FACTOR if model.nominal else spec.solver_class.block_factor,
         )
 
     def validation(
@@ -135,15 +207,10 @@ class MinMaxLearning(Method[ConvexFunction]):
     def stalled(self, start: Array, previous_start: Array | None, Q: ConvexFunction) -> bool:
         if self.problem.task.direction is None:
             return False
-        model, direction = self.model, starts.direction(self.problem.task, self.model)
-        here = start @ direction
-        progress = np.inf if previous_start is None else here - previous_start @ direction
-        stopped = progress < _STALLED_SHARE * abs(here) or model.goal.reached(start[None])[0]
-        beyond = here + _WORTHWHILE_SHARE * abs(here)
-        if not stopped or not model.X.contains(beyond * direction[None])[0]:
-            return False
-        further = tube_spec(2 * self.spec.horizon + 2).build(model, Q).solver.furthest(direction)
-        return further is not None and bool(further > beyond)
+        direction = starts.direction(self.problem.task, self.model)
+        return exploration.has_stalled(
+            self.model, Q, self.spec.horizon, direction, start, previous_start
+        )
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         model, spec = self.model, self.spec
@@ -160,14 +227,3 @@ class MinMaxLearning(Method[ConvexFunction]):
         if model.n > dimensions.EXPLICIT_STATES and not self.problem.gives("learning.method"):
             facts["Advice"] = 'method = "tube", whose cost is quadratic, suits this many states'
         return facts
-
-    def _start(self, controller: MinMaxController, refuse_open: bool) -> Array:
-        task = self.problem.task
-        if task.direction is None:
-            return starts.fixed_start(task, self.model)
-        direction = starts.direction(task, self.model)
-        furthest = controller.solver.furthest(direction)
-        start = starts.explored_start(direction, furthest, tolerances.START_MARGIN)
-        if refuse_open and np.abs(start).max() > 0.999 * WORKING_RANGE:
-            raise starts.endless_direction()
-        return start

@@ -41,8 +41,9 @@ class SampledLearning(MinMaxLearning):
     def prepare(cls, problem: Problem) -> Preparation:
         method = cls.of(problem)
         if problem.task.data is None:
-            return Preparation(method=method, setup=method.first_setup())
+            return method.preparation()
         recorded = method.learn_from_data(problem.task.data)
+        method = method.allowing(int(recorded.trajectories["step"].to_numpy().max()))
         setup = method.setup(1, recorded.update.Q)
         in_safe_set = recorded.update.Q.domain.contains(setup.simulator.start[None])[0]
         if setup.cost_bound == np.inf and not in_safe_set:

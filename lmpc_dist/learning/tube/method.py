@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
@@ -23,8 +24,8 @@ from lmpc_dist.learning.tube.library import TailLibrary
 from lmpc_dist.learning.tube.seeding import seeding_controller
 from lmpc_dist.learning.tube.settings import require_support, with_chosen_settings
 from lmpc_dist.learning.validation import BellmanCheck
-from lmpc_dist.model.quadratic import QuadraticModel, quadratic_model, time_constant
-from lmpc_dist.model.scaling import WORKING_RANGE
+from lmpc_dist.model.quadratic import GOAL_RANGE, QuadraticModel, quadratic_model, time_constant
+from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.simulator import Simulator
@@ -34,8 +35,7 @@ from lmpc_dist.text import number, point
 
 _SOLVER = "daqp"
 _BLOCK_FACTOR = 25
-_BATCH_NUMBERS = 30_000_000  # that a batch may hold over all its steps
-_BATCH_SIZES = (64, 8192)
+_LARGEST_BATCH = 8192
 
 
 class TubeLearning(Method[TailLibrary]):
@@ -74,14 +74,13 @@ class TubeLearning(Method[TailLibrary]):
         scaling, (H, h) = self.model.scaling, self.model.goal.set.rows
         gain = scaling.user_gain(self.model.K)
         goal = {"gain": gain, "H": H / scaling.state, "h": h, "excess": self.goal_excess}
-        return {"solver": _SOLVER, "goal": goal}
+        return {"solver": _SOLVER, "units": asdict(scaling), "goal": goal}
 
     @classmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
         gain, H, h = (np.array(manifest["goal"][key], float) for key in ("gain", "H", "h"))
-        return cls(
-            problem, quadratic_model(problem, (gain, H, h)), float(manifest["goal"]["excess"])
-        )
+        model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h))
+        return cls(problem, model, float(manifest["goal"]["excess"]))
 
     def world(self, disturbance: Disturbance) -> LinearWorld:
         return LinearWorld.of(self.model, disturbance, list_corners=False)
@@ -103,22 +102,20 @@ class TubeLearning(Method[TailLibrary]):
         model, task, learning = self.model, self.problem.task, self.problem.learning
         controller = TubeController(model, self.horizon, Q.tails)
         if task.direction is not None:
-            start, cost = self._explore(controller, first=iteration == 1)
+            start, cost, out_of_range = self._explore(controller, first=iteration == 1)
         else:
-            start = starts.fixed_start(task, model)
+            start, out_of_range = starts.fixed_start(task, model), False
             if iteration == 0:
                 controller = seeding_controller(model, start, self.horizon)
             cost = controller.plan_cost(start)
-        settle_steps = learning.settle_steps or 0
-        steps = len(controller.program.plans) + settle_steps
-        batch_size = _BATCH_NUMBERS // (steps * (2 * model.n + model.d + 4))
         simulator = Simulator(
             world=self.world(self.problem.disturbance),
             controller=controller,
             start=start,
             max_steps=learning.max_steps,
-            settle_steps=settle_steps,
-            batch_size=int(np.clip(batch_size, *_BATCH_SIZES)),
+            settle_steps=learning.settle_steps or 0,
+            planned_steps=len(controller.program.plans),
+            largest_batch=_LARGEST_BATCH,
         )
         return IterationSetup(
             iteration=iteration,
@@ -128,6 +125,8 @@ class TubeLearning(Method[TailLibrary]):
             cost_bound=cost,
             rollouts=learning.rollouts,
             validation=learning.validation,
+            default_keep=not self.problem.gives("learning.keep"),
+            out_of_range=out_of_range,
             block_factor=_BLOCK_FACTOR,
         )
 
@@ -176,19 +175,25 @@ class TubeLearning(Method[TailLibrary]):
             "Solver": f"{_SOLVER}, horizon {self.horizon}, {learning.settle_steps} settling steps",
         }
 
-    def _explore(self, controller: TubeController, first: bool) -> tuple[Array, float]:
-        """The furthest start along the task's direction, and its cost."""
-        direction = starts.direction(self.problem.task, self.model)
-        furthest = controller.program.tightened.furthest(direction)
-        is_open = not (self.model.X.rows[0] @ direction > tolerances.FLAT).any()
-        if is_open and furthest is not None and furthest > WORKING_RANGE:
-            furthest = np.inf if first else WORKING_RANGE
+    def _explore(self, controller: TubeController, first: bool) -> tuple[Array, float, bool]:
+        """The furthest start along the task's direction, its cost, and whether we cut it short."""
+        model, direction = self.model, starts.direction(self.problem.task, self.model)
+        # Where a wall closes the goal set, stay well inside it.
+        H, h = model.goal.set.rows
+        walled = (H[h >= GOAL_RANGE / 2] @ direction > tolerances.FLAT).any()
+        most = GOAL_RANGE / 10 if walled else tolerances.RANGE
+        furthest = controller.program.tightened.furthest(direction, most=2 * most)
+        out_of_range = furthest is not None and furthest > most
+        if out_of_range:
+            if first and not (model.X.rows[0] @ direction > tolerances.FLAT).any():
+                raise starts.endless_direction()
+            furthest = most
         # The edge of the feasible set is ill-conditioned, so step in until DAQP can plan.
         for margin in tolerances.TUBE_START_MARGIN * np.array([1, 10, 100]):
             start = starts.explored_start(direction, furthest, margin)
             cost = controller.plan_cost(start)
             if math.isfinite(cost):
-                return start, cost
+                return start, cost, out_of_range
         raise SolverError(
             f"DAQP found no plan at {point(start * self.model.scaling.state)}, near the furthest "
             "start. Earlier iterations are intact. Try another horizon, or a fixed task.start."

@@ -21,13 +21,17 @@ _FOREIGN_KEYS: dict[str, tuple[list[object], str]] = {
 }
 
 
-def require_support(problem: Problem) -> None:
-    faults = [
+def foreign_settings(problem: Problem) -> list[str]:
+    """A sentence on each key that the user has set for another method."""
+    return [
         f"{key}: tube learning {reason}."
         for key, (harmless, reason) in _FOREIGN_KEYS.items()
-        if problem.setting(key) not in harmless
+        if problem.gives(key) and problem.setting(key) not in harmless
     ]
-    if faults:
+
+
+def require_support(problem: Problem) -> None:
+    if faults := foreign_settings(problem):
         raise ForeignSettingError(" ".join(faults))
 
 
