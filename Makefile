@@ -1,13 +1,17 @@
 PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
+OLDEST := build/oldest-venv
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/installed
 	$(BIN)/lmpc run paper --out runs/demo
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest -n 2 --dist loadgroup
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -22,4 +26,11 @@ lint: .venv/installed
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]' \
 		--config-settings editable_mode=compat
 	$(BIN)/python -m compileall -q -j 0 -x '/site-packages/.*/tests/' .venv/lib lmpc_dist
+	touch $@
+
+$(OLDEST)/installed: pyproject.toml scripts/oldest_versions.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(PYTHON) scripts/oldest_versions.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install --quiet --no-compile --constraint $(OLDEST)/constraints.txt \
+		--editable '.[dev]' --config-settings editable_mode=compat
 	touch $@
