@@ -62,7 +62,10 @@ def sweep(
     results.show_sweep(directory)
     terminal.say(f"Results are in {directory.path / 'sweep.csv'}")
     if failed:
-        terminal.error(f"{len(failed)} cell(s) failed. The same command tries them again.")
+        terminal.error(
+            f"{len(failed)} cell(s) failed. Remove the causes above, and the same command "
+            "runs them again."
+        )
         raise Exit(1)
 
 
