@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lmpc_dist import dimensions, limits, tolerances
+from lmpc_dist import activity, dimensions, limits, tolerances
 from lmpc_dist.control.minmax import MinMaxSolver
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array, Indices, add_product
@@ -26,7 +26,10 @@ from lmpc_dist.geometry.sets import EmptySetError
 from lmpc_dist.geometry.sets.polytope import Polytope, enumerate_vertices
 from lmpc_dist.model.polytopic import PolytopicModel
 
-_MOST_VERTICES = 500_000  # of one stage, which then takes gigabytes
+# A stage that is larger than any of these takes minutes and gigabytes.
+_MOST_VERTICES = 500_000
+_MOST_SUMS = 20_000_000  # its vertices times those of h_u
+_MOST_CROSSINGS = 200_000_000  # its vertices times the planes of h_x
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,9 @@ class ExplicitSolver(MinMaxSolver):
         cells = _cell_images(state_planes, model) if horizon > 1 else []
         inputs = _planes(model.cost.input).graph_vertices(U.vertices, U.H, U.h)
         stages = [_worst_case(Q.planes, Q.domain.H, Q.domain.h, model.W)]
-        for _ in range(horizon - 1):
+        for stage in range(1, horizon):
+            activity.working_on(f"building stage {stage} of {horizon} of the explicit controller")
+            _require_size(len(stages[-1].values), _MOST_CROSSINGS // len(cells))
             points, heights = _add_inputs(stages[-1], inputs, model.B)
             best = LowerHull.of(points, heights, triangulate=True)
             domain = Polytope.from_points(points[best.vertices])
@@ -78,6 +83,7 @@ class ExplicitSolver(MinMaxSolver):
             )
             H, h = np.vstack([domain.H @ model.A, state_rows]), np.append(domain.h, state_bounds)
             stages.append(_worst_case(total.distinct(), H, h, model.W))
+        activity.working_on(f"building stage {horizon} of {horizon} of the explicit controller")
         return cls._from_stages(model, tuple(reversed(stages)))
 
     @classmethod
@@ -126,6 +132,16 @@ def _planes(cost: object) -> Planes:
     return cost.planes
 
 
+def _require_size(vertices: int, most: int) -> None:
+    if vertices > most:
+        raise SolverError(
+            f"The explicit controller has grown to {vertices:,} vertices, above the limit of "
+            f"{most:,} for these sets. It grows with the horizon, and with the vertices of U and "
+            "of the goal set. Lower those, or use sampled learning with the lp solver: "
+            "--method sampled --solver lp --set learning.robust_horizon=0."
+        )
+
+
 def _worst_case(value: Planes, H: Array, h: Array, W: Polytope) -> ConvexFunction:
     """G, from the planes of V and its domain H x <= h."""
     h = h - W.support(H)
@@ -142,11 +158,7 @@ def _worst_case(value: Planes, H: Array, h: Array, W: Polytope) -> ConvexFunctio
 
 def _add_inputs(G: ConvexFunction, inputs: ConvexFunction, B: Array) -> tuple[Array, Array]:
     """The points whose lower hull is F: each vertex of G with each vertex of h_u, in that order."""
-    if len(G.values) > _MOST_VERTICES:
-        raise SolverError(
-            f"The explicit controller has grown past {_MOST_VERTICES:,} vertices. Use a shorter "
-            "horizon, or the lp solver with a small learning.robust_horizon."
-        )
+    _require_size(len(G.values), min(_MOST_VERTICES, _MOST_SUMS // len(inputs.values)))
     points = G.vertices[:, None] - inputs.vertices @ B.T
     return points.reshape(-1, len(B)), (G.values[:, None] + inputs.values).ravel()
 
@@ -176,12 +188,12 @@ def _cell_images(state_planes: Planes, model: PolytopicModel) -> list[Polytope |
     """For each plane of h_x, A times the part of X where that plane is the highest."""
     X = model.X.listed()
     graph = state_planes.graph_vertices(X.vertices, X.H, X.h)
-    heights = state_planes.slopes @ graph.vertices.T + state_planes.offsets[:, None]
     images = graph.vertices @ model.A.T
-    return [
-        Polytope.from_points(images[touches]) if touches.any() else None
-        for touches in heights >= graph.values - tolerances.INSIDE
-    ]
+    touching = (
+        graph.vertices @ slope + offset >= graph.values - tolerances.INSIDE
+        for slope, offset in zip(state_planes.slopes, state_planes.offsets, strict=True)
+    )
+    return [Polytope.from_points(images[mask]) if mask.any() else None for mask in touching]
 
 
 def _overlaps(points: Array, F: LowerHull, cells: list[Polytope | None]) -> tuple[Indices, Indices]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, argmax_affine
+from lmpc_dist.geometry.arrays import Array, argmax_affine, max_affine
 from lmpc_dist.geometry.convex_function import Planes
 from lmpc_dist.geometry.sets.polytope import Polytope, box_halfspaces, enumerate_vertices
 
@@ -24,7 +24,8 @@ class Distance(Protocol):
 
 def sum_support(errors: Array, directions: Array) -> Array:
     """The support function of the Minkowski sum of the hulls of errors[k], each (points, n)."""
-    return sum(((directions @ term.T).max(axis=1) for term in errors), np.zeros(len(directions)))
+    supports = (max_affine(term, np.zeros(len(term)), directions) for term in errors)
+    return sum(supports, np.zeros(len(directions)))
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from lmpc_dist import dimensions, limits, tolerances
+from lmpc_dist import activity, dimensions, limits, tolerances
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.frame import Frame
-from lmpc_dist.geometry.sets import Polytope
+from lmpc_dist.geometry.sets import Points, Polytope
+from lmpc_dist.geometry.sets.polytope import normalise
 
 _MOST_TERMS = 30  # of the Minkowski sum
+_MOST_SIDES = 500  # of a polygon that stands in for the sum
 _MOST_STEPS = 2000
 _THICKNESS = 0.02  # of a flat W after thickening, as a share of the minimal set's width
 _UNDISTURBED_WIDTH = 0.01
@@ -39,6 +41,7 @@ def near_minimal_set(
     It stays within H x <= h, which the minimal set must do with room to spare, and is kept tight
     along the axes and the rows of `outputs`.
     """
+    activity.working_on("finding the goal set")
     centre = np.linalg.solve(np.eye(len(A)) - A, W.centre).astype(float)
     if len(W.vertices) == 1:
         return Polytope.from_points(centre[None])
@@ -55,15 +58,58 @@ def near_minimal_set(
 
 
 def _scaled_sum(A: Array, W: Polytope, tolerance: float) -> Array | None:
-    """(W + ... + A^(s-1) W) / (1 - alpha), where A^s W lies in alpha W (Rakovic et al., 2005)."""
-    total, power = W.vertices, A
-    for _ in range(_MOST_TERMS):
+    """(W + ... + A^(s-1) W) / (1 - alpha), where A^s W lies in alpha W (Rakovic et al., 2005).
+
+    Where that has more vertices than the budget, a simpler set within the same tolerance.
+    """
+    powers, alpha = _powers(A, W, tolerance, _MOST_TERMS)
+    if not powers:
+        return None
+    most_vertices = len(powers) * len(W.vertices)
+    if most_vertices > dimensions.goal_vertex_budget(len(A)):
+        simpler = _polygon_around_sum(A, W, tolerance)
+        if simpler is not None and len(simpler) < most_vertices:
+            return simpler
+    total = W.vertices
+    for power in powers[1:]:
+        sums = total[:, None] + W.vertices @ power.T
+        total = Polytope.from_points(sums.reshape(-1, len(A))).vertices
+    scaled: Array = total / (1 - alpha)
+    return scaled
+
+
+def _powers(A: Array, W: Polytope, tolerance: float, most: int) -> tuple[list[Array], float]:
+    """I to A^(s-1), and alpha, for the least s that is within the tolerance. Empty above `most`."""
+    powers = [np.eye(len(A))]
+    for _ in range(most):
+        power = powers[-1] @ A
         alpha = max((W.support(W.H @ power) / W.h).max(), 0)
         if alpha <= tolerance / (1 + tolerance):
-            scaled: Array = total / (1 - alpha)
-            return scaled
-        sums = total[:, None] + W.vertices @ power.T
-        total, power = Polytope.from_points(sums.reshape(-1, len(A))).vertices, power @ A
+            return powers, alpha
+        powers.append(power)
+    return [], np.inf
+
+
+def _polygon_around_sum(A: Array, W: Polytope, tolerance: float) -> Array | None:
+    """An invariant polygon inside (1 + tolerance) F, where F = W + ... + A^(s-1) W.
+
+    The minimal set lies in (1 + tolerance / 4) F. Sides of (1 + tolerance / 2) F cut a box, the
+    deepest cut first, until it fits. The largest invariant set in that is the result.
+    """
+    powers, _ = _powers(A, W, tolerance / 4, 4 * _MOST_TERMS)
+    if not powers:
+        return None
+    turn, axes = np.array([[0.0, 1], [-1, 0]]), np.vstack([np.eye(2), -np.eye(2)])
+    normals = np.vstack([W.H @ turn @ power.T @ turn.T for power in powers])
+    sides, _ = normalise(np.vstack([axes, normals, -normals]), np.ones(4 + 2 * len(normals)))
+    heights = np.sum([W.support(sides @ power) for power in powers], axis=0)
+    bounds, chosen = (1 + tolerance / 2) * heights, list(range(len(axes)))
+    while len(chosen) <= _MOST_SIDES:
+        corners = Points(qhull.corners(sides[chosen], bounds[chosen], np.zeros(2)))
+        ratios = corners.support(sides) / heights
+        if ratios.max() <= 1 + tolerance:
+            return _largest_invariant(A, W, sides[chosen], bounds[chosen])
+        chosen.append(int(ratios.argmax()))
     return None
 
 

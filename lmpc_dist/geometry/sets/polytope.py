@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space
 
-from lmpc_dist import tolerances
+from lmpc_dist import dimensions, tolerances
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, Indices, max_affine, unique_rows
 from lmpc_dist.geometry.frame import Frame
@@ -33,7 +33,12 @@ class Polytope(ConvexSet):
     @classmethod
     def from_halfspaces(cls, H: Array, h: Array) -> "Polytope":
         """The half-spaces must bound the set."""
-        return cls.from_points(enumerate_vertices(H, h))
+        vertices = enumerate_vertices(H, h)
+        if H.shape[1] <= dimensions.TRIANGULATION:
+            return cls.from_points(vertices)
+        # Qhull would take minutes to find the facets again from their thousands of corners.
+        vertices = vertices[unique_rows(vertices, tolerances.FLAT)]
+        return cls(*_facets_among(*normalise(H, h), vertices), vertices)
 
     @classmethod
     def from_halfspaces_within(cls, H: Array, h: Array, reach: float) -> "Polytope":
@@ -76,16 +81,33 @@ class Polytope(ConvexSet):
 def hull(points: Array) -> tuple[Array, Array, Indices]:
     """The facets H, h of the points' hull, and which points are its vertices."""
     frame = Frame.of(points)
-    H = np.vstack([frame.normals, -frame.normals])
-    h = H @ frame.origin
     if frame.rank == 0:
-        return H, h, np.zeros(1, dtype=np.intp)
+        H = np.vstack([frame.normals, -frame.normals])
+        return H, H @ frame.origin, np.zeros(1, dtype=np.intp)
     distinct = unique_rows(points, tolerances.FLAT)
     local_H, local_h, _, corner = qhull.facets(frame.local(points[distinct]))
-    slopes, offsets = frame.world_planes(local_H, -local_h)
-    H, h = normalise(np.vstack([slopes, H]), np.concatenate([-offsets, h]))
+    return *_canonical(frame, *frame.world_planes(local_H, -local_h)), distinct[np.unique(corner)]
+
+
+def _facets_among(H: Array, h: Array, vertices: Array) -> tuple[Array, Array]:
+    """What `hull` gives for the vertices of H x <= h, whose rows have unit length."""
+    frame = Frame.of(vertices)
+    reach = tolerances.FLAT * max(1.0, np.abs(vertices).max())
+    is_facet = np.zeros(len(h), dtype=bool)
+    for index, (row, bound) in enumerate(zip(H, h, strict=True)):
+        face = vertices[vertices @ row >= bound - reach]
+        if 0 < len(face) < len(vertices):  # a row through every vertex says that the set is flat
+            is_facet[index] = Frame.of(face).rank >= frame.rank - 1
+    slopes, offsets = frame.world_planes(*frame.local_planes(H[is_facet], -h[is_facet]))
+    return _canonical(frame, slopes, offsets)
+
+
+def _canonical(frame: Frame, slopes: Array, offsets: Array) -> tuple[Array, Array]:
+    """slopes @ x + offsets <= 0 within the frame's span, as sorted and distinct unit rows."""
+    across = np.vstack([frame.normals, -frame.normals])
+    H, h = normalise(np.vstack([slopes, across]), np.concatenate([-offsets, across @ frame.origin]))
     rows = unique_rows(np.column_stack([H, h]), tolerances.FLAT)
-    return H[rows], h[rows], distinct[np.unique(corner)]
+    return H[rows], h[rows]
 
 
 def normalise(H: Array, h: Array) -> tuple[Array, Array]:
