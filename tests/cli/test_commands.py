@@ -1,11 +1,16 @@
+import io
+import multiprocessing
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from rich.console import Console
 
 import lmpc_dist as lmpc
+from lmpc_dist.cli import check, status_line, terminal
 
 QUICK = ["--iterations", 1, "-R", 20, "--validation", 20, "--workers", 0]
 
@@ -30,11 +35,49 @@ def test_a_printed_example_is_the_bundled_problem(cli):
 
 
 def test_check_describes_the_problem_and_writes_nothing(cli):
-    result = cli("check", "paper")
+    result = cli("check", "paper", "--wait", "--iterations", 2)
     assert result.status == 0
-    for fact in ("(-0.4221, -1.244)", "28 vertices", "(-2.004, 0)", "explicit", "Likely time"):
+    for fact in (
+        "(-0.4221, -1.244)",
+        "28 vertices",
+        "(-2.004, 0)",
+        "explicit",
+        "Likely time  about",
+    ):
         assert fact in result.out
     assert not list(Path().iterdir())
+
+
+def test_check_stops_at_its_deadline_and_claims_nothing(cli, monkeypatch):
+    monkeypatch.setattr(check, "SECONDS", 0.5)
+    result = cli("check", "paper", "-N", 100)
+    assert result.status == 3
+    assert [line[:13].strip() for line in result.out.splitlines()] == ["Problem", "Unfinished"]
+    assert "may still refuse this problem. Add --wait" in result.out
+    assert not multiprocessing.active_children()
+
+
+def test_check_passes_on_a_refusal_from_the_process_that_works(cli, monkeypatch):
+    monkeypatch.setattr(check, "SECONDS", 300)
+    arguments = ["paper", "--set", "disturbance.set=5"]
+    checked, ran = cli("check", *arguments), cli("run", *arguments)
+    assert (checked.status, checked.err) == (2, ran.err)
+    assert "Assumptions" not in checked.out
+
+
+def test_a_log_gets_a_line_only_during_a_long_silence(cli, monkeypatch):
+    monkeypatch.setattr(status_line, "FIRST_SILENCE", 300)
+    assert "so far" not in cli("run", "paper", *QUICK).err
+    monkeypatch.setattr(status_line, "FIRST_SILENCE", 0.01)
+    log = cli("run", "paper", *QUICK, "-N", 6).err
+    assert re.search(r"^Checking the problem: building stage \d of 6 .* s so far\)$", log, re.M)
+
+
+def test_a_terminal_shows_the_activity_and_its_elapsed_time(cli, monkeypatch):
+    screen = io.StringIO()
+    monkeypatch.setattr(terminal, "stderr", Console(file=screen, force_terminal=True, width=120))
+    assert cli("run", "paper", *QUICK).status == 0
+    assert re.search(r"Iteration 1: roll-outs.*0:00:\d\d", screen.getvalue())
 
 
 def test_results_go_to_standard_output_and_a_default_directory_resumes(cli):

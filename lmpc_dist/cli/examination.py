@@ -1,0 +1,73 @@
+"""The work of `lmpc check`. Each finding is sent as soon as it is made."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from lmpc_dist import activity, tolerances
+from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
+from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.method import Preparation
+from lmpc_dist.model.model import AnyModel, Model
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.runtime.blas import single_threaded_blas
+from lmpc_dist.runtime.compiling import clock_without_compiling
+from lmpc_dist.runtime.trial import estimates
+from lmpc_dist.text import number, point
+
+
+def examine(problem: Problem, workers: int, send: Callable[[Finding], None]) -> None:
+    with (
+        single_threaded_blas(),
+        activity.heard_by(_Relay(send)),
+        clock_without_compiling(lambda active: send(Compiling(active))) as clock,
+    ):
+        send(Working("building the goal set and the first controller"))
+        preparation = prepare(problem)
+        for label, text in _facts(preparation).items():
+            send(Fact(label, text))
+        send(Sound())
+        for estimate in estimates(preparation, workers, clock):
+            send(estimate)
+
+
+@dataclass(frozen=True)
+class _Relay(activity.Listener):
+    send: Callable[[Finding], None]
+
+    def working_on(self, detail: str) -> None:
+        self.send(Working(detail))
+
+    def found(self, result: object) -> None:
+        if isinstance(result, Model):
+            for label, text in _model_facts(result).items():
+                self.send(Fact(label, text))
+            self.send(Working("building the first controller"))
+
+
+def _model_facts(model: AnyModel) -> dict[str, str]:
+    gain = model.scaling.user_gain(model.K)
+    gain[abs(model.K) <= tolerances.ZERO] = 0
+    return {
+        "Gain K": ";\n".join(map(point, gain)) + ", for u = K x",
+        "Assumptions": "O is robustly invariant, O lies in X, and K O lies in U",
+    }
+
+
+def _facts(preparation: Preparation) -> dict[str, str]:
+    method, setup = preparation.method, preparation.setup
+    scaling = method.model.scaling
+    facts = {
+        **_model_facts(method.model),
+        "Method": preparation.reason or method.problem.learning.method,
+        **method.facts(setup),
+        "First start": point(setup.simulator.start * scaling.state),
+    }
+    if not math.isnan(setup.cost_bound):
+        facts["First start"] += f", with the cost bound {number(setup.cost_bound * scaling.cost)}"
+    if setup.iteration == 0:
+        facts["Iteration 0"] = f"tube MPC of horizon {setup.horizon} seeds the safe set"
+    if preparation.recorded is not None:
+        count = preparation.recorded.result.tally.finished
+        facts["Iteration 0"] = f"{count:,} recorded roll-out(s), checked"
+    return facts
