@@ -33,7 +33,7 @@ class MethodLimitError(InputError):
         self.cause, self.remedy = cause, remedy
 
     def __str__(self) -> str:
-        return f'{self.cause}. {self.remedy} Or use method = "tube", whose cost is quadratic.'
+        return f"{self.cause}. {self.remedy}"
 
 
 class ForeignSettingError(InputError):

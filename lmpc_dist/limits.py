@@ -38,15 +38,15 @@ QP_ENTRIES = 50_000_000
 
 def require_at_most(what: str, found: int, limit: int, remedy: str) -> None:
     if found > limit:
-        raise InputError(f"{_above(what, found, limit)}. {remedy}")
+        raise InputError(f"{above(what, found, limit)}. {remedy}")
 
 
 def require_for_minmax(what: str, found: int, limit: int, remedy: str) -> None:
     """The same, for a limit that tube learning does not have."""
     if found > limit:
-        raise MethodLimitError(_above(what, found, limit), remedy)
+        raise MethodLimitError(above(what, found, limit), remedy)
 
 
-def _above(what: str, found: int, limit: int) -> str:
+def above(what: str, found: int, limit: int) -> str:
     shown = f"{found:,}" if found < 10**15 else f"about 10^{len(str(found)) - 1}"
     return f"{what}: {shown} is above the limit of {limit:,}"

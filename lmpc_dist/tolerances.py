@@ -43,7 +43,7 @@ ROOM = 1e-6
 SOLVER = 1e-9
 # A state or input this far past its limit breaks the constraint.
 VIOLATION = 1e-7
-# A rise of Q by more than this breaks the Bellman inequality.
+# A rise of Q by more than this breaks the Bellman inequality. It is relative for values above 1.
 BELLMAN = 1e-7
 # How far rounding in a file may have moved a recorded state, input or disturbance.
 RECORDED = 1e-6
@@ -57,8 +57,6 @@ ARRIVAL = 1e-7
 QUADRATIC_ARRIVAL = 1e-3
 # A state that costs more than this is certainly outside the goal set.
 GOAL_COST = 1e-5
-# A constraint of a hyperplane fit with less slack than this in ECOS's answer may be binding.
-NEARLY_ACTIVE = 1e-2
 
 # Tube learning
 

@@ -93,40 +93,36 @@ def spot(rows):
     return rows[np.random.default_rng(0).permutation(len(rows))[:SPOT_CHECKS]]
 
 
+def sizes(columns):
+    """Each column's largest magnitude. One that never moves takes the largest of the others'."""
+    extents = columns.abs().max().fillna(0).to_numpy()
+    return np.where(extents > 1e-9 * extents.max(), extents, extents.max() or 1)
+
+
 class Audit:
-    def __init__(self, path):
-        self.path = Path(path)
-        manifest = json.loads((self.path / "run.json").read_text())
-        self.problem, self.summary = manifest["problem"], pd.read_csv(self.path / "summary.csv")
-        require(
-            "vertices" in manifest["goal"]
-            and "E" not in self.problem["system"]
-            and not self.problem["learning"].get("settle_steps"),
-            "this audit is for sampled and certified runs with no E and no settling steps",
-        )
-        self.K, self.goal = (np.array(manifest["goal"][key]) for key in ("gain", "vertices"))
-        system = self.problem["system"]
+    """What holds for every method."""
+
+    def __init__(self, path, manifest):
+        self.path, self.problem = path, manifest["problem"]
+        self.summary = pd.read_csv(path / "summary.csv")
+        self.K, system = np.array(manifest["goal"]["gain"]), self.problem["system"]
         self.A, self.B = np.array(system["A"]), np.array(system["B"])
         n, d = self.B.shape
+        self.E = np.array(system["E"]) if "E" in system else None
         if system.get("continuous"):
-            model = self.A, self.B, np.eye(n), np.zeros((n, d))
-            self.A, self.B, *_ = cont2discrete(model, system["sampling_time"])
+            inputs = self.B if self.E is None else np.hstack([self.B, self.E])
+            model = self.A, inputs, np.eye(n), np.zeros(inputs.shape)
+            self.A, held, *_ = cont2discrete(model, system["sampling_time"])
+            self.B, self.E = held[:, :d], None if self.E is None else held[:, d:]
         self.x, self.u, self.w = (
             [f"{letter}{i + 1}" for i in range(size)]
             for letter, size in zip("xuw", (n, d, n), strict=True)
         )
         self.X, self.U = (self.problem["constraints"][key] for key in ("state", "input"))
         self.W = self.problem["disturbance"]["set"]
-        extents = np.abs(self.read(self.summary.iteration.max(), "value_function")[self.x]).max()
-        self.size = np.where(extents > 1e-9 * extents.max(), extents, extents.max() or 1)
-        self.input_size = np.array(
-            [
-                max(abs(support(self.U, sign * axis) @ axis) for sign in (1, -1)) or 1
-                for axis in np.eye(d)
-            ]
-        )
-        # A goal set that is one point is only ever approached.
-        self.arrival = TOLERANCE if len(self.goal) > 1 else 1e-3
+        # Sizes come from what happened, so that a loose limit loosens no check.
+        visited = pd.concat([self.read(j, "trajectories") for j in self.summary.iteration])
+        self.size, self.input_size = (sizes(visited[names]) for names in (self.x, self.u))
 
     def read(self, iteration, name):
         suffix = "" if name == "trajectories" else ".parquet"
@@ -134,26 +130,21 @@ class Audit:
 
     def run(self):
         self.check_goal_set()
-        previous = self.goal, np.zeros(len(self.goal))
         for row in self.summary.itertuples():
-            data, Q = (
-                self.read(row.iteration, "trajectories"),
-                self.read(row.iteration, "value_function"),
-            )
-            current = Q[self.x].to_numpy(), Q.value.to_numpy()
+            data = self.read(row.iteration, "trajectories")
             self.check_dynamics(data, row)
             self.check_costs(data, row)
-            self.check_learning(data.dropna(subset="cost_to_go"), row, previous, current)
-            previous = current
+            self.check_guarantees(row)
+            self.check_learning(data.dropna(subset="cost_to_go"), row)
 
-    def check_goal_set(self):
-        require(inside(self.X, self.goal, self.size), "O leaves X")
-        require(inside(self.U, self.goal @ self.K.T, self.input_size), "K O leaves U")
-        directions = np.random.default_rng(0).standard_normal((8, len(self.A))) / self.size
-        extremes = [support(self.W, direction) for direction in directions]
-        for state in spot(self.goal) @ (self.A + self.B @ self.K).T:
-            gaps = [hull_gap(self.goal, state + w, self.size) for w in extremes]
-            require(max(gaps) <= TOLERANCE, "O is not invariant")
+    def extreme_disturbance(self, direction):
+        """The term E w that goes furthest in a direction."""
+        if self.E is None:
+            return support(self.W, direction)
+        return self.E @ support(self.W, direction @ self.E)
+
+    def directions(self):
+        return np.random.default_rng(0).standard_normal((8, len(self.A))) / self.size
 
     def check_dynamics(self, data, row):
         x, u, w = (data[names].to_numpy() for names in (self.x, self.u, self.w))
@@ -165,28 +156,28 @@ class Audit:
         require(data.step == data.groupby("rollout").cumcount(), "steps are out of order")
         error = (x @ self.A.T + u @ self.B.T + w - np.roll(x, -1, axis=0))[~last]
         require(np.abs(error) <= 1e-9 * self.size, "a step breaks the dynamics")
-        require(inside(self.U, u[~last], self.input_size), "an input leaves U")
-        require(inside(self.W, w[~last], self.size), "a disturbance leaves W")
         failed = data.cost_to_go.isna().to_numpy()
+        doomed = np.roll(last & failed, -1)  # its last input may be why a roll-out failed
+        require(inside(self.U, u[~last & ~doomed], self.input_size), "an input leaves U")
+        if self.E is None:
+            require(inside(self.W, w[~last], self.size), "a disturbance leaves W")
+        for direction in self.directions():
+            most = direction @ self.extreme_disturbance(direction)
+            require(w[~last] @ direction <= most + TOLERANCE, "a disturbance leaves E W")
         require(inside(self.X, x[~(last & failed)], self.size), "a state leaves X")
-        require(
-            (~inside(self.X, x[last], self.size)).sum() <= row.violations, "an uncounted violation"
-        )
+        overdriven = np.zeros(len(x), dtype=bool)
+        overdriven[~last] = ~inside(self.U, u[~last], self.input_size)
+        broken = ~inside(self.X, x[last], self.size) | np.roll(overdriven, 1)[last]
+        require(broken.sum() <= row.violations, "an uncounted violation")
         require((last & failed).sum() <= row.violations + row.unfinished, "an uncounted failure")
         for end in spot(x[last & ~failed]):
-            require(
-                hull_gap(self.goal, end, self.size) <= self.arrival, "a roll-out ends outside O"
-            )
+            require(self.in_goal_set(end), "a roll-out ends outside O")
 
     def check_costs(self, data, row):
-        cost = self.problem["cost"]
-        distance = l1_distance if cost["kind"] == "l1" else squared_distance
         slack = TOLERANCE * max(data.stage_cost.max(), 1e-9)
         x, u, stated = data[self.x].to_numpy(), data[self.u].to_numpy(), data.stage_cost.to_numpy()
         for i in spot(np.flatnonzero(~np.isnan(u[:, 0]))):
-            true = distance(self.goal, x[i], np.array(cost["state_weight"]))
-            true += distance(self.goal @ self.K.T, u[i], np.array(cost["input_weight"]))
-            require(abs(true - stated[i]) <= slack, "a stage cost is wrong")
+            require(abs(self.stage_cost(x[i], u[i]) - stated[i]) <= slack, "a stage cost is wrong")
         data = data.dropna(subset="cost_to_go")
         if len(data):
             summed = data[::-1].groupby("rollout").stage_cost.cumsum()[::-1]
@@ -194,15 +185,101 @@ class Audit:
             require(
                 abs(data.cost_to_go.max() - row.cost_max) <= slack, "the costliest is not stored"
             )
-        # Only Q^0 and a certified Q bound the closed loop's cost.
-        if row.Index == 0 or self.summary.certified[row.Index - 1]:
-            require(row.violations + row.fallbacks == 0, "a guaranteed controller failed")
-            require(not row.cost_max > row.cost_bound + 10 * slack, "a cost exceeds its bound")
 
-    def check_learning(self, data, row, previous, current):
+    def check_guarantees(self, row):
+        """Only sampled learning may fail, and only once it has learned from samples."""
+        if self.problem["learning"]["method"] != "sampled":
+            require(row.certified, f"the certificate of iteration {row.iteration} failed")
+            require(not row.epsilon > 0 and not row.gamma > 0, "a certified Q failed validation")
+        elif row.Index > 0 or row.solver == "data":
+            return
+        for trouble in ("violations", "fallbacks"):
+            count = getattr(row, trouble) + getattr(row, f"validation_{trouble}")
+            require(count == 0, f"a guaranteed controller has {count} {trouble}")
+        self.check_bound(row)
+
+
+class TubeAudit(Audit):
+    def __init__(self, path, manifest):
+        super().__init__(path, manifest)
+        self.goal = {key: np.array(manifest["goal"][key], float) for key in ("H", "h")}
+
+    def in_goal_set(self, state):
+        return inside(self.goal, state[None], self.size)[0]
+
+    def stage_cost(self, x, u):
+        Q, R = (np.array(self.problem["cost"][f"{key}_weight"]) for key in ("state", "input"))
+        Q, R = (np.diag(weight) if weight.ndim == 1 else weight for weight in (Q, R))
+        return x @ Q @ x + u @ R @ u
+
+    def check_goal_set(self):
+        """At the points where rays from its fixed point meet its boundary."""
+        closed_loop, H, h = self.A + self.B @ self.K, self.goal["H"], self.goal["h"]
+        extremes = np.array([self.extreme_disturbance(row) for row in H])
+        rest = np.linalg.solve(np.eye(len(self.A)) - closed_loop, extremes.mean(axis=0))
+        for ray in self.directions() * self.size**2:
+            state = rest + ray / (H @ ray / (h - H @ rest)).max()
+            size = np.maximum(self.size, np.abs(state))
+            require(inside(self.X, state[None], size), "O leaves X")
+            require(inside(self.U, state[None] @ self.K.T, np.abs(self.K) @ size), "K O leaves U")
+            require(inside(self.goal, closed_loop @ state + extremes, size), "O is not invariant")
+
+    def check_bound(self, row):
+        """Its cost_bound is an undisturbed plan's cost, and bounds no other."""
+
+    def check_learning(self, data, row):
+        """The span of the tails must hold their shifts."""
+        table = self.read(row.iteration, "tails")
+        if len(table):
+            tails = table.filter(regex=r"^c\d").to_numpy() / self.input_size
+            tails = tails.reshape(table["tail"].nunique(), -1)
+            shifts = np.roll(tails, -len(self.u), axis=1)
+            shifts[:, -len(self.u) :] = 0
+            outside = shifts.T - tails.T @ np.linalg.lstsq(tails.T, shifts.T)[0]
+            require(np.abs(outside) <= TOLERANCE * np.abs(tails).max(), "a tail's shift is missing")
+
+
+class MinMaxAudit(Audit):
+    def __init__(self, path, manifest):
+        super().__init__(path, manifest)
+        self.goal = np.array(manifest["goal"]["vertices"])
+        self.size = sizes(self.read(self.summary.iteration.max(), "value_function")[self.x])
+        self.settle_steps = self.problem["learning"].get("settle_steps", 0)
+        self.previous = self.goal, np.zeros(len(self.goal))
+
+    def in_goal_set(self, state):
+        # A goal set that is one point is only ever approached.
+        return hull_gap(self.goal, state, self.size) <= (TOLERANCE if len(self.goal) > 1 else 1e-3)
+
+    def stage_cost(self, x, u):
+        cost = self.problem["cost"]
+        distance = l1_distance if cost["kind"] == "l1" else squared_distance
+        of_state = distance(self.goal, x, np.array(cost["state_weight"]))
+        return of_state + distance(self.goal @ self.K.T, u, np.array(cost["input_weight"]))
+
+    def check_goal_set(self):
+        require(inside(self.X, self.goal, self.size), "O leaves X")
+        require(inside(self.U, self.goal @ self.K.T, self.input_size), "K O leaves U")
+        extremes = [self.extreme_disturbance(direction) for direction in self.directions()]
+        for state in spot(self.goal) @ (self.A + self.B @ self.K).T:
+            gaps = [hull_gap(self.goal, state + w, self.size) for w in extremes]
+            require(max(gaps) <= TOLERANCE, "O is not invariant")
+
+    def check_bound(self, row):
+        slack = (
+            10 * TOLERANCE * max(self.read(row.iteration, "trajectories").stage_cost.max(), 1e-9)
+        )
+        require(not row.cost_max > row.cost_bound + slack, "a cost exceeds its bound")
+
+    def check_learning(self, data, row):
+        Q = self.read(row.iteration, "value_function")
+        previous, current = self.previous, (Q[self.x].to_numpy(), Q.value.to_numpy())
+        self.previous = current
         require(inside(self.X, current[0], self.size), "the safe set leaves X")
         slack = 10 * TOLERANCE * max(current[1].max(), previous[1].max())
         planes = self.read(row.iteration, "hyperplanes").set_index("step").to_numpy()
+        # Nothing is learned from the steps that settle in O.
+        data = data[data.step + self.settle_steps <= data.groupby("rollout").step.transform("max")]
         states = data[self.x].to_numpy()
         if self.problem["learning"]["method"] == "sampled":
             heights = (planes[data.step, :-1] * states).sum(axis=1) + planes[data.step, -1]
@@ -219,7 +296,9 @@ class Audit:
 
 def audit(path):
     """Raises AuditError at the first thing that is wrong."""
-    Audit(path).run()
+    manifest = json.loads((Path(path) / "run.json").read_text())
+    kind = MinMaxAudit if "vertices" in manifest["goal"] else TubeAudit
+    kind(Path(path), manifest).run()
 
 
 if __name__ == "__main__":

@@ -1,28 +1,22 @@
 """Run seeded random problems of one to three states, and audit each result or refusal.
 
+Each goes through sampled or certified learning, and then through tube learning.
+
 python -m scripts.random_plants 500         # seeds 0 to 499
 python -m scripts.random_plants 20 1000     # seeds 1000 to 1019
 """
 
-import signal
 import sys
 import tempfile
-import traceback
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
 import numpy as np
 
 import lmpc_dist as lmpc
-from scripts.audit import audit
-from scripts.refusals import confirm_refusal
-
-SECONDS = 300  # a problem that takes longer counts as hung
-
-
-def pick(generator, *choices):
-    return choices[generator.integers(len(choices))]
+from lmpc_dist.learning.choice import prepare
+from scripts.audit import audit, require
+from scripts.random_tubes import run_with_remedies
+from scripts.refusals import confirm_refusal, unstabilisable
+from scripts.seeds import main, pick
 
 
 def dynamics(generator, n):
@@ -105,8 +99,19 @@ def random_sections(seed):
     }
 
 
-def outcome(seed):
-    """What happened, in a few words. Raises if a result or a refusal is wrong."""
+def for_tube_learning(sections):
+    """The same plant, limits and task, with a quadratic cost of the same proportions."""
+    cost, learning = sections["cost"], sections["learning"]
+    power = 1 if cost["kind"] == "quadratic" else 2
+    return sections | {
+        "cost": {key: cost[key] ** power for key in ("state_weight", "input_weight")},
+        "learning": {key: learning[key] for key in ("horizon", "iterations", "rollouts", "seed")}
+        | {"method": "tube", "validation": 20, "settle_steps": 3},
+    }
+
+
+def paper_outcome(seed):
+    """What sampled or certified learning did. Raises if a result or a refusal is wrong."""
     problem = lmpc.Problem(**random_sections(seed))
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -116,35 +121,34 @@ def outcome(seed):
         audit(folder)
     troubles = ["violations", "unfinished", "fallbacks", "solver_failures"]
     seen = [name for name in troubles if summary[[name, f"validation_{name}"]].any(axis=None)]
-    if problem.learning.method == "certified" and not summary.certified.all():
-        seen.append("a failed certificate")
     return f"passed the audit, and reported {' and '.join(seen)}" if seen else "passed the audit"
 
 
-def guarded(outcome, seed):
-    def time_out(*_):
-        raise TimeoutError
+def tube_outcome(seed):
+    """The same for tube learning, which may have no trouble at all."""
+    problem = lmpc.Problem(**for_tube_learning(random_sections(seed)))
+    if unstabilisable(problem):
+        require(is_refused(problem), "a plant that is not stabilisable was accepted")
+        return "refused: (A, B) is not stabilisable"
+    with tempfile.TemporaryDirectory() as folder:
+        run, causes = run_with_remedies(problem, folder)
+        audit(folder)
+        troubles = [text for text in run.warnings if "numerical range" not in text]
+        require(not troubles, f"it reports trouble: {troubles}")
+    return "passed the audit" + (f" after the remedy for: {causes[0]}" if causes else "")
 
-    signal.signal(signal.SIGALRM, time_out)
-    signal.alarm(SECONDS)
+
+def is_refused(problem):
     try:
-        return outcome(seed)
-    except Exception:  # noqa: BLE001 - printed, and counted as a failure
-        print(f"Seed {seed}: {traceback.format_exc(limit=-2)}", file=sys.stderr, flush=True)
-        return "FAILED"
-    finally:
-        signal.alarm(0)
-
-
-def main(outcome, count=500, first=0):
-    seeds = range(first, first + count)
-    with ProcessPoolExecutor() as pool:
-        outcomes = list(pool.map(partial(guarded, outcome), seeds))
-    for text, number in Counter(outcomes).most_common():
-        examples = [seed for seed, found in zip(seeds, outcomes, strict=True) if found == text][:6]
-        print(f"{number:5}  {text} (such as seeds {', '.join(map(str, examples))})")
-    return "FAILED" in outcomes
+        prepare(problem)
+    except lmpc.InputError as error:
+        return "not stabilisable" in str(error)
+    return False
 
 
 if __name__ == "__main__":
-    sys.exit(main(outcome, *map(int, sys.argv[1:])))
+    failed = []
+    for heading, outcome in (("Sampled or certified", paper_outcome), ("Tube", tube_outcome)):
+        print(f"{heading} learning", flush=True)
+        failed.append(main(outcome, *map(int, sys.argv[1:])))
+    sys.exit(any(failed))

@@ -3,11 +3,10 @@
     python -m scripts.random_tubes 300          # seeds 0 to 299
     python -m scripts.random_tubes 20 1000      # seeds 1000 to 1019
 
-A run must be certified, see no trouble and agree with the cvxpy twin. A refusal's remedy must work.
+A run must pass the audit, see no trouble and agree with the cvxpy twin. A refusal's remedy must work.
 """
 
 import json
-import logging
 import re
 import sys
 import tempfile
@@ -17,8 +16,8 @@ import pandas as pd
 from scipy.linalg import expm
 
 import lmpc_dist as lmpc
-from scripts.audit import AuditError, require
-from scripts.random_plants import main, pick
+from scripts.audit import AuditError, audit, require
+from scripts.seeds import main, pick
 from scripts.tube_twin import TubeTwin
 
 
@@ -109,8 +108,7 @@ def stored_tails(run, iteration):
 def check_run(run):
     summary, sections = run.summary, run.problem.to_dict()
     require(not run.warnings, f"it reports trouble: {run.warnings}")
-    require(summary.certified, "it is not certified")
-    require(summary[["epsilon", "gamma"]].fillna(0) == 0, "epsilon or gamma is above 0")
+    audit(run.path)
     twin, last = TubeTwin(sections), summary.iloc[-1]
     plan = {"horizon": run.problem.learning.horizon, "goal": run.goal_halfspaces}
     plan["tails"] = stored_tails(run, last.iteration - 1)
@@ -158,5 +156,4 @@ def outcome(seed):
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)  # many runs say that they ended early
     sys.exit(main(outcome, *map(int, sys.argv[1:])))

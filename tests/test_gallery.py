@@ -100,7 +100,8 @@ def test_a_three_state_goal_set_is_small_and_invariant():
 # 262 has a state that nothing moves; 359 is unstable, with a start that no horizon reaches.
 @pytest.mark.parametrize("seed", [*range(16), 69, 137, 262, 359])
 def test_a_random_problem_passes_the_audit_or_is_rightly_refused(seed):
-    assert random_plants.outcome(seed).startswith(("passed the audit", "refused"))
+    assert random_plants.paper_outcome(seed).startswith(("passed the audit", "refused"))
+    assert random_plants.tube_outcome(seed).startswith(("passed the audit", "refused"))
 
 
 @pytest.mark.parametrize("seed", range(100, 112))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lmpc_dist.learning.method import Wording
+from lmpc_dist.learning.method import CRAWLING, Wording
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import percent
 
@@ -63,7 +63,9 @@ def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
         *_infeasible_starts(summary),
         *_missing_risks(summary),
         *_high_gamma(last),
-        *_stall(last),
+        *_slow_exploration(last),
+        *_out_of_range(summary),
+        *_failed_rollouts(summary),
         *_failed_certificates(summary, wording),
     ]
 
@@ -147,11 +149,33 @@ def _high_gamma(last: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _stall(last: pd.DataFrame) -> Iterator[str]:
+def _slow_exploration(last: pd.DataFrame) -> Iterator[str]:
     if last["stalled"].any():
         yield (
             "Exploration stalled: the start has stopped moving outwards, and a longer horizon "
             "would take it further."
+        )
+    if last["crawling"].any():
+        yield CRAWLING
+
+
+def _out_of_range(summary: pd.DataFrame) -> Iterator[str]:
+    rows = summary[summary["out_of_range"].eq(True)]
+    if len(rows):
+        yield (
+            f"In {_iterations(rows)} the start stops at the end of lmpc_dist's numerical range, not "
+            "at a limit of the problem: starts further out are feasible too. To learn from one of "
+            "them, give it as task.start."
+        )
+
+
+def _failed_rollouts(summary: pd.DataFrame) -> Iterator[str]:
+    failures = ["violations", "unfinished", "validation_violations", "validation_unfinished"]
+    rows = summary[summary[failures].any(axis=1) & (summary["solver"] != "data")]
+    if len(rows):
+        yield (
+            f"To see a roll-out that failed in {_iterations(rows)}, take its number from "
+            "run.failed_rollouts(j) and pass it to run.replay."
         )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from lmpc_dist import limits, tolerances
 from lmpc_dist.control.controller import Decision
 from lmpc_dist.control.least_violating import least_violating_input
+from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.sets import Polytope
@@ -44,7 +45,7 @@ class MinMaxSolver(ABC):
     @classmethod
     @abstractmethod
     def require_support(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> None:
-        """Raise `InputError` for a problem that it cannot serve, before anything is allocated."""
+        """Raise `InputError` with the cause, if it cannot serve this. The caller adds remedies."""
 
     @classmethod
     @abstractmethod
@@ -149,13 +150,9 @@ class MinMaxController:
 def require_small_tree(solver: str, model: PolytopicModel, depth: int) -> None:
     """For solvers whose scenario tree branches over W's vertices `depth` times."""
     branches = len(model.W.vertices)
-    limits.require_for_minmax(
-        f"learning.horizon: leaves in the {solver} solver's tree ({branches}^{depth})",
-        branches**depth,
-        limits.TREE_LEAVES,
-        "Use a shorter horizon, the explicit solver (up to three states), or the lp solver with a "
-        "smaller learning.robust_horizon.",
-    )
+    if branches**depth > limits.TREE_LEAVES:
+        what = f"learning.horizon: leaves in the {solver} solver's tree ({branches}^{depth})"
+        raise InputError(limits.above(what, branches**depth, limits.TREE_LEAVES))
 
 
 def solve_distinct(solve: Callable[[Array], Array], states: Array) -> Array:

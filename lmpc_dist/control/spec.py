@@ -7,7 +7,7 @@ import numpy as np
 
 from lmpc_dist import registry, tolerances
 from lmpc_dist.control.minmax import MinMaxController, MinMaxSolver, Walls
-from lmpc_dist.errors import InputError
+from lmpc_dist.errors import InputError, MethodLimitError
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.problem.sections import Learning
@@ -29,7 +29,9 @@ class ControllerSpec:
     nearest_walls: float = 0  # in internal units
 
     @classmethod
-    def choose(cls, model: PolytopicModel, learning: Learning) -> "ControllerSpec":
+    def choose(
+        cls, model: PolytopicModel, learning: Learning, needs_full_tree: bool = False
+    ) -> "ControllerSpec":
         """Resolves "auto", and refuses what the solver cannot do before anything is allocated."""
         assert learning.horizon is not None, "the methods that use it have a default"
         horizon = robust_horizon = learning.horizon
@@ -44,8 +46,35 @@ class ControllerSpec:
                 "disturbance. Leave robust_horizon out, or use the lp solver."
             )
         chosen = min(able, key=lambda spec: spec.solver_class.step_seconds(model))
-        chosen.solver_class.require_support(model, horizon, robust_horizon)
+        if (cause := chosen._obstacle(model)) is not None:
+            raise MethodLimitError(cause, chosen._ways_out(model, needs_full_tree))
         return chosen
+
+    def _obstacle(self, model: PolytopicModel) -> str | None:
+        try:
+            self.solver_class.require_support(model, self.horizon, self.robust_horizon)
+        except InputError as refusal:
+            return str(refusal)
+        return None
+
+    def _ways_out(self, model: PolytopicModel, needs_full_tree: bool) -> str:
+        """Only settings that have been tried against the solvers' limits are offered."""
+        horizons, ways = range(self.horizon, 0, -1), []
+        for name in registry.SOLVERS:
+            full = [ControllerSpec(name, steps, steps) for steps in horizons]
+            if full[0].solver_class.step_seconds(model) == np.inf:
+                continue
+            longest = next((spec for spec in full if not spec._obstacle(model)), None)
+            if longest is full[0]:
+                ways.append(f"solver = {name}")
+                continue
+            if longest is not None:
+                ways.append(f"solver = {name} with horizon = {longest.horizon}")
+            if full[0].solver_class.follows_tubes and not needs_full_tree:
+                tubes = [ControllerSpec(name, self.horizon, steps - 1) for steps in horizons]
+                deepest = next(spec for spec in tubes if not spec._obstacle(model))
+                ways.append(f"solver = {name} with robust_horizon = {deepest.robust_horizon}")
+        return f"In [learning], set {'; or '.join(ways)}."
 
     @property
     def exact(self) -> bool:

@@ -31,6 +31,11 @@ QFunction = TypeVar("QFunction", bound=Callable[[Array], Array])
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+CRAWLING = (
+    "Exploration crawls: at this pace it needs very many iterations just to reach the starts that "
+    "are safe under u = K x. Use --method tube, with a quadratic cost, which begins beyond them."
+)
+
 
 @dataclass(frozen=True)
 class Reduction:
@@ -155,6 +160,10 @@ class Method(ABC, Generic[QFunction]):
     @abstractmethod
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         """What `lmpc check` says of the goal set and the controller, by label."""
+
+    def goal_remark(self) -> str | None:
+        """A sentence, if the goal set is not as the problem asks."""
+        return None
 
     def stalled(self, start: Array, previous_start: Array | None, Q: QFunction) -> bool:
         """Whether exploration has stopped at a place that a longer horizon would get past."""

@@ -39,6 +39,8 @@ def run_page(run: Run) -> Page:
         _risk_table([row for row in (rows[-1], *later) if row["validation"]], run),
     ]
     verdict = _verdict(run, [row for row in rows if row["solver"] != "data"] or rows)
+    if looseness := stored(run).method.goal_remark():
+        verdict["Goal set"] = looseness
     if remarks := notices(directory):
         verdict["Learning"] = " ".join(remarks)
     return Page(

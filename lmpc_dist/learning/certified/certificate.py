@@ -26,6 +26,7 @@ class Certificate:
 
     inputs: Array
     residuals: Array  # infinite where no input keeps the state safe
+    values: Array  # of Q
 
     @classmethod
     def of(cls, model: PolytopicModel, Q: ConvexFunction, solver: str) -> "Certificate":
@@ -35,8 +36,8 @@ class Certificate:
         successors = (Q.vertices @ model.A.T + inputs @ model.B.T)[:, None] + model.W.vertices
         worst = Q(successors.reshape(-1, model.n)).reshape(len(inputs), -1).max(axis=1)
         residuals = model.cost.state(Q.vertices) + model.cost.input(inputs) + worst - Q.values
-        return cls(inputs, np.where(model.X.contains(Q.vertices), residuals, np.inf))
+        return cls(inputs, np.where(model.X.contains(Q.vertices), residuals, np.inf), Q.values)
 
     @property
     def holds(self) -> bool:
-        return bool(self.residuals.max() <= tolerances.BELLMAN)
+        return bool((self.residuals <= tolerances.BELLMAN * np.maximum(self.values, 1)).all())

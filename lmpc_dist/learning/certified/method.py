@@ -21,6 +21,7 @@ from lmpc_dist.simulation.tally import Tally
 
 
 class CertifiedLearning(MinMaxLearning):
+    needs_full_tree = True
     wording = Wording(
         certificate_remedy="Leave out learning.max_vertices if it is set.",
         certified_validation="Validation of a certified Q runs the certificate's one-step "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
@@ -13,10 +13,11 @@ from lmpc_dist.control.controller import Controller
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
+from lmpc_dist.geometry.invariant import minimal_support
 from lmpc_dist.geometry.sets import Points
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.learning import starts
-from lmpc_dist.learning.method import Method, Preparation
+from lmpc_dist.learning.method import CRAWLING, Method, Preparation
 from lmpc_dist.learning.minmax import exploration
 from lmpc_dist.learning.minmax.bellman import ValueDecreaseCheck
 from lmpc_dist.learning.minmax.envelope import StepSets
@@ -30,7 +31,7 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.world import LinearWorld
-from lmpc_dist.text import point
+from lmpc_dist.text import percent, point
 
 _SEEDING_ROLLOUTS = 1000  # the lp seeder is slow, and its costs are soon improved on
 _CHEAP_BLOCK_FACTOR = 64  # for roll-outs that solve nothing, or are equal and share their solves
@@ -39,6 +40,8 @@ _STEPS_TO_SPARE = 3  # the default max_steps is at least this multiple of the se
 
 
 class MinMaxLearning(Method[ConvexFunction]):
+    needs_full_tree: ClassVar[bool] = False
+
     def __init__(
         self, problem: Problem, model: PolytopicModel, spec: ControllerSpec, seeder: Seeder = "lp"
     ) -> None:
@@ -52,7 +55,9 @@ class MinMaxLearning(Method[ConvexFunction]):
     def of(cls, problem: Problem) -> Self:
         require_support(problem)
         model = polytopic_model(problem)
-        return cls(problem, model, ControllerSpec.choose(model, problem.learning))
+        return cls(
+            problem, model, ControllerSpec.choose(model, problem.learning, cls.needs_full_tree)
+        )
 
     def preparation(self) -> Preparation:
         """For iteration 1; or for 0, if the first controller cannot reach a fixed start."""
@@ -212,6 +217,24 @@ class MinMaxLearning(Method[ConvexFunction]):
             self.model, Q, self.spec.horizon, direction, start, previous_start
         )
 
+    def goal_remark(self) -> str | None:
+        model, goal = self.model, self.problem.goal
+        if goal.set is not None or model.nominal:
+            return None
+        axes = np.vstack([np.eye(model.n), -np.eye(model.n)])
+        least = minimal_support(model.A + model.B @ model.K, model.W, axes).reshape(2, -1).sum(0)
+        widths = np.ptp(model.goal.set.vertices, axis=0)
+        disturbed = np.flatnonzero(least > tolerances.INSIDE)
+        excess = widths[disturbed] / least[disturbed] - 1
+        if not (excess > goal.tolerance + tolerances.ROOM).any():
+            return None
+        return (
+            f"O is {percent(excess.max())} wider in x{disturbed[excess.argmax()] + 1} than the least "
+            f"invariant set, though goal.tolerance is {percent(goal.tolerance)}: a tighter one "
+            "would be too thin or have too many vertices. All of O costs 0, and the controller "
+            "applies u = K x there."
+        )
+
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         model, spec = self.model, self.spec
         goal = [point(end * model.scaling.state) for end in model.goal.set.bounds]
@@ -224,6 +247,10 @@ class MinMaxLearning(Method[ConvexFunction]):
             "Solver": f"{spec.solver}{chosen}, horizon {spec.horizon}, robust horizon "
             f"{spec.robust_horizon}",
         }
-        if model.n > dimensions.EXPLICIT_STATES and not self.problem.gives("learning.method"):
+        if looseness := self.goal_remark():
+            facts["Loose O"] = looseness
+        if setup.crawling:
+            facts["Warning"] = CRAWLING
+        elif model.n > dimensions.EXPLICIT_STATES and not self.problem.gives("learning.method"):
             facts["Advice"] = 'method = "tube", whose cost is quadratic, suits this many states'
         return facts

@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from lmpc_dist import tolerances
 from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.validation import count_transitions
@@ -30,10 +29,8 @@ class CorrectionDecreaseCheck:
             spent = quadratic_form(
                 model.cost.Psi, step.inputs - step.states[step.moving] @ model.K.T
             )
-            # The tolerance is relative, since J spans many orders of magnitude along a roll-out.
-            allowed = before * (1 + tolerances.BELLMAN)
             count_transitions(
-                counts, following.members, allowed / price, costs / price, spent / price
+                counts, following.members, before / price, costs / price, spent / price
             )
         return counts
 

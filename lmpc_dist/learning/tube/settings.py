@@ -22,16 +22,17 @@ _FOREIGN_KEYS: dict[str, tuple[list[object], str]] = {
 
 
 def foreign_settings(problem: Problem) -> list[str]:
-    """A sentence on each key that the user has set for another method."""
+    """The keys that the user has set for another method."""
     return [
-        f"{key}: tube learning {reason}."
-        for key, (harmless, reason) in _FOREIGN_KEYS.items()
+        key
+        for key, (harmless, _) in _FOREIGN_KEYS.items()
         if problem.gives(key) and problem.setting(key) not in harmless
     ]
 
 
 def require_support(problem: Problem) -> None:
-    if faults := foreign_settings(problem):
+    faults = [f"{key}: tube learning {_FOREIGN_KEYS[key][1]}." for key in foreign_settings(problem)]
+    if faults:
         raise ForeignSettingError(" ".join(faults))
 
 
