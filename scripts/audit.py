@@ -266,9 +266,8 @@ class MinMaxAudit(Audit):
             require(max(gaps) <= TOLERANCE, "O is not invariant")
 
     def check_bound(self, row):
-        slack = (
-            10 * TOLERANCE * max(self.read(row.iteration, "trajectories").stage_cost.max(), 1e-9)
-        )
+        costliest_step = self.read(row.iteration, "trajectories").stage_cost.max()
+        slack = 10 * TOLERANCE * max(costliest_step, 1e-9)
         require(not row.cost_max > row.cost_bound + slack, "a cost exceeds its bound")
 
     def check_learning(self, data, row):

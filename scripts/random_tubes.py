@@ -3,7 +3,7 @@
     python -m scripts.random_tubes 300          # seeds 0 to 299
     python -m scripts.random_tubes 20 1000      # seeds 1000 to 1019
 
-A run must pass the audit, see no trouble and agree with the cvxpy twin. A refusal's remedy must work.
+A run must pass the audit, see no trouble and agree with the cvxpy twin. A remedy must work.
 """
 
 import json

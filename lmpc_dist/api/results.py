@@ -14,9 +14,12 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.learning.method import method_class
+from lmpc_dist.problem.sections import Sampler
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.simulation.random import Purpose, stream_key
+from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.tables import trajectory_table
+from lmpc_dist.simulation.tally import Tally
 from lmpc_dist.storage import validations
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.iteration import StoredIteration
@@ -81,7 +84,7 @@ class Run:
         return H / lengths[:, None], h / lengths
 
     def trajectories(self, iteration: int | None = None) -> pa.Table:
-        """The first `learning.keep` roll-outs, and the costliest."""
+        """The first roll-outs, as many as `learning.keep` says, and the costliest."""
         return self._iteration(iteration).trajectories()
 
     def hyperplanes(self, iteration: int | None = None) -> pa.Table:
@@ -104,14 +107,51 @@ class Run:
         number = upcoming if iteration == upcoming else self._directory.finished(iteration)
         return LearnedController(self._stored.setup(number).simulator.controller)
 
-    def replay(self, iteration: int, rollout: int) -> pa.Table:
-        """Simulate one learning roll-out again, whether or not it was stored."""
-        setup = self._stored.setup(self._directory.finished(iteration))
-        if not isinstance(rollout, Integral) or not 0 <= rollout < setup.rollouts:
-            raise InputError(f"rollout: expected 0 to {setup.rollouts - 1}, found {rollout!r}.")
-        key = stream_key(self.problem.learning.seed, Purpose.LEARNING, setup.iteration)
-        batch = setup.simulator.run(key, np.array([rollout], dtype=np.intp))
-        return trajectory_table(batch, self._stored.method.model.scaling, 1)
+    def failed_rollouts(
+        self, iteration: int | None = None, *, validation: bool = False
+    ) -> list[int]:
+        """The numbers of the first 100 that broke a constraint or ran out of steps."""
+        stored = self._iteration(iteration)
+        if stored.has_table("failures"):
+            table = stored.table("failures").to_pandas()
+            return list(table["rollout"][table["validation"] == validation].tolist())
+        # Formats 1 and 2 only counted them.
+        simulator, key, count = self._phase(self._stored, iteration, validation)
+        tally = Tally()
+        for batch in simulator.batches(key, range(count)):
+            tally.add(Tally.of(batch))
+        return list(tally.failed)
+
+    def replay(
+        self,
+        iteration: int,
+        rollout: int,
+        *,
+        validation: bool = False,
+        sampler: Sampler | None = None,
+    ) -> pa.Table:
+        """Simulate one roll-out again, whether or not it was stored.
+
+        It is a learning roll-out unless `validation`. A run with a Python sampler needs it again.
+        """
+        stored = self._stored if sampler is None else self._stored.with_sampler(sampler)
+        simulator, key, count = self._phase(stored, iteration, validation)
+        if not isinstance(rollout, Integral) or not 0 <= rollout < count:
+            raise InputError(f"rollout: expected 0 to {count - 1}, found {rollout!r}.")
+        batch = simulator.run(key, np.array([rollout], dtype=np.intp))
+        return trajectory_table(batch, stored.method.model.scaling, 1)
+
+    def _phase(
+        self, stored: StoredRun, iteration: int | None, validation: bool
+    ) -> tuple[Simulator, int, int]:
+        """The simulator, the random key and the count of an iteration's learning or validation."""
+        number, seed = self._directory.finished(iteration), self.problem.learning.seed
+        setup = stored.setup(number)
+        if not validation:
+            return setup.simulator, stream_key(seed, Purpose.LEARNING, number), setup.rollouts
+        certified = self._iteration(number).row()["certified"]
+        setup, _ = stored.method.validation(setup, stored.value_function(number), certified)
+        return setup.simulator, stream_key(seed, Purpose.VALIDATION, number), setup.validation
 
     def _table(self, name: str, iteration: int | None) -> pa.Table:
         stored = self._iteration(iteration)

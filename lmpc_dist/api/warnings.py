@@ -163,9 +163,9 @@ def _out_of_range(summary: pd.DataFrame) -> Iterator[str]:
     rows = summary[summary["out_of_range"].eq(True)]
     if len(rows):
         yield (
-            f"In {_iterations(rows)} the start stops at the end of lmpc_dist's numerical range, not "
-            "at a limit of the problem: starts further out are feasible too. To learn from one of "
-            "them, give it as task.start."
+            f"In {_iterations(rows)} the start stops at the end of lmpc_dist's numerical range, "
+            "not at a limit of the problem: starts further out are feasible too. To learn from one "
+            "of them, give it as task.start."
         )
 
 
@@ -175,7 +175,7 @@ def _failed_rollouts(summary: pd.DataFrame) -> Iterator[str]:
     if len(rows):
         yield (
             f"To see a roll-out that failed in {_iterations(rows)}, take its number from "
-            "run.failed_rollouts(j) and pass it to run.replay."
+            "run.failed_rollouts(j) and pass it to run.replay. Both take validation=True."
         )
 
 

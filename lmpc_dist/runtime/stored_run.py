@@ -1,6 +1,6 @@
 """A run directory together with its method: the value functions and controllers that it holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,12 @@ from lmpc_dist import log, registry
 from lmpc_dist.errors import InputError
 from lmpc_dist.learning.method import Method, method_class
 from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.problem.sections import Sampler
 from lmpc_dist.runtime.blas import single_threaded_blas
+from lmpc_dist.simulation.fingerprints import fingerprints
 from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory
+from lmpc_dist.storage.identity import require_same
 from lmpc_dist.storage.manifest import damaged_manifest, has_checksum
 
 
@@ -30,6 +33,16 @@ class StoredRun:
             raise damaged_manifest(self.directory.path / MANIFEST, fault)
         with single_threaded_blas():  # as in the run, so that it rounds alike
             return method_class(problem).restore(problem, manifest)
+
+    def with_sampler(self, sampler: Sampler) -> "StoredRun":
+        """With the Python sampler that the run drew from, which is not stored."""
+        problem = self.directory.problem.replace({"disturbance.sampler": sampler})
+        given = fingerprints(problem.replace({"task.data": None}))
+        stored = self.directory.manifest.get("fingerprints", {})
+        require_same(
+            self.directory.path, {key: stored[key] for key in given if key in stored}, given
+        )
+        return StoredRun(replace(self.directory, problem=problem))
 
     def value_function(self, iteration: int) -> Any:
         """The method's Q after an iteration. Unless one seeded the safe set, 0 is before any."""

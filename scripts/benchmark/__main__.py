@@ -10,6 +10,7 @@ PARTS = {
     "profile": steps.profile,
     "builds": runs.builds,
     "scale": runs.scale,
+    "long": runs.long_rollouts,
     "workers": runs.workers,
     "startup": runs.startup,
     "gallery": runs.gallery,

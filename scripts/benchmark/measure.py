@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -55,6 +56,10 @@ def command(*arguments, watch_memory=False):
         if process.returncode:
             sys.exit(errors)
         wall = time.perf_counter() - began
+        stored = sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
         return SimpleNamespace(
-            wall=wall, megabytes=peak / 1e6, summary=lmpc.open_run(folder).summary
+            wall=wall,
+            megabytes=peak / 1e6,
+            megabytes_on_disk=stored / 1e6,
+            summary=lmpc.open_run(folder).summary,
         )

@@ -3,12 +3,15 @@
 import pickle
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
+import lmpc_dist as lmpc
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.learning.sampled.reduce import BlockReducer, Sample
 from lmpc_dist.problem.file import examples
@@ -63,6 +66,47 @@ def scale():
     print(
         f"From R = 300,000 to 3,000,000, memory grows {large.megabytes / small.megabytes:.2f}-fold."
     )
+
+
+_FINELY_SAMPLED = """
+[system]
+A = [[-1, 0], [0, -1]]
+B = [[1, 0], [0, 1]]
+continuous = true
+sampling_time = 0.004
+[constraints]
+input = 1
+[disturbance]
+set = 1e-4
+[task]
+start = [-9, 5]
+[learning]
+iterations = 1
+"""
+
+
+def long_rollouts():
+    """sampled learning on a plant that takes over 1,400 steps; memory is that of all processes"""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        problem, seed = Path(folder) / "fine.toml", Path(folder) / "seed"
+        problem.write_text(_FINELY_SAMPLED)
+        lmpc.run(lmpc.load_problem(problem, {"learning.rollouts": 20}), seed, workers=0)
+        data = f"task.data={seed / 'iterations' / '0000' / 'trajectories'}"
+        for R, workers in ((10_000, 0), (100_000, 0), (100_000, 2)):
+            run = command(problem, "--set", data, "-R", R, "--workers", workers, watch_memory=True)
+            last = run.summary.iloc[-1]
+            rows.append(
+                {
+                    "R": f"{R:,}",
+                    "Ray workers": workers,
+                    "steps a roll-out": round(last.steps / last.rollouts),
+                    "command, s": number(run.wall, 3),
+                    "MB": round(run.megabytes),
+                    "MB on disk": round(run.megabytes_on_disk),
+                }
+            )
+    show(rows)
 
 
 def workers():

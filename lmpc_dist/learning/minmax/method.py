@@ -55,9 +55,8 @@ class MinMaxLearning(Method[ConvexFunction]):
     def of(cls, problem: Problem) -> Self:
         require_support(problem)
         model = polytopic_model(problem)
-        return cls(
-            problem, model, ControllerSpec.choose(model, problem.learning, cls.needs_full_tree)
-        )
+        spec = ControllerSpec.choose(model, problem.learning, cls.needs_full_tree)
+        return cls(problem, model, spec)
 
     def preparation(self) -> Preparation:
         """For iteration 1; or for 0, if the first controller cannot reach a fixed start."""
@@ -229,9 +228,9 @@ class MinMaxLearning(Method[ConvexFunction]):
         if not (excess > goal.tolerance + tolerances.ROOM).any():
             return None
         return (
-            f"O is {percent(excess.max())} wider in x{disturbed[excess.argmax()] + 1} than the least "
-            f"invariant set, though goal.tolerance is {percent(goal.tolerance)}: a tighter one "
-            "would be too thin or have too many vertices. All of O costs 0, and the controller "
+            f"O is {percent(excess.max())} wider in x{disturbed[excess.argmax()] + 1} than the "
+            f"least invariant set, though goal.tolerance is {percent(goal.tolerance)}: a tighter "
+            "one would be too thin or have too many vertices. All of O costs 0, and the controller "
             "applies u = K x there."
         )
 
