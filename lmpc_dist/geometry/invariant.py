@@ -66,7 +66,7 @@ def _scaled_sum(A: Array, W: Polytope, tolerance: float) -> Array | None:
     if not powers:
         return None
     most_vertices = len(powers) * len(W.vertices)
-    if most_vertices > dimensions.goal_vertex_budget(len(A)):
+    if len(A) > 1 and most_vertices > dimensions.goal_vertex_budget(len(A)):
         simpler = _polygon_around_sum(A, W, tolerance)
         if simpler is not None and len(simpler) < most_vertices:
             return simpler

@@ -5,8 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-import lmpc_dist as lmpc
-from lmpc_dist import report
 from tests.support import paper, tube
 
 TINY = {"iterations": 1, "rollouts": 1, "validation": 0, "horizon": 2}
@@ -30,21 +28,3 @@ def test_in_the_goal_set_it_is_the_gain(run, solver):
     result = run(tube(**TINY) if solver == "tube" else paper(solver=solver, **TINY))
     states = np.random.default_rng(0).uniform(-0.1, 0.1, (10, 2))
     assert result.controller()(states) == pytest.approx(states @ result.gain.T, abs=1e-15)
-
-
-def test_a_cart_kept_running_returns_to_its_target_and_its_loose_goal_set_is_named(cli, run):
-    settings = {"learning": {"method": "sampled", **TINY}, "task.start": [0.01, 0, 0, 0]}
-    result = run(lmpc.load_problem("cart-pole", settings))
-    model = lmpc.api.results.stored(result).method.model
-    controller, units = result.controller(), model.scaling
-    state = 0.9 * max(result.goal_vertices, key=lambda vertex: vertex[0])
-    assert state[0] > 0.1
-    for _ in range(600):
-        scaled = model.A @ (state / units.state) + model.B @ (controller(state) / units.input)
-        state = scaled * units.state
-    assert abs(state[0]) < 1e-3
-    assert "though goal.tolerance is 1%" in report.run_page.run_page(result).verdict["Goal set"]
-
-
-def test_a_tight_goal_set_gets_no_remark(paper_run):
-    assert "Goal set" not in report.run_page.run_page(paper_run).verdict

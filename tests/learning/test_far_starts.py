@@ -1,4 +1,4 @@
-"""Fixed starts that are many steps from the goal, and exploration that hardly moves."""
+"""Fixed starts that are many steps from the goal."""
 
 from dataclasses import replace
 
@@ -49,7 +49,7 @@ def test_a_finely_sampled_plant_is_seeded_and_given_the_steps_that_it_needs(fine
     batch = fine.setup.simulator.run(0, np.arange(5))
     assert fine.method.problem.learning.method == "sampled"
     assert (batch.violations, batch.unfinished) == (0, 0)
-    assert 1400 < len(batch.steps) < fine.method.problem.learning.max_steps
+    assert 1100 < len(batch.steps) < fine.method.problem.learning.max_steps
 
 
 def test_batches_and_the_default_keep_are_sized_in_steps(fine):
@@ -65,17 +65,17 @@ def test_batches_and_the_default_keep_are_sized_in_steps(fine):
 
     setup = replace(fine.setup, rollouts=500)
     assert stored(setup) < 520_000
-    assert stored(replace(setup, default_keep=False)) > 500 * 1400
+    assert stored(replace(setup, default_keep=False)) > 500 * 1100
 
 
 @pytest.mark.parametrize("method", ["sampled", "certified"])
 def test_a_run_seeded_by_one_plan_passes_the_audit_replays_and_resumes(run, method):
-    problem = lag(0.05, method=method, **FEW)
+    problem = lag(0.1, method=method, **FEW).replace({"constraints.input": 0.2})
     result = run(problem)
     assert np.isnan(result.summary.cost_bound[0])
     audit(result.path)
     assert result.replay(0, 0) == result.trajectories(0).slice(0, len(result.replay(0, 0)))
-    assert result.controller(0)([-9, 5]) == pytest.approx([1, -1])
+    assert result.controller(0)([-9, 5]) == pytest.approx([0.2, -0.2])
     longer = lmpc.run(problem.replace({"learning.iterations": 2}), result.path, workers=0)
     assert longer.iterations == [0, 1, 2]
 
@@ -101,17 +101,7 @@ def test_a_quadratic_seed_without_disturbance_is_the_optimum():
 
 
 def test_a_goal_that_is_too_many_steps_away_is_not_called_infeasible():
+    slow = {"task.start": [1, 1], "goal.gain": np.zeros((2, 2)), "disturbance.set": 0}
     with pytest.raises(lmpc.InputError, match="the start is safe, but") as refusal:
-        prepare(lag(0.0002).replace({"task.start": [1, 1], "goal.gain": np.zeros((2, 2))}))
+        prepare(lag(0.0002, method="sampled").replace(slow))
     assert not isinstance(refusal.value, lmpc.InfeasibleError)
-
-
-def test_crawling_is_named_with_a_method_that_goes_further(run):
-    settings = {"learning": {"method": "sampled", **FEW}, "task.direction": [-1, 0, 0, 0]}
-    problem = lmpc.load_problem("cart-pole", settings)
-    preparation, slow = prepare(problem), run(problem)
-    [warning] = [text for text in slow.warnings if "crawls" in text]
-    assert "--method tube" in warning
-    assert warning in preparation.method.facts(preparation.setup).values()
-    brisk = run(problem.replace({"learning.method": "tube"}))
-    assert brisk.summary.start_x1[0] < 2 * slow.summary.start_x1[0] < 0

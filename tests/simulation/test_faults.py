@@ -91,7 +91,7 @@ def gusts(rng, size):
 
 @pytest.mark.parametrize("sampler", [None, gusts])
 def test_failed_rollouts_beyond_those_kept_can_be_replayed(run, sampler):
-    result = run(paper({"disturbance.sampler": sampler}, iterations=1, keep=0, max_steps=4))
+    result = run(paper({"disturbance.sampler": sampler}, iterations=1, keep=0, max_steps=3))
     row = result.summary.iloc[0]
     assert 0 < row.unfinished < row.rollouts
     assert any("run.failed_rollouts(j)" in warning for warning in result.warnings)
