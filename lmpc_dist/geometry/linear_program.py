@@ -13,6 +13,7 @@ from lmpc_dist.geometry.arrays import Array, Indices
 Status = Literal["optimal", "infeasible", "unbounded", "failed"]
 Snapshot = tuple[Any, Any]  # HiGHS's model and basis
 _DUAL, _PRIMAL = 1, 4  # values of HiGHS's simplex_strategy
+_ANY_THREADS = 0
 _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kOptimal: "optimal",
     highspy.HighsModelStatus.kInfeasible: "infeasible",
@@ -31,6 +32,7 @@ class LinearProgram:
             "output_flag": False,
             "presolve": "off",  # it cannot tell infeasible from unbounded, and discards the basis
             "solver": "simplex",
+            "threads": 1,  # by default, every worker would start one for half the machine's cores
             "simplex_strategy": self._strategy,
             "simplex_iteration_limit": 20_000,  # cycling becomes a counted failure, not a hang
             "simplex_scale_strategy": 0,  # callers scale their rows
@@ -100,7 +102,9 @@ class LinearProgram:
             self._highs.setBasis(basis)
 
     def solve(self) -> Status:
-        self._highs.run()
+        if self._highs.run() == highspy.HighsStatus.kError:
+            # HiGHS refuses any thread count but the one that the calling program first gave it.
+            self._highs.setOptionValue("threads", _ANY_THREADS)
         if self._highs.getModelStatus() not in _STATUS:  # a stale basis is the usual cause
             self._highs.clearSolver()
             self._highs.setOptionValue("simplex_strategy", _DUAL)  # the sturdier method
