@@ -1,21 +1,14 @@
-# A study on Kubernetes, for KubeRay 1.6 or later: kubectl apply -f cluster/rayjob.yaml
+# A study on Kubernetes, for KubeRay 1.6 or later:
+#
+#   kubectl apply -f cluster/results.yaml -f cluster/rayjob.yaml
+#
 # Push the image of cluster/Dockerfile where the cluster can pull it, and name it twice below.
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: lmpc-results
-spec:
-  accessModes: [ReadWriteOnce]  # only the head writes results
-  resources:
-    requests:
-      storage: 10Gi
----
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: lmpc
 spec:
-  entrypoint: lmpc run paper -R 1e8 --out /results/paper --address auto
+  entrypoint: lmpc run paper -R 1e8 --out /results/paper
   backoffLimit: 2  # a retry resumes from the volume
   shutdownAfterJobFinishes: true
   rayClusterSpec:

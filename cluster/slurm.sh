@@ -3,11 +3,12 @@
 #
 #   sbatch --nodes=4 cluster/slurm.sh run paper -R 1e8 --out runs/large
 #
-# Submit it again to resume after the time limit.
+# Submit it again to resume after the time limit. --mem=0 asks for all of each node's memory.
 #SBATCH --job-name=lmpc
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1
 #SBATCH --exclusive
+#SBATCH --mem=0
 #SBATCH --time=04:00:00
 set -euo pipefail
 
@@ -17,8 +18,10 @@ mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 address_of() { getent ahostsv4 "$1" | awk 'NR == 1 { print $1 }'; }
 head=$(address_of "${hosts[0]}")  # this script, and so the coordinator, runs on that host too
 
+# A node is one task. Bound, all its workers might share the one core that Slurm gives a task.
 start() {
-    srun --nodes=1 --ntasks=1 --nodelist="$1" "$SLURM_SUBMIT_DIR/cluster/node.sh" "${@:2}" &
+    srun --nodes=1 --ntasks=1 --cpu-bind=none --nodelist="$1" \
+        "$SLURM_SUBMIT_DIR/cluster/node.sh" "${@:2}" &
 }
 
 wait_for_nodes() {
