@@ -8,6 +8,7 @@ from hypothesis import settings
 
 import lmpc_dist as lmpc
 from lmpc_dist.cli.main import main
+from lmpc_dist.runtime.supervisor import ending_signals
 from scripts.random_tubes import random_sections, run_with_remedies
 from tests.support import paper, reaches
 
@@ -53,7 +54,7 @@ def run(tmp_path_factory):
 def cli(monkeypatch, capsys, tmp_path):
     """The real `lmpc` entry point, in this process and in an empty working directory."""
     monkeypatch.chdir(tmp_path)
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {number: signal.getsignal(number) for number in ending_signals()}
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["lmpc", *map(str, arguments)])

@@ -13,6 +13,7 @@ from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.coordinator import run_or_resume
 from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.runtime.ray import job
 from lmpc_dist.simulation.fingerprints import fingerprints
 from lmpc_dist.storage.identity import default_directory
 
@@ -26,8 +27,9 @@ def run(
 ) -> Run:
     """Run a study into the directory `out`, or resume or extend the one that is there.
 
-    By default a private Ray runs on all cores, unless the program has a Ray session already.
-    `workers=0` runs in-process, and `address` joins a cluster. The results are the same.
+    By default a private Ray runs on all cores, unless the program has a Ray session already
+    or is a Ray Job. `workers=0` runs in-process, and `address` joins a cluster. The results are
+    the same. Calls from several threads share one Ray.
     """
     finished = observed_run(as_problem(problem), out, workers, address, Observer())
     log = logging.getLogger("lmpc_dist")
@@ -45,6 +47,7 @@ def observed_run(
 ) -> Run:
     check_options(workers, address)
     path = default_directory(problem, fingerprints(problem)) if out is None else Path(out)
+    path = job.lasting(path)
     with single_threaded_blas():
         run_or_resume(path, problem, InProcess(), lambda: connect(workers, address), observer)
     return Run(path)

@@ -2,16 +2,23 @@
 
 import atexit
 import gc
+import logging
+import os
 import signal
 import sys
+from contextlib import suppress
 from importlib.metadata import version
 from types import FrameType
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 from lmpc_dist.cli import check, cluster, example, report, run, status, sweep, terminal, validate
 from lmpc_dist.errors import InputError, LmpcError
+from lmpc_dist.runtime import supervisor
+
+_INTERRUPTED = 130
+_NOTES = terminal.Notes()
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -47,24 +54,41 @@ def _about(
     """Learning Model Predictive Control, by parallel Monte-Carlo. Try: lmpc run cart-pole"""
 
 
-def _interrupt(_number: int, _frame: FrameType | None) -> None:
-    terminal.interrupted.set()
-    raise KeyboardInterrupt
-
-
 def main() -> None:
-    signal.signal(signal.SIGINT, _interrupt)
-    signal.signal(signal.SIGTERM, _interrupt)
+    # A caller that has replaced the streams would see nothing of a child's output.
+    can_supervise = hasattr(os, "fork") and sys.stderr is sys.__stderr__
+    if can_supervise and (ending := supervisor.fork()):
+        _exit_as_supervisor(ending)
+    terminal.interrupted.clear()
+    terminal.resumable.clear()
+    for number in supervisor.ending_signals():
+        signal.signal(number, _interrupt)
     # Collecting the libraries' many objects, during their import and at exit, takes half a second.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    logging.getLogger("lmpc_dist").addHandler(_NOTES)
+    try:
+        _run_command()
+    finally:
+        logging.getLogger("lmpc_dist").removeHandler(_NOTES)
+        supervisor.tell(ended="yes")
+
+
+def _interrupt(_number: int, _frame: FrameType | None) -> None:
+    """Once only: a signal to the process group comes again from the supervisor."""
+    if not terminal.interrupted.is_set():
+        terminal.interrupted.set()
+        raise KeyboardInterrupt
+
+
+def _run_command() -> None:
     try:
         app(prog_name="lmpc")
     except BaseException as error:
         # Compiled libraries may turn a KeyboardInterrupt into an error of their own.
         if terminal.interrupted.is_set():
-            terminal.note(f"Interrupted. {terminal.resume_hint()}".strip())
-            sys.exit(130)
+            _say_interrupted(terminal.resume_hint())
+            sys.exit(_INTERRUPTED)
         if isinstance(error, MemoryError):
             terminal.error("Out of memory. Lower learning.keep, max_vertices or the horizon.")
             sys.exit(1)
@@ -72,3 +96,35 @@ def main() -> None:
             raise
         terminal.error(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _say_interrupted(resume_hint: str) -> None:
+    if terminal.stdout.quiet and not resume_hint:
+        return  # only some output was cut short, as its reader wished
+    cause = ", since the output was closed" if terminal.stdout.quiet else ""
+    with suppress(OSError, KeyboardInterrupt):  # this stream may have gone too
+        terminal.note(f"Interrupted{cause}. {resume_hint}".strip())
+
+
+def _exit_as_supervisor(ending: supervisor.Ending) -> NoReturn:
+    """Gives the ending that a killed child could not."""
+    status, resume_hint = ending.status, ending.facts.get("resume_hint", "")
+    if "ended" not in ending.facts:
+        with suppress(OSError, KeyboardInterrupt):
+            terminal.restore()
+            if ending.interrupted:
+                _say_interrupted(resume_hint)
+            else:
+                terminal.error(f"{_abrupt_end(status)} {resume_hint}".strip())
+        status = status or 1
+    if ending.interrupted and (status < 0 or "ended" not in ending.facts):
+        status = _INTERRUPTED
+    os._exit(status if status >= 0 else 128 - status)
+
+
+def _abrupt_end(status: int) -> str:
+    if status == -signal.SIGKILL:
+        return "The command was killed, as happens when the system runs out of memory."
+    if status < 0:
+        return f"The command crashed: {signal.strsignal(-status)}."
+    return "A library ended the command, as Ray does when it loses its cluster."

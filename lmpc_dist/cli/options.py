@@ -48,7 +48,8 @@ Workers = Annotated[
     option("--workers", metavar="K", text="Of a private Ray; 0 is in-process. Default: all cores."),
 ]
 Address = Annotated[
-    str | None, option("--address", metavar="ADDR", text="Join HOST:PORT, or local-cluster.")
+    str | None,
+    option("--address", metavar="ADDR", text="Join HOST:PORT, ray://HOST:PORT or local-cluster."),
 ]
 
 

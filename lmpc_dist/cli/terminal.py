@@ -1,17 +1,46 @@
 """Results go to standard output, and all else to standard error. Users' text is never markup."""
 
+import logging
+import os
 import re
 import threading
 from collections.abc import Sequence
 from pathlib import Path
 
 from rich.console import Console
+from rich.control import Control
+from rich.segment import ControlType
 from rich.text import Text
 
-stdout = Console(highlight=False, soft_wrap=True)
-stderr = Console(highlight=False, soft_wrap=True, stderr=True)
+from lmpc_dist.runtime import supervisor
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """The reader has left, as `head` does. That ends a command just as Ctrl-C would."""
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+        interrupted.set()
+        raise KeyboardInterrupt
+
+
+class _Resumable(list[Path]):
+    def append(self, directory: Path) -> None:
+        super().append(directory)
+        supervisor.tell(resume_hint=resume_hint())
+
+
+class Notes(logging.Handler):
+    """Shows what the library logs, above any progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+stdout = _Console(highlight=False, soft_wrap=True)
+stderr = _Console(highlight=False, soft_wrap=True, stderr=True)
 interrupted = threading.Event()
-resumable: list[Path] = []  # the directory being written, once there is one
+resumable = _Resumable()  # the directory being written, once there is one
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -40,6 +69,12 @@ def resume_hint() -> str:
     if not resumable:
         return ""
     return f"Finished iterations are in {resumable[0]}. Run the same command to resume."
+
+
+def restore() -> None:
+    """After a process was killed with its progress bar on the screen."""
+    stderr.control(Control(ControlType.CARRIAGE_RETURN, (ControlType.ERASE_IN_LINE, 2)))
+    stderr.show_cursor()
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:

@@ -4,14 +4,15 @@ Each cell's coordinator is a thread here that only waits, merges and writes; all
 in one-CPU tasks. No task waits for another, so the cluster is neither oversubscribed nor stuck.
 """
 
+from collections import deque
 from collections.abc import Generator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from dataclasses import replace
 
 from lmpc_dist.errors import LmpcError
 from lmpc_dist.runtime.coordinator import run_or_resume
-from lmpc_dist.runtime.executor import Executor, InProcess
+from lmpc_dist.runtime.executor import ClusterLostError, Executor, InProcess
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.storage.sweep_directory import Cell
 
@@ -30,10 +31,17 @@ def run_cells(cells: list[Cell], executor: Executor) -> Generator[None, None, No
 
     assert isinstance(executor, RayExecutor)
     executor = replace(executor, offload=True)
-    threads = ThreadPoolExecutor(min(2 * max(executor.workers, 1), _MOST_THREADS))
+    threads, waiting = ThreadPoolExecutor(_MOST_THREADS), deque(cells)
+    running: set[Future[None]] = set()
     try:
-        for future in as_completed([threads.submit(_run_cell, cell, executor) for cell in cells]):
-            yield future.result()
+        while waiting or running:
+            # Twice what the cluster can run, which also asks an autoscaler for more nodes.
+            width = min(2 * max(executor.workers, 1), _MOST_THREADS)
+            while waiting and len(running) < width:
+                running.add(threads.submit(_run_cell, waiting.popleft(), executor))
+            ended, running = wait(running, timeout=1, return_when=FIRST_COMPLETED)
+            for future in ended:
+                yield future.result()
     finally:
         executor.stop.set()
         threads.shutdown(cancel_futures=True)
@@ -43,6 +51,8 @@ def _run_cell(cell: Cell, executor: Executor) -> None:
     cell.record(None)
     try:
         run_or_resume(cell.path, cell.problem, executor, lambda: nullcontext(executor), Observer())
+    except ClusterLostError:
+        raise
     except LmpcError as error:
         cell.record(str(error))
     except Exception as error:  # noqa: BLE001 - shown with its type; the other cells must go on

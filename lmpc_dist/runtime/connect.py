@@ -1,12 +1,13 @@
 """From the user's `workers` and `address` to an executor. Ray is imported only if it is used."""
 
-import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
+from functools import partial
 
 from lmpc_dist import limits
 from lmpc_dist.errors import InputError
 from lmpc_dist.runtime.executor import Executor, InProcess
+from lmpc_dist.runtime.ray import job
 
 
 def check_options(workers: int | None, address: str | None) -> None:
@@ -21,28 +22,31 @@ def check_options(workers: int | None, address: str | None) -> None:
 
 @contextmanager
 def connect(workers: int | None, address: str | None) -> Iterator[Executor]:
-    """In-process, the calling program's own Ray, a cluster at `address`, or a private Ray."""
+    """In-process, the program's own Ray, the cluster at `address` or of a job, or a private Ray."""
     if workers == 0:
         yield InProcess()
         return
-    has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
-    if has_session and address is not None:
-        raise InputError(
-            "address: this program has a Ray session already. Leave address out to use it, or "
-            "call ray.shutdown() first."
-        )
 
-    from lmpc_dist.runtime.ray import local_cluster, nodes, session
+    from lmpc_dist.runtime.ray import local_cluster, session, sharing
     from lmpc_dist.runtime.ray.executor import RayExecutor
 
-    context: AbstractContextManager[None]
-    if address is None:
-        context = nullcontext() if has_session else session.private(workers)
-    elif address == local_cluster.NAME:
-        context = local_cluster.running().joined()
-    else:
-        context = session.joined(address, {})
-    with context:
-        if has_session or address is not None:
-            nodes.require_same_software()
-        yield RayExecutor()
+    cluster = job.cluster_address() if workers is None and address is None else address
+
+    def choose(program_has_session: bool) -> sharing.Opener:
+        if program_has_session and address is not None:
+            raise InputError(
+                "address: this program has a Ray session already. Leave address out to use it, or "
+                "call ray.shutdown() first."
+            )
+        if program_has_session:
+            return nullcontext
+        if cluster is None:
+            return partial(session.private, workers)
+        if cluster == local_cluster.NAME:
+            return local_cluster.running().joined
+        return partial(session.joined, cluster, {})
+
+    with sharing.shared(cluster, choose):
+        executor = RayExecutor()
+        executor.require_same_software()
+        yield executor

@@ -3,8 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import ParamSpec, Protocol, TypeVar
 
+from lmpc_dist.errors import ClusterError
+
 Result = TypeVar("Result")
 P = ParamSpec("P")
+
+
+class ClusterLostError(ClusterError):
+    """No more work can be done, so a sweep does not go on to its other cells."""
 
 
 class Executor(Protocol):

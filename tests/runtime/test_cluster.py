@@ -1,6 +1,7 @@
 """Real Ray clusters and real faults: the stored results must not change by a bit."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -16,7 +17,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.runtime.ray import local_cluster, loopback
-from tests.support import alive, assert_identical, command, paper, started, wait_for
+from tests.support import ROOT, alive, assert_identical, command, paper, started, wait_for
 
 # One worker runs the module's tests in order, so that they share one cluster.
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -32,6 +33,8 @@ def expected(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
+    if reason := loopback.refusal():
+        pytest.skip(reason)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         try:
@@ -42,17 +45,31 @@ def cluster(tmp_path_factory):
             local_cluster.down()
 
 
-def family(cluster, nodes=(0, 1, 2)):
-    launchers = filter(None, map(cluster.launcher, nodes))
+def family(cluster, nodes=None):
+    launchers = filter(None, map(cluster.launcher, nodes or range(len(cluster.launchers))))
     return [member for one in launchers for member in (one, *one.children(recursive=True))]
 
 
 def busy_worker(cluster, nodes):
     for process in family(cluster, nodes):
         with suppress(psutil.Error):
-            if "".join(process.cmdline()).startswith("ray::_work"):
+            if "".join(process.cmdline()).startswith("ray::lmpc_work"):
                 return process
     return None
+
+
+def kill(processes):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+
+
+def read_until(process, words):
+    seen = ""
+    while words not in seen:
+        line = process.stderr.readline()
+        assert line, seen
+        seen += line
 
 
 def finish(process):
@@ -60,20 +77,29 @@ def finish(process):
     assert process.returncode == 0, errors
 
 
-def test_a_killed_coordinator_blocks_nobody_and_resumes_on_other_workers(expected, tmp_path):
+def test_a_killed_coordinator_blocks_nobody_and_resumes_on_other_workers(
+    cluster, expected, tmp_path
+):
     process = started("run", *STUDY, "--out", tmp_path, "--workers", 1)
     wait_for((tmp_path / "iterations" / ".0002.partial").exists)
-    process.send_signal(signal.SIGSTOP)
-    children = psutil.Process(process.pid).children(recursive=True)
+    [coordinator] = psutil.Process(process.pid).children()
+    coordinator.suspend()
+    children = coordinator.children(recursive=True)
     home = Path(children[0].environ()["HOME"])
     assert home.name.startswith("lmpc-")
     with pytest.raises(lmpc.InputError, match="holds a live run"):
         lmpc.run(lmpc.open_run(tmp_path).problem, tmp_path, workers=0)
-    process.kill()
-    process.wait()
-    loopback.clean_up(home, set(children))  # Ray's two agents would take a minute to notice
-    assert not (tmp_path / "iterations" / "0006").exists()
-    finish(started("run", *STUDY, "--out", tmp_path, "--workers", 2))
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("iterations/0*/*.*")}
+    numbers = sorted({int(path.parent.name) for path in finished})
+    coordinator.kill()
+    assert "Run the same command to resume" in process.communicate(timeout=60)[1]
+    wait_for(lambda: not alive(children), seconds=20)
+    assert not home.exists()
+
+    assert numbers in ([1], [1, 2])  # the second may have ended before the signal came
+    assert list(lmpc.open_run(tmp_path).iterations) == numbers
+    finish(started("run", *STUDY, "--out", tmp_path, *ON_CLUSTER))
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
     assert_identical(expected, tmp_path)
 
 
@@ -144,7 +170,7 @@ def test_a_programs_own_session_is_used_and_left_running(cluster, tmp_path):
         [sys.executable, "-c", PROGRAM, tmp_path],
         capture_output=True,
         text=True,
-        cwd=Path(__file__).parents[2],
+        cwd=ROOT,
     )
     assert program.returncode == 0, program.stderr
     for name in ("lp", "sampler"):
@@ -162,20 +188,75 @@ def test_other_software_on_a_node_is_refused_before_any_work(cluster, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_killing_a_worker_and_then_a_node_changes_nothing(cluster, expected, tmp_path):
-    process = started("run", *STUDY, "--out", tmp_path, *ON_CLUSTER)
-    wait_for(lambda: busy_worker(cluster, [1])).kill()
+def test_a_job_is_told_to_keep_its_results_outside_its_working_directory(
+    cli, monkeypatch, tmp_path
+):
+    uploaded = tmp_path / "runtime_resources" / "working_dir_files" / "_ray_pkg_1"
+    uploaded.mkdir(parents=True)
+    monkeypatch.chdir(uploaded)
+    monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")
+    study = ["run", "paper", "--iterations", 1, "-R", 10, "-M", 10, "--workers", 0]
+    assert "Give --out an absolute path" in cli(*study).err
+    assert cli(*study, "--out", tmp_path / "kept").status == 0
+
+
+def test_a_job_outlives_a_stopped_worker_a_killed_one_and_a_node(cluster, expected, tmp_path):
+    job = {
+        "RAY_JOB_CONFIG_JSON_ENV_VAR": "{}",
+        "RAY_ADDRESS": cluster.address,
+        "RAY_AUTH_TOKEN": cluster.token,
+    }
+    process = started("run", *STUDY, "--out", tmp_path, env=os.environ | job)
     wait_for((tmp_path / "iterations" / "0001").exists)
+    stopped = wait_for(lambda: busy_worker(cluster, [1]))
+    stopped.suspend()
+    read_until(process, "far overdue, so it is also being run")
+    stored = len(list(tmp_path.glob("iterations/0*")))
+    wait_for(lambda: len(list(tmp_path.glob("iterations/0*"))) > stored)
+    stopped.kill()
+    wait_for(lambda: busy_worker(cluster, [2])).kill()
     wait_for(lambda: busy_worker(cluster, [2]))
-    for member in family(cluster, [2]):
-        with suppress(psutil.NoSuchProcess):
-            member.kill()
+    kill(family(cluster, [2]))
     assert process.poll() is None
     finish(process)
     assert_identical(expected, tmp_path)
 
 
-def test_down_ends_only_what_up_started(cluster, cli):
+def test_a_cluster_without_cpus_is_awaited_and_a_late_node_is_checked(
+    cluster, monkeypatch, tmp_path
+):
+    cluster.launcher(1).terminate()
+    altered = tmp_path / "altered" / "lmpc_dist"
+    shutil.copytree(ROOT / "lmpc_dist", altered)
+    with (altered / "tolerances.py").open("a") as source:
+        source.write("ZERO = 1e-3\n")
+    wait_for(lambda: not cluster.launcher(1))
+    process = started("run", "paper", "--out", tmp_path / "run", *ON_CLUSTER, cwd=tmp_path)
+    read_until(process, "The cluster has no CPUs. Waiting")
+    with monkeypatch.context() as other_checkout:
+        other_checkout.setenv("PYTHONPATH", str(altered.parent))
+        cluster.start_node(1, f"--address={cluster.address}")
+    read_until(process, "has other software: the source of lmpc_dist is")
+    assert process.wait(timeout=60) == 1
+    assert not list(tmp_path.glob("run/iterations/*"))
+
+
+def test_a_task_killed_for_memory_ends_the_run_with_a_remedy(cluster, monkeypatch, tmp_path):
+    cluster.launcher(3).terminate()
+    wait_for(lambda: not cluster.launcher(3))
+    with monkeypatch.context() as full_node:
+        full_node.setenv("RAY_memory_usage_threshold", "0.0001")
+        cluster.start_node(1, f"--address={cluster.address}")
+    result = command("run", "paper", "--out", tmp_path, *ON_CLUSTER)
+    assert result.returncode == 1
+    assert "out of memory" in result.stderr
+
+
+def test_down_ends_only_what_up_started_and_a_run_says_how_to_resume(cluster, cli, tmp_path):
+    cluster.launcher(4).terminate()
+    wait_for(lambda: not cluster.launcher(4))
+    process = started("run", "paper", "--out", tmp_path / "run", *ON_CLUSTER)
+    read_until(process, "The cluster has no CPUs. Waiting")
     members = family(cluster)
     with subprocess.Popen(
         [sys.executable, "-c", "input()", "ray start --block"], stdin=subprocess.PIPE
@@ -186,6 +267,8 @@ def test_down_ends_only_what_up_started(cluster, cli):
     assert alive(members) == []
     assert not Path(cluster.home).exists()
     assert cli("cluster", "status").status == 1
+    read_until(process, "The Ray cluster was lost")
+    assert process.wait(timeout=30) == 1
 
 
 def test_an_address_where_another_server_listens_is_named(cli):

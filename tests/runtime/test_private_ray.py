@@ -6,11 +6,17 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
+import pytest
+import ray
 
 import lmpc_dist as lmpc
-from tests.support import alive, started, wait_for
+from lmpc_dist.runtime.ray import loopback
+from tests.support import ROOT, alive, assert_identical, paper, started, wait_for
+
+needs_ray = pytest.mark.skipif(bool(loopback.refusal()), reason=str(loopback.refusal()))
 
 
 def addresses(processes):
@@ -22,53 +28,120 @@ def addresses(processes):
     return {ipaddress.ip_address(address.removeprefix("::ffff:")) for address in found}
 
 
+def raylet(process):
+    for child in psutil.Process(process.pid).children(recursive=True):
+        with suppress(psutil.Error):
+            if child.name() == "raylet" and "HOME" in child.environ():
+                return child
+    return None
+
+
+@needs_ray
 def test_ctrl_c_ends_a_loopback_only_ray_and_says_how_to_resume(tmp_path):
-    process = started("run", "paper", "--iterations", 5000, "--out", tmp_path)
-    wait_for((tmp_path / "iterations" / "0002").exists)
+    environment = os.environ | {"RAY_AUTH_MODE": "disabled"}
+    process = started("run", "paper", "--iterations", 5000, "--out", tmp_path, env=environment)
+    wait_for(lambda: (tmp_path / "iterations" / "0002").exists() or process.poll())
     family = psutil.Process(process.pid).children(recursive=True)
-    used = addresses([psutil.Process(process.pid), *family])
+    used, given = addresses(family), raylet(process).environ()
     os.killpg(process.pid, signal.SIGINT)
     _, errors = process.communicate(timeout=60)
 
     assert len(family) > 3
     assert used
     assert all(address.is_loopback for address in used)
+    assert given["RAY_AUTH_MODE"] == "token"
     assert process.returncode == 130
-    assert "Run the same command to resume" in errors
+    assert errors.count("Run the same command to resume") == 1
     assert "Traceback" not in errors
     assert alive(family) == []
+    assert not Path(given["HOME"]).exists()
     assert not list(tmp_path.glob("iterations/.*"))
     assert len(lmpc.open_run(tmp_path).summary) >= 2
 
 
+@needs_ray
+def test_sigterm_while_ray_starts_leaves_nothing(tmp_path):
+    process = started("run", "paper", "--out", tmp_path, "--workers", 1)
+    home = Path(wait_for(lambda: raylet(process)).environ()["HOME"])
+    family = psutil.Process(process.pid).children(recursive=True)
+    process.terminate()
+    assert process.communicate(timeout=60)[1].endswith("Interrupted.\n")
+    assert process.returncode == 130
+    assert alive(family) == []
+    assert not home.exists()
+
+
 PROGRAM = """
-import os, sys, psutil, pytest
+import os, sys, threading, psutil, pytest, ray
+from concurrent.futures import ThreadPoolExecutor
 import lmpc_dist as lmpc
+from lmpc_dist.runtime.connect import connect
+from tests.support import paper
 
 def broken(rng, size):
     if os.getpid() != coordinator:
         raise KeyError("no such sensor")
     return rng.uniform(-0.1, 0.1, (size, 2))
 
-coordinator, environment = os.getpid(), dict(os.environ)
-problem = lmpc.load_problem("paper", {"learning.iterations": 1})
-with pytest.raises(lmpc.ClusterError, match="KeyError: 'no such sensor'") as failure:
-    lmpc.run(problem.replace({"disturbance.sampler": broken}), sys.argv[1] + "/a", workers=1)
-assert "in broken" in failure.value.__notes__[0]
-assert [p for p in psutil.Process().children(recursive=True) if p.status() != "zombie"] == []
-
 def wide(rng, size):
     return rng.uniform(-0.2, 0.2, (size, 2))
 
+def start_ray_and_leave():
+    with connect(1, None):
+        has_started.set()
+        may_leave.wait()
+
+coordinator, environment, out = os.getpid(), dict(os.environ), sys.argv[1]
+has_started, may_leave = threading.Event(), threading.Event()
+first = threading.Thread(target=start_ray_and_leave)
+first.start()
+assert has_started.wait(120)
+with connect(1, None), ThreadPoolExecutor(4) as threads:
+    may_leave.set()
+    first.join()
+    assert not ray._private.auto_init_hook.enable_auto_connect
+    run = threads.submit(lmpc.run, paper(), out + "/run")
+    sweep = threads.submit(lmpc.sweep, paper(), out + "/sweep", seeds=2)
+    failing = threads.submit(lmpc.run, paper({"disturbance.sampler": broken}), out + "/a")
+    refused = threads.submit(lmpc.run, paper({"disturbance.sampler": wide}), out + "/b")
+    assert lmpc.validate(run.result(), 50)["iteration"] == 2
+
+assert len(sweep.result()) == 4
+with pytest.raises(lmpc.ClusterError, match="KeyError: 'no such sensor'") as failure:
+    failing.result()
+assert "in broken" in failure.value.__notes__[0]
 with pytest.raises(lmpc.InputError, match=r"drew .* for roll-out .* outside disturbance.set"):
-    lmpc.run(problem.replace({"disturbance.sampler": wide}), sys.argv[1] + "/b", workers=1)
+    refused.result()
+assert [p for p in psutil.Process().children(recursive=True) if p.status() != "zombie"] == []
 assert os.environ["HOME"] == environment["HOME"]
 assert "RAY_AUTH_TOKEN" not in os.environ.keys() - environment.keys()
 """
 
 
-def test_a_workers_error_arrives_with_its_cause_and_ray_is_cleaned_up(tmp_path):
+@needs_ray
+def test_threads_share_one_ray_and_each_gets_its_own_result_or_error(run, tmp_path):
     program = subprocess.run(
-        [sys.executable, "-c", PROGRAM, tmp_path], capture_output=True, text=True
+        [sys.executable, "-c", PROGRAM, tmp_path],
+        capture_output=True,
+        text=True,
+        cwd=ROOT,
+        timeout=300,
     )
     assert program.returncode == 0, program.stderr
+    assert_identical(run(paper()).path, tmp_path / "run")
+
+
+def test_a_ray_not_shown_to_stay_on_loopback_is_never_started(cli, monkeypatch, tmp_path):
+    monkeypatch.setattr(ray, "__version__", "2.999.0")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    study = ["run", "paper", "--iterations", 1, "-R", 10, "-M", 10]
+    for result in (cli(*study), cli("cluster", "up")):
+        assert result.status == 1
+        assert "Ray 2.999.0 is not known to stay on loopback" in result.err
+        assert "--workers 0" in result.err
+    assert cli(*study, "--workers", 0).status == 0
+    assert f"ray=={loopback.SERIES[-1]}." in (ROOT / "constraints.txt").read_text()
+
+    with monkeypatch.context() as windows:
+        windows.setattr(sys, "platform", "win32")
+        assert "On Windows" in loopback.refusal()

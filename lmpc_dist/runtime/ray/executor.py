@@ -1,11 +1,13 @@
-"""Running blocks as Ray tasks."""
+"""Running blocks as Ray tasks.
+
+A block's result depends only on the block, so one that is lost or overdue is simply run again.
+"""
 
 import pickle
 import threading
 import time
-import traceback
 import uuid
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,55 +15,50 @@ from typing import Any
 
 import ray
 from ray import cloudpickle
-from threadpoolctl import threadpool_limits
 
-from lmpc_dist.errors import ClusterError, LmpcError
+from lmpc_dist.errors import ClusterError
 from lmpc_dist.runtime.executor import P, Result
+from lmpc_dist.runtime.ray import software
+from lmpc_dist.runtime.ray.watch import ClusterWatch
+from lmpc_dist.runtime.ray.worker import Failure, Success
 
-_RETRIES = 10  # of a task whose worker or node died
-_PATIENCE = 120  # seconds without any CPU in the cluster
-_REMEMBERED = 4  # jobs that a worker keeps unpacked; a sweep interleaves several
-_jobs: OrderedDict[str, Callable[..., Any]] = OrderedDict()
+_RETRIES = 10  # of a block whose worker or node died
+_MEMORY_RETRIES = 2  # of one that Ray killed for memory; another task may have been the cause
+_POLL_SECONDS = 0.1
+_BACK_OFF = 4  # each further copy of an overdue block waits this many times as long
 
 
 class Stopped(BaseException):
     """Unwinds a sweep's other threads once the main one is interrupted."""
 
 
-@dataclass(frozen=True)
-class _Failure:
-    """Ray would wrap a raised error in its own class and message, so errors travel as values."""
+@dataclass
+class _Block:
+    arguments: tuple[Any, ...]
+    attempts: list[Any] = field(default_factory=list)  # references to those still running
+    losses: int = 0
+    memory_kills: int = 0
 
-    error: LmpcError | None
-    cause: str
-    trace: str
 
-
-def _work(token: str, packed: list[Any], *arguments: Any) -> Any:
-    try:
-        if token not in _jobs:
-            # From plain bytes, arrays come out writable and aligned, just as they are in-process.
-            _jobs[token] = pickle.loads(ray.get(packed[0]))
-            if len(_jobs) == 1:
-                threadpool_limits(1)
-            if len(_jobs) > _REMEMBERED:
-                _jobs.popitem(last=False)
-        _jobs.move_to_end(token)
-        return _jobs[token](*arguments)
-    except Exception as error:  # noqa: BLE001 - raised again on the coordinator
-        known = error if isinstance(error, LmpcError) else None
-        return _Failure(known, f"{type(error).__name__}: {error}", traceback.format_exc())
+def _remote_task() -> Any:
+    """Retries are ours: with any of its own, Ray retries a task killed for memory without end."""
+    return ray.remote(num_cpus=1, max_retries=0)(software.checked_work())
 
 
 @dataclass(frozen=True)
 class RayExecutor:
     offload: bool = False
     stop: threading.Event = field(default_factory=threading.Event)
-    _task: Any = field(default_factory=lambda: ray.remote(num_cpus=1, max_retries=_RETRIES)(_work))
+    _watch: ClusterWatch = field(default_factory=ClusterWatch)
+    _task: Any = field(default_factory=_remote_task)
 
     @property
     def workers(self) -> int:
-        return int(ray.cluster_resources().get("CPU", 0))
+        return self._watch.cpus()
+
+    def require_same_software(self) -> None:
+        with self._watch.calling_ray():
+            software.require_on_present_nodes(self._task)
 
     def map(self, job: Callable[[range], Result], blocks: Iterable[range]) -> Iterator[Result]:
         return self._run(job, ((block,) for block in blocks))
@@ -83,40 +80,93 @@ class RayExecutor:
                 f"The problem cannot be sent to the workers: {error}. Keep open files, locks and "
                 "the like out of the sampler, or run with workers=0."
             ) from error
-        token, reference, window = uuid.uuid4().hex, ray.put(packed), 2 * self.workers + 2
-        in_flight: deque[Any] = deque()
+        self._watch.require_alive()
+        in_flight: deque[_Block] = deque()
         # After a failure the few tasks in flight just run out, or end with the session: with
         # `ray.cancel` here, an internal check of Ray's sometimes aborts the whole process.
-        for arguments in calls:
-            in_flight.append(self._task.remote(token, [reference], *arguments))
-            if len(in_flight) > window:
-                yield self._oldest(in_flight)
-        while in_flight:
-            yield self._oldest(in_flight)
+        with self._watch.calling_ray():
+            token, reference = uuid.uuid4().hex, ray.put(packed)
+            for arguments in calls:
+                in_flight.append(_Block((token, [reference], *arguments)))
+                self._submit(in_flight[-1])
+                # More than the cluster can run at once, which also asks an autoscaler for nodes.
+                while len(in_flight) > 2 * self.workers + 2:
+                    yield self._result(in_flight.popleft())
+            while in_flight:
+                yield self._result(in_flight.popleft())
 
-    def _oldest(self, in_flight: deque[Any]) -> Any:
-        last_seen = time.monotonic()
-        while not self.stop.is_set() and not ray.wait([in_flight[0]], timeout=0.5)[0]:
-            if self.workers:
-                last_seen = time.monotonic()
-            elif time.monotonic() - last_seen > _PATIENCE:
-                raise ClusterError(
-                    f"The cluster has had no CPU for {_PATIENCE} s. Add a worker node, then run "
-                    "the same command to resume."
-                )
-        if self.stop.is_set():
-            raise Stopped
-        try:
-            result = ray.get(in_flight.popleft())
-        except ray.exceptions.RayError as error:
-            raise ClusterError(
-                f"Ray lost a task for good ({type(error).__name__}: {str(error).strip()[:300]}). "
-                "Check the nodes' memory, then run the same command to resume."
-            ) from error
-        if isinstance(result, _Failure):
-            failure = result.error or ClusterError(
-                f"A worker failed with {result.cause}. Run with --workers 0 to debug it in-process."
+    def _submit(self, block: _Block) -> None:
+        block.attempts.append(self._task.remote(*block.arguments))
+
+    def _result(self, block: _Block) -> Any:
+        while True:
+            attempt = self._first_to_end(block)
+            block.attempts.remove(attempt)
+            try:
+                return self._unwrap(ray.get(attempt))
+            except ray.exceptions.RayError as error:
+                self._watch.require_alive()
+                _count_loss(block, error)
+            if not block.attempts:
+                self._submit(block)
+
+    def _first_to_end(self, block: _Block) -> Any:
+        since, patience = time.monotonic(), 1
+        while not self.stop.is_set():
+            if ended := ray.wait(block.attempts, timeout=_POLL_SECONDS)[0]:
+                return ended[0]
+            if not self.workers:
+                self._watch.say_once("The cluster has no CPUs. Waiting for a worker node to join.")
+                since = time.monotonic()
+            elif time.monotonic() - since > patience * self._watch.overdue_seconds:
+                if self._copy_overdue(block):
+                    patience *= _BACK_OFF
+                since = time.monotonic()
+        raise Stopped
+
+    def _copy_overdue(self, block: _Block) -> bool:
+        """Only onto an idle CPU. Without one, the block may just be waiting for its turn."""
+        if self._watch.has_idle_cpu():
+            self._watch.say_once(
+                "A block is far overdue, so it is also being run on another worker. The results "
+                "are not affected."
             )
-            failure.add_note(f"On the worker:\n{result.trace}")
+            self._submit(block)
+            return True
+        if not self.offload:  # in a sweep, waiting for a CPU is usual
+            self._watch.say_once(
+                "A block is far overdue, and no CPU is free to run it again. Still waiting. If a "
+                "worker has hung, end that process and its block is run again."
+            )
+        return False
+
+    def _unwrap(self, answer: Success | Failure | str) -> Any:
+        if isinstance(answer, str):  # from a worker with other software
+            raise ClusterError(answer)
+        if isinstance(answer, Failure):
+            failure = answer.error or ClusterError(
+                f"A worker failed with {answer.cause}. Run with --workers 0 to debug it in-process."
+            )
+            failure.add_note(f"On the worker:\n{answer.trace}")
             raise failure
-        return result
+        if answer.seconds is not None:
+            self._watch.task_took(answer.seconds)
+        return answer.result
+
+
+def _count_loss(block: _Block, error: Exception) -> None:
+    """Raises once the block has been lost too often."""
+    block.losses += 1
+    if isinstance(error, ray.exceptions.OutOfMemoryError):
+        block.memory_kills += 1
+    if block.memory_kills > _MEMORY_RETRIES:
+        raise ClusterError(
+            f"Ray killed a task {block.memory_kills} times because its node was out of memory. "
+            "Free some memory or use fewer --workers (on a cluster, fewer CPUs on each node), "
+            "then run the same command to resume."
+        ) from error
+    if block.losses > _RETRIES:
+        raise ClusterError(
+            f"Ray lost a task for good ({type(error).__name__}: {str(error).strip()[:300]}). "
+            "Check the nodes' memory, then run the same command to resume."
+        ) from error

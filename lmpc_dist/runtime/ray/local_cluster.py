@@ -18,6 +18,7 @@ from filelock import FileLock
 
 from lmpc_dist import limits
 from lmpc_dist.errors import ClusterError, InputError, StorageError
+from lmpc_dist.runtime import machine, supervisor
 from lmpc_dist.runtime.ray import loopback
 
 NAME = "local-cluster"
@@ -111,6 +112,12 @@ class LocalCluster:
         for launcher in launchers:
             with suppress(psutil.Error):
                 family |= set(launcher.children(recursive=True))
+        # The head's server first. If it told a study that its node had died, Ray would end that
+        # process on the spot, with no message.
+        for process in family:
+            with suppress(psutil.Error):
+                if process.name() == "gcs_server":
+                    process.kill()
         loopback.clean_up(Path(self.home), family)
         _state_file().unlink(missing_ok=True)
 
@@ -119,9 +126,10 @@ def up(nodes: int, cpus: int | None) -> LocalCluster:
     """`cpus` is for each worker node. The head takes no roll-outs."""
     if nodes < 1 or (cpus is not None and cpus < 1):
         raise InputError("A cluster needs at least one worker node, with at least one CPU.")
-    cpus = cpus or max((os.cpu_count() or 1) // nodes, 1)
+    cpus = cpus or max(machine.default_workers() // nodes, 1)
     limits.require_at_most("--nodes", nodes, limits.LOCAL_NODES, "Give each more --cpus instead.")
     limits.require_at_most("CPUs", nodes * cpus, limits.WORKERS, "Use fewer --cpus.")
+    loopback.require_supported("Or run studies with --workers 0, which needs no cluster.")
     with _lock():
         if (old := _stored()) is not None:
             if old.launcher(0):
@@ -133,6 +141,7 @@ def up(nodes: int, cpus: int | None) -> LocalCluster:
         except BaseException:
             cluster.stop()
             raise
+    supervisor.tell(ray_home="")  # it is meant to outlive this command
     return cluster
 
 

@@ -4,9 +4,7 @@ import ipaddress
 import logging
 import os
 import secrets
-import signal
 import socket
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,11 +12,12 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import ray
-from ray._raylet import AuthenticationTokenLoader
+from ray import _raylet
 from ray.job_config import JobConfig
 
 from lmpc_dist.errors import ClusterError, InputError
-from lmpc_dist.runtime.ray import loopback
+from lmpc_dist.runtime import machine, supervisor
+from lmpc_dist.runtime.ray import job, loopback
 
 _PROBE_SECONDS = 8
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
@@ -26,28 +25,32 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
 
 @contextmanager
 def private(workers: int | None) -> Iterator[None]:
+    loopback.require_supported("Or use --workers 0, or join a cluster with --address.")
+    cpus = int(workers or machine.default_workers())
     home = loopback.make_home()
     variables = loopback.environment(home, secrets.token_hex(32))
-    memory = loopback.object_store_bytes(int(workers or os.cpu_count() or 1))
+    started = set()
     # Only the processes that `init` starts need the private HOME, not the calling program.
-    with loopback.settings(loopback.ray_only(variables)):
+    with _applied(loopback.ray_only(variables)):
         try:
-            with loopback.settings(variables):
+            with loopback.settings({**variables, job.CONFIGURATION: None}):
                 _init(
                     "Ray could not start",
                     "Use --workers 0 to do without it.",
                     address="local",
-                    num_cpus=workers and int(workers),
+                    num_cpus=cpus,
                     num_gpus=0,
                     include_dashboard=False,
                     _temp_dir=str(home),
-                    object_store_memory=memory,
+                    object_store_memory=loopback.object_store_bytes(cpus),
                 )
+            started = loopback.started_in(home)
+            supervisor.tell(ray_processes=loopback.identify(started))
             yield
         finally:
-            started = loopback.children_in(home)
+            started |= loopback.started_in(home)
             try:
-                _shutdown()
+                ray.shutdown()
             finally:
                 loopback.clean_up(home, started)
 
@@ -58,17 +61,19 @@ def joined(address: str, variables: Mapping[str, str]) -> Iterator[None]:
     variables = dict(variables)
     if address != "auto" and _reach(address).is_loopback:
         variables[loopback.BEYOND_LOOPBACK] = "0"
-    with loopback.settings(variables):
+    with _applied(variables):
         try:
+            place = (
+                "Install ray[client], and run this" if "://" in address else "Run this on a node,"
+            )
             _init(
                 f"Cannot join the Ray cluster at {address}",
-                "Run this on one of its nodes, with its RAY_AUTH_TOKEN and its versions of Ray "
-                "and Python.",
+                f"{place} with the cluster's RAY_AUTH_TOKEN and its versions of Ray and Python.",
                 address=address,
             )
             yield
         finally:
-            _shutdown()
+            ray.shutdown()
 
 
 def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
@@ -79,7 +84,10 @@ def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
     except ValueError:
         host = port = None
     if not host or port is None:
-        raise InputError(f"address: expected HOST:PORT, auto or local-cluster, found {address!r}.")
+        raise InputError(
+            "address: expected HOST:PORT, ray://HOST:PORT, auto or local-cluster, found "
+            f"{address!r}."
+        )
     try:
         with socket.create_connection((host, port), timeout=_PROBE_SECONDS) as connection:
             if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
@@ -95,22 +103,28 @@ def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
 
 
 def _init(failure: str, remedy: str, **options: Any) -> None:
-    handler = signal.getsignal(signal.SIGTERM)
-    AuthenticationTokenLoader.instance().reset_cache()
     # Ray puts the working directory on the workers' path, where a namesake would hide this package.
-    if Path("lmpc_dist").exists():
+    if Path("lmpc_dist").exists() and "://" not in options["address"]:
         options["job_config"] = JobConfig(_py_driver_sys_path=[str(Path(__file__).parents[3])])
     try:
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
     except Exception as error:
         cause = " ".join(f"{error} {error.__cause__ or ''}".split()).rstrip(".")
         raise ClusterError(f"{failure}: {cause[:500]}. {remedy}") from error
+
+
+@contextmanager
+def _applied(variables: Mapping[str, str]) -> Iterator[None]:
+    try:
+        with loopback.settings(variables):
+            _read_authentication()
+            yield
     finally:
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handler)  # Ray replaces it
+        _read_authentication()
 
 
-def _shutdown() -> None:
-    ray.shutdown()
-    # Ray caches the first token that it sees, which would outlive the cluster it belongs to.
-    AuthenticationTokenLoader.instance().reset_cache()
+def _read_authentication() -> None:
+    """Ray keeps the mode that it found at import, and the first token that it saw."""
+    if hasattr(_raylet, "AuthenticationTokenLoader"):  # an older Ray has no tokens
+        _raylet.Config.initialize("")
+        _raylet.AuthenticationTokenLoader.instance().reset_cache()
