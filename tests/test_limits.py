@@ -57,7 +57,7 @@ CASES = {
     "DISTURBANCES": changed(f"system.E={np.ones((2, limits.DISTURBANCES + 1)).tolist()}"),
     "LISTED_ROWS": [
         *integrators(6),
-        f"--set=constraints.state={{H={np.ones((limits.LISTED_ROWS[6] + 1, 6)).tolist()}, h=9}}",
+        f"--set=goal.set={{vertices={np.ones((limits.LISTED_ROWS[6] + 1, 6)).tolist()}}}",
     ],
     "MINMAX_STATES": integrators(limits.MINMAX_STATES + 2),
     "MINMAX_INPUTS": changed(

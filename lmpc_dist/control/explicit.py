@@ -22,7 +22,7 @@ from lmpc_dist.geometry.arrays import Array, Indices, add_product
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes
 from lmpc_dist.geometry.distance import PlanarDistance
 from lmpc_dist.geometry.interpolant import Interpolant
-from lmpc_dist.geometry.sets import EmptySetError
+from lmpc_dist.geometry.sets import EmptySetError, Halfspaces
 from lmpc_dist.geometry.sets.polytope import Polytope, enumerate_vertices
 from lmpc_dist.model.polytopic import PolytopicModel
 
@@ -60,6 +60,13 @@ class ExplicitSolver(MinMaxSolver):
             limits.EXPLICIT_STATES,
             "Use the lp solver.",
         )
+        if isinstance(model.U, Halfspaces):  # its vertices are not listed yet
+            limits.require_at_most(
+                f"constraints.input: rows in {model.d} inputs for explicit",
+                len(model.U.h),
+                limits.LISTED_ROWS[model.d],
+                "Use the lp solver.",
+            )
 
     @classmethod
     def build(

@@ -4,22 +4,24 @@ import numpy as np
 
 from lmpc_dist import activity, dimensions, limits, tolerances
 from lmpc_dist.geometry import qhull
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, max_affine
 from lmpc_dist.geometry.frame import Frame
-from lmpc_dist.geometry.sets import Points, Polytope
+from lmpc_dist.geometry.sets import ConvexSet, Points, Polytope
 from lmpc_dist.geometry.sets.polytope import normalise
 
 _MOST_TERMS = 30  # of the Minkowski sum
 _MOST_SIDES = 500  # of a polygon that stands in for the sum
 _MOST_STEPS = 2000
+_EXCESS = 10  # times the limit on vertices, which further rows will not undo
 _THICKNESS = 0.02  # of a flat W after thickening, as a share of the minimal set's width
 _UNDISTURBED_WIDTH = 0.01
 
 
-def minimal_support(A: Array, W: Polytope, directions: Array) -> Array:
+def minimal_support(A: Array, W: Polytope | Points, directions: Array) -> Array:
     """The support function of the minimal invariant set, W + A W + A^2 W + ..."""
     total = directions @ np.linalg.solve(np.eye(len(A)) - A, W.centre)
-    spread, size = W.vertices - W.centre, np.abs(directions).max()
+    points = W.points if isinstance(W, Points) else W.vertices
+    spread, size = points - W.centre, np.abs(directions).max()
     for _ in range(100 * _MOST_STEPS):
         total = total + (directions @ spread.T).max(axis=1)
         directions = directions @ A
@@ -113,8 +115,11 @@ def _polygon_around_sum(A: Array, W: Polytope, tolerance: float) -> Array | None
     return None
 
 
-def _thicken(A: Array, W: Polytope, H: Array, h: Array) -> Polytope:
-    """A solid set around a flat W, so that the invariant set has an interior to arrive in."""
+def _thicken(A: Array, W: Polytope, H: Array, h: Array) -> Points:
+    """A solid set around a flat W, so that the invariant set has an interior to arrive in.
+
+    Only its support is needed, and its hull could take minutes.
+    """
     axes = np.vstack([np.eye(len(A)), -np.eye(len(A))])
     widths = minimal_support(A, W, axes)
     # Where nothing disturbs a state, its width must still be well clear of the tolerances.
@@ -123,11 +128,11 @@ def _thicken(A: Array, W: Polytope, H: Array, h: Array) -> Polytope:
     rows = np.vstack([axes, H])
     room = np.concatenate([_THICKNESS * cross.support(axes), (h - minimal_support(A, W, H)) / 4])
     size = (room / np.maximum(minimal_support(A, cross, rows), tolerances.FLAT)).min()
-    return Polytope.from_points((W.vertices[:, None] + size * cross.vertices).reshape(-1, len(A)))
+    return Points((W.vertices[:, None] + size * cross.vertices).reshape(-1, len(A)))
 
 
 def _largest_in_box(
-    A: Array, W: Polytope, tolerance: float, H: Array, h: Array, outputs: Array
+    A: Array, W: Polytope | Points, tolerance: float, H: Array, h: Array, outputs: Array
 ) -> Array | None:
     """The largest invariant set in an enlarged bounding box of the minimal one.
 
@@ -150,12 +155,15 @@ def _largest_in_box(
     return best
 
 
-def _largest_invariant(A: Array, W: Polytope, rows: Array, bounds: Array) -> Array | None:
-    """The vertices of the set that never leaves rows @ x <= bounds (Kolmanovsky and Gilbert)."""
-    H, h = rows, bounds
+def _largest_invariant(A: Array, W: ConvexSet, rows: Array, bounds: Array) -> Array | None:
+    """The vertices of the set that never leaves rows @ x <= bounds (Kolmanovsky and Gilbert).
+
+    The first rows must be those of a box.
+    """
+    H, h, bounding = rows, bounds, 2 * len(A)
     for _ in range(_MOST_STEPS):
-        vertices = qhull.corners(H, h, np.zeros(len(A)))
-        if len(vertices) > limits.GOAL_VERTICES[len(A)]:
+        vertices = _corners(H, h, bounding)
+        if vertices is None or len(vertices) > limits.GOAL_VERTICES[len(A)]:
             return None
         touched = (H @ vertices.T).max(axis=1) >= h - tolerances.FLAT
         rows, bounds = rows @ A, bounds - W.support(rows)
@@ -164,4 +172,23 @@ def _largest_invariant(A: Array, W: Polytope, rows: Array, bounds: Array) -> Arr
             return vertices
         rows, bounds = rows[cuts], bounds[cuts]
         H, h = np.vstack([H[touched], rows]), np.concatenate([h[touched], bounds])
+        bounding = int(touched.sum())
     return None
+
+
+def _corners(H: Array, h: Array, bounding: int) -> Array | None:
+    """The vertices of H x <= h, or None if they are far too many. The first rows are `bounding`.
+
+    Many further rows are added a few at a time, deepest first, or their hull could fill the memory.
+    """
+    n = H.shape[1]
+    few, chosen, others = limits.LISTED_ROWS[n], np.arange(bounding), np.arange(bounding, len(h))
+    while len(others) > few:
+        vertices = qhull.corners(H[chosen], h[chosen], np.zeros(n))
+        if len(vertices) > _EXCESS * limits.GOAL_VERTICES[n]:
+            return None
+        depths = max_affine(vertices, np.zeros(len(vertices)), H[others]) / h[others]
+        others = others[np.argsort(-depths, kind="stable")[: np.count_nonzero(depths > 1)]]
+        chosen, others = np.append(chosen, others[:few]), others[few:]
+    chosen = np.append(chosen, others)
+    return qhull.corners(H[chosen], h[chosen], np.zeros(n))

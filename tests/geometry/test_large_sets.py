@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist import dimensions
+from lmpc_dist import dimensions, limits
 from lmpc_dist.control import explicit
+from lmpc_dist.geometry import invariant
 from lmpc_dist.geometry.sets import Polytope
 from tests.support import paper
 
@@ -69,6 +70,32 @@ def test_forty_rows_in_eight_states_are_refused_as_a_goal_set_and_run_as_w(run):
     tube = {"learning.method": "tube", "cost.kind": "quadratic"}
     corners = {"disturbance.set": rows, "disturbance.distribution": "vertices"}
     assert run(stable_plant(8, tube | corners)).summary.certified.all()
+
+
+def test_too_many_vertices_behind_e_are_refused_before_their_hull(run):
+    turned = {"system.E": sphere(8, 8), "disturbance.set": {"H": sphere(40, 8), "h": 0.01}}
+    with pytest.raises(lmpc.InputError, match="vertices of E times it"):
+        run(stable_plant(8, turned))
+
+
+def test_x_and_u_may_have_many_rows_in_any_dimension(run):
+    state = {"constraints.state": {"H": sphere(60, 8), "h": 10}, "disturbance.set": 0}
+    assert run(stable_plant(8, state)).summary.violations.sum() == 0
+    inputs = {"system.B": sphere(6, 2).T, "constraints.input": {"H": sphere(101, 6), "h": 1}}
+    with pytest.raises(lmpc.InputError, match=r"6 inputs for explicit.* Use the lp solver"):
+        run(stable_plant(2, inputs | {"learning.solver": "explicit"}))
+    assert run(stable_plant(2, inputs | {"learning.solver": "lp"})).summary.violations.sum() == 0
+
+
+def test_rows_added_a_few_at_a_time_give_the_same_goal_set(monkeypatch):
+    A, W = 0.5 * np.eye(3) + 0.1 * np.eye(3, k=1), Polytope.from_points(sphere(12, 3))
+    H = sphere(200, 3)
+    arguments = A, W, 1.0, H, 1.1 * invariant.minimal_support(A, W, H), np.zeros((1, 3))
+    at_once = invariant.near_minimal_set(*arguments)
+    monkeypatch.setitem(limits.LISTED_ROWS, 3, 10)
+    in_turn = invariant.near_minimal_set(*arguments)
+    assert len(at_once.h) > 20
+    np.testing.assert_allclose(in_turn.support(H), at_once.support(H), atol=1e-9)
 
 
 @pytest.mark.parametrize("limit", ["_MOST_VERTICES", "_MOST_SUMS", "_MOST_CROSSINGS"])

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from lmpc_dist import limits
+from lmpc_dist import limits, tolerances
 from lmpc_dist.errors import MethodLimitError
+from lmpc_dist.geometry.arrays import argmax_affine, unique_rows
 from lmpc_dist.model import sets
+from lmpc_dist.model.dynamics import Dynamics
+from lmpc_dist.model.scaling import extent, power_of_two
 from lmpc_dist.problem.problem import Problem
+
+_DIRECTIONS = 5000
 
 
 def require_support(problem: Problem) -> None:
@@ -23,19 +28,35 @@ def require_support(problem: Problem) -> None:
 
 
 def _require_small(problem: Problem) -> None:
-    (n, d), given = problem.system.sizes, problem.constraints
+    n, d = problem.system.sizes
     require = limits.require_for_minmax
     require("system.A: states", n, limits.MINMAX_STATES, "Reduce the model or split it into parts.")
     require("system.B: inputs", d, limits.MINMAX_INPUTS, "Combine or drop some inputs.")
     if problem.disturbance.set.is_box:
         columns = problem.system.disturbance_size
         require("system.E: columns", columns, limits.MINMAX_STATES, "Combine some disturbances.")
-    for key, rows, size in (("state", given.state.H, n), ("input", given.input.H, d)):
-        most = limits.LISTED_ROWS[size]
-        require(f"constraints.{key}: rows", len(rows or []), most, "Use a simpler set.")
+    elif problem.system.E is not None:
+        require(
+            "disturbance.set: a lower bound on the vertices of E times it",
+            _vertices_at_least(problem),
+            limits.DISTURBANCE_VERTICES,
+            "Enclose it in a box.",
+        )
     require(
         "learning.horizon",
         problem.setting("learning.horizon"),
         limits.MINMAX_HORIZON,
         "Use a shorter horizon and more iterations.",
     )
+
+
+def _vertices_at_least(problem: Problem) -> int:
+    """Of W, from those that random directions find. Its hull could take minutes to tell."""
+    key, given, E = "disturbance.set", problem.disturbance.set, Dynamics.of(problem.system).E
+    assert E is not None, "the problem gives it"
+    units = power_of_two(extent(*sets.finite_bounds(key, given)))
+    points = (sets.listed(key, given, units).vertices * units) @ E.T
+    points = points / (np.abs(points).max() or 1)
+    directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(E)))
+    furthest = argmax_affine(points, np.zeros(len(points)), directions)[1]
+    return len(unique_rows(points[furthest], tolerances.INSIDE))
