@@ -1,5 +1,6 @@
 """Work that can be abandoned at any moment, even inside a compiled library."""
 
+import logging
 import multiprocessing
 import os
 import pickle
@@ -22,7 +23,7 @@ def messages_from(
 ) -> Iterator[Iterator[_Message | None]]:
     """What `work(send)` sends from another process, with a None now and then while it is silent.
 
-    Its errors are raised here. Leaving the context ends the process.
+    Its errors are raised here, and its warnings logged. Leaving the context ends the process.
     """
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
@@ -36,7 +37,10 @@ def messages_from(
                 break
             if isinstance(message, BaseException):
                 raise message
-            yield message
+            if isinstance(message, logging.LogRecord):
+                logging.getLogger(message.name).handle(message)
+            else:
+                yield message
         child.join()
         if child.exitcode:
             raise LmpcError(
@@ -58,6 +62,7 @@ def _serve(work: bytes, connection: Connection) -> None:
     """`work` is still pickled, so that its libraries are imported only once Ctrl-C is ignored."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers it
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    logging.getLogger("lmpc_dist").addHandler(_ToParent(connection))
     try:
         pickle.loads(work)(connection.send)
     except LmpcError as error:
@@ -65,6 +70,15 @@ def _serve(work: bytes, connection: Connection) -> None:
     except MemoryError:
         connection.send(MemoryError())
     os._exit(0)  # unloading the libraries would take half a second
+
+
+class _ToParent(logging.Handler):
+    def __init__(self, connection: Connection) -> None:
+        super().__init__()
+        self._connection = connection
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._connection.send(record)
 
 
 def _end_with_parent() -> None:
