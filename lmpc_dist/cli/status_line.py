@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich import progress
+from rich.table import Column
 from rich.text import Text
 
 from lmpc_dist.cli import terminal
@@ -27,11 +28,12 @@ class StatusLine:
 
     def __init__(self, activity: str) -> None:
         self._bars = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
+            # On a narrow screen only the description gives way, by wrapping.
+            progress.TextColumn("{task.description}", markup=False, table_column=Column()),
+            progress.BarColumn(bar_width=20, table_column=Column(no_wrap=True)),
             progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-            _TimeLeft(),
+            progress.TimeElapsedColumn(Column(no_wrap=True)),
+            _TimeLeft(Column(no_wrap=True)),
             console=terminal.stderr,
             transient=True,
             redirect_stdout=False,
