@@ -91,7 +91,7 @@ def stabilising_gain(problem):
 FORGETFUL = {"system.A": [[0, 1], [0, 0.5]], "constraints.state": np.inf, "task.direction": [1, 0]}
 ENDLESS = offers(
     ("Limit it in constraints.state", {"constraints.state": 50}),
-    ("give a fixed task.start", {"task.start": [50, 0]}),
+    ("give a fixed task.start", {"task.start": [50, 0], "task.direction": None}),
 )
 OWN_GOAL = offers(("leave it out", {"goal.set": None}))
 NORMAL = {"disturbance.distribution": "truncated-normal"}

@@ -58,22 +58,26 @@ class ControllerSpec:
         return None
 
     def _ways_out(self, model: PolytopicModel, needs_full_tree: bool) -> str:
-        """Only settings that have been tried against the solvers' limits are offered."""
-        horizons, ways = range(self.horizon, 0, -1), []
+        """Settings that have been tried against the solvers' limits.
+
+        A tree grows exponentially with its depth, and is very slow near its limit. So the depth
+        that is offered is half of the most that fits.
+        """
+        depths, ways = range(self.horizon, 0, -1), []
         for name in registry.SOLVERS:
-            full = [ControllerSpec(name, steps, steps) for steps in horizons]
-            if full[0].solver_class.step_seconds(model) == np.inf:
+            full = [ControllerSpec(name, depth, depth) for depth in depths]
+            solver = full[0].solver_class
+            if solver.step_seconds(model) == np.inf:
                 continue
-            longest = next((spec for spec in full if not spec._obstacle(model)), None)
-            if longest is full[0]:
+            fitting = [spec.horizon for spec in full if not spec._obstacle(model)]
+            if self.horizon in fitting:
                 ways.append(f"solver = {name}")
                 continue
-            if longest is not None:
-                ways.append(f"solver = {name} with horizon = {longest.horizon}")
-            if full[0].solver_class.follows_tubes and not needs_full_tree:
-                tubes = [ControllerSpec(name, self.horizon, steps - 1) for steps in horizons]
-                deepest = next(spec for spec in tubes if not spec._obstacle(model))
-                ways.append(f"solver = {name} with robust_horizon = {deepest.robust_horizon}")
+            depth = max(fitting, default=0) // 2
+            if depth:
+                ways.append(f"solver = {name} with horizon = {depth}")
+            if solver.follows_tubes and not needs_full_tree:
+                ways.append(f"solver = {name} with robust_horizon = {max(depth - 1, 0)}")
         return f"In [learning], set {'; or '.join(ways)}."
 
     @property
