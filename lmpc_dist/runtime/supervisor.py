@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
 
-_GRACE_SECONDS = 1.2  # for an interrupted child to end by itself
+_GRACE_SECONDS = 1  # for an interrupted child to end by itself
 _channel: socket.socket | None = None  # to the supervisor, in a supervised process
 _facts: dict[str, str] = {}
 

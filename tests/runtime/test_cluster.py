@@ -241,22 +241,29 @@ def test_a_cluster_without_cpus_is_awaited_and_a_late_node_is_checked(
     assert not list(tmp_path.glob("run/iterations/*"))
 
 
-def test_a_task_killed_for_memory_ends_the_run_with_a_remedy(cluster, monkeypatch, tmp_path):
+def test_a_task_killed_for_memory_ends_the_run_with_a_remedy(cluster, cli, monkeypatch, tmp_path):
     cluster.launcher(3).terminate()
     wait_for(lambda: not cluster.launcher(3))
     with monkeypatch.context() as full_node:
         full_node.setenv("RAY_memory_usage_threshold", "0.0001")
         cluster.start_node(1, f"--address={cluster.address}")
-    result = command("run", "paper", "--out", tmp_path, *ON_CLUSTER)
+    study = ["run", "paper", "--iterations", 1]
+    result = command(*study, *ON_CLUSTER, cwd=tmp_path)
     assert result.returncode == 1
-    assert "out of memory" in result.stderr
+    assert "out of memory. Free some memory or use fewer --workers" in result.stderr
+    assert cli(*study, "--workers", 0).status == 0
 
 
-def test_down_ends_only_what_up_started_and_a_run_says_how_to_resume(cluster, cli, tmp_path):
+def test_a_sweep_grows_with_the_cluster_until_down_ends_only_what_up_started(
+    cluster, cli, tmp_path
+):
     cluster.launcher(4).terminate()
     wait_for(lambda: not cluster.launcher(4))
-    process = started("run", "paper", "--out", tmp_path / "run", *ON_CLUSTER)
+    grid = ["paper", "--seeds", 6, "--iterations", 5000, "-R", 10, "-M", 10]
+    process = started("sweep", *grid, "--out", tmp_path / "s", *ON_CLUSTER)
     read_until(process, "The cluster has no CPUs. Waiting")
+    cluster.start_node(2, f"--address={cluster.address}")
+    wait_for(lambda: len(list(tmp_path.glob("s/*/iterations/0001"))) == 4)
     members = family(cluster)
     with subprocess.Popen(
         [sys.executable, "-c", "input()", "ray start --block"], stdin=subprocess.PIPE
@@ -267,8 +274,10 @@ def test_down_ends_only_what_up_started_and_a_run_says_how_to_resume(cluster, cl
     assert alive(members) == []
     assert not Path(cluster.home).exists()
     assert cli("cluster", "status").status == 1
-    read_until(process, "The Ray cluster was lost")
-    assert process.wait(timeout=30) == 1
+    assert process.wait(timeout=45) == 1  # Ray alone would take a minute
+    last_line = process.stderr.read().splitlines()[-1]
+    assert "cluster" in last_line
+    assert "same command to resume" in last_line
 
 
 def test_an_address_where_another_server_listens_is_named(cli):

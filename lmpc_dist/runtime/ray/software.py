@@ -4,6 +4,7 @@ The checks are nested functions, which travel by value. So they are the coordina
 even on a node whose copy of this package is altered or missing.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +25,7 @@ _PACKAGES = (
     "pydantic",
     "scipy",
 )
-_PATIENCE = 120  # seconds
+_PATIENCE = 30  # seconds
 
 
 def checked_work() -> Callable[..., Any]:
@@ -58,19 +59,24 @@ def checked_work() -> Callable[..., Any]:
 def require_on_present_nodes(task: Any) -> None:
     """Calls the task of `checked_work` with nothing to do, to refuse before anything is stored."""
     nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+    if not nodes:
+        return
     places = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes]
     answers = [task.options(num_cpus=0, scheduling_strategy=place).remote() for place in places]
+    ready, _ = ray.wait(answers, num_returns=len(answers), timeout=_PATIENCE)
     for node, answer in zip(nodes, answers, strict=True):
+        if answer not in ready:
+            logging.getLogger("lmpc_dist").warning(
+                "The node at %s has run no task within %d s. If the study stalls, check its Ray "
+                "logs, and that its ports are open to the other nodes.",
+                node["NodeManagerAddress"],
+                _PATIENCE,
+            )
+            continue
         try:
-            refusal = ray.get(answer, timeout=_PATIENCE)
-        except (ray.exceptions.TaskUnschedulableError, ray.exceptions.NodeDiedError):
-            continue  # it has died, and will be given no work
-        except ray.exceptions.RayError as error:
-            raise ClusterError(
-                f"The node at {node['NodeManagerAddress']} cannot run a task "
-                f"({type(error).__name__}). Check its Ray logs, and that its ports are open to the "
-                "other nodes."
-            ) from error
+            refusal = ray.get(answer)
+        except ray.exceptions.RayError:
+            continue  # if it is given a block, that is checked too, and a loss is dealt with
         if refusal:
             raise ClusterError(refusal)
 
