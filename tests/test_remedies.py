@@ -57,7 +57,7 @@ def tube_learning(message, _problem):
 def solver_settings(message, _problem):
     for way in found(r"In \[learning\], set (.*?)\.( |$)", message)[1].split("; or "):
         pairs = (part.split(" = ") for part in way.split(" with "))
-        yield {f"learning.{key}": value for key, value in pairs}
+        yield {f"learning.{key}": json.loads(value) for key, value in pairs}
 
 
 def smaller_w(message, problem):

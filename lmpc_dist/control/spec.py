@@ -71,13 +71,13 @@ class ControllerSpec:
                 continue
             fitting = [spec.horizon for spec in full if not spec._obstacle(model)]
             if self.horizon in fitting:
-                ways.append(f"solver = {name}")
+                ways.append(f'solver = "{name}"')
                 continue
             depth = max(fitting, default=0) // 2
             if depth:
-                ways.append(f"solver = {name} with horizon = {depth}")
+                ways.append(f'solver = "{name}" with horizon = {depth}')
             if solver.follows_tubes and not needs_full_tree:
-                ways.append(f"solver = {name} with robust_horizon = {max(depth - 1, 0)}")
+                ways.append(f'solver = "{name}" with robust_horizon = {max(depth - 1, 0)}')
         return f"In [learning], set {'; or '.join(ways)}."
 
     @property
