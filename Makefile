@@ -10,8 +10,12 @@ demo: .venv/installed
 test: lint
 	$(BIN)/pytest -n 2 --dist loadgroup
 
+# The oldest Ray can only be joined, so the tests that start one run on the oldest that we start.
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/pytest -n 2 --dist loadgroup
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt ray
+	$(OLDEST)/bin/pytest -n 2 --dist loadgroup -m 'not starts_ray'
+	$(OLDEST)/bin/pip install --quiet 'ray==2.60.*'
+	$(OLDEST)/bin/pytest -n 2 --dist loadgroup -m starts_ray
 
 lint: .venv/installed
 	$(BIN)/ruff check .

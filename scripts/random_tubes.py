@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.linalg import expm
 
 import lmpc_dist as lmpc
-from scripts.audit import AuditError, audit, require
+from scripts.audit import AuditError, audit, inside, require
 from scripts.seeds import main, pick
 from scripts.tube_twin import TubeTwin
 
@@ -129,7 +129,10 @@ def remedy(problem, message):
     if found := re.search(r"such as (\[.*\])", message):
         return "the start is out of reach", {"task.start": json.loads(found[1])}
     if "breaks constraints.state" in message:
-        return "the start breaks a limit", {"task.start": np.array(problem.task.start) / 2}
+        start, X = np.array(problem.task.start), problem.to_dict()["constraints"]["state"]
+        while not inside(X, start[None], 0 * start)[0]:
+            start /= 2
+        return "the start breaks a limit", {"task.start": start}
     if "without end" in message:
         return "no start is the furthest", {"task.start": problem.task.direction}
     raise AuditError(f"an unexpected refusal: {message}")

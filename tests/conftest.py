@@ -9,11 +9,17 @@ from hypothesis import settings
 import lmpc_dist as lmpc
 from lmpc_dist.cli.main import main
 from lmpc_dist.runtime.supervisor import ending_signals
+from lmpc_dist.runtime.ray import loopback
 from scripts.random_tubes import random_sections, run_with_remedies
 from tests.support import paper, reaches
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("starts_ray") and (reason := loopback.refusal()):
+        pytest.skip(reason)
 
 
 @pytest.fixture(scope="session")

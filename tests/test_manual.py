@@ -25,6 +25,7 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", PAGES[page].read_text(), flags=re.M | re.S)
 
 
+@pytest.mark.starts_ray
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if {"sh", "python", "toml"} & dict(blocks(p)).keys()]
 )

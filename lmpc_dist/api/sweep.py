@@ -21,6 +21,7 @@ from lmpc_dist.runtime.cells import run_cells
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.coordinator import require_reusable
 from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.runtime.ray import job
 from lmpc_dist.simulation.fingerprints import fingerprints
 from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import RunDirectory
@@ -65,6 +66,7 @@ def observed_sweep(
     check_options(workers, address)
     digests, wanted = fingerprints(problem), grid.combinations(axes)
     path = default_directory(problem, digests, "-sweep") if out is None else Path(out)
+    path = job.lasting(path)
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         problem = _with_one_method(problem, wanted, path, observer)
@@ -76,6 +78,7 @@ def observed_sweep(
             _warn_of_other_versions(directory, missing)
             observer.began("Starting the workers")
             executor = stack.enter_context(connect(workers, address))
+            stack.callback(directory.write_table)  # Ctrl-C does not wait for Ray to shut down
             observer.began("Cells", len(missing))
             due = 0.0
             for _ in stack.enter_context(closing(run_cells(missing, executor))):

@@ -16,11 +16,11 @@ import psutil
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.runtime.ray import local_cluster, loopback
+from lmpc_dist.runtime.ray import local_cluster
 from tests.support import ROOT, alive, assert_identical, command, paper, started, wait_for
 
 # One worker runs the module's tests in order, so that they share one cluster.
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.starts_ray]
 STUDY = ["paper", "--iterations", 6, "-R", 100_000, "-M", 20_000, "--set", "learning.keep=500"]
 ON_CLUSTER = ["--address", "local-cluster"]
 
@@ -33,8 +33,6 @@ def expected(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    if reason := loopback.refusal():
-        pytest.skip(reason)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         try:

@@ -16,8 +16,6 @@ import lmpc_dist as lmpc
 from lmpc_dist.runtime.ray import loopback
 from tests.support import ROOT, alive, assert_identical, paper, started, wait_for
 
-needs_ray = pytest.mark.skipif(bool(loopback.refusal()), reason=str(loopback.refusal()))
-
 
 def addresses(processes):
     found = set()
@@ -36,7 +34,7 @@ def raylet(process):
     return None
 
 
-@needs_ray
+@pytest.mark.starts_ray
 def test_ctrl_c_ends_a_loopback_only_ray_and_says_how_to_resume(tmp_path):
     environment = os.environ | {"RAY_AUTH_MODE": "disabled"}
     process = started("run", "paper", "--iterations", 5000, "--out", tmp_path, env=environment)
@@ -59,7 +57,7 @@ def test_ctrl_c_ends_a_loopback_only_ray_and_says_how_to_resume(tmp_path):
     assert len(lmpc.open_run(tmp_path).summary) >= 2
 
 
-@needs_ray
+@pytest.mark.starts_ray
 def test_sigterm_while_ray_starts_leaves_nothing(tmp_path):
     process = started("run", "paper", "--out", tmp_path, "--workers", 1)
     home = Path(wait_for(lambda: raylet(process)).environ()["HOME"])
@@ -118,7 +116,7 @@ assert "RAY_AUTH_TOKEN" not in os.environ.keys() - environment.keys()
 """
 
 
-@needs_ray
+@pytest.mark.starts_ray
 def test_threads_share_one_ray_and_each_gets_its_own_result_or_error(run, tmp_path):
     program = subprocess.run(
         [sys.executable, "-c", PROGRAM, tmp_path],

@@ -27,6 +27,7 @@ def test_twelve_states_run_without_qhull(monkeypatch, run):
     assert result.controller()(np.full(12, 0.1)).shape == (4,)
 
 
+@pytest.mark.starts_ray
 def test_results_are_identical_on_two_workers_and_after_a_kill(cli, tmp_path):
     alone, parallel, resumed = (tmp_path / name for name in ("alone", "parallel", "resumed"))
     assert cli("run", *STUDY, "--out", alone, "--workers", 0).status == 0
