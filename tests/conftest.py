@@ -8,8 +8,8 @@ from hypothesis import settings
 
 import lmpc_dist as lmpc
 from lmpc_dist.cli.main import main
-from lmpc_dist.runtime.supervisor import ending_signals
 from lmpc_dist.runtime.ray import loopback
+from lmpc_dist.runtime.supervisor import ending_signals
 from scripts.random_tubes import random_sections, run_with_remedies
 from tests.support import paper, reaches
 

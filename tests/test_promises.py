@@ -154,3 +154,13 @@ def test_a_stored_sweep_opens_reports_and_extends(tmp_path, version):
     wider = lmpc.sweep(problem, path, horizon=[1, 2, 3], workers=0)
     assert wider.horizon.tolist() == [*written.horizon, 3]
     assert contents(path / table.cell[0]) == before
+
+
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_run_that_stopped_before_its_first_iteration_resumes_as_it_began(tmp_path, version):
+    path = shutil.copytree(FIXTURES / version / "run", tmp_path / "run")
+    written = pd.read_csv(path / "summary.csv")
+    shutil.rmtree(path / "iterations")
+    again = lmpc.run(lmpc.open_run(path).problem, path, workers=0)
+    figures = ["iteration", "start_x1", "cost_mean", "cost_bound"]
+    assert again.summary[figures].to_numpy() == pytest.approx(written[figures].to_numpy(), rel=1e-5)

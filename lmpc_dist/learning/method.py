@@ -4,6 +4,7 @@ A method's state is its value function Q, whose domain is the safe set. An itera
 some workers to the next Q and a typed result. A method holds no state itself, and must pickle.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -160,6 +161,13 @@ class Method(ABC, Generic[QFunction]):
     @abstractmethod
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         """What `lmpc check` says of the goal set and the controller, by label."""
+
+    def opening(self) -> Preparation:
+        """Iteration 1; or iteration 0, if the first controller cannot reach a fixed start."""
+        setup = self.setup(1, self.initial())
+        if self.problem.task.start is not None and not math.isfinite(setup.cost_bound):
+            setup = self.setup(0, self.initial())
+        return Preparation(method=self, setup=setup)
 
     def goal_remark(self) -> str | None:
         """A sentence, if the goal set is not as the problem asks."""

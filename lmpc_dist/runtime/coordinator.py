@@ -125,7 +125,7 @@ class Coordinator:
         )
         first = None
         if not directory.iterations:
-            preparation = preparation or compute(prepare, directory.problem)
+            preparation = preparation or compute(method.opening)
             first = preparation.setup
             if preparation.recorded is not None:
                 self._store_recorded(preparation.recorded)

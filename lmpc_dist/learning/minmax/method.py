@@ -59,7 +59,7 @@ class MinMaxLearning(Method[ConvexFunction]):
         return cls(problem, model, spec)
 
     def preparation(self) -> Preparation:
-        """For iteration 1; or for 0, if the first controller cannot reach a fixed start."""
+        """The opening of a new run, with the seeder and the max_steps that its start needs."""
         Q = self.initial()
         setup = self.setup(1, Q)
         if math.isfinite(setup.cost_bound) or self.problem.task.start is None:

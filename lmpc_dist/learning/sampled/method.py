@@ -43,16 +43,25 @@ class SampledLearning(MinMaxLearning):
         if problem.task.data is None:
             return method.preparation()
         recorded = method.learn_from_data(problem.task.data)
-        method = method.allowing(int(recorded.trajectories["step"].to_numpy().max()))
-        setup = method.setup(1, recorded.update.Q)
+        longest = int(recorded.trajectories["step"].to_numpy().max())
+        return method.allowing(longest)._opening_after(recorded)
+
+    def opening(self) -> Preparation:
+        data = self.problem.task.data
+        return (
+            super().opening() if data is None else self._opening_after(self.learn_from_data(data))
+        )
+
+    def _opening_after(self, recorded: RecordedIteration) -> Preparation:
+        setup = self.setup(1, recorded.update.Q)
         in_safe_set = recorded.update.Q.domain.contains(setup.simulator.start[None])[0]
         if setup.cost_bound == np.inf and not in_safe_set:
             raise InfeasibleError(
-                f"task.start: the start {problem.task.start} is infeasible: it is out of reach of "
-                "the trajectories in task.data. Record some from nearer to it, use a longer "
+                f"task.start: the start {self.problem.task.start} is infeasible: it is out of reach "
+                "of the trajectories in task.data. Record some from nearer to it, use a longer "
                 "horizon, or leave task.data out to seed the safe set with tube MPC."
             )
-        return Preparation(method=method, setup=setup, recorded=recorded)
+        return Preparation(method=self, setup=setup, recorded=recorded)
 
     @property
     def vertex_budget(self) -> int | None:

@@ -64,11 +64,7 @@ class TubeLearning(Method[TailLibrary]):
         model = quadratic_model(problem)
         limits, goal = model.constraints.under_gain(model.K), Halfspaces(*model.goal.set.rows)
         excess = invariance_excess(model.A + model.B @ model.K, model.W, *limits, goal)
-        method = cls(with_chosen_settings(problem, model), model, excess)
-        setup = method.setup(1, method.initial())
-        if not math.isfinite(setup.cost_bound):
-            setup = method.setup(0, method.initial())
-        return Preparation(method=method, setup=setup)
+        return cls(with_chosen_settings(problem, model), model, excess).opening()
 
     def manifest(self) -> dict[str, Any]:
         scaling, (H, h) = self.model.scaling, self.model.goal.set.rows
