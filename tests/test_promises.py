@@ -49,7 +49,7 @@ SHARED = "--rollouts -R --horizon -N --iterations --validation -M --solver --met
 FLAGS = {
     "run": f"{SHARED} --out --seed --workers --address",
     "sweep": f"{SHARED} --out --seed --workers --address --seeds --vary",
-    "check": SHARED,
+    "check": f"{SHARED} --workers --wait",
     "example": "",
     "status": "",
     "validate": "--rollouts -R --validation -M --iteration --distribution --seed --set "

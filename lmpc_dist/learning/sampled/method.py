@@ -47,19 +47,18 @@ class SampledLearning(MinMaxLearning):
         return method.allowing(longest)._opening_after(recorded)
 
     def opening(self) -> Preparation:
-        data = self.problem.task.data
-        return (
-            super().opening() if data is None else self._opening_after(self.learn_from_data(data))
-        )
+        if self.problem.task.data is None:
+            return super().opening()
+        return self._opening_after(self.learn_from_data(self.problem.task.data))
 
     def _opening_after(self, recorded: RecordedIteration) -> Preparation:
         setup = self.setup(1, recorded.update.Q)
         in_safe_set = recorded.update.Q.domain.contains(setup.simulator.start[None])[0]
         if setup.cost_bound == np.inf and not in_safe_set:
             raise InfeasibleError(
-                f"task.start: the start {self.problem.task.start} is infeasible: it is out of reach "
-                "of the trajectories in task.data. Record some from nearer to it, use a longer "
-                "horizon, or leave task.data out to seed the safe set with tube MPC."
+                f"task.start: the start {self.problem.task.start} is infeasible: it is out of "
+                "reach of the trajectories in task.data. Record some from nearer to it, use a "
+                "longer horizon, or leave task.data out to seed the safe set with tube MPC."
             )
         return Preparation(method=self, setup=setup, recorded=recorded)
 
