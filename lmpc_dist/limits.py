@@ -11,6 +11,9 @@ SET_ROWS = 2000
 # Of a set that must list both facets and vertices. By dimension, since a hull's size grows as the
 # count to the power of half the dimension.
 LISTED_ROWS = {1: 2000, 2: 2000, 3: 2000, 4: 1000, 5: 300, 6: 100, 7: 60, 8: 40}
+# Of a W that is cut into simplices, to draw from it uniformly. In 8 dimensions each vertex brings
+# over a thousand. With fewer than 7, LISTED_ROWS keeps them few enough.
+TRIANGULATED_VERTICES = {7: 3000, 8: 1000}
 HORIZON = 2000
 ITERATIONS = 9999
 ROLLOUTS = 10**10

@@ -48,6 +48,7 @@ def integrators(n):
 
 
 ROWS = limits.SET_ROWS + 1
+RANDOM_ROWS = np.random.default_rng(0).normal(size=(40, 8))
 CASES = {
     "PROBLEM_FILE_BYTES": ["run", "large.toml"],
     "NESTING": ["run", "deep.toml"],
@@ -58,6 +59,12 @@ CASES = {
     "LISTED_ROWS": [
         *integrators(6),
         f"--set=goal.set={{vertices={np.ones((limits.LISTED_ROWS[6] + 1, 6)).tolist()}}}",
+    ],
+    "TRIANGULATED_VERTICES": [
+        *integrators(8),
+        "--method=tube",
+        "--set=cost.kind=quadratic",
+        f"--set=disturbance.set={{H={RANDOM_ROWS.tolist()}, h=0.001}}",
     ],
     "MINMAX_STATES": integrators(limits.MINMAX_STATES + 2),
     "MINMAX_INPUTS": changed(

@@ -3,7 +3,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Exit, Option
+from typer import Option
 
 from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from lmpc_dist.problem.problem import Problem
 
 SECONDS = 9.0  # with Python's own start and end, the answer takes under ten
-_UNFINISHED = 3  # the exit status
 _LABEL_WIDTH = 13
 
 
@@ -65,8 +64,6 @@ def check(
                     if answer.overdue:
                         break
         answer.conclude(loaded, cores)
-    if not answer.sound:
-        raise Exit(_UNFINISHED)
 
 
 def _examine(problem: "Problem", workers: int, send: Callable[[Finding], None]) -> None:
@@ -80,7 +77,7 @@ class _Answer:
     """Prints each fact as it arrives, and at the end what is known of the time."""
 
     def __init__(self, status: StatusLine, deadline: float) -> None:
-        self.sound = False
+        self._sound = False
         self._status, self._deadline = status, deadline
         self._said: dict[str, str] = {}
         self._detail = "loading the libraries"
@@ -102,14 +99,14 @@ class _Answer:
             case Compiling(active):
                 self._note_compiling(active)
             case Sound():
-                self.sound = True
+                self._sound = True
                 self._status.begin("Estimating the time")
             case Estimate():
                 self._estimate, self._estimated_at = finding, time.monotonic()
 
     def conclude(self, problem: "Problem", cores: int) -> None:
         remedy = "Add --wait to let it finish."
-        if not self.sound:
+        if not self._sound:
             self._say(
                 "Unfinished",
                 f"time ran out while {self._detail}, so a run may still refuse this problem. "

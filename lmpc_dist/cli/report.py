@@ -11,6 +11,9 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html, and each figure as PNG and PDF, for a run or a sweep."""
+    from lmpc_dist.cli.status_line import StatusLine
     from lmpc_dist.report import write_report
 
-    terminal.say(f"The report is {write_report(directory, out)}")
+    with StatusLine("Drawing the report").shown():
+        page = write_report(directory, out)
+    terminal.say(f"The report is {page}")

@@ -51,22 +51,14 @@ class ExplicitSolver(MinMaxSolver):
     @classmethod
     def require_support(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> None:
         if model.cost.quadratic:
-            raise InputError(
-                'learning.solver: explicit needs cost.kind = "l1". Use lp, reference or auto.'
-            )
-        limits.require_at_most(
-            "learning.solver: states for explicit",
-            model.n,
-            limits.EXPLICIT_STATES,
-            "Use the lp solver.",
-        )
+            raise InputError('learning.solver: explicit needs cost.kind = "l1"')
+        sizes = {"learning.solver: states for explicit": (model.n, limits.EXPLICIT_STATES)}
         if isinstance(model.U, Halfspaces):  # its vertices are not listed yet
-            limits.require_at_most(
-                f"constraints.input: rows in {model.d} inputs for explicit",
-                len(model.U.h),
-                limits.LISTED_ROWS[model.d],
-                "Use the lp solver.",
-            )
+            rows = f"constraints.input: rows in {model.d} inputs for explicit"
+            sizes[rows] = len(model.U.h), limits.LISTED_ROWS[model.d]
+        for what, (found, limit) in sizes.items():
+            if found > limit:
+                raise InputError(limits.above(what, found, limit))
 
     @classmethod
     def build(

@@ -48,11 +48,6 @@ class PlanarDistance:
         slopes = np.where(np.abs(graph.vertices) < tolerances.ROUNDING, 0, graph.vertices) * weights
         return cls(Planes(slopes, -target.support(slopes)))
 
-    @classmethod
-    def beyond(cls, polytope: Polytope) -> "PlanarDistance":
-        """How far a point lies past the polytope's most violated facet."""
-        return cls(Planes(polytope.H, -polytope.h))
-
     def __call__(self, points: Array) -> Array:
         return np.maximum(self.planes(points), 0)
 

@@ -9,7 +9,7 @@ Only linear programs are used (Gilbert and Tan, 1991; Kolmanovsky and Gilbert, 1
 
 import numpy as np
 
-from lmpc_dist import tolerances
+from lmpc_dist import activity, tolerances
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.linear_program import LinearProgram
@@ -59,6 +59,7 @@ def maximal_invariant_set(
     program = _program(rows, bounds)
     found = [(rows, bounds)]
     while len(rows):
+        activity.working_on(f"finding the goal set's rows for step {len(found)}")
         rows, bounds = _unit_rows(rows @ A, bounds - W.support(rows))
         # The successors of a redundant row are redundant too, so it can be forgotten.
         cuts = [_cuts(program, row, bound) for row, bound in zip(rows, bounds, strict=True)]
@@ -68,6 +69,7 @@ def maximal_invariant_set(
         if sum(len(part) for part, _ in found) > most_rows:
             return None
     rows, bounds = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    activity.working_on(f"sifting the goal set's {len(rows):,} rows")
     needed = np.ones(len(rows), dtype=bool)
     for index, (row, bound) in enumerate(zip(rows, bounds, strict=True)):
         program.set_row_upper(index, bound + 1 + abs(bound))

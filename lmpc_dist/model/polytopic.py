@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lmpc_dist import limits, tolerances
+from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.errors import InputError, MethodLimitError
 from lmpc_dist.geometry import invariant
 from lmpc_dist.geometry.arrays import Array
@@ -55,9 +55,11 @@ def polytopic_model(
         tolerance=_arrival_tolerance(goal_set, cost),
         highest_cost=tolerances.GOAL_COST,
     )
-    return Model(
+    model = Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
+    activity.found(model)
+    return model
 
 
 def _goal_set(

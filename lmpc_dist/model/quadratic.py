@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lmpc_dist import limits, tolerances
+from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import final_margins, maximal_invariant_set
@@ -48,9 +48,11 @@ def quadratic_model(
         K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
         cost = QuadraticCost.of(dynamics, K, Q, R)
     goal = Goal(gain=K, set=goal_set)
-    return Model(
+    model = Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
+    activity.found(model)
+    return model
 
 
 def seeding_model(model: PolytopicModel) -> QuadraticModel:

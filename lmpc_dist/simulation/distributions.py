@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.special import log_ndtr, ndtri_exp
 
-from lmpc_dist import tolerances
+from lmpc_dist import limits, tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, unique_rows
@@ -100,6 +100,13 @@ class UniformPolytope:
     @classmethod
     def of(cls, W: Polytope) -> "UniformPolytope":
         local = Frame.of(W.vertices).local(W.vertices)
+        if (rank := local.shape[1]) in limits.TRIANGULATED_VERTICES:
+            limits.require_at_most(
+                f"disturbance.set: vertices of a set to draw from uniformly in {rank} dimensions",
+                len(local),
+                limits.TRIANGULATED_VERTICES[rank],
+                'Set disturbance.distribution = "vertices", or enclose it in a box.',
+            )
         simplices = np.sort(qhull.triangulated_facets(local)[2], axis=1)
         simplices = simplices[unique_rows(simplices.astype(float), 1)]
         volumes = np.cumsum(np.abs(np.linalg.det(local[simplices])))

@@ -1,7 +1,7 @@
 import logging
 import sys
 
-from scripts.benchmark import runs, steps, tubes
+from scripts.benchmark import estimates, runs, steps, tubes
 
 PARTS = {
     "tubes": tubes.tube_steps,
@@ -14,6 +14,7 @@ PARTS = {
     "workers": runs.workers,
     "startup": runs.startup,
     "gallery": runs.gallery,
+    "estimates": estimates.estimates,
 }
 
 if unknown := set(sys.argv[1:]) - set(PARTS):

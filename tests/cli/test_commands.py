@@ -51,10 +51,16 @@ def test_check_describes_the_problem_and_writes_nothing(cli):
 def test_check_stops_at_its_deadline_and_claims_nothing(cli, monkeypatch):
     monkeypatch.setattr(check, "SECONDS", 0.5)
     result = cli("check", "paper", "-N", 100)
-    assert result.status == 3
+    assert result.status == 0
     assert [line[:13].strip() for line in result.out.splitlines()] == ["Problem", "Unfinished"]
     assert "may still refuse this problem. Add --wait" in result.out
     assert not multiprocessing.active_children()
+
+
+def test_check_prints_the_models_facts_before_it_builds_a_controller(cli):
+    result = cli("check", "paper", "--wait", "--solver", "lp", "-N", 20)
+    assert result.status == 2
+    assert "(-0.4221, -1.244)" in result.out
 
 
 def test_check_passes_on_a_refusal_from_the_process_that_works(cli, monkeypatch):

@@ -125,7 +125,8 @@ def test_the_certificate_rejects_a_goal_set_that_is_not_invariant(monkeypatch, r
 
 def test_a_far_start_is_seeded_and_the_run_ends_when_nothing_is_new(cli):
     arguments = ["cart-pole", "-R", 5, "-M", 5, "--workers", 0]
-    assert "tube MPC of horizon 46 seeds" in cli("check", "cart-pole").out
+    checked = cli("check", "cart-pole", "--wait", "-R", 1, "-M", 0)
+    assert "tube MPC of horizon 46 seeds" in checked.out
     assert "ended early: iteration 1" in cli("run", *arguments, "--out", "a").out
     assert cli("run", *arguments, "--out", "a", "--iterations", 20).status == 0
     assert lmpc.open_run("a").iterations == [0, 1]

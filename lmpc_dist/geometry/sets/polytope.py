@@ -40,14 +40,6 @@ class Polytope(ConvexSet):
         vertices = vertices[unique_rows(vertices, tolerances.FLAT)]
         return cls(*_facets_among(*normalise(H, h), vertices), vertices)
 
-    @classmethod
-    def from_halfspaces_within(cls, H: Array, h: Array, reach: float) -> "Polytope":
-        """H x <= h, cut off where a coordinate exceeds `reach`."""
-        corner = np.full(H.shape[1], reach)
-        walls, distances = box_halfspaces(-corner, corner)
-        near = h <= reach * np.abs(H).sum(axis=1)
-        return cls.from_halfspaces(np.vstack([H[near], walls]), np.append(h[near], distances))
-
     @property
     def dimension(self) -> int:
         return int(self.vertices.shape[1])
@@ -71,7 +63,7 @@ class Polytope(ConvexSet):
     def support(self, directions: Array) -> Array:
         return max_affine(self.vertices, np.zeros(len(self.vertices)), directions)
 
-    def listed(self, reach: float = np.inf) -> "Polytope":
+    def listed(self) -> "Polytope":
         return self
 
     def image(self, matrix: Array) -> "Polytope":
