@@ -82,7 +82,7 @@ def test_x_and_u_may_have_many_rows_in_any_dimension(run):
     state = {"constraints.state": {"H": sphere(60, 8), "h": 10}, "disturbance.set": 0}
     assert run(stable_plant(8, state)).summary.violations.sum() == 0
     inputs = {"system.B": sphere(6, 2).T, "constraints.input": {"H": sphere(101, 6), "h": 1}}
-    with pytest.raises(lmpc.InputError, match=r"6 inputs for explicit.* Use the lp solver"):
+    with pytest.raises(lmpc.InputError, match=r'6 inputs for explicit.* set solver = "lp"'):
         run(stable_plant(2, inputs | {"learning.solver": "explicit"}))
     assert run(stable_plant(2, inputs | {"learning.solver": "lp"})).summary.violations.sum() == 0
 

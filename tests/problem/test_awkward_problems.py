@@ -178,7 +178,7 @@ REFUSED = [
     ("task.start=[0, -9.9]", ["task.start", "is infeasible"]),
     ("learning={method='certified', robust_horizon=0}", ["robust_horizon", "theorems do not"]),
     ("task.start=[11, 0]", ["task.start", "is infeasible"]),
-    ("learning={solver='reference', horizon=12}", ["4^12", "16,777,216", "explicit solver"]),
+    ("learning={solver='reference', horizon=12}", ["4^12", "16,777,216", 'solver = "explicit"']),
 ]
 
 
