@@ -98,7 +98,8 @@ def test_a_three_state_goal_set_is_small_and_invariant():
 
 
 # 262 has a state that nothing moves; 359 is unstable, with a start that no horizon reaches.
-@pytest.mark.parametrize("seed", [*range(16), 69, 137, 262, 359])
+# 275 has a certificate that rests on the input in a very thin simplex.
+@pytest.mark.parametrize("seed", [*range(16), 69, 137, 262, 275, 359])
 def test_a_random_problem_passes_the_audit_or_is_rightly_refused(seed):
     assert random_plants.paper_outcome(seed).startswith(("passed the audit", "refused"))
     assert random_plants.tube_outcome(seed).startswith(("passed the audit", "refused"))

@@ -40,14 +40,15 @@ class Interpolant:
         frame, domain = Frame.of(points), Polytope.from_points(points)
         corners = frame.local(points)[simplices]
         lifted = np.concatenate([corners, np.ones((*simplices.shape, 1))], axis=2)
-        # A sliver's law is mostly rounding error. Its points go to the nearest solid simplex.
+        # A sliver has no law to speak of. Its points go to the nearest solid simplex.
         widths = np.linalg.svd(lifted, compute_uv=False)
         solid = np.flatnonzero(widths[:, -1] > tolerances.FLAT)
         largest_first = solid[np.argsort(-widths[solid].prod(axis=1), kind="stable")]
         corners, lifted = corners[largest_first], lifted[largest_first]
         corner_data = data[simplices[largest_first]]
         barycentric = np.ascontiguousarray(np.linalg.inv(lifted.transpose(0, 2, 1)))
-        laws = corner_data.transpose(0, 2, 1) @ barycentric
+        # A product with that inverse would lose up to ten digits in a thin simplex.
+        laws = np.ascontiguousarray(np.linalg.solve(lifted, corner_data).transpose(0, 2, 1))
         walls = np.column_stack(frame.local_planes(domain.H, -domain.h))
         levels = _LEVELS.get(frame.rank, 3) if indexed else 1
         cells, candidates = _index(barycentric, corners, corner_data, laws, walls, levels)

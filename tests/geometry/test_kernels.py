@@ -45,6 +45,16 @@ def test_interpolation(n, indexed):
     np.testing.assert_allclose(table(points), data, atol=1e-9)
 
 
+@pytest.mark.parametrize("width", [1e-9, 1e-7, 1e-5])
+def test_interpolation_is_exact_in_a_thin_simplex(width):
+    generator = np.random.default_rng(0)
+    points = np.array([[0, 0], [1, 0.7], [1 - width, 0.7 + width], [1.1, -0.3], [-0.2, 0.9]])
+    simplices, slopes = np.array([[0, 1, 2], [0, 1, 3], [0, 2, 4]]), np.array([[0.3], [-1.7]])
+    table = Interpolant.of(points, simplices, points @ slopes + 0.9)
+    probes = generator.dirichlet([1, 1, 1], 200) @ points[:3]
+    np.testing.assert_allclose(table(probes), probes @ slopes + 0.9, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize("points", [[[-1], [1]], [[-2, -1], [2, -1], [-2, 1], [2, 1]]])
 def test_interpolation_ends_where_a_box_shaped_domain_does(points):
     points = np.array(points, float)
