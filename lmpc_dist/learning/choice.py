@@ -6,7 +6,7 @@ from dataclasses import replace
 from lmpc_dist import registry
 from lmpc_dist.errors import ForeignSettingError, InputError, LmpcError, MethodLimitError
 from lmpc_dist.learning.method import Preparation, method_class
-from lmpc_dist.learning.tube.settings import foreign_settings
+from lmpc_dist.learning.tube.settings import way_to_tube
 from lmpc_dist.problem.problem import Problem
 
 METHOD = "learning.method"
@@ -18,7 +18,7 @@ def prepare(problem: Problem) -> Preparation:
         return method_class(problem).prepare(problem)
     except MethodLimitError as limit:
         if problem.gives(METHOD):
-            raise InputError(f"{limit.cause}. {limit.remedy} {_way_to_general(problem)}") from None
+            raise InputError(f"{limit.cause}. {limit.remedy} {_or_general(problem)}") from None
         return _prepare_general(problem, limit)
 
 
@@ -27,15 +27,13 @@ def _prepare_general(problem: Problem, limit: MethodLimitError) -> Preparation:
     try:
         return replace(method_class(general).prepare(general), reason=reason)
     except ForeignSettingError:  # either method may be the one that was meant
-        raise InputError(f"{limit.cause}. {limit.remedy} {_way_to_general(problem)}") from None
+        raise InputError(f"{limit.cause}. {limit.remedy} {_or_general(problem)}") from None
     except InputError as error:
         raise type(error)(f"{error} {reason}") from None
 
 
-def _way_to_general(problem: Problem) -> str:
-    way = f'Or use method = "{registry.GENERAL_METHOD}", whose cost is quadratic'
-    keys = foreign_settings(problem)
-    return f"{way}, and leave out {' and '.join(keys)}." if keys else f"{way}."
+def _or_general(problem: Problem) -> str:
+    return f"Or use {way_to_tube(problem)}."
 
 
 def reason_for_general_method(problems: Iterable[Problem]) -> str | None:

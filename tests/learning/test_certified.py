@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import lmpc_dist as lmpc
+from lmpc_dist import limits
 from lmpc_dist.api.results import stored
 from lmpc_dist.learning.certified.certificate import Certificate
 from scripts.audit import audit, envelope, l1_distance
@@ -117,3 +118,21 @@ def test_random_plants_are_certified_too(run, seed, n, solver):
     summary = run(random_problem(seed, n, method="certified", solver=solver, **small)).summary
     assert summary.certified.all()
     assert (summary[["epsilon", "gamma", "fallbacks"]] == 0).all(axis=None)
+
+
+def test_reachable_sets_that_explode_end_the_run_with_a_remedy_that_works(tmp_path, monkeypatch):
+    # The real limit takes minutes to reach.
+    monkeypatch.setitem(limits.SUCCESSORS, 4, 500)
+    sections = {
+        "system": {"A": 0.8 * np.eye(4) + 0.1 * np.eye(4, k=1), "B": np.eye(4)[:, 2:]},
+        "constraints": {"state": 10, "input": 1},
+        "disturbance": {"set": 0.01},
+        "task": {"start": [2, 2, 2, 2]},
+        "learning": {"method": "certified", "iterations": 1, "rollouts": 2, "validation": 2},
+    }
+    remedy = 'limit of 500 for 4 states. Use method = "tube", .* and leave out cost.kind.'
+    with pytest.raises(lmpc.SolverError, match=remedy):
+        lmpc.run(lmpc.Problem(**sections, cost={"kind": "l1"}), tmp_path / "a", workers=0)
+
+    followed = lmpc.Problem(**sections).replace({"learning.method": "tube"})
+    assert lmpc.run(followed, tmp_path / "b", workers=0).summary.certified.all()

@@ -14,6 +14,7 @@ from lmpc_dist.learning.minmax.envelope import next_value_function
 from lmpc_dist.learning.minmax.method import MinMaxLearning
 from lmpc_dist.learning.results import UpdateFigures
 from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.tube.settings import way_to_tube
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.simulation.simulator import Simulator
@@ -51,7 +52,7 @@ class CertifiedLearning(MinMaxLearning):
 
     def update(self, previous: ConvexFunction, simulator: Simulator) -> ValueUpdate[ConvexFunction]:
         model, scaling = self.model, self.model.scaling
-        sets = reachable_sets(model, simulator, previous)
+        sets = reachable_sets(model, simulator, previous, way_to_tube(self.problem))
         envelope = next_value_function(previous, sets, self.problem.learning.max_vertices)
         Q = envelope.Q
         certificate = Certificate.of(model, Q, self.spec.solver)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lmpc_dist import tolerances
+from lmpc_dist import limits, tolerances
 from lmpc_dist.control.controller import without_rounding
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
@@ -14,9 +14,12 @@ from lmpc_dist.simulation.simulator import Simulator
 
 
 def reachable_sets(
-    model: PolytopicModel, simulator: Simulator, previous: ConvexFunction
+    model: PolytopicModel, simulator: Simulator, previous: ConvexFunction, other_method: str
 ) -> StepSets:
-    """Sets that hold every successor of the last one's vertices, valued from the last backwards."""
+    """Sets that hold every successor of the last one's vertices, valued from the last backwards.
+
+    `other_method` is the remedy for sets that grow too large.
+    """
     stages: list[tuple[Array, Array, Array]] = []
     states = simulator.start[None]
     # The worst case may only ever approach O, so the sets stop within a rounding error of it.
@@ -27,6 +30,7 @@ def reachable_sets(
                 "constraints or exceeds learning.max_steps. Raise that, use a longer horizon, "
                 'or use method = "sampled".'
             )
+        _require_few_successors(model, states, len(stages), other_method)
         arrived = model.goal.reached(states)
         inputs, overdriven = without_rounding(
             model.U, simulator.decide(states, arrived, len(stages)).inputs
@@ -51,3 +55,14 @@ def reachable_sets(
     vertices, values = zip(*reversed(parts), strict=True)
     steps = np.repeat(np.arange(len(values)), [len(part) for part in values])
     return StepSets(steps, np.vstack(vertices), np.concatenate(values))
+
+
+def _require_few_successors(
+    model: PolytopicModel, states: Array, step: int, other_method: str
+) -> None:
+    found, limit = len(states) * len(model.W.vertices), limits.SUCCESSORS.get(model.n)
+    if limit is not None and found > limit:
+        what = f"Certified learning failed: successors of the reachable set of step {step}"
+        raise SolverError(
+            f"{limits.above(what, found, limit)} for {model.n} states. Use {other_method}."
+        )

@@ -30,6 +30,13 @@ def foreign_settings(problem: Problem) -> list[str]:
     ]
 
 
+def way_to_tube(problem: Problem) -> str:
+    """What another method's problem needs to run here, to follow "use" in a remedy."""
+    way = 'method = "tube", whose cost is quadratic'
+    keys = foreign_settings(problem)
+    return f"{way}, and leave out {' and '.join(keys)}" if keys else way
+
+
 def require_support(problem: Problem) -> None:
     faults = [f"{key}: tube learning {_FOREIGN_KEYS[key][1]}." for key in foreign_settings(problem)]
     if faults:
