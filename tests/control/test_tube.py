@@ -12,7 +12,8 @@ from scripts.tube_twin import TubeTwin
 from tests.support import columns, tube
 
 SIZES = range(2, 13)
-PRECISE = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+# With its default, longer steps, Clarabel can stall short of these tolerances.
+PRECISE = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_step_fraction": 0.9}
 
 
 def for_ever(twin):
