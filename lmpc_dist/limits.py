@@ -31,8 +31,8 @@ MINMAX_INPUTS = 6
 MINMAX_HORIZON = 100
 GOAL_VERTICES = {1: 2, 2: 20_000, 3: 20_000, 4: 20_000, 5: 6000, 6: 2000, 7: 300, 8: 300}
 # Of one reachable set's vertices under those of W, in certified learning. Past these a single hull
-# takes minutes, and the envelope of all the sets far longer. Up to 3 states hulls stay cheap.
-SUCCESSORS = {4: 300_000, 5: 100_000, 6: 100_000, 7: 100_000, 8: 100_000}
+# takes minutes, and the envelope of all the sets far longer. Up to 4 states it takes seconds.
+SUCCESSORS = {5: 100_000, 6: 100_000, 7: 100_000, 8: 100_000}
 DISTURBANCE_VERTICES = 256
 TREE_LEAVES = 4096
 EXPLICIT_STATES = 3

@@ -119,7 +119,8 @@ def refusals(tmp_path_factory):
 
 
 def test_every_limit_is_enforced_under_a_memory_cap(refusals):
-    assert {*refusals, "GOAL_ROWS"} == {name for name in vars(limits) if name.isupper()}
+    slow = {"GOAL_ROWS", "SUCCESSORS"}  # each has a test of its own, with a lower limit
+    assert {*refusals, *slow} == {name for name in vars(limits) if name.isupper()}
     for name, (status, message) in refusals.items():
         assert (name, status) == (name, 2), message
         assert "above the limit of" in message, name

@@ -121,16 +121,15 @@ def test_random_plants_are_certified_too(run, seed, n, solver):
 
 
 def test_reachable_sets_that_explode_end_the_run_with_a_remedy_that_works(tmp_path, monkeypatch):
-    # The real limit takes minutes to reach.
-    monkeypatch.setitem(limits.SUCCESSORS, 4, 500)
+    monkeypatch.setitem(limits.SUCCESSORS, 5, 500)  # the real one takes a minute to reach
     sections = {
-        "system": {"A": 0.8 * np.eye(4) + 0.1 * np.eye(4, k=1), "B": np.eye(4)[:, 2:]},
+        "system": {"A": 0.8 * np.eye(5) + 0.1 * np.eye(5, k=1), "B": np.eye(5)[:, 3:]},
         "constraints": {"state": 10, "input": 1},
         "disturbance": {"set": 0.01},
-        "task": {"start": [2, 2, 2, 2]},
+        "task": {"start": [2, 2, 2, 2, 2]},
         "learning": {"method": "certified", "iterations": 1, "rollouts": 2, "validation": 2},
     }
-    remedy = 'limit of 500 for 4 states. Use method = "tube", .* and leave out cost.kind.'
+    remedy = 'limit of 500 for 5 states. Use method = "tube", .* and leave out cost.kind.'
     with pytest.raises(lmpc.SolverError, match=remedy):
         lmpc.run(lmpc.Problem(**sections, cost={"kind": "l1"}), tmp_path / "a", workers=0)
 
