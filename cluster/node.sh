@@ -19,6 +19,14 @@ case ${1:-} in
         exit 2 ;;
 esac
 
+# Ray has tokens from 2.52, and before 2.61 it uses one only when told to.
+export RAY_AUTH_MODE=${RAY_AUTH_MODE:-token}
+version=$(ray --version | awk '{ print $NF }')
+if ! printf '2.52\n%s\n' "$version" | sort --version-sort --check=quiet; then
+    echo "Ray $version has no tokens, so anyone could use this node. Install 2.52 or later." >&2
+    exit 2
+fi
+
 # Ray sends no usage report, and this file in its HOME keeps it from asking cloud metadata services.
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=disabled
 export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache} PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local}

@@ -13,7 +13,7 @@
 set -euo pipefail
 
 RAY_AUTH_TOKEN=$(python3 -c 'import secrets; print(secrets.token_hex(32))')
-export RAY_AUTH_TOKEN LMPC_PORT=${LMPC_PORT:-6379}
+export RAY_AUTH_TOKEN RAY_AUTH_MODE=${RAY_AUTH_MODE:-token} LMPC_PORT=${LMPC_PORT:-6379}
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 address_of() { getent ahostsv4 "$1" | awk 'NR == 1 { print $1 }'; }
 head=$(address_of "${hosts[0]}")  # this script, and so the coordinator, runs on that host too

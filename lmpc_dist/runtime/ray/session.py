@@ -59,6 +59,8 @@ def private(workers: int | None) -> Iterator[None]:
 def joined(address: str, variables: Mapping[str, str]) -> Iterator[None]:
     """`variables` are those of a cluster of our own. Any other has the user's settings."""
     variables = dict(variables)
+    if os.environ.get("RAY_AUTH_TOKEN") and "RAY_AUTH_MODE" not in os.environ:
+        variables["RAY_AUTH_MODE"] = "token"  # before 2.61, Ray would not send the token
     if address != "auto" and _reach(address).is_loopback:
         variables[loopback.BEYOND_LOOPBACK] = "0"
     with _applied(variables):
