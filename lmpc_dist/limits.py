@@ -3,11 +3,14 @@
 from lmpc_dist.errors import InputError, MethodLimitError
 
 PROBLEM_FILE_BYTES = 1_000_000
+MODEL_FILE_BYTES = 100_000_000
 NESTING = 16
 STATES = 64
 INPUTS = 24
+OUTPUTS = 1000
 DISTURBANCES = 128
 SET_ROWS = 2000
+STARTS = 256
 # Of a set that must list both facets and vertices. By dimension, since a hull's size grows as the
 # count to the power of half the dimension.
 LISTED_ROWS = {1: 2000, 2: 2000, 3: 2000, 4: 1000, 5: 300, 6: 100, 7: 60, 8: 40}

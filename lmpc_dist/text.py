@@ -25,6 +25,11 @@ def point(values: Iterable[float]) -> str:
     return f"({', '.join(number(value) for value in values)})"
 
 
+def exactly(values: Iterable[float]) -> str:
+    """As a list to paste into a problem, without the last digits that a shift of origin moves."""
+    return str([float(f"{value + 0.0:.13g}") for value in values])
+
+
 def duration(seconds: float) -> str:
     for limit, size, unit in ((90, 1, "s"), (5400, 60, "min"), (172_800, 3600, "h")):
         if seconds < limit:

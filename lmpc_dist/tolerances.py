@@ -36,6 +36,8 @@ UNCONTROLLABLE = 1e-8
 REAL = 1e-7
 # The share by which a limit must exceed what the disturbance alone uses of it.
 ROOM = 1e-6
+# A target may miss a steady state by this share of its distance from the operating point.
+TARGET = 1e-6
 
 # Control and learning
 
@@ -49,6 +51,8 @@ BELLMAN = 1e-7
 RECORDED = 1e-6
 # The share by which an explored start is pulled in from the boundary of the feasible set.
 START_MARGIN = 1e-6
+# Starts whose costs differ by less than this share are equally costly.
+TIED_COST = 1e-6
 # The relative extra price of input effort that makes the explicit control law unique.
 TIE_BREAK = 1e-8
 # With an l1 cost, a goal set that is a single point is reached within this distance.

@@ -12,8 +12,8 @@ import psutil
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.sampled.method import SampledLearning
-from lmpc_dist.learning.sampled.reduce import Sample
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.learning.sampled.reduce import Samples
+from lmpc_dist.simulation.start_tally import StartTally
 
 ROOT = Path(__file__).parents[1]
 LMPC = [sys.executable, "-m", "lmpc_dist"]
@@ -97,12 +97,11 @@ def random_problem(seed, n=2, **learning):
 
 def learned(method, rollouts=30):
     """Q after one small iteration."""
-    sample, batch = (
-        Sample(method.model.n),
-        method.preparation().setup.simulator.run(1, np.arange(rollouts)),
-    )
-    sample.add_rollouts(batch)
-    return method.update(method.initial(), sample, Tally.of(batch)).Q
+    samples, tally = Samples.empty(method.model.n, 1), StartTally.empty(1)
+    batch = method.preparation().setup.simulator.run(1, np.arange(rollouts))
+    samples.add_rollouts(batch)
+    tally.add_rollouts(batch)
+    return method.update(method.initial(), samples, tally).Q
 
 
 def command(*arguments, **options):

@@ -50,7 +50,7 @@ def test_an_example_improves_and_passes_the_audit(run, name):
 
 def test_two_uncoupled_copies_start_where_one_does():
     both, one = (
-        preparation.setup.simulator.start * preparation.method.model.scaling.state
+        preparation.setup.start * preparation.method.model.scaling.state
         for preparation in map(prepare, (lmpc.load_problem("two-copies"), paper(horizon=2)))
     )
     assert both == pytest.approx([one[0], 0, 0, 0], abs=0.03)

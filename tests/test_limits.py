@@ -51,6 +51,9 @@ ROWS = limits.SET_ROWS + 1
 RANDOM_ROWS = np.random.default_rng(0).normal(size=(40, 8))
 CASES = {
     "PROBLEM_FILE_BYTES": ["run", "large.toml"],
+    "MODEL_FILE_BYTES": changed("system.file=large.npz"),
+    "OUTPUTS": changed(f"system.C={np.ones((limits.OUTPUTS + 1, 2)).tolist()}"),
+    "STARTS": changed(f"task.start={np.ones((limits.STARTS + 1, 2)).tolist()}"),
     "NESTING": ["run", "deep.toml"],
     "STATES": changed(f"system.A={np.eye(limits.STATES + 1).tolist()}"),
     "INPUTS": changed(f"system.B={np.ones((2, limits.INPUTS + 1)).tolist()}"),
@@ -101,8 +104,9 @@ def refusals(tmp_path_factory):
     (folder / "deep.toml").write_text(
         f"a = {'[' * (limits.NESTING + 1)}{']' * (limits.NESTING + 1)}"
     )
-    with (folder / "large.csv").open("wb") as file:
-        file.truncate(limits.DATA_FILE_BYTES + 1)
+    for name, size in (("csv", limits.DATA_FILE_BYTES), ("npz", limits.MODEL_FILE_BYTES)):
+        with (folder / f"large.{name}").open("wb") as file:
+            file.truncate(size + 1)
     pd.DataFrame({"x1": np.zeros(limits.DATA_ROWS + 1)}).to_parquet(folder / "long.parquet")
     program = subprocess.run(
         [sys.executable, "-c", PROGRAM],

@@ -20,7 +20,7 @@ SIGNATURES = {
     lmpc.load_problem: "source settings",
     lmpc.run: "problem out workers address",
     lmpc.sweep: "problem out rollouts horizon seeds vary workers address",
-    lmpc.validate: "run rollouts iteration disturbance seed workers address",
+    lmpc.validate: "run rollouts iteration disturbance start region seed workers address",
     lmpc.open_run: "path",
     lmpc.open_sweep: "path",
     lmpc.Problem.replace: "self settings",
@@ -28,18 +28,19 @@ SIGNATURES = {
     lmpc.Run.trajectories: "self iteration",
     lmpc.Run.hyperplanes: "self iteration",
     lmpc.Run.hulls: "self iteration",
+    lmpc.Run.starts: "self iteration",
     lmpc.Run.value_function: "self iteration",
     lmpc.Run.controller: "self iteration",
     lmpc.Run.replay: "self iteration rollout validation sampler",
     lmpc.Run.failed_rollouts: "self iteration validation",
-    LearnedController.__call__: "self x fallback",
-    LearnedController.value: "self x",
-    ValueFunction.__call__: "self x",
+    LearnedController.__call__: "self x previous_input fallback",
+    LearnedController.value: "self x previous_input",
+    ValueFunction.__call__: "self x previous_input",
     report.write_report: "directory out",
     report.plot_safe_sets: "ax run states",
     report.plot_rollouts: "ax run iteration states",
     report.plot_value_function: "ax run iteration states",
-    report.plot_hyperplane: "ax run iteration step",
+    report.plot_hyperplane: "ax run iteration step start",
     report.plot_costs: "ax run",
     report.plot_risk: "ax run",
     report.plot_signal: "ax run column iteration",
@@ -60,13 +61,13 @@ FLAGS = {
     "cluster down": "",
 }
 KEYS = {
-    "system": "A B E continuous sampling_time state_names state_units input_names input_units "
-    "time_unit",
-    "constraints": "state input",
+    "system": "A B E C D file operating_point continuous sampling_time state_names state_units "
+    "input_names input_units output_names output_units time_unit",
+    "constraints": "state input output input_rate",
     "disturbance": "set distribution mean std sampler",
-    "cost": "kind state_weight input_weight",
+    "cost": "kind state_weight input_weight output_weight input_rate_weight",
     "goal": "gain state_weight input_weight tolerance set",
-    "task": "direction start data",
+    "task": "direction start region target target_output data",
     "learning": "method solver horizon robust_horizon iterations rollouts validation seed keep "
     "max_steps max_vertices settle_steps",
 }
@@ -79,7 +80,10 @@ def test_the_python_names():
     assert all(issubclass(getattr(lmpc, name), lmpc.LmpcError) for name in errors.split())
     assert {getattr(report, name) for name in report.__all__} <= set(SIGNATURES)
     assert {f: " ".join(inspect.signature(f).parameters) for f in SIGNATURES} == SIGNATURES
-    attributes = "iterations summary validations warnings gain goal_vertices goal_halfspaces"
+    attributes = (
+        "iterations summary validations warnings gain goal_vertices goal_halfspaces target "
+        "target_input previous_input_gain"
+    )
     assert all(isinstance(getattr(lmpc.Run, name), property) for name in attributes.split())
 
 

@@ -1,4 +1,4 @@
-"""A stored value function and a stored controller, as functions in the user's units."""
+"""A stored value function and a stored controller, as functions in the user's coordinates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ from lmpc_dist.geometry.arrays import Array, add_product, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.problem.values import brief
+from lmpc_dist.text import exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class ValueFunction:
     @property
     def vertices(self) -> Array:
         """(k, n). The safe set is their convex hull."""
-        return self._listed.vertices * self._scaling.state
+        return self._scaling.user_states(self._listed.vertices)
 
     @property
     def values(self) -> Array:
@@ -42,9 +43,12 @@ class ValueFunction:
             )
         return self._function
 
-    def __call__(self, x: ArrayLike) -> Any:
-        """A number for one state (n,), or (m,) for a batch (m, n)."""
-        states, single = _scaled_states(x, self._scaling)
+    def __call__(self, x: ArrayLike, previous_input: ArrayLike | None = None) -> Any:
+        """A number for one state (n,), or (m,) for a batch (m, n).
+
+        Where rates matter, the `previous_input` is the target's by default, as at a start.
+        """
+        states, single = _scaled_states(x, previous_input, self._scaling)
         values = np.maximum(self._function(states), 0) * self._scaling.cost
         return float(values[0]) if single else values
 
@@ -55,14 +59,24 @@ class LearnedController:
 
     _controller: Controller = field(repr=False)
 
-    def __call__(self, x: ArrayLike, *, fallback: bool = False) -> Array:
+    def __call__(
+        self, x: ArrayLike, previous_input: ArrayLike | None = None, *, fallback: bool = False
+    ) -> Array:
         """The input (d,) for one state (n,), or (m, d) for a batch (m, n).
 
-        In the goal set it is u = K x. Raises `InfeasibleError` outside the feasible set. With
+        A rate limit or weight needs the `previous_input`, for all the states or for each.
+        In the goal set the gain K acts. Raises `InfeasibleError` outside the feasible set. With
         `fallback` it makes the same best effort there as roll-outs do, which guarantees nothing.
         """
         controller, model = self._controller, self._controller.model
-        states, single = _scaled_states(x, model.scaling)
+        scaling = model.scaling
+        if scaling.has_rates and previous_input is None:
+            raise InputError(
+                "previous_input: this problem limits or weighs the input's rate, so the controller "
+                "needs the last input. Pass it as previous_input. At a start from rest that is "
+                f"run.target_input, {exactly(scaling.target.input)}."
+            )
+        states, single = _scaled_states(x, previous_input, scaling)
         inputs = add_product(np.zeros(model.d), model.K, states)
         outside = ~model.goal.reached(states)
         if outside.any():
@@ -73,20 +87,23 @@ class LearnedController:
         missing = ~np.isfinite(inputs).all(axis=1)
         if missing.any():
             raise self._no_input(states[missing.argmax()], inputs[missing.argmax()])
-        inputs, overdriven = without_rounding(model.U, inputs)
-        inputs = np.ascontiguousarray(inputs * model.scaling.input)
+        inputs, overdriven = without_rounding(model.constraints, states, inputs)
+        if fallback:  # a best effort may have to break a limit on an output or a rate
+            overdriven &= ~model.U.contains(inputs, tolerances.VIOLATION)
+        inputs = np.ascontiguousarray(scaling.user_inputs(inputs))
         if overdriven.any():
             index = overdriven.argmax()
             raise SolverError(
                 f"The solver's input {inputs[index].tolist()} at the state "
-                f"{(states[index] * model.scaling.state).tolist()} breaks constraints.input. Do "
-                "not use this controller: learn it again, with another solver or horizon."
+                f"{_shown(states[index], scaling)} breaks constraints.input, or a limit that "
+                "depends on the input. Do not use this controller: learn it again, with another "
+                "solver or horizon."
             )
         return inputs[0] if single else inputs
 
     def _no_input(self, state: Array, mark: Array) -> LmpcError:
         model = self._controller.model
-        shown = (state * model.scaling.state).tolist()
+        shown = _shown(state, model.scaling)
         remedy = "Pass fallback=True for a best-effort input that carries no guarantee."
         if np.isnan(mark).any():
             return SolverError(f"The solver failed at the state {shown}. {remedy}")
@@ -99,26 +116,51 @@ class LearnedController:
             f"The state {shown} is outside the controller's feasible set. {remedy}"
         )
 
-    def value(self, x: ArrayLike) -> Any:
-        """The optimal cost: inf outside the feasible set, NaN if the solver fails."""
+    def value(self, x: ArrayLike, previous_input: ArrayLike | None = None) -> Any:
+        """The optimal cost: inf outside the feasible set, NaN if the solver fails.
+
+        Where rates matter, the `previous_input` is the target's by default, as at a start.
+        """
         scaling = self._controller.model.scaling
-        states, single = _scaled_states(x, scaling)
+        states, single = _scaled_states(x, previous_input, scaling)
         values = self._controller.values(states) * scaling.cost
         return float(values[0]) if single else values
 
 
-def _scaled_states(x: ArrayLike, scaling: Scaling) -> tuple[Array, bool]:
+def _shown(state: Array, scaling: Scaling) -> str:
+    text = exactly(scaling.user_states(state))
+    if scaling.has_rates:
+        return f"{text}, after the input {exactly(scaling.user_inputs(state[scaling.n :]))},"
+    return text
+
+
+def _scaled_states(
+    x: ArrayLike, previous_input: ArrayLike | None, scaling: Scaling
+) -> tuple[Array, bool]:
     """A batch, and whether it was given as one state."""
-    n = len(scaling.state)
+    states = _rows("x", x, scaling.n, "state")
+    batch, last_inputs = states.reshape(-1, scaling.n), None
+    if previous_input is not None:
+        d = len(scaling.input)
+        last_inputs = _rows("previous_input", previous_input, d, "input").reshape(-1, d)
+        if len(last_inputs) not in (1, len(batch)):
+            raise InputError(
+                f"previous_input: expected one input, or one for each of the {len(batch)} "
+                f"state(s), found {len(last_inputs)}."
+            )
+    return scaling.internal_states(batch, last_inputs), states.ndim < 2
+
+
+def _rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
     try:
-        states = np.asarray(x, dtype=float)
+        rows = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"x: expected numbers, found {brief(x)}.") from None
-    if states.ndim > 2 or np.atleast_1d(states).shape[-1] != n:
+        raise InputError(f"{name}: expected numbers, found {brief(given)}.") from None
+    if rows.ndim > 2 or np.atleast_1d(rows).shape[-1] != size:
         raise InputError(
-            f"x: expected the shape ({n},) for one state or (m, {n}) for a batch, found "
-            f"{states.shape}."
+            f"{name}: expected the shape ({size},) for one {noun} or (m, {size}) for a batch, "
+            f"found {rows.shape}."
         )
-    if not (np.abs(states) < 1e100).all():
-        raise InputError("x: expected finite numbers, found NaN, inf or one above 1e100.")
-    return states.reshape(-1, n) / scaling.state, states.ndim < 2
+    if not (np.abs(rows) < 1e100).all():
+        raise InputError(f"{name}: expected finite numbers, found NaN, inf or one above 1e100.")
+    return rows

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from lmpc_dist import tolerances
 from lmpc_dist.api.learned import LearnedController, ValueFunction
 from lmpc_dist.api.warnings import run_warnings
 from lmpc_dist.errors import InputError
@@ -26,7 +27,7 @@ from lmpc_dist.storage.iteration import StoredIteration
 
 
 class Run:
-    """A run's results, in the user's units. Methods default to the last finished iteration."""
+    """A run's results, in the user's coordinates. Methods default to the last iteration."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -58,10 +59,28 @@ class Run:
         return run_warnings(self.summary, method_class(self.problem).wording)
 
     @property
+    def target(self) -> Array:
+        """(n,): the state that the controller steers to."""
+        return self._stored.method.model.scaling.target.state.copy()
+
+    @property
+    def target_input(self) -> Array:
+        """(d,): the input that holds it."""
+        return self._stored.method.model.scaling.target.input.copy()
+
+    @property
     def gain(self) -> Array:
-        """(d, n): K of u = K x, which keeps the state in the goal set."""
+        """(d, n): K of u = target_input + K (x - target), which keeps the state in the goal set."""
         model = self._stored.method.model
-        return model.scaling.user_gain(model.K)
+        return model.scaling.user_gain(model.K)[:, : model.scaling.n]
+
+    @property
+    def previous_input_gain(self) -> Array:
+        """(d, d): what a rate weight adds to that law, times previous_input - target_input."""
+        model = self._stored.method.model
+        if not model.scaling.has_rates:
+            return np.zeros((model.d, model.d))
+        return model.scaling.user_gain(model.K)[:, model.scaling.n :]
 
     @property
     def goal_vertices(self) -> Array:
@@ -72,27 +91,35 @@ class Run:
                 f"A {self.problem.learning.method} run has no vertices: its goal set may have far "
                 "too many to list. Use goal_halfspaces."
             )
-        return model.goal.set.vertices * model.scaling.state
+        return model.scaling.user_states(model.goal.set.vertices)
 
     @property
     def goal_halfspaces(self) -> tuple[Array, Array]:
-        """H (k, n) with unit rows, and h (k,): the goal set is H x <= h."""
+        """H (k, n) with unit rows, and h (k,): the goal set is H x <= h.
+
+        Where rates matter, this is the set after the target's input, as at a start.
+        """
         model = self._stored.method.model
-        H, h = model.goal.set.rows
-        H = H / model.scaling.state
+        (H, h), n = model.goal.set.rows, model.scaling.n
+        on_state = np.abs(H[:, :n]).max(axis=1) > tolerances.ZERO
+        H = H[on_state, :n] / model.scaling.state[:n]
         lengths = np.linalg.norm(H, axis=1)
-        return H / lengths[:, None], h / lengths
+        return H / lengths[:, None], (h[on_state] + H @ model.scaling.target.state) / lengths
+
+    def starts(self, iteration: int | None = None) -> pa.Table:
+        """start, x1..xn, rollouts, failed and the costs: a row for each start."""
+        return self._directory.starts(self._directory.finished(iteration))
 
     def trajectories(self, iteration: int | None = None) -> pa.Table:
         """The first roll-outs, as many as `learning.keep` says, and the costliest."""
         return self._iteration(iteration).trajectories()
 
     def hyperplanes(self, iteration: int | None = None) -> pa.Table:
-        """step, a1..an, b: each step's fit a . x + b."""
+        """step, a1..an, b: each step's fit a . x + b. Several starts add the column start."""
         return self._table("hyperplanes", iteration)
 
     def hulls(self, iteration: int | None = None) -> pa.Table:
-        """step, x1..xn, value: the points that span each step's set."""
+        """step, x1..xn, value: the points that span each step's set. Several starts add start."""
         return self._table("hulls", iteration)
 
     def value_function(self, iteration: int | None = None) -> ValueFunction:

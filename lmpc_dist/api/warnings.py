@@ -62,6 +62,7 @@ def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
         *_dropped_points(summary),
         *_infeasible_starts(summary),
         *_missing_risks(summary),
+        *_uncovered(last["coverage"].min()),
         *_high_gamma(last),
         *_slow_exploration(last),
         *_out_of_range(summary),
@@ -72,7 +73,7 @@ def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
 
 def validation_warnings(row: Mapping[str, Any]) -> list[str]:
     """For a later validation."""
-    found = troubles(row)
+    found = [*troubles(row), *_uncovered(row.get("coverage", math.nan))]
     if math.isnan(row["epsilon"]):
         found.append(f"{_NO_CHECKED_STEP}.")
     if row.get("beyond_W") is True:  # older validations lack the key
@@ -114,7 +115,7 @@ def _infeasible_starts(summary: pd.DataFrame) -> Iterator[str]:
     if len(rows):
         yield (
             f"cost_bound is infinite in {_iterations(rows)}: no plan from the start reaches the "
-            "safe set under every disturbance, so each roll-out began with a fallback input, "
+            "safe set under every disturbance, so its roll-outs began with a fallback input, "
             "which guarantees nothing. Use a longer learning.horizon. More roll-outs seldom help."
         )
 
@@ -130,6 +131,15 @@ def _missing_risks(summary: pd.DataFrame) -> Iterator[str]:
     ):
         if chosen.any():
             yield f"{_NO_CHECKED_STEP} in {_iterations(rows[chosen])}.{cause}"
+
+
+def _uncovered(coverage: float) -> Iterator[str]:
+    if coverage < 1:
+        yield (
+            f"The controller has no safe input at {percent(1 - coverage)} of the starts drawn from "
+            "the region, so those were not rolled out. More iterations or a longer horizon may "
+            "reach them, unless no controller can keep the limits from there."
+        )
 
 
 def _meaning_of_gamma(gamma: float) -> str:

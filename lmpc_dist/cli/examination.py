@@ -10,6 +10,7 @@ from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.model.model import AnyModel, Model
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.report import run_text
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.compiling import clock_without_compiling
 from lmpc_dist.runtime.trial import estimates
@@ -46,10 +47,18 @@ class _Relay(activity.Listener):
 
 
 def _model_facts(model: AnyModel) -> dict[str, str]:
-    gain = model.scaling.user_gain(model.K)
+    scaling, gain = model.scaling, model.scaling.user_gain(model.K)
     gain[abs(model.K) <= tolerances.ZERO] = 0
-    return {
-        "Gain K": ";\n".join(map(point, gain)) + ", for u = K x",
+    facts, law = {}, "u = K x"
+    if gain[:, scaling.n :].any():
+        law = "u = K (x, the last u)"
+    else:
+        gain = gain[:, : scaling.n]
+    if not scaling.target.is_origin:
+        facts["Target"] = run_text.target(scaling)
+        law += ", each less its value at the target"
+    return facts | {
+        "Gain K": ";\n".join(map(point, gain)) + f", for {law}",
         "Assumptions": "O is robustly invariant, O lies in X, and K O lies in U",
     }
 
@@ -61,10 +70,12 @@ def _facts(preparation: Preparation) -> dict[str, str]:
         **_model_facts(method.model),
         "Method": preparation.reason or method.problem.learning.method,
         **method.facts(setup),
-        "First start": point(setup.simulator.start * scaling.state),
+        "First start": point(scaling.user_states(setup.start)),
     }
     if not math.isnan(setup.cost_bound):
         facts["First start"] += f", with the cost bound {number(setup.cost_bound * scaling.cost)}"
+    if len(setup.starts) > 1:
+        facts["First start"] += f". It is the costliest of {len(setup.starts)}"
     if setup.iteration == 0:
         facts["Iteration 0"] = f"tube MPC of horizon {setup.horizon} seeds the safe set"
     if preparation.recorded is not None:

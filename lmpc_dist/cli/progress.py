@@ -16,10 +16,12 @@ from lmpc_dist.storage.directory import RunDirectory
 
 class Display(Observer, activity.Listener):
     def __init__(self, status: StatusLine) -> None:
-        self._status, self._rows = status, SummaryRows()
+        self._status = status
+        self._rows: SummaryRows | None = None
 
     def opened(self, directory: RunDirectory) -> None:
         terminal.resumable.append(directory.path)
+        self._rows = SummaryRows(directory.problem)
         with self._status.paused():
             terminal.note(f"{directory.problem.name}: {run_text.description(directory)}")
             if reason := directory.manifest.get("reason"):
@@ -52,6 +54,7 @@ class Display(Observer, activity.Listener):
         self._status.advance(count)
 
     def finished(self, row: Mapping[str, Any]) -> None:
+        assert self._rows is not None, "a run is opened before an iteration finishes"
         with self._status.paused():
             self._rows.show(row)
 

@@ -6,10 +6,10 @@ from typing import Any
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import early_end_notice
 from lmpc_dist.cli import terminal
-from lmpc_dist.learning.method import Wording, method_class
+from lmpc_dist.learning.method import method_class
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.report import run_text, sweep_text
 from lmpc_dist.storage.sweep_directory import SweepDirectory
-from lmpc_dist.text import percent
 
 _LEAST_WIDTHS = {
     "j": 2,
@@ -26,11 +26,12 @@ _LEAST_WIDTHS = {
 class SummaryRows:
     """Prints rows one at a time, under a header that comes with the first."""
 
-    def __init__(self) -> None:
+    def __init__(self, problem: Problem) -> None:
+        self._has_region = problem.task.region is not None
         self._widths: list[int] = []
 
     def show(self, row: Mapping[str, Any]) -> None:
-        cells = run_text.cells(row)
+        cells = run_text.cells(row, self._has_region)
         if not self._widths:
             self._widths = [max(len(heading), _LEAST_WIDTHS.get(heading, 0)) for heading in cells]
             if "start" in cells:  # later starts may have more digits
@@ -39,16 +40,22 @@ class SummaryRows:
         terminal.say(terminal.aligned(list(cells.values()), self._widths))
 
 
-def show_risk(row: Mapping[str, Any], wording: Wording) -> None:
+def show_risk(row: Mapping[str, Any], run: Run) -> None:
+    wording = method_class(run.problem).wording
+    starts = run_text.validation_starts(row, stored(run).directory)
     terminal.say(
-        f"Iteration {row['iteration']}, from {row['validation']:,} validation roll-outs, "
-        "with 95% intervals:"
+        f"Iteration {row['iteration']}, from {row['validation']:,} validation roll-outs that begin "
+        f"at {starts}, with 95% intervals:"
     )
     labels = run_text.risk_labels(wording)
+    if run_text.has_coverage(row):
+        labels = {"coverage": run_text.COVERAGE} | labels
     width = max(map(len, labels.values())) + 1
     for key, label in labels.items():
         figure, interval = run_text.estimate(row, key)
         terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
+    if row.get("coverage", 1) < 1:
+        terminal.say(run_text.INFEASIBLE_STARTS)
     if row["certified"] and wording.certified_validation:
         terminal.say(wording.certified_validation)
 
@@ -58,12 +65,9 @@ def show_verdict(run: Run) -> None:
     for last in run.summary.tail(1).to_dict("records"):
         terminal.say()
         if last["validation"]:
-            show_risk(last, wording)
+            show_risk(last, run)
         if run_text.says_something(last["hull_risk_bound"]):
-            terminal.say(
-                "With 95% confidence, under "
-                f"{percent(last['hull_risk_bound'])} of new roll-outs leave the per-step hulls."
-            )
+            terminal.say(f"{run_text.hull_bound(last)}.")
         if last["certified"]:
             terminal.say(f"Certified: the {wording.certificate} is {last['bellman_residual']:.2g}.")
     if ending := early_end_notice(stored(run).directory):

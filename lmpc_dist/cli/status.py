@@ -28,7 +28,8 @@ def _run_status(path: Path) -> None:
     from lmpc_dist.report import run_text
     from lmpc_dist.storage.directory import RunDirectory
 
-    directory, rows = RunDirectory.open(path), results.SummaryRows()
+    directory = RunDirectory.open(path)
+    rows = results.SummaryRows(directory.problem)
     done, wanted = max(directory.iterations, default=0), directory.problem.learning.iterations
     terminal.say(f"{directory.problem.name}: {run_text.description(directory)}")
     if reason := directory.manifest.get("reason"):

@@ -4,6 +4,8 @@ from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.options import option
 from lmpc_dist.errors import InputError
 
+_STARTS = ("task.start", "task.region")
+
 
 def validate(
     directory: options.Directory,
@@ -21,16 +23,21 @@ def validate(
     seed: options.Seed = None,
     assignments: Annotated[
         list[str] | None,
-        option("--set", metavar="KEY=VALUE", text="A disturbance key: disturbance.std=0.05."),
+        option(
+            "--set", metavar="KEY=VALUE", text="task.start, task.region or a key of [disturbance]."
+        ),
     ] = None,
     workers: options.Workers = None,
     address: options.Address = None,
 ) -> None:
-    """Run more Monte-Carlo on a stored controller, under the same or another distribution."""
+    """Run more Monte-Carlo on a stored controller, with the same or other starts and W."""
     settings = options.settings(assignments, {})
     for key in settings:
-        if not key.startswith("disturbance."):
-            raise InputError(f"--set {key}: validation can change only keys of [disturbance].")
+        if key not in _STARTS and not key.startswith(("disturbance.", "task.region.")):
+            raise InputError(
+                f"--set {key}: validation can change only keys of [disturbance], task.start and "
+                "task.region."
+            )
     settings |= {"learning.validation": rollouts, "learning.seed": seed or 0}
     if distribution is not None:
         settings["disturbance.distribution"] = distribution
@@ -39,14 +46,13 @@ def validate(
     from lmpc_dist.api.validate import observed_validation
     from lmpc_dist.api.warnings import validation_warnings
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.learning.method import method_class
     from lmpc_dist.storage import validations
 
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.display() as display:
         row = observed_validation(directory, number, settings, count, address, display)
     terminal.say(f"Distribution: {row['distribution']}")
-    results.show_risk(row, method_class(Run(directory).problem).wording)
+    results.show_risk(row, Run(directory))
     for warning in validation_warnings(row):
         terminal.warn(warning)
     terminal.say(f"Stored in {validations.store(directory, row)}")

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, Mask
-from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.geometry.arrays import Array, Mask, select
+from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.model import AnyModel
 
 
@@ -39,10 +39,21 @@ class Controller(Protocol):
         """An input for every state: the optimal one, or else a counted fallback."""
 
 
-def without_rounding(U: ConvexSet, inputs: Array) -> tuple[Array, Mask]:
-    """Inputs that only rounding left outside U are moved in. The mask marks those truly outside."""
-    excess = U.excess(inputs)
-    outside = ~(excess <= tolerances.VIOLATION)
-    if not (excess > 0).any():
+def is_infeasible(controller: Controller, states: Array) -> Mask:
+    """Where there is no safe input. A solver's failure does not show that, and is counted later."""
+    infeasible = ~controller.model.goal.reached(states)
+    if infeasible.any():
+        infeasible[infeasible] = np.isinf(controller.inputs(select(states, infeasible))[:, 0])
+    return infeasible
+
+
+def without_rounding(limits: Constraints, states: Array, inputs: Array) -> tuple[Array, Mask]:
+    """Inputs that only rounding left outside U or a rate limit are moved in.
+
+    The mask marks those that truly break a limit, which are left as they are.
+    """
+    excess = limits.input.excess(inputs)
+    outside = ~(excess <= tolerances.VIOLATION) | limits.breaks_mixed(states, inputs)
+    if limits.rate is None and not (excess > 0).any():
         return inputs, outside
-    return np.where(outside[:, None], inputs, U.pull_inside(inputs)), outside
+    return np.where(outside[:, None], inputs, limits.saturated(states, inputs)), outside

@@ -44,6 +44,6 @@ def least_violating_input(model: PolytopicModel, safe_set: Polytope, state: Arra
         program.add_rows(H[worst], h[worst])
         h[worst] = np.inf
     raise SolverError(
-        f"HiGHS found no fallback input for the state {(state * model.scaling.state).tolist()}. "
+        f"HiGHS found no fallback input for the state {model.scaling.user_states(state).tolist()}. "
         "Check its units: it may be far beyond the constraints."
     )

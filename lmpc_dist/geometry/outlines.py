@@ -14,17 +14,20 @@ from lmpc_dist.geometry.sets import ConvexSet, EmptySetError, LinearImage, Point
 
 _ACCURACY = 0.002  # of an outline, as a share of its width
 _MOST_CORNERS = 80
+_LEAST_SIZE = 1e-4  # of a set, as a share of its distance from the origin
 
 
 def outline(points: Array) -> Array:
     """Of the hull of some points."""
     if points.shape[1] == 1:
         return np.array([points.min(axis=0), points.max(axis=0)])
-    sizes = np.abs(points).max(axis=0)
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    # The least size keeps rounding errors across a flat set from being taken for its width.
+    sizes = np.maximum(np.ptp(points, axis=0), _LEAST_SIZE * np.abs(middle))
     sizes[sizes == 0] = 1
-    corners = Polytope.from_points(points / sizes).vertices
+    corners = Polytope.from_points((points - middle) / sizes).vertices
     offsets = corners - corners.mean(axis=0)
-    ordered: Array = corners[np.argsort(np.arctan2(offsets[:, 1], offsets[:, 0]))] * sizes
+    ordered: Array = corners[np.argsort(np.arctan2(offsets[:, 1], offsets[:, 0]))] * sizes + middle
     return ordered
 
 

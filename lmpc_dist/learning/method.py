@@ -17,14 +17,14 @@ from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import Tables
-from lmpc_dist.learning.results import IterationResult, UpdateFigures
+from lmpc_dist.learning.results import IterationResult, UpdateFigures, start_table
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import BellmanCheck, Validation
 from lmpc_dist.model.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.rollouts import Rollouts
-from lmpc_dist.simulation.tally import Tally, failure_table
+from lmpc_dist.simulation.tally import LearningTally, failure_table
 from lmpc_dist.simulation.world import World
 
 # Maps states (m, n) to values (m,), which are infinite outside the safe set.
@@ -49,7 +49,7 @@ class Reduction:
 class Workers(Protocol):
     """What a method may ask of the runtime."""
 
-    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> Tally:
+    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> LearningTally:
         """Simulate the learning roll-outs, and store those that are kept."""
 
     def validate(self, setup: IterationSetup, check: BellmanCheck) -> Validation: ...
@@ -144,19 +144,22 @@ class Method(ABC, Generic[QFunction]):
 
     @abstractmethod
     def setup(self, iteration: int, Q: QFunction) -> IterationSetup:
-        """The controller built on Q, and its start. Iteration 0 seeds a start out of reach."""
+        """The controller built on Q, and its starts. Iteration 0 seeds a start out of reach."""
 
     @abstractmethod
     def learn(
         self, setup: IterationSetup, Q: QFunction, workers: Workers
-    ) -> tuple[Tally, ValueUpdate[QFunction]]:
+    ) -> tuple[LearningTally, ValueUpdate[QFunction]]:
         """Roll out, and find the next Q."""
 
     @abstractmethod
     def validation(
         self, setup: IterationSetup, learned: QFunction, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
-        """What validates an iteration that ran `setup`: the roll-outs, and the check on them."""
+        """What validates an iteration that ran `setup`: the roll-outs, and the check on them.
+
+        The roll-outs are those of `setup.validating()`.
+        """
 
     @abstractmethod
     def facts(self, setup: IterationSetup) -> dict[str, str]:
@@ -173,16 +176,16 @@ class Method(ABC, Generic[QFunction]):
         """A sentence, if the goal set is not as the problem asks."""
         return None
 
-    def stalled(self, start: Array, previous_start: Array | None, Q: QFunction) -> bool:
-        """Whether exploration has stopped at a place that a longer horizon would get past."""
+    def stalled(self, points: Array, previous_points: Array | None, Q: QFunction) -> bool:
+        """Whether an explored start has stopped at a place that a longer horizon would get past."""
         return False
 
     def iterate(
-        self, setup: IterationSetup, Q: QFunction, previous_start: Array | None, workers: Workers
+        self, setup: IterationSetup, Q: QFunction, previous_starts: Array | None, workers: Workers
     ) -> tuple[ValueUpdate[QFunction], IterationResult]:
-        start, validation = setup.simulator.start, Validation()
+        validation = Validation()
         try:
-            stalled, failures = workers.compute(self.stalled, start, previous_start, Q), 0
+            stalled, failures = workers.compute(self.stalled, setup.starts, previous_starts, Q), 0
         except SolverError:  # it is only a diagnosis, so the run goes on
             stalled, failures = False, 1
         tally, update = self.learn(setup, Q, workers)
@@ -193,7 +196,8 @@ class Method(ABC, Generic[QFunction]):
         result = IterationResult(
             iteration=setup.iteration,
             solver=setup.solver,
-            start=start,
+            start=setup.start,
+            starts=len(setup.starts),
             cost_bound=setup.cost_bound,
             stalled=stalled,
             crawling=setup.crawling,
@@ -202,8 +206,11 @@ class Method(ABC, Generic[QFunction]):
             update=replace(figures, solver_failures=figures.solver_failures + failures),
             validation=validation,
         )
-        failed = failure_table(tally, validation.tally)
-        return replace(update, tables=update.tables | {"failures": failed}), result
+        tables = {
+            "failures": failure_table(tally, validation.tally),
+            "starts": start_table(setup, tally.by_start, self.model.scaling),
+        }
+        return replace(update, tables=update.tables | tables), result
 
 
 def method_class(problem: Problem) -> type[Method[Any]]:

@@ -4,10 +4,15 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.tables import names
+from lmpc_dist.geometry.tables import names, numbered, to_table
+from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import Validation
 from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.simulation.start_tally import StartTally
 from lmpc_dist.simulation.tally import Tally
 
 
@@ -32,7 +37,8 @@ class IterationResult:
 
     iteration: int
     solver: str
-    start: Array
+    start: Array  # the costliest
+    starts: int  # how many there are
     cost_bound: float
     stalled: bool
     crawling: bool = False
@@ -43,7 +49,7 @@ class IterationResult:
 
     def row(self, scaling: Scaling, seconds: float) -> dict[str, Any]:
         """The iteration's row of the summary, in the user's units."""
-        tally, start = self.tally, self.start * scaling.state
+        tally, start = self.tally, scaling.user_states(self.start)
         finished = tally.finished
         return {
             "iteration": self.iteration,
@@ -65,4 +71,23 @@ class IterationResult:
             "out_of_range": self.out_of_range,
             "solver": self.solver,
             "seconds": seconds,
+            "starts": self.starts,
+            "reach": math.hypot(*(self.start * scaling.state)),
         }
+
+
+def start_table(setup: IterationSetup, tally: StartTally, scaling: Scaling) -> pa.Table:
+    """A row for each start, in the user's coordinates."""
+    finished = tally.rollouts - tally.failed
+    cost = np.where(finished > 0, scaling.cost, np.nan)
+    return to_table(
+        {
+            "start": np.arange(len(setup.starts)),
+            **numbered("x", scaling.user_states(setup.starts)),
+            "rollouts": tally.rollouts,
+            "failed": tally.failed,
+            "cost_mean": cost * tally.cost_sum / np.maximum(finished, 1),
+            "cost_max": cost * tally.cost_max,
+            "cost_bound": scaling.cost * setup.cost_bounds,
+        }
+    )

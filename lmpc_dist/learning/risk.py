@@ -93,21 +93,23 @@ def _chance_positive(terms: Array, counts: Array) -> float:
     return float(ndtr(-r - np.log(u / r) / r))
 
 
-def hull_risk_bound(support: int, rollouts: int, continuous: bool) -> float:
+def hull_risk_bound(support: int, rollouts: int, continuous: bool, starts: int = 1) -> float:
     """A bound on the chance that a new roll-out leaves the hulls that `support` roll-outs span.
+
+    Each of several `starts` gets an equal share of beta, so that their bounds all hold together.
 
     For any distribution, 1 - (beta / (R C(R, s)))^(1 / (R - s)) (Campi, Garatti and Ramponi,
     2018). If no two roll-outs can share a vertex, the smaller root e of Garatti and Campi (2022):
     beta / R * sum over m = s..R-1 of C(m, s) (1 - e)^(m - s) = C(R, s) (1 - e)^(R - s).
     """
-    s, R = support, rollouts
+    s, R, beta = support, rollouts, BETA / starts
     if s >= R:
         return 1.0
     log_choose = -np.log(R + 1) - betaln(s + 1, R - s + 1)
-    low, high = s / R, float(-np.expm1((np.log(BETA / R) - log_choose) / (R - s)))
+    low, high = s / R, float(-np.expm1((np.log(beta / R) - log_choose) / (R - s)))
     for _ in range(60 if continuous else 0):
         # Times e^(s + 1), the sum is the chance of more than s events in R trials.
         e = (low + high) / 2
         right = np.exp(log_choose + (s + 1) * np.log(e) + (R - s) * np.log1p(-e)) if e < 1 else 0
-        low, high = (e, high) if BETA / R * betainc(s + 1, R - s, e) < right else (low, e)
+        low, high = (e, high) if beta / R * betainc(s + 1, R - s, e) < right else (low, e)
     return high

@@ -1,9 +1,14 @@
 """What an iteration will simulate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.simulation.simulator import Simulator
+from lmpc_dist.simulation.starts import DrawnStarts, ListedStarts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,13 +17,39 @@ class IterationSetup:
     solver: str  # as the summary names it
     horizon: int
     simulator: Simulator
-    cost_bound: float  # of the controller's optimal plan from the start
+    starts: Array  # (k, n): those of the learning roll-outs
+    plan_costs: Array  # (k,): of the controller's optimal plan from each
+    has_bound: bool = True  # false if those are of other plans than `cost_bound` usually means
+    region: DrawnStarts | None = None  # where validation starts instead
     rollouts: int
     validation: int
     default_keep: bool  # whether learning.keep was left out, so that long roll-outs may lower it
     crawling: bool = False  # exploration moves so slowly that another method should be used
-    out_of_range: bool = False  # the start stops at a limit of this package, not of the problem
+    out_of_range: bool = False  # a start stops at a limit of this package, not of the problem
     block_factor: float  # larger where a roll-out is cheap beside sending a task
+
+    @property
+    def start(self) -> Array:
+        """The costliest, or the first of several that differ only by the solver's tolerance."""
+        costs = np.where(np.isnan(self.plan_costs), np.inf, self.plan_costs)
+        return np.asarray(self.starts[(costs >= costs.max() * (1 - tolerances.TIED_COST)).argmax()])
+
+    @property
+    def cost_bounds(self) -> Array:
+        return self.plan_costs if self.has_bound else np.full(len(self.starts), np.nan)
+
+    @property
+    def cost_bound(self) -> float:
+        return float(self.cost_bounds.max())
+
+    def validating(self) -> "IterationSetup":
+        """With each roll-out's start picked at random: from the region, or else from the list."""
+        simulator = self.simulator
+        if self.region is None:
+            simulator = replace(simulator, starts=ListedStarts(self.starts, at_random=True))
+        else:
+            simulator = replace(simulator, starts=self.region, screen=simulator.controller)
+        return replace(self, simulator=simulator)
 
     def block_size(self, count: int) -> int:
         """How many of `count` roll-outs one task simulates.

@@ -1,39 +1,126 @@
 """Where an iteration's roll-outs begin, in internal units."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
+from lmpc_dist import activity
+from lmpc_dist.control.controller import Controller, is_infeasible
 from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.learning.region import Region
 from lmpc_dist.model.model import AnyModel
-from lmpc_dist.problem.sections import Task
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.task import Task
+from lmpc_dist.simulation.starts import DrawnStarts
+from lmpc_dist.text import exactly
+
+_PROBES = 1000
+_MOST_ADDED = 16  # of the probes that are infeasible
+_STUCK = 0.99  # a start has stopped gaining if this share of it was in the safe set already
 
 
-def fixed_start(task: Task, model: AnyModel) -> Array:
-    start: Array = np.array(task.start) / model.scaling.state
-    if not model.X.contains(start[None])[0]:
+@dataclass(frozen=True)
+class Aim:
+    """A start is to lie as far along `direction` as is safe, but no further than `corner`."""
+
+    direction: Array  # of length 1, or 0 for a corner at the target
+    corner: Array | None = None
+
+    @classmethod
+    def at(cls, corner: Array) -> "Aim":
+        return cls(_unit(corner) if corner.any() else corner, corner)
+
+    @property
+    def distance(self) -> float:
+        return np.inf if self.corner is None else float(self.corner @ self.direction)
+
+
+@dataclass(frozen=True)
+class ExploredStart:
+    aim: Aim
+    point: Array
+    has_arrived: bool = False  # at its corner
+    out_of_range: bool = False  # it stops at a limit of this package, not of the problem
+
+
+def fixed_starts(task: Task, model: AnyModel) -> Array:
+    starts = model.scaling.internal_states(task.points)
+    outside = ~model.X.contains(starts)
+    if outside.any():
+        start = starts[outside.argmax()]
+        key, limit = model.constraints.broken_by(start)
         raise InfeasibleError(
-            f"task.start: the start {task.start} is infeasible: it breaks constraints.state. "
-            "Choose a start within the constraints."
+            f"task.start: the start {shown(start, model)} is infeasible: it breaks {limit} of "
+            f"{key}. Choose a start within the constraints."
         )
-    return start
+    return starts
 
 
-def direction(task: Task, model: AnyModel) -> Array:
-    """The direction to explore, with a length of 1."""
-    scaled = np.array(task.direction) / model.scaling.state
-    scaled /= np.abs(scaled).max()  # so that squares neither overflow nor vanish
-    unit: Array = scaled / np.linalg.norm(scaled)
-    return unit
+def shown(start: Array, model: AnyModel) -> str:
+    """As the user would write it."""
+    return exactly(model.scaling.user_states(start))
 
 
-def explored_start(direction: Array, furthest: float | None, margin: float) -> Array:
+def region_starts(task: Task, model: AnyModel) -> DrawnStarts | None:
+    return None if task.region is None else Region.of(task.region, model).starts
+
+
+def aims(problem: Problem, model: AnyModel) -> list[Aim]:
+    """Those that every iteration has, in the order of its first starts. Fixed starts have none."""
+    task = problem.task
+    if task.region is not None:
+        return list(map(Aim.at, Region.of(task.region, model).corners(problem.learning.seed)))
+    if task.direction is not None:
+        return [Aim(_unit(row)) for row in model.scaling.internal_deviations(task.points)]
+    return []
+
+
+def explore(
+    problem: Problem,
+    controller: Controller,
+    Q: Callable[[Array], Array],
+    furthest: Callable[[Aim], ExploredStart],
+) -> list[ExploredStart]:
+    """A start for each aim. `furthest` finds one where the aim's corner is infeasible.
+
+    A controller that is feasible at all of a region's corners is so between them, by convexity.
+    If some corners are left out or cannot be reached, draws that prove infeasible are aimed at too.
+    """
+
+    def start_for(aim: Aim) -> ExploredStart:
+        if aim.corner is not None and not is_infeasible(controller, aim.corner[None])[0]:
+            return ExploredStart(aim, aim.corner, has_arrived=True)
+        activity.working_on("finding the furthest starts")
+        return furthest(aim)
+
+    model = controller.model
+    found = list(map(start_for, aims(problem, model)))
+    if problem.task.region is None:
+        return found
+    region = Region.of(problem.task.region, model)
+    short = (_STUCK * start.point[None] for start in found if not start.has_arrived)
+    if region.has_many_corners or any(np.isfinite(Q(point)[0]) for point in short):
+        probes = region.probes(problem.learning.seed, _PROBES)
+        missed = probes[model.X.contains(probes) & is_infeasible(controller, probes)]
+        found += [start_for(Aim.at(probe)) for probe in missed[:_MOST_ADDED]]
+    return found
+
+
+def explored_start(aim: Aim, furthest: float | None, margin: float) -> Array:
     """The furthest feasible start, pulled in from the feasible set's edge by the share `margin`."""
-    if furthest is None:
+    if furthest is None and aim.corner is None:
         raise InfeasibleError(
             "task.direction: every start on this line through the origin is infeasible. "
             "Choose a direction that passes the goal set, or a fixed task.start."
         )
-    return (furthest - margin * abs(furthest)) * direction + 0.0
+    if furthest is None:
+        raise InfeasibleError(
+            "task.region: every start between the origin and a corner is infeasible, as the "
+            "disturbance carries the plant away from there. Give a task.target, or a task.start."
+        )
+    return (furthest - margin * abs(furthest)) * aim.direction + 0.0
 
 
 def endless_direction() -> InputError:
@@ -41,3 +128,9 @@ def endless_direction() -> InputError:
         "task.direction: starts are feasible without end along this direction, so none is "
         "the furthest. Limit it in constraints.state, or give a fixed task.start."
     )
+
+
+def _unit(direction: Array) -> Array:
+    scaled = direction / np.abs(direction).max()  # so that squares neither overflow nor vanish
+    unit: Array = scaled / np.linalg.norm(scaled)
+    return unit

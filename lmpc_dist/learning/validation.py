@@ -50,6 +50,7 @@ class Validation:
 
     outcomes: Counter[tuple[int, ...]] = field(default_factory=Counter)
     tally: Tally = field(default_factory=Tally)
+    drawn: int = 0  # starts from a region, of which only the feasible ones were rolled out
 
     def add_rollouts(self, batch: Rollouts, check: BellmanCheck) -> None:
         outcomes = np.vstack([check.counts(batch), np.isnan(batch.costs)]).astype(np.intp)
@@ -71,8 +72,10 @@ class Validation:
         """Columns of the summary. An estimate and its interval are NaN without any evidence.
 
         A roll-out with no checked transition could not have had an exit, so it does not count.
+        From an infeasible start nothing keeps the limits, so the upper end counts it as broken.
         """
         tally = self.tally
+        infeasible = self.drawn - tally.rollouts if self.drawn else 0
         transitions, exits, rises, failed, rollouts = self._rows().T
         checked, left = transitions > 0, exits > 0
         undecided = checked & ~left & (failed > 0)
@@ -83,14 +86,15 @@ class Validation:
                 rollouts[left].sum(), rollouts[undecided].sum(), rollouts[checked].sum()
             ),
             "violation_probability": risk.rollout_share(
-                tally.violations, tally.unfinished, tally.rollouts
+                tally.violations, tally.unfinished + infeasible, tally.rollouts + infeasible
             ),
+            "coverage": risk.clopper_pearson(tally.rollouts, self.drawn),
         }
         figures: dict[str, float] = {}
         for name, (value, low, high) in estimates.items():
             figures |= {name: value, f"{name}_low": low, f"{name}_high": high}
         return figures | {
-            "validation": tally.rollouts,
+            "validation": tally.rollouts + infeasible,
             "validation_violations": tally.violations,
             "validation_unfinished": tally.unfinished,
             "validation_fallbacks": tally.fallbacks,

@@ -1,6 +1,6 @@
-"""The limits on states and inputs, and whether the disturbance leaves room within them."""
+"""The limits on states, inputs, outputs and rates, and whether the disturbance leaves room."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,23 +10,100 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.model import sets
-from lmpc_dist.model.scaling import Scaling
-from lmpc_dist.problem import sections
+from lmpc_dist.model.scaling import Scaling, power_of_two
+from lmpc_dist.model.signals import Signal, signals
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import rounded_down
+
+_RATE_KEY = "constraints.input_rate"
+
+
+class NoRoomError(InputError):
+    """The disturbance alone would break a limit. Another target may leave room."""
+
+
+class OutsideLimitsError(NoRoomError):
+    """The target, or else the origin, is itself on or beyond a limit."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limit:
+    """The rows that one key gives: `rows` @ (z, u) <= `bounds`, in internal units."""
+
+    key: str
+    symbol: str
+    rows: Array
+    bounds: Array
+    written: Array  # the same as (H, h) side by side, on the signal and in the user's coordinates
+
+    @classmethod
+    def of(cls, signal: Signal, scaling: Scaling) -> "tuple[Limit, ConvexSet]":
+        """With the set that the signal must lie in, in units of its own."""
+        assert signal.limits is not None, "only a limited signal has rows"
+        matrix = signal.matrix * np.append(scaling.state, scaling.input)
+        units = power_of_two(np.abs(matrix).max(axis=1))
+        origin = signal.at(scaling.target.state, scaling.target.input)
+        allowed = sets.with_rows(signal.key, signal.limits.seen_from(origin), units)
+        H, h = allowed.rows
+        rows, written = H / units @ matrix, np.column_stack([H / units, h + H / units @ origin])
+        limit = cls(key=signal.key, symbol=signal.symbol, rows=rows, bounds=h, written=written)
+        return limit, allowed
+
+    def take(self, kept: Mask) -> "Limit":
+        return replace(
+            self, rows=self.rows[kept], bounds=self.bounds[kept], written=self.written[kept]
+        )
+
+    def with_unit_rows(self) -> "Limit":
+        """Without those on an output that nothing moves, which must hold as they are."""
+        lengths = np.linalg.norm(self.rows, axis=1)
+        moved = lengths > tolerances.FLAT
+        if (broken := ~moved & (self.bounds < -tolerances.INSIDE)).any():
+            raise InputError(
+                f"{self.key}: no state or input meets the limit {self.text(int(broken.argmax()))}. "
+                "Check system.C, or widen the limit."
+            )
+        kept, lengths = self.take(moved), lengths[moved]
+        return replace(kept, rows=kept.rows / lengths[:, None], bounds=kept.bounds / lengths)
+
+    def text(self, row: int) -> str:
+        return inequality(self.written[row, :-1], self.written[row, -1], self.symbol)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """x in `state` and u in `input`. Rows are numbered through the state's and then the input's."""
+    """z in `state`, u in `input` and (z, u) in `mixed`. Rows are numbered in that order.
+
+    A limit on an output is part of `state`, unless the input acts on that output directly.
+    """
 
     state: ConvexSet
     input: ConvexSet
+    mixed: Halfspaces
+    rate: ConvexSet | None  # of u less the last u. Its rows are the last of `mixed`
+    limits: tuple[Limit, ...]  # where the rows come from
 
     @classmethod
-    def of(cls, given: sections.Constraints, scaling: Scaling) -> "Constraints":
+    def of(cls, problem: Problem, scaling: Scaling) -> "Constraints":
+        n, d = len(scaling.state), len(scaling.input)
+        limit, allowed = {}, {}
+        for name, signal in signals(problem).items():
+            if signal.limits is not None:
+                limit[name], allowed[name] = Limit.of(signal, scaling)
+        on_state, on_both = [limit["state"]], []
+        if "output" in limit:
+            output = limit["output"].with_unit_rows()
+            is_direct = np.any(output.rows[:, n:], axis=1)
+            on_state.append(output.take(~is_direct))
+            on_both.append(output.take(is_direct))
+        if "input_rate" in limit:
+            on_both.append(limit["input_rate"].with_unit_rows())
         return cls(
-            state=sets.with_rows("constraints.state", given.state, scaling.state),
-            input=sets.with_rows("constraints.input", given.input, scaling.input),
+            state=_state_set(allowed["state"], on_state, n),
+            input=allowed["input"],
+            mixed=_stacked(on_both, n + d),
+            rate=allowed.get("input_rate"),
+            limits=(*on_state, limit["input"], *on_both),
         )
 
     @cached_property
@@ -36,24 +113,43 @@ class Constraints:
 
     def within(self, reach: float) -> "Constraints":
         """Cut off where a coordinate exceeds `reach`, for solvers that need bounded sets."""
-        return Constraints(state=_within(self.state, reach), input=_within(self.input, reach))
+        return replace(self, state=_within(self.state, reach), input=_within(self.input, reach))
 
     def under_gain(self, K: Array) -> tuple[Array, Array]:
-        """All the limits as H x <= h, when u = K x."""
+        """All the limits as H z <= h, when u = K z."""
         (state_rows, state_bounds), (input_rows, input_bounds) = self.state.rows, self.input.rows
-        return np.vstack([state_rows, input_rows @ K]), np.append(state_bounds, input_bounds)
+        mixed_rows = self.mixed.H @ np.vstack([np.eye(K.shape[1]), K])
+        return (
+            np.vstack([state_rows, input_rows @ K, mixed_rows]),
+            np.concatenate([state_bounds, input_bounds, self.mixed.h]),
+        )
 
-    def describe(self, row: int, scaling: Scaling) -> tuple[str, str]:
-        """The problem key that a row comes from, and the row as text in the user's units."""
+    def breaks_mixed(self, states: Array, inputs: Array) -> Mask:
+        """Which steps break a limit on a rate, or on an output that the input acts on."""
+        if not len(self.mixed.h):
+            return np.zeros(len(states), dtype=bool)
+        return ~self.mixed.contains(np.hstack([states, inputs]), tolerances.VIOLATION)
+
+    def saturated(self, states: Array, inputs: Array) -> Array:
+        """What the actuators can do: within the rate limit if that is possible, and within U."""
+        if self.rate is not None:
+            last = states[:, -inputs.shape[1] :]
+            inputs = last + self.rate.pull_inside(inputs - last)
+        return self.input.pull_inside(inputs)
+
+    def describe(self, row: int) -> tuple[str, str]:
+        """The problem key that a row comes from, and the row as text in the user's coordinates."""
+        rows = [(limit, index) for limit in self.limits for index in range(len(limit.bounds))]
+        limit, index = rows[row]
+        return limit.key, limit.text(index)
+
+    def broken_by(self, state: Array) -> tuple[str, str]:
+        """The same for the row that a state outside X breaks most."""
         H, h = self.state.rows
-        if row < len(h):
-            return "constraints.state", _inequality(H[row] / scaling.state, h[row], "x")
-        row -= len(h)
-        H, h = self.input.rows
-        return "constraints.input", _inequality(H[row] / scaling.input, h[row], "u")
+        return self.describe(int((H @ state - h).argmax()))
 
-    def require_room(self, K: Array, needed: Array, solid: bool, scaling: Scaling) -> None:
-        """`needed` is how much of each row's bound the disturbance alone uses up under u = K x.
+    def require_room(self, K: Array, needed: Array, solid: bool) -> None:
+        """`needed` is how much of each row's bound the disturbance alone uses up under u = K z.
 
         A `solid` goal set needs some room beyond that, and one that is a point needs none.
         """
@@ -67,15 +163,44 @@ class Constraints:
         shares = np.where(broken, h / np.maximum(needed, tolerances.FLAT), np.inf)
         share = shares.min()
         row = int((shares <= share + tolerances.FLAT).argmax())  # so that rounding breaks no tie
-        remedy = f"Shrink W by {1 - share:.1%}, to under {rounded_down(share, 3):g} of its size,"
-        if h[row] <= 0:
-            remedy = "The origin is not strictly inside this limit. Shift the coordinates,"
-        key, limit = self.describe(row, scaling)
-        name = "The goal set O" if row < len(self.state.rows[1]) else "The goal's input set K O"
-        raise InputError(
-            f"{key}: {name} breaks the limit {limit} for this disturbance.set. {remedy} widen "
+        key, limit = self.describe(row)
+        if h[row] <= tolerances.NEGLIGIBLE:
+            if key == _RATE_KEY:
+                raise InputError(
+                    f"{key}: the limit {limit} does not let the input move both ways. Give a "
+                    "set that has 0 strictly inside it."
+                )
+            raise OutsideLimitsError(f"{key}: the target is not strictly inside the limit {limit}.")
+        shrink = f"Shrink W by {1 - share:.1%}, to under {rounded_down(share, 3):g} of its size"
+        if key == _RATE_KEY:
+            raise InputError(
+                f"{key}: near the target, u = K x breaks the limit {limit} for this "
+                f"disturbance.set. {shrink}, widen the limit, or try a gentler gain, as by raising "
+                "cost.input_rate_weight."
+            )
+        name = "The goal's input set K O" if key == "constraints.input" else "The goal set O"
+        raise NoRoomError(
+            f"{key}: {name} breaks the limit {limit} for this disturbance.set. {shrink}, widen "
             "the limit, or choose another gain in [goal]."
         )
+
+
+def _state_set(given: ConvexSet, limits: list[Limit], n: int) -> ConvexSet:
+    """X, in the form that constraints.state was given in where that can hold it."""
+    if any(len(limit.bounds) for limit in limits[1:]):
+        return _stacked(limits, n)
+    if given.dimension == n:
+        return given
+    if not isinstance(given, Box):
+        return _stacked(limits, n)
+    free = np.full(n - given.dimension, np.inf)
+    return Box(np.append(given.lower, -free), np.append(given.upper, free))
+
+
+def _stacked(limits: list[Limit], size: int) -> Halfspaces:
+    """On the first `size` entries of (z, u)."""
+    rows = np.vstack([np.zeros((0, size)), *(limit.rows[:, :size] for limit in limits)])
+    return Halfspaces(rows, np.concatenate([np.zeros(0), *(limit.bounds for limit in limits)]))
 
 
 def _within(limits: ConvexSet, reach: float) -> ConvexSet:
@@ -84,9 +209,11 @@ def _within(limits: ConvexSet, reach: float) -> ConvexSet:
     return Halfspaces(*limits.rows).within(reach)
 
 
-def _inequality(row: Array, bound: float, letter: str) -> str:
+def inequality(row: Array, bound: float, symbol: str) -> str:
     size = np.abs(row).max()
     used = np.flatnonzero(np.abs(row) > tolerances.ZERO * size)
-    terms = [f"{row[axis] / size:+.4g} {letter}{axis + 1}" for axis in used]
+    if len(used) == 1 and row[used[0]] < 0:
+        return f"{symbol}{used[0] + 1} >= {-bound / size + 0:.6g}"
+    terms = [f"{row[axis] / size:+.4g} {symbol}{axis + 1}" for axis in used]
     text = " ".join(terms).replace("+1 ", "+").replace("-1 ", "-").removeprefix("+")
     return f"{text} <= {bound / size + 0:.6g}"

@@ -1,4 +1,4 @@
-"""Stage costs. Each is a term in the state plus a term in the input, and takes batches."""
+"""Stage costs. Each takes batches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.distance import Distance, PlanarDistance, SquaredDistance
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.model.dynamics import Dynamics
+from lmpc_dist.model.gain import Weights
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.problem import sections
 
@@ -19,8 +20,8 @@ class Cost(Protocol):
     @property
     def state(self) -> Callable[[Array], Array]: ...
 
-    @property
-    def input(self) -> Callable[[Array], Array]: ...
+    def stage(self, states: Array, inputs: Array, state_costs: Array) -> Array:
+        """The whole cost of a step, given what `state` returned."""
 
     def final(self, states: Array) -> Array:
         """The cost-to-go of states in the goal set, where roll-outs end."""
@@ -51,13 +52,16 @@ class DistanceCost:
             input=_distance(goal_inputs, input_weights, quadratic),
         )
 
+    def stage(self, states: Array, inputs: Array, state_costs: Array) -> Array:
+        return state_costs + self.input(inputs)
+
     def final(self, states: Array) -> Array:
         return np.zeros(len(states))
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuadraticCost:
-    """x' Q x + u' R u, and what it comes to under u = K x + c.
+    """x' Q x + u' R u + 2 x' N u, and what it comes to under u = K x + c.
 
     With no correction c and no disturbance, the cost from x on is x' P x. For the LQR gain each
     correction adds exactly c' Psi c to that, where Psi = R + B' P B.
@@ -65,21 +69,25 @@ class QuadraticCost:
 
     Q: Array
     R: Array
+    N: Array
     P: Array
     Psi: Array
 
     @classmethod
-    def of(cls, dynamics: Dynamics, K: Array, Q: Array, R: Array) -> "QuadraticCost":
-        closed_loop = dynamics.A + dynamics.B @ K
-        P = solve_discrete_lyapunov(closed_loop.T, Q + K.T @ R @ K)
+    def of(cls, dynamics: Dynamics, K: Array, weights: Weights) -> "QuadraticCost":
+        closed_loop, (Q, R, N) = dynamics.A + dynamics.B @ K, weights
+        P = solve_discrete_lyapunov(closed_loop.T, Q + K.T @ R @ K + N @ K + K.T @ N.T)
         P = (P + P.T) / 2
-        return cls(Q=Q, R=R, P=P, Psi=R + dynamics.B.T @ P @ dynamics.B)
+        return cls(Q=Q, R=R, N=N, P=P, Psi=R + dynamics.B.T @ P @ dynamics.B)
 
     def state(self, states: Array) -> Array:
         return quadratic_form(self.Q, states)
 
-    def input(self, inputs: Array) -> Array:
-        return quadratic_form(self.R, inputs)
+    def stage(self, states: Array, inputs: Array, state_costs: Array) -> Array:
+        costs = state_costs + quadratic_form(self.R, inputs)
+        if not self.N.any():
+            return costs
+        return np.asarray((costs + 2 * ((states @ self.N) * inputs).sum(axis=1)).clip(min=0))
 
     def final(self, states: Array) -> Array:
         return quadratic_form(self.P, states)

@@ -6,8 +6,8 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet, LinearImage
 from lmpc_dist.model import sets
 from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.model.scaling import Scaling, extent, power_of_two
-from lmpc_dist.problem.sections import Set
+from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.problem.set_forms import Set
 
 _KEY = "disturbance.set"
 
@@ -23,14 +23,20 @@ class DisturbanceSet:
         cls, given: Set, dynamics: Dynamics, scaling: Scaling, list_corners: bool
     ) -> "DisturbanceSet":
         """A box stays a box unless `list_corners`. Any other set is listed, to draw from it."""
-        bounds = sets.finite_bounds(_KEY, given)
-        units, E = scaling.state, None
-        if dynamics.E is not None:
-            units = power_of_two(extent(*bounds))
-            E = dynamics.E * units
-        build = sets.listed if list_corners or not given.is_box else sets.scaled
-        return cls(source=build(_KEY, given, units), units=units, E=E)
+        units, E = sets.own_units(_KEY, given), dynamics.E
+        if E is None:
+            units = scaling.state
+        source = (sets.listed if list_corners else sets.drawable)(_KEY, given, units)
+        return cls(source=source, units=units, E=None if E is None else E * units)
 
     @property
     def W(self) -> ConvexSet:
         return self.source if self.E is None else LinearImage(self.E, self.source)
+
+
+def centred_disturbances(
+    given: Set, dynamics: Dynamics, scaling: Scaling, list_corners: bool
+) -> ConvexSet:
+    """The model's W: what E w adds beyond the part that the target's input makes up for."""
+    centred = given.seen_from(scaling.target.disturbance)
+    return DisturbanceSet.of(centred, dynamics, scaling, list_corners).W

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, add_product
-from lmpc_dist.problem.sections import System
+from lmpc_dist.model.signals import has_rates
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.system import System
 
 _MOST_GROWTH = 1e12
 
@@ -30,6 +32,20 @@ class Dynamics:
             E = None if E is None else _hold(A, E, system.sampling_time)[1]
             A, B = _hold(A, B, system.sampling_time)
         return cls(A=A, B=B, E=E)
+
+    @classmethod
+    def with_rates(cls, problem: Problem) -> "Dynamics":
+        """The same, with the last input as further states if the problem has a use for it."""
+        plant = cls.of(problem.system)
+        if not has_rates(problem):
+            return plant
+        n, d = plant.B.shape
+        E = np.eye(n) if plant.E is None else plant.E
+        return cls(
+            A=block_diag(plant.A, np.zeros((d, d))),
+            B=np.vstack([plant.B, np.eye(d)]),
+            E=np.vstack([E, np.zeros((d, E.shape[1]))]),
+        )
 
     def scaled(self, state_units: Array, input_units: Array) -> "Dynamics":
         return Dynamics(

@@ -1,5 +1,7 @@
 """The stabilising gain K of u = K x."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
@@ -7,49 +9,75 @@ from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.model.scaling import Scaling, Target
+from lmpc_dist.model.signals import joint_weight, weight_matrix
 from lmpc_dist.problem import sections
 from lmpc_dist.problem.problem import Problem
+
+
+class Weights(NamedTuple):
+    """Of the stage cost x' Q x + u' R u + 2 x' N u. Outputs and rates give the cross term."""
+
+    Q: Array
+    R: Array
+    N: Array
+
+    @classmethod
+    def separate(cls, Q: Array, R: Array) -> "Weights":
+        return cls(Q, R, np.zeros((len(Q), len(R))))
 
 
 def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     """The gain that [goal] gives, or else the LQR gain of [cost]."""
     if problem.goal.sets_gain:
         return _goal_gain(dynamics, problem.goal, scaling)
-    return lqr_gain(dynamics, *cost_weights(problem.cost, scaling), "cost")
+    return lqr_gain(dynamics, cost_weights(problem, scaling), "cost")
 
 
-def cost_weights(cost: sections.Cost, scaling: Scaling) -> tuple[Array, Array]:
-    """Q and R of a quadratic cost, in internal units."""
-    Q = _scaled_weight(cost.state_weight, scaling.state)
-    R = _scaled_weight(cost.input_weight, scaling.input)
-    return Q / scaling.cost, R / scaling.cost
+def rough_gain(problem: Problem) -> tuple[Array, Array]:
+    """K and A + B K in the user's units, before the internal ones are known.
+
+    If there is no gain, a damped A stands in. Building the model then says what is wrong.
+    """
+    dynamics, n = Dynamics.with_rates(problem), problem.system.sizes[0]
+    effects = np.abs(dynamics.B[:n]).max(axis=0)
+    inputs = 1 / np.where(effects > 0, effects, 1)
+    state = np.append(np.ones(n), inputs)[: len(dynamics.A)]
+    rough = Scaling(state, inputs, 1.0, Target.origin(problem.system))
+    try:
+        K = rough.user_gain(chosen_gain(problem, dynamics.scaled(state, inputs), rough))
+    except InputError:
+        radius = abs(slowest_eigenvalue(dynamics.A))
+        return np.zeros(dynamics.B.T.shape), dynamics.A / max(1, 2 * radius)
+    return K, dynamics.A + dynamics.B @ K
+
+
+def cost_weights(problem: Problem, scaling: Scaling) -> Weights:
+    """Of a quadratic cost, in internal units."""
+    units, n = np.append(scaling.state, scaling.input), len(scaling.state)
+    joint = joint_weight(problem) * np.outer(units, units) / scaling.cost
+    return Weights(joint[:n, :n], joint[n:, n:], joint[:n, n:])
 
 
 def _goal_gain(dynamics: Dynamics, goal: sections.Goal, scaling: Scaling) -> Array:
-    """The user's own, or the LQR gain of the section's weights."""
+    """The user's own, or the LQR gain of the section's weights. One that is left out is 1."""
     if goal.gain is not None:
         return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain)))
-    Q = _scaled_weight(goal.state_weight, scaling.state)
-    R = _scaled_weight(goal.input_weight, scaling.input)
-    return lqr_gain(dynamics, Q, R, "goal")
+    Q = weight_matrix(goal.state_weight or np.ones(scaling.n))
+    R = weight_matrix(goal.input_weight or np.ones(len(scaling.input)))
+    Q = np.pad(Q, (0, len(scaling.state) - scaling.n)) * np.outer(scaling.state, scaling.state)
+    R = R * np.outer(scaling.input, scaling.input)
+    return lqr_gain(dynamics, Weights.separate(Q, R), "goal")
 
 
-def _scaled_weight(weight: list[float] | list[list[float]] | None, units: Array) -> Array:
-    """A quadratic weight as a matrix on scaled entries. One that is left out is 1."""
-    given = np.ones(len(units)) if weight is None else np.array(weight)
-    matrix = np.diag(given) if given.ndim == 1 else (given + given.T) / 2
-    return matrix * np.outer(units, units)
-
-
-def lqr_gain(dynamics: Dynamics, Q: Array, R: Array, section: str) -> Array:
+def lqr_gain(dynamics: Dynamics, weights: Weights, section: str) -> Array:
     """`section` is where the weights stand in the problem, for the error message."""
     _require_stabilisable(dynamics)
-    size = R.max() or Q.max() or 1
-    A, B, Q, R = dynamics.A, dynamics.B, Q / size, R / size
+    size = weights.R.max() or weights.Q.max() or 1
+    A, B, (Q, R, N) = dynamics.A, dynamics.B, (weight / size for weight in weights)
     try:
-        P = solve_discrete_are(A, B, Q, R)
-        K: Array = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        P = solve_discrete_are(A, B, Q, R, s=N if N.any() else None)
+        K: Array = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
         if abs(slowest_eigenvalue(A + B @ K)) < tolerances.STABLE:
             return K
     except (np.linalg.LinAlgError, ValueError):

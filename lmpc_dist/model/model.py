@@ -18,7 +18,10 @@ CostKind = TypeVar("CostKind", bound=Cost, covariant=True)
 
 @dataclass(frozen=True, kw_only=True)
 class Model(Generic[SetKind, CostKind]):
-    """x+ = A x + B u + w, with x in X, u in U and w in W. The properties are that notation."""
+    """x+ = A x + B u + w, with x in X, u in U and w in W. The properties are that notation.
+
+    x and u are deviations from the target. Where rates matter, x ends in the last input.
+    """
 
     dynamics: Dynamics
     constraints: Constraints
@@ -59,6 +62,12 @@ class Model(Generic[SetKind, CostKind]):
     def nominal(self) -> bool:
         """Whether the disturbance is always the same."""
         return self.W.is_point
+
+    @property
+    def held_disturbance(self) -> Array:
+        """The part of the user's E w that the target's input makes up for, and W leaves out."""
+        w, E = self.scaling.target.disturbance, self.dynamics.E
+        return w / self.scaling.state if E is None else E @ w
 
     @property
     def rest(self) -> Array:

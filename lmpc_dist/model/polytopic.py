@@ -12,12 +12,13 @@ from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.model import sets
 from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.cost import DistanceCost
-from lmpc_dist.model.disturbance import DisturbanceSet
+from lmpc_dist.model.disturbance import centred_disturbances
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.gain import chosen_gain, show_eigenvalue, slowest_eigenvalue
 from lmpc_dist.model.goal import Goal
 from lmpc_dist.model.model import Model
 from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.model.target import offering_a_target
 from lmpc_dist.model.task_units import task_units
 from lmpc_dist.problem import sections
 from lmpc_dist.problem.problem import Problem
@@ -28,13 +29,11 @@ PolytopicModel: TypeAlias = Model[Polytope, DistanceCost]
 def polytopic_model(
     problem: Problem, scaling: Scaling | None = None, stored_goal: tuple[Array, Array] | None = None
 ) -> PolytopicModel:
-    """A stored run gives its `scaling`, and its gain and goal vertices as `stored_goal`."""
-    dynamics = Dynamics.of(problem.system)
-    scaling = scaling or task_units(problem, dynamics, problem.learning.horizon)
-    dynamics = dynamics.scaled(scaling.state, scaling.input)
-    constraints = Constraints.of(problem.constraints, scaling)
-    disturbance = DisturbanceSet.of(problem.disturbance.set, dynamics, scaling, list_corners=True)
-    W = disturbance.W.listed()
+    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target."""
+    scaling = scaling or task_units(problem, problem.learning.horizon)
+    dynamics = Dynamics.of(problem.system).scaled(scaling.state, scaling.input)
+    constraints = Constraints.of(problem, scaling)
+    W = centred_disturbances(problem.disturbance.set, dynamics, scaling, list_corners=True).listed()
     limits.require_for_minmax(
         "disturbance.set: vertices",
         len(W.vertices),
@@ -43,7 +42,8 @@ def polytopic_model(
     )
     if stored_goal is None:
         K = chosen_gain(problem, dynamics, scaling)
-        vertices = _goal_set(dynamics, K, constraints, W, problem.goal, scaling).vertices
+        with offering_a_target(problem):
+            vertices = _goal_set(dynamics, K, constraints, W, problem.goal, scaling).vertices
     else:
         K, vertices = scaling.internal_gain(stored_goal[0]), stored_goal[1] / scaling.state
     # Built from the vertices either way, so that a resumed run has the very same facets.
@@ -76,10 +76,10 @@ def _goal_set(
     found: Polytope | None
     if goal.set is not None:
         sets.finite_bounds("goal.set", goal.set)
-        found = sets.listed("goal.set", goal.set, scaling.state)
+        found = sets.listed("goal.set", goal.set.seen_from(scaling.target.state), scaling.state)
     else:
         needed = invariant.minimal_support(closed_loop, W, H)
-        constraints.require_room(K, needed, not W.is_point, scaling)
+        constraints.require_room(K, needed, not W.is_point)
         found = invariant.near_minimal_set(closed_loop, W, goal.tolerance, H, h, K)
     most = limits.GOAL_VERTICES[len(closed_loop)]
     if found is None:
@@ -97,7 +97,7 @@ def _goal_set(
         )
     broken = found.support(H) > h + tolerances.INSIDE
     if broken.any():
-        key, limit = constraints.describe(int(broken.argmax()), scaling)
+        key, limit = constraints.describe(int(broken.argmax()))
         raise InputError(
             f"{key}: goal.set breaks the limit {limit} under u = K x. Give a smaller set, or "
             "leave it out to have one computed."

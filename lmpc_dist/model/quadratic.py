@@ -12,12 +12,13 @@ from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.model import gain
 from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.cost import QuadraticCost
-from lmpc_dist.model.disturbance import DisturbanceSet
+from lmpc_dist.model.disturbance import centred_disturbances
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.goal import Goal
 from lmpc_dist.model.model import Model
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.model.target import offering_a_target
 from lmpc_dist.model.task_units import task_units
 from lmpc_dist.problem.problem import Problem
 
@@ -32,21 +33,21 @@ def quadratic_model(
     scaling: Scaling | None = None,
     stored_goal: tuple[Array, Array, Array] | None = None,
 ) -> QuadraticModel:
-    """A stored run gives its `scaling`, and its gain and goal set's H and h as `stored_goal`."""
-    dynamics = Dynamics.of(problem.system)
-    scaling = scaling or task_units(problem, dynamics)
-    dynamics = dynamics.scaled(scaling.state, scaling.input)
-    constraints = Constraints.of(problem.constraints, scaling)
-    W = DisturbanceSet.of(problem.disturbance.set, dynamics, scaling, list_corners=False).W
-    Q, R = gain.cost_weights(problem.cost, scaling)
+    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target."""
+    scaling = scaling or task_units(problem)
+    dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
+    constraints = Constraints.of(problem, scaling)
+    W = centred_disturbances(problem.disturbance.set, dynamics, scaling, list_corners=False)
+    weights = gain.cost_weights(problem, scaling)
     if stored_goal is None:
         K = _gain(problem, dynamics, scaling)
-        cost = _checked_cost(dynamics, K, Q, R)
-        goal_set = _goal_set(dynamics, K, constraints, W, scaling)
+        cost = _checked_cost(dynamics, K, weights)
+        with offering_a_target(problem):
+            goal_set = _goal_set(dynamics, K, constraints, W)
     else:
         user_gain, H, h = stored_goal
         K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
-        cost = QuadraticCost.of(dynamics, K, Q, R)
+        cost = QuadraticCost.of(dynamics, K, weights)
     goal = Goal(gain=K, set=goal_set)
     model = Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
@@ -62,15 +63,16 @@ def seeding_model(model: PolytopicModel) -> QuadraticModel:
     """
     dynamics, K, exponent = model.dynamics, model.K, 1 if model.cost.quadratic else 2
     Q, R = (np.diag(w**exponent) for w in (model.cost.state_weights, model.cost.input_weights))
+    weights = gain.Weights.separate(Q, R)
     if model.cost.quadratic and not model.W.vertices.any():
-        K = gain.lqr_gain(dynamics, Q, R, "cost")
-    goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
+        K = gain.lqr_gain(dynamics, weights, "cost")
+    goal_set = _goal_set(dynamics, K, model.constraints, model.W)
     return Model(
         dynamics=dynamics,
         constraints=model.constraints,
         W=model.W,
         goal=Goal(gain=K, set=goal_set),
-        cost=QuadraticCost.of(dynamics, K, Q, R),
+        cost=QuadraticCost.of(dynamics, K, weights),
         scaling=model.scaling,
     )
 
@@ -89,8 +91,8 @@ def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     return K
 
 
-def _checked_cost(dynamics: Dynamics, K: Array, Q: Array, R: Array) -> QuadraticCost:
-    cost = QuadraticCost.of(dynamics, K, Q, R)
+def _checked_cost(dynamics: Dynamics, K: Array, weights: gain.Weights) -> QuadraticCost:
+    cost = QuadraticCost.of(dynamics, K, weights)
     prices = np.linalg.eigvalsh(cost.Psi)
     if prices[0] <= tolerances.ZERO * prices[-1]:
         raise InputError(
@@ -101,16 +103,10 @@ def _checked_cost(dynamics: Dynamics, K: Array, Q: Array, R: Array) -> Quadratic
     return cost
 
 
-def _goal_set(
-    dynamics: Dynamics,
-    K: Array,
-    constraints: Constraints,
-    W: ConvexSet,
-    scaling: Scaling,
-) -> Halfspaces:
+def _goal_set(dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet) -> Halfspaces:
     closed_loop = dynamics.A + dynamics.B @ K
     H, h = constraints.under_gain(K)
-    constraints.require_room(K, final_margins(closed_loop, W, H), True, scaling)
+    constraints.require_room(K, final_margins(closed_loop, W, H), True)
     axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
     far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
     closed = Halfspaces.of(H, h).within(far)

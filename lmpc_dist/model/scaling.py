@@ -1,42 +1,118 @@
-"""Internal units, in which the task's states, inputs and costs are of order 1."""
+"""Internal coordinates: 0 at the target, and in units that make the task's numbers of order 1."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.problem.sections import Cost
+from lmpc_dist.problem.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target:
+    """The `input` holds the `state` while w is `disturbance`. All are in the user's coordinates."""
+
+    state: Array
+    input: Array
+    disturbance: Array
+
+    @classmethod
+    def origin(cls, system: System) -> "Target":
+        n, d = system.sizes
+        return cls(
+            state=np.zeros(n), input=np.zeros(d), disturbance=np.zeros(system.disturbance_size)
+        )
+
+    @property
+    def is_origin(self) -> bool:
+        return not (self.state.any() or self.input.any())
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """user's value = unit * scaled value. Units are powers of two, so converting loses no bit."""
+    """user's value = target + unit * internal value.
+
+    Units are powers of two, so a deviation from the target loses no bit. Where rates matter the
+    internal state ends in the last input, and `state` has its units too.
+    """
 
     state: Array
     input: Array
     cost: float
+    target: Target
 
     @classmethod
-    def of(cls, state: Array, inputs: Array, cost: Cost) -> "Scaling":
-        """From the sizes of the states and inputs. The cost's unit is its largest term at those."""
+    def of(
+        cls, state: Array, inputs: Array, weights: Array, exponent: int, target: Target
+    ) -> "Scaling":
+        """From the sizes and weights of the states and inputs. A unit of cost is the top term."""
         state, inputs = power_of_two(state), power_of_two(inputs)
-        costs = np.append(
-            state**cost.exponent * _diagonal(cost.state_weight),
-            inputs**cost.exponent * _diagonal(cost.input_weight),
-        )
-        return cls(state, inputs, float(power_of_two(costs.max())))
+        costs = np.append(state, inputs) ** exponent * weights
+        return cls(state, inputs, float(power_of_two(costs.max())), target)
 
     @classmethod
-    def from_dict(cls, units: Mapping[str, Any]) -> "Scaling":
-        return cls(np.array(units["state"], float), np.array(units["input"], float), units["cost"])
+    def from_manifest(cls, manifest: Mapping[str, Any], system: System) -> "Scaling":
+        units, target = manifest["units"], Target.origin(system)
+        if "target" in manifest:
+            target = Target(**{key: np.array(at, float) for key, at in manifest["target"].items()})
+        state, inputs = np.array(units["state"], float), np.array(units["input"], float)
+        return cls(state, inputs, units["cost"], target)
+
+    def manifest(self) -> dict[str, Any]:
+        units = {"state": self.state, "input": self.input, "cost": self.cost}
+        return {"units": units, "target": asdict(self.target)}
+
+    @property
+    def n(self) -> int:
+        """The number of the user's states."""
+        return len(self.target.state)
+
+    @property
+    def has_rates(self) -> bool:
+        return len(self.state) > self.n
+
+    @property
+    def origin(self) -> Array:
+        """The internal state 0, with any last input, in the user's coordinates."""
+        return np.append(self.target.state, self.target.input)[: len(self.state)]
+
+    def user_states(self, states: Array) -> Array:
+        """One state or a batch, without the last input."""
+        return self.user_axes(states[..., : self.n], range(self.n))
+
+    def user_axes(self, points: Array, axes: Sequence[int]) -> Array:
+        """For points that have only these of the state's coordinates."""
+        return points * self.state[axes] + self.target.state[axes]
+
+    def user_inputs(self, inputs: Array) -> Array:
+        return inputs * self.input + self.target.input
+
+    def internal_states(self, states: Array, last_inputs: Array | None = None) -> Array:
+        """The last input is the target's by default, as it is at a start."""
+        scaled = self.internal_deviations(states - self.target.state)
+        if self.has_rates and last_inputs is not None:
+            scaled[..., self.n :] = self.internal_inputs(last_inputs)
+        return scaled
+
+    def internal_deviations(self, deviations: Array) -> Array:
+        """For differences of the user's states, such as directions."""
+        return self.padded(deviations) / self.state
+
+    def internal_inputs(self, inputs: Array) -> Array:
+        return (inputs - self.target.input) / self.input
+
+    def padded(self, rows: Array) -> Array:
+        """With zeros for the last input, in rows that have an entry for each of the n states."""
+        missing = np.zeros((*rows.shape[:-1], len(self.state) - rows.shape[-1]))
+        return np.concatenate([rows, missing], axis=-1)
 
     def user_gain(self, K: Array) -> Array:
         return K * self.input[:, None] / self.state
 
     def internal_gain(self, K: Array) -> Array:
-        return K * self.state / self.input[:, None]
+        return self.padded(K) * self.state / self.input[:, None]
 
 
 def extent(lower: Array, upper: Array) -> Array:
@@ -47,7 +123,3 @@ def extent(lower: Array, upper: Array) -> Array:
 def power_of_two(sizes: Array) -> Array:
     """The nearest, or 1 for a size that is 0 or infinite."""
     return np.exp2(np.round(np.log2(np.where((sizes > 0) & np.isfinite(sizes), sizes, 1))))
-
-
-def _diagonal(weight: list[float] | list[list[float]]) -> Array:
-    return np.diag(weight) if np.ndim(weight) == 2 else np.array(weight)

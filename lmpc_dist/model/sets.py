@@ -9,10 +9,14 @@ from lmpc_dist import limits
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Box, ConvexSet, EmptySetError, Halfspaces, Points, Polytope
-from lmpc_dist.problem.sections import Set
+from lmpc_dist.model.scaling import extent, power_of_two
+from lmpc_dist.problem.set_forms import Set
 
 _FURTHEST_VERTEX = 10**7
-_UNLISTED_FORMS = {"disturbance.set": "Give it as a box, which system.E may turn and stretch."}
+_UNLISTED_FORMS = {
+    "disturbance.set": "Give it as a box, which system.E may turn and stretch.",
+    "task.region": "Give it as a box.",
+}
 
 
 def scaled(key: str, given: Set, units: Array) -> ConvexSet:
@@ -55,10 +59,31 @@ def listed(key: str, given: Set, units: Array) -> Polytope:
         return scaled(key, given, units).listed()
 
 
+def drawable(key: str, given: Set, units: Array) -> ConvexSet:
+    """A bounded set in a form that can be drawn from. Only a box need not list its vertices."""
+    return (scaled if given.is_box else listed)(key, given, units)
+
+
+def own_units(key: str, given: Set) -> Array:
+    """Those in which a bounded set is of order 1."""
+    return power_of_two(extent(*finite_bounds(key, given)))
+
+
 def bounds(key: str, given: Set) -> tuple[Array, Array]:
     """The set's bounding box in the user's units, infinite where the set is open."""
     with _refusing_empty(key):
         return scaled(key, given, np.ones(given.dimension)).bounds
+
+
+def bounding_box(key: str, given: Set) -> Box:
+    return Box(*bounds(key, given))
+
+
+def user_rows(key: str, given: Set) -> tuple[Array, Array]:
+    """H and h in the user's units."""
+    units = np.ones(given.dimension) if given.vertices is None else own_units(key, given)
+    H, h = with_rows(key, given, units).rows
+    return H / units, h
 
 
 def finite_bounds(key: str, given: Set) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ import numpy as np
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.model import sets
 from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.model.scaling import Scaling, extent, power_of_two
+from lmpc_dist.model.scaling import Scaling, Target, extent, power_of_two
+from lmpc_dist.model.signals import joint_weight
 from lmpc_dist.problem.problem import Problem
 
 _STEPS = 20  # a state's unit is how far this many steps can move it, or its limit if that is less
@@ -16,7 +17,7 @@ _STEPS = 20  # a state's unit is how far this many steps can move it, or its lim
 
 def stored_units(problem: Problem, manifest: Mapping[str, Any]) -> Scaling:
     if "units" in manifest:
-        return Scaling.from_dict(manifest["units"])
+        return Scaling.from_manifest(manifest, problem.system)
     return _units_from_limits(problem, Dynamics.of(problem.system))
 
 
@@ -36,7 +37,8 @@ def _units_from_limits(problem: Problem, dynamics: Dynamics) -> Scaling:
     state = power_of_two(state)
     with np.errstate(divide="ignore"):
         crossing = (2 * state[:, None] / np.abs(dynamics.B)).min(axis=0)
-    return Scaling.of(state, np.minimum(input_limit, crossing), problem.cost)
+    inputs, weights = np.minimum(input_limit, crossing), np.diag(joint_weight(problem))
+    return Scaling.of(state, inputs, weights, problem.cost.exponent, Target.origin(problem.system))
 
 
 def _reach(dynamics: Dynamics, inputs: Array, disturbances: Array) -> Array:

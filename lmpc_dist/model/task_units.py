@@ -5,84 +5,126 @@ plus what the disturbance adds. A limit counts only where it cuts that response 
 limit changes no unit, and with it no tolerance.
 """
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import final_margins, free_response
 from lmpc_dist.geometry.sets import Box, ConvexSet, LinearImage
 from lmpc_dist.model import gain, sets
 from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.model.scaling import Scaling, extent
+from lmpc_dist.model.scaling import Scaling, Target, extent
+from lmpc_dist.model.signals import joint_weight, signals
+from lmpc_dist.model.target import find_target
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Set
+from lmpc_dist.problem.set_forms import Set
 
 _CROSSING_STEPS = 20  # an input of one unit moves some state by a unit in at most this many steps
 _EXPLORED_GROWTH = 16  # of the start, over a typical run
 
 
-def task_units(problem: Problem, dynamics: Dynamics, horizon: int | None = None) -> Scaling:
-    """Give the `horizon` if plans must end near the origin, which then limits explored starts."""
-    n, given = len(dynamics.A), problem.constraints
-    K, closed_loop = _rough_gain(problem, dynamics)
-    signals = np.vstack([np.eye(n), K])  # from x to (x, u)
-    state_box = sets.bounds("constraints.state", given.state)
-    input_box = sets.bounds("constraints.input", given.input)
+def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
+    """Give the `horizon` if plans must end near the target, which then limits explored starts."""
+    task, target, dynamics = problem.task, find_target(problem), Dynamics.with_rates(problem)
+    n, loop = len(target.state), _ClosedLoop.of(problem, target)
+    state_box, input_box = (
+        sets.bounds(f"constraints.{name}", loop.limits[name]) for name in ("state", "input")
+    )
     lower, upper = np.hstack([state_box, input_box])
+    W = _disturbance_box(problem.disturbance.set.seen_from(target.disturbance), dynamics)
+    wander = final_margins(loop.matrix, W, loop.states_and_inputs)
 
-    wander = final_margins(closed_loop, _disturbance_box(problem, dynamics), signals)
-    if problem.task.start is not None:
-        response = free_response(closed_loop, np.array(problem.task.start)) @ signals.T
-    else:
-        direction = np.array(problem.task.direction)
-        direction /= np.abs(direction).max()
-        response = free_response(closed_loop, direction) @ signals.T
-        distance = min(_room(given.state, response[:, :n]), _room(given.input, response[:, n:]))
+    def explored(direction: Array) -> Array:
+        direction = direction / np.abs(direction).max()
+        distance = loop.room(direction)
         if horizon is not None:
             first = _recoverable(dynamics, direction, horizon, extent(*input_box), wander[:n])
             distance = min(distance, _EXPLORED_GROWTH * first)
-        response *= distance if distance < np.inf else 1
-    sizes = np.abs(response.clip(lower, upper)).max(axis=0) + wander
+        return loop.response(direction) * (distance if distance < np.inf else 1)
+
+    responses: Iterable[Array]
+    if task.region is not None:
+        responses = loop.extremes(*sets.finite_bounds("task.region", task.region), target.state)
+    elif task.start is not None:
+        responses = map(loop.response, task.points - target.state)
+    else:
+        responses = map(explored, task.points)
+    peaks = [np.abs(response.clip(lower, upper)).max(axis=0) for response in responses]
+    sizes = np.max(peaks, axis=0) + wander
 
     # A state that the task never moves has no size of its own.
     state, state_limit = sizes[:n], extent(*state_box)
     moved = state > tolerances.ZERO * state.max()
     state = np.where(moved, state, np.minimum(state.max() or 1, state_limit))
     with np.errstate(divide="ignore"):
-        crossing = (np.where(state > 0, state, 1)[:, None] / np.abs(dynamics.B)).min(axis=0)
+        crossing = (np.where(state > 0, state, 1)[:, None] / np.abs(dynamics.B[:n])).min(axis=0)
     least_inputs = np.minimum(crossing / _CROSSING_STEPS, extent(*input_box))
     inputs = np.maximum(sizes[n:], np.where(np.isinf(crossing), 0, least_inputs))
-    return Scaling.of(state, inputs, problem.cost)
+    state, weights = np.append(state, inputs)[: len(dynamics.A)], np.diag(joint_weight(problem))
+    return Scaling.of(state, inputs, weights, problem.cost.exponent, target)
 
 
-def _rough_gain(problem: Problem, dynamics: Dynamics) -> tuple[Array, Array]:
-    """K and A + B K in the user's units.
+@dataclass(frozen=True, kw_only=True)
+class _ClosedLoop:
+    """The plant under u = K x, in deviations from the target and in the user's units."""
 
-    If there is no gain, a damped A stands in. Building the model then says what is wrong.
-    """
-    n, d = dynamics.B.shape
-    effects = np.abs(dynamics.B).max(axis=0)
-    rough = Scaling(np.ones(n), 1 / np.where(effects > 0, effects, 1), 1.0)
-    try:
-        scaled = dynamics.scaled(rough.state, rough.input)
-        K = rough.user_gain(gain.chosen_gain(problem, scaled, rough))
-    except InputError:
-        radius = abs(gain.slowest_eigenvalue(dynamics.A))
-        return np.zeros((d, n)), dynamics.A / max(1, 2 * radius)
-    return K, dynamics.A + dynamics.B @ K
+    matrix: Array
+    signals: dict[str, Array]  # from the model's state
+    limits: dict[str, Set]
+
+    @classmethod
+    def of(cls, problem: Problem, target: Target) -> "_ClosedLoop":
+        K, matrix = gain.rough_gain(problem)
+        under_gain, known = np.vstack([np.eye(len(matrix)), K]), signals(problem)
+        return cls(
+            matrix=matrix,
+            signals={name: signal.matrix @ under_gain for name, signal in known.items()},
+            limits={
+                name: signal.limits.seen_from(signal.at(target.state, target.input))
+                for name, signal in known.items()
+                if signal.limits is not None
+            },
+        )
+
+    @property
+    def states_and_inputs(self) -> Array:
+        return np.vstack([self.signals["state"], self.signals["input"]])
+
+    def response(self, start: Array) -> Array:
+        """(x, u) at each step."""
+        return self._path(start) @ self.states_and_inputs.T
+
+    def extremes(self, lower: Array, upper: Array, origin: Array) -> tuple[Array, Array]:
+        """The least and the most (x, u) at each step, over all starts in a box."""
+        middle = self.response((lower + upper) / 2 - origin)
+        spread = sum(np.abs(self.response(edge)) for edge in np.diag((upper - lower) / 2))
+        return middle - spread, middle + spread
+
+    def room(self, start: Array) -> float:
+        """The largest multiple of a start whose response keeps the limits. It may be infinite."""
+        path = self._path(start)
+        return min(
+            _room(f"constraints.{name}", given, path @ self.signals[name].T)
+            for name, given in self.limits.items()
+        )
+
+    def _path(self, start: Array) -> Array:
+        return free_response(self.matrix, np.pad(start, (0, len(self.matrix) - len(start))))
 
 
-def _disturbance_box(problem: Problem, dynamics: Dynamics) -> ConvexSet:
+def _disturbance_box(given: Set, dynamics: Dynamics) -> ConvexSet:
     """A symmetric set that holds every E w."""
-    half_widths = extent(*sets.finite_bounds("disturbance.set", problem.disturbance.set))
+    half_widths = extent(*sets.finite_bounds("disturbance.set", given))
     box = Box(-half_widths, half_widths)
     return box if dynamics.E is None else LinearImage(dynamics.E, box)
 
 
-def _room(given: Set, response: Array) -> float:
+def _room(key: str, given: Set, response: Array) -> float:
     """The largest multiple of the response that keeps these limits. It may be infinite."""
-    limits = sets.scaled("constraints", given, np.ones(given.dimension))
+    limits = sets.scaled(key, given, np.ones(given.dimension))
     H, h = (limits if given.vertices is None else Box(*limits.bounds)).rows
     heights = np.array([(response @ row).max() for row in H])
     met = (heights > 0) & (h > 0)

@@ -49,9 +49,10 @@ def load_problem(
             f"name. {suggest(str(source), bundled)}."
         ) from None
     sections = {"name": path.stem, **parse_toml(text, str(source))}
-    task = sections.get("task")
-    if isinstance(task, dict) and isinstance(task.get("data"), str):
-        task["data"] = str(path.parent / task["data"])
+    for name, key in (("task", "data"), ("system", "file")):
+        section = sections.get(name)
+        if isinstance(section, dict) and isinstance(section.get(key), str):
+            section[key] = str(path.parent / section[key])
     return Problem(**with_settings(sections, settings or {}))
 
 
@@ -71,7 +72,7 @@ def decode(content: bytes, path: Path) -> str:
         f"Bytes in {path}",
         len(content),
         limits.PROBLEM_FILE_BYTES,
-        "Put recorded trajectories in a file of their own, named by task.data.",
+        "Put recorded trajectories in task.data, and large matrices in system.file.",
     )
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:

@@ -12,7 +12,7 @@ from lmpc_dist.problem.values import brief, parse_count
 
 Settings: TypeAlias = dict[str, Any]  # by dotted key
 ROLLOUTS, HORIZON, SEED = "learning.rollouts", "learning.horizon", "learning.seed"
-_FIXED = ("learning.iterations", "disturbance.sampler")
+_FIXED = ("learning.iterations", "disturbance.sampler", "system.file")
 _FEWER = "Use fewer values, or split the sweep."
 
 
@@ -43,7 +43,7 @@ def _values(key: str, values: Any) -> list[Any]:
     if key in _FIXED or "." not in key:
         raise InputError(
             f"{key}: this cannot be swept. Sweep a section.key of the problem file, other than "
-            f"{' or '.join(_FIXED)}."
+            f"{', '.join(_FIXED)}."
         )
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         return [values]

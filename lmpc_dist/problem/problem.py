@@ -1,42 +1,35 @@
 """A whole study, as the user describes it."""
 
-import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
-from pydantic import (
-    Field,
-    PrivateAttr,
-    ValidationError,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator
 
 from lmpc_dist import registry
 from lmpc_dist.errors import InputError
-from lmpc_dist.problem.sections import (
-    Constraints,
-    Cost,
-    Disturbance,
-    Goal,
-    Learning,
-    System,
-    Task,
-    symmetric_box,
-)
+from lmpc_dist.problem.model_sources import unpacked
+from lmpc_dist.problem.sections import Constraints, Cost, Disturbance, Goal, Learning
+from lmpc_dist.problem.set_forms import symmetric_box
+from lmpc_dist.problem.system import System
+from lmpc_dist.problem.task import Task
 from lmpc_dist.problem.values import KeyedError, Section, Text, brief
 
 # Setting one of these keys replaces its rivals, which could not stand beside it.
 _RIVALS = {
-    "start": ["direction"],
-    "direction": ["start"],
+    "start": ["direction", "region"],
+    "direction": ["start", "region"],
+    "region": ["start", "direction"],
+    "target": ["target_output"],
+    "target_output": ["target"],
     "distribution": ["sampler", "mean", "std"],
     "sampler": ["mean", "std"],
-    "model": ["A", "B"],
+    "model": ["A", "B", "file"],
+    "file": ["A", "B", "model"],
 }
-_SETS = ("constraints.state", "constraints.input", "disturbance.set", "goal.set")
+_SETS = (
+    *("constraints.state", "constraints.input", "constraints.output", "constraints.input_rate"),
+    *("disturbance.set", "goal.set", "task.region"),
+)
 
 
 class Problem(Section):
@@ -55,33 +48,25 @@ class Problem(Section):
     task: Task
     learning: Learning
     _left_out: frozenset[str] = PrivateAttr(frozenset())  # keys that took the method's default
+    _from_model: frozenset[str] = PrivateAttr(frozenset())  # keys of a StateSpace or a model file
 
     def __init__(self, /, **sections: Any) -> None:
         left_out = _fill_method_defaults(sections)
+        from_model: frozenset[str] = frozenset()
         try:
+            if "system" in sections:
+                sections["system"], from_model = unpacked(sections["system"])
             super().__init__(**sections)
+        except KeyedError as error:
+            raise InputError(f"{error.key}: {error}.") from None
         except ValidationError as error:
             raise InputError(_first_fault(error)) from None
         self._left_out = left_out
+        self._from_model = frozenset(f"system.{key}" for key in from_model)
 
     def __eq__(self, other: object) -> bool:
         """It makes no difference whether a default was written out."""
         return isinstance(other, Problem) and dict(self) == dict(other)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _unpack_state_space(cls, data: Any) -> Any:
-        system = data.get("system")
-        if hasattr(system, "dt"):
-            system = {"model": system}
-        if not isinstance(system, Mapping) or "model" not in system:
-            return data
-        rest = dict(system)
-        model = rest.pop("model")
-        if not all(hasattr(model, name) for name in ("A", "B", "dt")):
-            raise KeyedError("system.model", f"expected a StateSpace, found {brief(model)}")
-        timing = _timing(model.dt, rest.get("continuous"), rest.get("sampling_time"))
-        return {**data, "system": {"A": model.A, "B": model.B, **rest, **timing}}
 
     @field_validator("system")
     @classmethod
@@ -96,6 +81,12 @@ class Problem(Section):
     def gives(self, key: str) -> bool:
         """Whether the user set a dotted key, of those whose default depends on the method."""
         return key not in self._left_out and self.setting(key) is not None
+
+    @property
+    def uses_outputs(self) -> bool:
+        """Whether any result depends on C and D."""
+        uses = self.constraints.output, self.cost.output_weight, self.task.target_output
+        return any(use is not None for use in uses)
 
     def setting(self, key: str) -> Any:
         """The value of a dotted key, as plain lists and numbers; None if it has none."""
@@ -114,39 +105,12 @@ class Problem(Section):
         sections = with_settings(self.to_dict(), dict.fromkeys(self._left_out))
         if self.disturbance.sampler is not None:
             sections["disturbance"]["sampler"] = self.disturbance.sampler
-        return Problem(**with_settings(sections, settings))
-
-
-def _timing(dt: Any, continuous: Any, sampling_time: Any) -> dict[str, Any]:
-    """The keys of [system] that a StateSpace's `dt` settles, given what the user wrote beside it.
-
-    In python-control 0 is continuous time, True is some period, and None is either kind of time.
-    scipy's continuous models have None too.
-    """
-    if dt is None:
-        if continuous is None and sampling_time is None:
-            raise KeyedError(
-                "system.sampling_time",
-                "a continuous model needs one, in its unit of time. If this model, whose dt is "
-                "None, gives the next state, set system.continuous to false instead",
-            )
-        return {"continuous": True if continuous is None else continuous}
-    if continuous is not None and continuous != (not dt):
-        raise KeyedError(
-            "system.continuous",
-            f"the model has dt = {dt}, so it is {'discrete' if dt else 'continuous'}. Leave this "
-            "key out, or give A and B in place of the model",
-        )
-    if not dt or dt is True:
-        return {"continuous": not dt}
-    agrees = isinstance(sampling_time, Real) and math.isclose(sampling_time, dt)
-    if sampling_time is not None and not agrees:
-        raise KeyedError(
-            "system.sampling_time",
-            f"found {brief(sampling_time)}, but the model is discrete with dt = {dt}. Leave this "
-            "key out, or give the continuous model to have it sampled",
-        )
-    return {"continuous": False, "sampling_time": dt}
+        # Nothing of the last model stays beside another.
+        is_other_model = settings.keys() & {"system", "system.model", "system.file"}
+        stale = self._from_model if is_other_model else frozenset()
+        changed = Problem(**with_settings(with_settings(sections, dict.fromkeys(stale)), settings))
+        changed._from_model |= self._from_model - stale - settings.keys()
+        return changed
 
 
 def with_settings(sections: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -154,18 +118,26 @@ def with_settings(sections: dict[str, Any], settings: Mapping[str, Any]) -> dict
     for dotted, value in settings.items():
         *path, key = dotted.split(".")
         table = sections
-        for depth, name in enumerate(path, 1):
-            table[name] = _as_table(".".join(path[:depth]), table.get(name), dotted)
+        for depth, name in enumerate(path):
+            if value is not None:
+                _drop_rivals(table, path[:depth], name, settings)
+            table[name] = _as_table(".".join(path[: depth + 1]), table.get(name), dotted)
             table = table[name]
-        unchanged = isinstance(table.get(key), str) and table[key] == str(value)
-        for rival in [] if unchanged else _RIVALS.get(key, []):
-            if ".".join([*path, rival]) not in settings and value is not None:
-                table.pop(rival, None)
         if value is None:
             table.pop(key, None)
-        else:
-            table[key] = value
+            continue
+        if not (isinstance(table.get(key), str) and table[key] == str(value)):
+            _drop_rivals(table, path, key, settings)
+        table[key] = value
     return sections
+
+
+def _drop_rivals(
+    table: dict[str, Any], path: list[str], key: str, settings: Mapping[str, Any]
+) -> None:
+    for rival in _RIVALS.get(key, []):
+        if ".".join([*path, rival]) not in settings:
+            table.pop(rival, None)
 
 
 def _as_table(key: str, value: Any, setting: str) -> dict[str, Any]:

@@ -26,6 +26,11 @@ class KeyedError(ValueError):
         self.key = key
 
 
+def at_most(key: str, what: str, found: int, limit: int, remedy: str) -> None:
+    if found > limit:
+        raise KeyedError(key, f"{found:,} {what} is above the limit of {limit:,}. {remedy}")
+
+
 def brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,5 +1,6 @@
 """What the plots share: colours, labels, outlines and a manageable sample of roll-outs."""
 
+import string
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lmpc_dist.api.results import Run, stored
 BLUE, ORANGE, RED, INK = "#1f6fb2", "#e08214", "#c0392b", "#22272e"
 _ROWS = 100_000
 _LINES = 300
+_KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
 
 
 def literal(text: str) -> str:
@@ -23,10 +25,13 @@ def literal(text: str) -> str:
 
 
 def label(run: Run, column: str) -> str:
-    """The name and unit of a column such as x1 or u2."""
-    kind, index = "state" if column[0] == "x" else "input", int(column[1:]) - 1
+    """The name and unit of a column such as x1, u2, y1 or du2."""
+    symbol = column.rstrip(string.digits)
+    kind, index = _KINDS[symbol], int(column.removeprefix(symbol)) - 1
     names, units = (getattr(run.problem.system, f"{kind}_{key}") for key in ("names", "units"))
     name = names[index] if names else column
+    if symbol == "du":
+        name = f"change of {names[index] if names else f'u{index + 1}'} in a step"
     return literal(f"{name} ({units[index]})" if units and units[index] else name)
 
 

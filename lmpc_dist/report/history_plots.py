@@ -5,11 +5,10 @@ from matplotlib.axes import Axes
 
 from lmpc_dist.api.results import Run
 from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
-from lmpc_dist.model import sets
 from lmpc_dist.report import drawing
 from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish
+from lmpc_dist.report.signals import channels
 from lmpc_dist.text import number
 
 _FAR = 5  # a limit this many of a signal's ranges away would flatten it
@@ -49,11 +48,12 @@ def plot_risk(ax: Axes, run: Run) -> None:
 
 
 def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -> None:
-    """A state or an input, such as "x1" or "u1", over time and against its limits."""
-    n, d = run.problem.system.sizes
-    if column not in (known := names("x", n) + names("u", d)):
+    """A signal such as "x1", "u1", the output "y1" or the rate "du1", against time and limits."""
+    known = channels(run)
+    if column not in known:
         raise InputError(f"column: expected one of {', '.join(known)}, found {column!r}.")
-    rollouts = drawing.some_rollouts(run, drawing.last_or(run, iteration)).dropna(subset=column)
+    channel, rollouts = known[column], drawing.some_rollouts(run, drawing.last_or(run, iteration))
+    rollouts = rollouts.assign(**{column: channel.values(run, rollouts)}).dropna(subset=column)
     step_length, time_label = drawing.clock(run)
     rollouts = rollouts.assign(time=rollouts["step"] * step_length)
     band = rollouts.groupby("time")[column].agg(["min", "max"])
@@ -61,10 +61,9 @@ def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -
         band.index, band["min"], band["max"], color=BLUE, alpha=0.2, linewidth=0, label="range"
     )
     drawing.draw_paths(ax, rollouts, ["time", column], BLUE)
-    key = "state" if column[0] == "x" else "input"
-    ends = sets.bounds(key, getattr(run.problem.constraints, key))
-    limits = [end[int(column[1:]) - 1] for end in ends]
-    _draw_limits(ax, list(filter(np.isfinite, limits)), band["min"].min(), band["max"].max())
+    if channel.signal.name != "input_rate" and (run.target.any() or run.target_input.any()):
+        ax.axhline(channel.at_target(run), color=INK, linestyle=":", linewidth=1, label="target")
+    _draw_limits(ax, channel.limits, band["min"].min(), band["max"].max())
     finish(ax, time_label, drawing.label(run, column), whole_x=step_length == 1)
 
 

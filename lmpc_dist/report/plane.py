@@ -1,12 +1,16 @@
 """What plots in the plane of two states share. `states` picks the two, counted from 0."""
 
+from itertools import product
+
+import numpy as np
 from matplotlib.axes import Axes
 
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.outlines import projection, section
-from lmpc_dist.report.drawing import INK, finish, label
+from lmpc_dist.geometry.outlines import outline, projection, section
+from lmpc_dist.learning.region import Region
+from lmpc_dist.report.drawing import INK, RED, finish, label
 
 
 def chosen_axes(run: Run, states: tuple[int, int]) -> list[int]:
@@ -25,7 +29,7 @@ def columns(run: Run, states: tuple[int, int]) -> list[str]:
 def safe_outline(run: Run, iteration: int, states: tuple[int, int]) -> Array:
     method, axes = stored(run).method, chosen_axes(run, states)
     safe_set = method.safe_set(stored(run).value_function(iteration))
-    return projection(safe_set, axes) * method.model.scaling.state[axes]
+    return method.model.scaling.user_axes(projection(safe_set, axes), axes)
 
 
 def goal_outline(run: Run, states: tuple[int, int], at_rest: bool = False) -> Array:
@@ -33,7 +37,18 @@ def goal_outline(run: Run, states: tuple[int, int], at_rest: bool = False) -> Ar
     corners = (
         section(model.goal.set, axes, model.rest) if at_rest else projection(model.goal.set, axes)
     )
-    return corners * model.scaling.state[axes]
+    return model.scaling.user_axes(corners, axes)
+
+
+def region_outline(run: Run, states: tuple[int, int]) -> Array | None:
+    given, axes = run.problem.task.region, chosen_axes(run, states)
+    if given is None:
+        return None
+    if given.is_box:
+        ends = np.array([given.lower, given.upper])[:, axes]
+        return outline(np.array(list(product(*ends.T))))
+    model = stored(run).method.model
+    return model.scaling.user_axes(projection(Region.of(given, model).set, axes), axes)
 
 
 def finish_plane(ax: Axes, run: Run, states: tuple[int, int], at_rest: bool = False) -> None:
@@ -44,5 +59,8 @@ def finish_plane(ax: Axes, run: Run, states: tuple[int, int], at_rest: bool = Fa
         ax.fill(
             *goal.T, facecolor="none", edgecolor=INK, linestyle="--", zorder=3, label="goal set"
         )
+    if (region := region_outline(run, states)) is not None:
+        closed = np.vstack([region, region[:1]])
+        ax.plot(*closed.T, color=RED, linewidth=1.4, zorder=3, label="region")
     ax.autoscale_view()
     finish(ax, label(run, f"x{states[0] + 1}"), label(run, f"x{states[1] + 1}"))

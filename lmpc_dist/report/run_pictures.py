@@ -9,18 +9,19 @@ import numpy as np
 
 from lmpc_dist import dimensions
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
-from lmpc_dist.report import history_plots, state_plots, value_plots
+from lmpc_dist.report import history_plots, run_text, state_plots, value_plots
 from lmpc_dist.report.content import Picture, Section
+from lmpc_dist.report.signals import channels
 
 _MOST_PAIRS = 4
+_SIGNAL_KINDS = {"state": "states", "input": "inputs", "output": "outputs", "input_rate": "rates"}
 _Pair = tuple[int, int]
 
 
 def picture_sections(run: Run, last: Mapping[str, Any]) -> list[Section]:
     """`last` is the last iteration's row."""
-    pairs = _pairs(run)
+    pairs = _pairs(run, last)
     return [
         _safe_sets(run, last["iteration"], pairs),
         _signals(run, last["iteration"]),
@@ -29,18 +30,18 @@ def picture_sections(run: Run, last: Mapping[str, Any]) -> list[Section]:
     ]
 
 
-def _pairs(run: Run) -> list[_Pair]:
+def _pairs(run: Run, last: Mapping[str, Any]) -> list[_Pair]:
     """The planes to project onto: each state with its neighbour, or with the state that drives it.
 
     A large plant gets only those of the states in which the task lies furthest out.
     """
-    model, task = stored(run).method.model, run.problem.task
-    n = model.n
+    model = stored(run).method.model
+    n = model.scaling.n
     if n == 3:
         return [(0, 1), (1, 2)]
     if n <= dimensions.ALL_PROJECTED:
         return [(first, (first + 1) % n) for first in range(0, n, 2)]
-    distances = np.abs(np.array(task.start or task.direction)) / model.scaling.state
+    distances = np.abs(model.scaling.internal_states(np.array(run_text.start(last))))[:n]
     unused = np.argsort(-distances, kind="stable").tolist()
     pairs: list[_Pair] = []
     while len(pairs) < _MOST_PAIRS and len(unused) > 1:
@@ -100,7 +101,7 @@ def _value_function(run: Run, j: int, pairs: list[_Pair]) -> Section:
 
 def _history(run: Run, last: Mapping[str, Any]) -> Section:
     caption, wording = "Cost by iteration.", method_class(run.problem).wording
-    if run.problem.task.direction is not None:
+    if run.problem.task.start is None:
         caption += " It rises while the start moves outwards."
     pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
     if not math.isnan(last["epsilon"]):
@@ -113,14 +114,16 @@ def _history(run: Run, last: Mapping[str, Any]) -> Section:
 
 
 def _signals(run: Run, j: int) -> Section:
-    n, d = run.problem.system.sizes
+    n = run.problem.system.sizes[0]
+    shown = {name: it for name, it in channels(run).items() if not it.repeats_a_state(n)}
     pictures = [
         Picture(
             f"signal-{column}",
             f"{column} in iteration {j}.",
             partial(history_plots.plot_signal, run=run, column=column),
         )
-        for column in names("x", n) + names("u", d)
+        for column in shown
     ]
     text = "The stored roll-outs. A limit that couples several is shown by its extremes."
-    return Section("States and inputs", text, pictures)
+    kinds = [_SIGNAL_KINDS[name] for name in dict.fromkeys(it.signal.name for it in shown.values())]
+    return Section(f"{', '.join(kinds[:-1])} and {kinds[-1]}".capitalize(), text, pictures)

@@ -1,14 +1,24 @@
 """A run's figures as text, for the terminal and the report alike."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from lmpc_dist import dimensions
 from lmpc_dist.learning.method import Wording
+from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.registry import SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import duration, number, percent, point
+
+COVERAGE = "coverage: a drawn start is feasible"
+INFEASIBLE_STARTS = (
+    "Infeasible starts are not rolled out. The interval of a broken constraint counts them as "
+    "broken at its upper end, so it holds for the whole region."
+)
 
 
 def description(directory: RunDirectory) -> str:
@@ -31,6 +41,37 @@ def risk_labels(wording: Wording) -> dict[str, str]:
     }
 
 
+def has_coverage(row: Mapping[str, Any]) -> bool:
+    """Whether validation drew its starts from a region. Older validations lack the key."""
+    return not math.isnan(row.get("coverage", math.nan))
+
+
+def validation_starts(row: Mapping[str, Any], directory: RunDirectory) -> str:
+    """Where the roll-outs of a validation began. `row` is an iteration's or a later one's."""
+    if isinstance(row.get("task"), str):
+        given = json.loads(row["task"])
+        if "region" in given:
+            return f"draws from {region(given['region'])}"
+        starts = np.atleast_2d(given["start"])
+        return point(starts[0]) if len(starts) == 1 else f"{len(starts)} other starts"
+    if directory.problem.task.region is not None:
+        return "draws from the region"
+    count = directory.iteration(row["iteration"]).row()["starts"]
+    return "its start" if count == 1 else f"its {count} starts, picked at random"
+
+
+def region(given: Mapping[str, Any]) -> str:
+    if "lower" in given:
+        return f"the box from {point(given['lower'])} to {point(given['upper'])}"
+    if "H" in given:
+        return f"a polytope of {len(given['h'])} rows"
+    return f"a polytope of {len(given['vertices'])} vertices"
+
+
+def target(scaling: Scaling) -> str:
+    return f"{point(scaling.target.state)}, which the input {point(scaling.target.input)} holds"
+
+
 def start(row: Mapping[str, Any]) -> list[float]:
     return [value for key, value in row.items() if key.startswith("start_x")]
 
@@ -46,6 +87,8 @@ def estimate(row: Mapping[str, Any], risk: str) -> tuple[str, str]:
     if has_figure(row, risk):
         low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
         return percent(row[risk]), f"{low} to {high}"
+    if row.get("coverage") == 0:
+        return "-", "no start was feasible"
     if risk != "violation_probability" and math.isnan(row["epsilon"]):
         return "-", "no step could be checked"
     return "-", "the roll-outs ran out of steps"
@@ -56,16 +99,19 @@ def says_something(bound: float) -> bool:
     return bound < 1 and percent(bound) != percent(1)
 
 
-def reach(row: Mapping[str, Any]) -> float:
-    """The start's distance from the origin."""
-    return math.hypot(*start(row))
+def hull_bound(row: Mapping[str, Any]) -> str:
+    whose = f" from any of the {row['starts']} starts" if row["starts"] > 1 else ""
+    return (
+        f"With 95% confidence, under {percent(row['hull_risk_bound'])} of new roll-outs{whose} "
+        "leave the per-step hulls"
+    )
 
 
-def cells(row: Mapping[str, Any]) -> dict[str, str]:
+def cells(row: Mapping[str, Any], has_region: bool) -> dict[str, str]:
     """The main figures of a row, by heading."""
     heading, where = "start", point(start(row))
     if len(start(row)) > dimensions.START_SHOWN:
-        heading, where = "reach", number(reach(row))
+        heading, where = "reach", number(row["reach"])
     planned = {"bound": number(row["cost_bound"])}
     if not math.isnan(row["tails"]):  # then it is the cost of an undisturbed plan, and no bound
         planned = {"plan": number(row["cost_bound"]), "tails": f"{row['tails']:,}"}
@@ -75,6 +121,7 @@ def cells(row: Mapping[str, Any]) -> dict[str, str]:
         "cost mean": number(row["cost_mean"]),
         "max": number(row["cost_max"]),
         **planned,
+        **({"coverage": percent(row["coverage"])} if has_region else {}),
         "epsilon": percent(row["epsilon"]),
         "gamma": percent(row["gamma"]),
         "broken": f"{row['violations'] + row['validation_violations']:,}",

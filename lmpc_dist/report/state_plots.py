@@ -5,19 +5,27 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.outlines import outline
+from lmpc_dist.geometry.tables import to_matrix
 from lmpc_dist.report import drawing, plane
-from lmpc_dist.report.drawing import BLUE, INK, ORANGE, finish, label
+from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label
+
+_FEW = 16  # starts, beyond which their marks are smaller
 
 
 def plot_safe_sets(ax: Axes, run: Run, states: tuple[int, int] = (0, 1)) -> None:
-    """The safe set and the start of every iteration."""
+    """The safe set and the starts of every iteration."""
     columns, numbers = plane.columns(run, states), run.iterations
-    starts = run.summary[[f"start_{column}" for column in columns]].to_numpy(float)
+    by_iteration = [to_matrix(run.starts(number), columns) for number in numbers]
+    starts = np.vstack(by_iteration)
     outlines = [plane.safe_outline(run, number, states) for number in numbers]
     if len(columns) == 1:
         ax.hlines(numbers, *np.hstack(outlines), color=BLUE, linewidth=5, label="safe set")
-        ax.plot(starts, numbers, "o", color=ORANGE, label="start")
+        owners = np.repeat(numbers, list(map(len, by_iteration)))
+        ax.plot(starts, owners, "o", color=ORANGE, label="start")
+        if (region := plane.region_outline(run, states)) is not None:
+            ax.axvspan(*region[:, 0], facecolor="none", edgecolor=RED, label="region")
         ax.axvspan(*plane.goal_outline(run, states)[:, 0], color=INK, alpha=0.25, label="goal set")
         ax.locator_params("y", integer=True, min_n_ticks=1)
         finish(ax, label(run, "x1"), "iteration")
@@ -26,7 +34,7 @@ def plot_safe_sets(ax: Axes, run: Run, states: tuple[int, int] = (0, 1)) -> None
     for number, corners in reversed(list(zip(numbers, outlines, strict=True))):
         colour = np.array(scale.to_rgba(np.array(number)))
         ax.fill(*corners.T, facecolor=0.55 * colour + 0.45, edgecolor=colour, linewidth=1.2)
-    ax.plot(*starts.T, "o", color="white", markeredgecolor=INK, markersize=6, label="starts")
+    _mark_starts(ax, starts)
     plane.finish_plane(ax, run, states)
 
 
@@ -39,9 +47,9 @@ def plot_rollouts(
     has_hulls = stored(run).directory.iteration(number).has_table("hulls")
     if len(columns) == 1:
         if has_hulls:
-            ends = run.hulls(number).to_pandas().groupby("step")["x1"].agg(["min", "max"])
+            ends = _hulls(run, number).groupby(["step", "start"])["x1"].agg(["min", "max"])
             ax.vlines(
-                ends.index,
+                ends.index.get_level_values("step"),
                 ends["min"],
                 ends["max"],
                 color=ORANGE,
@@ -53,16 +61,28 @@ def plot_rollouts(
         return
     drawing.draw_paths(ax, rollouts, columns, "#8a94a0" if has_hulls else BLUE)
     if has_hulls:
-        _draw_hulls(ax, run.hulls(number).to_pandas(), columns)
+        _draw_hulls(ax, _hulls(run, number), columns)
     else:
-        start = rollouts[columns].iloc[0]
-        ax.plot(*start, "o", color="white", markeredgecolor=INK, markersize=6, label="start")
+        _mark_starts(ax, to_matrix(run.starts(number), columns))
     plane.finish_plane(ax, run, states)
+
+
+def _mark_starts(ax: Axes, starts: Array) -> None:
+    name, size = "start" if len(starts) == 1 else "starts", 6 if len(starts) <= _FEW else 4
+    ax.plot(
+        *starts.T, "o", color="white", markeredgecolor=INK, markersize=size, zorder=4, label=name
+    )
+
+
+def _hulls(run: Run, iteration: int) -> pd.DataFrame:
+    """With the column start, even if there is only one."""
+    hulls = run.hulls(iteration).to_pandas()
+    return hulls if "start" in hulls else hulls.assign(start=0)
 
 
 def _draw_hulls(ax: Axes, hulls: pd.DataFrame, columns: list[str]) -> None:
     scale = drawing.colour_scale(ax, "step", 0, len(set(hulls["step"])) - 1, "plasma")
-    for step, points in list(hulls.groupby("step"))[::-1]:
+    for (step, _), points in list(hulls.groupby(["step", "start"]))[::-1]:
         colour, corners = scale.to_rgba(step), outline(points[columns].to_numpy())
         ax.fill(*corners.T, facecolor=(colour, 0.3), edgecolor=colour, linewidth=1.2, zorder=2.5)
         if len(corners) == 1:

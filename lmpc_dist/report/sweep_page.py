@@ -21,7 +21,7 @@ def sweep_page(directory: SweepDirectory) -> Page:
         ranges = {name: value_range(rows[name], number) for name in ("reach", "cost_max")}
         ranges |= {name: value_range(rows[name], percent) for name in ("epsilon", "gamma")}
         verdict |= {
-            "Reach": f"The last starts lie {ranges['reach']} from the origin.",
+            "Reach": f"The last starts lie {ranges['reach']} from the target.",
             "Cost": f"The worst sampled cost from there is {ranges['cost_max']}.",
             "Risk": f"Epsilon is {ranges['epsilon']}, and gamma {ranges['gamma']}.",
         }

@@ -13,7 +13,8 @@ FIGURES = {
     "gamma": ("gamma (%)", 100),
     "cost_max": ("worst sampled cost", 1),
     "cost_mean": ("mean cost", 1),
-    "reach": ("start's distance from the origin", 1),
+    "reach": ("start's distance from the target", 1),
+    "coverage": ("coverage of the region (%)", 100),
     "seconds": ("time (s)", 1),
 }
 NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N"}

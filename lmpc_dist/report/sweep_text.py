@@ -19,6 +19,7 @@ _FIGURES = {
     "epsilon %": ("epsilon", 100),
     "gamma %": ("gamma", 100),
 }
+_COVERAGE = {"coverage %": ("coverage", 100)}
 
 
 def progress(directory: SweepDirectory) -> tuple[str, bool]:
@@ -34,7 +35,7 @@ def settings(table: pd.DataFrame) -> list[str]:
 
 
 def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each cell: `seconds` and `violations` summed, and `reach`, the start's norm.
+    """A row for each cell: `seconds` and `violations` summed, and `reach` even in an older table.
 
     Cells of one `stage` are comparable. One that converged stands for every later iteration.
     """
@@ -42,9 +43,10 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
     rows = table[table["iteration"] > 0].astype(counts)
     cells = rows.assign(broken=rows["violations"] + rows["validation_violations"]).groupby("cell")
     converged = rows.reindex(columns=["converged"])["converged"].eq(True)
+    from_origin = np.sqrt((rows.filter(regex=r"^start_x\d+$").astype(float) ** 2).sum(axis=1))
     return rows.assign(
         stage=rows["iteration"].mask(converged, rows["iteration"].max()),
-        reach=np.sqrt((rows.filter(regex=r"^start_x\d+$").astype(float) ** 2).sum(axis=1)),
+        reach=rows.get("reach", from_origin),
         seconds=cells["seconds"].transform("sum"),
         violations=cells["broken"].transform("sum"),
     ).drop_duplicates("cell", keep="last")
@@ -53,9 +55,10 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """A header, and a row for each setting."""
     keys = [*settings(table), "stage"]
-    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *_FIGURES, "broken", "time"]]
+    shown = _FIGURES | (_COVERAGE if table["coverage"].notna().any() else {})
+    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *shown, "broken", "time"]]
     for (*values, _), cells in last_iterations(table).groupby(keys, dropna=False):
-        figures = [_mean_and_spread(cells[name] * unit) for name, unit in _FIGURES.values()]
+        figures = [_mean_and_spread(cells[name] * unit) for name, unit in shown.values()]
         ending = [f"{cells['violations'].sum():,}", duration(cells["seconds"].mean())]
         iterations = value_range(cells["iteration"], str)
         lines.append([*map(str, values), iterations, str(len(cells)), *figures, *ending])

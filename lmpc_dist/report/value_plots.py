@@ -1,7 +1,6 @@
 """Plots of Q, and of the hyperplanes that it is built from."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
@@ -41,8 +40,9 @@ def plot_value_function(
         finish(ax, label(run, "x1"), "Q")
         return
     if listed:
-        sizes = np.maximum(np.abs(points).max(axis=0), np.finfo(float).tiny)
-        triangles = LowerHull.of(points / sizes, values / (values.max() or 1), True).simplices
+        offsets = points - run.target[axes]
+        sizes = np.maximum(np.abs(offsets).max(axis=0), np.finfo(float).tiny)
+        triangles = LowerHull.of(offsets / sizes, values / (values.max() or 1), True).simplices
         border = outline(points)
     else:
         border = points[-len(points) // _RINGS :]
@@ -81,7 +81,7 @@ def _probed_graph(run: Run, iteration: int, axes: list[int]) -> tuple[Array, Arr
     rings = np.linspace(0, _OUTERMOST_RING, _RINGS)[:, None, None]
     states = np.tile(rest, (_RINGS * len(border), 1))
     states[:, axes] += (rings * (border - rest[axes])).reshape(-1, len(axes))
-    return (states * scaling.state)[:, axes], Q(states) * scaling.cost
+    return scaling.user_states(states)[:, axes], Q(states) * scaling.cost
 
 
 def _ring_triangles(spokes: int) -> Indices:
@@ -93,18 +93,32 @@ def _ring_triangles(spokes: int) -> Indices:
 
 
 def plot_hyperplane(
-    ax: Axes, run: Run, iteration: int | None = None, step: int | None = None
+    ax: Axes,
+    run: Run,
+    iteration: int | None = None,
+    step: int | None = None,
+    start: int | None = None,
 ) -> None:
-    """A step's hyperplane, seen edge-on, over the costs that it must lie above."""
+    """A step's hyperplane, seen edge-on, over the costs that it must lie above.
+
+    Among several starts, it is by default that of the one with the most steps.
+    """
     number = drawing.last_or(run, iteration)
-    planes = run.hyperplanes(number).to_pandas().set_index("step")
+    planes, rollouts = run.hyperplanes(number).to_pandas(), drawing.some_rollouts(run, number)
+    count = max(run.starts(number).num_rows, 1)
+    if start is not None and start not in range(count):
+        raise InputError(f"start: expected 0 to {count - 1}, found {start!r}.")
+    if "start" in planes and len(planes):
+        start = planes["start"].mode()[0] if start is None else start
+        planes = planes[planes["start"] == start].drop(columns="start")
+        rollouts = rollouts[rollouts["rollout"] % count == start]
+    planes = planes.set_index("step")
     step = min(2, len(planes) - 1) if step is None else step
     if step not in planes.index:
         raise InputError(
             f"step: iteration {number} has {len(planes)} hyperplane(s), and none for step {step}. "
             "Certified learning fits none."
         )
-    rollouts: pd.DataFrame = drawing.some_rollouts(run, number)
     data, fit = rollouts[rollouts["step"] == step].head(3000), planes.loc[step].to_numpy()
     heights = data[names("x", len(fit) - 1)].to_numpy() @ fit[:-1] + fit[-1]
     ax.scatter(

@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lmpc_dist import log
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.tables import names
+from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation, RecordedIteration
 from lmpc_dist.problem.function_digest import CODE, is_unknown
@@ -141,20 +139,19 @@ class Coordinator:
                     self.observer,
                     writer.add_trajectories,
                 )
-                update, result = method.iterate(setup, Q, self._start_of(number - 1), workers)
+                update, result = method.iterate(setup, Q, self._starts_of(number - 1), workers)
                 writer.add_tables(update.tables)
                 row = result.row(method.model.scaling, time.perf_counter() - began)
                 writer.add_row(row)
             self.observer.finished(row)
             Q = update.Q
 
-    def _start_of(self, iteration: int) -> Array | None:
+    def _starts_of(self, iteration: int) -> Array | None:
         """None for iteration 0, which explores nothing."""
         if iteration == 0:
             return None
-        model, row = self.stored.method.model, self.stored.directory.iteration(iteration).row()
-        start: Array = np.array([row[name] for name in names("start_x", model.n)])
-        return start / model.scaling.state
+        scaling, table = self.stored.method.model.scaling, self.stored.directory.starts(iteration)
+        return scaling.internal_states(to_matrix(table, names("x", scaling.n)))
 
     def _store_recorded(self, recorded: RecordedIteration) -> None:
         row = recorded.result.row(self.stored.method.model.scaling, seconds=0.0)

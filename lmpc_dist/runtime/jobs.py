@@ -9,6 +9,7 @@ from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning.validation import BellmanCheck, Validation
 from lmpc_dist.simulation.rollouts import Rollouts
 from lmpc_dist.simulation.simulator import Simulator
+from lmpc_dist.simulation.start_tally import StartTally
 from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import Tally
 
@@ -28,6 +29,7 @@ class LearningBlock:
     """What a worker returns."""
 
     tally: pa.Table
+    by_start: pa.Table
     reduced: Tables  # by the method's own reduction
     trajectories: pa.Table | None  # of those of its roll-outs that are kept
 
@@ -48,10 +50,12 @@ class LearningJob:
 
     def __call__(self, block: range) -> LearningBlock:
         tally, kept, scaling = Tally(), [], self.simulator.controller.model.scaling
+        by_start = StartTally.empty(self.simulator.starts.count)
 
         def tallied_batches() -> Iterator[Rollouts]:
             for batch in self.simulator.batches(self.key, block):
                 tally.add(Tally.of(batch))
+                by_start.add_rollouts(batch)
                 wanted = self.kept - batch.numbers[0]
                 if wanted > 0:
                     kept.append(trajectory_table(batch, scaling, wanted))
@@ -59,7 +63,12 @@ class LearningJob:
 
         reduced = self.reduce(tallied_batches())
         trajectories = pa.concat_tables(kept) if kept else None
-        return LearningBlock(tally=tally.to_table(), reduced=reduced, trajectories=trajectories)
+        return LearningBlock(
+            tally=tally.to_table(),
+            by_start=by_start.to_table(),
+            reduced=reduced,
+            trajectories=trajectories,
+        )
 
 
 @dataclass(frozen=True)

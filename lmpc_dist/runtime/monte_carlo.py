@@ -14,8 +14,9 @@ from lmpc_dist.runtime.executor import Executor, P, Result
 from lmpc_dist.runtime.jobs import LearningJob, ValidationJob, blocks, discard
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.random import Purpose, stream_key
+from lmpc_dist.simulation.start_tally import StartTally
 from lmpc_dist.simulation.tables import trajectory_table
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.simulation.tally import LearningTally, Tally
 
 _DEFAULT_KEPT_STEPS = 500_000  # of an iteration, if learning.keep is left out
 _KEPT_STEPS_IN_A_BLOCK = 1_000_000
@@ -30,12 +31,13 @@ class MonteCarlo:
     observer: Observer
     store: Callable[[pa.Table], None] = lambda trajectories: None
 
-    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> Tally:
+    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> LearningTally:
         """The first `learning.keep` roll-outs and the costliest are stored."""
-        count, simulator, total = setup.rollouts, setup.simulator, Tally()
+        count, simulator = setup.rollouts, setup.simulator
+        total = LearningTally(by_start=StartTally.empty(simulator.starts.count))
         self.observer.began(f"Iteration {setup.iteration}: roll-outs", count)
         key = stream_key(self.learning.seed, Purpose.LEARNING, setup.iteration)
-        kept = min(self.learning.kept, count)
+        kept = count if self.learning.keep == "all" else min(self.learning.keep, count)
         if setup.default_keep:
             kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
         most_kept = self.compute(simulator.fitting, kept, _KEPT_STEPS_IN_A_BLOCK)
@@ -45,6 +47,7 @@ class MonteCarlo:
         ):
             tally = Tally.from_table(block.tally)
             total.add(tally)
+            total.by_start.add_table(block.by_start)
             if reduction is not None:
                 reduction.merge(block.reduced)
             if block.trajectories is not None:
@@ -60,12 +63,16 @@ class MonteCarlo:
         self, setup: IterationSetup, check: BellmanCheck, purpose: Purpose = Purpose.VALIDATION
     ) -> Validation:
         count, validation = setup.validation, Validation()
+        if setup.simulator.screen is not None:
+            validation.drawn = count
         self.observer.began(f"Iteration {setup.iteration}: validation", count)
         key = stream_key(self.learning.seed, purpose, setup.iteration)
         job = ValidationJob(setup.simulator, key, check)
-        for tables in self.executor.map(job, blocks(count, setup.block_size(count))):
+        size = setup.block_size(count)
+        results = self.executor.map(job, blocks(count, size))
+        for tables, block in zip(results, blocks(count, size), strict=True):
             validation.add_tables(tables)
-            self.observer.advanced(Tally.from_table(tables["tally"]).rollouts)
+            self.observer.advanced(len(block))
         return validation
 
     def compute(self, step: Callable[P, Result], *args: P.args, **kwargs: P.kwargs) -> Result:

@@ -19,7 +19,7 @@ from lmpc_dist.runtime.executor import InProcess, P, Result
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.random import Purpose, stream_key
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.simulation.tally import LearningTally, Tally
 
 Clock = Callable[[], float]  # the processor time that this process has used, in seconds
 
@@ -44,7 +44,7 @@ def estimates(preparation: Preparation, workers: int, clock: Clock) -> Iterator[
     """
     method, learning = preparation.method, preparation.method.problem.learning
     Q = method.initial() if preparation.recorded is None else preparation.recorded.update.Q
-    trial_began, previous_start = clock(), None
+    trial_began, previous_starts = clock(), None
     before = trial_began + (_RAY_SECONDS if workers else 0)  # all that precedes iteration 1
     history: list[float] = []  # the seconds of iterations 1, 2, ...
     for number in range(preparation.setup.iteration, learning.iterations + 1):
@@ -61,16 +61,16 @@ def estimates(preparation: Preparation, workers: int, clock: Clock) -> Iterator[
                 allowance=timing.elapsed,
             )
         trial = _TrialWorkers(MonteCarlo(learning, InProcess(), Observer()), clock)
-        few = min(timing.size, setup.rollouts)
+        few = max(min(timing.size, setup.rollouts), len(setup.starts))
         small = replace(setup, rollouts=few, block_factor=few)
-        update, _ = method.iterate(small, Q, previous_start, trial)
+        update, _ = method.iterate(small, Q, previous_starts, trial)
         if few == timing.size:
             timing = timing.with_repeat(trial.rolling_out)
         Q, seconds = update.Q, building + trial.computing + timing.scaled_up(workers)
         if number == 0:
             before += seconds
             continue
-        previous_start = setup.simulator.start
+        previous_starts = setup.starts
         history.append(seconds)
         left = 0 if update.figures.converged else learning.iterations - number
         estimate = Estimate(
@@ -168,7 +168,7 @@ class _TrialWorkers:
     rolling_out: float = 0.0
     computing: float = 0.0  # which more workers would not shorten
 
-    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> Tally:
+    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> LearningTally:
         began = self.clock()
         tally = self.workers.roll_out(setup, reduction)
         self.rolling_out += self.clock() - began

@@ -38,9 +38,16 @@ def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distrib
         mean = W.centre if given.mean is None else np.array(given.mean) / units
         std = (upper - lower) / 4 if given.std is None else np.array(given.std) / units
         return TruncatedNormal.of(W, mean, std)
-    if isinstance(W, Box) or _fills_its_box(W.listed()):
+    remedy = 'Set disturbance.distribution = "vertices", or enclose it in a box.'
+    return uniform_on(W, "disturbance.set", remedy)
+
+
+def uniform_on(given: ConvexSet, key: str, remedy: str) -> Distribution:
+    """`key` and `remedy` are for the refusal of a set with too many vertices."""
+    if isinstance(given, Box) or _fills_its_box(given.listed()):
+        lower, upper = given.bounds
         return UniformBox(lower, np.diag(upper - lower))
-    return UniformPolytope.of(W.listed())
+    return UniformPolytope.of(given.listed(), key, remedy)
 
 
 def _fills_its_box(W: Polytope) -> bool:
@@ -98,14 +105,14 @@ class UniformPolytope:
     cumulative_share: Array
 
     @classmethod
-    def of(cls, W: Polytope) -> "UniformPolytope":
+    def of(cls, W: Polytope, key: str, remedy: str) -> "UniformPolytope":
         local = Frame.of(W.vertices).local(W.vertices)
         if (rank := local.shape[1]) in limits.TRIANGULATED_VERTICES:
             limits.require_at_most(
-                f"disturbance.set: vertices of a set to draw from uniformly in {rank} dimensions",
+                f"{key}: vertices of a set to draw from uniformly in {rank} dimensions",
                 len(local),
                 limits.TRIANGULATED_VERTICES[rank],
-                'Set disturbance.distribution = "vertices", or enclose it in a box.',
+                remedy,
             )
         simplices = np.sort(qhull.triangulated_facets(local)[2], axis=1)
         simplices = simplices[unique_rows(simplices.astype(float), 1)]

@@ -11,6 +11,7 @@ import numpy as np
 from lmpc_dist.geometry.arrays import Array, Indices, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_STARTS = 0x243F6A8885A308D3  # any bits would do; these are pi's
 
 
 class Purpose(IntEnum):
@@ -19,11 +20,18 @@ class Purpose(IntEnum):
     LEARNING = 0
     VALIDATION = 1
     LATER_VALIDATION = 2
+    CORNERS = 3
+    PROBES = 4
 
 
 def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:
     sequence = np.random.SeedSequence(seed, spawn_key=(int(purpose), iteration))
     return int(sequence.generate_state(1, np.uint64)[0])
+
+
+def start_key(key: int) -> int:
+    """For the starts of the roll-outs whose disturbances come from `key`."""
+    return key ^ _STARTS
 
 
 def uniforms(key: int, rollouts: Indices, first: int, count: int) -> Array:

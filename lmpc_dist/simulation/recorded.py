@@ -8,7 +8,7 @@ from lmpc_dist import limits, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.model.polytopic import PolytopicModel
-from lmpc_dist.problem.sections import System
+from lmpc_dist.problem.system import System
 from lmpc_dist.simulation.recorded_log import RecordedLog, read_log
 from lmpc_dist.simulation.rollouts import Rollouts, Step, add_up_costs
 from lmpc_dist.simulation.unrounding import unrounded
@@ -23,7 +23,7 @@ def read_recorded(source: str, system: System, model: PolytopicModel) -> Rollout
     arrivals = _surest_arrivals(log, model)
     states, inputs = _without_rounding(log, arrivals, model)
     arrived, firsts = arrivals | _has_arrived(states, model), log.firsts
-    disturbances = _disturbances(states, inputs, model)
+    disturbances = _disturbances(states, inputs, model) + model.held_disturbance
     # What is left just outside a set, within the tolerance, must not widen the safe set.
     states, inputs = model.X.pull_inside(states), model.U.pull_inside(inputs)
     if not model.goal.set.is_point:
@@ -50,7 +50,8 @@ def read_recorded(source: str, system: System, model: PolytopicModel) -> Rollout
         steps.append(step)
         members = members[moving]
     add_up_costs(steps)
-    return Rollouts(numbers=log.rollout[firsts], steps=steps, violations=0, unfinished=failed)
+    numbers, starts = log.rollout[firsts], np.zeros_like(firsts)
+    return Rollouts(numbers=numbers, starts=starts, steps=steps, violations=0, unfinished=failed)
 
 
 def _without_failures(log: RecordedLog, model: PolytopicModel) -> tuple[RecordedLog, int]:
@@ -92,7 +93,7 @@ def _surest_arrivals(log: RecordedLog, model: PolytopicModel) -> Mask:
 
 
 def _disturbances(states: Array, inputs: Array, model: PolytopicModel) -> Array:
-    """What takes each row to the next."""
+    """What takes each row to the next, as a point of the model's W."""
     implied: Array = np.roll(states, -1, axis=0) - states @ model.A.T - inputs @ model.B.T
     return implied
 
@@ -107,14 +108,17 @@ def _check_each_step(log: RecordedLog, model: PolytopicModel) -> None:
     log.refuse(moves & ~np.isfinite(rows.u.sum(axis=1)), "the input is missing. Fill it in.")
     remedy = "Check the units, or remove the roll-out."
     outside = ~_may_be_in(model.X, rows.x, rows.x_rounding)
-    log.refuse(outside, f"the state breaks constraints.state. {remedy}")
+    if outside.any():
+        key, _ = model.constraints.broken_by(rows.x[outside.argmax()])
+        log.refuse(outside, f"the state breaks {key}. {remedy}")
     outside = moves & ~_may_be_in(model.U, log.inputs, rows.u_rounding)
     log.refuse(outside, f"the input breaks constraints.input. {remedy}")
 
     implied = _disturbances(rows.x, log.inputs, model)
     rounding = np.roll(rows.x_rounding, -1, axis=0) + rows.x_rounding @ np.abs(model.A).T
     rounding += rows.u_rounding @ np.abs(model.B).T
-    differs = np.abs(implied - rows.w) > rounding + rows.w_rounding + tolerances.RECORDED
+    added = implied + model.held_disturbance
+    differs = np.abs(added - rows.w) > rounding + rows.w_rounding + tolerances.RECORDED
     log.refuse(
         moves & differs.any(axis=1),
         f"it breaks the dynamics: the next state is not A x + B u + w. {_CHECK_THE_MODEL}, or "
@@ -123,7 +127,7 @@ def _check_each_step(log: RecordedLog, model: PolytopicModel) -> None:
     outside = moves & ~_may_be_in(model.W, implied, rounding)
     if outside.any():
         row = outside.argmax()
-        needed = ", ".join(f"{entry:.6g}" for entry in implied[row] * model.scaling.state)
+        needed = ", ".join(f"{entry:.6g}" for entry in added[row] * model.scaling.state)
         raise log.refusal(
             row,
             f"it breaks the dynamics: the next state needs the disturbance ({needed}), which is "

@@ -10,7 +10,7 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.model.scaling import Scaling
-from lmpc_dist.problem.sections import System
+from lmpc_dist.problem.system import System
 from lmpc_dist.simulation.data_file import Column, data_files, read_columns
 from lmpc_dist.simulation.digits import telling_digits
 
@@ -128,8 +128,8 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> Rows:
         file=np.full(count, file),
         label=label,
         step=_whole(path, "step", values("step")) if "step" in columns else _count_up(label),
-        x=np.column_stack([values(name) for name in x]) / scaling.state,
-        u=np.column_stack([values(name) for name in u]) / scaling.input,
+        x=scaling.internal_states(np.column_stack([values(name) for name in x])),
+        u=scaling.internal_inputs(np.column_stack([values(name) for name in u])),
         w=np.column_stack([values(name) for name in w]) / scaling.state,
         x_rounding=np.column_stack([rounding(name) for name in x]) / scaling.state,
         u_rounding=np.column_stack([rounding(name) for name in u]) / scaling.input,

@@ -22,6 +22,7 @@ class Step:
 @dataclass(frozen=True, kw_only=True)
 class Rollouts:
     numbers: Indices
+    starts: Indices  # the group of each, as `Starts` numbers them
     steps: list[Step]
     violations: int  # roll-outs that ended by breaking a constraint
     unfinished: int  # roll-outs that ran out of steps

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.control.controller import Controller, Decision, without_rounding
+from lmpc_dist.control.controller import Controller, Decision, is_infeasible, without_rounding
 from lmpc_dist.control.tube.schedule import Schedule
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product, select
 from lmpc_dist.simulation.rollouts import Rollouts, Step, add_up_costs
+from lmpc_dist.simulation.starts import Starts
 from lmpc_dist.simulation.world import World
 
 _BATCH_NUMBERS = 20_000_000  # that a batch may hold over all its steps
@@ -23,10 +24,11 @@ _TRIAL_ROLLOUTS = 8
 class Simulator:
     world: World
     controller: Controller
-    start: Array
+    starts: Starts
     max_steps: int
     settle_steps: int = 0
     schedule: Schedule | None = None  # followed from the start, in place of the controller
+    screen: Controller | None = None  # batches leave out the starts that are infeasible for it
     planned_steps: int | None = None  # to the goal set, if the controller knows
     largest_batch: int = 16_384  # enough to hide Python's overhead, and few enough for the cache
 
@@ -36,7 +38,14 @@ class Simulator:
         most_steps = _BATCH_NUMBERS // (2 * model.n + model.d + 4)
         size = max(self.fitting(min(len(block), self.largest_batch), most_steps), _SMALLEST_BATCH)
         for begin in block[::size]:
-            yield self.run(key, np.arange(begin, min(begin + size, block.stop)))
+            numbers = self._screened(key, np.arange(begin, min(begin + size, block.stop)))
+            if len(numbers):
+                yield self.run(key, numbers)
+
+    def _screened(self, key: int, numbers: Indices) -> Indices:
+        if self.screen is None:
+            return numbers
+        return numbers[~is_infeasible(self.screen, self.starts.draw(key, numbers)[0])]
 
     def fitting(self, count: int, steps: int) -> int:
         """How many of `count` roll-outs have no more than about this many steps together."""
@@ -49,16 +58,17 @@ class Simulator:
         """The states of a roll-out. A trial's are the same for every worker and every seed."""
         if self.planned_steps is not None:
             return self.planned_steps + self.settle_steps + 1
-        return len(self.run(0, np.arange(_TRIAL_ROLLOUTS)).steps)
+        numbers = self._screened(0, np.arange(max(_TRIAL_ROLLOUTS, self.starts.count)))
+        return len(self.run(0, numbers).steps) if len(numbers) else self.max_steps
 
     def run(self, key: int, numbers: Indices) -> Rollouts:
         """A roll-out ends `settle_steps` after its first state in O, or at its first outside X.
 
-        It also ends after an input outside U, which is applied and stored as it is.
+        It also ends after an input that breaks a limit, which is applied and stored as it is.
         It is unfinished if it has not reached O after `max_steps`.
         """
         model = self.controller.model
-        members, states = np.arange(len(numbers)), np.tile(self.start[:, None], len(numbers)).T
+        members, (states, starts) = np.arange(len(numbers)), self.starts.draw(key, numbers)
         arrivals = np.full(len(numbers), np.inf)
         steps: list[Step] = []
         violations = unfinished = fallbacks = failures = 0
@@ -76,11 +86,11 @@ class Simulator:
                 unfinished, failed = int(late.sum()), failed | late
             moving = ~(done | failed)
             current, movers = select(states, moving), members[moving]
-            decision = self.decide(current, in_goal[moving], time)
+            decision = self.decide(current, in_goal[moving], starts[movers], time)
             fallbacks += decision.fallbacks
             failures += decision.solver_failures
             _require_finite("controller's input", decision.inputs, numbers, movers, time)
-            inputs, overdriven = without_rounding(model.U, decision.inputs)
+            inputs, overdriven = without_rounding(model.constraints, current, decision.inputs)
             following, disturbances = self.world.step(current, inputs, key, numbers[movers], time)
             _require_finite("disturbance", disturbances, numbers, movers, time)
             _require_finite("next state", following, numbers, movers, time)
@@ -95,7 +105,7 @@ class Simulator:
                 moving=moving,
                 inputs=inputs,
                 disturbances=disturbances,
-                stage_costs=state_costs[moving] + model.cost.input(inputs),
+                stage_costs=model.cost.stage(current, inputs, state_costs[moving]),
                 corrections=decision.corrections,
                 costs_to_go=ends,
             )
@@ -104,6 +114,7 @@ class Simulator:
         add_up_costs(steps)
         return Rollouts(
             numbers=numbers,
+            starts=starts,
             steps=steps,
             violations=violations,
             unfinished=unfinished,
@@ -112,10 +123,10 @@ class Simulator:
             arrivals=arrivals if self.settle_steps else None,
         )
 
-    def decide(self, states: Array, in_goal: Mask, time: int) -> Decision:
+    def decide(self, states: Array, in_goal: Mask, starts: Indices, time: int) -> Decision:
         """The schedule's input, or else u = K x in the goal set and the controller's elsewhere."""
         if self.schedule is not None:
-            return Decision(inputs=self.schedule.inputs(states, time))
+            return Decision(inputs=self.schedule.inputs(states, starts, time))
         if not in_goal.any():
             return self.controller.decide(states)
         K, outside = self.controller.model.K, ~in_goal

@@ -1,4 +1,4 @@
-"""Roll-outs as Arrow tables, in the user's units."""
+"""Roll-outs as Arrow tables, in the user's coordinates."""
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ from lmpc_dist.simulation.rollouts import Rollouts, Step
 
 def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Table:
     """The batch's first `count` roll-outs, a row per state, ordered by roll-out and step."""
-    n, d = len(scaling.state), len(scaling.input)
+    n, d = scaling.n, len(scaling.input)
     # Members are in order, so the wanted ones lead each step, and the rest are never copied.
     steps = [_first(step, count) for step in rollouts.steps]
     members = np.concatenate([step.members for step in steps])
@@ -25,15 +25,15 @@ def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Tab
     costs_to_go = gathered("costs_to_go")
     inputs, disturbances = np.full((len(members), d), np.nan), np.full((len(members), n), np.nan)
     stage_costs = costs_to_go.copy()  # at a last state, all that is still to come
-    inputs[moving], disturbances[moving] = gathered("inputs"), gathered("disturbances")
+    inputs[moving], disturbances[moving] = gathered("inputs"), gathered("disturbances")[:, :n]
     stage_costs[moving] = gathered("stage_costs")
     return to_table(
         {
             "rollout": rollouts.numbers[members[rows]],
             "step": times[rows],
-            **numbered("x", gathered("states")[rows] * scaling.state),
-            **numbered("u", inputs[rows] * scaling.input),
-            **numbered("w", disturbances[rows] * scaling.state),
+            **numbered("x", scaling.user_states(gathered("states")[rows])),
+            **numbered("u", scaling.user_inputs(inputs[rows])),
+            **numbered("w", disturbances[rows] * scaling.state[:n]),
             "stage_cost": stage_costs[rows] * scaling.cost,
             "cost_to_go": costs_to_go[rows] * scaling.cost,
         }

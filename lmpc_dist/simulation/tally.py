@@ -1,12 +1,13 @@
 """Counts and costs of roll-outs, which add up across blocks."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from lmpc_dist.geometry.tables import names, to_table
 from lmpc_dist.simulation.rollouts import Rollouts
+from lmpc_dist.simulation.start_tally import StartTally
 
 _MOST_FAILED = 100  # whose numbers are remembered
 
@@ -69,6 +70,13 @@ class Tally:
     @property
     def finished(self) -> int:
         return self.rollouts - self.violations - self.unfinished
+
+
+@dataclass
+class LearningTally(Tally):
+    """Of an iteration's learning roll-outs: in all, and start by start."""
+
+    by_start: StartTally = field(kw_only=True)
 
 
 def failure_table(learning: Tally, validation: Tally) -> pa.Table:

@@ -25,17 +25,19 @@ class World(Protocol):
 
 @dataclass(frozen=True)
 class LinearWorld:
-    """x+ = A x + B u + E w, with w drawn from a distribution."""
+    """x+ = A x + B u + E w in deviations from the target, with w drawn from a distribution."""
 
     dynamics: Dynamics
     distribution: Distribution
     E: Array | None = None  # from the distribution's units to the state's
+    held: Array | float = 0  # the part of E w that the target's input makes up for
 
     @classmethod
     def of(cls, model: AnyModel, given: Disturbance, list_corners: bool) -> "LinearWorld":
         """The model's own dynamics, under any disturbance."""
         found = DisturbanceSet.of(given.set, model.dynamics, model.scaling, list_corners)
-        return cls(model.dynamics, make_distribution(given, found.source, found.units), found.E)
+        distribution = make_distribution(given, found.source, found.units)
+        return cls(model.dynamics, distribution, found.E, model.held_disturbance)
 
     def step(
         self, states: Array, inputs: Array, key: int, rollouts: Indices, time: int
@@ -43,4 +45,5 @@ class LinearWorld:
         disturbances = self.distribution.draw(key, rollouts, time)
         if self.E is not None:
             disturbances = add_product(np.zeros(len(self.E)), self.E, disturbances)
-        return self.dynamics.advance(states, inputs, disturbances), disturbances
+        acting = disturbances - self.held if np.any(self.held) else disturbances
+        return self.dynamics.advance(states, inputs, acting), disturbances

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.problem.problem import Problem
@@ -66,6 +67,13 @@ class RunDirectory:
 
     def iteration(self, number: int) -> StoredIteration:
         return StoredIteration(self.path / "iterations" / f"{number:04}")
+
+    def starts(self, number: int) -> pa.Table:
+        """An iteration that stored no table of its starts had one, or none if it was recorded."""
+        stored = self.iteration(number)
+        if stored.has_table("starts"):
+            return stored.table("starts")
+        return summary.only_start(stored.row(), self.problem.system.sizes[0])
 
     def finished(self, iteration: Any) -> int:
         """The user's choice of iteration, checked. None is the last."""

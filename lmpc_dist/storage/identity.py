@@ -13,6 +13,7 @@ from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 
 _FREE_TO_CHANGE = ("name", "system.time_unit", "learning.iterations", "task.data")
+_OUTPUTS = ("system.C", "system.D", "system.output_names", "system.output_units")
 _DIGESTED = {"task.data": "the files' content", "disturbance.sampler": "what it draws"}
 DIFFERENT_PROBLEM = "holds a different problem"
 
@@ -20,7 +21,8 @@ DIFFERENT_PROBLEM = "holds a different problem"
 def identity(problem: Problem, digests: Mapping[str, str]) -> dict[str, Any]:
     """Every setting that a result depends on, by dotted key. `digests` stand for unstored ones."""
     settings = flat_settings(problem)
-    return {key: settings[key] for key in settings if key not in _FREE_TO_CHANGE} | dict(digests)
+    free = _FREE_TO_CHANGE if problem.uses_outputs else _FREE_TO_CHANGE + _OUTPUTS
+    return {key: settings[key] for key in settings if key not in free} | dict(digests)
 
 
 def flat_settings(problem: Problem) -> dict[str, Any]:

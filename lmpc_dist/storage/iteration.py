@@ -74,7 +74,7 @@ class StoredIteration:
     folder: Path
 
     def row(self) -> dict[str, Any]:
-        return summary.OLDER_ROWS | files.row_from_json(self._read("summary.json"))
+        return summary.completed(files.row_from_json(self._read("summary.json")))
 
     def table(self, name: str) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(self._read(f"{name}.parquet"))).read()

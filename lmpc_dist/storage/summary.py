@@ -1,13 +1,16 @@
 """The columns of summary.csv."""
 
 import math
+from typing import Any
 
-from lmpc_dist.geometry.tables import names
+import numpy as np
+import pyarrow as pa
+
+from lmpc_dist.geometry.tables import names, to_table
 
 RISKS = ["epsilon", "gamma", "exit_probability", "violation_probability"]
 TROUBLES = ["violations", "unfinished", "fallbacks", "solver_failures"]
-# What a row of an older format says in the columns that it lacks.
-OLDER_ROWS = {"tails": math.nan, "converged": False, "crawling": False, "out_of_range": False}
+_COVERAGE = ["coverage", "coverage_low", "coverage_high"]
 
 
 def columns(n: int) -> list[str]:
@@ -38,4 +41,34 @@ def columns(n: int) -> list[str]:
         "converged",
         "crawling",
         "out_of_range",
+        "starts",
+        "reach",
+        *_COVERAGE,
     ]
+
+
+def completed(row: dict[str, Any]) -> dict[str, Any]:
+    """With what a row of an older format says in the columns that it lacks."""
+    start = [value for key, value in row.items() if key.startswith("start_x")]
+    older = {
+        "tails": math.nan,
+        "converged": False,
+        "crawling": False,
+        "out_of_range": False,
+        "starts": int(row["solver"] != "data"),
+        "reach": math.hypot(*start),
+        **dict.fromkeys(_COVERAGE, math.nan),
+    }
+    return older | row
+
+
+def only_start(row: dict[str, Any], n: int) -> pa.Table:
+    """The table of starts, for a row that has at most one."""
+    entries = {
+        "start": 0,
+        **{name: row[f"start_{name}"] for name in names("x", n)},
+        "rollouts": row["rollouts"],
+        "failed": row["violations"] + row["unfinished"],
+        **{name: row[name] for name in ("cost_mean", "cost_max", "cost_bound")},
+    }
+    return to_table({name: np.full(row["starts"], value) for name, value in entries.items()})

@@ -13,7 +13,7 @@ import numpy as np
 
 import lmpc_dist as lmpc
 from lmpc_dist.control.spec import ControllerSpec
-from lmpc_dist.learning.sampled.reduce import BlockReducer, Sample
+from lmpc_dist.learning.sampled.reduce import BlockReducer, Samples
 from lmpc_dist.problem.file import examples
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.jobs import LearningJob, blocks
@@ -142,7 +142,7 @@ def _coordinator_limit():
         for R in (10**7, 10**8, 10**9, 10**10):
             parts = list(islice(blocks(R, setup.block_size(R)), 4))
             began, results = time.perf_counter(), [job(part).reduced for part in parts]
-            work, sample = (time.perf_counter() - began) / len(parts), Sample(2)
+            work, sample = (time.perf_counter() - began) / len(parts), Samples.empty(2, 1)
             replay = partial(lambda made, block: made[block.start % len(made)], results)
             list(executor.map(replay, [range(0)]))
             began = time.process_time()  # of all this process's threads, Ray's included

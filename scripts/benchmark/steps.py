@@ -69,7 +69,7 @@ def control_steps():
         model.B,
         model.K,
         model.U.bounds[1][0],
-        setup.simulator.start,
+        setup.start,
         model.W.bounds[1],
         np.uint64(1),
         10**6,

@@ -73,7 +73,7 @@ def test_a_batch_equals_one_solve_for_each_state(random_tube, monkeypatch, n, sp
     simulator = stored(run).setup(run.iterations[-1]).simulator
     program = simulator.controller.program.tightened
     noise = np.random.default_rng(n).normal(size=(300, n))
-    states = 0.97 * simulator.start * (1 + spread * noise)
+    states = 0.97 * simulator.starts.points[0] * (1 + spread * noise)
     expected = np.full((len(states), program.variables), np.inf)
     for index in np.flatnonzero(program.admits(states)):
         expected[index] = least_norm.solve(program, DaqpSolver(program.M), states[index]).v

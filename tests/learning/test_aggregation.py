@@ -12,8 +12,8 @@ from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.learning.minmax.envelope import StepSets, next_value_function
 from lmpc_dist.learning.sampled import fit
 from lmpc_dist.learning.sampled.method import SampledLearning
-from lmpc_dist.learning.sampled.reduce import Sample, StepSample
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.learning.sampled.reduce import Samples, StepSample
+from lmpc_dist.simulation.start_tally import StartTally
 from scripts.audit import audit
 from tests.support import paper
 
@@ -22,14 +22,16 @@ from tests.support import paper
 def test_any_split_into_blocks_gives_the_same_update(distribution):
     method = SampledLearning.of(paper({"disturbance.distribution": distribution}))
     simulator, updates = method.preparation().setup.simulator, []
-    (pilot := Sample(2)).add_rollouts(simulator.run(5, np.arange(500)))
-    for cuts, head_start in (([], None), ([1, 3, 700, 4000], None), ([700, 701], pilot)):
-        total = Sample(2)
+    (pilot := Samples.empty(2, 1)).add_rollouts(simulator.run(5, np.arange(500)))
+    none = Samples.empty(2, 1)
+    for cuts, head_start in (([], none), ([1, 3, 700, 4000], none), ([700, 701], pilot)):
+        total, tally = Samples.empty(2, 1), StartTally.empty(1)
         for numbers in np.split(np.arange(6000), cuts):
-            block = Sample(2, pilot=head_start)
-            block.add_rollouts(simulator.run(5, numbers))
+            block, batch = head_start.following(), simulator.run(5, numbers)
+            block.add_rollouts(batch)
+            tally.add_rollouts(batch)
             total.add_tables(block.to_tables())
-        updates.append(method.update(method.initial(), total, Tally(rollouts=6000)))
+        updates.append(method.update(method.initial(), total, tally))
     whole, Q = updates[0].tables["hulls"].to_pandas(), updates[0].Q
     for split in updates[1:]:
         hulls = split.tables["hulls"].to_pandas()

@@ -131,7 +131,7 @@ def accepted(cli, name, *settings):
 
 def test_a_w_that_leaves_no_room(cli):
     message = refusal(cli, "quadcopter", "disturbance.set=0.2")
-    assert "-u1 <= 0.9916" in message
+    assert "u1 >= -0.9916" in message
     share = float(re.search(r"to under (\S+) of its size", message)[1])
     refusal(cli, "quadcopter", f"disturbance.set={0.2 * share * 1.01}")
     assert accepted(cli, "quadcopter", f"disturbance.set={0.2 * share}")

@@ -75,14 +75,17 @@ def test_an_input_beyond_its_limit_is_a_violation_and_is_stored_as_it_was(simula
     assert batch.violations == 5
     assert np.nanmax(trajectory_table(batch, scaling, 5)["u1"]) > 25
     with pytest.raises(lmpc.SolverError, match=r"breaks constraints\.input"):
-        LearnedController(strong)(simulator.start * scaling.state)
+        LearnedController(strong)(simulator.starts.points[0] * scaling.state)
 
 
 def test_only_rounding_is_clipped(simulator):
     model = simulator.controller.model
-    limit, first = model.U.bounds[1][0], simulator.controller.inputs(simulator.start[None])[0, 0]
+    limit, first = (
+        model.U.bounds[1][0],
+        simulator.controller.inputs(simulator.starts.points[0][None])[0, 0],
+    )
     barely = Amplified(simulator.controller, (1 + 1e-9) * limit / first)
-    assert LearnedController(barely)(simulator.start * model.scaling.state)[0] == 1
+    assert LearnedController(barely)(simulator.starts.points[0] * model.scaling.state)[0] == 1
 
 
 def gusts(rng, size):

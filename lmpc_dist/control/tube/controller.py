@@ -62,6 +62,7 @@ class TubeController:
         for correction in plan:
             u = model.K @ state + correction
             total += state @ model.cost.Q @ state + u @ model.cost.R @ u
+            total += 2 * state @ model.cost.N @ u
             state = model.A @ state + model.B @ u
         return float(total + state @ model.cost.P @ state)
 
@@ -71,7 +72,7 @@ class TubeController:
         inputs = feedback + corrections
         if stuck.any():
             wanted = feedback[stuck] + self._best_effort(states[stuck])
-            inputs[stuck] = self.model.U.pull_inside(wanted)
+            inputs[stuck] = self.model.constraints.saturated(states[stuck], wanted)
         return Decision(
             inputs=inputs,
             fallbacks=int(stuck.sum()),

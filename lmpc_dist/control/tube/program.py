@@ -59,7 +59,7 @@ class TubeProgram:
     price: float  # the cost is price * |v|^2
     lower_margins: Array  # how far each row is tightened, about the path under W's centre
     upper_margins: Array
-    free_inputs: Mask  # the rows that limit u_0 to u_{N-1}
+    free_inputs: Mask  # the rows that limit u_0 to u_{N-1}, and their rates
     terminal: Mask  # the rows of O
 
     @classmethod
@@ -73,9 +73,10 @@ class TubeProgram:
         )
         plans, price = _plans(model, horizon, tails)
         steps, closed_loop = len(plans), model.A + model.B @ model.K
-        X, U, goal = (Bands.of(part) for part in (model.X, model.U, model.goal.set))
-        heights = _heights(model, plans, X.rows, U.rows, goal.rows)
-        per_step = np.vstack([X.rows, U.rows @ model.K])
+        (X, U, mixed), goal = _step_bands(model), Bands.of(model.goal.set)
+        heights = _heights(model, plans, X.rows, U.rows, mixed.rows, goal.rows)
+        under_gain = np.vstack([np.eye(model.n), model.K])
+        per_step = np.vstack([X.rows, U.rows @ model.K, mixed.rows @ under_gain])
         # Along each row and against it.
         above, below = (
             np.append(
@@ -84,18 +85,21 @@ class TubeProgram:
             )
             for sign in (1, -1)
         )
-        lower = np.append(np.tile(np.append(X.lower, U.lower), steps), goal.lower)
-        upper = np.append(np.tile(np.append(X.upper, U.upper), steps), goal.upper)
+        lower = np.append(np.tile(np.hstack([X.lower, U.lower, mixed.lower]), steps), goal.lower)
+        upper = np.append(np.tile(np.hstack([X.upper, U.upper, mixed.upper]), steps), goal.upper)
         M, S, drift = np.split(heights, [plans.shape[2], -1], axis=1)
         row = np.arange(len(heights))
-        is_input = row % max(len(per_step), 1) >= len(X.rows)
+        is_rate = np.any(mixed.rows[:, model.scaling.n : model.n], axis=1)
+        is_actuator = np.hstack([np.zeros(len(X.rows), bool), np.ones(len(U.rows), bool), is_rate])
+        free_inputs = np.zeros(len(heights), dtype=bool)
+        free_inputs[: horizon * len(per_step)] = np.tile(is_actuator, horizon)
         return cls(
             tightened=LeastNormProgram.of(M, S, lower + below, upper - above),
             plans=plans,
             price=price,
             lower_margins=below + drift[:, 0],
             upper_margins=above - drift[:, 0],
-            free_inputs=is_input & (row < horizon * len(per_step)),
+            free_inputs=free_inputs,
             terminal=row >= steps * len(per_step),
         )
 
@@ -111,9 +115,14 @@ class TubeProgram:
 
 def entries(model: QuadraticModel, horizon: int, tails: Array) -> int:
     """The size of the problem's matrix."""
-    per_step = len(Bands.of(model.X).rows) + len(Bands.of(model.U).rows)
+    per_step = sum(len(bands.rows) for bands in _step_bands(model))
     rows = (horizon + len(tails)) * max(per_step, model.d) + len(model.goal.set.rows[1])
     return rows * (horizon * model.d + int(tails.shape[2]))
+
+
+def _step_bands(model: QuadraticModel) -> tuple[Bands, Bands, Bands]:
+    """The limits of one step: on z, on u, and on both."""
+    return Bands.of(model.X), Bands.of(model.U), Bands.of(model.constraints.mixed)
 
 
 def _plans(model: QuadraticModel, horizon: int, tails: Array) -> tuple[Array, float]:
@@ -133,7 +142,12 @@ def _plans(model: QuadraticModel, horizon: int, tails: Array) -> tuple[Array, fl
 
 
 def _heights(
-    model: QuadraticModel, plans: Array, state_rows: Array, input_rows: Array, goal_rows: Array
+    model: QuadraticModel,
+    plans: Array,
+    state_rows: Array,
+    input_rows: Array,
+    mixed_rows: Array,
+    goal_rows: Array,
 ) -> Array:
     """Each row's value as a linear function of (v, x, 1), when the disturbance is W's centre."""
     n, size = model.n, plans.shape[2]
@@ -141,7 +155,7 @@ def _heights(
     for correction in plans:
         inputs = model.K @ state
         inputs[:, :size] += correction
-        parts += [state_rows @ state, input_rows @ inputs]
+        parts += [state_rows @ state, input_rows @ inputs, mixed_rows @ np.vstack([state, inputs])]
         state = model.A @ state + model.B @ inputs
         state[:, -1] += model.W.centre
     return np.vstack([*parts, goal_rows @ state])

@@ -1,13 +1,15 @@
 """A check of the Bellman inequality that uses nothing of how Q was built."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lmpc_dist import tolerances
+from lmpc_dist.control.controller import Controller, Decision
 from lmpc_dist.control.minmax import MinMaxController
 from lmpc_dist.control.spec import ControllerSpec
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.model.polytopic import PolytopicModel
 
@@ -15,6 +17,46 @@ from lmpc_dist.model.polytopic import PolytopicModel
 def one_step_controller(model: PolytopicModel, Q: ConvexFunction, solver: str) -> MinMaxController:
     """The controller that a certificate's inputs come from."""
     return ControllerSpec(solver, horizon=1, robust_horizon=1).build(model, Q)
+
+
+@dataclass(frozen=True)
+class CertificateController:
+    """The certificate's own in the safe set. The iteration's brings other starts there."""
+
+    one_step: MinMaxController
+    elsewhere: Controller
+
+    @property
+    def model(self) -> PolytopicModel:
+        return self.one_step.model
+
+    def inputs(self, states: Array) -> Array:
+        return self._either(states, self.one_step.inputs, self.elsewhere.inputs)
+
+    def values(self, states: Array) -> Array:
+        return self._either(states, self.one_step.values, self.elsewhere.values)
+
+    def decide(self, states: Array) -> Decision:
+        outside = ~self.one_step.safe_set.contains(states, tolerances.VIOLATION)
+        decision = self.one_step.decide(select(states, ~outside))
+        if not outside.any():
+            return decision
+        other = self.elsewhere.decide(select(states, outside))
+        inputs = np.empty((len(states), self.model.d))
+        inputs[~outside], inputs[outside] = decision.inputs, other.inputs
+        return Decision(
+            inputs=inputs,
+            fallbacks=decision.fallbacks + other.fallbacks,
+            solver_failures=decision.solver_failures + other.solver_failures,
+        )
+
+    def _either(
+        self, states: Array, within: Callable[[Array], Array], beyond: Callable[[Array], Array]
+    ) -> Array:
+        results = within(states)
+        outside = ~self.one_step.safe_set.contains(states, tolerances.VIOLATION)
+        results[outside] = beyond(select(states, outside))
+        return results
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,22 @@ import numpy as np
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
 from lmpc_dist.geometry.tables import numbered, to_table
-from lmpc_dist.learning.certified.certificate import Certificate, one_step_controller
+from lmpc_dist.learning.certified.certificate import (
+    Certificate,
+    CertificateController,
+    one_step_controller,
+)
 from lmpc_dist.learning.certified.reachable import reachable_sets
 from lmpc_dist.learning.method import Preparation, ValueUpdate, Wording, Workers
-from lmpc_dist.learning.minmax.envelope import next_value_function
+from lmpc_dist.learning.minmax.envelope import StepSets, next_value_function
 from lmpc_dist.learning.minmax.method import MinMaxLearning
+from lmpc_dist.learning.minmax.tables import learned_tables
 from lmpc_dist.learning.results import UpdateFigures
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.tube.settings import way_to_tube
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.simulation.simulator import Simulator
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.simulation.tally import LearningTally
 
 
 class CertifiedLearning(MinMaxLearning):
@@ -26,7 +30,7 @@ class CertifiedLearning(MinMaxLearning):
     wording = Wording(
         certificate_remedy="Leave out learning.max_vertices if it is set.",
         certified_validation="Validation of a certified Q runs the certificate's one-step "
-        "controller.",
+        "controller in the safe set.",
     )
 
     @classmethod
@@ -46,21 +50,29 @@ class CertifiedLearning(MinMaxLearning):
 
     def learn(
         self, setup: IterationSetup, Q: ConvexFunction, workers: Workers
-    ) -> tuple[Tally, ValueUpdate[ConvexFunction]]:
+    ) -> tuple[LearningTally, ValueUpdate[ConvexFunction]]:
         """The roll-outs only measure the cost."""
-        return workers.roll_out(setup), workers.compute(self.update, Q, setup.simulator)
+        return workers.roll_out(setup), workers.compute(self.update, Q, setup)
 
-    def update(self, previous: ConvexFunction, simulator: Simulator) -> ValueUpdate[ConvexFunction]:
+    def update(
+        self, previous: ConvexFunction, setup: IterationSetup
+    ) -> ValueUpdate[ConvexFunction]:
         model, scaling = self.model, self.model.scaling
-        sets = reachable_sets(model, simulator, previous, way_to_tube(self.problem))
-        envelope = next_value_function(previous, sets, self.problem.learning.max_vertices)
+        sets = [
+            reachable_sets(model, setup, number, previous, way_to_tube(self.problem))
+            for number in range(len(setup.starts))
+        ]
+        envelope = next_value_function(
+            previous, StepSets.joined(sets), self.problem.learning.max_vertices
+        )
         Q = envelope.Q
         certificate = Certificate.of(model, Q, self.spec.solver)
-        tables = self.tables(Q, Planes(np.zeros((0, model.n)), np.zeros(0)), sets)
+        no_planes = [Planes(np.zeros((0, model.n)), np.zeros(0))] * len(sets)
+        tables = learned_tables(Q, no_planes, sets, scaling)
         tables["certificate"] = to_table(
             {
-                **numbered("x", Q.vertices * scaling.state),
-                **numbered("u", certificate.inputs * scaling.input),
+                **numbered("x", scaling.user_states(Q.vertices)),
+                **numbered("u", scaling.user_inputs(certificate.inputs)),
                 "residual": certificate.residuals * scaling.cost,
             }
         )
@@ -77,8 +89,10 @@ class CertifiedLearning(MinMaxLearning):
         self, setup: IterationSetup, learned: ConvexFunction, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
         """A certificate speaks of its own one-step controller, so that is the one to test."""
+        setup, check = super().validation(setup, learned, certified)
         if certified:
-            controller = one_step_controller(self.model, learned, self.spec.solver)
+            one_step = one_step_controller(self.model, learned, self.spec.solver)
+            controller = CertificateController(one_step, setup.simulator.controller)
             simulator = replace(setup.simulator, controller=controller, schedule=None)
             setup = replace(setup, simulator=simulator)
-        return super().validation(setup, learned, certified)
+        return setup, check

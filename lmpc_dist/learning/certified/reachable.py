@@ -1,4 +1,4 @@
-"""The sets that the closed loop can reach from the start, with their worst-case costs-to-go."""
+"""The sets that the closed loop can reach from a start, with their worst-case costs-to-go."""
 
 import numpy as np
 
@@ -9,19 +9,23 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.sets.polytope import hull
 from lmpc_dist.learning.minmax.envelope import StepSets
+from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.model.polytopic import PolytopicModel
-from lmpc_dist.simulation.simulator import Simulator
 
 
 def reachable_sets(
-    model: PolytopicModel, simulator: Simulator, previous: ConvexFunction, other_method: str
+    model: PolytopicModel,
+    setup: IterationSetup,
+    start: int,
+    previous: ConvexFunction,
+    other_method: str,
 ) -> StepSets:
     """Sets that hold every successor of the last one's vertices, valued from the last backwards.
 
-    `other_method` is the remedy for sets that grow too large.
+    `start` numbers one of the setup's. `other_method` is the remedy for sets that grow too large.
     """
     stages: list[tuple[Array, Array, Array]] = []
-    states = simulator.start[None]
+    simulator, states = setup.simulator, setup.starts[[start]]
     # The worst case may only ever approach O, so the sets stop within a rounding error of it.
     while not model.goal.set.contains(states, max(tolerances.INSIDE, model.goal.tolerance)).all():
         if len(stages) == simulator.max_steps or not model.X.contains(states).all():
@@ -32,9 +36,8 @@ def reachable_sets(
             )
         _require_few_successors(model, states, len(stages), other_method)
         arrived = model.goal.reached(states)
-        inputs, overdriven = without_rounding(
-            model.U, simulator.decide(states, arrived, len(stages)).inputs
-        )
+        decision = simulator.decide(states, arrived, np.full(len(states), start), len(stages))
+        inputs, overdriven = without_rounding(model.constraints, states, decision.inputs)
         if overdriven.any():
             raise SolverError(
                 f"Certified learning failed: an input of step {len(stages)} breaks "

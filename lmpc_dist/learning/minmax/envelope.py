@@ -1,5 +1,6 @@
 """The next value function: the lower envelope of the last one and the lifted per-step hulls."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,15 @@ class StepSets:
     vertices: Array
     values: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence["StepSets"]) -> "StepSets":
+        """Those of several starts, one after the other."""
+        return cls(
+            np.concatenate([part.steps for part in parts]),
+            np.vstack([part.vertices for part in parts]),
+            np.concatenate([part.values for part in parts]),
+        )
+
 
 @dataclass(frozen=True)
 class Envelope:
@@ -34,12 +44,14 @@ def next_value_function(
 ) -> Envelope:
     """The envelope, of at most `budget` points.
 
-    Dropping a point can only shrink the safe set and raise values. The start and the earlier
+    Dropping a point can only shrink the safe set and raise values. The starts and the earlier
     vertices of value 0, which hold the goal set, are never dropped and do not count.
     """
     points = np.vstack([previous.vertices, sets.vertices])
     values = np.append(previous.values, sets.values)
-    kept = np.append(previous.values == 0, np.arange(len(sets.values)) == 0)
+    # Recorded roll-outs may have many starts, and only the first counts as one.
+    is_start = (sets.steps == 0) & (np.diff(sets.steps, prepend=1) != 0)
+    kept = np.append(previous.values == 0, is_start)
     # With many states the full envelope is the very cost that the budget is there to avoid.
     if budget is None or points.shape[1] <= dimensions.STEP_HULLS:
         shaping = LowerHull.of(points, values).vertices

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,17 +13,16 @@ from lmpc_dist import dimensions, limits, tolerances
 from lmpc_dist.control.controller import Controller
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
+from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.invariant import minimal_support
 from lmpc_dist.geometry.sets import Points
-from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.learning import starts
 from lmpc_dist.learning.method import CRAWLING, Method, Preparation
 from lmpc_dist.learning.minmax import exploration
 from lmpc_dist.learning.minmax.bellman import ValueDecreaseCheck
-from lmpc_dist.learning.minmax.envelope import StepSets
 from lmpc_dist.learning.minmax.seeding import DaqpSeeder, Seeder, choose_seeder, lp_seeding_spec
 from lmpc_dist.learning.minmax.support import require_support
+from lmpc_dist.learning.minmax.tables import read_value_function
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.model.polytopic import PolytopicModel, polytopic_model
@@ -30,6 +30,7 @@ from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.simulator import Simulator
+from lmpc_dist.simulation.starts import ListedStarts
 from lmpc_dist.simulation.world import LinearWorld
 from lmpc_dist.text import percent, point
 
@@ -59,7 +60,7 @@ class MinMaxLearning(Method[ConvexFunction]):
         return cls(problem, model, spec)
 
     def preparation(self) -> Preparation:
-        """The opening of a new run, with the seeder and the max_steps that its start needs."""
+        """The opening of a new run, with the seeder and the max_steps that its starts need."""
         Q = self.initial()
         setup = self.setup(1, Q)
         if math.isfinite(setup.cost_bound) or self.problem.task.start is None:
@@ -69,7 +70,8 @@ class MinMaxLearning(Method[ConvexFunction]):
         setup = method.setup(0, Q)
         simulator = setup.simulator
         if isinstance(simulator.controller, DaqpSeeder):
-            method = method.allowing(len(simulator.controller.stage_costs(simulator.start)))
+            lengths = (len(simulator.controller.stage_costs(start)) for start in setup.starts)
+            method = method.allowing(max(lengths))
             simulator = replace(simulator, max_steps=method.problem.learning.max_steps)
         return Preparation(method=method, setup=replace(setup, simulator=simulator))
 
@@ -81,18 +83,22 @@ class MinMaxLearning(Method[ConvexFunction]):
         return type(self)(problem, self.model, self.spec, self.seeder)
 
     def manifest(self) -> dict[str, Any]:
-        scaling, goal = self.model.scaling, self.model.goal
-        gain, vertices = scaling.user_gain(goal.gain), goal.set.vertices * scaling.state
+        scaling, vertices = self.model.scaling, self.model.goal.set.vertices
+        goal = {"gain": scaling.user_gain(self.model.K), "vertices": scaling.user_states(vertices)}
+        if scaling.target.state.any():
+            goal["deviations"] = vertices * scaling.state
         return {
             "solver": self.spec.solver,
             "seeder": self.seeder,
-            "units": asdict(scaling),
-            "goal": {"gain": gain, "vertices": vertices},
+            **scaling.manifest(),
+            "goal": goal,
         }
 
     @classmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
-        gain, vertices = (np.array(manifest["goal"][key], float) for key in ("gain", "vertices"))
+        goal = manifest["goal"]
+        gain = np.array(goal["gain"], float)
+        vertices = np.array(goal.get("deviations", goal["vertices"]), float)
         model = polytopic_model(problem, stored_units(problem, manifest), (gain, vertices))
         learning = problem.learning.model_copy(update={"solver": manifest["solver"]})
         spec = ControllerSpec.choose(model, learning)
@@ -107,87 +113,71 @@ class MinMaxLearning(Method[ConvexFunction]):
         vertices = self.model.goal.set.vertices
         return ConvexFunction(vertices, np.zeros(len(vertices)))
 
-    def tables(self, Q: ConvexFunction, hyperplanes: Planes, hulls: StepSets) -> Tables:
-        state, cost = self.model.scaling.state, self.model.scaling.cost
-        value_function = {**numbered("x", Q.vertices * state), "value": Q.values * cost}
-        planes = {
-            "step": np.arange(len(hyperplanes.offsets)),
-            **numbered("a", hyperplanes.slopes * cost / state),
-            "b": hyperplanes.offsets * cost,
-        }
-        points = {
-            "step": hulls.steps,
-            **numbered("x", hulls.vertices * state),
-            "value": hulls.values * cost,
-        }
-        return {
-            "value_function": to_table(value_function),
-            "hyperplanes": to_table(planes),
-            "hulls": to_table(points),
-        }
-
     def read(self, table: Callable[[str], pa.Table]) -> ConvexFunction:
-        stored, scaling = table("value_function"), self.model.scaling
-        vertices = to_matrix(stored, names("x", self.model.n)) / scaling.state
-        return ConvexFunction(vertices, stored["value"].to_numpy() / scaling.cost)
+        return read_value_function(table, self.model.scaling)
 
     def safe_set(self, Q: ConvexFunction) -> Points:
         return Points(Q.vertices)
 
     def setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
         model, task = self.model, self.problem.task
-        if task.direction is not None:
+        if task.start is None:
             return self._exploring_setup(iteration, Q)
-        start = starts.fixed_start(task, model)
+        points = starts.fixed_starts(task, model)
         if iteration == 0:
-            return self._seeding_setup(Q, start)
-        return self._setup(iteration, self.spec, self.spec.build(model, Q), start)
+            return self._seeding_setup(Q, points)
+        return self._setup(iteration, self.spec, self.spec.build(model, Q), points)
 
     def _exploring_setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
-        model, direction = self.model, starts.direction(self.problem.task, self.model)
-        if iteration == 1 and exploration.is_endless(model, direction, self.spec.horizon):
+        model, aims = self.model, starts.aims(self.problem, self.model)
+        if iteration == 1 and any(
+            exploration.is_endless(model, aim, self.spec.horizon) for aim in aims
+        ):
             raise starts.endless_direction()
         controller = self.spec.build(model, Q)
-        furthest = controller.furthest(direction)
-        out_of_range = furthest is not None and furthest >= tolerances.RANGE
-        furthest = tolerances.RANGE if out_of_range else furthest
-        start = starts.explored_start(direction, furthest, tolerances.START_MARGIN)
+        found = starts.explore(
+            self.problem, controller, Q, partial(exploration.furthest_start, controller)
+        )
         return replace(
-            self._setup(iteration, self.spec, controller, start),
-            crawling=exploration.is_crawling(model, Q, direction, float(start @ direction)),
-            out_of_range=out_of_range,
+            self._setup(
+                iteration, self.spec, controller, np.array([start.point for start in found])
+            ),
+            crawling=any(exploration.is_crawling(model, Q, start) for start in found),
+            out_of_range=any(start.out_of_range for start in found),
         )
 
-    def _seeding_setup(self, Q: ConvexFunction, start: Array) -> IterationSetup:
+    def _seeding_setup(self, Q: ConvexFunction, points: Array) -> IterationSetup:
         model, learning = self.model, self.problem.learning
         if self.seeder == "lp":
-            spec = lp_seeding_spec(model, Q, start, self.spec.horizon)
+            spec = lp_seeding_spec(model, Q, points, self.spec.horizon)
             return replace(
-                self._setup(0, spec, spec.build(model, Q), start),
+                self._setup(0, spec, spec.build(model, Q), points),
                 solver="tube",
-                rollouts=min(learning.rollouts, _SEEDING_ROLLOUTS),
+                rollouts=max(min(learning.rollouts, _SEEDING_ROLLOUTS), len(points)),
                 validation=min(learning.validation, _SEEDING_ROLLOUTS),
             )
-        seeder = DaqpSeeder.of(model, start, self.spec.horizon)
-        setup = self._setup(0, self.spec, seeder, start)
+        seeder = DaqpSeeder.of(model, points, self.spec.horizon)
+        setup = self._setup(0, self.spec, seeder, points)
         return replace(
             setup,
             solver="tube",
             horizon=seeder.tube.horizon,
-            simulator=replace(setup.simulator, schedule=seeder.schedule(start)),
-            cost_bound=setup.cost_bound if model.nominal else math.nan,
+            simulator=replace(setup.simulator, schedule=seeder.schedule(points)),
+            has_bound=model.nominal,
             block_factor=_CHEAP_BLOCK_FACTOR,
         )
 
     def _setup(
-        self, iteration: int, spec: ControllerSpec, controller: Controller, start: Array
+        self, iteration: int, spec: ControllerSpec, controller: Controller, points: Array
     ) -> IterationSetup:
         model, learning = self.model, self.problem.learning
-        arrived = model.goal.reached(start[None])[0]
+        costs, away = np.zeros(len(points)), ~model.goal.reached(points)
+        if away.any():
+            costs[away] = controller.values(points[away])
         simulator = Simulator(
             world=self.world(self.problem.disturbance),
             controller=controller,
-            start=start,
+            starts=ListedStarts(points),
             max_steps=learning.max_steps,
             settle_steps=learning.settle_steps or 0,
         )
@@ -196,8 +186,10 @@ class MinMaxLearning(Method[ConvexFunction]):
             solver=spec.solver,
             horizon=spec.horizon,
             simulator=simulator,
-            cost_bound=0.0 if arrived else float(controller.values(start[None])[0]),
-            rollouts=learning.rollouts,
+            starts=points,
+            plan_costs=costs,
+            region=starts.region_starts(self.problem.task, model),
+            rollouts=max(learning.rollouts, len(points)),
             validation=learning.validation,
             default_keep=not self.problem.gives("learning.keep"),
             block_factor=_CHEAP_BLOCK_FACTOR if model.nominal else spec.solver_class.block_factor,
@@ -206,14 +198,19 @@ class MinMaxLearning(Method[ConvexFunction]):
     def validation(
         self, setup: IterationSetup, learned: ConvexFunction, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
-        return setup, ValueDecreaseCheck.of(learned, setup.validation)
+        return setup.validating(), ValueDecreaseCheck.of(learned, setup.validation)
 
-    def stalled(self, start: Array, previous_start: Array | None, Q: ConvexFunction) -> bool:
-        if self.problem.task.direction is None:
-            return False
-        direction = starts.direction(self.problem.task, self.model)
-        return exploration.has_stalled(
-            self.model, Q, self.spec.horizon, direction, start, previous_start
+    def stalled(self, points: Array, previous_points: Array | None, Q: ConvexFunction) -> bool:
+        return any(
+            exploration.has_stalled(
+                self.model,
+                Q,
+                self.spec.horizon,
+                aim,
+                points[index],
+                None if previous_points is None else previous_points[index],
+            )
+            for index, aim in enumerate(starts.aims(self.problem, self.model))
         )
 
     def goal_remark(self) -> str | None:
@@ -236,8 +233,8 @@ class MinMaxLearning(Method[ConvexFunction]):
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         model, spec = self.model, self.spec
-        goal = [point(end * model.scaling.state) for end in model.goal.set.bounds]
-        inputs = [point(end * model.scaling.input) for end in model.cost.goal_inputs.bounds]
+        goal = [point(model.scaling.user_states(end)) for end in model.goal.set.bounds]
+        inputs = [point(model.scaling.user_inputs(end)) for end in model.cost.goal_inputs.bounds]
         chosen = " (chosen automatically)" if self.problem.learning.solver == "auto" else ""
         facts = {
             "W": f"{len(model.W.vertices)} vertices",

@@ -19,7 +19,7 @@ from lmpc_dist.control.tube.schedule import Schedule
 from lmpc_dist.errors import InputError, MethodLimitError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.learning.starts import fixed_start
+from lmpc_dist.learning.starts import fixed_starts
 from lmpc_dist.learning.tube.seeding import seeding_controller
 from lmpc_dist.learning.tube.settings import foreign_settings
 from lmpc_dist.model.polytopic import PolytopicModel
@@ -34,16 +34,16 @@ _QUICK_L1_HORIZON, _QUICK_QUADRATIC_HORIZON = 30, 10
 
 def choose_seeder(problem: Problem, model: PolytopicModel, Q: ConvexFunction) -> Seeder:
     """Raises `MethodLimitError` where the problem names no method, and tube learning suits it."""
-    start, horizon = fixed_start(problem.task, model), problem.setting("learning.horizon")
+    starts, horizon = fixed_starts(problem.task, model), problem.setting("learning.horizon")
     quick = _QUICK_QUADRATIC_HORIZON if model.cost.quadratic else _QUICK_L1_HORIZON
-    if _lp_reaches(model, Q, start, quick):
+    if _lp_reaches(model, Q, starts, quick):
         return "lp"
     tube_suits_better = (
         model.n > dimensions.EXPLICIT_STATES
         and not problem.gives("learning.method")
         and not foreign_settings(problem)
     )
-    if tube_suits_better and _lp_horizon(model, Q, start, horizon) is None:
+    if tube_suits_better and _lp_horizon(model, Q, starts, horizon) is None:
         raise MethodLimitError(
             f"task.start: its plans of up to {limits.MINMAX_HORIZON} steps do not reach the goal "
             "set from there",
@@ -52,7 +52,7 @@ def choose_seeder(problem: Problem, model: PolytopicModel, Q: ConvexFunction) ->
     try:
         seeding_model(model)
     except InputError:  # such as a limit through the origin, which leaves u = K x no room
-        if _lp_horizon(model, Q, start, horizon) is None:
+        if _lp_horizon(model, Q, starts, horizon) is None:
             raise
         return "lp"
     return "daqp"
@@ -63,9 +63,9 @@ def lp_tube(horizon: int) -> ControllerSpec:
 
 
 def lp_seeding_spec(
-    model: PolytopicModel, Q: ConvexFunction, start: Array, horizon: int
+    model: PolytopicModel, Q: ConvexFunction, starts: Array, horizon: int
 ) -> ControllerSpec:
-    steps = _lp_horizon(model, Q, start, horizon)
+    steps = _lp_horizon(model, Q, starts, horizon)
     if steps is None:
         raise SolverError(
             "HiGHS no longer finds the plan that seeded this run. Use the versions of the "
@@ -74,22 +74,22 @@ def lp_seeding_spec(
     return lp_tube(steps)
 
 
-def _lp_horizon(model: PolytopicModel, Q: ConvexFunction, start: Array, guess: int) -> int | None:
-    """The fewest steps in which the lp solver's tube takes the start to the goal set."""
+def _lp_horizon(model: PolytopicModel, Q: ConvexFunction, starts: Array, guess: int) -> int | None:
+    """The fewest steps in which the lp solver's tube takes every start to the goal set."""
     short, long = 0, guess
-    while not _lp_reaches(model, Q, start, long):
+    while not _lp_reaches(model, Q, starts, long):
         if long == limits.MINMAX_HORIZON:
             return None
         short, long = long, min(2 * long, limits.MINMAX_HORIZON)
     while long - short > 1:
         middle = (short + long) // 2
-        short, long = (short, middle) if _lp_reaches(model, Q, start, middle) else (middle, long)
+        short, long = (short, middle) if _lp_reaches(model, Q, starts, middle) else (middle, long)
     return long
 
 
-def _lp_reaches(model: PolytopicModel, Q: ConvexFunction, start: Array, steps: int) -> bool:
+def _lp_reaches(model: PolytopicModel, Q: ConvexFunction, starts: Array, steps: int) -> bool:
     """A horizon at which HiGHS fails is of no more use than one that is too short."""
-    return bool(np.isfinite(lp_tube(steps).build(model, Q).values(start[None])[0]))
+    return bool(np.isfinite(lp_tube(steps).build(model, Q).values(starts)).all())
 
 
 @dataclass(frozen=True)
@@ -100,8 +100,8 @@ class DaqpSeeder:
     tube: TubeController
 
     @classmethod
-    def of(cls, model: PolytopicModel, start: Array, horizon: int) -> "DaqpSeeder":
-        return cls(model, seeding_controller(seeding_model(model), start, horizon))
+    def of(cls, model: PolytopicModel, starts: Array, horizon: int) -> "DaqpSeeder":
+        return cls(model, seeding_controller(seeding_model(model), starts, horizon))
 
     def inputs(self, states: Array) -> Array:
         return self.tube.inputs(states)
@@ -116,19 +116,20 @@ class DaqpSeeder:
             values[index] = self.stage_costs(states[index]).sum()
         return values
 
-    def schedule(self, start: Array) -> Schedule:
-        plan = self.tube.plan(start)
-        assert plan is not None, "the start is feasible"
-        return Schedule(self.tube.model.K, plan)
+    def schedule(self, starts: Array) -> Schedule:
+        plans = [self.tube.plan(start) for start in starts]
+        assert all(plan is not None for plan in plans), "the starts are feasible"
+        return Schedule(self.tube.model.K, np.array(plans))
 
     def stage_costs(self, start: Array) -> Array:
         """Of each step from a feasible start to the goal set, under W's centre."""
-        model, schedule, state = self.model, self.schedule(start), start[None]
+        model, schedule, state = self.model, self.schedule(start[None]), start[None]
+        own_plan = np.zeros(1, dtype=np.intp)
         states, inputs = np.empty((limits.STEPS, model.n)), np.empty((limits.STEPS, model.d))
         for step in range(limits.STEPS):
             if model.goal.reached(state)[0]:
                 return model.cost.state(states[:step]) + model.cost.input(inputs[:step])
-            states[step], inputs[step] = state[0], schedule.inputs(state, step)[0]
+            states[step], inputs[step] = state[0], schedule.inputs(state, own_plan, step)[0]
             state = model.dynamics.advance(state, inputs[step : step + 1], model.W.centre)
         raise InputError(
             f"task.start: the start is safe, but the goal set is over {limits.STEPS:,} steps away, "

@@ -7,7 +7,7 @@ from lmpc_dist.errors import MethodLimitError
 from lmpc_dist.geometry.arrays import argmax_affine, unique_rows
 from lmpc_dist.model import sets
 from lmpc_dist.model.dynamics import Dynamics
-from lmpc_dist.model.scaling import extent, power_of_two
+from lmpc_dist.model.signals import has_rates
 from lmpc_dist.problem.problem import Problem
 
 _DIRECTIONS = 5000
@@ -19,12 +19,31 @@ def require_support(problem: Problem) -> None:
         raise MethodLimitError(
             "constraints.input: the set is unbounded", "Give every input limits on both sides."
         )
+    _require_no_rates_or_feedthrough(problem)
     for key in ("cost.state_weight", "cost.input_weight"):
         weight = np.array(problem.setting(key))
         if weight.ndim == 2:
             raise MethodLimitError(f"{key}: it is a matrix", "Give one weight for each entry.")
         if not weight.all():
             raise MethodLimitError(f"{key}: a weight is 0", "Give weights above 0, however small.")
+
+
+def _require_no_rates_or_feedthrough(problem: Problem) -> None:
+    for key in ("cost.input_rate_weight", "cost.output_weight"):
+        if problem.setting(key) is not None:
+            raise MethodLimitError(
+                f"{key}: the cost weighs only states and inputs", "Leave it out."
+            )
+    if has_rates(problem):
+        raise MethodLimitError("constraints.input_rate: a rate is limited", "Leave it out.")
+    D, limit = problem.system.D, problem.constraints.output
+    if D is not None and limit is not None:
+        H, _ = sets.user_rows("constraints.output", limit)
+        if (H @ D).any():
+            raise MethodLimitError(
+                "constraints.output: the input acts on a limited output through system.D",
+                "Leave constraints.output out.",
+            )
 
 
 def _require_small(problem: Problem) -> None:
@@ -54,7 +73,7 @@ def _vertices_at_least(problem: Problem) -> int:
     """Of W, from those that random directions find. Its hull could take minutes to tell."""
     key, given, E = "disturbance.set", problem.disturbance.set, Dynamics.of(problem.system).E
     assert E is not None, "the problem gives it"
-    units = power_of_two(extent(*sets.finite_bounds(key, given)))
+    units = sets.own_units(key, given)
     points = (sets.listed(key, given, units).vertices * units) @ E.T
     points = points / (np.abs(points).max() or 1)
     directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(E)))

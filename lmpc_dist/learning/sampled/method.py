@@ -15,19 +15,22 @@ from lmpc_dist.learning.method import (
     Wording,
     Workers,
 )
-from lmpc_dist.learning.minmax.envelope import next_value_function
+from lmpc_dist.learning.minmax.envelope import StepSets, next_value_function
 from lmpc_dist.learning.minmax.method import MinMaxLearning
+from lmpc_dist.learning.minmax.tables import learned_tables
 from lmpc_dist.learning.results import IterationResult, UpdateFigures
 from lmpc_dist.learning.risk import hull_risk_bound
 from lmpc_dist.learning.sampled.hulls import fit_steps
-from lmpc_dist.learning.sampled.reduce import BlockReducer, Sample
+from lmpc_dist.learning.sampled.reduce import BlockReducer, Samples
 from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.starts import shown
 from lmpc_dist.learning.validation import Validation
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.simulation.recorded import read_recorded
+from lmpc_dist.simulation.start_tally import StartTally
 from lmpc_dist.simulation.tables import trajectory_table
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.simulation.tally import LearningTally, Tally
 
 _WORTH_A_PILOT = 20_000  # roll-outs in a block
 
@@ -53,12 +56,13 @@ class SampledLearning(MinMaxLearning):
 
     def _opening_after(self, recorded: RecordedIteration) -> Preparation:
         setup = self.setup(1, recorded.update.Q)
-        in_safe_set = recorded.update.Q.domain.contains(setup.simulator.start[None])[0]
-        if setup.cost_bound == np.inf and not in_safe_set:
+        lost = (setup.plan_costs == np.inf) & ~recorded.update.Q.domain.contains(setup.starts)
+        if lost.any():
             raise InfeasibleError(
-                f"task.start: the start {self.problem.task.start} is infeasible: it is out of "
-                "reach of the trajectories in task.data. Record some from nearer to it, use a "
-                "longer horizon, or leave task.data out to seed the safe set with tube MPC."
+                f"task.start: the start {shown(setup.starts[lost.argmax()], self.model)} is "
+                "infeasible: it is out of reach of the trajectories in task.data. Record some from "
+                "nearer to it, use a longer horizon, or leave task.data out to seed the safe set "
+                "with tube MPC."
             )
         return Preparation(method=self, setup=setup, recorded=recorded)
 
@@ -68,42 +72,52 @@ class SampledLearning(MinMaxLearning):
 
     def learn(
         self, setup: IterationSetup, Q: ConvexFunction, workers: Workers
-    ) -> tuple[Tally, ValueUpdate[ConvexFunction]]:
+    ) -> tuple[LearningTally, ValueUpdate[ConvexFunction]]:
         key = stream_key(self.problem.learning.seed, Purpose.LEARNING, setup.iteration)
         reducer = BlockReducer(setup.simulator, key, self._pilot_size(setup))
-        sample = Sample(self.model.n)
-        tally = workers.roll_out(setup, Reduction(reducer, sample.add_tables))
-        return tally, workers.compute(self.update, Q, sample, tally)
+        samples = Samples.empty(self.model.n, len(setup.starts))
+        tally = workers.roll_out(setup, Reduction(reducer, samples.add_tables))
+        return tally, workers.compute(self.update, Q, samples, tally.by_start)
 
     def update(
-        self, previous: ConvexFunction, sample: Sample, tally: Tally
+        self, previous: ConvexFunction, samples: Samples, tally: StartTally
     ) -> ValueUpdate[ConvexFunction]:
-        fitted = fit_steps(sample)
-        envelope = next_value_function(previous, fitted.hulls, self.vertex_budget)
+        fits = [fit_steps(sample) for sample in samples.by_start]
+        planes, hulls = [fit.hyperplanes for fit in fits], [fit.hulls for fit in fits]
+        envelope = next_value_function(previous, StepSets.joined(hulls), self.vertex_budget)
         Q = envelope.Q
         # A roll-out that failed is outside the hulls, so the bound counts it with their supporters.
-        support = fitted.support + tally.violations + tally.unfinished
+        supports = [fit.support for fit in fits] + tally.failed
         continuous = self.world(self.problem.disturbance).distribution.has_density
+        bounds = (
+            hull_risk_bound(int(support), int(rollouts), continuous, len(fits))
+            for support, rollouts in zip(supports, tally.rollouts, strict=True)
+        )
         figures = UpdateFigures(
-            solver_failures=fitted.solver_failures + envelope.solver_failures,
-            support_rollouts=support,
-            hull_risk_bound=hull_risk_bound(support, tally.rollouts, continuous),
+            solver_failures=sum(fit.solver_failures for fit in fits) + envelope.solver_failures,
+            support_rollouts=int(supports.sum()),
+            hull_risk_bound=max(bounds),
             vertices=len(Q.values),
             dropped_vertices=envelope.dropped,
         )
-        tables = self.tables(Q, fitted.hyperplanes, fitted.hulls)
+        tables = learned_tables(Q, planes, hulls, self.model.scaling)
         return ValueUpdate(Q=Q, tables=tables, figures=figures)
 
     def learn_from_data(self, source: str) -> RecordedIteration:
         rollouts = read_recorded(source, self.problem.system, self.model)
-        sample, tally = Sample(self.model.n), Tally.of(rollouts)
-        sample.add_rollouts(rollouts)
-        tally.rollouts += rollouts.unfinished  # they were left out of the steps
-        update = self.update(self.initial(), sample, tally)
+        samples, by_start = Samples.empty(self.model.n, 1), StartTally.empty(1)
+        samples.add_rollouts(rollouts)
+        by_start.add_rollouts(rollouts)
+        tally = Tally.of(rollouts)
+        # Those that failed were left out of the steps.
+        tally.rollouts += rollouts.unfinished
+        by_start.failed += rollouts.unfinished
+        update = self.update(self.initial(), samples, by_start)
         result = IterationResult(
             iteration=0,
             solver="data",
             start=np.full(self.model.n, np.nan),
+            starts=0,
             cost_bound=np.nan,
             stalled=False,
             tally=tally,

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from lmpc_dist import dimensions
-from lmpc_dist.geometry.arrays import Array, Indices, moments
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, moments
 from lmpc_dist.geometry.convex_function import LowerHull
 from lmpc_dist.geometry.sieve import Sieve
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
@@ -79,18 +79,21 @@ class StepSample:
 
 @dataclass
 class Sample:
-    """The roll-outs of an iteration, or of a block of it, for a plant of n states."""
+    """One start's roll-outs in an iteration, or in a block of it, for a plant of n states."""
 
     n: int
     steps: dict[int, StepSample] = field(default_factory=lambda: defaultdict(StepSample))
     pilot: "Sample | None" = None  # other roll-outs of the same iteration
 
-    def add_rollouts(self, batch: Rollouts) -> None:
-        """Only roll-outs that reached the goal set count as data, and only until they did."""
+    def add_rollouts(self, batch: Rollouts, chosen: Mask | None = None) -> None:
+        """Of the `chosen` roll-outs, those that reached the goal set count, until they did."""
+        is_selective = batch.violations or batch.unfinished or chosen is not None
         for time, step in enumerate(batch.steps):
             states, costs, numbers = step.states, step.costs_to_go, batch.numbers[step.members]
-            if batch.violations or batch.unfinished or batch.arrivals is not None:
+            if is_selective or batch.arrivals is not None:
                 used = ~np.isnan(costs)
+                if chosen is not None:
+                    used &= chosen[step.members]
                 if batch.arrivals is not None:
                     used &= time <= batch.arrivals[step.members]
                 states, costs, numbers = states[used], costs[used], numbers[used]
@@ -142,6 +145,41 @@ class Sample:
 
 
 @dataclass(frozen=True)
+class Samples:
+    """A sample for each start, since each has hulls and hyperplanes of its own."""
+
+    by_start: list[Sample]
+
+    @classmethod
+    def empty(cls, n: int, starts: int) -> "Samples":
+        return cls([Sample(n) for _ in range(starts)])
+
+    def following(self) -> "Samples":
+        """Empty ones, with these as their pilots."""
+        return Samples([Sample(pilot.n, pilot=pilot) for pilot in self.by_start])
+
+    def add_rollouts(self, batch: Rollouts) -> None:
+        for start, sample in enumerate(self.by_start):
+            sample.add_rollouts(batch, batch.starts == start if len(self.by_start) > 1 else None)
+
+    def to_tables(self) -> Tables:
+        """Each sample's, with its start's number before their names."""
+        return {
+            f"{start}/{name}": table
+            for start, sample in enumerate(self.by_start)
+            for name, table in sample.to_tables().items()
+        }
+
+    def add_tables(self, tables: Tables) -> None:
+        parts: dict[int, Tables] = defaultdict(dict)
+        for key, table in tables.items():
+            start, name = key.split("/")
+            parts[int(start)][name] = table
+        for number, part in parts.items():
+            self.by_start[number].add_tables(part)
+
+
+@dataclass(frozen=True)
 class BlockReducer:
     """Runs on a worker, and turns the batches of one block into tables."""
 
@@ -150,18 +188,18 @@ class BlockReducer:
     pilot_size: int
 
     @cached_property
-    def _pilot(self) -> Sample:
+    def _pilot(self) -> Samples:
         """The iteration's first roll-outs, which each worker simulates once more for itself.
 
         Their hulls let every block discard most interior points unseen.
         """
-        sample = Sample(len(self.simulator.start))
+        samples = Samples.empty(self.simulator.controller.model.n, self.simulator.starts.count)
         for batch in self.simulator.batches(self.key, range(self.pilot_size)):
-            sample.add_rollouts(batch)
-        return sample
+            samples.add_rollouts(batch)
+        return samples
 
     def __call__(self, batches: Iterable[Rollouts]) -> Tables:
-        sample = Sample(len(self.simulator.start), pilot=self._pilot)
+        samples = self._pilot.following()
         for batch in batches:
-            sample.add_rollouts(batch)
-        return sample.to_tables()
+            samples.add_rollouts(batch)
+        return samples.to_tables()

@@ -1,8 +1,7 @@
-"""Tube learning. Each iteration stores the optimal plan from its start, with all its shifts."""
+"""Tube learning. Each iteration stores the optimal plan from each start, with all its shifts."""
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,6 @@ import pyarrow as pa
 from lmpc_dist import tolerances
 from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.errors import SolverError
-from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import invariance_excess
 from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.geometry.tables import names, numbered, to_matrix, to_table
@@ -29,7 +27,8 @@ from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.simulator import Simulator
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.simulation.starts import ListedStarts
+from lmpc_dist.simulation.tally import LearningTally
 from lmpc_dist.simulation.world import LinearWorld
 from lmpc_dist.text import number, point
 
@@ -69,14 +68,19 @@ class TubeLearning(Method[TailLibrary]):
     def manifest(self) -> dict[str, Any]:
         scaling, (H, h) = self.model.scaling, self.model.goal.set.rows
         gain = scaling.user_gain(self.model.K)
-        goal = {"gain": gain, "H": H / scaling.state, "h": h, "excess": self.goal_excess}
-        return {"solver": _SOLVER, "units": asdict(scaling), "goal": goal}
+        H = H / scaling.state
+        goal = {"gain": gain, "H": H, "h": h + H @ scaling.origin, "excess": self.goal_excess}
+        if scaling.origin.any():
+            goal["deviations"] = h  # which the sum above has rounded
+        return {"solver": _SOLVER, **scaling.manifest(), "goal": goal}
 
     @classmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
-        gain, H, h = (np.array(manifest["goal"][key], float) for key in ("gain", "H", "h"))
+        goal = manifest["goal"]
+        gain, H = np.array(goal["gain"], float), np.array(goal["H"], float)
+        h = np.array(goal.get("deviations", goal["h"]), float)
         model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h))
-        return cls(problem, model, float(manifest["goal"]["excess"]))
+        return cls(problem, model, float(goal["excess"]))
 
     def world(self, disturbance: Disturbance) -> LinearWorld:
         return LinearWorld.of(self.model, disturbance, list_corners=False)
@@ -97,17 +101,19 @@ class TubeLearning(Method[TailLibrary]):
     def setup(self, iteration: int, Q: TailLibrary) -> IterationSetup:
         model, task, learning = self.model, self.problem.task, self.problem.learning
         controller = TubeController(model, self.horizon, Q.tails)
-        if task.direction is not None:
-            start, cost, out_of_range = self._explore(controller, first=iteration == 1)
+        if task.start is None:
+            furthest = partial(self._furthest_start, controller, iteration == 1)
+            found = starts.explore(self.problem, controller, Q, furthest)
+            points = np.array([start.point for start in found])
+            out_of_range = any(start.out_of_range for start in found)
         else:
-            start, out_of_range = starts.fixed_start(task, model), False
+            points, out_of_range = starts.fixed_starts(task, model), False
             if iteration == 0:
-                controller = seeding_controller(model, start, self.horizon)
-            cost = controller.plan_cost(start)
+                controller = seeding_controller(model, points, self.horizon)
         simulator = Simulator(
             world=self.world(self.problem.disturbance),
             controller=controller,
-            start=start,
+            starts=ListedStarts(points),
             max_steps=learning.max_steps,
             settle_steps=learning.settle_steps or 0,
             planned_steps=len(controller.program.plans),
@@ -118,8 +124,10 @@ class TubeLearning(Method[TailLibrary]):
             solver=_SOLVER,
             horizon=controller.horizon,
             simulator=simulator,
-            cost_bound=cost,
-            rollouts=learning.rollouts,
+            starts=points,
+            plan_costs=np.array([controller.plan_cost(point) for point in points]),
+            region=starts.region_starts(task, model),
+            rollouts=max(learning.rollouts, len(points)),
             validation=learning.validation,
             default_keep=not self.problem.gives("learning.keep"),
             out_of_range=out_of_range,
@@ -128,18 +136,21 @@ class TubeLearning(Method[TailLibrary]):
 
     def learn(
         self, setup: IterationSetup, Q: TailLibrary, workers: Workers
-    ) -> tuple[Tally, ValueUpdate[TailLibrary]]:
+    ) -> tuple[LearningTally, ValueUpdate[TailLibrary]]:
         """With W known, the roll-outs only measure the cost."""
         return workers.roll_out(setup), workers.compute(self.update, Q, setup)
 
     def update(self, previous: TailLibrary, setup: IterationSetup) -> ValueUpdate[TailLibrary]:
-        plan = _controller_of(setup).plan(setup.simulator.start)
-        if plan is None:
-            raise SolverError(
-                f"DAQP found no plan from the start of iteration {setup.iteration}. Earlier "
-                "iterations are intact. Try another horizon, or a start further from the limits."
-            )
-        library = previous.with_plan(plan)
+        library = previous
+        for start in setup.starts:
+            plan = _controller_of(setup).plan(start)
+            if plan is None:
+                raise SolverError(
+                    f"DAQP found no plan from the start {starts.shown(start, self.model)} of "
+                    f"iteration {setup.iteration}. Earlier iterations are intact. Try another "
+                    "horizon, or a start further from the limits."
+                )
+            library = library.with_plan(plan)
         residual = max(library.closure_defect(), self.goal_excess)
         figures = UpdateFigures(
             certified=residual <= tolerances.CERTIFICATE,
@@ -159,7 +170,7 @@ class TubeLearning(Method[TailLibrary]):
     def validation(
         self, setup: IterationSetup, learned: TailLibrary, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
-        return setup, CorrectionDecreaseCheck(_controller_of(setup))
+        return setup.validating(), CorrectionDecreaseCheck(_controller_of(setup))
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         model, learning = self.model, self.problem.learning
@@ -171,9 +182,10 @@ class TubeLearning(Method[TailLibrary]):
             "Solver": f"{_SOLVER}, horizon {self.horizon}, {learning.settle_steps} settling steps",
         }
 
-    def _explore(self, controller: TubeController, first: bool) -> tuple[Array, float, bool]:
-        """The furthest start along the task's direction, its cost, and whether we cut it short."""
-        model, direction = self.model, starts.direction(self.problem.task, self.model)
+    def _furthest_start(
+        self, controller: TubeController, first: bool, aim: starts.Aim
+    ) -> starts.ExploredStart:
+        model, direction = self.model, aim.direction
         # Where a wall closes the goal set, stay well inside it.
         H, h = model.goal.set.rows
         walled = (H[h >= GOAL_RANGE / 2] @ direction > tolerances.FLAT).any()
@@ -186,12 +198,11 @@ class TubeLearning(Method[TailLibrary]):
             furthest = most
         # The edge of the feasible set is ill-conditioned, so step in until DAQP can plan.
         for margin in tolerances.TUBE_START_MARGIN * np.array([1, 10, 100]):
-            start = starts.explored_start(direction, furthest, margin)
-            cost = controller.plan_cost(start)
-            if math.isfinite(cost):
-                return start, cost, out_of_range
+            start = starts.explored_start(aim, furthest, margin)
+            if controller.plan(start) is not None:
+                return starts.ExploredStart(aim, start, out_of_range=out_of_range)
         raise SolverError(
-            f"DAQP found no plan at {point(start * self.model.scaling.state)}, near the furthest "
+            f"DAQP found no plan at {point(model.scaling.user_states(start))}, near the furthest "
             "start. Earlier iterations are intact. Try another horizon, or a fixed task.start."
         )
 

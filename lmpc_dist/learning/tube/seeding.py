@@ -10,6 +10,7 @@ from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.control.tube.program import entries
 from lmpc_dist.errors import InfeasibleError, SolverError
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.learning.starts import shown
 from lmpc_dist.model.quadratic import QuadraticModel
 from lmpc_dist.text import rounded_down
 
@@ -17,11 +18,22 @@ _LONG = 200  # steps, from which the search ends if doubling the horizon gains n
 _NEXT_TO_NOTHING = 0.001  # of the way that is left
 
 
-def seeding_controller(model: QuadraticModel, start: Array, horizon: int) -> TubeController:
-    """Tube MPC with the first feasible horizon of N, 2 N, 4 N and so on.
+def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> TubeController:
+    """Tube MPC with the first horizon of N, 2 N, 4 N and so on that is feasible at every start.
 
     The shortest feasible one would leave a single, costly and ill-conditioned plan.
     """
+    while True:
+        for start in starts:
+            controller = _first_feasible(model, start, horizon)
+            if controller.horizon > horizon and len(starts) > 1:
+                horizon = controller.horizon
+                break  # DAQP may fail at this horizon for a start that it served at the last
+        else:
+            return controller
+
+
+def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> TubeController:
     share, failures = None, 0
     for controller in _doubling(model, horizon):
         cost = controller.correction_costs(start[None])[0]
@@ -81,12 +93,17 @@ def _refusal(
 ) -> InfeasibleError:
     model, rest = controller.model, controller.model.rest
     nearer = rest + 0.99 * min(_share_reached(controller, start), 1) * (start - rest)
-    given, offered = (point * model.scaling.state for point in (start, nearer))
+    scaling = model.scaling
     for digits in range(4, 18):
-        rounded = [rounded_down(entry, digits) + 0.0 for entry in offered]
-        if controller.plan(np.array(rounded) / model.scaling.state) is not None:
+        rounded = _rounded_towards(scaling.user_states(nearer), scaling.target.state, digits)
+        if controller.plan(scaling.internal_states(rounded)) is not None:
             break
     return InfeasibleError(
-        f"task.start: the start {given.tolist()} {cause}. Choose a nearer start, such as "
-        f"{rounded}{alternative}."
+        f"task.start: the start {shown(start, model)} {cause}. Choose a nearer start, such as "
+        f"{rounded.tolist()}{alternative}."
     )
+
+
+def _rounded_towards(point: Array, target: Array, digits: int) -> Array:
+    moved = target + [rounded_down(entry, digits) for entry in point - target]
+    return np.array([float(f"{entry + 0.0:.{digits + 4}g}") for entry in moved])
