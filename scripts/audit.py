@@ -89,6 +89,15 @@ def support(given, direction):
     return np.where(direction > 0, given["upper"], given["lower"])
 
 
+def seen_from(origin, given):
+    """A set of the problem file, in deviations from a point."""
+    if "vertices" in given:
+        return {"vertices": np.array(given["vertices"]) - origin}
+    if "H" in given:
+        return {"H": given["H"], "h": np.array(given["h"], float) - np.array(given["H"]) @ origin}
+    return {end: np.array(given[end], float) - origin for end in ("lower", "upper")}
+
+
 def spot(rows):
     return rows[np.random.default_rng(0).permutation(len(rows))[:SPOT_CHECKS]]
 
@@ -100,7 +109,7 @@ def sizes(columns):
 
 
 class Audit:
-    """What holds for every method."""
+    """What holds for every method. It works in deviations from the run's target."""
 
     def __init__(self, path, manifest):
         self.path, self.problem = path, manifest["problem"]
@@ -118,17 +127,67 @@ class Audit:
             [f"{letter}{i + 1}" for i in range(size)]
             for letter, size in zip("xuw", (n, d, n), strict=True)
         )
-        self.X, self.U = (self.problem["constraints"][key] for key in ("state", "input"))
-        self.W = self.problem["disturbance"]["set"]
+        self.C = np.array(system.get("C", np.zeros((0, n))))
+        self.D = np.array(system.get("D", np.zeros((len(self.C), d))))
+        origin = {"state": np.zeros(n), "input": np.zeros(d), "disturbance": 0.0}
+        target = {key: np.array(at) for key, at in manifest.get("target", origin).items()}
+        self.target, self.target_input = target["state"], target["input"]
+        centre = target["disturbance"] + np.zeros(n if self.E is None else self.E.shape[1])
+        self.held = centre if self.E is None else self.E @ centre
+        self.W = seen_from(centre, self.problem["disturbance"]["set"])
+        at_target = self.signals(self.target, self.target_input, self.target_input)
+        self.limits = {
+            name: seen_from(at_target[name], given)
+            for name, given in self.problem["constraints"].items()
+        }
+        self.X, self.U = self.limits["state"], self.limits["input"]
         # Sizes come from what happened, so that a loose limit loosens no check.
         visited = pd.concat([self.read(j, "trajectories") for j in self.summary.iteration])
         self.size, self.input_size = (sizes(visited[names]) for names in (self.x, self.u))
 
     def read(self, iteration, name):
         suffix = "" if name == "trajectories" else ".parquet"
-        return pd.read_parquet(self.path / "iterations" / f"{iteration:04}" / f"{name}{suffix}")
+        table = pd.read_parquet(self.path / "iterations" / f"{iteration:04}" / f"{name}{suffix}")
+        for names, origin in (
+            (self.x, self.target),
+            (self.u, self.target_input),
+            (self.w, self.held),
+        ):
+            if names[0] in table:
+                table[names] -= origin
+        return table
+
+    def signals(self, x, u, last_input):
+        output = x @ self.C.T + u @ self.D.T
+        return {"state": x, "input": u, "output": output, "input_rate": u - last_input}
+
+    def last_inputs(self, data):
+        """At a start it is the target's."""
+        inputs = np.roll(data[self.u].to_numpy(), 1, axis=0)
+        return np.where((data.step == 0).to_numpy()[:, None], 0, inputs)
+
+    def keeps_derived_limits(self, x, u, last_input, size, input_size):
+        """Those on outputs and rates."""
+        signals, kept = self.signals(x, u, last_input), np.ones(len(x), dtype=bool)
+        sizes = {"output": np.abs(self.C) @ size + np.abs(self.D) @ input_size}
+        for name in {"output", "input_rate"} & set(self.limits):
+            kept &= inside(self.limits[name], signals[name], sizes.get(name, input_size))
+        return kept
+
+    def check_target(self):
+        """Its input must hold it, and it must be the one that was asked for."""
+        task, point = self.problem["task"], self.problem["system"].get("operating_point", {})
+        x, u = self.target - point.get("state", 0), self.target_input - point.get("input", 0)
+        error = self.A @ x + self.B @ u + self.held - x
+        size = self.size + np.abs(self.A) @ np.abs(self.target)
+        require(np.abs(error) <= 1e-9 * size, "the target's input does not hold it")
+        found, wanted = self.target, task.get("target", point.get("state", 0))
+        if "target_output" in task:
+            found, wanted = self.C @ self.target + self.D @ self.target_input, task["target_output"]
+        require(np.allclose(found, wanted, rtol=1e-5), "the target is not the one asked for")
 
     def run(self):
+        self.check_target()
         self.check_goal_set()
         for row in self.summary.itertuples():
             data = self.read(row.iteration, "trajectories")
@@ -165,19 +224,25 @@ class Audit:
             most = direction @ self.extreme_disturbance(direction)
             require(w[~last] @ direction <= most + TOLERANCE, "a disturbance leaves E W")
         require(inside(self.X, x[~(last & failed)], self.size), "a state leaves X")
-        overdriven = np.zeros(len(x), dtype=bool)
-        overdriven[~last] = ~inside(self.U, u[~last], self.input_size)
+        previous, overdriven = self.last_inputs(data), np.zeros(len(x), dtype=bool)
+        overdriven[~last] = ~self.keeps_derived_limits(
+            x[~last], u[~last], previous[~last], self.size, self.input_size
+        )
+        require(~overdriven | doomed, "an output or a rate breaks its limit")
+        overdriven[~last] |= ~inside(self.U, u[~last], self.input_size)
         broken = ~inside(self.X, x[last], self.size) | np.roll(overdriven, 1)[last]
         require(broken.sum() <= row.violations, "an uncounted violation")
         require((last & failed).sum() <= row.violations + row.unfinished, "an uncounted failure")
-        for end in spot(x[last & ~failed]):
+        for end in spot(np.hstack([x, previous])[last & ~failed, : self.K.shape[1]]):
             require(self.in_goal_set(end), "a roll-out ends outside O")
 
     def check_costs(self, data, row):
         slack = TOLERANCE * max(data.stage_cost.max(), 1e-9)
         x, u, stated = data[self.x].to_numpy(), data[self.u].to_numpy(), data.stage_cost.to_numpy()
+        previous = self.last_inputs(data)
         for i in spot(np.flatnonzero(~np.isnan(u[:, 0]))):
-            require(abs(self.stage_cost(x[i], u[i]) - stated[i]) <= slack, "a stage cost is wrong")
+            cost = self.stage_cost(x[i], u[i], previous[i])
+            require(abs(cost - stated[i]) <= slack, "a stage cost is wrong")
         data = data.dropna(subset="cost_to_go")
         if len(data):
             summed = data[::-1].groupby("rollout").stage_cost.cumsum()[::-1]
@@ -202,27 +267,39 @@ class Audit:
 class TubeAudit(Audit):
     def __init__(self, path, manifest):
         super().__init__(path, manifest)
-        self.goal = {key: np.array(manifest["goal"][key], float) for key in ("H", "h")}
+        # Where rates matter, O and K take the last input after the state.
+        size, goal = self.K.shape[1], manifest["goal"]
+        self.goal = seen_from(np.append(self.target, self.target_input)[:size], goal)
+        self.goal_size = np.append(self.size, self.input_size)[:size]
 
     def in_goal_set(self, state):
-        return inside(self.goal, state[None], self.size)[0]
+        return inside(self.goal, state[None], self.goal_size)[0]
 
-    def stage_cost(self, x, u):
-        Q, R = (np.array(self.problem["cost"][f"{key}_weight"]) for key in ("state", "input"))
-        Q, R = (np.diag(weight) if weight.ndim == 1 else weight for weight in (Q, R))
-        return x @ Q @ x + u @ R @ u
+    def stage_cost(self, x, u, last_input):
+        total = 0
+        for name, signal in self.signals(x, u, last_input).items():
+            if f"{name}_weight" in self.problem["cost"]:
+                weight = np.array(self.problem["cost"][f"{name}_weight"])
+                total += signal @ (np.diag(weight) if weight.ndim == 1 else weight) @ signal
+        return total
 
     def check_goal_set(self):
         """At the points where rays from its fixed point meet its boundary."""
-        closed_loop, H, h = self.A + self.B @ self.K, self.goal["H"], self.goal["h"]
-        extremes = np.array([self.extreme_disturbance(row) for row in H])
-        rest = np.linalg.solve(np.eye(len(self.A)) - closed_loop, extremes.mean(axis=0))
-        for ray in self.directions() * self.size**2:
+        H, h = np.array(self.goal["H"]), self.goal["h"]
+        (n, d), size = self.B.shape, self.K.shape[1]
+        closed_loop = np.vstack([self.A @ np.eye(n, size) + self.B @ self.K, self.K])[:size]
+        extremes = np.array([self.extreme_disturbance(row[:n]) for row in H]) @ np.eye(n, size)
+        rest = np.linalg.solve(np.eye(size) - closed_loop, extremes.mean(axis=0))
+        for ray in np.random.default_rng(0).standard_normal((8, size)) * self.goal_size:
             state = rest + ray / (H @ ray / (h - H @ rest)).max()
-            size = np.maximum(self.size, np.abs(state))
-            require(inside(self.X, state[None], size), "O leaves X")
-            require(inside(self.U, state[None] @ self.K.T, np.abs(self.K) @ size), "K O leaves U")
-            require(inside(self.goal, closed_loop @ state + extremes, size), "O is not invariant")
+            extent = np.maximum(self.goal_size, np.abs(state))
+            x, u, last_input = state[None, :n], state[None] @ self.K.T, state @ np.eye(size, d, -n)
+            input_size = np.abs(self.K) @ extent
+            require(inside(self.X, x, extent[:n]), "O leaves X")
+            require(inside(self.U, u, input_size), "K O leaves U")
+            kept = self.keeps_derived_limits(x, u, last_input, extent[:n], input_size)
+            require(kept, "O breaks a limit on an output or a rate")
+            require(inside(self.goal, closed_loop @ state + extremes, extent), "O is not invariant")
 
     def check_bound(self, row):
         """Its cost_bound is an undisturbed plan's cost, and bounds no other."""
@@ -242,7 +319,7 @@ class TubeAudit(Audit):
 class MinMaxAudit(Audit):
     def __init__(self, path, manifest):
         super().__init__(path, manifest)
-        self.goal = np.array(manifest["goal"]["vertices"])
+        self.goal = np.array(manifest["goal"]["vertices"]) - self.target
         self.size = sizes(self.read(self.summary.iteration.max(), "value_function")[self.x])
         self.settle_steps = self.problem["learning"].get("settle_steps", 0)
         self.previous = self.goal, np.zeros(len(self.goal))
@@ -251,7 +328,7 @@ class MinMaxAudit(Audit):
         # A goal set that is one point is only ever approached.
         return hull_gap(self.goal, state, self.size) <= (TOLERANCE if len(self.goal) > 1 else 1e-3)
 
-    def stage_cost(self, x, u):
+    def stage_cost(self, x, u, last_input):
         cost = self.problem["cost"]
         distance = l1_distance if cost["kind"] == "l1" else squared_distance
         of_state = distance(self.goal, x, np.array(cost["state_weight"]))
@@ -259,7 +336,10 @@ class MinMaxAudit(Audit):
 
     def check_goal_set(self):
         require(inside(self.X, self.goal, self.size), "O leaves X")
-        require(inside(self.U, self.goal @ self.K.T, self.input_size), "K O leaves U")
+        inputs = self.goal @ self.K.T
+        require(inside(self.U, inputs, self.input_size), "K O leaves U")
+        kept = self.keeps_derived_limits(self.goal, inputs, inputs, self.size, self.input_size)
+        require(kept, "O breaks a limit on an output")
         extremes = [self.extreme_disturbance(direction) for direction in self.directions()]
         for state in spot(self.goal) @ (self.A + self.B @ self.K).T:
             gaps = [hull_gap(self.goal, state + w, self.size) for w in extremes]
@@ -276,12 +356,18 @@ class MinMaxAudit(Audit):
         self.previous = current
         require(inside(self.X, current[0], self.size), "the safe set leaves X")
         slack = 10 * TOLERANCE * max(current[1].max(), previous[1].max())
-        planes = self.read(row.iteration, "hyperplanes").set_index("step").to_numpy()
+        planes = self.read(row.iteration, "hyperplanes")
+        # Roll-outs take the starts in turn.
+        starts = getattr(row, "starts", 1)
+        planes = (planes if starts > 1 else planes.assign(start=0)).set_index(["start", "step"])
         # Nothing is learned from the steps that settle in O.
         data = data[data.step + self.settle_steps <= data.groupby("rollout").step.transform("max")]
         states = data[self.x].to_numpy()
         if self.problem["learning"]["method"] == "sampled":
-            heights = (planes[data.step, :-1] * states).sum(axis=1) + planes[data.step, -1]
+            own = planes.loc[list(zip(data.rollout % max(starts, 1), data.step, strict=True))]
+            heights = (own.to_numpy()[:, :-1] * (states + self.target)).sum(
+                axis=1
+            ) + own.b.to_numpy()
             require(heights >= data.cost_to_go - slack / 100, "a hyperplane lies below its data")
             if not row.dropped_vertices:
                 for i in spot(np.arange(len(states))):

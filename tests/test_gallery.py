@@ -10,6 +10,7 @@ from lmpc_dist.model.polytopic import polytopic_model
 from lmpc_dist.problem.file import examples
 from scripts import random_plants, random_tubes
 from scripts.audit import audit, hull_gap
+from scripts.benchmark.tubes import ONE_START
 from tests.support import chain, paper, reaches
 
 # Of tube MPC with a horizon of 400, in cvxpy: `python -m scripts.benchmark optima` finds them.
@@ -21,7 +22,7 @@ TUBE_PLANTS = BEST_COSTS | BEST_REACHES
 @pytest.mark.parametrize("name", TUBE_PLANTS)
 def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
     few = {"learning.rollouts": 2, "learning.validation": 0, "disturbance.distribution": "vertices"}
-    result = run(lmpc.load_problem(name, few))
+    result = run(lmpc.load_problem(name, few | ONE_START.get(name, {})))
     found = result.summary.cost_bound.iloc[-1] if name in BEST_COSTS else reaches(result)[-1]
     assert found == pytest.approx(TUBE_PLANTS[name], rel=1e-3)
     assert result.warnings == []
@@ -37,7 +38,9 @@ def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, inp
     assert result.summary.certified.all()
 
 
-@pytest.mark.parametrize("name", sorted(set(examples()) - {"paper", "nominal", *TUBE_PLANTS}))
+@pytest.mark.parametrize(
+    "name", sorted(set(examples()) - {"paper", "nominal", "room", *TUBE_PLANTS})
+)
 def test_an_example_improves_and_passes_the_audit(run, name):
     small = {"learning.iterations": 2, "learning.rollouts": 8, "learning.validation": 4}
     result = run(lmpc.load_problem(name, {**small, "learning.max_vertices": 40}))

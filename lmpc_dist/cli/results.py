@@ -44,8 +44,8 @@ def show_risk(row: Mapping[str, Any], run: Run) -> None:
     wording = method_class(run.problem).wording
     starts = run_text.validation_starts(row, stored(run).directory)
     terminal.say(
-        f"Iteration {row['iteration']}, from {row['validation']:,} validation roll-outs that begin "
-        f"at {starts}, with 95% intervals:"
+        f"Iteration {row['iteration']}, by {row['validation']:,} validation roll-outs from "
+        f"{starts}, with 95% intervals:"
     )
     labels = run_text.risk_labels(wording)
     if run_text.has_coverage(row):

@@ -51,13 +51,13 @@ def validation_starts(row: Mapping[str, Any], directory: RunDirectory) -> str:
     if isinstance(row.get("task"), str):
         given = json.loads(row["task"])
         if "region" in given:
-            return f"draws from {region(given['region'])}"
+            return f"random points of {region(given['region'])}"
         starts = np.atleast_2d(given["start"])
-        return point(starts[0]) if len(starts) == 1 else f"{len(starts)} other starts"
+        return point(starts[0]) if len(starts) == 1 else f"one of {len(starts)} other starts"
     if directory.problem.task.region is not None:
-        return "draws from the region"
+        return "random points of the region"
     count = directory.iteration(row["iteration"]).row()["starts"]
-    return "its start" if count == 1 else f"its {count} starts, picked at random"
+    return "its start" if count == 1 else f"one of its {count} starts, picked at random"
 
 
 def region(given: Mapping[str, Any]) -> str:

@@ -20,6 +20,8 @@ COUNTS = {
     "masses": (2000, 10_000),
     "quadcopter": (2000, 10_000),
 }
+# The peer is timed from one start.
+ONE_START = {"cruise": {"task.start": [20, -3, 0]}}
 ROUNDS = 3
 LONG_HORIZON = 400
 
@@ -27,7 +29,8 @@ LONG_HORIZON = 400
 def whole_run(name, folder, rollouts):
     """Its seconds and its result. No step settles, so each is one that the QP must decide."""
     settings = {"rollouts": rollouts, "validation": 0, "settle_steps": 0}
-    problem = lmpc.load_problem(name, {f"learning.{key}": value for key, value in settings.items()})
+    settings = {f"learning.{key}": value for key, value in settings.items()}
+    problem = lmpc.load_problem(name, settings | ONE_START.get(name, {}))
     return seconds(lambda: lmpc.run(problem, folder, workers=0)), lmpc.open_run(folder)
 
 
@@ -49,9 +52,10 @@ def peer(name):
         rows, goal = run.trajectories().to_pandas(), run.goal_halfspaces
     states = rows.dropna().filter(regex=r"^x\d+$").to_numpy()
     twin, short, long = TubeTwin(run.problem.to_dict()), 0, LONG_HORIZON
+    start = states[0] - twin.target
     while long - short > 1:
         middle = (short + long) // 2
-        feasible = twin.reach(states[0], middle, goal=goal) >= np.linalg.norm(states[0])
+        feasible = twin.reach(start, middle, goal=goal) >= np.linalg.norm(start)
         short, long = (short, middle) if feasible else (middle, long)
     solve = twin.controller(long, goal=goal)
     states = states[:: 1 + len(states) // 60]

@@ -12,6 +12,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask, max_affine
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.extreme_points import ExtremePoints
+from lmpc_dist.geometry.linear_program import LinearProgram
 from lmpc_dist.geometry.sets import Halfspaces, LinearImage
 
 
@@ -98,8 +99,20 @@ def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Soluti
         answer = solver.nearest(*_bounds(program, state, widening))
         if answer.status == "optimal":
             return Solution(answer.point, None if widening else answer.multipliers)
-    mark = np.inf if answer.status == "infeasible" else np.nan
-    return Solution(np.full(program.variables, mark), None)
+    infeasible = answer.status == "infeasible" or _must_break_a_row(program, state)
+    return Solution(np.full(program.variables, np.inf if infeasible else np.nan), None)
+
+
+def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:
+    """DAQP can cycle at an infeasible state. This minimises the largest excess over any row."""
+    lower, upper = _bounds(program, state, 0)
+    rows = program.M * program.lengths[:, None]
+    rows, bounds = np.vstack([rows, -rows]), np.append(upper, -lower) * np.tile(program.lengths, 2)
+    limiting, excess = np.isfinite(bounds), np.eye(program.variables + 1)[-1]
+    linear, free = LinearProgram(), np.full(len(excess), np.inf)
+    linear.reset(excess, np.where(excess, 0, -free), free)
+    linear.add_rows(np.column_stack([rows, -np.ones(len(rows))])[limiting], bounds[limiting])
+    return linear.solve() == "optimal" and bool(linear.point[-1] > tolerances.VIOLATION)
 
 
 def least_violating(program: LeastNormProgram, state: Array, hard: Mask) -> Array:
