@@ -294,7 +294,7 @@ class TubeAudit(Audit):
             state = rest + ray / (H @ ray / (h - H @ rest)).max()
             extent = np.maximum(self.goal_size, np.abs(state))
             x, u, last_input = state[None, :n], state[None] @ self.K.T, state @ np.eye(size, d, -n)
-            input_size = np.abs(self.K) @ extent
+            input_size = np.maximum(np.abs(self.K) @ extent, self.input_size)
             require(inside(self.X, x, extent[:n]), "O leaves X")
             require(inside(self.U, u, input_size), "K O leaves U")
             kept = self.keeps_derived_limits(x, u, last_input, extent[:n], input_size)

@@ -124,7 +124,10 @@ def remedy(problem, message):
     """The cause of a refusal, and the settings that its message offers."""
     if found := re.search(r"to under (\S+) of its size", message):
         W = problem.to_dict()["disturbance"]["set"]
-        smaller = {end: 0.999 * float(found[1]) * np.array(W[end]) for end in W}
+        centre = np.mean([W["lower"], W["upper"]], axis=0)
+        if "about its centre" not in message:
+            centre = np.zeros_like(centre)
+        smaller = {end: centre + 0.999 * float(found[1]) * (W[end] - centre) for end in W}
         return "W leaves no room", {"disturbance.set": smaller}
     if found := re.search(r"such as (\[.*\])", message):
         return "the start is out of reach", {"task.start": json.loads(found[1])}

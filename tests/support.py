@@ -1,6 +1,8 @@
 """Problems and commands that many tests share."""
 
+import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -24,6 +26,19 @@ ONE_STATE = {
     "disturbance.set": 0.1,
     "task.direction": 1,
 }
+HEATER = {
+    "system": {"A": [[0.9, 0], [0.1, 0.9]], "B": [1, 0]},
+    "constraints": {"state": {"lower": 2, "upper": 22}, "input": {"lower": 0, "upper": 3}},
+    "disturbance": {"set": 0.05},
+    "task": {"target": [10, 10], "start": [20, 20]},
+}
+METHODS = ["sampled", "certified", "tube"]
+
+
+def heater(settings=None, **learning):
+    """A plant whose limits exclude the origin, made small."""
+    learning = {f"learning.{key}": value for key, value in learning.items()}
+    return lmpc.Problem(**HEATER).replace({**SMALL, **(settings or {}), **learning})
 
 
 def paper(settings=None, **learning):
@@ -158,3 +173,9 @@ def assert_identical(first, second):
     assert [name for name in tables[0] if tables[0][name] != tables[1][name]] == []
     summaries = [lmpc.open_run(path).summary.drop(columns="seconds") for path in (first, second)]
     pd.testing.assert_frame_equal(*summaries, check_exact=True)
+
+
+def offered_target(message):
+    """The setting that a refusal offers in place of a target."""
+    key, value = re.search(r"(task\.target\w*) = (\[.*?\])", message).groups()
+    return {key: json.loads(value)}

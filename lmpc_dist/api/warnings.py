@@ -74,7 +74,7 @@ def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
 def validation_warnings(row: Mapping[str, Any]) -> list[str]:
     """For a later validation."""
     found = [*troubles(row), *_uncovered(row.get("coverage", math.nan))]
-    if math.isnan(row["epsilon"]):
+    if math.isnan(row["epsilon"]) and row.get("coverage") != 0:
         found.append(f"{_NO_CHECKED_STEP}.")
     if row.get("beyond_W") is True:  # older validations lack the key
         found.append(
@@ -121,7 +121,9 @@ def _infeasible_starts(summary: pd.DataFrame) -> Iterator[str]:
 
 
 def _missing_risks(summary: pd.DataFrame) -> Iterator[str]:
+    """A coverage of 0 is cause enough, and has its own warning if it lasts."""
     rows = summary[(summary["validation"] > 0) & summary["epsilon"].isna()]
+    rows = rows[rows["coverage"] != 0]
     at_goal = rows["steps"] == 0
     none_finished = rows["violations"] + rows["unfinished"] == rows["rollouts"]
     for chosen, cause in (

@@ -43,9 +43,10 @@ class SummaryRows:
 def show_risk(row: Mapping[str, Any], run: Run) -> None:
     wording = method_class(run.problem).wording
     starts = run_text.validation_starts(row, stored(run).directory)
+    over = "" if starts == run_text.OWN_START else f" over {starts}"
     terminal.say(
-        f"Iteration {row['iteration']}, by {row['validation']:,} validation roll-outs from "
-        f"{starts}, with 95% intervals:"
+        f"Iteration {row['iteration']}, from {row['validation']:,} validation roll-outs{over}, "
+        "with 95% intervals:"
     )
     labels = run_text.risk_labels(wording)
     if run_text.has_coverage(row):

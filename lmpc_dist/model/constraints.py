@@ -148,7 +148,7 @@ class Constraints:
         H, h = self.state.rows
         return self.describe(int((H @ state - h).argmax()))
 
-    def require_room(self, K: Array, needed: Array, solid: bool) -> None:
+    def require_room(self, K: Array, needed: Array, solid: bool, scaling: Scaling) -> None:
         """`needed` is how much of each row's bound the disturbance alone uses up under u = K z.
 
         A `solid` goal set needs some room beyond that, and one that is a point needs none.
@@ -172,6 +172,8 @@ class Constraints:
                 )
             raise OutsideLimitsError(f"{key}: the target is not strictly inside the limit {limit}.")
         shrink = f"Shrink W by {1 - share:.1%}, to under {rounded_down(share, 3):g} of its size"
+        if scaling.target.disturbance.any():
+            shrink += " about its centre"
         if key == _RATE_KEY:
             raise InputError(
                 f"{key}: near the target, u = K x breaks the limit {limit} for this "

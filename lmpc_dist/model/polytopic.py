@@ -79,7 +79,7 @@ def _goal_set(
         found = sets.listed("goal.set", goal.set.seen_from(scaling.target.state), scaling.state)
     else:
         needed = invariant.minimal_support(closed_loop, W, H)
-        constraints.require_room(K, needed, not W.is_point)
+        constraints.require_room(K, needed, not W.is_point, scaling)
         found = invariant.near_minimal_set(closed_loop, W, goal.tolerance, H, h, K)
     most = limits.GOAL_VERTICES[len(closed_loop)]
     if found is None:

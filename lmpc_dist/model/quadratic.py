@@ -43,7 +43,7 @@ def quadratic_model(
         K = _gain(problem, dynamics, scaling)
         cost = _checked_cost(dynamics, K, weights)
         with offering_a_target(problem):
-            goal_set = _goal_set(dynamics, K, constraints, W)
+            goal_set = _goal_set(dynamics, K, constraints, W, scaling)
     else:
         user_gain, H, h = stored_goal
         K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
@@ -66,7 +66,7 @@ def seeding_model(model: PolytopicModel) -> QuadraticModel:
     weights = gain.Weights.separate(Q, R)
     if model.cost.quadratic and not model.W.vertices.any():
         K = gain.lqr_gain(dynamics, weights, "cost")
-    goal_set = _goal_set(dynamics, K, model.constraints, model.W)
+    goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
     return Model(
         dynamics=dynamics,
         constraints=model.constraints,
@@ -103,10 +103,12 @@ def _checked_cost(dynamics: Dynamics, K: Array, weights: gain.Weights) -> Quadra
     return cost
 
 
-def _goal_set(dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet) -> Halfspaces:
+def _goal_set(
+    dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet, scaling: Scaling
+) -> Halfspaces:
     closed_loop = dynamics.A + dynamics.B @ K
     H, h = constraints.under_gain(K)
-    constraints.require_room(K, final_margins(closed_loop, W, H), True)
+    constraints.require_room(K, final_margins(closed_loop, W, H), True, scaling)
     axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
     far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
     closed = Halfspaces.of(H, h).within(far)

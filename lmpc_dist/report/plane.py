@@ -59,6 +59,8 @@ def finish_plane(ax: Axes, run: Run, states: tuple[int, int], at_rest: bool = Fa
         ax.fill(
             *goal.T, facecolor="none", edgecolor=INK, linestyle="--", zorder=3, label="goal set"
         )
+    if len(goal) > 1 and run.target.any():
+        ax.plot(*run.target[list(states)], "+", color=INK, markersize=9, zorder=3, label="target")
     if (region := region_outline(run, states)) is not None:
         closed = np.vstack([region, region[:1]])
         ax.plot(*closed.T, color=RED, linewidth=1.4, zorder=3, label="region")

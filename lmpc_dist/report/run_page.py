@@ -57,12 +57,13 @@ def run_page(run: Run) -> Page:
 
 def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
     first, last = rows[0], rows[-1]
+    origin = "there" if last["starts"] <= 1 else "those starts"
     cost = (
-        f"A roll-out from there cost {number(last['cost_mean'])} on average, and at worst "
+        f"A roll-out from {origin} cost {number(last['cost_mean'])} on average, and at worst "
         f"{number(last['cost_max'])} among {last['rollouts']:,}."
     )
     if math.isnan(last["cost_mean"]):
-        cost = "No roll-out from there reached the goal set, so there is no cost."
+        cost = f"No roll-out from {origin} reached the goal set, so there is no cost."
     elif run.problem.task.start is not None and len(rows) > 1:
         cost += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."
     wording = method_class(run.problem).wording
@@ -90,7 +91,7 @@ def _reach(run: Run, rows: list[dict[str, Any]]) -> str:
         if run_text.has_coverage(last):
             figure, interval = run_text.estimate(last, "coverage")
             text += f" The last controller covers {figure} of it (95% interval {interval})."
-        return f"{text} Learning began from {last['starts']} start(s) on the way to its edge."
+        return f"{text} It learned from {last['starts']} start(s) at or towards its edge."
     if last["starts"] > 1:
         return f"The last iteration had {last['starts']} starts. The costliest was {ended}."
     if task.start is not None:
@@ -125,8 +126,11 @@ def _risk(last: Mapping[str, Any], wording: Wording) -> str:
 
 
 def _validated_risk(last: Mapping[str, Any], wording: Wording) -> str:
+    rolled_out = last["validation"]
+    if run_text.has_coverage(last):
+        rolled_out = round(last["coverage"] * rolled_out)
     text = (
-        f"{last['validation_violations']:,} of {last['validation']:,} fresh roll-outs broke a "
+        f"{last['validation_violations']:,} of {rolled_out:,} fresh roll-outs broke a "
         f"constraint{_upper_end(last, 'violation_probability')}."
     )
     if last["coverage"] < 1:
@@ -152,8 +156,8 @@ def _upper_end(row: Mapping[str, Any], risk: str) -> str:
 def _risk_table(rows: list[dict[str, Any]], run: Run) -> Section:
     labels = run_text.risk_labels(method_class(run.problem).wording)
     if any(map(run_text.has_coverage, rows)):
-        labels = {"coverage": run_text.COVERAGE} | labels
-    table = [["j", "from", "distribution", "roll-outs", *labels.values()]]
+        labels = {"coverage": "coverage"} | labels
+    table = [["j", "starts", "distribution", "roll-outs", *labels.values()]]
     for row in rows:
         shares = [_share(row, key) for key in labels]
         starts = run_text.validation_starts(row, stored(run).directory)

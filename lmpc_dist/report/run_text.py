@@ -14,6 +14,7 @@ from lmpc_dist.registry import SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import duration, number, percent, point
 
+OWN_START = "its start"
 COVERAGE = "coverage: a drawn start is feasible"
 INFEASIBLE_STARTS = (
     "Infeasible starts are not rolled out. The interval of a broken constraint counts them as "
@@ -51,13 +52,15 @@ def validation_starts(row: Mapping[str, Any], directory: RunDirectory) -> str:
     if isinstance(row.get("task"), str):
         given = json.loads(row["task"])
         if "region" in given:
-            return f"random points of {region(given['region'])}"
+            return region(given["region"])
         starts = np.atleast_2d(given["start"])
-        return point(starts[0]) if len(starts) == 1 else f"one of {len(starts)} other starts"
+        return (
+            f"the start {point(starts[0])}" if len(starts) == 1 else f"{len(starts)} other starts"
+        )
     if directory.problem.task.region is not None:
-        return "random points of the region"
+        return "the region"
     count = directory.iteration(row["iteration"]).row()["starts"]
-    return "its start" if count == 1 else f"one of its {count} starts, picked at random"
+    return OWN_START if count == 1 else f"its {count} starts"
 
 
 def region(given: Mapping[str, Any]) -> str:
