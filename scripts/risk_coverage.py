@@ -1,19 +1,22 @@
 """How often do the 95% intervals and the hull bound hold?
 
     python scripts/risk_coverage.py paper [SEEDS]       # default: 600
+    python scripts/risk_coverage.py starts [SEEDS]
+    python scripts/risk_coverage.py region [SEEDS]
     python scripts/risk_coverage.py patterns [SEEDS]
 
 `patterns` draws synthetic roll-outs, whose true share of events is known, with lengths and clusters
 of events that are hard on an interval.
 
-With `paper`, each seed learns its own Q^1 on the paper's problem. Its true risks come from a
-sample of a million roll-outs, which all seeds share, as they share the first controller.
+In the others each seed learns its own Q^1 on the paper's plant: from the paper's one start, from
+three of very different lengths and risks, or towards a region. Its true risks come from samples of
+a million roll-outs, which all seeds share, as they share the first controller.
 """
 
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -30,6 +33,11 @@ from lmpc_dist.learning.validation import Validation
 TRUTH_ROLLOUTS = 1_000_000
 RISKS = ["epsilon", "gamma", "exit_probability"]
 SIZES = [(100, 100), (100, 1000), (1000, 1000), (10_000, 1000)]  # (R, M)
+TASKS = {
+    "paper": {},
+    "starts": {"task.start": [[-2, 0], [0.8, 0], [3, -1.5]]},
+    "region": {"task.region": [6, 1]},
+}
 # Ordinary roll-outs have 5 to 15 steps, and special ones a multiple of that. Each pattern gives
 # that multiple, and the chance of an event at a step of an ordinary and of a special roll-out.
 PATTERNS = {
@@ -48,34 +56,48 @@ EXPECTED_SPECIAL = [0.3, 1, 2, 3, 5, 20]  # roll-outs in a sample
 
 
 @cache
-def large_sample():
-    simulator = SampledLearning.of(lmpc.load_problem("paper")).preparation().setup.simulator
-    return list(simulator.batches(2**63, range(TRUTH_ROLLOUTS)))
+def large_sample(study):
+    """Roll-outs that start as in learning, and as in validation."""
+    setup = SampledLearning.of(lmpc.load_problem("paper", TASKS[study])).preparation().setup
+    learning = list(setup.simulator.batches(2**63, range(TRUTH_ROLLOUTS)))
+    if len(setup.starts) == 1:
+        return learning, learning
+    return learning, list(setup.validating().simulator.batches(2**62, range(TRUTH_ROLLOUTS)))
 
 
-def true_risks(run):
-    stored_run, hulls = stored(run), run.hulls().to_pandas()
+def true_risks(run, study):
     check, validation = (
-        ValueDecreaseCheck.of(stored_run.value_function(1), TRUTH_ROLLOUTS),
+        ValueDecreaseCheck.of(stored(run).value_function(1), TRUTH_ROLLOUTS),
         Validation(),
     )
-    units = stored_run.method.model.scaling.state
-    sets = [
-        Polytope.from_points(rows[["x1", "x2"]].to_numpy() / units)
-        for _, rows in hulls.groupby("step")
-    ]
-    leavers = 0
-    for batch in large_sample():
+    for batch in large_sample(study)[1]:
         validation.add_rollouts(batch, check)
+    return validation.figures() | {"coverage": validation.tally.rollouts / TRUTH_ROLLOUTS}
+
+
+def true_hull_risk(run, study):
+    """The chance of leaving its own hulls, from the start where that is highest."""
+    hulls, units = run.hulls().to_pandas(), stored(run).method.model.scaling.state
+    hulls = hulls if "start" in hulls else hulls.assign(start=0)
+    sets = {
+        key: Polytope.from_points(rows[["x1", "x2"]].to_numpy() / units)
+        for key, rows in hulls.groupby(["start", "step"])
+    }
+    count = hulls.start.max() + 1
+    leavers, totals = np.zeros(count), np.zeros(count)
+    for batch in large_sample(study)[0]:
         left = np.zeros(len(batch.numbers), dtype=bool)
-        for time, step in enumerate(batch.steps):
-            left[step.members] |= ~sets[time].contains(step.states) if time < len(sets) else True
-        leavers += left.sum()
-    return validation.figures(), leavers / TRUTH_ROLLOUTS
+        for (time, step), start in product(enumerate(batch.steps), range(count)):
+            own = batch.starts[step.members] == start
+            hull = sets.get((start, time))
+            left[step.members[own]] |= True if hull is None else ~hull.contains(step.states[own])
+        leavers += np.bincount(batch.starts, left, count)
+        totals += np.bincount(batch.starts, minlength=count)
+    return (leavers / totals).max()
 
 
 def trial(task):
-    (rollouts, validation), seed = task
+    study, (rollouts, validation), seed = task
     sizes = {
         "iterations": 1,
         "rollouts": rollouts,
@@ -84,20 +106,24 @@ def trial(task):
         "keep": 0,
     }
     with tempfile.TemporaryDirectory() as folder:
-        run = lmpc.run(lmpc.load_problem("paper", {"learning": sizes}), folder, workers=0)
-        row, (truth, hull_risk) = run.summary.iloc[0], true_risks(run)
+        run = lmpc.run(
+            lmpc.load_problem("paper", {"learning": sizes, **TASKS[study]}), folder, workers=0
+        )
+        row, truth = run.summary.iloc[0], true_risks(run, study)
+        hull_risk = true_hull_risk(run, study)
+    risks = [*RISKS, "coverage"] if study == "region" else RISKS
     return {
         "R": rollouts,
         "M": validation,
-        **{name: row[f"{name}_low"] <= truth[name] <= row[f"{name}_high"] for name in RISKS},
+        **{name: row[f"{name}_low"] <= truth[name] <= row[f"{name}_high"] for name in risks},
         "hull bound": hull_risk <= row.hull_risk_bound,
         "mean bound": row.hull_risk_bound,
         "mean hull risk": hull_risk,
     }
 
 
-def paper(seeds=600):
-    tasks = [(sizes, seed) for sizes in SIZES for seed in range(seeds)]
+def learned(study, seeds=600):
+    tasks = [(study, sizes, seed) for sizes in SIZES for seed in range(seeds)]
     with ProcessPoolExecutor() as pool:
         trials = pd.DataFrame(pool.map(trial, tasks, chunksize=10))
     print(f"Share of {seeds} seeds in which the truth was covered, in %")
@@ -130,7 +156,7 @@ def patterns(seeds=600):
 
 
 if __name__ == "__main__":
-    studies = {"paper": paper, "patterns": patterns}
+    studies = {"patterns": patterns} | {name: partial(learned, name) for name in TASKS}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)
     studies[sys.argv[1]](*map(int, sys.argv[2:]))

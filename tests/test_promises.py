@@ -12,6 +12,7 @@ import lmpc_dist as lmpc
 from lmpc_dist import report
 from lmpc_dist.api.learned import LearnedController, ValueFunction
 from lmpc_dist.cli.main import app
+from scripts.audit import audit
 from tests.support import contents
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -118,6 +119,7 @@ def test_a_stored_run_opens_reports_and_extends(tmp_path, version, name):
         run.value_function().values, abs=1e-7
     )
     assert len(run.validations) == 1
+    assert run.starts()["x1"].to_pylist() == pytest.approx([written.start_x1.iloc[-1]])
     assert report.write_report(path, tmp_path / "report").exists()
 
     before = contents(path / "iterations")
@@ -144,6 +146,23 @@ def test_a_stored_tube_run_opens_reports_and_extends(tmp_path, version):
     assert longer.iterations == [1, 2, 3]
     assert longer.summary.certified.all()
     assert contents(path / "iterations").items() > before.items()
+
+
+@pytest.mark.parametrize("version", FORMATS[2:])
+@pytest.mark.parametrize("name", ["target-and-starts", "rates-and-region"])
+def test_a_stored_run_with_a_target_opens_reports_and_extends(tmp_path, version, name):
+    path = shutil.copytree(FIXTURES / version / name, tmp_path / name)
+    run, written = lmpc.open_run(path), pd.read_csv(path / "summary.csv")
+    pd.testing.assert_frame_equal(run.summary[written.columns], written)
+    first = run.trajectories().to_pandas().dropna().query("step == 0")
+    inputs = run.controller()(first[["x1", "x2"]], previous_input=run.target_input)
+    assert inputs[:, 0] == pytest.approx(first.u1, abs=1e-6)
+    assert run.starts().num_rows == written.starts.iloc[-1] > 1
+    assert len(run.validations) == 1
+    assert report.write_report(path, tmp_path / "report").exists()
+    longer = lmpc.run(run.problem.replace({"learning.iterations": 2}), path, workers=0)
+    assert longer.iterations == [1, 2]
+    audit(path)
 
 
 @pytest.mark.parametrize("version", FORMATS)

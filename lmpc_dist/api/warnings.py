@@ -164,7 +164,7 @@ def _high_gamma(last: pd.DataFrame) -> Iterator[str]:
 def _slow_exploration(last: pd.DataFrame) -> Iterator[str]:
     if last["stalled"].any():
         yield (
-            "Exploration stalled: the start has stopped moving outwards, and a longer horizon "
+            "Exploration stalled: a start has stopped moving outwards, and a longer horizon "
             "would take it further."
         )
     if last["crawling"].any():

@@ -95,6 +95,14 @@ def refined_input(dynamics: Dynamics, drift: Array, state: Array, guess: Array) 
     return refined
 
 
+def is_held(dynamics: Dynamics, drift: Array, state: Array, by: Array, rounding: Array) -> bool:
+    """Whether the input `by` holds the state, but for that `rounding` of it and the sums' own."""
+    leak, B = _leak(dynamics), dynamics.B
+    terms = np.abs(leak) @ np.abs(state) + np.abs(drift) + np.abs(B) @ np.abs(by)
+    allowed = tolerances.ZERO * terms + np.abs(leak) @ rounding
+    return bool((np.abs(leak @ state - drift - B @ by) <= allowed).all())
+
+
 def _leak(dynamics: Dynamics) -> Array:
     """I - A. An integrator's entry is 0, even if sampling left a rounding error there."""
     leak = np.eye(len(dynamics.A)) - dynamics.A

@@ -17,7 +17,7 @@ from lmpc_dist.model.constraints import NoRoomError, OutsideLimitsError, inequal
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.scaling import Target
 from lmpc_dist.model.signals import Signal, signals
-from lmpc_dist.model.steady_states import SteadyStates, refined_input
+from lmpc_dist.model.steady_states import SteadyStates, is_held, refined_input
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import point
 
@@ -110,12 +110,17 @@ class _Search:
         n, origin = self.n, self.operating_point
         scaled = np.abs(found / self.steady_states.units)
         found = np.where(scaled > tolerances.NEGLIGIBLE * scaled.max(), found, 0)
-        state = origin[:n] + found[:n]
+        plant = self.dynamics, self.drift
         if self.signal.name == "state":
-            is_exact = np.abs(state - self.wanted) <= self._rounding(self.wanted, found)
-            state = np.where(is_exact, self.wanted, state)
-        change = refined_input(self.dynamics, self.drift, state - origin[:n], found[n:])
-        return Target(state=state + 0.0, input=origin[n:] + change, disturbance=self.centre)
+            written = self.wanted - origin[:n]
+            change = refined_input(*plant, written, found[n:])
+            if is_held(*plant, written, change, rounding=np.spacing(np.abs(self.wanted))):
+                return self._target(self.wanted, change)
+        return self._target(origin[:n] + found[:n], refined_input(*plant, found[:n], found[n:]))
+
+    def _target(self, state: Array, input_change: Array) -> Target:
+        steady_input = self.operating_point[self.n :] + input_change
+        return Target(state=state + 0.0, input=steady_input, disturbance=self.centre)
 
     def obstacle(self) -> str:
         subject = point(self.wanted)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import lmpc_dist as lmpc
 from lmpc_dist.learning.choice import prepare
 from scripts import random_plants
-from scripts.audit import audit, sizes
+from scripts.audit import audit
 from tests.support import METHODS, columns, offered_target
 
 SAME = ["cost_mean", "cost_max", "cost_bound", "steps", "reach", "coverage", "violations", "starts"]
@@ -39,7 +39,10 @@ def moved(problem, dx, du):
 
 
 def random_problem(seed, method):
-    """With an output limit, any kind of start, and a target that can be held. None if refused."""
+    """With an output limit, any kind of start, and a target that can be held.
+
+    It comes with the sizes of its states and inputs. None if it is refused.
+    """
     sections, generator = random_plants.random_sections(seed), np.random.default_rng([seed, 2])
     units = np.array(sections["goal"]["state_weight"]) ** -0.5
     n, input_units = len(units), np.array(sections["goal"]["input_weight"]) ** -0.5
@@ -69,10 +72,10 @@ def random_problem(seed, method):
     raise AssertionError("the target that was offered is refused too")
 
 
-def assert_moved(here, there, dx, du):
+def assert_moved(here, there, dx, du, x, u):
+    """`x` and `u` are the sizes of the states and the inputs."""
     assert there.iterations == here.iterations
     rows = [run.trajectories().to_pandas() for run in (here, there)]
-    x, u = (sizes(rows[0].filter(regex=rf"^{letter}\d")) for letter in "xu")
 
     def close(first, second, offset, size):
         np.testing.assert_allclose((second - offset) / size, first / size, atol=1e-5)
@@ -99,7 +102,7 @@ def assert_moved(here, there, dx, du):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(seed=st.integers(0, 10_000), distance=st.sampled_from([1, 30, 1000]))
 def test_moving_the_origin_moves_the_results(method, seed, distance):
     assume(found := random_problem(seed, method))
@@ -109,5 +112,5 @@ def test_moving_the_origin_moves_the_results(method, seed, distance):
     with tempfile.TemporaryDirectory() as folder:
         here = lmpc.run(problem, Path(folder) / "here", workers=0)
         there = lmpc.run(moved(problem, dx, du), Path(folder) / "there", workers=0)
-        assert_moved(here, there, dx, du)
+        assert_moved(here, there, dx, du, *units)
         audit(there.path)

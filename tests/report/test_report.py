@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import lmpc_dist as lmpc
 from lmpc_dist import report
-from tests.support import ONE_STATE, paper, random_problem, tube
+from tests.support import ONE_STATE, heater, paper, random_problem, tube
 
 MARKUP = '<script>alert("x")</script> & $\\frac{$'
 
@@ -118,3 +118,33 @@ def test_cells_that_converged_at_different_iterations_share_a_line(tmp_path):
     ax = Figure().add_subplot()
     report.plot_sweep(ax, table, "cost_max", against="horizon")
     assert [line.get_xdata().tolist() for line in ax.lines] == [[10, 30]]
+
+
+def test_outputs_and_rates_are_plotted_against_their_limits(run, tmp_path):
+    result = run(tube("room", rollouts=8, validation=8))
+    rows = result.trajectories().to_pandas().query("rollout == 0")
+    expected = {
+        "y1": ((rows.x1 + rows.x2) / 2, [21, 24], "felt temperature (°C)"),
+        "du1": (np.diff(rows.u1.dropna(), prepend=result.target_input), [-0.5, 0.5], "change of"),
+    }
+    for column, (values, levels, label) in expected.items():
+        report.plot_signal(ax := Figure().add_subplot(), result, column)
+        assert ax.collections[1].get_segments()[0][:, 1] == pytest.approx(np.array(values))
+        assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx(levels)
+        assert ax.get_ylabel().startswith(label)
+    page = report.write_report(result, tmp_path).read_text()
+    assert "the box from (12, 12) to (23, 23)" in page
+    assert "(21.91, 20.09), which the input (1.432) holds" in page
+    assert {"signal-y1", "signal-du1"} < {path.stem for path in tmp_path.glob("figures/*.png")}
+
+
+def test_plots_of_several_starts_are_in_the_users_coordinates(run):
+    result = run(heater({"task.region": {"lower": 9, "upper": [12, 11]}}))
+    for plot in (report.plot_safe_sets, report.plot_rollouts, report.plot_value_function):
+        plot(ax := Figure().add_subplot(), result)
+        assert 7 < ax.get_xlim()[0] < 9 < 12 < ax.get_xlim()[1] < 14
+    for start in range(4):
+        report.plot_hyperplane(ax := Figure().add_subplot(), result, step=1, start=start)
+        heights, costs = ax.collections[0].get_offsets().T
+        assert len(costs) == 15
+        assert (heights - costs).min() == pytest.approx(0, abs=1e-9)
