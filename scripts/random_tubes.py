@@ -131,7 +131,7 @@ def remedy(problem, message):
         return "W leaves no room", {"disturbance.set": smaller}
     if found := re.search(r"such as (\[.*\])", message):
         return "the start is out of reach", {"task.start": json.loads(found[1])}
-    if re.search(r"it breaks .* of constraints", message):
+    if "breaks constraints.state" in message:
         start, X = np.array(problem.task.start), problem.to_dict()["constraints"]["state"]
         while not inside(X, start[None], 0 * start)[0]:
             start /= 2

@@ -52,8 +52,8 @@ def fixed_starts(task: Task, model: AnyModel) -> Array:
         start = starts[outside.argmax()]
         key, limit = model.constraints.broken_by(start)
         raise InfeasibleError(
-            f"task.start: the start {shown(start, model)} is infeasible: it breaks {limit} of "
-            f"{key}. Choose a start within the constraints."
+            f"task.start: the start {shown(start, model)} is infeasible: it breaks {key}, which "
+            f"needs {limit}. Choose a start within the constraints."
         )
     return starts
 

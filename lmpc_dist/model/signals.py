@@ -36,7 +36,7 @@ def has_rates(problem: Problem) -> bool:
     """Whether the input depends on the last one."""
     rate = problem.constraints.input_rate
     is_limited = rate is not None and not rate.is_everything
-    return is_limited or problem.cost.input_rate_weight is not None
+    return is_limited or problem.cost.weighs("input_rate")
 
 
 def signals(problem: Problem) -> dict[str, Signal]:

@@ -89,7 +89,11 @@ def _read_mat(path: Path, content: bytes) -> dict[str, Any]:
         shapes = {listed: shape for listed, shape, _ in matlab.whosmat(parts[name])}
         _require_small(path, name, shapes[name])
         value = matlab.loadmat(parts[name], variable_names=[name])[name]
-        found[name] = value.toarray() if issparse(value) else value
+        if issparse(value):
+            value = value.tocsc()
+            value.check_format()  # damaged indices would write outside the array
+            value = value.toarray()
+        found[name] = value
     return found
 
 

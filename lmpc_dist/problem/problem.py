@@ -85,8 +85,8 @@ class Problem(Section):
     @property
     def uses_outputs(self) -> bool:
         """Whether any result depends on C and D."""
-        uses = self.constraints.output, self.cost.output_weight, self.task.target_output
-        return any(use is not None for use in uses)
+        keys = self.constraints.output, self.task.target_output
+        return self.cost.weighs("output") or any(key is not None for key in keys)
 
     def setting(self, key: str) -> Any:
         """The value of a dotted key, as plain lists and numbers; None if it has none."""

@@ -81,16 +81,22 @@ class Cost(Section):
         """The power of a state or an input in the cost."""
         return 2 if self.kind == "quadratic" else 1
 
+    def weighs(self, signal: str) -> bool:
+        """Whether the weight of "output", "input_rate" and so on is given, and not all zeros."""
+        return bool(np.any(getattr(self, f"{signal}_weight") or 0))
+
     def resolved(self, system: System) -> "Cost":
         n, d = system.sizes
-        weighs_outputs = self.output_weight is not None and np.any(self.output_weight)
-        outputs = system.outputs_for("output_weight") if weighs_outputs else 0
+        output_weight = self.output_weight
+        if system.outputs or self.weighs("output"):
+            outputs = system.outputs_for("output_weight")
+            output_weight = _cost_weight("output_weight", output_weight, outputs)
         return Cost(
             kind=self.kind,
             state_weight=_cost_weight("state_weight", self.state_weight, n),
             input_weight=_cost_weight("input_weight", self.input_weight, d),
-            output_weight=_optional_weight("output_weight", self.output_weight, outputs),
-            input_rate_weight=_optional_weight("input_rate_weight", self.input_rate_weight, d),
+            output_weight=output_weight,
+            input_rate_weight=_cost_weight("input_rate_weight", self.input_rate_weight, d),
         )
 
 
@@ -118,13 +124,10 @@ class Goal(Section):
         )
 
 
-def _optional_weight(key: str, value: Any, size: int) -> Array | None:
-    """Zeros are the same as leaving it out."""
-    return _cost_weight(key, value, size) if value is not None and np.any(value) else None
-
-
 def _cost_weight(key: str, value: Any, size: int) -> Array | None:
     """A matrix stays one. Anything else becomes a diagonal."""
+    if value is None:
+        return None
     if np.ndim(value) == 2 and min(np.shape(value)) > 1:
         return _lqr_weight(key, value, size, definite=False)
     diagonal = vector(key, value, size)

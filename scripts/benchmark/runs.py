@@ -193,7 +193,7 @@ def gallery():
     for name in examples():
         run = command(name, watch_memory=True)
         first, last = run.summary.iloc[0], run.summary.iloc[-1]
-        reaches = [number(np.linalg.norm(row.filter(like="start_x"))) for row in (first, last)]
+        reaches = [number(row.reach) for row in (first, last)]
         rows.append(
             {
                 "": name,

@@ -89,7 +89,7 @@ def test_reduced_aggregation_equals_the_full_one(run):
 def test_a_budget_only_shrinks_the_safe_set_and_raises_values(n):
     points = np.random.default_rng(n).normal(size=(60, n))
     goal = ConvexFunction(0.01 * points[:8], np.zeros(8))
-    sets = StepSets(np.arange(60), points, (points**2).sum(axis=1))
+    sets = [StepSets(np.arange(60), points, (points**2).sum(axis=1))]
     full, limited = next_value_function(goal, sets).Q, next_value_function(goal, sets, 15)
     small = limited.Q
     assert limited.dropped > 0

@@ -148,7 +148,7 @@ def test_logs_and_a_goal_set_are_in_the_users_coordinates(run):
 
 def test_messages_speak_in_the_users_coordinates(run):
     with pytest.raises(
-        lmpc.InfeasibleError, match=r"\[1.0, 10.1\] .* x1 >= 2 of constraints.state"
+        lmpc.InfeasibleError, match=r"\[1.0, 10.1\] .* constraints.state, which needs x1 >= 2"
     ):
         run(heater({"task.start": [1, 10.1], "task.target": [10.3, 10.3]}))
     controller = run(heater({"task.start": [11, 11]}, iterations=1)).controller()

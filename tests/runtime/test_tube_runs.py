@@ -86,3 +86,11 @@ def test_the_papers_goal_set_has_halfspaces_too(paper_run):
     H, h = paper_run.goal_halfspaces
     assert (H @ paper_run.goal_vertices.T).max(axis=1) == pytest.approx(h)
     assert len(h) == len(paper_run.goal_vertices)
+
+
+def test_a_sweep_over_a_rate_weight_begins_at_zero_and_tables_the_coverage(tmp_path, cli):
+    problem = tube("room", rollouts=4, validation=20, iterations=1)
+    table = lmpc.sweep(problem, tmp_path, vary={"cost.input_rate_weight": [0, 5]}, workers=0)
+    assert table["cost.input_rate_weight"].tolist() == [0, 5]
+    assert table.coverage.between(0.2, 0.95).all()
+    assert "coverage %" in cli("status", tmp_path).out

@@ -14,7 +14,7 @@ from lmpc_dist.learning.certified.certificate import (
 )
 from lmpc_dist.learning.certified.reachable import reachable_sets
 from lmpc_dist.learning.method import Preparation, ValueUpdate, Wording, Workers
-from lmpc_dist.learning.minmax.envelope import StepSets, next_value_function
+from lmpc_dist.learning.minmax.envelope import next_value_function
 from lmpc_dist.learning.minmax.method import MinMaxLearning
 from lmpc_dist.learning.minmax.tables import learned_tables
 from lmpc_dist.learning.results import UpdateFigures
@@ -62,9 +62,7 @@ class CertifiedLearning(MinMaxLearning):
             reachable_sets(model, setup, number, previous, way_to_tube(self.problem))
             for number in range(len(setup.starts))
         ]
-        envelope = next_value_function(
-            previous, StepSets.joined(sets), self.problem.learning.max_vertices
-        )
+        envelope = next_value_function(previous, sets, self.problem.learning.max_vertices)
         Q = envelope.Q
         certificate = Certificate.of(model, Q, self.spec.solver)
         no_planes = [Planes(np.zeros((0, model.n)), np.zeros(0))] * len(sets)

@@ -22,15 +22,6 @@ class StepSets:
     vertices: Array
     values: Array
 
-    @classmethod
-    def joined(cls, parts: Sequence["StepSets"]) -> "StepSets":
-        """Those of several starts, one after the other."""
-        return cls(
-            np.concatenate([part.steps for part in parts]),
-            np.vstack([part.vertices for part in parts]),
-            np.concatenate([part.values for part in parts]),
-        )
-
 
 @dataclass(frozen=True)
 class Envelope:
@@ -40,18 +31,17 @@ class Envelope:
 
 
 def next_value_function(
-    previous: ConvexFunction, sets: StepSets, budget: int | None = None
+    previous: ConvexFunction, by_start: Sequence[StepSets], budget: int | None = None
 ) -> Envelope:
     """The envelope, of at most `budget` points.
 
     Dropping a point can only shrink the safe set and raise values. The starts and the earlier
     vertices of value 0, which hold the goal set, are never dropped and do not count.
     """
-    points = np.vstack([previous.vertices, sets.vertices])
-    values = np.append(previous.values, sets.values)
-    # Recorded roll-outs may have many starts, and only the first counts as one.
-    is_start = (sets.steps == 0) & (np.diff(sets.steps, prepend=1) != 0)
-    kept = np.append(previous.values == 0, is_start)
+    points = np.vstack([previous.vertices, *(sets.vertices for sets in by_start)])
+    values = np.concatenate([previous.values, *(sets.values for sets in by_start)])
+    starts = (np.arange(len(sets.values)) == 0 for sets in by_start)
+    kept = np.concatenate([previous.values == 0, *starts])
     # With many states the full envelope is the very cost that the budget is there to avoid.
     if budget is None or points.shape[1] <= dimensions.STEP_HULLS:
         shaping = LowerHull.of(points, values).vertices

@@ -29,10 +29,10 @@ def require_support(problem: Problem) -> None:
 
 
 def _require_no_rates_or_feedthrough(problem: Problem) -> None:
-    for key in ("cost.input_rate_weight", "cost.output_weight"):
-        if problem.setting(key) is not None:
+    for signal in ("input_rate", "output"):
+        if problem.cost.weighs(signal):
             raise MethodLimitError(
-                f"{key}: the cost weighs only states and inputs", "Leave it out."
+                f"cost.{signal}_weight: the cost weighs only states and inputs", "Leave it out."
             )
     if has_rates(problem):
         raise MethodLimitError("constraints.input_rate: a rate is limited", "Leave it out.")

@@ -15,7 +15,7 @@ from lmpc_dist.learning.method import (
     Wording,
     Workers,
 )
-from lmpc_dist.learning.minmax.envelope import StepSets, next_value_function
+from lmpc_dist.learning.minmax.envelope import next_value_function
 from lmpc_dist.learning.minmax.method import MinMaxLearning
 from lmpc_dist.learning.minmax.tables import learned_tables
 from lmpc_dist.learning.results import IterationResult, UpdateFigures
@@ -84,7 +84,7 @@ class SampledLearning(MinMaxLearning):
     ) -> ValueUpdate[ConvexFunction]:
         fits = [fit_steps(sample) for sample in samples.by_start]
         planes, hulls = [fit.hyperplanes for fit in fits], [fit.hulls for fit in fits]
-        envelope = next_value_function(previous, StepSets.joined(hulls), self.vertex_budget)
+        envelope = next_value_function(previous, hulls, self.vertex_budget)
         Q = envelope.Q
         # A roll-out that failed is outside the hulls, so the bound counts it with their supporters.
         supports = [fit.support for fit in fits] + tally.failed

@@ -24,21 +24,19 @@ def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> Tu
     The shortest feasible one would leave a single, costly and ill-conditioned plan.
     """
     while True:
-        for start in starts:
-            controller = _first_feasible(model, start, horizon)
-            if controller.horizon > horizon and len(starts) > 1:
-                horizon = controller.horizon
-                break  # DAQP may fail at this horizon for a start that it served at the last
-        else:
-            return controller
+        horizons = {_first_feasible(model, start, horizon) for start in starts}
+        horizon = max(horizons)
+        # Otherwise try again, as DAQP may fail at a start that it served with a shorter horizon.
+        if len(horizons) == 1:
+            return TubeController(model, horizon, np.zeros((0, model.d, 0)))
 
 
-def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> TubeController:
+def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
     share, failures = None, 0
     for controller in _doubling(model, horizon):
         cost = controller.correction_costs(start[None])[0]
         if np.isfinite(cost):
-            return controller
+            return controller.horizon
         failures += bool(np.isnan(cost))  # the next horizon may be better conditioned
         if _breaks_a_limit_anyway(controller, start):
             cause = (
