@@ -21,8 +21,14 @@ def percent(share: float) -> str:
     return "-" if math.isnan(share) else f"{number(100 * share, 3)}%"
 
 
-def point(values: Iterable[float]) -> str:
-    return f"({', '.join(number(value) for value in values)})"
+def point(values: Iterable[float], span: float = math.inf) -> str:
+    """Entries far larger than `span` get more digits, so that a difference of that size shows."""
+    entries = []
+    for value in values:
+        ratio = abs(value) / span if span > 0 else 0
+        more = min(math.floor(math.log10(ratio)), 8) if ratio > 1 else 0
+        entries.append(number(value, 4 + more))
+    return f"({', '.join(entries)})"
 
 
 def exactly(values: Iterable[float]) -> str:

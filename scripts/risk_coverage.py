@@ -13,6 +13,7 @@ three of very different lengths and risks, or towards a region. Its true risks c
 a million roll-outs, which all seeds share, as they share the first controller.
 """
 
+import logging
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
@@ -156,6 +157,7 @@ def patterns(seeds=600):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # each run would list its warnings
     studies = {"patterns": patterns} | {name: partial(learned, name) for name in TASKS}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)

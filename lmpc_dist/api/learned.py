@@ -130,7 +130,7 @@ class LearnedController:
 def _shown(state: Array, scaling: Scaling) -> str:
     text = exactly(scaling.user_states(state))
     if scaling.has_rates:
-        return f"{text}, after the input {exactly(scaling.user_inputs(state[scaling.n :]))},"
+        return f"{text} after the input {exactly(scaling.user_inputs(state[scaling.n :]))}"
     return text
 
 

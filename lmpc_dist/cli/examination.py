@@ -70,7 +70,7 @@ def _facts(preparation: Preparation) -> dict[str, str]:
         **_model_facts(method.model),
         "Method": preparation.reason or method.problem.learning.method,
         **method.facts(setup),
-        "First start": point(scaling.user_states(setup.start)),
+        "First start": point(scaling.user_states(setup.start), scaling.state[: scaling.n].max()),
     }
     if not math.isnan(setup.cost_bound):
         facts["First start"] += f", with the cost bound {number(setup.cost_bound * scaling.cost)}"

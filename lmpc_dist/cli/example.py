@@ -20,6 +20,6 @@ def example(
         for known, text in texts.items():
             terminal.say(f"{known:{width}}  {text.splitlines()[0].removeprefix('# ')}")
     elif name in texts:
-        sys.stdout.write(texts[name])
+        sys.stdout.buffer.write(texts[name].encode())  # a problem file is UTF-8 in any locale
     else:
         raise InputError(f"There is no bundled problem {name!r}. {suggest(name, texts)}.")

@@ -19,7 +19,7 @@ from lmpc_dist.model.scaling import Target
 from lmpc_dist.model.signals import Signal, signals
 from lmpc_dist.model.steady_states import SteadyStates, is_held, refined_input
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.text import point
+from lmpc_dist.text import exactly, point
 
 # Room to keep from the limits, as multiples of what the disturbance needs under u = K x.
 _AMPLE_ROOM, _OFFERED_ROOM, _LEAST_ROOM = 2.0, 1.2, 1.1
@@ -123,7 +123,7 @@ class _Search:
         return Target(state=state + 0.0, input=steady_input, disturbance=self.centre)
 
     def obstacle(self) -> str:
-        subject = point(self.wanted)
+        subject = exactly(self.wanted)
         if self.problem.task.target is None and self.problem.task.target_output is None:
             subject = f"the default target, the operating point {subject}"
         found = self.holding(self.wanted, None)

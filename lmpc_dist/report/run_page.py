@@ -85,7 +85,7 @@ def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
 
 def _reach(run: Run, rows: list[dict[str, Any]]) -> str:
     task, last = run.problem.task, rows[-1]
-    began, ended = (point(run_text.start(row)) for row in (rows[0], last))
+    began, ended = (run_text.shown_start(row) for row in (rows[0], last))
     if task.region is not None:
         text = f"The region is {run_text.region(run.problem.setting('task.region'))}."
         if run_text.has_coverage(last):
@@ -106,7 +106,7 @@ def _start_table(run: Run, last: Mapping[str, Any]) -> Section:
     header = ["start", "state", "roll-outs", "failed", "cost mean", "max"]
     table = [[*header, method_class(run.problem).wording.bound]]
     for row in run.starts().to_pandas().to_dict("records"):
-        state = point(row[name] for name in names("x", run.problem.system.sizes[0]))
+        state = point((row[name] for name in names("x", len(run.target))), last["reach"])
         counts = (f"{row[name]:,}" for name in ("rollouts", "failed"))
         costs = (number(row[name]) for name in ("cost_mean", "cost_max", "cost_bound"))
         table.append([str(row["start"]), state, *counts, *costs])

@@ -12,7 +12,7 @@ from lmpc_dist.learning.method import Wording
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.registry import SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
-from lmpc_dist.text import duration, number, percent, point
+from lmpc_dist.text import duration, exactly, number, percent, point
 
 OWN_START = "its start"
 COVERAGE = "coverage: a drawn start is feasible"
@@ -55,7 +55,7 @@ def validation_starts(row: Mapping[str, Any], directory: RunDirectory) -> str:
             return region(given["region"])
         starts = np.atleast_2d(given["start"])
         return (
-            f"the start {point(starts[0])}" if len(starts) == 1 else f"{len(starts)} other starts"
+            f"the start {exactly(starts[0])}" if len(starts) == 1 else f"{len(starts)} other starts"
         )
     if directory.problem.task.region is not None:
         return "the region"
@@ -65,18 +65,24 @@ def validation_starts(row: Mapping[str, Any], directory: RunDirectory) -> str:
 
 def region(given: Mapping[str, Any]) -> str:
     if "lower" in given:
-        return f"the box from {point(given['lower'])} to {point(given['upper'])}"
+        span = np.subtract(given["upper"], given["lower"]).max()
+        return f"the box from {point(given['lower'], span)} to {point(given['upper'], span)}"
     if "H" in given:
         return f"a polytope of {len(given['h'])} rows"
     return f"a polytope of {len(given['vertices'])} vertices"
 
 
 def target(scaling: Scaling) -> str:
-    return f"{point(scaling.target.state)}, which the input {point(scaling.target.input)} holds"
+    state = point(scaling.target.state, scaling.state[: scaling.n].min())
+    return f"{state}, which the input {point(scaling.target.input, scaling.input.min())} holds"
 
 
 def start(row: Mapping[str, Any]) -> list[float]:
     return [value for key, value in row.items() if key.startswith("start_x")]
+
+
+def shown_start(row: Mapping[str, Any]) -> str:
+    return point(start(row), row["reach"])
 
 
 def has_figure(row: Mapping[str, Any], risk: str) -> bool:
@@ -112,7 +118,7 @@ def hull_bound(row: Mapping[str, Any]) -> str:
 
 def cells(row: Mapping[str, Any], has_region: bool) -> dict[str, str]:
     """The main figures of a row, by heading."""
-    heading, where = "start", point(start(row))
+    heading, where = "start", shown_start(row)
     if len(start(row)) > dimensions.START_SHOWN:
         heading, where = "reach", number(row["reach"])
     planned = {"bound": number(row["cost_bound"])}

@@ -1,5 +1,6 @@
 import io
 import multiprocessing
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from rich.console import Console
 
 import lmpc_dist as lmpc
 from lmpc_dist.cli import check, status_line, terminal
+from tests.support import command
 
 QUICK = ["--iterations", 1, "-R", 20, "--validation", 20, "--workers", 0]
 
@@ -134,3 +136,8 @@ def test_users_text_is_neither_markup_nor_control_codes_nor_a_path(cli):
     assert "../[bold]x[/red] :smile:" in result.err
     assert [path.name for path in Path().iterdir()] == ["runs"]
     assert "\\x1b[2J" in cli("run", "paper", "--set", "cost.\x1b[2J=1").err
+
+
+def test_an_example_is_printed_as_utf_8_in_any_locale():
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert "°C" in command("example", "room", env=environment, encoding="utf-8").stdout

@@ -91,7 +91,7 @@ def test_a_steady_state_is_found_in_any_units_and_stays_as_written(seed):
 @pytest.mark.parametrize(
     ("settings", "cause", "nearest"),
     [
-        ({"task.target": [10, 15]}, "no constant input holds (10, 15)", 12.5),
+        ({"task.target": [10, 15]}, "no constant input holds [10.0, 15.0]", 12.5),
         ({"task.target": [40, 40]}, "x1 <= 22 of constraints.state", 21.5),
         ({"task.target": [22, 22]}, "not strictly inside the limit x1 <= 22", 21.5),
         ({"task.target": [21.9, 21.9]}, "Shrink W", 21.5),
@@ -162,3 +162,9 @@ def test_an_input_at_its_limit_is_never_rounded_past_it():
     for origin in generator.uniform(0.1, 2.9, (500, 1)):
         seen = limits.seen_from(origin)
         assert 0.1 <= seen.lower + origin <= seen.upper + origin <= 2.9
+
+
+def test_a_small_task_far_from_zero_is_shown_with_enough_digits(cli, run):
+    near = {"system.operating_point": {"state": 101_315}, "task.target": 101_325}
+    near |= {"constraints.state": np.inf, "task.start": [101_327.5, 101_325]}
+    assert "(101327.5, 101325)" in cli("status", run(heater(near, iterations=1)).path).out

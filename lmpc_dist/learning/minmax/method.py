@@ -130,18 +130,16 @@ class MinMaxLearning(Method[ConvexFunction]):
 
     def _exploring_setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
         model, aims = self.model, starts.aims(self.problem, self.model)
-        if iteration == 1 and any(
-            exploration.is_endless(model, aim, self.spec.horizon) for aim in aims
-        ):
+        endless = (exploration.is_endless(model, aim, self.spec.horizon) for aim in aims)
+        if iteration == 1 and any(endless):
             raise starts.endless_direction()
         controller = self.spec.build(model, Q)
         found = starts.explore(
             self.problem, controller, Q, partial(exploration.furthest_start, controller)
         )
+        points = np.array([start.point for start in found])
         return replace(
-            self._setup(
-                iteration, self.spec, controller, np.array([start.point for start in found])
-            ),
+            self._setup(iteration, self.spec, controller, points),
             crawling=any(exploration.is_crawling(model, Q, start) for start in found),
             out_of_range=any(start.out_of_range for start in found),
         )
@@ -232,9 +230,14 @@ class MinMaxLearning(Method[ConvexFunction]):
         )
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
-        model, spec = self.model, self.spec
-        goal = [point(model.scaling.user_states(end)) for end in model.goal.set.bounds]
-        inputs = [point(model.scaling.user_inputs(end)) for end in model.cost.goal_inputs.bounds]
+        model, spec, scaling = self.model, self.spec, self.model.scaling
+        goal = [
+            point(scaling.user_states(end), scaling.state.max()) for end in model.goal.set.bounds
+        ]
+        inputs = [
+            point(scaling.user_inputs(end), scaling.input.max())
+            for end in model.cost.goal_inputs.bounds
+        ]
         chosen = " (chosen automatically)" if self.problem.learning.solver == "auto" else ""
         facts = {
             "W": f"{len(model.W.vertices)} vertices",

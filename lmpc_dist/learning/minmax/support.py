@@ -29,11 +29,9 @@ def require_support(problem: Problem) -> None:
 
 
 def _require_no_rates_or_feedthrough(problem: Problem) -> None:
-    for signal in ("input_rate", "output"):
+    for signal, noun in (("input_rate", "a rate"), ("output", "an output")):
         if problem.cost.weighs(signal):
-            raise MethodLimitError(
-                f"cost.{signal}_weight: the cost weighs only states and inputs", "Leave it out."
-            )
+            raise MethodLimitError(f"cost.{signal}_weight: {noun} is weighed", "Leave it out.")
     if has_rates(problem):
         raise MethodLimitError("constraints.input_rate: a rate is limited", "Leave it out.")
     D, limit = problem.system.D, problem.constraints.output
