@@ -46,8 +46,6 @@ def random_sections(seed):
     steady = np.hstack([np.eye(n) - A, -B]) * np.append(x, u) / x[:, None]
     free, drift = generator.normal(size=n + d), E @ (W["lower"] + W["upper"]) / 2 / x
     target = point + np.append(x, u) * (free + np.linalg.lstsq(steady, drift - steady @ free)[0])
-    # The twin takes the input nearest to the operating point, in the user's units.
-    target[n:] -= (np.eye(d) - np.linalg.pinv(B) @ B) @ (target[n:] - point[n:])
     limits["state"], limits["input"] = (
         moved(limits["state"], target[:n]),
         moved(limits["input"], target[n:]),

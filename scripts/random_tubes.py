@@ -124,9 +124,8 @@ def remedy(problem, message):
     """The cause of a refusal, and the settings that its message offers."""
     if found := re.search(r"to under (\S+) of its size", message):
         W = problem.to_dict()["disturbance"]["set"]
-        centre = np.mean([W["lower"], W["upper"]], axis=0)
-        if "about its centre" not in message:
-            centre = np.zeros_like(centre)
+        is_centred = "about its centre" in message
+        centre = np.mean([W["lower"], W["upper"]], axis=0) if is_centred else np.zeros(1)
         smaller = {end: centre + 0.999 * float(found[1]) * (W[end] - centre) for end in W}
         return "W leaves no room", {"disturbance.set": smaller}
     if found := re.search(r"such as (\[.*\])", message):

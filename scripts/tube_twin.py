@@ -61,7 +61,7 @@ class TubeTwin:
         self.find_limits()
 
     def find_target(self, centre):
-        """Where several inputs hold it, this takes the nearest to the operating point."""
+        """For a target that only one input holds."""
         (A, B, E), system, task = self.plant, self.sections["system"], self.sections["task"]
         n, d = B.shape
         point = system.get("operating_point", {"state": np.zeros(n), "input": np.zeros(d)})
@@ -83,16 +83,16 @@ class TubeTwin:
             for name, (matrix, _) in self.signals.items()
             if f"{name}_weight" in cost
         )
-        Q, R, N = joint[:n, :n], joint[n:, n:], joint[:n, n:]
+        self.Q, self.R, N = joint[:n, :n], joint[n:, n:], joint[:n, n:]
         if "gain" in self.sections["goal"]:
             gain = np.array(self.sections["goal"]["gain"])
             self.K = gain @ np.eye(gain.shape[1], n)
         else:
-            P = solve_discrete_are(A, B, Q, R, s=N)
-            self.K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+            P = solve_discrete_are(A, B, self.Q, self.R, s=N)
+            self.K = -np.linalg.solve(self.R + B.T @ P @ B, B.T @ P @ A + N.T)
         self.Phi, under_gain = A + B @ self.K, np.vstack([np.eye(n), self.K])
         self.P = solve_discrete_lyapunov(self.Phi.T, under_gain.T @ joint @ under_gain)
-        self.Psi = R + B.T @ self.P @ B
+        self.Psi = self.R + B.T @ self.P @ B
 
     def find_limits(self):
         """All of them as F z + G u <= h."""

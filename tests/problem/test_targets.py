@@ -53,7 +53,7 @@ def test_a_heater_that_cannot_cool_settles_with_a_mean_input_of_one(run, method)
             [4, 7],
             [2],
         ),
-        (TWO_HEATERS, [10, 10], [0.2, 0.4]),
+        (TWO_HEATERS, [10, 10], [0.5, 0.25]),  # each does half the work
         (CART | {"task.target": [1e9, 0]}, [1e9, 0], [0]),
     ],
 )
