@@ -4,14 +4,14 @@
     python -m scripts.random_tasks 20 1000      # seeds 1000 to 1019
 
 Disturbances are at the corners of W. A run must pass the audit, which tests every limit on every
-stored step, and its value near a start must be that of the cvxpy twin. A remedy must work.
+stored step, and its value near a start must be that of an independent twin. A remedy must work.
 """
 
 import sys
 import tempfile
 
-import cvxpy as cp
 import numpy as np
+from scipy.optimize import nnls
 
 import lmpc_dist as lmpc
 from scripts import random_tubes
@@ -72,21 +72,43 @@ def random_sections(seed):
     return sections
 
 
+def optimal_value(twin, state, horizon, tails):
+    """The twin's problem as min |v|^2 over M v <= b, by non-negative least squares.
+
+    cvxpy's interior-point solvers miss it by up to a fifth on plants with very uneven units.
+    """
+    tails = np.zeros((0, 0, twin.d)) if tails is None else tails
+    free, (count, steps, _) = horizon * twin.d, tails.shape
+    plans = np.zeros((horizon + steps + _IDLE_STEPS, twin.d, free + count))
+    plans[:horizon, :, :free] = np.eye(free).reshape(horizon, twin.d, free)
+    plans[horizon : horizon + steps, :, free:] = tails.transpose(1, 2, 0)
+    prices = np.einsum("tik,til->kl", plans, twin.Psi @ plans)
+    plans = plans @ np.linalg.inv(np.linalg.cholesky(prices)).T
+
+    under_gain, start = twin.F + twin.G @ twin.K, twin.deviation(state)
+    effect, drift, rows = np.zeros((twin.n, free + count)), start, []
+    for plan, margin in zip(plans, twin.margins(under_gain, len(plans)), strict=False):
+        M, b = under_gain @ effect + twin.G @ plan, twin.h - margin - under_gain @ drift
+        rows.append(np.column_stack([M, b]) / twin.h[:, None])
+        effect, drift = twin.Phi @ effect + twin.B @ plan, twin.Phi @ drift
+    dual, unit = -np.vstack(rows).T, np.eye(free + count + 1)[-1]
+    residual = dual @ nnls(dual, unit, maxiter=10**6)[0] - unit
+    return start @ twin.P @ start + np.sum((residual[:-1] / residual[-1]) ** 2)
+
+
 def check_run(run):
     troubles = [warning for warning in run.warnings if "starts drawn from" not in warning]
     require(not troubles, f"it reports trouble: {troubles}")
     audit(run.path)
-    twin, last = TubeTwin(run.problem.to_dict()), run.iterations[-1]
-    tails = random_tubes.stored_tails(run, last - 1)
-    plan = {"horizon": run.problem.learning.horizon, "tails": tails, "idle_steps": _IDLE_STEPS}
+    twin, tails = (
+        TubeTwin(run.problem.to_dict()),
+        random_tubes.stored_tails(run, run.iterations[-1] - 1),
+    )
     start = run.summary.iloc[-1].filter(like="start_x").to_numpy(float)
     state = run.target + 0.9 * (start - run.target)
-    try:
-        expected = twin.controller(**plan)(state)[1]
-    except cp.SolverError:  # Clarabel's own, on a plant with very uneven units
-        expected = twin.controller(**plan, solver=cp.ECOS)(state)[1]
     value = run.controller().value(state)
-    require(abs(value / expected - 1) < 1e-4, f"a value is {value}, and the twin's {expected}")
+    expected = optimal_value(twin, state, run.problem.learning.horizon, tails)
+    require(abs(value / expected - 1) < 1e-6, f"a value is {value}, and the twin's {expected}")
 
 
 def outcome(seed):

@@ -97,13 +97,11 @@ class TubeTwin:
     def find_limits(self):
         """All of them as F z + G u <= h."""
         rows, h = [], []
-        for name, box in self.sections["constraints"].items():
-            matrix, at_target = self.signals[name]
-            rows += [matrix, -matrix]
-            h += [
-                np.array(box["upper"], float) - at_target,
-                at_target - np.array(box["lower"], float),
-            ]
+        for sign, end in ((1, "upper"), (-1, "lower")):
+            for name, box in self.sections["constraints"].items():
+                matrix, at_target = self.signals[name]
+                rows.append(sign * matrix)
+                h.append(sign * (np.array(box[end], float) - at_target))
         rows, h = np.vstack(rows), np.concatenate(h)
         finite = np.isfinite(h)
         self.F, self.G, self.h = rows[finite, : self.n], rows[finite, self.n :], h[finite]
