@@ -205,6 +205,8 @@ def gallery():
                 "last reach": reaches[1],
                 "first cost": number(first.cost_mean),
                 "last cost": number(last.cost_mean),
+                "first coverage": percent(first.coverage),
+                "last coverage": percent(last.coverage),
                 "epsilon": percent(last.epsilon),
                 "gamma": percent(last.gamma),
                 "broken": run.summary[["violations", "validation_violations"]].sum(axis=None),
