@@ -101,11 +101,18 @@ def test_a_killed_coordinator_blocks_nobody_and_resumes_on_other_workers(
     assert_identical(expected, tmp_path)
 
 
+def connections(process):
+    try:
+        return process.net_connections()
+    except psutil.NoSuchProcess:  # Ray's helpers come and go
+        return []
+
+
 def test_the_cluster_is_on_loopback_and_wants_its_token(cluster, cli):
     listening = {
         connection.laddr.ip.removeprefix("::ffff:")
         for process in family(cluster)
-        for connection in process.net_connections()
+        for connection in connections(process)
     }
     assert listening == {"127.0.0.1"}
     assert cli("cluster", "status").out.count("alive") == 3
