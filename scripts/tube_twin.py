@@ -88,7 +88,7 @@ class TubeTwin:
             gain = np.array(self.sections["goal"]["gain"])
             self.K = gain @ np.eye(gain.shape[1], n)
         else:
-            P = solve_discrete_are(A, B, self.Q, self.R, s=N)
+            P = solve_discrete_are(A, B, self.Q, self.R, np.eye(n), N)
             self.K = -np.linalg.solve(self.R + B.T @ P @ B, B.T @ P @ A + N.T)
         self.Phi, under_gain = A + B @ self.K, np.vstack([np.eye(n), self.K])
         self.P = solve_discrete_lyapunov(self.Phi.T, under_gain.T @ joint @ under_gain)

@@ -75,8 +75,9 @@ def lqr_gain(dynamics: Dynamics, weights: Weights, section: str) -> Array:
     _require_stabilisable(dynamics)
     size = weights.R.max() or weights.Q.max() or 1
     A, B, (Q, R, N) = dynamics.A, dynamics.B, (weight / size for weight in weights)
+    cross_term = {"e": np.eye(len(A)), "s": N} if N.any() else {}  # scipy 1.16 takes no s without e
     try:
-        P = solve_discrete_are(A, B, Q, R, s=N if N.any() else None)
+        P = solve_discrete_are(A, B, Q, R, **cross_term)
         K: Array = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
         if abs(slowest_eigenvalue(A + B @ K)) < tolerances.STABLE:
             return K
