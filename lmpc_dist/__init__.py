@@ -13,6 +13,8 @@ from lmpc_dist.errors import (
 )
 
 if TYPE_CHECKING:
+    from lmpc_dist.api.compare import compare
+    from lmpc_dist.api.learn import learn
     from lmpc_dist.api.results import Run, open_run
     from lmpc_dist.api.run import run
     from lmpc_dist.api.sweep import open_sweep, sweep
@@ -29,6 +31,8 @@ __all__ = [
     "Run",
     "SolverError",
     "StorageError",
+    "compare",
+    "learn",
     "load_problem",
     "open_run",
     "open_sweep",
@@ -41,6 +45,8 @@ __all__ = [
 _HOMES = {
     "Problem": "problem.problem",
     "Run": "api.results",
+    "compare": "api.compare",
+    "learn": "api.learn",
     "load_problem": "problem.file",
     "open_run": "api.results",
     "open_sweep": "api.sweep",

@@ -38,3 +38,7 @@ class MethodLimitError(InputError):
 
 class ForeignSettingError(InputError):
     """A key, or a value of one, that belongs to another method."""
+
+
+class SimulatorError(InputError):
+    """The user's simulator raised an error, or returned something other than the next states."""

@@ -12,3 +12,8 @@ def warn(sentence: str) -> None:
 def warn_once(sentence: str) -> None:
     """For what every cell of a sweep, or every reading of the same file, would say again."""
     warn(sentence)
+
+
+def note(sentence: str) -> None:
+    """For what is no trouble, but must not be missed."""
+    logging.getLogger("lmpc_dist").warning("%s", sentence)

@@ -41,6 +41,8 @@ SOLVERS = {
     "lp": "control.lp.solver:LpSolver",
     "reference": "control.reference:ReferenceSolver",
 }
+# In place of a solver's name, for an iteration that comes from logs.
+RECORDED = "data"
 
 
 def load(location: str) -> Any:

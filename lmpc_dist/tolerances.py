@@ -49,6 +49,8 @@ VIOLATION = 1e-7
 BELLMAN = 1e-7
 # How far rounding in a file may have moved a recorded state, input or disturbance.
 RECORDED = 1e-6
+# A residual this far outside W counts as outside. Rounding in a simulator stays far below it.
+RESIDUAL = 1e-9
 # The share by which an explored start is pulled in from the boundary of the feasible set.
 START_MARGIN = 1e-6
 # Starts whose costs differ by less than this share are equally costly.

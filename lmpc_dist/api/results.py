@@ -1,8 +1,10 @@
 """A run as its user sees it, finished or live. Nothing here writes or needs Ray."""
 
 import os
+from collections.abc import Callable
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import Tally
-from lmpc_dist.storage import validations
+from lmpc_dist.storage import comparisons, validations
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.iteration import StoredIteration
 
@@ -52,6 +54,11 @@ class Run:
     def validations(self) -> pd.DataFrame:
         """A row for each later validation."""
         return validations.read_all(self._directory.path)
+
+    @property
+    def comparisons(self) -> pd.DataFrame:
+        """A row for each controller, in the latest comparison of each iteration."""
+        return comparisons.read_all(self._directory.path)
 
     @property
     def warnings(self) -> list[str]:
@@ -97,14 +104,34 @@ class Run:
     def goal_halfspaces(self) -> tuple[Array, Array]:
         """H (k, n) with unit rows, and h (k,): the goal set is H x <= h.
 
-        Where rates matter, this is the set after the target's input, as at a start.
+        Where rates matter, this is the set after the target's input, as at a start. Where W
+        is learned, it is that of the last controller.
         """
-        model = self._stored.method.model
+        model = self._stored.model()
         (H, h), n = model.goal.set.rows, model.scaling.n
         on_state = np.abs(H[:, :n]).max(axis=1) > tolerances.ZERO
         H = H[on_state, :n] / model.scaling.state[:n]
         lengths = np.linalg.norm(H, axis=1)
         return H / lengths[:, None], (h[on_state] + H @ model.scaling.target.state) / lengths
+
+    @property
+    def next_starts(self) -> Array:
+        """(k, n): where the next iteration would start, with the controller that it would use."""
+        setup = self._stored.setup(max(self.iterations, default=0) + 1)
+        return self._stored.method.model.scaling.user_states(setup.starts)
+
+    def disturbance_set(self, iteration: int | None = None) -> pa.Table:
+        """a1..an, lower, upper: the W learned by an iteration's end, for the next controller.
+
+        Each row says lower <= a . w <= upper, for the term w on the state as in the trajectories.
+        """
+        stored = self._iteration(iteration)
+        if not stored.has_table("residuals"):
+            raise InputError(
+                "No W has been learned by then, so it is the problem's own disturbance.set. To "
+                "learn one, set disturbance.learn = true, and give a simulator or logs."
+            )
+        return stored.table("residuals").slice(0, self.problem.system.sizes[0])
 
     def starts(self, iteration: int | None = None) -> pa.Table:
         """start, x1..xn, rollouts, failed and the costs: a row for each start."""
@@ -129,9 +156,11 @@ class Run:
         return ValueFunction(self._stored.value_function(number), scaling)
 
     def controller(self, iteration: int | None = None) -> LearnedController:
-        """The controller that ran in iteration j, built on Q^(j-1). j may be the next one too."""
-        upcoming = max(self.iterations, default=0) + 1
-        number = upcoming if iteration == upcoming else self._directory.finished(iteration)
+        """The controller that ran in iteration j, built on Q^(j-1). j may be the next one too.
+
+        That is the default where the last iteration came from logs.
+        """
+        number = self._stored.controller_number(iteration)
         return LearnedController(self._stored.setup(number).simulator.controller)
 
     def failed_rollouts(
@@ -156,16 +185,22 @@ class Run:
         *,
         validation: bool = False,
         sampler: Sampler | None = None,
+        simulator: Callable[..., Any] | str | None = None,
     ) -> pa.Table:
         """Simulate one roll-out again, whether or not it was stored.
 
-        It is a learning roll-out unless `validation`. A run with a Python sampler needs it again.
+        It is a learning roll-out unless `validation`. A Python sampler or simulator must be given
+        again. A simulator's file is imported.
         """
-        stored = self._stored if sampler is None else self._stored.with_sampler(sampler)
-        simulator, key, count = self._phase(stored, iteration, validation)
+        functions = {"disturbance.sampler": sampler, "task.simulator": simulator}
+        given = {key: function for key, function in functions.items() if function is not None}
+        stored = self._stored
+        if given or self.problem.task.simulator is not None:
+            stored = stored.simulating(given)
+        loop, key, count = self._phase(stored, iteration, validation)
         if not isinstance(rollout, Integral) or not 0 <= rollout < count:
             raise InputError(f"rollout: expected 0 to {count - 1}, found {rollout!r}.")
-        batch = simulator.run(key, np.array([rollout], dtype=np.intp))
+        batch = loop.run(key, np.array([rollout], dtype=np.intp))
         return trajectory_table(batch, stored.method.model.scaling, 1)
 
     def _phase(
@@ -173,11 +208,15 @@ class Run:
     ) -> tuple[Simulator, int, int]:
         """The simulator, the random key and the count of an iteration's learning or validation."""
         number, seed = self._directory.finished(iteration), self.problem.learning.seed
-        setup = stored.setup(number)
+        if stored.is_recorded(number):
+            raise InputError(
+                f"Iteration {number} is recorded data, which was not simulated. Its trajectories "
+                "have all of it, with a blank cost_to_go where a roll-out failed."
+            )
+        setup, row = stored.setup(number), self._iteration(number).row()
         if not validation:
-            return setup.simulator, stream_key(seed, Purpose.LEARNING, number), setup.rollouts
-        certified = self._iteration(number).row()["certified"]
-        setup, _ = stored.method.validation(setup, stored.value_function(number), certified)
+            return setup.simulator, stream_key(seed, Purpose.LEARNING, number), row["rollouts"]
+        setup, _ = stored.method.validation(setup, stored.value_function(number), row["certified"])
         return setup.simulator, stream_key(seed, Purpose.VALIDATION, number), setup.validation
 
     def _table(self, name: str, iteration: int | None) -> pa.Table:
@@ -198,6 +237,10 @@ def stored(run: Run) -> StoredRun:
     return run._stored
 
 
+def path_of(run: Run | str | os.PathLike[str]) -> Path:
+    return run.path if isinstance(run, Run) else Path(run)
+
+
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a run directory, finished or live."""
+    """Open a run directory, finished or live. It never imports a simulator."""
     return Run(path)

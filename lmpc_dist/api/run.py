@@ -1,12 +1,12 @@
 """Starting or resuming a run. Everything is checked before a file is written or Ray starts."""
 
-import logging
 import os
 from pathlib import Path
 
+from lmpc_dist import log
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import notices
-from lmpc_dist.problem.file import as_problem
+from lmpc_dist.problem.file import as_problem, ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.connect import check_options, connect
@@ -32,9 +32,8 @@ def run(
     the same. Calls from several threads share one Ray.
     """
     finished = observed_run(as_problem(problem), out, workers, address, Observer())
-    log = logging.getLogger("lmpc_dist")
     for sentence in (*notices(stored(finished).directory), *finished.warnings):
-        log.warning("%s: %s", finished.path, sentence)
+        log.note(f"{finished.path}: {sentence}")
     return finished
 
 
@@ -46,6 +45,7 @@ def observed_run(
     observer: Observer,
 ) -> Run:
     check_options(workers, address)
+    problem = ready_to_simulate(problem)
     path = default_directory(problem, fingerprints(problem)) if out is None else Path(out)
     path = job.lasting(path)
     with single_threaded_blas():

@@ -14,7 +14,7 @@ from lmpc_dist import log, registry
 from lmpc_dist.errors import LmpcError
 from lmpc_dist.learning.choice import METHOD, reason_for_general_method
 from lmpc_dist.problem import grid
-from lmpc_dist.problem.file import as_problem
+from lmpc_dist.problem.file import as_problem, ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.cells import run_cells
@@ -64,6 +64,7 @@ def observed_sweep(
 ) -> tuple[SweepDirectory, list[Cell]]:
     """The directory, and those of the wanted cells that failed."""
     check_options(workers, address)
+    problem = ready_to_simulate(problem)
     digests, wanted = fingerprints(problem), grid.combinations(axes)
     path = default_directory(problem, digests, "-sweep") if out is None else Path(out)
     path = job.lasting(path)
@@ -114,12 +115,13 @@ def _with_one_method(
 def _missing(cells: list[Cell]) -> list[Cell]:
     """Those that `lmpc run` would not take as they are. Running one records what is wrong."""
     missing = []
-    digests: dict[object, dict[str, str]] = {}  # most cells share their data and their sampler
+    digests: dict[object, dict[str, str]] = {}  # most cells share their data and their functions
     for cell in cells:
         if cell.state != "finished":
             missing.append(cell)
             continue
-        sources = cell.problem.task.data, id(cell.problem.disturbance.sampler)
+        task = cell.problem.task
+        sources = task.data, id(task.simulator), id(cell.problem.disturbance.sampler)
         try:
             if sources not in digests:
                 digests[sources] = fingerprints(cell.problem)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lmpc_dist import tolerances
 from lmpc_dist.learning.method import CRAWLING, Wording
+from lmpc_dist.registry import RECORDED
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import percent
 
@@ -36,9 +38,30 @@ def early_end_notice(directory: RunDirectory) -> str | None:
 
 def notices(directory: RunDirectory) -> list[str]:
     """What is no trouble, but not what the problem asked for either."""
-    return [
-        text for text in (directory.manifest.get("reason"), early_end_notice(directory)) if text
-    ]
+    texts = directory.manifest.get("reason"), early_end_notice(directory), source_of_W(directory)
+    return [text for text in texts if text]
+
+
+def source_of_W(directory: RunDirectory) -> str | None:
+    """Where W is learned with no simulator, roll-outs show less than they seem to."""
+    problem = directory.problem
+    if not problem.disturbance.learn or problem.task.simulator is not None:
+        return None
+    if any(row["solver"] == RECORDED for row in directory.rows()):
+        return (
+            "W is learned from logs. With no simulator, roll-outs draw from that W itself, so they "
+            "cannot show what the logs missed. Only fresh logs can."
+        )
+    return (
+        "W is still the guess in disturbance.set, as there is nothing to learn it from. Give "
+        "task.simulator or task.data, or add logs with `lmpc learn`."
+    )
+
+
+def is_refuted(later: pd.DataFrame) -> bool:
+    """Whether a simulator's residuals left W in a later validation, under a w within W."""
+    found = later.reindex(columns=["validation_outside_W", "beyond_W"])
+    return bool(((found["validation_outside_W"] > 0) & found["beyond_W"].eq(False)).any())
 
 
 def troubles(counts: Mapping[str, Any]) -> list[str]:
@@ -57,8 +80,13 @@ def troubles(counts: Mapping[str, Any]) -> list[str]:
 def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
     """`summary` is a run's, or the rows of a sweep's cells."""
     last = summary.drop_duplicates("cell", keep="last") if "cell" in summary else summary.tail(1)
+    # Tube learning has a use for logs that never reach the goal set.
+    is_log = (summary["solver"] == RECORDED) & summary["tails"].notna()
     return [
-        *troubles(summary),
+        *troubles(summary.assign(unfinished=summary["unfinished"].mask(is_log, 0))),
+        *_outside_W(summary[summary["room_used"].isna()]),
+        *_no_room(last),
+        *_missed_target(last),
         *_dropped_points(summary),
         *_infeasible_starts(summary),
         *_missing_risks(summary),
@@ -71,11 +99,13 @@ def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
     ]
 
 
-def validation_warnings(row: Mapping[str, Any]) -> list[str]:
+def validation_warnings(row: Mapping[str, Any], learns_W: bool = False) -> list[str]:
     """For a later validation."""
     found = [*troubles(row), *_uncovered(row.get("coverage", math.nan))]
     if math.isnan(row["epsilon"]) and row.get("coverage") != 0:
         found.append(f"{_NO_CHECKED_STEP}.")
+    if row.get("validation_outside_W", 0) > 0 and not learns_W:
+        found.append(_left_W(row["validation_outside_W"]))
     if row.get("beyond_W") is True:  # older validations lack the key
         found.append(
             "The disturbance set is not within the W that the controller was learned for, so no "
@@ -84,6 +114,51 @@ def validation_warnings(row: Mapping[str, Any]) -> list[str]:
     elif row["gamma"] > _HIGH_GAMMA:
         found.append(_meaning_of_gamma(row["gamma"]))
     return found
+
+
+def log_warnings(row: Mapping[str, Any]) -> list[str]:
+    """For an iteration from logs."""
+    if not row["violations"]:
+        return []
+    return [
+        f"{row['violations']:,} of the {row['rollouts']:,} logged roll-out(s) broke a constraint. "
+        "Steps taken from outside the limits were skipped."
+    ]
+
+
+def _left_W(steps: float) -> str:
+    return (
+        f"The simulator's residual x+ - A x - B u left W at {steps:,.0f} step(s), so no guarantee "
+        "holds. To learn a W that covers it, run with disturbance.learn = true and tube learning."
+    )
+
+
+def _outside_W(summary: pd.DataFrame) -> Iterator[str]:
+    """A learned W is expected to miss a few, and has a figure for that."""
+    if steps := summary["outside_W"].sum() + summary["validation_outside_W"].sum():
+        yield _left_W(steps)
+
+
+def _no_room(last: pd.DataFrame) -> Iterator[str]:
+    rows = last[last["room_used"] >= 1]
+    if len(rows):
+        yield (
+            f"The W learned in {_iterations(rows)} leaves no room within the limits, so no "
+            "controller can be built on it, and the last one was built for too small a W. Use a "
+            "model that fits the plant better, or wider limits."
+        )
+
+
+def _missed_target(last: pd.DataFrame) -> Iterator[str]:
+    rows = last[last["risk_met"].eq(False)]
+    if len(rows):
+        causes = ["violations", "unfinished", "validation_violations", "validation_unfinished"]
+        cause = "no number of roll-outs within the limit would do"
+        if (rows["coverage"] < 1).any():
+            cause = "infeasible starts count as broken"
+        if rows[causes].any(axis=None):
+            cause = "roll-outs broke a constraint or ran out of steps"
+        yield f"The risk target was not shown in {_iterations(rows)}: {cause}."
 
 
 def _iterations(rows: pd.DataFrame) -> str:
@@ -183,7 +258,7 @@ def _out_of_range(summary: pd.DataFrame) -> Iterator[str]:
 
 def _failed_rollouts(summary: pd.DataFrame) -> Iterator[str]:
     failures = ["violations", "unfinished", "validation_violations", "validation_unfinished"]
-    rows = summary[summary[failures].any(axis=1) & (summary["solver"] != "data")]
+    rows = summary[summary[failures].any(axis=1) & (summary["solver"] != RECORDED)]
     if len(rows):
         yield (
             f"To see a roll-out that failed in {_iterations(rows)}, take its number from "
@@ -192,7 +267,15 @@ def _failed_rollouts(summary: pd.DataFrame) -> Iterator[str]:
 
 
 def _failed_certificates(summary: pd.DataFrame, wording: Wording) -> Iterator[str]:
-    failed = summary[summary["bellman_residual"].notna() & ~summary["certified"].astype(bool)]
+    """A learned W, or a residual outside W, voids a certificate whatever its check found."""
+    runs = summary.get("cell", np.zeros(len(summary)))
+    outside = (
+        (summary["outside_W"] + summary["validation_outside_W"]).groupby(runs).transform("sum")
+    )
+    is_void = (outside > 0) | summary["room_used"].notna()
+    is_unsound = summary["tails"].notna() & (summary["bellman_residual"] > tolerances.CERTIFICATE)
+    has_none = summary["bellman_residual"].notna() & ~summary["certified"].astype(bool)
+    failed = summary[is_unsound | (has_none & ~is_void)]
     if len(failed):
         sentence = (
             f"Not certified: the check failed in {_iterations(failed)}, with a "

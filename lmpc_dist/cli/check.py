@@ -120,7 +120,7 @@ class _Answer:
             self._say(
                 "Likely time",
                 f"{'at least' if is_bound else 'about'} {duration(seconds)} for "
-                f"{learning.iterations} iteration(s) of {learning.rollouts:,} roll-outs "
+                f"{learning.iterations} iteration(s) of {self._estimate.rollouts:,} roll-outs "
                 + (f"on {cores} core(s)" if cores else "in-process")
                 + (". Add --wait for a better figure." if is_bound else ""),
             )

@@ -8,7 +8,9 @@ from lmpc_dist import activity, tolerances
 from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
 from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation
+from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.model.model import AnyModel, Model
+from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.report import run_text
 from lmpc_dist.runtime.blas import single_threaded_blas
@@ -24,7 +26,7 @@ def examine(problem: Problem, workers: int, send: Callable[[Finding], None]) -> 
         clock_without_compiling(lambda active: send(Compiling(active))) as clock,
     ):
         send(Working("building the goal set and the first controller"))
-        preparation = prepare(problem)
+        preparation = prepare(ready_to_simulate(problem))
         for label, text in _facts(preparation).items():
             send(Fact(label, text))
         send(Sound())
@@ -79,6 +81,11 @@ def _facts(preparation: Preparation) -> dict[str, str]:
     if setup.iteration == 0:
         facts["Iteration 0"] = f"tube MPC of horizon {setup.horizon} seeds the safe set"
     if preparation.recorded is not None:
-        count = preparation.recorded.result.tally.finished
+        count = preparation.recorded.result.tally.rollouts
         facts["Iteration 0"] = f"{count:,} recorded roll-out(s), checked"
+    if (simulator := method.problem.task.simulator) is not None:
+        facts["True plant"] = simulator.label
+    if (risk := method.problem.learning.risk) is not None:
+        count = max(trials_to_show(risk), method.problem.learning.validation)
+        facts["Risk target"] = f"{risk:g} takes {count:,} validation roll-outs in each iteration"
     return facts

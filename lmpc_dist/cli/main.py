@@ -13,7 +13,19 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from lmpc_dist.cli import check, cluster, example, report, run, status, sweep, terminal, validate
+from lmpc_dist.cli import (
+    check,
+    cluster,
+    compare,
+    example,
+    learn,
+    report,
+    run,
+    status,
+    sweep,
+    terminal,
+    validate,
+)
 from lmpc_dist.errors import InputError, LmpcError
 from lmpc_dist.runtime import supervisor
 
@@ -33,6 +45,8 @@ for command in (
     example.example,
     status.status,
     validate.validate,
+    compare.compare,
+    learn.learn,
     report.report,
 ):
     app.command()(command)

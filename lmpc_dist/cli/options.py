@@ -32,6 +32,11 @@ Iterations = Annotated[
 Validation = Annotated[
     str | None, option("--validation", "-M", metavar="M", text="Validation roll-outs.")
 ]
+Iteration = Annotated[str | None, option("--iteration", metavar="J", text="Default: the last.")]
+Simulator = Annotated[
+    str | None,
+    option("--simulator", metavar="FILE:NAME", text="The true plant, such as plant.py:step."),
+]
 Seed = Annotated[str | None, option("--seed", metavar="S", text="Of the disturbances.")]
 Method = Annotated[
     str | None, option("--method", metavar="NAME", text=f"{', '.join(registry.METHODS)}.")

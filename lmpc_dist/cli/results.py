@@ -1,14 +1,16 @@
 """Results as text: a row for each iteration, the risk, a sweep's table, and what went wrong."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import early_end_notice
+from lmpc_dist.api.warnings import early_end_notice, is_refuted, source_of_W
 from lmpc_dist.cli import terminal
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.report import run_text, sweep_text
+from lmpc_dist.registry import RECORDED
+from lmpc_dist.report import plant_text, run_text, sweep_text
 from lmpc_dist.storage.sweep_directory import SweepDirectory
 
 _LEAST_WIDTHS = {
@@ -27,11 +29,11 @@ class SummaryRows:
     """Prints rows one at a time, under a header that comes with the first."""
 
     def __init__(self, problem: Problem) -> None:
-        self._has_region = problem.task.region is not None
+        self._problem = problem
         self._widths: list[int] = []
 
     def show(self, row: Mapping[str, Any]) -> None:
-        cells = run_text.cells(row, self._has_region)
+        cells = run_text.cells(row, self._problem)
         if not self._widths:
             self._widths = [max(len(heading), _LEAST_WIDTHS.get(heading, 0)) for heading in cells]
             if "start" in cells:  # later starts may have more digits
@@ -48,9 +50,7 @@ def show_risk(row: Mapping[str, Any], run: Run) -> None:
         f"Iteration {row['iteration']}, from {row['validation']:,} validation roll-outs{over}, "
         "with 95% intervals:"
     )
-    labels = run_text.risk_labels(wording)
-    if run_text.has_coverage(row):
-        labels = {"coverage": run_text.COVERAGE} | labels
+    labels = run_text.risk_labels(wording, [row])
     width = max(map(len, labels.values())) + 1
     for key, label in labels.items():
         figure, interval = run_text.estimate(row, key)
@@ -59,6 +59,10 @@ def show_risk(row: Mapping[str, Any], run: Run) -> None:
         terminal.say(run_text.INFEASIBLE_STARTS)
     if row["certified"] and wording.certified_validation:
         terminal.say(wording.certified_validation)
+    if run_text.shows_settling(row) and (
+        holding := plant_text.holding(row, run.problem.system.sizes[0])
+    ):
+        terminal.say(holding)
 
 
 def show_verdict(run: Run) -> None:
@@ -66,15 +70,26 @@ def show_verdict(run: Run) -> None:
     for last in run.summary.tail(1).to_dict("records"):
         terminal.say()
         if last["validation"]:
-            show_risk(last, run)
+            show_risk(last | {"certified": plant_text.is_certified(run, last)}, run)
+        if last["solver"] == RECORDED:
+            terminal.say(plant_text.NOT_VALIDATED)
         if run_text.says_something(last["hull_risk_bound"]):
             terminal.say(f"{run_text.hull_bound(last)}.")
-        if last["certified"]:
+        if target := plant_text.risk_target(last, run.problem.learning.risk):
+            terminal.say(target)
+        if not math.isnan(last["room_used"]):
+            terminal.say(plant_text.learned_set(run, last))
+        if plant_text.is_certified(run, last):
             terminal.say(f"Certified: the {wording.certificate} is {last['bellman_residual']:.2g}.")
-    if ending := early_end_notice(stored(run).directory):
-        terminal.say(ending)
+    directory = stored(run).directory
+    for notice in filter(None, (early_end_notice(directory), source_of_W(directory))):
+        terminal.say(notice)
     for warning in run.warnings:
         terminal.warn(warning)
+    if is_refuted(run.validations) and not run.problem.disturbance.learn:
+        terminal.warn(
+            "In a later validation a simulator's residuals left W, so no guarantee holds."
+        )
 
 
 def show_sweep(directory: SweepDirectory) -> None:

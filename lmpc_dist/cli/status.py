@@ -34,8 +34,11 @@ def _run_status(path: Path) -> None:
     terminal.say(f"{directory.problem.name}: {run_text.description(directory)}")
     if reason := directory.manifest.get("reason"):
         terminal.say(reason)
-    terminal.say(f"{_state(path, directory.complete)}: {done} of {wanted} iteration(s) are stored.")
-    for row in directory.rows():
+    state, stored = _state(path, directory.complete), directory.rows()
+    if stored and stored[-1]["room_used"] >= 1:
+        state = "Stopped, as the learned W leaves no room"
+    terminal.say(f"{state}: {done} of {max(wanted, done)} iteration(s) are stored.")
+    for row in stored:
         rows.show(row)
     results.show_verdict(Run(path))
     directory.verify()

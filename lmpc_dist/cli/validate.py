@@ -4,7 +4,7 @@ from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.options import option
 from lmpc_dist.errors import InputError
 
-_STARTS = ("task.start", "task.region")
+_TASK_KEYS = ("task.start", "task.region", "task.parameters")
 
 
 def validate(
@@ -13,34 +13,42 @@ def validate(
         str,
         option("--rollouts", "-R", "--validation", "-M", metavar="M", text="Default: 10,000."),
     ] = "10000",
-    iteration: Annotated[
-        str | None, option("--iteration", metavar="J", text="Default: the last.")
-    ] = None,
+    iteration: options.Iteration = None,
     distribution: Annotated[
         str | None,
         option("--distribution", metavar="NAME", text="uniform, vertices or truncated-normal."),
+    ] = None,
+    simulator: options.Simulator = None,
+    settle_steps: Annotated[
+        str | None,
+        option("--settle-steps", metavar="K", text="After the goal set. Default: as in the run."),
     ] = None,
     seed: options.Seed = None,
     assignments: Annotated[
         list[str] | None,
         option(
-            "--set", metavar="KEY=VALUE", text="task.start, task.region or a key of [disturbance]."
+            "--set", metavar="KEY=VALUE", text=f"{', '.join(_TASK_KEYS)} or any disturbance key."
         ),
     ] = None,
     workers: options.Workers = None,
     address: options.Address = None,
 ) -> None:
-    """Run more Monte-Carlo on a stored controller, with the same or other starts and W."""
+    """Run more Monte-Carlo on a stored controller, with the same or another plant and starts."""
     settings = options.settings(assignments, {})
     for key in settings:
-        if key not in _STARTS and not key.startswith(("disturbance.", "task.region.")):
+        is_known = f"{key}.".startswith(("disturbance.", *(f"{name}." for name in _TASK_KEYS)))
+        if not is_known or key == "disturbance.learn":
             raise InputError(
-                f"--set {key}: validation can change only keys of [disturbance], task.start and "
-                "task.region."
+                f"--set {key}: validation can change only keys of [disturbance] other than learn, "
+                f"and {', '.join(_TASK_KEYS)}."
             )
     settings |= {"learning.validation": rollouts, "learning.seed": seed or 0}
-    if distribution is not None:
-        settings["disturbance.distribution"] = distribution
+    flags = {
+        "disturbance.distribution": distribution,
+        "task.simulator": simulator,
+        "learning.settle_steps": settle_steps,
+    }
+    settings |= {key: value for key, value in flags.items() if value is not None}
 
     from lmpc_dist.api.results import Run
     from lmpc_dist.api.validate import observed_validation
@@ -52,7 +60,10 @@ def validate(
     with progress.display() as display:
         row = observed_validation(directory, number, settings, count, address, display)
     terminal.say(f"Distribution: {row['distribution']}")
-    results.show_risk(row, Run(directory))
-    for warning in validation_warnings(row):
+    if row["simulator"] is not None:
+        terminal.say(f"Simulator: {row['simulator']}")
+    run = Run(directory)
+    results.show_risk(row, run)
+    for warning in validation_warnings(row, bool(run.problem.disturbance.learn)):
         terminal.warn(warning)
     terminal.say(f"Stored in {validations.store(directory, row)}")

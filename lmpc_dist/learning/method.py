@@ -13,16 +13,17 @@ from typing import Any, ClassVar, Generic, ParamSpec, Protocol, Self, TypeVar
 import pyarrow as pa
 
 from lmpc_dist import registry
-from lmpc_dist.errors import SolverError
+from lmpc_dist.control.controller import Controller
+from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
-from lmpc_dist.geometry.tables import Tables
+from lmpc_dist.geometry.tables import Tables, to_table
 from lmpc_dist.learning.results import IterationResult, UpdateFigures, start_table
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import BellmanCheck, Validation
 from lmpc_dist.model.model import AnyModel
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Disturbance
+from lmpc_dist.simulation.recorded_log import RecordedLog, read_log
 from lmpc_dist.simulation.rollouts import Rollouts
 from lmpc_dist.simulation.tally import LearningTally, failure_table
 from lmpc_dist.simulation.world import World
@@ -49,8 +50,13 @@ class Reduction:
 class Workers(Protocol):
     """What a method may ask of the runtime."""
 
-    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> LearningTally:
-        """Simulate the learning roll-outs, and store those that are kept."""
+    def roll_out(
+        self,
+        setup: IterationSetup,
+        reduction: Reduction | None = None,
+        done: LearningTally | None = None,
+    ) -> LearningTally:
+        """Simulate the learning roll-outs after those that are `done`, and store the kept ones."""
 
     def validate(self, setup: IterationSetup, check: BellmanCheck) -> Validation: ...
 
@@ -72,7 +78,7 @@ class ValueUpdate(Generic[QFunction]):
 
 @dataclass(frozen=True, kw_only=True)
 class RecordedIteration:
-    """An iteration 0 that comes from task.data."""
+    """An iteration that comes from logs."""
 
     trajectories: pa.Table
     update: ValueUpdate[Any]
@@ -128,15 +134,19 @@ class Method(ABC, Generic[QFunction]):
         """The method as a stored run began with it."""
 
     @abstractmethod
-    def world(self, disturbance: Disturbance) -> World:
-        """The plant to simulate, under the problem's own disturbance or another."""
+    def world(self, problem: Problem, Q: QFunction) -> World:
+        """The plant that a controller built on Q meets: the problem's own, or that of a variant."""
+
+    def model_of(self, Q: QFunction) -> AnyModel:
+        """What a controller built on Q believes. Only its W and its goal set can be learned."""
+        return self.model
 
     @abstractmethod
     def initial(self) -> QFunction:
         """Q before any learning, whose safe set is the goal set."""
 
     @abstractmethod
-    def read(self, table: Callable[[str], pa.Table]) -> QFunction:
+    def read(self, tables: Mapping[str, pa.Table]) -> QFunction:
         """Q from an iteration's stored tables, bit for bit as it was."""
 
     @abstractmethod
@@ -165,8 +175,32 @@ class Method(ABC, Generic[QFunction]):
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         """What `lmpc check` says of the goal set and the controller, by label."""
 
+    @abstractmethod
+    def long_horizon(self, setup: IterationSetup) -> tuple[Controller, int]:
+        """Tube MPC for the same model that has learned nothing, and the horizon that it needs."""
+
+    def learn_from(self, log: RecordedLog, iteration: int, Q: QFunction) -> RecordedIteration:
+        raise InputError(
+            f"task.data: {self.problem.learning.method} learning cannot learn from logs, which "
+            'cover only the disturbances that happened. Use method = "sampled" or "tube".'
+        )
+
+    def read_log(self, source: str) -> RecordedLog:
+        return read_log(source, self.problem.system, self.model.scaling)
+
+    def recorded(self, log: RecordedLog, iteration: int, Q: QFunction) -> RecordedIteration:
+        """With the digests by which these roll-outs are known if they come again."""
+        recorded = self.learn_from(log, iteration, Q)
+        tables = recorded.update.tables | {"logs": to_table({"digest": log.digests})}
+        return replace(recorded, update=replace(recorded.update, tables=tables))
+
+    def opening_after(self, recorded: RecordedIteration) -> Preparation:
+        return Preparation(method=self, setup=self.setup(1, recorded.update.Q), recorded=recorded)
+
     def opening(self) -> Preparation:
         """Iteration 1; or iteration 0, if the first controller cannot reach a fixed start."""
+        if (source := self.problem.task.data) is not None:
+            return self.opening_after(self.recorded(self.read_log(source), 0, self.initial()))
         setup = self.setup(1, self.initial())
         if self.problem.task.start is not None and not math.isfinite(setup.cost_bound):
             setup = self.setup(0, self.initial())
@@ -180,6 +214,23 @@ class Method(ABC, Generic[QFunction]):
         """Whether an explored start has stopped at a place that a longer horizon would get past."""
         return False
 
+    def likely_rollouts(self, setup: IterationSetup, trial: IterationResult) -> int:
+        """How many learning roll-outs `setup` will come to, judged by a trial with a few."""
+        return setup.rollouts
+
+    def validated(
+        self, setup: IterationSetup, learned: QFunction, certified: bool, workers: Workers
+    ) -> tuple[Validation, bool]:
+        """With whether the certificate still applies: a residual outside W voids it."""
+        validation = workers.validate(*workers.compute(self.validation, setup, learned, certified))
+        if not validation.tally.outside_W:
+            return validation, certified
+        if (
+            certified and self.wording.certified_validation
+        ):  # it tested the certificate's controller
+            return self.validated(setup, learned, False, workers)
+        return validation, False
+
     def iterate(
         self, setup: IterationSetup, Q: QFunction, previous_starts: Array | None, workers: Workers
     ) -> tuple[ValueUpdate[QFunction], IterationResult]:
@@ -189,10 +240,10 @@ class Method(ABC, Generic[QFunction]):
         except SolverError:  # it is only a diagnosis, so the run goes on
             stalled, failures = False, 1
         tally, update = self.learn(setup, Q, workers)
+        certified = update.figures.certified and not tally.outside_W
         if setup.validation:
-            plan = workers.compute(self.validation, setup, update.Q, update.figures.certified)
-            validation = workers.validate(*plan)
-        figures = update.figures
+            validation, certified = self.validated(setup, update.Q, certified, workers)
+        figures = replace(update.figures, certified=certified)
         result = IterationResult(
             iteration=setup.iteration,
             solver=setup.solver,
@@ -205,6 +256,7 @@ class Method(ABC, Generic[QFunction]):
             tally=tally,
             update=replace(figures, solver_failures=figures.solver_failures + failures),
             validation=validation,
+            risk=setup.risk,
         )
         tables = {
             "failures": failure_table(tally, validation.tally),

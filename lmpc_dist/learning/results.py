@@ -12,6 +12,7 @@ from lmpc_dist.geometry.tables import names, numbered, to_table
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import Validation
 from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.registry import RECORDED
 from lmpc_dist.simulation.start_tally import StartTally
 from lmpc_dist.simulation.tally import Tally
 
@@ -29,6 +30,7 @@ class UpdateFigures:
     bellman_residual: float = math.nan
     tails: float = math.nan
     converged: bool = False  # nothing was learned, so any further iteration would repeat this one
+    room_used: float = math.nan  # by a learned W
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +48,32 @@ class IterationResult:
     tally: Tally  # of the learning roll-outs
     update: UpdateFigures
     validation: Validation
+    risk: float | None = None  # that the iteration set out to show
+
+    @classmethod
+    def recorded(
+        cls, iteration: int, size: int, tally: Tally, update: UpdateFigures
+    ) -> "IterationResult":
+        """Of logs, for a model of `size` states."""
+        return cls(
+            iteration=iteration,
+            solver=RECORDED,
+            start=np.full(size, np.nan),
+            starts=0,
+            cost_bound=np.nan,
+            stalled=False,
+            tally=tally,
+            update=update,
+            validation=Validation(),
+        )
+
+    @property
+    def risk_met(self) -> bool | float:
+        """Whether the target was shown, for any hull bound too. NaN without a target."""
+        if self.risk is None:
+            return math.nan
+        shown = self.validation.figures()["violation_probability_high"] <= self.risk
+        return shown and not self.update.hull_risk_bound > self.risk
 
     def row(self, scaling: Scaling, seconds: float) -> dict[str, Any]:
         """The iteration's row of the summary, in the user's units."""
@@ -73,6 +101,9 @@ class IterationResult:
             "seconds": seconds,
             "starts": self.starts,
             "reach": math.hypot(*(self.start * scaling.state)),
+            "outside_W": tally.outside_W,
+            "risk_met": self.risk_met,
+            **self.validation.settling.figures(scaling),
         }
 
 

@@ -1,5 +1,6 @@
 """Confidence intervals and the distribution-free bound, all at 95%."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ class Estimate(NamedTuple):
     low: float
     high: float
 
+    def columns(self, name: str) -> dict[str, float]:
+        return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
+
 
 _NO_ESTIMATE = Estimate(np.nan, np.nan, np.nan)
 
@@ -31,6 +35,12 @@ def clopper_pearson(events: float, trials: float) -> Estimate:
     low = betaincinv(events, trials - events + 1, BETA / 2) if events > 0 else 0
     high = betaincinv(events + 1, trials - events, 1 - BETA / 2) if events < trials else 1
     return Estimate(float(events / trials), float(low), float(high))
+
+
+def trials_to_show(risk: float) -> int:
+    """The fewest for which the interval ends at or below `risk`, if none has the event."""
+    trials = math.ceil(math.log(BETA / 2) / math.log1p(-risk))
+    return trials if clopper_pearson(0, trials).high <= risk else trials + 1
 
 
 def rollout_share(events: int, undecided: int, rollouts: int) -> Estimate:
@@ -93,16 +103,16 @@ def _chance_positive(terms: Array, counts: Array) -> float:
     return float(ndtr(-r - np.log(u / r) / r))
 
 
-def hull_risk_bound(support: int, rollouts: int, continuous: bool, starts: int = 1) -> float:
+def hull_risk_bound(support: int, rollouts: int, continuous: bool, claims: int = 1) -> float:
     """A bound on the chance that a new roll-out leaves the hulls that `support` roll-outs span.
 
-    Each of several `starts` gets an equal share of beta, so that their bounds all hold together.
+    Each of several `claims` gets an equal share of beta, so that their bounds all hold together.
 
     For any distribution, 1 - (beta / (R C(R, s)))^(1 / (R - s)) (Campi, Garatti and Ramponi,
     2018). If no two roll-outs can share a vertex, the smaller root e of Garatti and Campi (2022):
     beta / R * sum over m = s..R-1 of C(m, s) (1 - e)^(m - s) = C(R, s) (1 - e)^(R - s).
     """
-    s, R, beta = support, rollouts, BETA / starts
+    s, R, beta = support, rollouts, BETA / claims
     if s >= R:
         return 1.0
     log_choose = -np.log(R + 1) - betaln(s + 1, R - s + 1)

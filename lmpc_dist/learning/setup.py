@@ -7,6 +7,7 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.starts import DrawnStarts, ListedStarts
 
@@ -23,6 +24,7 @@ class IterationSetup:
     region: DrawnStarts | None = None  # where validation starts instead
     rollouts: int
     validation: int
+    risk: float | None = None  # that the counts are to show
     default_keep: bool  # whether learning.keep was left out, so that long roll-outs may lower it
     crawling: bool = False  # exploration moves so slowly that another method should be used
     out_of_range: bool = False  # a start stops at a limit of this package, not of the problem
@@ -41,6 +43,12 @@ class IterationSetup:
     @property
     def cost_bound(self) -> float:
         return float(self.cost_bounds.max())
+
+    def showing(self, risk: float | None) -> "IterationSetup":
+        """With enough validation for a risk target. An iteration that only seeds has none."""
+        if risk is None or self.iteration == 0:
+            return self
+        return replace(self, risk=risk, validation=max(self.validation, trials_to_show(risk)))
 
     def validating(self) -> "IterationSetup":
         """With each roll-out's start picked at random: from the region, or else from the list."""

@@ -5,16 +5,18 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+import pyarrow as pa
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, kernel
 from lmpc_dist.geometry.tables import Tables, to_matrix, to_table
 from lmpc_dist.learning import risk
+from lmpc_dist.learning.settling import Settling
 from lmpc_dist.simulation.rollouts import Rollouts
 from lmpc_dist.simulation.tally import Tally
 
-# A roll-out's outcome, and how many had it. "failed" is 1 if it never reached the goal set.
-_COLUMNS = ["transitions", "exits", "rises", "failed", "rollouts"]
+# What is counted of each roll-out. "failed" is 1 if it never reached the goal set.
+_CHECKED, _EXPLAINED = ("transitions", "exits", "rises", "failed"), ("steps", "outside_W")
 
 
 class BellmanCheck(Protocol):
@@ -44,28 +46,64 @@ def _count(
         counts[2, members[i]] += inside & (not after[i] + costs[i] <= allowed)
 
 
+@dataclass(frozen=True)
+class Outcomes:
+    """How many roll-outs had each combination of some counts. Blocks add up in any order."""
+
+    names: tuple[str, ...]
+    rollouts: Counter[tuple[int, ...]] = field(default_factory=Counter)
+
+    def add_counts(self, counts: Indices) -> None:
+        """A row for each of `names`, and a column for each roll-out."""
+        # One number for each outcome sorts far faster than its column would.
+        shape = counts.max(axis=1) + 1
+        codes, rollouts = np.unique(np.ravel_multi_index(counts, shape), return_counts=True)
+        self._add_rows(np.column_stack([*np.unravel_index(codes, shape), rollouts]))
+
+    def to_table(self) -> pa.Table:
+        return to_table(dict(zip([*self.names, "rollouts"], self.columns(), strict=True)))
+
+    def add_table(self, table: pa.Table) -> None:
+        self._add_rows(to_matrix(table, [*self.names, "rollouts"]))
+
+    def columns(self) -> Array:
+        """Each of `names`, then the roll-outs. Sorted, so that blocks change no rounding."""
+        rows = [(*outcome, rollouts) for outcome, rollouts in sorted(self.rollouts.items())]
+        return np.array(rows, dtype=float).reshape(-1, len(self.names) + 1).T
+
+    def _add_rows(self, rows: Array) -> None:
+        for *outcome, rollouts in rows.astype(np.intp).tolist():
+            self.rollouts[tuple(outcome)] += rollouts
+
+
 @dataclass
 class Validation:
-    """`outcomes` counts the roll-outs that had each outcome, so blocks add up in any order."""
-
-    outcomes: Counter[tuple[int, ...]] = field(default_factory=Counter)
+    outcomes: Outcomes = field(default_factory=lambda: Outcomes(_CHECKED))
+    residuals: Outcomes = field(default_factory=lambda: Outcomes(_EXPLAINED))
+    settling: Settling = field(default_factory=Settling)
     tally: Tally = field(default_factory=Tally)
     drawn: int = 0  # starts from a region, of which only the feasible ones were rolled out
 
     def add_rollouts(self, batch: Rollouts, check: BellmanCheck) -> None:
-        outcomes = np.vstack([check.counts(batch), np.isnan(batch.costs)]).astype(np.intp)
-        # One number for each outcome sorts far faster than its column would.
-        shape = outcomes.max(axis=1) + 1
-        codes, rollouts = np.unique(np.ravel_multi_index(outcomes, shape), return_counts=True)
-        self._add_rows(np.column_stack([*np.unravel_index(codes, shape), rollouts]))
+        counts = np.vstack([check.counts(batch), np.isnan(batch.costs)])
+        self.outcomes.add_counts(counts.astype(np.intp))
+        if batch.outside_W is not None:
+            self.residuals.add_counts(np.vstack([batch.lengths, batch.outside_W]))
+        self.settling.add_rollouts(batch)
         self.tally.add(Tally.of(batch))
 
     def to_tables(self) -> Tables:
-        outcomes = to_table(dict(zip(_COLUMNS, self._rows().T, strict=True)))
-        return {"outcomes": outcomes, "tally": self.tally.to_table()}
+        return {
+            "outcomes": self.outcomes.to_table(),
+            "residuals": self.residuals.to_table(),
+            "settling": self.settling.to_table(),
+            "tally": self.tally.to_table(),
+        }
 
     def add_tables(self, tables: Tables) -> None:
-        self._add_rows(to_matrix(tables["outcomes"], _COLUMNS))
+        self.outcomes.add_table(tables["outcomes"])
+        self.residuals.add_table(tables["residuals"])
+        self.settling.add_table(tables["settling"])
         self.tally.add(Tally.from_table(tables["tally"]))
 
     def figures(self) -> dict[str, float]:
@@ -76,7 +114,8 @@ class Validation:
         """
         tally = self.tally
         infeasible = self.drawn - tally.rollouts if self.drawn else 0
-        transitions, exits, rises, failed, rollouts = self._rows().T
+        transitions, exits, rises, failed, rollouts = self.outcomes.columns()
+        steps, outside, alike = self.residuals.columns()
         checked, left = transitions > 0, exits > 0
         undecided = checked & ~left & (failed > 0)
         estimates = {
@@ -89,23 +128,16 @@ class Validation:
                 tally.violations, tally.unfinished + infeasible, tally.rollouts + infeasible
             ),
             "coverage": risk.clopper_pearson(tally.rollouts, self.drawn),
+            "residuals_outside": risk.transition_share(outside, steps, alike),
         }
         figures: dict[str, float] = {}
-        for name, (value, low, high) in estimates.items():
-            figures |= {name: value, f"{name}_low": low, f"{name}_high": high}
+        for name, estimate in estimates.items():
+            figures |= estimate.columns(name)
         return figures | {
             "validation": tally.rollouts + infeasible,
             "validation_violations": tally.violations,
             "validation_unfinished": tally.unfinished,
             "validation_fallbacks": tally.fallbacks,
             "validation_solver_failures": tally.solver_failures,
+            "validation_outside_W": tally.outside_W,
         }
-
-    def _add_rows(self, rows: Array) -> None:
-        for *outcome, rollouts in rows.astype(np.intp).tolist():
-            self.outcomes[tuple(outcome)] += rollouts
-
-    def _rows(self) -> Array:
-        """Sorted, so that rounding does not depend on the order of the blocks."""
-        rows = [(*outcome, rollouts) for outcome, rollouts in sorted(self.outcomes.items())]
-        return np.array(rows, dtype=float).reshape(-1, len(_COLUMNS))

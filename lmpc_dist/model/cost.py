@@ -26,6 +26,10 @@ class Cost(Protocol):
     def final(self, states: Array) -> Array:
         """The cost-to-go of states in the goal set, where roll-outs end."""
 
+    @property
+    def quadratic_weights(self) -> Weights:
+        """Of the quadratic cost that is most like this one."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class DistanceCost:
@@ -57,6 +61,13 @@ class DistanceCost:
 
     def final(self, states: Array) -> Array:
         return np.zeros(len(states))
+
+    @property
+    def quadratic_weights(self) -> Weights:
+        power = 1 if self.quadratic else 2
+        return Weights.separate(
+            np.diag(self.state_weights**power), np.diag(self.input_weights**power)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +102,10 @@ class QuadraticCost:
 
     def final(self, states: Array) -> Array:
         return quadratic_form(self.P, states)
+
+    @property
+    def quadratic_weights(self) -> Weights:
+        return Weights(self.Q, self.R, self.N)
 
 
 def quadratic_form(matrix: Array, points: Array) -> Array:

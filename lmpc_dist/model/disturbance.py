@@ -23,9 +23,9 @@ class DisturbanceSet:
         cls, given: Set, dynamics: Dynamics, scaling: Scaling, list_corners: bool
     ) -> "DisturbanceSet":
         """A box stays a box unless `list_corners`. Any other set is listed, to draw from it."""
-        units, E = sets.own_units(_KEY, given), dynamics.E
-        if E is None:
-            units = scaling.state
+        sets.finite_bounds(_KEY, given)
+        E = dynamics.E
+        units = scaling.state if E is None else sets.own_units(_KEY, given)
         source = (sets.listed if list_corners else sets.drawable)(_KEY, given, units)
         return cls(source=source, units=units, E=None if E is None else E * units)
 

@@ -5,7 +5,8 @@ from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.cost import Cost
@@ -74,6 +75,10 @@ class Model(Generic[SetKind, CostKind]):
         """Where u = K x holds the state under W's centre. It lies in the goal set."""
         closed_loop = self.A + self.B @ self.K
         return np.asarray(np.linalg.solve(np.eye(self.n) - closed_loop, self.W.centre))
+
+    def explains(self, disturbances: Array) -> Mask:
+        """Which of these terms on the state lie in W, once the held part is taken off."""
+        return self.W.contains(disturbances - self.held_disturbance, tolerances.RESIDUAL)
 
 
 AnyModel: TypeAlias = Model[ConvexSet, Cost]

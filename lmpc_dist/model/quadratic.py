@@ -1,5 +1,6 @@
 """Tube learning's model: a quadratic cost, sets that list no vertex, and the largest goal set."""
 
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -7,7 +8,11 @@ import numpy as np
 from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.maximal_invariant import final_margins, maximal_invariant_set
+from lmpc_dist.geometry.maximal_invariant import (
+    final_margins,
+    invariance_excess,
+    maximal_invariant_set,
+)
 from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.model import gain
 from lmpc_dist.model.constraints import Constraints
@@ -56,14 +61,27 @@ def quadratic_model(
     return model
 
 
+def with_disturbances(
+    model: QuadraticModel, W: ConvexSet, goal_set: Halfspaces | None = None
+) -> QuadraticModel:
+    """The same gain and units under another W, whose goal set is found unless it is given."""
+    if goal_set is None:
+        goal_set = _goal_set(model.dynamics, model.K, model.constraints, W, model.scaling)
+    return replace(model, W=W, goal=Goal(gain=model.K, set=goal_set))
+
+
+def goal_excess(model: QuadraticModel) -> float:
+    """How far the goal set is from being invariant and within the limits. At most 0 if it is."""
+    limits, goal = model.constraints.under_gain(model.K), Halfspaces(*model.goal.set.rows)
+    return invariance_excess(model.A + model.B @ model.K, model.W, *limits, goal)
+
+
 def seeding_model(model: PolytopicModel) -> QuadraticModel:
     """The paper's model as the tube controller needs it, with a gain that leads into its O.
 
     That is O's own gain. Without disturbance any gain does, so a quadratic cost gets its LQR.
     """
-    dynamics, K, exponent = model.dynamics, model.K, 1 if model.cost.quadratic else 2
-    Q, R = (np.diag(w**exponent) for w in (model.cost.state_weights, model.cost.input_weights))
-    weights = gain.Weights.separate(Q, R)
+    dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
     if model.cost.quadratic and not model.W.vertices.any():
         K = gain.lqr_gain(dynamics, weights, "cost")
     goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)

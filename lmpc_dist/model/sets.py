@@ -16,6 +16,7 @@ _FURTHEST_VERTEX = 10**7
 _UNLISTED_FORMS = {
     "disturbance.set": "Give it as a box, which system.E may turn and stretch.",
     "task.region": "Give it as a box.",
+    "task.parameters": "Give it as a box.",
 }
 
 

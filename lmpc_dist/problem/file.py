@@ -12,6 +12,7 @@ from typing import Any
 
 from lmpc_dist import limits
 from lmpc_dist.errors import InputError
+from lmpc_dist.problem import user_simulator
 from lmpc_dist.problem.problem import Problem, with_settings
 from lmpc_dist.problem.values import brief, suggest
 
@@ -53,6 +54,9 @@ def load_problem(
         section = sections.get(name)
         if isinstance(section, dict) and isinstance(section.get(key), str):
             section[key] = str(path.parent / section[key])
+    task = sections.get("task")
+    if isinstance(task, dict) and isinstance(task.get("simulator"), str):
+        task["simulator"] = user_simulator.beside(path.parent, task["simulator"])
     return Problem(**with_settings(sections, settings or {}))
 
 
@@ -65,6 +69,22 @@ def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
         f"problem: expected a Problem, a path or a bundled name, found {brief(problem)}. "
         "Build one from sections with Problem(**sections)."
     )
+
+
+def ready_to_simulate(problem: Problem) -> Problem:
+    """With any simulator imported, which runs the user's code. Only what simulates may call it."""
+    if problem.task.simulator is None:
+        return problem
+    simulator, has_parameters = problem.task.simulator.loaded(), problem.task.parameters is not None
+    if not simulator.takes(4 if has_parameters else 3):
+        remedy = "(x, u, w), or give task.parameters for a fourth"
+        if has_parameters:
+            remedy = "(x, u, w, p), or leave out task.parameters"
+        raise InputError(
+            f"{user_simulator.KEY}: {simulator.label} cannot take the arguments that it will get. "
+            f"Give it the arguments {remedy}."
+        )
+    return problem.replace({user_simulator.KEY: simulator})
 
 
 def decode(content: bytes, path: Path) -> str:

@@ -50,4 +50,6 @@ def _values(key: str, values: Any) -> list[Any]:
     listed = [value for value, _ in zip(values, range(limits.SWEEP_CELLS + 1), strict=False)]
     if not listed:
         raise InputError(f"{key}: expected at least one value to sweep, found {brief(listed)}.")
+    if any(map(callable, listed)):
+        raise InputError(f'{key}: functions cannot be swept. Name each as "plant.py:step".')
     return listed

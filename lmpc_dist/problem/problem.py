@@ -28,7 +28,7 @@ _RIVALS = {
 }
 _SETS = (
     *("constraints.state", "constraints.input", "constraints.output", "constraints.input_rate"),
-    *("disturbance.set", "goal.set", "task.region"),
+    *("disturbance.set", "goal.set", "task.region", "task.parameters"),
 )
 
 
@@ -96,7 +96,7 @@ class Problem(Section):
         return value
 
     def to_dict(self) -> dict[str, Any]:
-        """The sections as plain lists and numbers, without a Python sampler."""
+        """The sections as plain lists and numbers, without any Python function."""
         return self.model_dump(exclude_none=True)
 
     def replace(self, settings: Mapping[str, Any]) -> "Problem":
@@ -105,6 +105,8 @@ class Problem(Section):
         sections = with_settings(self.to_dict(), dict.fromkeys(self._left_out))
         if self.disturbance.sampler is not None:
             sections["disturbance"]["sampler"] = self.disturbance.sampler
+        if self.task.simulator is not None:
+            sections["task"]["simulator"] = self.task.simulator
         # Nothing of the last model stays beside another.
         is_other_model = settings.keys() & {"system", "system.model", "system.file"}
         stale = self._from_model if is_other_model else frozenset()

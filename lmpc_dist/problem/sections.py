@@ -3,11 +3,11 @@
 Keys whose default depends on the method get it from `registry`, before they arrive here.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from lmpc_dist import limits, registry, tolerances
 from lmpc_dist.geometry.arrays import Array
@@ -53,10 +53,21 @@ class Disturbance(Section):
     mean: Finite | None = None
     std: Finite | None = None
     sampler: Sampler | None = Field(default=None, exclude=True)
+    learn: StrictBool | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _learning_needs_no_guess(cls, data: Any) -> Any:
+        is_learned = isinstance(data, Mapping) and data.get("learn") is True
+        return {"set": 0, **data} if is_learned else data
 
     def resolved(self, system: System) -> Self:
         size = system.disturbance_size
-        update: dict[str, Any] = {"set": self.set.resolved("set", size)}
+        # To write out the default makes no other problem of it.
+        update: dict[str, Any] = {
+            "set": self.set.resolved("set", size),
+            "learn": self.learn or None,
+        }
         if self.sampler is not None:
             update["distribution"] = "custom"
         for key in ("mean", "std"):
@@ -154,6 +165,16 @@ def _lqr_weight(key: str, value: Any, size: int, definite: bool) -> Array | None
 
 _SPLIT = "Split the study into runs with different seeds"
 _SHORTER = "Use a shorter horizon and more iterations"
+_LEAST_RISK = 10 / limits.ROLLOUTS
+
+
+def _risk(value: object) -> object:
+    if value is not None and not (isinstance(value, float) and _LEAST_RISK <= value < 1):
+        raise ValueError(
+            f"expected a probability from {_LEAST_RISK:g} to below 1, such as 1e-4, found "
+            f"{brief(value)}"
+        )
+    return value
 
 
 class Learning(Section):
@@ -171,6 +192,7 @@ class Learning(Section):
     max_steps: Annotated[int, count(1, limits.STEPS, "Use a longer sampling time")]
     max_vertices: Annotated[int | None, count(1, 10**6, "Leave it out")] = None
     settle_steps: Annotated[int | None, count(0, limits.STEPS, "Use fewer")] = None
+    risk: Annotated[float | None, BeforeValidator(_risk)] = None
 
     def resolved(self, system: System) -> Self:
         at_most(

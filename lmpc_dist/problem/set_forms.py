@@ -69,6 +69,14 @@ class Set(Section):
         rows = self.vertices or self.H or [self.lower]
         return len(rows[0])
 
+    @property
+    def written_dimension(self) -> int:
+        """Of a set whose size nothing else gives. A flat list of vertices or rows has 1."""
+        rows = self.H if self.vertices is None else self.vertices
+        if rows is not None:
+            return int(np.shape(rows)[1]) if np.ndim(rows) == 2 else 1
+        return max(len(np.ravel(bound or 0)) for bound in (self.lower, self.upper))
+
     def resolved(self, key: str, size: int) -> "Set":
         given = sorted(name for name, value in self if value is not None)
         if given == ["vertices"]:

@@ -1,18 +1,22 @@
 """The section [task]: where the plant is to go, and where it starts."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import PlainSerializer, PlainValidator, model_validator
 
 from lmpc_dist import limits
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.system import System
+from lmpc_dist.problem.user_simulator import UserSimulator
 from lmpc_dist.problem.values import Finite, KeyedError, Section, at_most, matrix, vector
 
 START_KEYS = ("direction", "start", "region")
+Simulator = Annotated[
+    UserSimulator, PlainValidator(UserSimulator.of), PlainSerializer(lambda given: given.name)
+]
 
 
 class Task(Section):
@@ -24,6 +28,8 @@ class Task(Section):
     target: Finite | None = None
     target_output: Finite | None = None
     data: str | None = None
+    simulator: Simulator | None = None
+    parameters: Set | None = None  # of the simulator, drawn once for each roll-out
 
     @model_validator(mode="before")
     @classmethod
@@ -33,7 +39,8 @@ class Task(Section):
         return data
 
     def resolved(self, system: System) -> Self:
-        return self.model_copy(update=self._starts(system.sizes[0]) | self._target(system))
+        update = self._starts(system.sizes[0]) | self._target(system) | self._parameters()
+        return self.model_copy(update=update)
 
     def _starts(self, n: int) -> dict[str, Any]:
         given = [key for key in START_KEYS if getattr(self, key) is not None]
@@ -59,6 +66,15 @@ class Task(Section):
             key = "target_output"
             return {key: vector(key, self.target_output, system.outputs_for(key)).tolist()}
         return {}
+
+    def _parameters(self) -> dict[str, Any]:
+        if self.parameters is None:
+            return {}
+        key, size = "parameters", self.parameters.written_dimension
+        if self.simulator is None:
+            raise KeyedError(key, "only a simulator takes them. Give task.simulator, or drop them")
+        at_most(key, "entries", size, limits.DISTURBANCES, "Fix some in the simulator")
+        return {key: self.parameters.resolved(key, size)}
 
     @property
     def points(self) -> Array:

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lmpc_dist.report.disturbance_plots import plot_disturbance_set
     from lmpc_dist.report.history_plots import plot_costs, plot_risk, plot_signal
     from lmpc_dist.report.page import write_report
     from lmpc_dist.report.state_plots import plot_rollouts, plot_safe_sets
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "plot_costs",
+    "plot_disturbance_set",
     "plot_hyperplane",
     "plot_risk",
     "plot_rollouts",
@@ -25,6 +27,7 @@ __all__ = [
 # Imported on first use, so that the terminal's text does not wait for matplotlib.
 _HOMES = {
     "plot_costs": "history_plots",
+    "plot_disturbance_set": "disturbance_plots",
     "plot_hyperplane": "value_plots",
     "plot_risk": "history_plots",
     "plot_rollouts": "state_plots",

@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from lmpc_dist.api.results import Run, stored
 
@@ -25,6 +26,10 @@ def literal(text: str) -> str:
 
 
 def label(run: Run, column: str) -> str:
+    return literal(plain_label(run, column))
+
+
+def plain_label(run: Run, column: str) -> str:
     """The name and unit of a column such as x1, u2, y1 or du2."""
     symbol = column.rstrip(string.digits)
     kind, index = _KINDS[symbol], int(column.removeprefix(symbol)) - 1
@@ -32,7 +37,7 @@ def label(run: Run, column: str) -> str:
     name = names[index] if names else column
     if symbol == "du":
         name = f"change of {names[index] if names else f'u{index + 1}'} in a step"
-    return literal(f"{name} ({units[index]})" if units and units[index] else name)
+    return f"{name} ({units[index]})" if units and units[index] else name
 
 
 def clock(run: Run) -> tuple[float, str]:
@@ -65,6 +70,18 @@ def colour_scale(ax: Axes, name: str, low: float, high: float, colours: str) -> 
     scale = ScalarMappable(Normalize(low, max(high, low + 1)), colours)
     ax.figure.colorbar(scale, ax=ax, label=name, ticks=MaxNLocator(integer=True))
     return scale
+
+
+def log_scale_from_zero(ax: Axes, percentages: ArrayLike) -> None:
+    """A logarithmic scale, with a linear stretch at the bottom for shares that saw no event."""
+    values = np.asarray(percentages, float)
+    positive = values[values > 0]
+    if not positive.size:
+        ax.set_ylim(-0.05, 1)
+        return
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.4)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_ylim(0 if (values == 0).any() else None, 10 ** np.ceil(np.log10(positive.max())))
 
 
 def finish(ax: Axes, x: str, y: str, whole_x: bool = False) -> None:

@@ -33,7 +33,7 @@ def safe_outline(run: Run, iteration: int, states: tuple[int, int]) -> Array:
 
 
 def goal_outline(run: Run, states: tuple[int, int], at_rest: bool = False) -> Array:
-    model, axes = stored(run).method.model, chosen_axes(run, states)
+    model, axes = stored(run).model(), chosen_axes(run, states)
     corners = (
         section(model.goal.set, axes, model.rest) if at_rest else projection(model.goal.set, axes)
     )

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.api.verdicts import comparison_verdicts
 from lmpc_dist.api.warnings import notices, validation_warnings
-from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import Wording, method_class
-from lmpc_dist.learning.risk import UNSEEN_LENGTH
-from lmpc_dist.report import run_text
+from lmpc_dist.registry import RECORDED
+from lmpc_dist.report import plant_text, run_tables, run_text
 from lmpc_dist.report.content import Page, Section
 from lmpc_dist.report.run_pictures import picture_sections
 from lmpc_dist.storage.identity import flat_settings
-from lmpc_dist.text import number, percent, point
+from lmpc_dist.text import number, percent
 
 
 def run_page(run: Run) -> Page:
@@ -23,24 +23,35 @@ def run_page(run: Run) -> Page:
     warnings = run.warnings + [
         f"A later validation of iteration {row['iteration']}: {warning}"
         for row in later
-        for warning in validation_warnings(row)
+        for warning in validation_warnings(row, bool(run.problem.disturbance.learn))
     ]
     if not directory.complete:
         warnings.append(
             f"The run has not finished its {run.problem.learning.iterations} iterations."
         )
-    cells = [run_text.cells(row, run.problem.task.region is not None) for row in rows]
+    cells = [run_text.cells(row, run.problem) for row in rows]
+    simulated = [row for row in rows if row["solver"] != RECORDED] or rows
+    compared = run.comparisons.to_dict("records")
+    compared = [row for row in compared if row["iteration"] == compared[-1]["iteration"]]
     sections = [
+        run_tables.comparison_table(compared),
         *picture_sections(run, rows[-1]),
         Section(
             "Iterations",
             "Broken counts the roll-outs that broke a constraint.",
             table=[list(cells[0]), *(list(row.values()) for row in cells)],
         ),
-        _start_table(run, rows[-1]),
-        _risk_table([row for row in (rows[-1], *later) if row["validation"]], run),
+        run_tables.start_table(run, rows[-1]),
+        run_tables.risk_table([row for row in (simulated[-1], *later) if row["validation"]], run),
+        run_tables.holding_table([simulated[-1], *later], run),
     ]
-    verdict = _verdict(run, [row for row in rows if row["solver"] != "data"] or rows)
+    verdict = _verdict(run, simulated)
+    if rows[-1]["solver"] == RECORDED:
+        verdict["Logs"] = f"{plant_text.logs(rows[-1])} {plant_text.NOT_VALIDATED}"
+    if not math.isnan(rows[-1]["room_used"]):
+        verdict["W"] = plant_text.learned_set(run, rows[-1])
+    if compared:
+        verdict["Comparison"] = " ".join(comparison_verdicts(compared))
     if looseness := stored(run).method.goal_remark():
         verdict["Goal set"] = looseness
     if remarks := notices(directory):
@@ -67,8 +78,8 @@ def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
     elif run.problem.task.start is not None and len(rows) > 1:
         cost += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."
     wording = method_class(run.problem).wording
-    guarantee = f"None: {wording.no_guarantee}."
-    if last["certified"]:
+    guarantee = f"None: {plant_text.why_no_guarantee(run) or wording.no_guarantee}."
+    if plant_text.is_certified(run, last) and not plant_text.why_no_guarantee(run):
         guarantee = (
             f"Certified, with a {wording.certificate} of {last['bellman_residual']:.2g}: if the "
             "model holds and disturbances stay in W, no constraint is broken from a feasible start."
@@ -78,7 +89,7 @@ def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
         **({} if scaling.target.is_origin else {"Target": f"{run_text.target(scaling)}."}),
         "Reach": _reach(run, rows),
         "Cost": cost,
-        "Risk": _risk(last, wording),
+        "Risk": _risk(run, last, wording),
         "Guarantee": guarantee,
     }
 
@@ -101,27 +112,19 @@ def _reach(run: Run, rows: list[dict[str, Any]]) -> str:
     return f"The last iteration started at {ended}."
 
 
-def _start_table(run: Run, last: Mapping[str, Any]) -> Section:
-    """Empty for a single start, which the table of iterations shows."""
-    header = ["start", "state", "roll-outs", "failed", "cost mean", "max"]
-    table = [[*header, method_class(run.problem).wording.bound]]
-    for row in run.starts().to_pandas().to_dict("records"):
-        state = point((row[name] for name in names("x", len(run.target))), last["reach"])
-        counts = (f"{row[name]:,}" for name in ("rollouts", "failed"))
-        costs = (number(row[name]) for name in ("cost_mean", "cost_max", "cost_bound"))
-        table.append([str(row["start"]), state, *counts, *costs])
-    text = f"Those of iteration {last['iteration']}. The table above shows the costliest."
-    return Section("Starts", text, table=table if last["starts"] > 1 else [])
-
-
-def _risk(last: Mapping[str, Any], wording: Wording) -> str:
+def _risk(run: Run, last: Mapping[str, Any], wording: Wording) -> str:
     risk = "No validation was run. `lmpc validate` adds one."
     if last["validation"]:
         risk = _validated_risk(last, wording)
-    if last["certified"] and wording.certified_validation:
+    if not math.isnan(last["residuals_outside"]):
+        figure, interval = run_text.estimate(last, "residuals_outside")
+        risk += f" {figure} of their residuals lay outside W (95% interval {interval})."
+    if plant_text.is_certified(run, last) and wording.certified_validation:
         risk += f" {wording.certified_validation}"
     if run_text.says_something(last["hull_risk_bound"]):
         risk += f" {run_text.hull_bound(last)}; this says nothing of gamma."
+    if target := plant_text.risk_target(last, run.problem.learning.risk):
+        risk += f" {target}"
     return risk
 
 
@@ -151,29 +154,3 @@ def _upper_end(row: Mapping[str, Any], risk: str) -> str:
     if not run_text.says_something(high):
         return ""
     return f" (the 95% interval of that chance ends at {percent(high)})"
-
-
-def _risk_table(rows: list[dict[str, Any]], run: Run) -> Section:
-    labels = run_text.risk_labels(method_class(run.problem).wording)
-    if any(map(run_text.has_coverage, rows)):
-        labels = {"coverage": "coverage"} | labels
-    table = [["j", "starts", "distribution", "roll-outs", *labels.values()]]
-    for row in rows:
-        shares = [_share(row, key) for key in labels]
-        starts = run_text.validation_starts(row, stored(run).directory)
-        distribution = row.get("distribution", run.problem.disturbance.distribution)
-        if row.get("beyond_W") is True:
-            distribution += ", beyond W"
-        count = f"{row['validation']:,}"
-        table.append([str(row["iteration"]), starts, distribution, count, *shares])
-    text = (
-        "With 95% intervals that count whole roll-outs, not steps, as independent. Those of "
-        f"epsilon and gamma allow for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
-    )
-    return Section("Validation", text, table=table if rows else [])
-
-
-def _share(row: Mapping[str, Any], key: str) -> str:
-    if key == "coverage" and not run_text.has_coverage(row):
-        return "-"
-    return "{} ({})".format(*run_text.estimate(row, key))

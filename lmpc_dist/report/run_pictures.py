@@ -1,6 +1,5 @@
 """Which plots a run's report shows."""
 
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from lmpc_dist import dimensions
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.learning.method import method_class
-from lmpc_dist.report import history_plots, run_text, state_plots, value_plots
+from lmpc_dist.report import disturbance_plots, history_plots, run_text, state_plots, value_plots
 from lmpc_dist.report.content import Picture, Section
 from lmpc_dist.report.signals import channels
 
@@ -26,7 +25,8 @@ def picture_sections(run: Run, last: Mapping[str, Any]) -> list[Section]:
         _safe_sets(run, last["iteration"], pairs),
         _signals(run, last["iteration"]),
         _value_function(run, last["iteration"], pairs),
-        _history(run, last),
+        _disturbances(run),
+        _history(run),
     ]
 
 
@@ -99,12 +99,27 @@ def _value_function(run: Run, j: int, pairs: list[_Pair]) -> Section:
     return Section("Q-function", text if _projected(run) else "", pictures)
 
 
-def _history(run: Run, last: Mapping[str, Any]) -> Section:
+def _disturbances(run: Run) -> Section:
+    summary, pictures = run.summary, []
+    is_learned = summary["room_used"].notna().any()
+    if is_learned:
+        caption = "The learned W along each state, after each iteration."
+        draw = partial(disturbance_plots.plot_disturbance_set, run=run)
+        pictures.append(Picture("disturbance-set", caption, draw))
+    if is_learned or summary["residuals_outside"].notna().any():
+        caption = "Fresh residuals outside the W that each iteration's controller was built for."
+        draw = partial(disturbance_plots.plot_residuals_outside, run=run)
+        pictures.append(Picture("residuals-outside", caption, draw))
+    text = "A step's residual is x+ - A x - B u: the disturbance and the model's error together."
+    return Section("The disturbance set W", text, pictures)
+
+
+def _history(run: Run) -> Section:
     caption, wording = "Cost by iteration.", method_class(run.problem).wording
     if run.problem.task.start is None:
         caption += " It rises while the start moves outwards."
     pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
-    if not math.isnan(last["epsilon"]):
+    if run.summary["epsilon"].notna().any():
         caption = (
             f"Steps that leave {wording.region} (epsilon), or where {wording.gamma_in_short} "
             "(gamma), with 95% intervals."

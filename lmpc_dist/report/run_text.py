@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ import numpy as np
 from lmpc_dist import dimensions
 from lmpc_dist.learning.method import Wording
 from lmpc_dist.model.scaling import Scaling
-from lmpc_dist.registry import SOLVERS
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.registry import RECORDED, SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import duration, exactly, number, percent, point
 
 OWN_START = "its start"
-COVERAGE = "coverage: a drawn start is feasible"
+OPTIONAL = ("coverage", "residuals_outside", "goal_exit_probability")
 INFEASIBLE_STARTS = (
     "Infeasible starts are not rolled out. The interval of a broken constraint counts them as "
     "broken at its upper end, so it holds for the whole region."
@@ -26,20 +27,42 @@ def description(directory: RunDirectory) -> str:
     learning = directory.problem.learning
     solver = directory.manifest.get("solver")
     chosen = " (chosen automatically)" if learning.solver == "auto" and solver in SOLVERS else ""
-    return (
-        f"{learning.method} learning, R = {learning.rollouts:,}, N = {learning.horizon}, "
-        f"{solver} solver{chosen}"
+    count = (
+        f"R = {learning.rollouts:,}" if learning.risk is None else f"risk target {learning.risk:g}"
     )
+    parts = [
+        f"{learning.method} learning",
+        count,
+        f"N = {learning.horizon}",
+        f"{solver} solver{chosen}",
+    ]
+    if (simulator := directory.problem.task.simulator) is not None:
+        parts.append(f"on {simulator.label}")
+    if directory.problem.disturbance.learn:
+        parts.append("W learned")
+    return ", ".join(parts)
 
 
-def risk_labels(wording: Wording) -> dict[str, str]:
-    """By column of the summary."""
-    return {
+def risk_labels(wording: Wording, rows: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    """By column of the summary. Some are shown only if any of these validations has a figure."""
+    labels = {
+        "coverage": "coverage: a drawn start is feasible",
         "epsilon": f"epsilon: a step leaves {wording.region}",
         "gamma": f"gamma: {wording.gamma}",
         "exit_probability": f"a roll-out leaves {wording.region}",
         "violation_probability": "a roll-out breaks a constraint",
+        "residuals_outside": "a step's residual is outside W",
+        "goal_exit_probability": "a roll-out leaves the goal set as it settles",
     }
+    unused = {key for key in OPTIONAL if all(math.isnan(row.get(key, math.nan)) for row in rows)}
+    if not any(map(shows_settling, rows)):
+        unused.add("goal_exit_probability")
+    return {key: label for key, label in labels.items() if key not in unused}
+
+
+def shows_settling(row: Mapping[str, Any]) -> bool:
+    """On the model itself O is invariant, so a run's own validation has little to say of it."""
+    return "distribution" in row or not math.isnan(row["residuals_outside"])
 
 
 def has_coverage(row: Mapping[str, Any]) -> bool:
@@ -59,7 +82,7 @@ def validation_starts(row: Mapping[str, Any], directory: RunDirectory) -> str:
         )
     if directory.problem.task.region is not None:
         return "the region"
-    count = directory.iteration(row["iteration"]).row()["starts"]
+    count = len(directory.problem.task.points)
     return OWN_START if count == 1 else f"its {count} starts"
 
 
@@ -116,7 +139,7 @@ def hull_bound(row: Mapping[str, Any]) -> str:
     )
 
 
-def cells(row: Mapping[str, Any], has_region: bool) -> dict[str, str]:
+def cells(row: Mapping[str, Any], problem: Problem) -> dict[str, str]:
     """The main figures of a row, by heading."""
     heading, where = "start", shown_start(row)
     if len(start(row)) > dimensions.START_SHOWN:
@@ -124,13 +147,21 @@ def cells(row: Mapping[str, Any], has_region: bool) -> dict[str, str]:
     planned = {"bound": number(row["cost_bound"])}
     if not math.isnan(row["tails"]):  # then it is the cost of an undisturbed plan, and no bound
         planned = {"plan": number(row["cost_bound"]), "tails": f"{row['tails']:,}"}
+    optional = {}
+    if problem.task.region is not None:
+        optional["coverage"] = percent(row["coverage"])
+    if problem.task.simulator is not None or problem.disturbance.learn:
+        is_log = row["solver"] == RECORDED and row["steps"]
+        optional["outside W"] = percent(
+            row["outside_W"] / row["steps"] if is_log else row["residuals_outside"]
+        )
     return {
         "j": str(row["iteration"]),
-        heading: "recorded" if row["solver"] == "data" else where,
+        heading: "recorded" if row["solver"] == RECORDED else where,
         "cost mean": number(row["cost_mean"]),
         "max": number(row["cost_max"]),
         **planned,
-        **({"coverage": percent(row["coverage"])} if has_region else {}),
+        **optional,
         "epsilon": percent(row["epsilon"]),
         "gamma": percent(row["gamma"]),
         "broken": f"{row['violations'] + row['validation_violations']:,}",

@@ -35,7 +35,7 @@ def sweep_page(directory: SweepDirectory) -> Page:
             pictures = [
                 Picture(
                     f"{figure}-by-{slug(key)}",
-                    f"{FIGURES[figure][0]}".capitalize() + ".",
+                    f"{FIGURES[figure][0][0].upper()}{FIGURES[figure][0][1:]}.",
                     partial(plot_sweep, table=table, figure=figure, against=key),
                 )
                 for figure in figures

@@ -1,12 +1,11 @@
 """Plots of a sweep's table."""
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.report import sweep_text
-from lmpc_dist.report.drawing import finish, literal
+from lmpc_dist.report.drawing import finish, literal, log_scale_from_zero
 
 FIGURES = {
     "epsilon": ("epsilon (%)", 100),
@@ -15,6 +14,7 @@ FIGURES = {
     "cost_mean": ("mean cost", 1),
     "reach": ("start's distance from the target", 1),
     "coverage": ("coverage of the region (%)", 100),
+    "residuals_outside": ("residuals outside W (%)", 100),
     "seconds": ("time (s)", 1),
 }
 NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N"}
@@ -48,15 +48,8 @@ def plot_sweep(ax: Axes, table: pd.DataFrame, figure: str, against: str = "rollo
         )
     if against == "rollouts":
         ax.set_xscale("log")
-    if figure in ("epsilon", "gamma") and (positive := rows["shown"][rows["shown"] > 0]).size:
-        # A logarithmic scale, with a linear stretch at the bottom for cells that saw no event.
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.4)
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.set_ylim(
-            0 if (rows["shown"] == 0).any() else None, 10 ** np.ceil(np.log10(positive.max()))
-        )
-    elif figure in ("epsilon", "gamma"):
-        ax.set_ylim(-0.05, 1)
+    if figure in ("epsilon", "gamma", "residuals_outside"):
+        log_scale_from_zero(ax, rows["shown"])
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
     finish(ax, literal(NAMES.get(against, against)), name, whole_x=against == "horizon")

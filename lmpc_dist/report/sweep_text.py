@@ -19,7 +19,7 @@ _FIGURES = {
     "epsilon %": ("epsilon", 100),
     "gamma %": ("gamma", 100),
 }
-_COVERAGE = {"coverage %": ("coverage", 100)}
+_WHERE_GIVEN = {"coverage %": ("coverage", 100), "outside W %": ("residuals_outside", 100)}
 
 
 def progress(directory: SweepDirectory) -> tuple[str, bool]:
@@ -55,7 +55,7 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """A header, and a row for each setting."""
     keys = [*settings(table), "stage"]
-    shown = _FIGURES | (_COVERAGE if table["coverage"].notna().any() else {})
+    shown = _FIGURES | {key: it for key, it in _WHERE_GIVEN.items() if table[it[0]].notna().any()}
     lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *shown, "broken", "time"]]
     for (*values, _), cells in last_iterations(table).groupby(keys, dropna=False):
         figures = [_mean_and_spread(cells[name] * unit) for name, unit in shown.values()]

@@ -73,7 +73,7 @@ def _listed_graph(run: Run, iteration: int, axes: list[int]) -> tuple[Array, Arr
 def _probed_graph(run: Run, iteration: int, axes: list[int]) -> tuple[Array, Array]:
     """Q on `_RINGS` shrunken copies of the safe set's section, from its middle outwards."""
     method, Q = stored(run).method, stored(run).value_function(iteration)
-    rest, scaling = method.model.rest, method.model.scaling
+    rest, scaling = method.model_of(Q).rest, method.model.scaling
     corners = section(method.safe_set(Q), axes, rest)
     shares = np.arange(_SPOKES_PER_EDGE) / _SPOKES_PER_EDGE
     edges = np.roll(corners, -1, axis=0) - corners

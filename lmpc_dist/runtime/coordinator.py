@@ -12,6 +12,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation, RecordedIteration
+from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, is_unknown
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.executor import Executor
@@ -38,6 +39,7 @@ def run_or_resume(
     directory is created, and not at all if nothing is left to do.
     """
     observer.began("Checking the problem")
+    problem = ready_to_simulate(problem)
     if is_free(path / MANIFEST):
         preparation = checker.compute(prepare, problem)
         new, problem = _manifest_entries(problem, preparation), preparation.method.problem
@@ -59,7 +61,7 @@ def run_or_resume(
         observer.opened(directory)
         _warn_of_unknown_functions(directory, digests)
         if not directory.complete:
-            _note_other_versions(directory)
+            note_other_versions(directory)
             Coordinator(StoredRun(directory), executor or connected(), observer).run(preparation)
 
 
@@ -83,7 +85,7 @@ def _warn_of_unknown_functions(directory: RunDirectory, digests: Mapping[str, st
             log.warn_once(f"This study cannot be resumed: {unknown_function(key, digest)}")
 
 
-def _note_other_versions(directory: RunDirectory) -> None:
+def note_other_versions(directory: RunDirectory) -> None:
     last = max(directory.iterations, default=0)
     if changes := versions.differences(directory.manifest, last):
         log.warn(
@@ -126,7 +128,7 @@ class Coordinator:
             preparation = preparation or compute(method.opening)
             first = preparation.setup
             if preparation.recorded is not None:
-                self._store_recorded(preparation.recorded)
+                self.observer.finished(store_recorded(self.stored, preparation.recorded, 0.0))
         Q = self.stored.value_function(max(directory.iterations, default=0))
         while not directory.complete:
             began, number = time.perf_counter(), max(directory.iterations, default=0) + 1
@@ -147,16 +149,20 @@ class Coordinator:
             Q = update.Q
 
     def _starts_of(self, iteration: int) -> Array | None:
-        """None for iteration 0, which explores nothing."""
-        if iteration == 0:
+        """None for iteration 0, which explores nothing, and for one that came from logs."""
+        if iteration == 0 or self.stored.is_recorded(iteration):
             return None
         scaling, table = self.stored.method.model.scaling, self.stored.directory.starts(iteration)
         return scaling.internal_states(to_matrix(table, names("x", scaling.n)))
 
-    def _store_recorded(self, recorded: RecordedIteration) -> None:
-        row = recorded.result.row(self.stored.method.model.scaling, seconds=0.0)
-        with self.stored.directory.append(0) as writer:
-            writer.add_trajectories(recorded.trajectories)
-            writer.add_tables(recorded.update.tables)
-            writer.add_row(row)
-        self.observer.finished(row)
+
+def store_recorded(
+    stored: StoredRun, recorded: RecordedIteration, seconds: float
+) -> dict[str, Any]:
+    """Returns its row of the summary."""
+    row = recorded.result.row(stored.method.model.scaling, seconds)
+    with stored.directory.append(recorded.result.iteration) as writer:
+        writer.add_trajectories(recorded.trajectories)
+        writer.add_tables(recorded.update.tables)
+        writer.add_row(row)
+    return row

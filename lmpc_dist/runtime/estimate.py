@@ -8,6 +8,7 @@ class Estimate:
     """The study's time, as far as the trial has come."""
 
     seconds: float
+    rollouts: int  # of an iteration, which a risk target may raise
     is_lower_bound: bool  # the trial has not seen a typical iteration yet
     iterations_left: int  # that the trial has not finished
     allowance: float  # how long the trial's present iteration is expected to take

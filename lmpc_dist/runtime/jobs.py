@@ -14,9 +14,10 @@ from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import Tally
 
 
-def blocks(count: int, size: int, kept: int = 0, most_kept: int = 0) -> Iterator[range]:
-    """`count` roll-outs in blocks of `size`, but with at most `most_kept` of the first `kept`."""
-    begin = 0
+def blocks(
+    count: int, size: int, kept: int = 0, most_kept: int = 0, begin: int = 0
+) -> Iterator[range]:
+    """Roll-outs up to `count` in blocks of `size`, with at most `most_kept` of the first `kept`."""
     while begin < count:
         length = min(size, most_kept) if kept - begin > most_kept else size
         end = min(begin + length, count)

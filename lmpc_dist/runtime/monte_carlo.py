@@ -1,11 +1,16 @@
-"""The two parallel phases of an iteration: learning roll-outs and validation."""
+"""The parallel phases: an iteration's learning roll-outs, validation, and a comparison."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
+from lmpc_dist import limits
+from lmpc_dist.control.controller import Controller
+from lmpc_dist.errors import SimulatorError
+from lmpc_dist.learning import comparison
 from lmpc_dist.learning.method import Reduction
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import BellmanCheck, Validation
@@ -14,6 +19,7 @@ from lmpc_dist.runtime.executor import Executor, P, Result
 from lmpc_dist.runtime.jobs import LearningJob, ValidationJob, blocks, discard
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.random import Purpose, stream_key
+from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.start_tally import StartTally
 from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import LearningTally, Tally
@@ -30,50 +36,82 @@ class MonteCarlo:
     executor: Executor
     observer: Observer
     store: Callable[[pa.Table], None] = lambda trajectories: None
+    purpose: Purpose = Purpose.VALIDATION  # of what `validate` simulates
 
-    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> LearningTally:
+    def roll_out(
+        self,
+        setup: IterationSetup,
+        reduction: Reduction | None = None,
+        done: LearningTally | None = None,
+    ) -> LearningTally:
         """The first `learning.keep` roll-outs and the costliest are stored."""
         count, simulator = setup.rollouts, setup.simulator
-        total = LearningTally(by_start=StartTally.empty(simulator.starts.count))
-        self.observer.began(f"Iteration {setup.iteration}: roll-outs", count)
+        total = done or LearningTally(by_start=StartTally.empty(simulator.starts.count))
+        first, keep = total.rollouts, self.learning.keep
         key = stream_key(self.learning.seed, Purpose.LEARNING, setup.iteration)
-        kept = count if self.learning.keep == "all" else min(self.learning.keep, count)
-        if setup.default_keep:
-            kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
-        most_kept = self.compute(simulator.fitting, kept, _KEPT_STEPS_IN_A_BLOCK)
-        job = LearningJob(simulator, key, kept, reduction.reduce if reduction else discard)
-        for block in self.executor.map(
-            job, blocks(count, setup.block_size(count), kept, most_kept)
-        ):
-            tally = Tally.from_table(block.tally)
-            total.add(tally)
-            total.by_start.add_table(block.by_start)
-            if reduction is not None:
-                reduction.merge(block.reduced)
-            if block.trajectories is not None:
-                self.store(block.trajectories)
-            self.observer.advanced(tally.rollouts)
-        if total.costliest >= kept:
-            costliest = self.compute(simulator.run, key, np.array([total.costliest]))
-            self.store(trajectory_table(costliest, simulator.controller.model.scaling, 1))
+        with self._phase(setup, "roll-outs", count - first):
+            kept = min(limits.KEPT_ROLLOUTS if keep == "all" else keep, count)
+            if setup.default_keep:
+                kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
+            most_kept = self.compute(simulator.fitting, kept, _KEPT_STEPS_IN_A_BLOCK)
+            job = LearningJob(simulator, key, kept, reduction.reduce if reduction else discard)
+            wanted = blocks(count, setup.block_size(count), kept, most_kept, first)
+            for block in self.executor.map(job, wanted):
+                tally = Tally.from_table(block.tally)
+                total.add(tally)
+                total.by_start.add_table(block.by_start)
+                if reduction is not None:
+                    reduction.merge(block.reduced)
+                if block.trajectories is not None:
+                    self.store(block.trajectories)
+                self.observer.advanced(tally.rollouts)
+            if total.costliest >= max(kept, first):
+                costliest = self.compute(simulator.run, key, np.array([total.costliest]))
+                self.store(trajectory_table(costliest, simulator.controller.model.scaling, 1))
         self.observer.began(f"Iteration {setup.iteration}: learning")
         return total
 
-    def validate(
-        self, setup: IterationSetup, check: BellmanCheck, purpose: Purpose = Purpose.VALIDATION
-    ) -> Validation:
-        count, validation = setup.validation, Validation()
+    def validate(self, setup: IterationSetup, check: BellmanCheck) -> Validation:
+        validation = Validation()
         if setup.simulator.screen is not None:
-            validation.drawn = count
-        self.observer.began(f"Iteration {setup.iteration}: validation", count)
-        key = stream_key(self.learning.seed, purpose, setup.iteration)
-        job = ValidationJob(setup.simulator, key, check)
-        size = setup.block_size(count)
-        results = self.executor.map(job, blocks(count, size))
-        for tables, block in zip(results, blocks(count, size), strict=True):
+            validation.drawn = setup.validation
+        key = stream_key(self.learning.seed, self.purpose, setup.iteration)
+        for tables in self._results(
+            setup, "validation", ValidationJob(setup.simulator, key, check)
+        ):
             validation.add_tables(tables)
-            self.observer.advanced(len(block))
         return validation
+
+    def compare(
+        self, setup: IterationSetup, simulator: Simulator, rivals: Mapping[str, Controller]
+    ) -> dict[str, comparison.Record]:
+        key = stream_key(self.learning.seed, Purpose.COMPARISON, setup.iteration)
+        records = {name: comparison.Record() for name in (comparison.LEARNED, *rivals)}
+        job = comparison.ComparisonJob(simulator, rivals, key)
+        for tables in self._results(setup, "comparison", job):
+            comparison.add_block(records, tables)
+        return records
 
     def compute(self, step: Callable[P, Result], *args: P.args, **kwargs: P.kwargs) -> Result:
         return self.executor.compute(step, *args, **kwargs)
+
+    def _results(
+        self, setup: IterationSetup, phase: str, job: Callable[[range], Result]
+    ) -> Iterator[Result]:
+        """Of each block of `setup.validation` roll-outs."""
+        count, size = setup.validation, setup.block_size(setup.validation)
+        with self._phase(setup, phase, count):
+            results = self.executor.map(job, blocks(count, size))
+            for result, block in zip(results, blocks(count, size), strict=True):
+                yield result
+                self.observer.advanced(len(block))
+
+    @contextmanager
+    def _phase(self, setup: IterationSetup, name: str, count: int) -> Iterator[None]:
+        """A roll-out's number means something only together with its iteration and phase."""
+        self.observer.began(f"Iteration {setup.iteration}: {name}", count)
+        try:
+            yield
+        except SimulatorError as error:
+            error.args = (f"In the {name} of iteration {setup.iteration}, {error}",)
+            raise

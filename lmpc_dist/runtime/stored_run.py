@@ -1,5 +1,6 @@
 """A run directory together with its method: the value functions and controllers that it holds."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,9 @@ from lmpc_dist import log, registry
 from lmpc_dist.errors import InputError
 from lmpc_dist.learning.method import Method, method_class
 from lmpc_dist.learning.setup import IterationSetup
-from lmpc_dist.problem.sections import Sampler
+from lmpc_dist.model.model import AnyModel
+from lmpc_dist.problem.file import ready_to_simulate
+from lmpc_dist.problem.function_digest import is_unknown
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.simulation.fingerprints import fingerprints
 from lmpc_dist.storage import versions
@@ -34,24 +37,58 @@ class StoredRun:
         with single_threaded_blas():  # as in the run, so that it rounds alike
             return method_class(problem).restore(problem, manifest)
 
-    def with_sampler(self, sampler: Sampler) -> "StoredRun":
-        """With the Python sampler that the run drew from, which is not stored."""
-        problem = self.directory.problem.replace({"disturbance.sampler": sampler})
+    def simulating(self, functions: Mapping[str, Any]) -> "StoredRun":
+        """With its simulator imported, and with any Python `functions` again, by dotted key.
+
+        They must be the ones that the run had.
+        """
+        problem = ready_to_simulate(self.directory.problem.replace(functions))
         given = fingerprints(problem.replace({"task.data": None}))
         stored = self.directory.manifest.get("fingerprints", {})
+        # A simulator that cannot be compared is taken on trust, as nothing will be stored.
+        keys = [key for key in given if not (key.startswith("task.") and is_unknown(given[key]))]
         require_same(
-            self.directory.path, {key: stored[key] for key in given if key in stored}, given
+            self.directory.path,
+            {key: stored[key] for key in keys if key in stored},
+            {key: given[key] for key in keys},
         )
         return StoredRun(replace(self.directory, problem=problem))
+
+    def is_recorded(self, iteration: int) -> bool:
+        """Whether it is finished, and came from logs."""
+        if iteration not in self.directory.iterations:
+            return False
+        return bool(self.directory.iteration(iteration).row()["solver"] == registry.RECORDED)
+
+    def controller_number(self, iteration: Any) -> int:
+        """The user's choice of a finished iteration or the next, checked.
+
+        None is the last. After logs it is the next, whose controller has learned from them.
+        """
+        upcoming = max(self.directory.iterations, default=0) + 1
+        if iteration == upcoming:
+            return upcoming
+        number = self.directory.finished(iteration)
+        return upcoming if iteration is None and self.is_recorded(number) else number
 
     def value_function(self, iteration: int) -> Any:
         """The method's Q after an iteration. Unless one seeded the safe set, 0 is before any."""
         if iteration == 0 and 0 not in self.directory.iterations:
             return self.method.initial()
-        return self.method.read(self.directory.iteration(iteration).table)
+        return self.method.read(self.directory.iteration(iteration).tables)
+
+    def built_on(self, iteration: int) -> Any:
+        """The Q that an iteration's controller is built on."""
+        return self.value_function(iteration - 1) if iteration else self.method.initial()
+
+    def model(self, iteration: int | None = None) -> AnyModel:
+        """With the W and the goal set of an iteration's controller: by default, the last."""
+        if not (self.directory.problem.disturbance.learn and self.directory.iterations):
+            return self.method.model
+        return self.method.model_of(self.built_on(self.controller_number(iteration)))
 
     def setup(self, iteration: int) -> IterationSetup:
-        if iteration == 0 and self.directory.problem.task.data is not None:
+        if iteration == 0 and self.is_recorded(0):
             raise InputError(
                 "Iteration 0 is recorded data, with no controller. Choose a later one."
             )
@@ -62,8 +99,7 @@ class StoredRun:
                 "out, install those versions."
             )
         with single_threaded_blas():
-            Q = self.value_function(iteration - 1) if iteration else self.method.initial()
-            return self.method.setup(iteration, Q)
+            return self.method.setup(iteration, self.built_on(iteration))
 
 
 def _fault_in_older_format(directory: RunDirectory) -> str | None:

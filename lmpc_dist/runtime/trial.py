@@ -56,14 +56,18 @@ def estimates(preparation: Preparation, workers: int, clock: Clock) -> Iterator[
         if number == 1:  # in case learning takes longer than anyone waits
             yield Estimate(
                 seconds=before + (building + timing.scaled_up(workers)) * learning.iterations,
+                rollouts=setup.rollouts,
                 is_lower_bound=True,
                 iterations_left=learning.iterations,
                 allowance=timing.elapsed,
             )
         trial = _TrialWorkers(MonteCarlo(learning, InProcess(), Observer()), clock)
-        few = max(min(timing.size, setup.rollouts), len(setup.starts))
-        small = replace(setup, rollouts=few, block_factor=few)
-        update, _ = method.iterate(small, Q, previous_starts, trial)
+        most = setup.rollouts if setup.risk is None else timing.size
+        few = max(min(timing.size, most), len(setup.starts))
+        small = replace(setup, rollouts=few, block_factor=few, risk=None)
+        update, result = method.iterate(small, Q, previous_starts, trial)
+        rollouts = method.likely_rollouts(setup, result)
+        timing = replace(timing, setup=replace(setup, rollouts=rollouts))
         if few == timing.size:
             timing = timing.with_repeat(trial.rolling_out)
         Q, seconds = update.Q, building + trial.computing + timing.scaled_up(workers)
@@ -75,6 +79,7 @@ def estimates(preparation: Preparation, workers: int, clock: Clock) -> Iterator[
         left = 0 if update.figures.converged else learning.iterations - number
         estimate = Estimate(
             seconds=before + sum(history) + _further_seconds(history, left),
+            rollouts=rollouts,
             is_lower_bound=number == 1 and left > 0,  # the first Q is only the goal set
             iterations_left=left,
             allowance=clock() - began,
@@ -168,9 +173,14 @@ class _TrialWorkers:
     rolling_out: float = 0.0
     computing: float = 0.0  # which more workers would not shorten
 
-    def roll_out(self, setup: IterationSetup, reduction: Reduction | None = None) -> LearningTally:
+    def roll_out(
+        self,
+        setup: IterationSetup,
+        reduction: Reduction | None = None,
+        done: LearningTally | None = None,
+    ) -> LearningTally:
         began = self.clock()
-        tally = self.workers.roll_out(setup, reduction)
+        tally = self.workers.roll_out(setup, reduction, done)
         self.rolling_out += self.clock() - began
         return tally
 

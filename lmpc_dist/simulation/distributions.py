@@ -45,8 +45,7 @@ def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distrib
 def uniform_on(given: ConvexSet, key: str, remedy: str) -> Distribution:
     """`key` and `remedy` are for the refusal of a set with too many vertices."""
     if isinstance(given, Box) or _fills_its_box(given.listed()):
-        lower, upper = given.bounds
-        return UniformBox(lower, np.diag(upper - lower))
+        return UniformBox.between(*given.bounds)
     return UniformPolytope.of(given.listed(), key, remedy)
 
 
@@ -77,6 +76,10 @@ class UniformBox:
 
     corner: Array
     edges: Array
+
+    @classmethod
+    def between(cls, lower: Array, upper: Array) -> "UniformBox":
+        return cls(lower, np.diag(upper - lower))
 
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         n = len(self.corner)

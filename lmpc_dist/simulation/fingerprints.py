@@ -13,16 +13,23 @@ _DRAWS = 32
 
 
 def fingerprints(problem: Problem) -> dict[str, str]:
-    """By dotted key."""
+    """By dotted key. It imports a simulator that is not loaded yet."""
     found = {}
     if (sampler := problem.disturbance.sampler) is not None:
         # Drawing comes first, since a sampler may fill a cache when it is first called.
         found["disturbance.sampler"] = hashlib.sha256(_some_draws(sampler)).hexdigest()
         found[f"disturbance.sampler{CODE}"] = function_digest(sampler)
+    if problem.task.simulator is not None:
+        # The first entry tells a run with a simulator from one without.
+        found["task.simulator"] = "given"
+        found[f"task.simulator{CODE}"] = function_digest(problem.task.simulator.loaded().function)
     if problem.task.data is not None:
-        content = b"".join(map(read_bytes, data_files(problem.task.data)))
-        found["task.data"] = hashlib.sha256(content).hexdigest()
+        found["task.data"] = data_digest(problem.task.data)
     return found
+
+
+def data_digest(source: str) -> str:
+    return hashlib.sha256(b"".join(map(read_bytes, data_files(source)))).hexdigest()
 
 
 def _some_draws(sampler: Sampler) -> bytes:

@@ -12,6 +12,7 @@ from lmpc_dist.geometry.arrays import Array, Indices, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _STARTS = 0x243F6A8885A308D3  # any bits would do; these are pi's
+_PARAMETERS = 0x13198A2E03707344
 
 
 class Purpose(IntEnum):
@@ -22,6 +23,7 @@ class Purpose(IntEnum):
     LATER_VALIDATION = 2
     CORNERS = 3
     PROBES = 4
+    COMPARISON = 5
 
 
 def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:
@@ -32,6 +34,11 @@ def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:
 def start_key(key: int) -> int:
     """For the starts of the roll-outs whose disturbances come from `key`."""
     return key ^ _STARTS
+
+
+def parameter_key(key: int) -> int:
+    """The same for their simulator's parameters."""
+    return key ^ _PARAMETERS
 
 
 def uniforms(key: int, rollouts: Indices, first: int, count: int) -> Array:

@@ -6,20 +6,20 @@ import numpy as np
 
 from lmpc_dist import limits, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.problem.system import System
-from lmpc_dist.simulation.recorded_log import RecordedLog, read_log
+from lmpc_dist.simulation.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.simulation.rollouts import Rollouts, Step, add_up_costs
+from lmpc_dist.simulation.unexplained import explaining_set
 from lmpc_dist.simulation.unrounding import unrounded
 
 _ROWS_AT_ONCE = 500  # in one linear program, as each call has a cost of its own
 _CHECK_THE_MODEL = "Check the model and the units, save more digits"
 
 
-def read_recorded(source: str, system: System, model: PolytopicModel) -> Rollouts:
-    log, failed = _without_failures(read_log(source, system, model.scaling), model)
-    _check_each_step(log, model)
+def as_rollouts(log: RecordedLog, system: System, model: PolytopicModel) -> Rollouts:
+    log, failed = _without_failures(log, model)
+    _check_each_step(log, system, model)
     arrivals = _surest_arrivals(log, model)
     states, inputs = _without_rounding(log, arrivals, model)
     arrived, firsts = arrivals | _has_arrived(states, model), log.firsts
@@ -66,12 +66,6 @@ def _without_failures(log: RecordedLog, model: PolytopicModel) -> tuple[Recorded
     return log.take(~failed), len(np.unique(log.rollout[failed]))
 
 
-def _may_be_in(allowed: ConvexSet, points: Array, rounding: Array) -> Mask:
-    """Rows have a length of 1, so rounding adds at most its own length to the excess."""
-    allowance: Array = np.linalg.norm(rounding, axis=1) + tolerances.RECORDED
-    return allowed.excess(points) <= allowance
-
-
 def _arrival_tolerance(model: PolytopicModel) -> float:
     return max(tolerances.RECORDED, model.goal.tolerance)
 
@@ -98,40 +92,34 @@ def _disturbances(states: Array, inputs: Array, model: PolytopicModel) -> Array:
     return implied
 
 
-def _check_each_step(log: RecordedLog, model: PolytopicModel) -> None:
+def _check_each_step(log: RecordedLog, system: System, model: PolytopicModel) -> None:
     """Refuses what no rounding of the file's numbers can explain."""
     rows, moves = log.rows, ~log.last
-    gap = np.roll(rows.step, -1) - rows.step
-    log.refuse(moves & (gap == 0), "it appears twice. Give each roll-out a number of its own.")
-    log.refuse(moves & (gap > 1), "the next step is missing. Add it, or split the roll-out there.")
-    log.refuse(~np.isfinite(rows.x.sum(axis=1)), "the state is missing. Fill it in.")
-    log.refuse(moves & ~np.isfinite(rows.u.sum(axis=1)), "the input is missing. Fill it in.")
+    log.require_no_gaps()
     remedy = "Check the units, or remove the roll-out."
-    outside = ~_may_be_in(model.X, rows.x, rows.x_rounding)
+    outside = ~may_be_in(model.X, rows.x, rows.x_rounding)
     if outside.any():
         key, _ = model.constraints.broken_by(rows.x[outside.argmax()])
         log.refuse(outside, f"the state breaks {key}. {remedy}")
-    outside = moves & ~_may_be_in(model.U, log.inputs, rows.u_rounding)
+    outside = moves & ~may_be_in(model.U, log.inputs, rows.u_rounding)
     log.refuse(outside, f"the input breaks constraints.input. {remedy}")
 
-    implied = _disturbances(rows.x, log.inputs, model)
-    rounding = np.roll(rows.x_rounding, -1, axis=0) + rows.x_rounding @ np.abs(model.A).T
-    rounding += rows.u_rounding @ np.abs(model.B).T
-    added = implied + model.held_disturbance
+    added, rounding = log.residuals(model)
     differs = np.abs(added - rows.w) > rounding + rows.w_rounding + tolerances.RECORDED
     log.refuse(
         moves & differs.any(axis=1),
         f"it breaks the dynamics: the next state is not A x + B u + w. {_CHECK_THE_MODEL}, or "
         "leave out the w columns.",
     )
-    outside = moves & ~_may_be_in(model.W, implied, rounding)
+    outside = moves & ~may_be_in(model.W, added - model.held_disturbance, rounding)
     if outside.any():
         row = outside.argmax()
         needed = ", ".join(f"{entry:.6g}" for entry in added[row] * model.scaling.state)
+        offer = explaining_set(added[moves], rounding[moves], model, system.E is not None)
         raise log.refusal(
             row,
             f"it breaks the dynamics: the next state needs the disturbance ({needed}), which is "
-            f"outside disturbance.set. {_CHECK_THE_MODEL}, or enlarge the set.",
+            f"outside disturbance.set. {_CHECK_THE_MODEL}, or enlarge the set. {offer}",
         )
     log.refuse(
         log.last & ~log.anywhere(_may_have_arrived(log, model)),

@@ -1,14 +1,17 @@
 """The rows of task.data, gathered from its files and put in order."""
 
+import hashlib
 from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
 
-from lmpc_dist import log
+from lmpc_dist import log, tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import names
+from lmpc_dist.model.model import AnyModel
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.problem.system import System
 from lmpc_dist.simulation.data_file import Column, data_files, read_columns
@@ -61,6 +64,32 @@ class RecordedLog:
         """With 0 in each roll-out's last row, whose input has no effect and may be blank."""
         return np.where(self.last[:, None], 0, self.rows.u)
 
+    @property
+    def digests(self) -> Indices:
+        """One for each roll-out, of its numbers alone: not of its label, file or format."""
+        parts = np.split(np.hstack([self.rows.x, self.inputs]) + 0.0, self.firsts[1:])
+        hashes = (hashlib.sha256(part.astype("<f8").tobytes()).digest()[:8] for part in parts)
+        return np.frombuffer(b"".join(hashes), "<i8").astype(np.intp)
+
+    def residuals(self, model: AnyModel) -> tuple[Array, Array]:
+        """The term w that takes each row to the next, and how far rounding may have moved it."""
+        rows = self.rows
+        implied = np.roll(rows.x, -1, axis=0) - rows.x @ model.A.T - self.inputs @ model.B.T
+        rounding = np.roll(rows.x_rounding, -1, axis=0) + rows.x_rounding @ np.abs(model.A).T
+        rounding += rows.u_rounding @ np.abs(model.B).T
+        implied[:, model.scaling.n :] = rounding[:, model.scaling.n :] = 0  # any last input
+        return implied + model.held_disturbance, rounding
+
+    def require_no_gaps(self) -> None:
+        rows, moves = self.rows, ~self.last
+        gap = np.roll(rows.step, -1) - rows.step
+        self.refuse(moves & (gap == 0), "it appears twice. Give each roll-out a number of its own.")
+        self.refuse(
+            moves & (gap > 1), "the next step is missing. Add it, or split the roll-out there."
+        )
+        self.refuse(~np.isfinite(rows.x.sum(axis=1)), "the state is missing. Fill it in.")
+        self.refuse(moves & ~np.isfinite(rows.u.sum(axis=1)), "the input is missing. Fill it in.")
+
     def anywhere(self, marked: Mask) -> Mask:
         """For each row, whether any row of its roll-out is marked."""
         return np.isin(self.rollout, self.rollout[marked])
@@ -79,6 +108,11 @@ class RecordedLog:
     def refuse(self, faulty: Mask, fault: str) -> None:
         if faulty.any():
             raise self.refusal(faulty.argmax(), fault)
+
+
+def may_be_in(allowed: ConvexSet, points: Array, rounding: Array) -> Mask:
+    """Rows have a length of 1, so rounding adds at most its own length to the excess."""
+    return allowed.contains(points, np.linalg.norm(rounding, axis=1) + tolerances.RECORDED)
 
 
 def read_log(source: str, system: System, scaling: Scaling) -> RecordedLog:
@@ -130,10 +164,10 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> Rows:
         step=_whole(path, "step", values("step")) if "step" in columns else _count_up(label),
         x=scaling.internal_states(np.column_stack([values(name) for name in x])),
         u=scaling.internal_inputs(np.column_stack([values(name) for name in u])),
-        w=np.column_stack([values(name) for name in w]) / scaling.state,
-        x_rounding=np.column_stack([rounding(name) for name in x]) / scaling.state,
+        w=scaling.internal_deviations(np.column_stack([values(name) for name in w])),
+        x_rounding=scaling.internal_deviations(np.column_stack([rounding(name) for name in x])),
         u_rounding=np.column_stack([rounding(name) for name in u]) / scaling.input,
-        w_rounding=np.column_stack([rounding(name) for name in w]) / scaling.state,
+        w_rounding=scaling.internal_deviations(np.column_stack([rounding(name) for name in w])),
         cost_to_go=values("cost_to_go"),
         has_cost_column=np.full(count, "cost_to_go" in columns),
     )

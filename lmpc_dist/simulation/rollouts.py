@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 
 
@@ -29,10 +31,25 @@ class Rollouts:
     fallbacks: int = 0  # control steps
     solver_failures: int = 0
     arrivals: Array | None = None  # the step at which each first reached O; None if they end there
+    strayed: Mask | None = None  # whether each left O again while it settled
+    outside_W: Indices | None = None  # each one's steps that W does not explain, if it has a count
+    control_seconds: float = 0.0  # spent on choosing the inputs
 
     @property
     def costs(self) -> Array:
         return self.steps[0].costs_to_go
+
+    @property
+    def lengths(self) -> Indices:
+        """How many steps each took."""
+        moved = np.concatenate([step.members[step.moving] for step in self.steps])
+        return np.bincount(moved, minlength=len(self.numbers))
+
+    @property
+    def final_states(self) -> Array:
+        """Of those that did not fail, in the order in which they ended."""
+        ending = (step for step in self.steps if len(step.inputs) < len(step.members))
+        return np.vstack([s.states[~s.moving & ~np.isnan(s.costs_to_go)] for s in ending])
 
 
 def add_up_costs(steps: list[Step]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from time import perf_counter
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Simulator:
     starts: Starts
     max_steps: int
     settle_steps: int = 0
+    duration: int | None = None  # if given, roll-outs take this many steps wherever they get to
     schedule: Schedule | None = None  # followed from the start, in place of the controller
     screen: Controller | None = None  # batches leave out the starts that are infeasible for it
     planned_steps: int | None = None  # to the goal set, if the controller knows
@@ -69,16 +71,21 @@ class Simulator:
         """
         model = self.controller.model
         members, (states, starts) = np.arange(len(numbers)), self.starts.draw(key, numbers)
-        arrivals = np.full(len(numbers), np.inf)
+        arrivals, strayed = np.full(len(numbers), np.inf), np.zeros(len(numbers), dtype=bool)
+        outside_W, control_seconds = np.zeros(len(numbers), dtype=np.intp), 0.0
         steps: list[Step] = []
         violations = unfinished = fallbacks = failures = 0
         overdriven = np.zeros(len(numbers), dtype=bool)  # whether the last input broke a limit
         while len(members):
             time, state_costs = len(steps), model.cost.state(states)
             in_goal = done = model.goal.reached(states, state_costs)
-            if self.settle_steps:
+            if self.duration is not None:
+                done = np.full(len(members), time == self.duration)
+            elif self.settle_steps:
                 arrivals[members[in_goal]] = np.minimum(arrivals[members[in_goal]], time)
-                done = arrivals[members] + self.settle_steps <= time
+                arrived = arrivals[members]
+                strayed[members[~in_goal & (arrived < time)]] = True
+                done = arrived + self.settle_steps <= time
             failed = overdriven | ~model.X.contains(states, tolerances.VIOLATION)
             violations += int(np.count_nonzero(failed))
             if time == self.max_steps:
@@ -86,7 +93,9 @@ class Simulator:
                 unfinished, failed = int(late.sum()), failed | late
             moving = ~(done | failed)
             current, movers = select(states, moving), members[moving]
+            began = perf_counter()
             decision = self.decide(current, in_goal[moving], starts[movers], time)
+            control_seconds += perf_counter() - began
             fallbacks += decision.fallbacks
             failures += decision.solver_failures
             _require_finite("controller's input", decision.inputs, numbers, movers, time)
@@ -94,6 +103,8 @@ class Simulator:
             following, disturbances = self.world.step(current, inputs, key, numbers[movers], time)
             _require_finite("disturbance", disturbances, numbers, movers, time)
             _require_finite("next state", following, numbers, movers, time)
+            if self.world.may_leave_W:
+                outside_W[movers] += ~model.explains(disturbances)
             ends = np.zeros(len(members))
             if done.any():
                 ends[done] = model.cost.final(select(states, done))
@@ -121,6 +132,9 @@ class Simulator:
             fallbacks=fallbacks,
             solver_failures=failures,
             arrivals=arrivals if self.settle_steps else None,
+            strayed=strayed if self.settle_steps else None,
+            outside_W=outside_W if self.world.may_leave_W else None,
+            control_seconds=control_seconds,
         )
 
     def decide(self, states: Array, in_goal: Mask, starts: Indices, time: int) -> Decision:

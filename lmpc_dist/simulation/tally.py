@@ -22,6 +22,7 @@ class Tally:
     unfinished: int = 0
     fallbacks: int = 0
     solver_failures: int = 0
+    outside_W: int = 0  # steps
     cost_sum: float = 0.0
     cost_max: float = -np.inf
     costliest: int = 0
@@ -37,6 +38,7 @@ class Tally:
             unfinished=batch.unfinished,
             fallbacks=batch.fallbacks,
             solver_failures=batch.solver_failures,
+            outside_W=0 if batch.outside_W is None else int(batch.outside_W.sum()),
             cost_sum=float(np.maximum(costs, 0).sum()),
             cost_max=float(costs.max()),
             costliest=int(batch.numbers[costs.argmax()]),
@@ -62,6 +64,7 @@ class Tally:
         self.unfinished += other.unfinished
         self.fallbacks += other.fallbacks
         self.solver_failures += other.solver_failures
+        self.outside_W += other.outside_W
         self.cost_sum += other.cost_sum
         self.failed = (self.failed + other.failed)[:_MOST_FAILED]
         if other.cost_max > self.cost_max:

@@ -14,6 +14,14 @@ from lmpc_dist.simulation.distributions import Distribution, make_distribution
 
 
 class World(Protocol):
+    @property
+    def distribution(self) -> Distribution:
+        """Of w."""
+
+    @property
+    def may_leave_W(self) -> bool:
+        """Whether the simulator is to count the steps that the controller's W does not explain."""
+
     def step(
         self, states: Array, inputs: Array, key: int, rollouts: Indices, time: int
     ) -> tuple[Array, Array]:
@@ -30,14 +38,20 @@ class LinearWorld:
     dynamics: Dynamics
     distribution: Distribution
     E: Array | None = None  # from the distribution's units to the state's
-    held: Array | float = 0  # the part of E w that the target's input makes up for
+    held: Array | None = None  # the part of E w that the target's input makes up for
+    may_leave_W: bool = False
 
     @classmethod
     def of(cls, model: AnyModel, given: Disturbance, list_corners: bool) -> "LinearWorld":
         """The model's own dynamics, under any disturbance."""
         found = DisturbanceSet.of(given.set, model.dynamics, model.scaling, list_corners)
         distribution = make_distribution(given, found.source, found.units)
-        return cls(model.dynamics, distribution, found.E, model.held_disturbance)
+        return cls.drawing(model, distribution, found.E)
+
+    @classmethod
+    def drawing(cls, model: AnyModel, distribution: Distribution, E: Array | None) -> "LinearWorld":
+        held = model.held_disturbance
+        return cls(model.dynamics, distribution, E, held if held.any() else None)
 
     def step(
         self, states: Array, inputs: Array, key: int, rollouts: Indices, time: int
@@ -45,5 +59,5 @@ class LinearWorld:
         disturbances = self.distribution.draw(key, rollouts, time)
         if self.E is not None:
             disturbances = add_product(np.zeros(len(self.E)), self.E, disturbances)
-        acting = disturbances - self.held if np.any(self.held) else disturbances
+        acting = disturbances if self.held is None else disturbances - self.held
         return self.dynamics.advance(states, inputs, acting), disturbances

@@ -60,7 +60,11 @@ class RunDirectory:
             return False
 
     def rows(self) -> list[dict[str, Any]]:
-        return [self.iteration(number).row() for number in self.iterations]
+        """A residual outside W, in any iteration, voids the certificates of them all."""
+        rows = [self.iteration(number).row() for number in self.iterations]
+        if any(row["outside_W"] or row["validation_outside_W"] for row in rows):
+            return [row | {"certified": False} for row in rows]
+        return rows
 
     def summary(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows(), columns=summary.columns(self.problem.system.sizes[0]))

@@ -65,9 +65,13 @@ def json_bytes(data: Any) -> bytes:
 
 
 def row_from_json(content: bytes) -> dict[str, Any]:
-    """Undoes `json_bytes` for a flat row."""
+    return restored(json.loads(content))
+
+
+def restored(row: dict[str, Any]) -> dict[str, Any]:
+    """Undoes what `json_bytes` does to the numbers of a flat row."""
     special = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
-    return {key: special.get(value, value) for key, value in json.loads(content).items()}
+    return {key: special.get(value, value) for key, value in row.items()}
 
 
 def parquet_bytes(table: pa.Table) -> bytes:

@@ -12,9 +12,13 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 
-_FREE_TO_CHANGE = ("name", "system.time_unit", "learning.iterations", "task.data")
+_FREE_TO_CHANGE = ("name", "system.time_unit", "learning.iterations", "task.data", "task.simulator")
 _OUTPUTS = ("system.C", "system.D", "system.output_names", "system.output_units")
-_DIGESTED = {"task.data": "the files' content", "disturbance.sampler": "what it draws"}
+_DIGESTED = {
+    "task.data": "the files' content",
+    "task.simulator": "its code",
+    "disturbance.sampler": "what it draws",
+}
 DIFFERENT_PROBLEM = "holds a different problem"
 
 

@@ -79,6 +79,13 @@ class StoredIteration:
     def table(self, name: str) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(self._read(f"{name}.parquet"))).read()
 
+    @property
+    def tables(self) -> Mapping[str, pa.Table]:
+        """By name, without the trajectories. Each is read when it is asked for."""
+        stored = (name for name in self._checksums() if name.endswith(".parquet"))
+        names = [name.removesuffix(".parquet") for name in stored if "/" not in name]
+        return _Tables(self, names)
+
     def trajectories(self, enough_rows: float = math.inf) -> pa.Table:
         tables, rows = [], 0
         for name in sorted(self._checksums()):
@@ -116,3 +123,21 @@ class StoredIteration:
             f"readable. Restore it, or delete {self.folder} and the iterations after it and run "
             "the same command to compute them again."
         )
+
+
+@dataclass(frozen=True)
+class _Tables(Mapping[str, pa.Table]):
+    iteration: StoredIteration
+    names: list[str]
+
+    def __getitem__(self, name: str) -> pa.Table:
+        return self.iteration.table(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)

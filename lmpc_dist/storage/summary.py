@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from lmpc_dist.geometry.tables import names, to_table
+from lmpc_dist.registry import RECORDED
 
 RISKS = ["epsilon", "gamma", "exit_probability", "violation_probability"]
 TROUBLES = ["violations", "unfinished", "fallbacks", "solver_failures"]
-_COVERAGE = ["coverage", "coverage_low", "coverage_high"]
 
 
 def columns(n: int) -> list[str]:
@@ -23,7 +23,7 @@ def columns(n: int) -> list[str]:
         "cost_mean",
         "cost_max",
         "cost_bound",
-        *(f"{risk}{end}" for risk in RISKS for end in ("", "_low", "_high")),
+        *_with_intervals(*RISKS),
         "hull_risk_bound",
         "support_rollouts",
         *TROUBLES,
@@ -43,7 +43,24 @@ def columns(n: int) -> list[str]:
         "out_of_range",
         "starts",
         "reach",
-        *_COVERAGE,
+        *_optional(n),
+        "outside_W",
+        "validation_outside_W",
+    ]
+
+
+def _with_intervals(*figures: str) -> list[str]:
+    return [f"{figure}{end}" for figure in figures for end in ("", "_low", "_high")]
+
+
+def _optional(n: int) -> list[str]:
+    """Those that are NaN unless the problem has a use for them."""
+    return [
+        *_with_intervals("coverage", "residuals_outside", "goal_exit_probability"),
+        "room_used",
+        "risk_met",
+        *names("offset_x", n),
+        *names("worst_offset_x", n),
     ]
 
 
@@ -55,9 +72,11 @@ def completed(row: dict[str, Any]) -> dict[str, Any]:
         "converged": False,
         "crawling": False,
         "out_of_range": False,
-        "starts": int(row["solver"] != "data"),
+        "starts": int(row["solver"] != RECORDED),
         "reach": math.hypot(*start),
-        **dict.fromkeys(_COVERAGE, math.nan),
+        "outside_W": 0,
+        "validation_outside_W": 0,
+        **dict.fromkeys(_optional(len(start)), math.nan),
     }
     return older | row
 

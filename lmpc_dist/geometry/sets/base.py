@@ -58,7 +58,7 @@ class ConvexSet(ABC):
         H, h = self.rows
         return max_affine(H, -h, points)
 
-    def contains(self, points: Array, tolerance: float = tolerances.INSIDE) -> Mask:
+    def contains(self, points: Array, tolerance: Array | float = tolerances.INSIDE) -> Mask:
         return self.excess(points) <= tolerance
 
     def pull_inside(self, points: Array) -> Array:

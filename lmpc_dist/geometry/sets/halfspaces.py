@@ -70,14 +70,14 @@ class Halfspaces(ConvexSet):
             heights[index] = np.inf if is_open else direction @ solution.point
         return heights
 
-    def contains(self, points: Array, tolerance: float = tolerances.INSIDE) -> Mask:
+    def contains(self, points: Array, tolerance: Array | float = tolerances.INSIDE) -> Mask:
         """Tests only the rows that pass through the points' bounding box."""
         if not len(points) or not np.isfinite(points).all():
             return super().contains(points, tolerance)
         least, most = affine_range(self.H, -self.h, points)
-        if (least > tolerance).any():
+        if (least > np.max(tolerance)).any():
             return np.zeros(len(points), dtype=bool)
-        crossing = most > tolerance
+        crossing = most > np.min(tolerance)
         return max_affine(self.H[crossing], -self.h[crossing], points) <= tolerance
 
     def listed(self) -> Polytope:

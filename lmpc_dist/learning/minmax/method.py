@@ -1,7 +1,7 @@
 """Everything about sampled and certified learning but how they find the next Q."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -24,14 +24,16 @@ from lmpc_dist.learning.minmax.seeding import DaqpSeeder, Seeder, choose_seeder,
 from lmpc_dist.learning.minmax.support import require_support
 from lmpc_dist.learning.minmax.tables import read_value_function
 from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.tube.long_horizon import long_horizon_controller
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.model.polytopic import PolytopicModel, polytopic_model
+from lmpc_dist.model.quadratic import seeding_model
 from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.starts import ListedStarts
-from lmpc_dist.simulation.world import LinearWorld
+from lmpc_dist.simulation.user_world import make_world
+from lmpc_dist.simulation.world import World
 from lmpc_dist.text import percent, point
 
 _SEEDING_ROLLOUTS = 1000  # the lp seeder is slow, and its costs are soon improved on
@@ -106,15 +108,15 @@ class MinMaxLearning(Method[ConvexFunction]):
             spec = replace(spec, nearest_walls=_OLDER_WALLS)
         return cls(problem, model, spec, manifest.get("seeder", "lp"))
 
-    def world(self, disturbance: Disturbance) -> LinearWorld:
-        return LinearWorld.of(self.model, disturbance, list_corners=True)
+    def world(self, problem: Problem, Q: ConvexFunction | None = None) -> World:
+        return make_world(self.model, problem, list_corners=True)
 
     def initial(self) -> ConvexFunction:
         vertices = self.model.goal.set.vertices
         return ConvexFunction(vertices, np.zeros(len(vertices)))
 
-    def read(self, table: Callable[[str], pa.Table]) -> ConvexFunction:
-        return read_value_function(table, self.model.scaling)
+    def read(self, tables: Mapping[str, pa.Table]) -> ConvexFunction:
+        return read_value_function(tables, self.model.scaling)
 
     def safe_set(self, Q: ConvexFunction) -> Points:
         return Points(Q.vertices)
@@ -173,7 +175,7 @@ class MinMaxLearning(Method[ConvexFunction]):
         if away.any():
             costs[away] = controller.values(points[away])
         simulator = Simulator(
-            world=self.world(self.problem.disturbance),
+            world=self.world(self.problem),
             controller=controller,
             starts=ListedStarts(points),
             max_steps=learning.max_steps,
@@ -191,12 +193,16 @@ class MinMaxLearning(Method[ConvexFunction]):
             validation=learning.validation,
             default_keep=not self.problem.gives("learning.keep"),
             block_factor=_CHEAP_BLOCK_FACTOR if model.nominal else spec.solver_class.block_factor,
-        )
+        ).showing(learning.risk)
 
     def validation(
         self, setup: IterationSetup, learned: ConvexFunction, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
         return setup.validating(), ValueDecreaseCheck.of(learned, setup.validation)
+
+    def long_horizon(self, setup: IterationSetup) -> tuple[Controller, int]:
+        tube = long_horizon_controller(seeding_model(self.model), setup.starts, setup.horizon)
+        return DaqpSeeder(self.model, tube), tube.horizon
 
     def stalled(self, points: Array, previous_points: Array | None, Q: ConvexFunction) -> bool:
         return any(

@@ -20,6 +20,8 @@ def require_support(problem: Problem) -> None:
             "constraints.input: the set is unbounded", "Give every input limits on both sides."
         )
     _require_no_rates_or_feedthrough(problem)
+    if problem.disturbance.learn:
+        raise MethodLimitError("disturbance.learn: W is to be learned", "Leave it out.")
     for key in ("cost.state_weight", "cost.input_weight"):
         weight = np.array(problem.setting(key))
         if weight.ndim == 2:

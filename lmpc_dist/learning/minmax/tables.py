@@ -1,6 +1,6 @@
 """Q, the hyperplanes and the hulls as stored tables, in the user's coordinates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -29,10 +29,10 @@ def learned_tables(
     return tables
 
 
-def read_value_function(table: Callable[[str], pa.Table], scaling: Scaling) -> ConvexFunction:
-    stored = table("value_function")
+def read_value_function(tables: Mapping[str, pa.Table], scaling: Scaling) -> ConvexFunction:
+    stored = tables["value_function"]
     if scaling.target.state.any():
-        deviations = to_matrix(table(_DEVIATIONS), names("dx", scaling.n))
+        deviations = to_matrix(tables[_DEVIATIONS], names("dx", scaling.n))
     else:
         deviations = to_matrix(stored, names("x", scaling.n))
     return ConvexFunction(deviations / scaling.state, stored["value"].to_numpy() / scaling.cost)

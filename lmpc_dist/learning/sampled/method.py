@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lmpc_dist import dimensions
-from lmpc_dist.errors import InfeasibleError
+from lmpc_dist.errors import InfeasibleError, MethodLimitError
+from lmpc_dist.geometry.arrays import Indices
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.learning.method import (
     Preparation,
@@ -20,14 +21,15 @@ from lmpc_dist.learning.minmax.method import MinMaxLearning
 from lmpc_dist.learning.minmax.tables import learned_tables
 from lmpc_dist.learning.results import IterationResult, UpdateFigures
 from lmpc_dist.learning.risk import hull_risk_bound
-from lmpc_dist.learning.sampled.hulls import fit_steps
+from lmpc_dist.learning.sampled.count import HullTarget
+from lmpc_dist.learning.sampled.hulls import FittedSteps, fit_steps
 from lmpc_dist.learning.sampled.reduce import BlockReducer, Samples
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.starts import shown
-from lmpc_dist.learning.validation import Validation
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.simulation.random import Purpose, stream_key
-from lmpc_dist.simulation.recorded import read_recorded
+from lmpc_dist.simulation.recorded import as_rollouts
+from lmpc_dist.simulation.recorded_log import RecordedLog
 from lmpc_dist.simulation.start_tally import StartTally
 from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import LearningTally, Tally
@@ -42,19 +44,19 @@ class SampledLearning(MinMaxLearning):
 
     @classmethod
     def prepare(cls, problem: Problem) -> Preparation:
+        if problem.learning.risk and problem.system.sizes[0] > dimensions.STEP_HULLS:
+            raise MethodLimitError(
+                f"learning.risk: above {dimensions.STEP_HULLS} states the hull bound is always 1",
+                "Leave learning.risk out, and bound the risk with `lmpc validate`.",
+            )
         method = cls.of(problem)
         if problem.task.data is None:
             return method.preparation()
-        recorded = method.learn_from_data(problem.task.data)
+        recorded = method.recorded(method.read_log(problem.task.data), 0, method.initial())
         longest = int(recorded.trajectories["step"].to_numpy().max())
-        return method.allowing(longest)._opening_after(recorded)
+        return method.allowing(longest).opening_after(recorded)
 
-    def opening(self) -> Preparation:
-        if self.problem.task.data is None:
-            return super().opening()
-        return self._opening_after(self.learn_from_data(self.problem.task.data))
-
-    def _opening_after(self, recorded: RecordedIteration) -> Preparation:
+    def opening_after(self, recorded: RecordedIteration) -> Preparation:
         setup = self.setup(1, recorded.update.Q)
         lost = (setup.plan_costs == np.inf) & ~recorded.update.Q.domain.contains(setup.starts)
         if lost.any():
@@ -73,24 +75,40 @@ class SampledLearning(MinMaxLearning):
     def learn(
         self, setup: IterationSetup, Q: ConvexFunction, workers: Workers
     ) -> tuple[LearningTally, ValueUpdate[ConvexFunction]]:
+        """For a risk target, it adds roll-outs until the hull bound meets that."""
         key = stream_key(self.problem.learning.seed, Purpose.LEARNING, setup.iteration)
-        reducer = BlockReducer(setup.simulator, key, self._pilot_size(setup))
         samples = Samples.empty(self.model.n, len(setup.starts))
-        tally = workers.roll_out(setup, Reduction(reducer, samples.add_tables))
-        return tally, workers.compute(self.update, Q, samples, tally.by_start)
+        tally: LearningTally | None = None
+        target = self._hull_target(setup)
+        claims = len(setup.starts) if target is None else target.claims
+        while True:
+            reducer = BlockReducer(setup.simulator, key, self._pilot_size(setup))
+            tally = workers.roll_out(setup, Reduction(reducer, samples.add_tables), tally)
+            samples, fits = workers.compute(_fitted, samples)
+            count = None if target is None else target.more(_supports(fits, tally.by_start), tally)
+            if count is None:
+                return tally, workers.compute(self._update, Q, fits, tally.by_start, claims)
+            setup = replace(setup, rollouts=count)
+
+    def likely_rollouts(self, setup: IterationSetup, trial: IterationResult) -> int:
+        if (target := self._hull_target(setup)) is None:
+            return setup.rollouts
+        return target.likely_count(trial.tally.rollouts, int(trial.update.support_rollouts))
 
     def update(
         self, previous: ConvexFunction, samples: Samples, tally: StartTally
     ) -> ValueUpdate[ConvexFunction]:
-        fits = [fit_steps(sample) for sample in samples.by_start]
+        return self._update(previous, _fitted(samples)[1], tally, len(samples.by_start))
+
+    def _update(
+        self, previous: ConvexFunction, fits: list[FittedSteps], tally: StartTally, claims: int
+    ) -> ValueUpdate[ConvexFunction]:
         planes, hulls = [fit.hyperplanes for fit in fits], [fit.hulls for fit in fits]
         envelope = next_value_function(previous, hulls, self.vertex_budget)
         Q = envelope.Q
-        # A roll-out that failed is outside the hulls, so the bound counts it with their supporters.
-        supports = [fit.support for fit in fits] + tally.failed
-        continuous = self.world(self.problem.disturbance).distribution.has_density
+        supports, continuous = _supports(fits, tally), self._is_continuous
         bounds = (
-            hull_risk_bound(int(support), int(rollouts), continuous, len(fits))
+            hull_risk_bound(int(support), int(rollouts), continuous, claims)
             for support, rollouts in zip(supports, tally.rollouts, strict=True)
         )
         figures = UpdateFigures(
@@ -103,8 +121,8 @@ class SampledLearning(MinMaxLearning):
         tables = learned_tables(Q, planes, hulls, self.model.scaling)
         return ValueUpdate(Q=Q, tables=tables, figures=figures)
 
-    def learn_from_data(self, source: str) -> RecordedIteration:
-        rollouts = read_recorded(source, self.problem.system, self.model)
+    def learn_from(self, log: RecordedLog, iteration: int, Q: ConvexFunction) -> RecordedIteration:
+        rollouts = as_rollouts(log, self.problem.system, self.model)
         samples, by_start = Samples.empty(self.model.n, 1), StartTally.empty(1)
         samples.add_rollouts(rollouts)
         by_start.add_rollouts(rollouts)
@@ -112,19 +130,10 @@ class SampledLearning(MinMaxLearning):
         # Those that failed were left out of the steps.
         tally.rollouts += rollouts.unfinished
         by_start.failed += rollouts.unfinished
-        update = self.update(self.initial(), samples, by_start)
-        result = IterationResult(
-            iteration=0,
-            solver="data",
-            start=np.full(self.model.n, np.nan),
-            starts=0,
-            cost_bound=np.nan,
-            stalled=False,
-            tally=tally,
-            # Nothing says that recorded roll-outs are independent and alike, as the bound requires.
-            update=replace(update.figures, hull_risk_bound=np.nan),
-            validation=Validation(),
-        )
+        update = self.update(Q, samples, by_start)
+        # Nothing says that recorded roll-outs are independent and alike, as the bound requires.
+        figures = replace(update.figures, hull_risk_bound=np.nan)
+        result = IterationResult.recorded(iteration, self.model.n, tally, figures)
         trajectories = trajectory_table(rollouts, self.model.scaling, len(rollouts.numbers))
         return RecordedIteration(trajectories=trajectories, update=update, result=result)
 
@@ -134,6 +143,21 @@ class SampledLearning(MinMaxLearning):
             facts["Size of Q"] = f"at most {self.vertex_budget:,} vertices besides the goal set's"
         return facts
 
+    @property
+    def _is_continuous(self) -> bool:
+        """A simulator may tie roll-outs, which the bound allows (Campi and Garatti, 2023)."""
+        return self.world(self.problem).distribution.has_density
+
+    def _hull_target(self, setup: IterationSetup) -> HullTarget | None:
+        if setup.risk is None:
+            return None
+        return HullTarget(
+            risk=setup.risk,
+            fewest=setup.rollouts,
+            starts=len(setup.starts),
+            continuous=self._is_continuous,
+        )
+
     def _pilot_size(self, setup: IterationSetup) -> int:
         """How many roll-outs each worker simulates first, for a hull that rejects interior points.
 
@@ -141,3 +165,13 @@ class SampledLearning(MinMaxLearning):
         """
         block = setup.block_size(setup.rollouts)
         return block // 3 if block > _WORTH_A_PILOT and not self.model.nominal else 0
+
+
+def _fitted(samples: Samples) -> tuple[Samples, list[FittedSteps]]:
+    """Fitting compacts the samples, which must go on from there even if it ran on a worker."""
+    return samples, [fit_steps(sample) for sample in samples.by_start]
+
+
+def _supports(fits: list[FittedSteps], tally: StartTally) -> Indices:
+    """A roll-out that failed is outside the hulls, so the bound counts it with their supporters."""
+    return np.asarray([fit.support for fit in fits] + tally.failed)

@@ -4,15 +4,20 @@ The shift of a sequence (c_0, c_1, ...) is (c_1, c_2, ...). Because the span is 
 what is left of a feasible plan is feasible at the next step, whatever the disturbance.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from lmpc_dist import tolerances
 from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
+from lmpc_dist.learning.tube.learned_set import LearnedSet
 from lmpc_dist.model.quadratic import QuadraticModel
+from lmpc_dist.simulation.residuals import Residuals
 
 
 @dataclass(frozen=True)
@@ -21,10 +26,12 @@ class TailLibrary:
 
     model: QuadraticModel
     tails: Array  # (steps, d, count): orthonormal under Psi, measured in the user's units of cost
+    learned: LearnedSet | None = None  # if the problem learns W, which `model` then has
 
-    @classmethod
-    def empty(cls, model: QuadraticModel) -> "TailLibrary":
-        return cls(model, np.zeros((0, model.d, 0)))
+    @property
+    def has_estimate(self) -> bool:
+        """Whether residuals have taken the place of the problem's own W."""
+        return self.learned is not None and self.learned.residuals.count > 0
 
     @property
     def count(self) -> int:
@@ -73,7 +80,38 @@ class TailLibrary:
         steps = np.flatnonzero(sizes > tolerances.ZERO)[-1] + 1
         added = np.linalg.inv(self._whitening) @ tails[:steps, :, :count]
         added[: len(self.tails), :, :known] = self.tails  # so that stored tails never change
-        return TailLibrary(self.model, added)
+        return replace(self, tails=added)
+
+    def with_residuals(self, residuals: Residuals) -> "TailLibrary":
+        """The tails stay as they are, since margins are applied only when solving."""
+        assert self.learned is not None, "the problem learns W"
+        learned, model = self.learned.updated(residuals, self.model)
+        return replace(self, model=model, learned=learned)
+
+    def require_room(self, remedy: str) -> None:
+        if self.learned is not None:
+            self.learned.require_room(self.model, remedy)
+
+    def tables(self) -> Tables:
+        steps, d, count = self.tails.shape
+        corrections = self.tails.transpose(2, 0, 1).reshape(count * steps, d)
+        table = {
+            "tail": np.repeat(np.arange(count), steps),
+            "step": np.tile(np.arange(steps), count),
+            **numbered("c", corrections * self.model.scaling.input),
+        }
+        learned = {} if self.learned is None else self.learned.tables(self.model)
+        return {"tails": to_table(table), **learned}
+
+    def as_stored(self, tables: Mapping[str, pa.Table]) -> "TailLibrary":
+        """What `tables` stored, in a run that began with this empty library."""
+        stored, model, learned = tables["tails"], self.model, self.learned
+        tail, step = stored["tail"].to_numpy(), stored["step"].to_numpy()
+        tails = np.zeros((step.max(initial=-1) + 1, model.d, tail.max(initial=-1) + 1))
+        tails[step, :, tail] = to_matrix(stored, names("c", model.d)) / model.scaling.input
+        if "residuals" in tables:
+            learned, model = LearnedSet.read(tables, model)
+        return TailLibrary(model, tails, learned)
 
     def closure_defect(self) -> float:
         """How far the shift of a combination of length 1 can lie from the span.

@@ -1,6 +1,6 @@
 """Tube learning. Each iteration stores the optimal plan from each start, with all its shifts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -8,33 +8,51 @@ import numpy as np
 import pyarrow as pa
 
 from lmpc_dist import tolerances
+from lmpc_dist.control.controller import is_infeasible
 from lmpc_dist.control.tube.controller import TubeController
-from lmpc_dist.errors import SolverError
-from lmpc_dist.geometry.maximal_invariant import invariance_excess
-from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
-from lmpc_dist.geometry.tables import names, numbered, to_matrix, to_table
+from lmpc_dist.errors import InfeasibleError, SolverError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.learning import starts
-from lmpc_dist.learning.method import Method, Preparation, ValueUpdate, Wording, Workers
-from lmpc_dist.learning.results import UpdateFigures
+from lmpc_dist.learning.method import (
+    Method,
+    Preparation,
+    RecordedIteration,
+    ValueUpdate,
+    Wording,
+    Workers,
+)
+from lmpc_dist.learning.results import IterationResult, UpdateFigures
 from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.tube import logs
 from lmpc_dist.learning.tube.bellman import CorrectionDecreaseCheck
+from lmpc_dist.learning.tube.exploration import furthest_start
+from lmpc_dist.learning.tube.learned_set import LearnedSet
 from lmpc_dist.learning.tube.library import TailLibrary
+from lmpc_dist.learning.tube.long_horizon import long_horizon_controller
+from lmpc_dist.learning.tube.roll_outs import gather_residuals, tube_world
 from lmpc_dist.learning.tube.seeding import seeding_controller
 from lmpc_dist.learning.tube.settings import require_support, with_chosen_settings
 from lmpc_dist.learning.validation import BellmanCheck
-from lmpc_dist.model.quadratic import GOAL_RANGE, QuadraticModel, quadratic_model, time_constant
+from lmpc_dist.model.quadratic import QuadraticModel, goal_excess, quadratic_model, time_constant
 from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Disturbance
+from lmpc_dist.simulation.logged_steps import LoggedSteps
+from lmpc_dist.simulation.recorded_log import RecordedLog
+from lmpc_dist.simulation.residuals import Residuals
 from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.starts import ListedStarts
 from lmpc_dist.simulation.tally import LearningTally
-from lmpc_dist.simulation.world import LinearWorld
-from lmpc_dist.text import number, point
+from lmpc_dist.simulation.world import World
+from lmpc_dist.text import number
 
 _SOLVER = "daqp"
 _BLOCK_FACTOR = 25
 _LARGEST_BATCH = 8192
+_NO_ROOM = (
+    "The finished iterations are kept. Begin another run with a model that fits the plant better, "
+    "with wider limits there, or with narrower limits where the model is poor."
+)
 
 
 class TubeLearning(Method[TailLibrary]):
@@ -48,10 +66,10 @@ class TubeLearning(Method[TailLibrary]):
         "magnitude.",
     )
 
-    def __init__(self, problem: Problem, model: QuadraticModel, goal_excess: float) -> None:
+    def __init__(self, problem: Problem, model: QuadraticModel, excess: float) -> None:
         self.problem, self._model = problem, model
         self.horizon: int = problem.setting("learning.horizon")
-        self.goal_excess = goal_excess  # half of the certificate, which no iteration changes
+        self.goal_excess = excess  # half of the certificate, which only a learned W changes
 
     @property
     def model(self) -> QuadraticModel:
@@ -61,9 +79,7 @@ class TubeLearning(Method[TailLibrary]):
     def prepare(cls, problem: Problem) -> Preparation:
         require_support(problem)
         model = quadratic_model(problem)
-        limits, goal = model.constraints.under_gain(model.K), Halfspaces(*model.goal.set.rows)
-        excess = invariance_excess(model.A + model.B @ model.K, model.W, *limits, goal)
-        return cls(with_chosen_settings(problem, model), model, excess).opening()
+        return cls(with_chosen_settings(problem, model), model, goal_excess(model)).opening()
 
     def manifest(self) -> dict[str, Any]:
         scaling, (H, h) = self.model.scaling, self.model.goal.set.rows
@@ -82,36 +98,36 @@ class TubeLearning(Method[TailLibrary]):
         model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h))
         return cls(problem, model, float(goal["excess"]))
 
-    def world(self, disturbance: Disturbance) -> LinearWorld:
-        return LinearWorld.of(self.model, disturbance, list_corners=False)
+    def world(self, problem: Problem, Q: TailLibrary) -> World:
+        return tube_world(problem, self.problem, Q)
+
+    def model_of(self, Q: TailLibrary) -> QuadraticModel:
+        return Q.model
 
     def initial(self) -> TailLibrary:
-        return TailLibrary.empty(self.model)
+        model = self.model
+        learned = LearnedSet.nothing(model) if self.problem.disturbance.learn else None
+        return TailLibrary(model, np.zeros((0, model.d, 0)), learned)
 
-    def read(self, table: Callable[[str], pa.Table]) -> TailLibrary:
-        stored, model = table("tails"), self.model
-        tail, step = stored["tail"].to_numpy(), stored["step"].to_numpy()
-        tails = np.zeros((step.max(initial=-1) + 1, model.d, tail.max(initial=-1) + 1))
-        tails[step, :, tail] = to_matrix(stored, names("c", model.d)) / model.scaling.input
-        return TailLibrary(model, tails)
+    def read(self, tables: Mapping[str, pa.Table]) -> TailLibrary:
+        return self.initial().as_stored(tables)
 
     def safe_set(self, Q: TailLibrary) -> ConvexSet:
         return Q.tail_controller.program.tightened.feasible_states()
 
     def setup(self, iteration: int, Q: TailLibrary) -> IterationSetup:
-        model, task, learning = self.model, self.problem.task, self.problem.learning
-        controller = TubeController(model, self.horizon, Q.tails)
-        if task.start is None:
-            furthest = partial(self._furthest_start, controller, iteration == 1)
-            found = starts.explore(self.problem, controller, Q, furthest)
-            points = np.array([start.point for start in found])
-            out_of_range = any(start.out_of_range for start in found)
-        else:
-            points, out_of_range = starts.fixed_starts(task, model), False
-            if iteration == 0:
-                controller = seeding_controller(model, points, self.horizon)
+        Q.require_room(_NO_ROOM)
+        model, task, learning = Q.model, self.problem.task, self.problem.learning
+        try:
+            controller, points, out_of_range = self._controller_and_starts(iteration, Q)
+        except InfeasibleError as error:
+            if not Q.has_estimate:
+                raise
+            raise InfeasibleError(
+                f"{error} This is under the W learned so far. The finished iterations are kept."
+            ) from None
         simulator = Simulator(
-            world=self.world(self.problem.disturbance),
+            world=self.world(self.problem, Q),
             controller=controller,
             starts=ListedStarts(points),
             max_steps=learning.max_steps,
@@ -132,40 +148,77 @@ class TubeLearning(Method[TailLibrary]):
             default_keep=not self.problem.gives("learning.keep"),
             out_of_range=out_of_range,
             block_factor=_BLOCK_FACTOR,
-        )
+        ).showing(learning.risk)
+
+    def _controller_and_starts(
+        self, iteration: int, Q: TailLibrary
+    ) -> tuple[TubeController, Array, bool]:
+        """With whether a start stops at the end of the numerical range."""
+        task, controller = self.problem.task, TubeController(Q.model, self.horizon, Q.tails)
+        if task.start is None:
+            furthest = partial(furthest_start, controller, iteration == 1)
+            found = starts.explore(self.problem, controller, Q, furthest)
+            points = np.array([start.point for start in found])
+            return controller, points, any(start.out_of_range for start in found)
+        points = starts.fixed_starts(task, Q.model)
+        # Logs take the place of a seeding iteration, and a larger W can undo one.
+        may_be_lost = Q.has_estimate or task.data is not None
+        if iteration == 0 or (may_be_lost and is_infeasible(controller, points).any()):
+            controller = seeding_controller(Q.model, points, self.horizon)
+        return controller, points, False
 
     def learn(
         self, setup: IterationSetup, Q: TailLibrary, workers: Workers
     ) -> tuple[LearningTally, ValueUpdate[TailLibrary]]:
-        """With W known, the roll-outs only measure the cost."""
-        return workers.roll_out(setup), workers.compute(self.update, Q, setup)
+        """Unless a simulator's residuals give W, the roll-outs only measure the cost."""
+        if Q.learned is None or self.problem.task.simulator is None:
+            return workers.roll_out(setup), workers.compute(self.update, Q, setup)
+        tally, residuals = gather_residuals(setup, Q.learned, self.problem.learning.seed, workers)
+        return tally, workers.compute(self.update, Q, setup, residuals)
 
-    def update(self, previous: TailLibrary, setup: IterationSetup) -> ValueUpdate[TailLibrary]:
-        library = previous
-        for start in setup.starts:
-            plan = _controller_of(setup).plan(start)
-            if plan is None:
-                raise SolverError(
-                    f"DAQP found no plan from the start {starts.shown(start, self.model)} of "
-                    f"iteration {setup.iteration}. Earlier iterations are intact. Try another "
-                    "horizon, or a start further from the limits."
-                )
-            library = library.with_plan(plan)
-        residual = max(library.closure_defect(), self.goal_excess)
+    def update(
+        self, previous: TailLibrary, setup: IterationSetup, residuals: Residuals | None = None
+    ) -> ValueUpdate[TailLibrary]:
+        library = _with_plans(previous, _controller_of(setup), setup.starts, setup.iteration)
+        if residuals is not None:  # more roll-outs may always find a larger one
+            return self._checked(library.with_residuals(residuals), converged=False)
+        return self._checked(library, library.count == previous.count and setup.iteration > 0)
+
+    def learn_from(self, log: RecordedLog, iteration: int, Q: TailLibrary) -> RecordedIteration:
+        """It stores the plan at each log's start, or as near to that as there is one."""
+        Q.require_room(_NO_ROOM)
+        steps, outside_W = LoggedSteps.of(log, Q.model), 0
+        if Q.learned is None:
+            logs.require_explained(steps, self.problem)
+        else:
+            Q, outside_W = logs.with_residuals_of(steps, Q)
+        controller = TubeController(Q.model, self.horizon, Q.tails)
+        points = logs.starts_to_plan_from(steps, controller)
+        update = self._checked(_with_plans(Q, controller, points, iteration), converged=False)
+        result = IterationResult.recorded(
+            iteration, Q.model.n, steps.tally(outside_W), update.figures
+        )
+        return RecordedIteration(trajectories=steps.table(), update=update, result=result)
+
+    def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
+        """A learned W is an estimate, so no check can certify what is built on it."""
+        excess = goal_excess(library.model) if library.has_estimate else self.goal_excess
+        residual, learned = max(library.closure_defect(), excess), library.learned
         figures = UpdateFigures(
-            certified=residual <= tolerances.CERTIFICATE,
+            certified=residual <= tolerances.CERTIFICATE and not library.has_estimate,
             bellman_residual=residual,
             tails=library.count,
-            converged=library.count == previous.count and setup.iteration > 0,
+            converged=converged,
+            room_used=np.nan if learned is None else learned.room_used(library.model),
         )
-        steps, d, count = library.tails.shape
-        corrections = library.tails.transpose(2, 0, 1).reshape(count * steps, d)
-        table = {
-            "tail": np.repeat(np.arange(count), steps),
-            "step": np.tile(np.arange(steps), count),
-            **numbered("c", corrections * self.model.scaling.input),
-        }
-        return ValueUpdate(Q=library, tables={"tails": to_table(table)}, figures=figures)
+        return ValueUpdate(Q=library, tables=library.tables(), figures=figures)
+
+    def long_horizon(self, setup: IterationSetup) -> tuple[TubeController, int]:
+        own = _controller_of(setup)
+        found = long_horizon_controller(
+            own.model, setup.starts, self.horizon, len(own.program.plans)
+        )
+        return found, found.horizon
 
     def validation(
         self, setup: IterationSetup, learned: TailLibrary, certified: bool
@@ -173,7 +226,7 @@ class TubeLearning(Method[TailLibrary]):
         return setup.validating(), CorrectionDecreaseCheck(_controller_of(setup))
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
-        model, learning = self.model, self.problem.learning
+        model, learning = _controller_of(setup).model, self.problem.learning
         source = "[goal]" if self.problem.goal.sets_gain else "the LQR of [cost]"
         return {
             "Closed loop": f"K is from {source}; its time constant is "
@@ -182,29 +235,20 @@ class TubeLearning(Method[TailLibrary]):
             "Solver": f"{_SOLVER}, horizon {self.horizon}, {learning.settle_steps} settling steps",
         }
 
-    def _furthest_start(
-        self, controller: TubeController, first: bool, aim: starts.Aim
-    ) -> starts.ExploredStart:
-        model, direction = self.model, aim.direction
-        # Where a wall closes the goal set, stay well inside it.
-        H, h = model.goal.set.rows
-        walled = (H[h >= GOAL_RANGE / 2] @ direction > tolerances.FLAT).any()
-        most = GOAL_RANGE / 10 if walled else tolerances.RANGE
-        furthest = controller.program.tightened.furthest(direction, most=2 * most)
-        out_of_range = furthest is not None and furthest > most
-        if out_of_range:
-            if first and not (model.X.rows[0] @ direction > tolerances.FLAT).any():
-                raise starts.endless_direction()
-            furthest = most
-        # The edge of the feasible set is ill-conditioned, so step in until DAQP can plan.
-        for margin in tolerances.TUBE_START_MARGIN * np.array([1, 10, 100]):
-            start = starts.explored_start(aim, furthest, margin)
-            if controller.plan(start) is not None:
-                return starts.ExploredStart(aim, start, out_of_range=out_of_range)
-        raise SolverError(
-            f"DAQP found no plan at {point(model.scaling.user_states(start))}, near the furthest "
-            "start. Earlier iterations are intact. Try another horizon, or a fixed task.start."
-        )
+
+def _with_plans(
+    library: TailLibrary, controller: TubeController, points: Iterable[Array], iteration: int
+) -> TailLibrary:
+    for start in points:
+        plan = controller.plan(start)
+        if plan is None:
+            raise SolverError(
+                f"DAQP found no plan from the start {starts.shown(start, library.model)} of "
+                f"iteration {iteration}. Earlier iterations are intact. Try another horizon, or a "
+                "start further from the limits."
+            )
+        library = library.with_plan(plan)
+    return library
 
 
 def _controller_of(setup: IterationSetup) -> TubeController:

@@ -33,7 +33,7 @@ def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> Tu
 
 def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
     share, failures = None, 0
-    for controller in _doubling(model, horizon):
+    for controller in doubling(model, horizon):
         cost = controller.correction_costs(start[None])[0]
         if np.isfinite(cost):
             return controller.horizon
@@ -63,7 +63,8 @@ def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
     raise _refusal(controller, start, cause, " or a longer sampling time")
 
 
-def _doubling(model: QuadraticModel, horizon: int) -> Iterator[TubeController]:
+def doubling(model: QuadraticModel, horizon: int) -> Iterator[TubeController]:
+    """Tube MPC with N, 2 N, 4 N steps and so on, for as long as its problem fits the limits."""
     no_tails = np.zeros((0, model.d, 0))
     while True:
         yield TubeController(model, horizon, no_tails)

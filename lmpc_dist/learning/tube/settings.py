@@ -17,7 +17,6 @@ _FOREIGN_KEYS: dict[str, tuple[list[object], str]] = {
     "learning.robust_horizon": ([None, 0], "never branches. Set it to 0, or leave it out"),
     "learning.max_vertices": ([None], "lists no vertices. Leave it out"),
     "goal.set": ([None], "finds the largest invariant set itself. Leave it out"),
-    "task.data": ([None], "seeds any start with a long horizon, and needs no data. Leave it out"),
 }
 
 

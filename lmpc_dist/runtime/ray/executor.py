@@ -3,7 +3,6 @@
 A block's result depends only on the block, so one that is lost or overdue is simply run again.
 """
 
-import pickle
 import threading
 import time
 import uuid
@@ -14,11 +13,11 @@ from functools import partial
 from typing import Any
 
 import ray
-from ray import cloudpickle
 
 from lmpc_dist.errors import ClusterError
 from lmpc_dist.runtime.executor import P, Result
 from lmpc_dist.runtime.ray import software
+from lmpc_dist.runtime.ray.packing import packed
 from lmpc_dist.runtime.ray.watch import ClusterWatch
 from lmpc_dist.runtime.ray.worker import Failure, Success
 
@@ -73,19 +72,13 @@ class RayExecutor:
         self, job: Callable[..., Result], calls: Iterable[tuple[Any, ...]]
     ) -> Iterator[Result]:
         """The job goes into the object store once, and each worker unpacks it once."""
-        try:
-            packed = cloudpickle.dumps(job)
-        except (pickle.PicklingError, TypeError) as error:
-            raise ClusterError(
-                f"The problem cannot be sent to the workers: {error}. Keep open files, locks and "
-                "the like out of the sampler, or run with workers=0."
-            ) from error
+        content = packed(job)
         self._watch.require_alive()
         in_flight: deque[_Block] = deque()
         # After a failure the few tasks in flight just run out, or end with the session: with
         # `ray.cancel` here, an internal check of Ray's sometimes aborts the whole process.
         with self._watch.calling_ray():
-            token, reference = uuid.uuid4().hex, ray.put(packed)
+            token, reference = uuid.uuid4().hex, ray.put(content)
             for arguments in calls:
                 in_flight.append(_Block((token, [reference], *arguments)))
                 self._submit(in_flight[-1])

@@ -1,0 +1,106 @@
+"""A stored controller, set up to be simulated on its own plant and starts or on others."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmpc_dist import log
+from lmpc_dist.control.controller import is_infeasible
+from lmpc_dist.errors import InfeasibleError, InputError
+from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
+from lmpc_dist.problem.file import ready_to_simulate
+from lmpc_dist.problem.function_digest import CODE, function_digest, is_unknown
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.task import START_KEYS, Task
+from lmpc_dist.problem.user_simulator import KEY, UserSimulator
+from lmpc_dist.runtime.stored_run import StoredRun
+from lmpc_dist.storage.directory import RunDirectory
+
+_PARAMETERS = "task.parameters"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variant:
+    stored: StoredRun
+    problem: Problem  # the run's own, with the changes
+    setup: IterationSetup
+    has_other_starts: bool
+
+    @classmethod
+    def of(cls, path: Path, iteration: int | None, settings: Mapping[str, Any]) -> "Variant":
+        """It imports the simulator. `settings` are dotted keys, learning.validation among them."""
+        stored = StoredRun(RunDirectory.open(path))
+        stored.directory.finished(None)
+        number = stored.controller_number(iteration)
+        problem = _changed(stored.directory, settings)
+        if not problem.learning.validation:
+            raise InputError("rollouts: expected at least 1 roll-out to simulate, found 0.")
+        setup = stored.setup(number)
+        world = stored.method.world(problem, stored.built_on(number))
+        world.distribution.draw(
+            0, np.arange(1), 0
+        )  # a missing sampler is refused before Ray starts
+        simulator = replace(
+            setup.simulator, world=world, settle_steps=problem.learning.settle_steps or 0
+        )
+        setup = replace(setup, simulator=simulator, validation=problem.learning.validation)
+        moved = any(
+            key.split(".")[:2] in (["task", name] for name in START_KEYS) for key in settings
+        )
+        if moved:
+            setup = _starting_from(problem.task, setup)
+        return cls(stored=stored, problem=problem, setup=setup, has_other_starts=moved)
+
+    @property
+    def simulator_label(self) -> str | None:
+        simulator = self.problem.task.simulator
+        return None if simulator is None else simulator.label
+
+
+def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those that were left at None."""
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _changed(directory: RunDirectory, settings: Mapping[str, Any]) -> Problem:
+    problem = directory.problem.replace(settings)
+    if problem.task.simulator is None:
+        return problem
+    simulator = problem.task.simulator.loaded()
+    changes: dict[str, Any] = {KEY: simulator}
+    if KEY not in settings:
+        _warn_if_edited(directory, simulator)
+    elif not simulator.takes(4) and not any(key.startswith(_PARAMETERS) for key in settings):
+        changes[_PARAMETERS] = None  # they were for the run's own simulator
+    return ready_to_simulate(problem.replace(changes))
+
+
+def _warn_if_edited(directory: RunDirectory, simulator: UserSimulator) -> None:
+    then = directory.manifest["fingerprints"].get(f"{KEY}{CODE}")
+    now = function_digest(simulator.function)
+    if then != now and not is_unknown(then):
+        log.warn(
+            f"{simulator.name} is not as it was in the run: its code, a value that it uses or "
+            "Python's version has changed. These figures are for what it is now."
+        )
+
+
+def _starting_from(task: Task, setup: IterationSetup) -> IterationSetup:
+    """A schedule is safe only from its own starts, so the controller takes over."""
+    controller = setup.simulator.controller
+    setup = replace(setup, simulator=replace(setup.simulator, schedule=None))
+    if task.region is not None:
+        return replace(setup, region=region_starts(task, controller.model))
+    points = fixed_starts(task, controller.model)
+    infeasible = is_infeasible(controller, points)
+    if infeasible.any():
+        raise InfeasibleError(
+            f"task.start: the controller of iteration {setup.iteration} has no safe input at the "
+            f"start {shown(points[infeasible.argmax()], controller.model)}. Choose a start nearer "
+            "to the target, or learn again with this one in task.start or task.region."
+        )
+    return replace(setup, starts=points, region=None)

@@ -1,0 +1,123 @@
+"""Several controllers on the same starts, disturbances and parameters, for equally many steps.
+
+A roll-out's cost is the problem's own, summed over those steps. Costs are compared in pairs,
+roll-out by roll-out, where both controllers kept the limits.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import stdtrit
+
+from lmpc_dist.control.controller import Controller
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.tables import Tables, to_table
+from lmpc_dist.learning import risk
+from lmpc_dist.simulation.rollouts import Rollouts
+from lmpc_dist.simulation.simulator import Simulator
+from lmpc_dist.simulation.tally import Tally
+
+LEARNED, FIRST, LQR, LONG = "learned", "first iteration", "saturated LQR", "long-horizon tube"
+_PILOT = 64  # roll-outs
+
+
+def for_a_fixed_time(simulator: Simulator, key: int) -> Simulator:
+    """For as long as the longest of a few roll-outs takes to arrive and settle."""
+    lengths = [len(batch.steps) - 1 for batch in simulator.batches(key, range(_PILOT))]
+    steps = max(max(lengths, default=simulator.settle_steps), 1)
+    return replace(simulator, duration=steps, max_steps=steps, planned_steps=steps, settle_steps=0)
+
+
+@dataclass
+class Record:
+    """One controller's sums. Those of `pairs` are over the roll-outs that both it and the learned
+    controller finished, and a difference is its cost less the learned one's.
+    """
+
+    seconds: float = 0.0
+    pairs: int = 0
+    learned_sum: float = 0.0
+    difference_sum: float = 0.0
+    squared_sum: float = 0.0
+    tally: Tally = field(default_factory=Tally)
+
+    def add_rollouts(self, batch: Rollouts, learned_costs: Array) -> None:
+        differences = batch.costs - learned_costs
+        paired = ~np.isnan(differences)
+        self.seconds += batch.control_seconds
+        self.pairs += int(paired.sum())
+        self.learned_sum += float(learned_costs[paired].sum())
+        self.difference_sum += float(differences[paired].sum())
+        self.squared_sum += float((differences[paired] ** 2).sum())
+        self.tally.add(Tally.of(batch))
+
+    def sums(self) -> pa.Table:
+        fields = {name: value for name, value in asdict(self).items() if name != "tally"}
+        return to_table({name: np.array([value]) for name, value in fields.items()})
+
+    def add_tables(self, sums: pa.Table, tally: pa.Table) -> None:
+        for name in sums.column_names:
+            setattr(self, name, getattr(self, name) + sums[name][0].as_py())
+        self.tally.add(Tally.from_table(tally))
+
+    def figures(self, cost_unit: float) -> dict[str, Any]:
+        tally = self.tally
+        broken = risk.clopper_pearson(tally.violations, tally.rollouts)
+        mean = tally.cost_sum / tally.finished if tally.finished else math.nan
+        return {
+            "rollouts": tally.rollouts,
+            "violations": tally.violations,
+            **broken.columns("violation_probability"),
+            "fallbacks": tally.fallbacks,
+            "solver_failures": tally.solver_failures,
+            "cost_mean": cost_unit * mean,
+            "pairs": self.pairs,
+            **self._extra_cost().columns("extra_cost"),
+            "step_seconds": self.seconds / tally.steps if tally.steps else math.nan,
+        }
+
+    def _extra_cost(self) -> risk.Estimate:
+        """The mean difference with Student's interval, as shares of the learned mean."""
+        if not self.learned_sum:
+            return risk.Estimate(math.nan, math.nan, math.nan)
+        mean, doubt = self.difference_sum / self.pairs, math.nan
+        if self.pairs > 1:
+            variance = max(self.squared_sum - self.pairs * mean**2, 0) / (self.pairs - 1)
+            doubt = stdtrit(self.pairs - 1, 1 - risk.BETA / 2) * math.sqrt(variance / self.pairs)
+        unit = self.learned_sum / self.pairs
+        return risk.Estimate(mean / unit, (mean - doubt) / unit, (mean + doubt) / unit)
+
+
+@dataclass(frozen=True)
+class ComparisonJob:
+    """Runs on a worker. `simulator` has the learned controller, and a fixed duration."""
+
+    simulator: Simulator
+    rivals: Mapping[str, Controller]
+    key: int
+
+    def __call__(self, block: range) -> Tables:
+        rivals = {
+            name: replace(self.simulator, controller=controller, schedule=None)
+            for name, controller in self.rivals.items()
+        }
+        for simulator in (self.simulator, *rivals.values()):
+            # Building a controller and loading its kernels are no part of a step's time.
+            replace(simulator, duration=2).run(self.key, np.array([block.start]))
+        records = {name: Record() for name in (LEARNED, *rivals)}
+        for batch in self.simulator.batches(self.key, block):
+            costs = batch.costs
+            records[LEARNED].add_rollouts(batch, costs)
+            for name, simulator in rivals.items():
+                records[name].add_rollouts(simulator.run(self.key, batch.numbers), costs)
+        tables = {name: record.sums() for name, record in records.items()}
+        return tables | {f"{name}/tally": it.tally.to_table() for name, it in records.items()}
+
+
+def add_block(records: Mapping[str, Record], tables: Tables) -> None:
+    for name, record in records.items():
+        record.add_tables(tables[name], tables[f"{name}/tally"])

@@ -1,0 +1,35 @@
+"""The furthest start that a tube controller can plan from."""
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.control.tube.controller import TubeController
+from lmpc_dist.errors import SolverError
+from lmpc_dist.learning import starts
+from lmpc_dist.model.quadratic import GOAL_RANGE
+from lmpc_dist.text import point
+
+
+def furthest_start(
+    controller: TubeController, first: bool, aim: starts.Aim
+) -> starts.ExploredStart:
+    model, direction = controller.model, aim.direction
+    # Where a wall closes the goal set, stay well inside it.
+    H, h = model.goal.set.rows
+    walled = (H[h >= GOAL_RANGE / 2] @ direction > tolerances.FLAT).any()
+    most = GOAL_RANGE / 10 if walled else tolerances.RANGE
+    furthest = controller.program.tightened.furthest(direction, most=2 * most)
+    out_of_range = furthest is not None and furthest > most
+    if out_of_range:
+        if first and not (model.X.rows[0] @ direction > tolerances.FLAT).any():
+            raise starts.endless_direction()
+        furthest = most
+    # The edge of the feasible set is ill-conditioned, so step in until DAQP can plan.
+    for margin in tolerances.TUBE_START_MARGIN * np.array([1, 10, 100]):
+        start = starts.explored_start(aim, furthest, margin)
+        if controller.plan(start) is not None:
+            return starts.ExploredStart(aim, start, out_of_range=out_of_range)
+    raise SolverError(
+        f"DAQP found no plan at {point(model.scaling.user_states(start))}, near the furthest "
+        "start. Earlier iterations are intact. Try another horizon, or a fixed task.start."
+    )

@@ -1,0 +1,65 @@
+"""Where tube learning's roll-outs run, and how their residuals are gathered."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.sets import Box
+from lmpc_dist.geometry.tables import Tables
+from lmpc_dist.learning.method import Reduction, Workers
+from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.tube.learned_set import LearnedSet
+from lmpc_dist.learning.tube.library import TailLibrary
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.simulation.distributions import BoxCorners, UniformBox
+from lmpc_dist.simulation.random import Purpose, stream_key
+from lmpc_dist.simulation.residuals import Residuals
+from lmpc_dist.simulation.rollouts import Rollouts
+from lmpc_dist.simulation.tally import LearningTally
+from lmpc_dist.simulation.user_world import make_world
+from lmpc_dist.simulation.world import LinearWorld, World
+
+_PILOT = 64  # roll-outs, which show the principal axes beforehand
+
+
+def tube_world(problem: Problem, own: Problem, Q: TailLibrary) -> World:
+    """`problem` is a variant of the run's `own`. With no simulator, w is drawn from a W that logs
+    have given, unless the variant has a set or a sampler in mind.
+    """
+    world, given = make_world(Q.model, problem, list_corners=False), problem.disturbance
+    if not isinstance(world, LinearWorld) or Q.learned is None or Q.learned.W is None:
+        return world
+    if given.sampler is not None or given.set != own.disturbance.set:
+        return replace(world, may_leave_W=True)
+    W = Q.learned.W
+    E = Q.model.scaling.padded(W.axes).T
+    if given.distribution == "vertices":
+        return LinearWorld.drawing(Q.model, BoxCorners(Box(W.lower, W.upper)), E)
+    return LinearWorld.drawing(Q.model, UniformBox.between(W.lower, W.upper), E)
+
+
+def gather_residuals(
+    setup: IterationSetup, learned: LearnedSet, seed: int, workers: Workers
+) -> tuple[LearningTally, Residuals]:
+    """The learning roll-outs, and their residuals together with all earlier ones."""
+    total = workers.compute(_with_expected_axes, setup, learned, seed)
+    units = setup.simulator.controller.model.scaling.state[: len(total.mean)]
+
+    def merge(tables: Tables) -> None:
+        nonlocal total
+        total = total.merged(Residuals.from_tables(tables, units))
+
+    tally = workers.roll_out(setup, Reduction(partial(_reduce, total.emptied(), units), merge))
+    return tally, total
+
+
+def _with_expected_axes(setup: IterationSetup, learned: LearnedSet, seed: int) -> Residuals:
+    count = min(max(_PILOT, len(setup.starts)), setup.rollouts)
+    key = stream_key(seed, Purpose.LEARNING, setup.iteration)
+    pilot = learned.residuals.emptied().with_rollouts(setup.simulator.batches(key, range(count)))
+    return learned.expecting(pilot, setup.rollouts // count)
+
+
+def _reduce(empty: Residuals, units: Array, batches: Iterable[Rollouts]) -> Tables:
+    return empty.with_rollouts(batches).to_tables(units)

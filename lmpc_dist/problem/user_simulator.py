@@ -1,0 +1,161 @@
+"""The value of task.simulator. It is only a name until `loaded` is called, which runs its file."""
+
+import inspect
+import site
+import sys
+import sysconfig
+import threading
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from lmpc_dist.errors import InputError
+from lmpc_dist.problem.values import brief, suggest
+
+KEY = "task.simulator"
+_UNSTORED = "a Python function"
+_PACKAGE = Path(__file__).resolve().parents[1]
+_MODULE = "lmpc_simulator"  # under which a file runs, so that its `__main__` block does not
+_importing = threading.Lock()
+
+
+@dataclass(frozen=True)
+class UserSimulator:
+    name: str  # as it is stored: FILE:NAME, or else that it came from Python
+    function: Callable[..., Any] | None = None
+
+    @classmethod
+    def of(cls, given: object) -> "UserSimulator":
+        """The file is made absolute, so that a stored run finds it from any folder."""
+        if isinstance(given, UserSimulator):
+            return given
+        if callable(given):
+            return cls(_UNSTORED, given)
+        if given == _UNSTORED:
+            return cls(_UNSTORED)
+        file, name = _split(given)
+        if not (file and name.isidentifier()) or "\0" in file:
+            raise ValueError(
+                f'expected a file and a function in it, as in "plant.py:step", found {brief(given)}'
+            )
+        return cls(f"{file if _is_bundled(file) else Path(file).absolute()}:{name}")
+
+    @property
+    def label(self) -> str:
+        """Without the file's folder."""
+        return Path(self.name).name
+
+    def loaded(self) -> "UserSimulator":
+        if self.function is not None:
+            return self
+        if self.name == _UNSTORED:
+            raise InputError(
+                f"{KEY}: this problem simulates with a Python function, which is not stored. Pass "
+                "it again as the simulator, or name its file with --simulator FILE:NAME."
+            )
+        file, name = _split(self.name)
+        path = bundled_simulators()[file] if _is_bundled(file) else Path(file)
+        variables = vars(_run_file(path))
+        if not callable(variables.get(name)):
+            functions = [key for key, value in variables.items() if inspect.isfunction(value)]
+            hint = suggest(name, functions) if functions else f"Define {name}(x, u, w) there"
+            raise InputError(f"{KEY}: {path} has no function {name}. {hint}.")
+        return UserSimulator(self.name, variables[name])
+
+    def takes(self, arguments: int) -> bool:
+        """Whether the loaded function can be called with this many, as far as Python knows."""
+        assert self.function is not None, "it must be loaded first"
+        try:
+            inspect.signature(self.function).bind(*range(arguments))
+        except TypeError:
+            return False
+        except ValueError:  # a compiled function may have no signature
+            pass
+        return True
+
+
+def bundled_simulators() -> dict[str, Path]:
+    return {path.name: path for path in sorted((_PACKAGE / "examples").glob("*.py"))}
+
+
+def beside(folder: Path, given: str) -> str:
+    """FILE:NAME as a problem file in `folder` means it. A file there goes before a bundled one."""
+    file, name = _split(given)
+    if not file or (file in bundled_simulators() and not (folder / file).exists()):
+        return given
+    return f"{(folder / file).absolute()}:{name}"
+
+
+def own_modules() -> dict[str, ModuleType]:
+    """The imported Python files that were not installed, which other machines may lack."""
+    files = {
+        name: getattr(module, "__dict__", {}).get("__file__")
+        for name, module in sys.modules.copy().items()
+    }
+    return {
+        name: sys.modules[name]
+        for name, file in files.items()
+        if isinstance(file, str) and file.endswith(".py") and not _is_installed(file)
+    }
+
+
+def described(error: BaseException) -> str:
+    """An error in the user's code, with the last line of that code that it passed through."""
+    text = f"{type(error).__name__}: {str(error)[:300]}".rstrip(": .")
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not _is_installed(frame.filename)]
+    own = [frame for frame in own if not frame.filename.startswith("<frozen")]
+    return f"{text} ({own[-1].filename}, line {own[-1].lineno})" if own else text
+
+
+def _split(given: object) -> tuple[str, str]:
+    file, _, name = given.rpartition(":") if isinstance(given, str) else ("", "", "")
+    return file, name
+
+
+def _is_bundled(file: str) -> bool:
+    return file in bundled_simulators() and not Path(file).exists()
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    homes = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
+    path = Path(file).resolve()
+    return any(path.is_relative_to(Path(home).resolve()) for home in (str(_PACKAGE), *homes))
+
+
+def _run_file(path: Path) -> ModuleType:
+    """It may import its neighbours. None stays imported, so that the next run sees any edit."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"{KEY}: cannot read {path}: {error.strerror}. In a problem file, give the path from "
+            "that file's folder. For a stored run, give its new place with --simulator."
+        ) from None
+    module, folder = ModuleType(_MODULE), str(path.parent)
+    module.__file__ = str(path)
+    with _importing:
+        known = set(sys.modules)
+        sys.modules[_MODULE] = module  # as dataclasses need
+        sys.path.insert(0, folder)
+        try:
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"{KEY}: importing {path} raised {described(error)}. Mend that, so that Python can "
+                "import the file."
+            ) from error
+        finally:
+            with suppress(ValueError):
+                sys.path.remove(folder)
+            del sys.modules[_MODULE]
+            for name, neighbour in own_modules().items():
+                if name not in known and Path(str(neighbour.__file__)).is_relative_to(folder):
+                    del sys.modules[name]
+    return module

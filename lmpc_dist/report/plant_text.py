@@ -1,0 +1,99 @@
+"""What a run has found out about the true plant, for the terminal and the report alike."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lmpc_dist.api.results import Run, stored
+from lmpc_dist.api.warnings import is_refuted
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.tables import names
+from lmpc_dist.simulation.residuals import read_boxes
+from lmpc_dist.text import number, percent, point
+
+_Row = Mapping[str, Any]
+NOT_VALIDATED = "The controller that has learned from the last logs is not validated by the run."
+
+
+def is_certified(run: Run, row: _Row) -> bool:
+    return bool(row["certified"]) and not is_refuted(run.validations)
+
+
+def why_no_guarantee(run: Run) -> str | None:
+    """If the true plant is the reason."""
+    summary = run.summary
+    if summary["room_used"].notna().any():
+        return "W is estimated from residuals, so the risk above is an estimate too"
+    if summary[["outside_W", "validation_outside_W"]].any(axis=None) or is_refuted(run.validations):
+        return "a simulator's residuals left W"
+    return None
+
+
+def extents(run: Run, iteration: int) -> tuple[Array, Array]:
+    """Of the W learned by then, along each state and in the user's units."""
+    scaling = stored(run).method.model.scaling
+    units = scaling.state[: scaling.n]
+    [box] = read_boxes(run.disturbance_set(iteration), units)
+    lower, upper = box.set.bounds
+    return lower * units, upper * units
+
+
+def learned_set(run: Run, row: _Row) -> str:
+    lower, upper = map(_short, extents(run, row["iteration"]))
+    return (
+        f"The learned W lies between {lower} and {upper}. Under u = K x it uses "
+        f"{percent(row['room_used'])} of the tightest limit."
+    )
+
+
+def logs(row: _Row) -> str:
+    text = (
+        f"Iteration {row['iteration']} has learned from {row['rollouts']:,} logged roll-out(s), "
+        f"with {row['steps']:,} steps."
+    )
+    if math.isnan(row["room_used"]):
+        return text
+    share = percent(row["outside_W"] / row["steps"])
+    return f"{text} {row['outside_W']:,} of those ({share}) lay outside the W before it."
+
+
+def next_controller(run: Run) -> str:
+    starts = run.next_starts
+    furthest = starts[np.linalg.norm(starts - run.target, axis=1).argmax()]
+    reach = "starts at" if len(starts) == 1 else f"has {len(starts)} starts, the furthest at"
+    return (
+        f"The next controller {reach} {point(furthest, math.dist(furthest, run.target))}. It is "
+        "now what run.controller() gives, and what `lmpc validate` tests."
+    )
+
+
+def holding(row: _Row, n: int) -> str | None:
+    """Where the roll-outs of a validation ended, if they settled."""
+    means, worst = (
+        [row.get(name, math.nan) for name in names(key, n)]
+        for key in ("offset_x", "worst_offset_x")
+    )
+    if math.isnan(means[0]):
+        return None
+    return (
+        f"After settling, the state less the target is {_short(means)} on average, and at worst "
+        f"{_short(worst)} in size."
+    )
+
+
+def risk_target(row: _Row, risk: float | None) -> str | None:
+    if risk is None or not isinstance(row["risk_met"], bool | np.bool_):
+        return None
+    if not row["risk_met"]:
+        return f"The risk target of {risk:g} is not shown."
+    hulls = "" if math.isnan(row["hull_risk_bound"]) else ", and so is that of leaving the hulls"
+    return (
+        f"The risk target is shown: with 95% confidence, the chance of a broken constraint is "
+        f"under {risk:g}{hulls}."
+    )
+
+
+def _short(values: list[float] | Array) -> str:
+    return f"({', '.join(number(value, 3) for value in values)})"

@@ -1,0 +1,77 @@
+"""The tables of a run's report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from lmpc_dist.api.results import Run, stored
+from lmpc_dist.geometry.tables import names
+from lmpc_dist.learning.method import method_class
+from lmpc_dist.learning.risk import UNSEEN_LENGTH
+from lmpc_dist.report import comparison_text, drawing, run_text
+from lmpc_dist.report.content import Section
+from lmpc_dist.text import number, point
+
+
+def start_table(run: Run, last: Mapping[str, Any]) -> Section:
+    """Empty for a single start, which the table of iterations shows."""
+    header = ["start", "state", "roll-outs", "failed", "cost mean", "max"]
+    table = [[*header, method_class(run.problem).wording.bound]]
+    for row in run.starts().to_pandas().to_dict("records"):
+        state = point((row[name] for name in names("x", len(run.target))), last["reach"])
+        counts = (f"{row[name]:,}" for name in ("rollouts", "failed"))
+        costs = (number(row[name]) for name in ("cost_mean", "cost_max", "cost_bound"))
+        table.append([str(row["start"]), state, *counts, *costs])
+    text = f"Those of iteration {last['iteration']}. The table above shows the costliest."
+    return Section("Starts", text, table=table if last["starts"] > 1 else [])
+
+
+def risk_table(rows: list[dict[str, Any]], run: Run) -> Section:
+    labels = run_text.risk_labels(method_class(run.problem).wording, rows)
+    if "coverage" in labels:
+        labels["coverage"] = "coverage"
+    table = [["j", "starts", "plant", "roll-outs", *labels.values()]]
+    for row in rows:
+        shares = [_share(row, key) for key in labels]
+        starts = run_text.validation_starts(row, stored(run).directory)
+        count = f"{row['validation']:,}"
+        table.append([str(row["iteration"]), starts, _plant(row, run), count, *shares])
+    text = (
+        "With 95% intervals that count whole roll-outs, not steps, as independent. Those of "
+        f"epsilon and gamma allow for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
+    )
+    return Section("Validation", text, table=table if rows else [])
+
+
+def _plant(row: Mapping[str, Any], run: Run) -> str:
+    """What a validation ran on. `row` is an iteration's or a later one's."""
+    own = run.problem.task.simulator
+    simulator = row.get("simulator") if "distribution" in row else own and own.label
+    text = str(row.get("distribution", run.problem.disturbance.distribution))
+    if isinstance(simulator, str):
+        text = f"{simulator}, {text}"
+    return f"{text}, beyond W" if row.get("beyond_W") is True else text
+
+
+def holding_table(rows: list[dict[str, Any]], run: Run) -> Section:
+    columns = names("x", run.problem.system.sizes[0])
+    table = [["j", "plant", "", *(drawing.plain_label(run, column) for column in columns)]]
+    for row in filter(run_text.shows_settling, rows):
+        for name, key in (("mean", "offset"), ("worst", "worst_offset")):
+            if not math.isnan(row.get(f"{key}_x1", math.nan)):
+                figures = (number(row[f"{key}_{column}"], 3) for column in columns)
+                table.append([str(row["iteration"]), _plant(row, run), name, *figures])
+    text = "The state less the target at the end of the validation roll-outs that settled."
+    return Section("Holding the target", text, table=table if len(table) > 1 else [])
+
+
+def comparison_table(rows: list[dict[str, Any]]) -> Section:
+    if not rows:
+        return Section("Comparison")
+    return Section("Comparison", comparison_text.caption(rows), table=comparison_text.table(rows))
+
+
+def _share(row: Mapping[str, Any], key: str) -> str:
+    if key in run_text.OPTIONAL and math.isnan(row.get(key, math.nan)):
+        return "-"
+    return "{} ({})".format(*run_text.estimate(row, key))

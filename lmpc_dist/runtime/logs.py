@@ -1,0 +1,56 @@
+"""Adding an iteration from logs to a stored run. It needs no workers, and imports no simulator."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from lmpc_dist import log
+from lmpc_dist.errors import InputError
+from lmpc_dist.runtime.coordinator import note_other_versions, store_recorded
+from lmpc_dist.runtime.stored_run import StoredRun
+from lmpc_dist.simulation.fingerprints import data_digest
+from lmpc_dist.simulation.recorded_log import RecordedLog
+from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.lock import locked
+
+
+def add_logs(path: Path, source: str) -> None:
+    """Either the whole iteration is stored, or nothing is."""
+    RunDirectory.open(path).finished(None)  # so that a refusal leaves not even a lock file behind
+    with locked(path):
+        began, stored = time.perf_counter(), StoredRun(RunDirectory.open(path))
+        directory, method = stored.directory, stored.method
+        directory.verify()
+        last = directory.finished(None)
+        fresh = _without_repeats(method.read_log(source), source, directory)
+        recorded = method.recorded(fresh, last + 1, stored.value_function(last))
+        note_other_versions(directory)
+        store_recorded(stored, recorded, time.perf_counter() - began)
+
+
+def _without_repeats(given: RecordedLog, source: str, directory: RunDirectory) -> RecordedLog:
+    """So a folder that logs are added to may be given again and again."""
+    digests = given.digests
+    # Older runs know their task.data only by its files' digest.
+    is_task_data = directory.manifest.get("fingerprints", {}).get("task.data") == data_digest(
+        source
+    )
+    used_in = np.full(len(digests), 0 if is_task_data else -1)
+    for number in directory.iterations:
+        iteration = directory.iteration(number)
+        if iteration.has_table("logs"):
+            used_in[np.isin(digests, iteration.table("logs")["digest"].to_numpy())] = number
+    repeated = used_in >= 0
+    iterations = ", ".join(map(str, np.unique(used_in[repeated])))
+    if repeated.all():
+        raise InputError(
+            f"task.data: the run has learned from these very logs already, in iteration(s) "
+            f"{iterations}. Nothing was changed. Record new ones."
+        )
+    if repeated.any():
+        log.warn(
+            f"Skipped {repeated.sum():,} of {len(digests):,} roll-outs in {source}, which the run "
+            f"has learned from already, in iteration(s) {iterations}."
+        )
+    return given.take(~np.isin(given.rollout, given.rollout[given.firsts[repeated]]))
