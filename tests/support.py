@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+from scipy.linalg import expm
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.sampled.method import SampledLearning
@@ -179,3 +180,30 @@ def offered_target(message):
     """The setting that a refusal offers in place of a target."""
     key, value = re.search(r"(task\.target\w*) = (\[.*?\])", message).groups()
     return {key: json.loads(value)}
+
+
+def linear_simulator(problem):
+    """The problem's own model as a function in the user's coordinates, sampled here by hand."""
+    system = problem.system
+    A, B = np.array(system.A), np.array(system.B)
+    n, d = B.shape
+    E = np.eye(n) if system.E is None else np.array(system.E)
+    if system.continuous:
+        rates = np.vstack([np.hstack([A, B, E]), np.zeros((d + len(E.T), n + d + len(E.T)))])
+        A, B, held = np.split(expm(rates * system.sampling_time)[:n], [n, n + d], axis=1)
+        E = E if system.E is None else held
+    point = system.operating_point
+    x0, u0 = (np.array(point.state), np.array(point.input)) if point else (0, 0)
+    return lambda x, u, w: x0 + (x - x0) @ A.T + (u - u0) @ B.T + w @ E.T
+
+
+def cart_pole(settings=None, **learning):
+    """The bundled nonlinear cart-pole, made small."""
+    return tube("nonlinear-cart-pole", settings, **{"settle_steps": 20} | learning)
+
+
+def clearances(box, residuals):
+    """How far inside each row of `run.disturbance_set()` the residuals stay, below and above."""
+    box = box.to_pandas()
+    heights = residuals @ columns(box, "a").T
+    return np.array([heights.min(axis=0) - box.lower, box.upper - heights.max(axis=0)])

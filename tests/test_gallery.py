@@ -17,6 +17,7 @@ from tests.support import chain, paper, reaches
 BEST_COSTS = {"cruise": 6385.87, "cart-pole": 1684.08, "aircraft": 97_835.7, "tanks": 280.48}
 BEST_REACHES = {"fast-servo": 19.998, "masses": 6.3086, "quadcopter": 23.152}
 TUBE_PLANTS = BEST_COSTS | BEST_REACHES
+TESTED_ELSEWHERE = ["paper", "nominal", "room", "nonlinear-cart-pole"]
 
 
 @pytest.mark.parametrize("name", TUBE_PLANTS)
@@ -38,9 +39,7 @@ def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, inp
     assert result.summary.certified.all()
 
 
-@pytest.mark.parametrize(
-    "name", sorted(set(examples()) - {"paper", "nominal", "room", *TUBE_PLANTS})
-)
+@pytest.mark.parametrize("name", sorted(set(examples()) - {*TESTED_ELSEWHERE, *TUBE_PLANTS}))
 def test_an_example_improves_and_passes_the_audit(run, name):
     small = {"learning.iterations": 2, "learning.rollouts": 8, "learning.validation": 4}
     result = run(lmpc.load_problem(name, {**small, "learning.max_vertices": 40}))

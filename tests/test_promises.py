@@ -21,7 +21,10 @@ SIGNATURES = {
     lmpc.load_problem: "source settings",
     lmpc.run: "problem out workers address",
     lmpc.sweep: "problem out rollouts horizon seeds vary workers address",
-    lmpc.validate: "run rollouts iteration disturbance start region seed workers address",
+    lmpc.validate: "run rollouts iteration disturbance start region simulator parameters "
+    "settle_steps seed workers address",
+    lmpc.compare: "run rollouts iteration simulator seed workers address",
+    lmpc.learn: "run data",
     lmpc.open_run: "path",
     lmpc.open_sweep: "path",
     lmpc.Problem.replace: "self settings",
@@ -32,7 +35,8 @@ SIGNATURES = {
     lmpc.Run.starts: "self iteration",
     lmpc.Run.value_function: "self iteration",
     lmpc.Run.controller: "self iteration",
-    lmpc.Run.replay: "self iteration rollout validation sampler",
+    lmpc.Run.replay: "self iteration rollout validation sampler simulator",
+    lmpc.Run.disturbance_set: "self iteration",
     lmpc.Run.failed_rollouts: "self iteration validation",
     LearnedController.__call__: "self x previous_input fallback",
     LearnedController.value: "self x previous_input",
@@ -43,6 +47,7 @@ SIGNATURES = {
     report.plot_value_function: "ax run iteration states",
     report.plot_hyperplane: "ax run iteration step start",
     report.plot_costs: "ax run",
+    report.plot_disturbance_set: "ax run",
     report.plot_risk: "ax run",
     report.plot_signal: "ax run column iteration",
     report.plot_sweep: "ax table figure against",
@@ -55,7 +60,9 @@ FLAGS = {
     "example": "",
     "status": "",
     "validate": "--rollouts -R --validation -M --iteration --distribution --seed --set "
-    "--workers --address",
+    "--workers --address --simulator --settle-steps",
+    "compare": "--rollouts -R --iteration --simulator --seed --workers --address",
+    "learn": "--data",
     "report": "--out",
     "cluster up": "--nodes --cpus",
     "cluster status": "",
@@ -65,25 +72,25 @@ KEYS = {
     "system": "A B E C D file operating_point continuous sampling_time state_names state_units "
     "input_names input_units output_names output_units time_unit",
     "constraints": "state input output input_rate",
-    "disturbance": "set distribution mean std sampler",
+    "disturbance": "set distribution mean std sampler learn",
     "cost": "kind state_weight input_weight output_weight input_rate_weight",
     "goal": "gain state_weight input_weight tolerance set",
-    "task": "direction start region target target_output data",
+    "task": "direction start region target target_output data simulator parameters",
     "learning": "method solver horizon robust_horizon iterations rollouts validation seed keep "
-    "max_steps max_vertices settle_steps",
+    "max_steps max_vertices settle_steps risk",
 }
 
 
 def test_the_python_names():
     errors = "LmpcError InputError InfeasibleError SolverError StorageError ClusterError"
-    others = "Problem Run load_problem run sweep validate open_run open_sweep"
+    others = "Problem Run load_problem run sweep validate compare learn open_run open_sweep"
     assert set(lmpc.__all__) == {*errors.split(), *others.split()}
     assert all(issubclass(getattr(lmpc, name), lmpc.LmpcError) for name in errors.split())
     assert {getattr(report, name) for name in report.__all__} <= set(SIGNATURES)
     assert {f: " ".join(inspect.signature(f).parameters) for f in SIGNATURES} == SIGNATURES
     attributes = (
         "iterations summary validations warnings gain goal_vertices goal_halfspaces target "
-        "target_input previous_input_gain"
+        "target_input previous_input_gain comparisons next_starts"
     )
     assert all(isinstance(getattr(lmpc.Run, name), property) for name in attributes.split())
 

@@ -117,10 +117,13 @@ class _Answer:
         else:
             learning, is_bound = problem.learning, self._estimate.is_lower_bound
             seconds = self._estimate.after(time.monotonic() - self._estimated_at)
+            rollouts = f"{learning.rollouts:,}"
+            if self._estimate.rollouts > learning.rollouts:
+                rollouts = f"some {float(f'{self._estimate.rollouts:.2g}'):,.0f}"
             self._say(
                 "Likely time",
                 f"{'at least' if is_bound else 'about'} {duration(seconds)} for "
-                f"{learning.iterations} iteration(s) of {self._estimate.rollouts:,} roll-outs "
+                f"{learning.iterations} iteration(s) of {rollouts} roll-outs "
                 + (f"on {cores} core(s)" if cores else "in-process")
                 + (". Add --wait for a better figure." if is_bound else ""),
             )

@@ -59,9 +59,7 @@ def show_risk(row: Mapping[str, Any], run: Run) -> None:
         terminal.say(run_text.INFEASIBLE_STARTS)
     if row["certified"] and wording.certified_validation:
         terminal.say(wording.certified_validation)
-    if run_text.shows_settling(row) and (
-        holding := plant_text.holding(row, run.problem.system.sizes[0])
-    ):
+    if run_text.shows_settling(row) and (holding := plant_text.holding(run, row)):
         terminal.say(holding)
 
 

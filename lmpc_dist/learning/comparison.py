@@ -26,9 +26,13 @@ _PILOT = 64  # roll-outs
 
 
 def for_a_fixed_time(simulator: Simulator, key: int) -> Simulator:
-    """For as long as the longest of a few roll-outs takes to arrive and settle."""
+    """Twice as long as any of a few roll-outs takes to arrive, as rivals may be slower.
+
+    The steps to settle come on top.
+    """
     lengths = [len(batch.steps) - 1 for batch in simulator.batches(key, range(_PILOT))]
-    steps = max(max(lengths, default=simulator.settle_steps), 1)
+    arrival = max(max(lengths, default=0) - simulator.settle_steps, 1)
+    steps = 2 * arrival + simulator.settle_steps
     return replace(simulator, duration=steps, max_steps=steps, planned_steps=steps, settle_steps=0)
 
 

@@ -69,8 +69,10 @@ def next_controller(run: Run) -> str:
     )
 
 
-def holding(row: _Row, n: int) -> str | None:
+def holding(run: Run, row: _Row) -> str | None:
     """Where the roll-outs of a validation ended, if they settled."""
+    n = run.problem.system.sizes[0]
+    steps = row.get("settle_steps", run.problem.learning.settle_steps)
     means, worst = (
         [row.get(name, math.nan) for name in names(key, n)]
         for key in ("offset_x", "worst_offset_x")
@@ -78,8 +80,8 @@ def holding(row: _Row, n: int) -> str | None:
     if math.isnan(means[0]):
         return None
     return (
-        f"After settling, the state less the target is {_short(means)} on average, and at worst "
-        f"{_short(worst)} in size."
+        f"{steps:,} steps after reaching the goal set, the state less the target is "
+        f"{_short(means)} on average, and at worst {_short(worst)} in size."
     )
 
 

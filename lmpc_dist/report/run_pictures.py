@@ -103,7 +103,7 @@ def _disturbances(run: Run) -> Section:
     summary, pictures = run.summary, []
     is_learned = summary["room_used"].notna().any()
     if is_learned:
-        caption = "The learned W along each state, after each iteration."
+        caption = "W along each state: the guess, and what each iteration had learned."
         draw = partial(disturbance_plots.plot_disturbance_set, run=run)
         pictures.append(Picture("disturbance-set", caption, draw))
     if is_learned or summary["residuals_outside"].notna().any():

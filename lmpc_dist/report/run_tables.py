@@ -30,7 +30,7 @@ def risk_table(rows: list[dict[str, Any]], run: Run) -> Section:
     labels = run_text.risk_labels(method_class(run.problem).wording, rows)
     if "coverage" in labels:
         labels["coverage"] = "coverage"
-    table = [["j", "starts", "plant", "roll-outs", *labels.values()]]
+    table = [["iteration", "starts", "plant", "roll-outs", *labels.values()]]
     for row in rows:
         shares = [_share(row, key) for key in labels]
         starts = run_text.validation_starts(row, stored(run).directory)
@@ -40,7 +40,8 @@ def risk_table(rows: list[dict[str, Any]], run: Run) -> Section:
         "With 95% intervals that count whole roll-outs, not steps, as independent. Those of "
         f"epsilon and gamma allow for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
     )
-    return Section("Validation", text, table=table if rows else [])
+    by_figure = list(map(list, zip(*table, strict=True)))
+    return Section("Validation", text, table=by_figure if rows else [])
 
 
 def _plant(row: Mapping[str, Any], run: Run) -> str:
@@ -55,13 +56,14 @@ def _plant(row: Mapping[str, Any], run: Run) -> str:
 
 def holding_table(rows: list[dict[str, Any]], run: Run) -> Section:
     columns = names("x", run.problem.system.sizes[0])
-    table = [["j", "plant", "", *(drawing.plain_label(run, column) for column in columns)]]
+    table = [["j", "plant", "steps", "", *(drawing.plain_label(run, column) for column in columns)]]
     for row in filter(run_text.shows_settling, rows):
+        steps = number(row.get("settle_steps", run.problem.learning.settle_steps or 0))
         for name, key in (("mean", "offset"), ("worst", "worst_offset")):
             if not math.isnan(row.get(f"{key}_x1", math.nan)):
                 figures = (number(row[f"{key}_{column}"], 3) for column in columns)
-                table.append([str(row["iteration"]), _plant(row, run), name, *figures])
-    text = "The state less the target at the end of the validation roll-outs that settled."
+                table.append([str(row["iteration"]), _plant(row, run), steps, name, *figures])
+    text = "The state less the target in validation, so many steps after reaching the goal set."
     return Section("Holding the target", text, table=table if len(table) > 1 else [])
 
 

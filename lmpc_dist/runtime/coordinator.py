@@ -57,6 +57,11 @@ def run_or_resume(
 
         executor = connected() if preparation else None
         digests = fingerprints(problem)
+        if preparation is None and problem.task.data is not None:
+            # The folder may have grown by logs that `lmpc learn` has added.
+            stored = StoredRun(RunDirectory.open(path))
+            if stored.has_learned(problem.task.data):
+                digests["task.data"] = stored.directory.manifest["fingerprints"]["task.data"]
         directory = stack.enter_context(lock_run(path, problem, digests, new))
         observer.opened(directory)
         _warn_of_unknown_functions(directory, digests)

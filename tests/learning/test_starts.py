@@ -140,7 +140,7 @@ def test_the_hull_bound_holds_for_all_starts_together(run):
     owners = rows.merge(hulls, on=["step", "x1", "x2"]).sort_values("cost_to_go", ascending=False)
     owners = owners.drop_duplicates(["start", "step", "x1"])
     supports = owners.groupby("start").rollout.nunique()
-    bounds = [risk.hull_risk_bound(support, 200, True, starts=2) for support in supports]
+    bounds = [risk.hull_risk_bound(support, 200, True, claims=2) for support in supports]
     assert result.summary.hull_risk_bound[0] == pytest.approx(max(bounds))
     assert max(bounds) > risk.hull_risk_bound(supports.max(), 200, True)
 

@@ -14,7 +14,7 @@ DIAGONAL = {"vertices": [[-0.05, -0.1], [0.05, 0.1]]}
 def model_and_distribution(disturbance):
     problem = paper({f"disturbance.{key}": value for key, value in disturbance.items()})
     method = SampledLearning.of(problem)
-    return method.model, method.world(problem.disturbance).distribution
+    return method.model, method.world(problem).distribution
 
 
 def draws(count=20_000, step=3, **disturbance):

@@ -182,6 +182,50 @@ def test_a_programs_own_session_is_used_and_left_running(cluster, tmp_path):
         assert_identical(tmp_path / f"{name}-ray", tmp_path / f"{name}-alone")
 
 
+SIMULATING = """
+import lmpc_dist as lmpc
+import plant
+
+small = {"learning.iterations": 2, "learning.rollouts": 700, "learning.validation": 20}
+small |= {"learning.settle_steps": 5, "task.simulator": "plant.py:step"}
+problem = lmpc.load_problem("nonlinear-cart-pole", small)
+tables = []
+for out, where in {"here": {"workers": 0}, "there": {"address": "local-cluster"}}.items():
+    run = lmpc.run(problem, out, **where)
+    tables.append(lmpc.compare(run, 4, simulator=plant.step, **where).drop(columns="step_seconds"))
+assert tables[0].equals(tables[1])
+lmpc.sweep(problem, "grid", seeds=1, **where)
+try:
+    lmpc.validate(run, simulator=plant.broken, **where)
+except lmpc.InputError as error:
+    print(error)
+"""
+
+
+def test_a_simulator_travels_to_workers_that_cannot_import_it(cluster, tmp_path):
+    only_here = "import os\nassert os.environ['ONLY_HERE']\n"
+    (tmp_path / "physics.py").write_text(
+        only_here + command("example", "nonlinear_cart_pole.py").stdout
+    )
+    (tmp_path / "plant.py").write_text(
+        f"{only_here}import physics\n"
+        "def step(x, u, w, p):\n    return physics.step(x, u, w, p)\n"
+        "def broken(x, u, w):\n    return 1 / 0\n"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", SIMULATING],
+        cwd=tmp_path,
+        env=os.environ | {"ONLY_HERE": "yes"},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    assert_identical(tmp_path / "here", tmp_path / "there")
+    assert_identical(tmp_path / "here", tmp_path / "grid" / "R700-Nauto-seed0")
+    assert "validation of iteration 2, task.simulator raised ZeroDivisionError" in result.stdout
+    assert "plant.py, line 7) for roll-out 0, step 0" in result.stdout
+
+
 def test_other_software_on_a_node_is_refused_before_any_work(cluster, tmp_path):
     record = tmp_path / "site" / "highspy-0.1.dist-info"
     record.mkdir(parents=True)

@@ -11,7 +11,8 @@ import lmpc_dist as lmpc
 from lmpc_dist.learning.choice import prepare
 from lmpc_dist.model.polytopic import polytopic_model
 from lmpc_dist.problem.file import examples
-from lmpc_dist.simulation.recorded import read_recorded
+from lmpc_dist.simulation.recorded import as_rollouts
+from lmpc_dist.simulation.recorded_log import read_log
 from lmpc_dist.simulation.tables import trajectory_table
 from scripts.audit import audit
 from tests.support import ONE_STATE, assert_identical, columns, paper
@@ -33,7 +34,9 @@ def reader(problem):
     model = polytopic_model(problem)
 
     def read(path):
-        rollouts = read_recorded(str(path), problem.system, model)
+        rollouts = as_rollouts(
+            read_log(str(path), problem.system, model.scaling), problem.system, model
+        )
         assert rollouts.unfinished == 0
         return trajectory_table(rollouts, model.scaling, len(rollouts.numbers)).to_pandas()
 
