@@ -20,6 +20,7 @@ from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.random import Purpose, stream_key
+from lmpc_dist.simulation.user_world import during
 from lmpc_dist.storage import comparisons
 
 
@@ -64,10 +65,11 @@ def observed_comparison(
         setup, learning = variant.setup.validating(), variant.problem.learning
         rivals, horizons = _rivals(variant)
         pilot_key = stream_key(learning.seed, Purpose.PROBES, setup.iteration + 1)
-        simulator = comparison.for_a_fixed_time(setup.simulator, pilot_key)
-        observer.began("Starting the workers")
-        with connect(workers, address) as executor:
-            records = MonteCarlo(learning, executor, observer).compare(setup, simulator, rivals)
+        with during("comparison", setup.iteration):
+            simulator = comparison.for_a_fixed_time(setup.simulator, pilot_key)
+            observer.began("Starting the workers")
+            with connect(workers, address) as executor:
+                records = MonteCarlo(learning, executor, observer).compare(setup, simulator, rivals)
     common = {
         "steps": simulator.duration,
         "simulator": variant.simulator_label,

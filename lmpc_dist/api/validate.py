@@ -21,7 +21,8 @@ from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.random import Purpose
-from lmpc_dist.storage import files, validations
+from lmpc_dist.storage import files
+from lmpc_dist.storage.directory import RunDirectory
 
 
 def validate(
@@ -60,7 +61,7 @@ def validate(
     settings |= {"learning.validation": rollouts, "learning.seed": seed}
     path = path_of(run)
     row = observed_validation(path, iteration, settings, workers, address, Observer())
-    validations.store(path, row)
+    RunDirectory.open(path).add_validation(row)
     return row
 
 

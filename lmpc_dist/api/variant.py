@@ -12,6 +12,7 @@ from lmpc_dist.control.controller import is_infeasible
 from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
+from lmpc_dist.learning.tube.settings import steps_to_settle
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, function_digest, is_unknown
 from lmpc_dist.problem.problem import Problem
@@ -21,6 +22,7 @@ from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 
 _PARAMETERS = "task.parameters"
+_STARTS = tuple(f"task.{key}" for key in START_KEYS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,16 +43,14 @@ class Variant:
             raise InputError("rollouts: expected at least 1 roll-out to simulate, found 0.")
         setup = stored.setup(number)
         world = stored.method.world(problem, stored.built_on(number))
-        world.distribution.draw(
-            0, np.arange(1), 0
-        )  # a missing sampler is refused before Ray starts
-        simulator = replace(
-            setup.simulator, world=world, settle_steps=problem.learning.settle_steps or 0
-        )
+        # So that a missing sampler is refused before Ray starts.
+        world.distribution.draw(0, np.arange(1), 0)
+        settle_steps = problem.learning.settle_steps
+        if settle_steps is None:  # a true plant need not stay in the goal set, as the model does
+            settle_steps = steps_to_settle(stored.method.model) if problem.task.simulator else 0
+        simulator = replace(setup.simulator, world=world, settle_steps=settle_steps)
         setup = replace(setup, simulator=simulator, validation=problem.learning.validation)
-        moved = any(
-            key.split(".")[:2] in (["task", name] for name in START_KEYS) for key in settings
-        )
+        moved = any(key.startswith(_STARTS) for key in settings)
         if moved:
             setup = _starting_from(problem.task, setup)
         return cls(stored=stored, problem=problem, setup=setup, has_other_starts=moved)

@@ -58,12 +58,6 @@ def source_of_W(directory: RunDirectory) -> str | None:
     )
 
 
-def is_refuted(later: pd.DataFrame) -> bool:
-    """Whether a simulator's residuals left W in a later validation, under a w within W."""
-    found = later.reindex(columns=["validation_outside_W", "beyond_W"])
-    return bool(((found["validation_outside_W"] > 0) & found["beyond_W"].eq(False)).any())
-
-
 def troubles(counts: Mapping[str, Any]) -> list[str]:
     """`counts` has columns of the summary, each with one number or many."""
     found = []
@@ -137,6 +131,8 @@ def _outside_W(summary: pd.DataFrame) -> Iterator[str]:
     """A learned W is expected to miss a few, and has a figure for that."""
     if steps := summary["outside_W"].sum() + summary["validation_outside_W"].sum():
         yield _left_W(steps)
+    elif summary["left_W"].any():
+        yield "In a later validation a simulator's residuals left W, so no guarantee holds."
 
 
 def _no_room(last: pd.DataFrame) -> Iterator[str]:
@@ -268,11 +264,7 @@ def _failed_rollouts(summary: pd.DataFrame) -> Iterator[str]:
 
 def _failed_certificates(summary: pd.DataFrame, wording: Wording) -> Iterator[str]:
     """A learned W, or a residual outside W, voids a certificate whatever its check found."""
-    runs = summary.get("cell", np.zeros(len(summary)))
-    outside = (
-        (summary["outside_W"] + summary["validation_outside_W"]).groupby(runs).transform("sum")
-    )
-    is_void = (outside > 0) | summary["room_used"].notna()
+    is_void = summary["left_W"].astype(bool) | summary["room_used"].notna()
     is_unsound = summary["tails"].notna() & (summary["bellman_residual"] > tolerances.CERTIFICATE)
     has_none = summary["bellman_residual"].notna() & ~summary["certified"].astype(bool)
     failed = summary[is_unsound | (has_none & ~is_void)]

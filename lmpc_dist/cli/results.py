@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import early_end_notice, is_refuted, source_of_W
+from lmpc_dist.api.warnings import early_end_notice, source_of_W
 from lmpc_dist.cli import terminal
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
@@ -68,7 +68,7 @@ def show_verdict(run: Run) -> None:
     for last in run.summary.tail(1).to_dict("records"):
         terminal.say()
         if last["validation"]:
-            show_risk(last | {"certified": plant_text.is_certified(run, last)}, run)
+            show_risk(last, run)
         if last["solver"] == RECORDED:
             terminal.say(plant_text.NOT_VALIDATED)
         if run_text.says_something(last["hull_risk_bound"]):
@@ -77,17 +77,13 @@ def show_verdict(run: Run) -> None:
             terminal.say(target)
         if not math.isnan(last["room_used"]):
             terminal.say(plant_text.learned_set(run, last))
-        if plant_text.is_certified(run, last):
+        if last["certified"]:
             terminal.say(f"Certified: the {wording.certificate} is {last['bellman_residual']:.2g}.")
     directory = stored(run).directory
     for notice in filter(None, (early_end_notice(directory), source_of_W(directory))):
         terminal.say(notice)
     for warning in run.warnings:
         terminal.warn(warning)
-    if is_refuted(run.validations) and not run.problem.disturbance.learn:
-        terminal.warn(
-            "In a later validation a simulator's residuals left W, so no guarantee holds."
-        )
 
 
 def show_sweep(directory: SweepDirectory) -> None:

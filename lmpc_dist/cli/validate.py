@@ -21,7 +21,7 @@ def validate(
     simulator: options.Simulator = None,
     settle_steps: Annotated[
         str | None,
-        option("--settle-steps", metavar="K", text="After the goal set. Default: as in the run."),
+        option("--settle-steps", metavar="K", text="To go on for in the goal set."),
     ] = None,
     seed: options.Seed = None,
     assignments: Annotated[
@@ -50,11 +50,10 @@ def validate(
     }
     settings |= {key: value for key, value in flags.items() if value is not None}
 
-    from lmpc_dist.api.results import Run
+    from lmpc_dist.api.results import Run, stored
     from lmpc_dist.api.validate import observed_validation
     from lmpc_dist.api.warnings import validation_warnings
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.storage import validations
 
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.display() as display:
@@ -66,4 +65,4 @@ def validate(
     results.show_risk(row, run)
     for warning in validation_warnings(row, bool(run.problem.disturbance.learn)):
         terminal.warn(warning)
-    terminal.say(f"Stored in {validations.store(directory, row)}")
+    terminal.say(f"Stored in {stored(run).directory.add_validation(row)}")

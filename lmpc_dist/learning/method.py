@@ -26,6 +26,7 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.simulation.recorded_log import RecordedLog, read_log
 from lmpc_dist.simulation.rollouts import Rollouts
 from lmpc_dist.simulation.tally import LearningTally, failure_table
+from lmpc_dist.simulation.user_world import during
 from lmpc_dist.simulation.world import World
 
 # Maps states (m, n) to values (m,), which are infinite outside the safe set.
@@ -222,7 +223,9 @@ class Method(ABC, Generic[QFunction]):
         self, setup: IterationSetup, learned: QFunction, certified: bool, workers: Workers
     ) -> tuple[Validation, bool]:
         """With whether the certificate still applies: a residual outside W voids it."""
-        validation = workers.validate(*workers.compute(self.validation, setup, learned, certified))
+        plan = workers.compute(self.validation, setup, learned, certified)
+        with during("validation", setup.iteration):
+            validation = workers.validate(*plan)
         if not validation.tally.outside_W:
             return validation, certified
         if (
@@ -239,7 +242,8 @@ class Method(ABC, Generic[QFunction]):
             stalled, failures = workers.compute(self.stalled, setup.starts, previous_starts, Q), 0
         except SolverError:  # it is only a diagnosis, so the run goes on
             stalled, failures = False, 1
-        tally, update = self.learn(setup, Q, workers)
+        with during("roll-outs", setup.iteration):
+            tally, update = self.learn(setup, Q, workers)
         certified = update.figures.certified and not tally.outside_W
         if setup.validation:
             validation, certified = self.validated(setup, update.Q, certified, workers)

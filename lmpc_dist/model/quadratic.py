@@ -20,7 +20,7 @@ from lmpc_dist.model.cost import QuadraticCost
 from lmpc_dist.model.disturbance import centred_disturbances
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.goal import Goal
-from lmpc_dist.model.model import Model
+from lmpc_dist.model.model import AnyModel, Model
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.model.target import offering_a_target
@@ -95,7 +95,7 @@ def seeding_model(model: PolytopicModel) -> QuadraticModel:
     )
 
 
-def time_constant(model: QuadraticModel) -> float:
+def time_constant(model: AnyModel) -> float:
     """Of the slowest mode under u = K x, in steps: 1 / (1 - spectral radius)."""
     return 1 / (1 - abs(gain.slowest_eigenvalue(model.A + model.B @ model.K)))
 

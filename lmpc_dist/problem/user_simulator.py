@@ -93,15 +93,13 @@ def beside(folder: Path, given: str) -> str:
 
 def own_modules() -> dict[str, ModuleType]:
     """The imported Python files that were not installed, which other machines may lack."""
-    files = {
-        name: getattr(module, "__dict__", {}).get("__file__")
-        for name, module in sys.modules.copy().items()
-    }
-    return {
-        name: sys.modules[name]
-        for name, file in files.items()
-        if isinstance(file, str) and file.endswith(".py") and not _is_installed(file)
-    }
+    found = {}
+    for name, module in sys.modules.copy().items():
+        variables = vars(module) if isinstance(module, ModuleType) else {}
+        file = str(variables.get("__file__"))
+        if variables.get("__name__") == name and file.endswith(".py") and not _is_installed(file):
+            found[name] = module
+    return found
 
 
 def described(error: BaseException) -> str:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import is_refuted
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.simulation.residuals import read_boxes
@@ -17,18 +16,11 @@ _Row = Mapping[str, Any]
 NOT_VALIDATED = "The controller that has learned from the last logs is not validated by the run."
 
 
-def is_certified(run: Run, row: _Row) -> bool:
-    return bool(row["certified"]) and not is_refuted(run.validations)
-
-
-def why_no_guarantee(run: Run) -> str | None:
+def why_no_guarantee(row: _Row) -> str | None:
     """If the true plant is the reason."""
-    summary = run.summary
-    if summary["room_used"].notna().any():
+    if not math.isnan(row["room_used"]):
         return "W is estimated from residuals, so the risk above is an estimate too"
-    if summary[["outside_W", "validation_outside_W"]].any(axis=None) or is_refuted(run.validations):
-        return "a simulator's residuals left W"
-    return None
+    return "a simulator's residuals left W" if row["left_W"] else None
 
 
 def extents(run: Run, iteration: int) -> tuple[Array, Array]:

@@ -51,7 +51,10 @@ def run_page(run: Run) -> Page:
     if not math.isnan(rows[-1]["room_used"]):
         verdict["W"] = plant_text.learned_set(run, rows[-1])
     if compared:
-        verdict["Comparison"] = " ".join(comparison_verdicts(compared))
+        sentences = comparison_verdicts(compared)
+        if compared[0]["iteration"] != stored(run).controller_number(None):
+            sentences.insert(0, f"This is for iteration {compared[0]['iteration']}, not the last.")
+        verdict["Comparison"] = " ".join(sentences)
     if looseness := stored(run).method.goal_remark():
         verdict["Goal set"] = looseness
     if remarks := notices(directory):
@@ -78,8 +81,9 @@ def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
     elif run.problem.task.start is not None and len(rows) > 1:
         cost += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."
     wording = method_class(run.problem).wording
-    guarantee = f"None: {plant_text.why_no_guarantee(run) or wording.no_guarantee}."
-    if plant_text.is_certified(run, last) and not plant_text.why_no_guarantee(run):
+    doubt = plant_text.why_no_guarantee(run.summary.iloc[-1])
+    guarantee = f"None: {doubt or wording.no_guarantee}."
+    if last["certified"] and not doubt:
         guarantee = (
             f"Certified, with a {wording.certificate} of {last['bellman_residual']:.2g}: if the "
             "model holds and disturbances stay in W, no constraint is broken from a feasible start."
@@ -119,7 +123,7 @@ def _risk(run: Run, last: Mapping[str, Any], wording: Wording) -> str:
     if not math.isnan(last["residuals_outside"]):
         figure, interval = run_text.estimate(last, "residuals_outside")
         risk += f" {figure} of their residuals lay outside W (95% interval {interval})."
-    if plant_text.is_certified(run, last) and wording.certified_validation:
+    if last["certified"] and wording.certified_validation:
         risk += f" {wording.certified_validation}"
     if run_text.says_something(last["hull_risk_bound"]):
         risk += f" {run_text.hull_bound(last)}; this says nothing of gamma."

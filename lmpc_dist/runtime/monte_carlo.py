@@ -1,7 +1,6 @@
 """The parallel phases: an iteration's learning roll-outs, validation, and a comparison."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,6 @@ import pyarrow as pa
 
 from lmpc_dist import limits
 from lmpc_dist.control.controller import Controller
-from lmpc_dist.errors import SimulatorError
 from lmpc_dist.learning import comparison
 from lmpc_dist.learning.method import Reduction
 from lmpc_dist.learning.setup import IterationSetup
@@ -49,25 +47,25 @@ class MonteCarlo:
         total = done or LearningTally(by_start=StartTally.empty(simulator.starts.count))
         first, keep = total.rollouts, self.learning.keep
         key = stream_key(self.learning.seed, Purpose.LEARNING, setup.iteration)
-        with self._phase(setup, "roll-outs", count - first):
-            kept = min(limits.KEPT_ROLLOUTS if keep == "all" else keep, count)
-            if setup.default_keep:
-                kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
-            most_kept = self.compute(simulator.fitting, kept, _KEPT_STEPS_IN_A_BLOCK)
-            job = LearningJob(simulator, key, kept, reduction.reduce if reduction else discard)
-            wanted = blocks(count, setup.block_size(count), kept, most_kept, first)
-            for block in self.executor.map(job, wanted):
-                tally = Tally.from_table(block.tally)
-                total.add(tally)
-                total.by_start.add_table(block.by_start)
-                if reduction is not None:
-                    reduction.merge(block.reduced)
-                if block.trajectories is not None:
-                    self.store(block.trajectories)
-                self.observer.advanced(tally.rollouts)
-            if total.costliest >= max(kept, first):
-                costliest = self.compute(simulator.run, key, np.array([total.costliest]))
-                self.store(trajectory_table(costliest, simulator.controller.model.scaling, 1))
+        self.observer.began(f"Iteration {setup.iteration}: roll-outs", count - first)
+        kept = min(limits.KEPT_ROLLOUTS if keep == "all" else keep, count)
+        if setup.default_keep:
+            kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
+        most_kept = self.compute(simulator.fitting, kept, _KEPT_STEPS_IN_A_BLOCK)
+        job = LearningJob(simulator, key, kept, reduction.reduce if reduction else discard)
+        wanted = blocks(count, setup.block_size(count), kept, most_kept, first)
+        for block in self.executor.map(job, wanted):
+            tally = Tally.from_table(block.tally)
+            total.add(tally)
+            total.by_start.add_table(block.by_start)
+            if reduction is not None:
+                reduction.merge(block.reduced)
+            if block.trajectories is not None:
+                self.store(block.trajectories)
+            self.observer.advanced(tally.rollouts)
+        if total.costliest >= max(kept, first):
+            costliest = self.compute(simulator.run, key, np.array([total.costliest]))
+            self.store(trajectory_table(costliest, simulator.controller.model.scaling, 1))
         self.observer.began(f"Iteration {setup.iteration}: learning")
         return total
 
@@ -100,18 +98,8 @@ class MonteCarlo:
     ) -> Iterator[Result]:
         """Of each block of `setup.validation` roll-outs."""
         count, size = setup.validation, setup.block_size(setup.validation)
-        with self._phase(setup, phase, count):
-            results = self.executor.map(job, blocks(count, size))
-            for result, block in zip(results, blocks(count, size), strict=True):
-                yield result
-                self.observer.advanced(len(block))
-
-    @contextmanager
-    def _phase(self, setup: IterationSetup, name: str, count: int) -> Iterator[None]:
-        """A roll-out's number means something only together with its iteration and phase."""
-        self.observer.began(f"Iteration {setup.iteration}: {name}", count)
-        try:
-            yield
-        except SimulatorError as error:
-            error.args = (f"In the {name} of iteration {setup.iteration}, {error}",)
-            raise
+        self.observer.began(f"Iteration {setup.iteration}: {phase}", count)
+        results = self.executor.map(job, blocks(count, size))
+        for result, block in zip(results, blocks(count, size), strict=True):
+            yield result
+            self.observer.advanced(len(block))

@@ -1,5 +1,7 @@
 """Roll-outs on the user's own function `step(x, u, w)`, which works in the user's coordinates."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -19,6 +21,7 @@ from lmpc_dist.simulation.world import LinearWorld, World
 from lmpc_dist.text import exactly
 
 _PARAMETERS = "task.parameters"
+_LARGEST = 1e100  # beyond which squares overflow
 
 
 def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
@@ -39,6 +42,16 @@ def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
         parameters=parameters,
         parameter_units=units,
     )
+
+
+@contextmanager
+def during(phase: str, iteration: int) -> Iterator[None]:
+    """A roll-out's number means something only together with these, so a fault gains them."""
+    try:
+        yield
+    except SimulatorError as error:
+        error.args = (f"In the {phase} of iteration {iteration}, {error}",)
+        raise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +105,7 @@ class _Call:
         except (Exception, SystemExit) as error:
             raise self._raised(error) from error
         states = self._as_states(returned)
-        finite = np.isfinite(states).all(axis=1)
+        finite = (np.abs(states) < _LARGEST).all(axis=1)
         if not finite.all():
             row = int(finite.argmin())
             raise self._fault(

@@ -12,10 +12,10 @@ import pyarrow as pa
 
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage import files, summary, versions
+from lmpc_dist.storage import files, summary, validations, versions
 from lmpc_dist.storage.identity import identity, require_same
 from lmpc_dist.storage.iteration import IterationWriter, StoredIteration, write_iteration
-from lmpc_dist.storage.lock import locked
+from lmpc_dist.storage.lock import is_live, locked
 from lmpc_dist.storage.manifest import (
     FORMAT_VERSION,
     is_free,
@@ -60,11 +60,13 @@ class RunDirectory:
             return False
 
     def rows(self) -> list[dict[str, Any]]:
-        """A residual outside W, in any iteration, voids the certificates of them all."""
+        """A residual outside W, whenever it was seen, voids the certificates of all of them."""
         rows = [self.iteration(number).row() for number in self.iterations]
-        if any(row["outside_W"] or row["validation_outside_W"] for row in rows):
-            return [row | {"certified": False} for row in rows]
-        return rows
+        left_W = any(row["outside_W"] or row["validation_outside_W"] for row in rows)
+        left_W = left_W or validations.any_left_W(self.path)
+        return [
+            row | {"left_W": left_W, "certified": row["certified"] and not left_W} for row in rows
+        ]
 
     def summary(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows(), columns=summary.columns(self.problem.system.sizes[0]))
@@ -96,6 +98,12 @@ class RunDirectory:
         with write_iteration(self.iteration(number).folder) as writer:
             yield writer
         self.write_summary()
+
+    def add_validation(self, row: Mapping[str, Any]) -> Path:
+        stored = validations.store(self.path, row)
+        if row["validation_outside_W"] and not is_live(self.path):  # a live run rewrites it anyway
+            self.write_summary()
+        return stored
 
     def record_versions(self) -> None:
         """Note that the iterations to come are computed with the installed versions."""

@@ -46,6 +46,7 @@ def columns(n: int) -> list[str]:
         *_optional(n),
         "outside_W",
         "validation_outside_W",
+        "left_W",
     ]
 
 

@@ -107,7 +107,12 @@ def test_a_fixed_start_that_a_larger_W_puts_out_of_reach_is_seeded_again(run):
 
 
 def test_a_W_that_leaves_no_room_stops_the_run_and_keeps_its_iterations(cli, tmp_path):
-    problem = learning(tube(iterations=6, horizon=1, rollouts=100), dragging(0.06))
+    model = linear_simulator(paper())
+
+    def wrong_far_out(x, u, w):
+        return model(x, u, w) + np.where(x[:, :1] < -7, [0, 1], 0)
+
+    problem = learning(tube(iterations=6, horizon=1), wrong_far_out)
     for _ in range(2):
         with pytest.raises(lmpc.InfeasibleError, match=r"leaves no room.*constraints\.") as stop:
             lmpc.run(problem, tmp_path / "run", workers=0)

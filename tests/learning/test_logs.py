@@ -69,7 +69,6 @@ def test_three_rounds_between_a_rig_and_the_service(cli, tmp_path, rig):
         assert ("Skipped" in result.err) == (turn > 0)
         line = np.outer(np.linspace(0, 1.2, 121), start)
         reaches.append(-line[np.isfinite(run.value_function()(line)), 0].min())
-    print(reaches)
     assert (np.diff(reaches) > 0.02).all()
     assert run.controller().value(run.next_starts[0]) < np.inf
     assert lmpc.validate(run, 50, workers=0)["iteration"] == 5

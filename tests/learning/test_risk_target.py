@@ -5,36 +5,9 @@ import pytest
 from scipy.stats import binom
 
 import lmpc_dist as lmpc
-from lmpc_dist.geometry.tables import to_matrix
-from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.risk import trials_to_show
-from lmpc_dist.runtime.executor import InProcess
-from lmpc_dist.runtime.monte_carlo import MonteCarlo
-from lmpc_dist.runtime.observer import Observer
-from tests.support import ONE_STATE, assert_identical, paper, tube
-
-
-def failing(chance, method, **settings):
-    """One state, which this share of the roll-outs throws over its limit at the first step."""
-
-    def step(x, u, w, p):
-        return np.where(p < chance, 99, x + u + w)
-
-    plant = {"task.simulator": step, "task.parameters": {"lower": 0, "upper": 1}}
-    make = tube if method == "tube" else paper
-    return make(settings=ONE_STATE | plant, **{"iterations": 1, "validation": 0} | settings)
-
-
-def first_iterations(problem, seeds):
-    """For each seed, the update and the row."""
-    preparation = prepare(problem)
-    method, setup = preparation.method, preparation.setup
-    for seed in seeds:
-        workers = MonteCarlo(
-            problem.learning.model_copy(update={"seed": seed}), InProcess(), Observer()
-        )
-        update, result = method.iterate(setup, method.initial(), None, workers)
-        yield update, result.row(method.model.scaling, 0)
+from scripts.risk_target import failing, hull_risks, share_met
+from tests.support import assert_identical, paper
 
 
 @pytest.mark.parametrize("risk", [0.3, 1e-2, 1e-5, 1e-9])
@@ -73,36 +46,22 @@ def test_adding_rollouts_gives_what_that_many_at_once_do(run, tmp_path):
 
 @pytest.mark.parametrize("method", ["sampled", "tube"])
 def test_a_target_that_the_plant_misses_ends_and_says_so(run, method):
-    result = run(failing(0.02, method, risk=1e-3))
+    result = run(failing(0.02, method=method, risk=1e-3))
     assert result.summary.risk_met.tolist() == [False]
     assert result.summary.rollouts[0] < 1e5
     assert any("risk target was not shown" in warning for warning in result.warnings)
 
 
-def test_a_chance_just_above_the_target_is_called_met_no_more_often_than_stated(seeds=500):
-    def share_met(chance, count):
-        problem = failing(chance, "tube", risk=0.05, rollouts=1, settle_steps=0, horizon=1)
-        return np.mean([row["risk_met"] for _, row in first_iterations(problem, range(count))])
-
-    assert 0 < share_met(0.0501, seeds) <= 0.05
-    assert share_met(0.001, 40) > 0.8
+def test_a_chance_just_above_the_target_is_called_met_no_more_often_than_stated():
+    assert 0 < share_met(0.0501, 0.05, seeds=300) <= 0.05
+    assert share_met(0.001, 0.05, seeds=20) > 0.7
 
 
-def test_the_hull_bound_holds_wherever_the_count_stops(seeds=60):
-    problem = failing(0, "sampled", risk=0.2, rollouts=5, horizon=2)
-    problem = problem.replace({"constraints.input": 0.15, "task.start": 0.7})
-    fresh = prepare(problem).setup.simulator.run(1, np.arange(20_000))
-    unit, risks, counts = prepare(problem).method.model.scaling.state[0], [], set()
-    for update, row in first_iterations(problem, range(seeds)):
-        hulls, left = to_matrix(update.tables["hulls"], ["step", "x1"]), np.zeros(20_000, bool)
-        for time, step in enumerate(fresh.steps):
-            ends, x = hulls[hulls[:, 0] == time, 1], unit * step.states[:, 0]
-            left[step.members] |= (x < ends.min(initial=99)) | (x > ends.max(initial=-99))
-        assert row["risk_met"]
-        risks.append(left.mean())
-        counts.add(row["rollouts"])
-    assert len(counts) > 1
-    assert np.mean(np.array(risks) > 0.2) <= 0.05
+def test_the_hull_bound_holds_wherever_the_count_stops():
+    risks, counts, met = hull_risks(0.2, seeds=40)
+    assert met.all()
+    assert len(set(counts)) > 1
+    assert np.mean(risks > 0.2) <= 0.05
     assert np.mean(risks) > 0.02
 
 

@@ -149,6 +149,7 @@ def test_a_fault_names_the_first_rollout_and_step_that_have_it(run, faulty):
     [
         (lambda x, u, w: x.T, "the shape (2, 60) for the batch of 60 that begins with roll-out 0"),
         (lambda x, u, w: x[0], "the shape (60, 2)"),
+        (lambda x, u, w: x * 1e200, "Make it return finite numbers"),
         (lambda x, u, w: None, "returned None"),
         (lambda x, u, w: x + 1j, "Return real numbers"),
         (lambda x, u, w: [[1], [1, 2]], "Return real numbers"),
@@ -211,7 +212,7 @@ def test_a_run_resumes_with_a_moved_simulator_but_not_with_an_edited_one(cli, pr
     assert "give its new place with --simulator" in cli("validate", "out").err
     assert again(moved).status == 0
     assert_identical("out", lmpc.run(moved / "mine.toml", "unbroken", workers=0).path)
-    with pytest.raises(lmpc.InputError, match="task.simulator is given only there"):
+    with pytest.raises(lmpc.InputError, match="simulator is given only there"):
         lmpc.run(lmpc.load_problem(moved / "mine.toml", {"task.simulator": None}), "out")
 
 
@@ -231,6 +232,8 @@ def test_nothing_says_certified_once_a_residual_has_left_W(cli, run, method):
     assert row["residuals_outside"] > 0
     assert not row["certified"]
     assert claims(exact.path) == (False, False)
+    assert not pd.read_csv(exact.path / "summary.csv").certified.any()
+    assert row["settle_steps"] > 0 < row["worst_offset_x1"]
 
     wrong = run(small(method, {"task.simulator": wrong_far_out}))
     assert wrong.summary.outside_W.astype(bool).tolist() == [False, True]

@@ -3,6 +3,7 @@
 import math
 
 from lmpc_dist.errors import ForeignSettingError
+from lmpc_dist.model.model import AnyModel
 from lmpc_dist.model.quadratic import QuadraticModel, time_constant
 from lmpc_dist.problem.problem import Problem
 
@@ -42,13 +43,15 @@ def require_support(problem: Problem) -> None:
         raise ForeignSettingError(" ".join(faults))
 
 
+def steps_to_settle(model: AnyModel) -> int:
+    return min(math.ceil(_SETTLING_TIME_CONSTANTS * time_constant(model)), _MOST_SETTLE_STEPS)
+
+
 def with_chosen_settings(problem: Problem, model: QuadraticModel) -> Problem:
     """The horizon and the settling steps follow the closed loop's time constant, unless given."""
     steps = time_constant(model)
     chosen = {
         "learning.horizon": min(max(math.ceil(steps), _SHORTEST_HORIZON), _LONGEST_HORIZON),
-        "learning.settle_steps": min(
-            math.ceil(_SETTLING_TIME_CONSTANTS * steps), _MOST_SETTLE_STEPS
-        ),
+        "learning.settle_steps": steps_to_settle(model),
     }
     return problem.replace({key: value for key, value in chosen.items() if not problem.gives(key)})
