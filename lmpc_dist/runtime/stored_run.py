@@ -61,7 +61,7 @@ class StoredRun:
         return bool(self.directory.iteration(iteration).row()["solver"] == registry.RECORDED)
 
     def has_learned(self, source: str) -> bool:
-        """Whether these logs are its task.data, with no others but those that it has taken since."""
+        """Whether these logs are its task.data, with only such others as it has taken since."""
         stored = [self.directory.iteration(number) for number in self.directory.iterations]
         known = [it.table("logs")["digest"].to_numpy() for it in stored if it.has_table("logs")]
         if len(known) < 2 or not (self.is_recorded(0) and stored[0].has_table("logs")):
