@@ -35,9 +35,10 @@ def test_the_examples_run(page, tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}}
     commands, program = ["set -e"], []
     for language, text in blocks(page):
-        if language == "toml":  # its first line names the file
-            (file := tmp_path / text.split()[1]).write_text(text)
-            lmpc.load_problem(file)
+        if name := re.match(r"# (\S+\.(?:toml|py))\b", text):  # a file, which this line names
+            (tmp_path / name[1]).write_text(text)
+        if language == "toml":
+            lmpc.load_problem(tmp_path / name[1])
         {"sh": commands, "python": program}.get(language, []).append(text)
     try:
         for line in (

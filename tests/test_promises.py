@@ -13,7 +13,7 @@ from lmpc_dist import report
 from lmpc_dist.api.learned import LearnedController, ValueFunction
 from lmpc_dist.cli.main import app
 from scripts.audit import audit
-from tests.support import contents
+from tests.support import clearances, columns, contents
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMATS = sorted(path.name for path in FIXTURES.glob("format-*"))
@@ -170,6 +170,22 @@ def test_a_stored_run_with_a_target_opens_reports_and_extends(tmp_path, version,
     longer = lmpc.run(run.problem.replace({"learning.iterations": 2}), path, workers=0)
     assert longer.iterations == [1, 2]
     audit(path)
+
+
+@pytest.mark.parametrize("version", FORMATS[2:])
+def test_a_stored_run_with_a_learned_W_opens_reports_and_validates(tmp_path, version):
+    path = shutil.copytree(FIXTURES / version / "learned-W", tmp_path / "run")
+    run, written = lmpc.open_run(path), pd.read_csv(path / "summary.csv")
+    pd.testing.assert_frame_equal(run.summary[written.columns], written)
+    assert written.solver.tolist() == ["daqp", "daqp", "data"]
+    rows = run.trajectories(2).to_pandas().dropna()
+    assert run.controller(2)(columns(rows, "x"))[:, 0] == pytest.approx(rows.u1, abs=1e-6)
+    assert (clearances(run.disturbance_set(), columns(rows, "w")) > -1e-12).all()
+    assert (len(run.validations), len(run.comparisons)) == (1, 4)
+    assert "Saturated LQR" in report.write_report(path, tmp_path / "report").read_text()
+    with pytest.raises(lmpc.InputError, match="these very logs"):
+        lmpc.learn(run, FIXTURES / version / "learned-W.csv")
+    assert lmpc.validate(run, 5, workers=0)["iteration"] == 4
 
 
 @pytest.mark.parametrize("version", FORMATS)

@@ -78,7 +78,7 @@ def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
     is_log = (summary["solver"] == RECORDED) & summary["tails"].notna()
     return [
         *troubles(summary.assign(unfinished=summary["unfinished"].mask(is_log, 0))),
-        *_outside_W(summary[summary["room_used"].isna()]),
+        *_outside_W(summary),
         *_no_room(last),
         *_missed_target(last),
         *_dropped_points(summary),
@@ -129,9 +129,10 @@ def _left_W(steps: float) -> str:
 
 def _outside_W(summary: pd.DataFrame) -> Iterator[str]:
     """A learned W is expected to miss a few, and has a figure for that."""
-    if steps := summary["outside_W"].sum() + summary["validation_outside_W"].sum():
+    given = summary[summary["room_used"].isna()]
+    if steps := given["outside_W"].sum() + given["validation_outside_W"].sum():
         yield _left_W(steps)
-    elif summary["left_W"].any():
+    elif len(given) == len(summary) and summary["left_W"].any():
         yield "In a later validation a simulator's residuals left W, so no guarantee holds."
 
 

@@ -50,10 +50,11 @@ def validate(
     }
     settings |= {key: value for key, value in flags.items() if value is not None}
 
-    from lmpc_dist.api.results import Run, stored
+    from lmpc_dist.api.results import Run
     from lmpc_dist.api.validate import observed_validation
     from lmpc_dist.api.warnings import validation_warnings
     from lmpc_dist.cli import progress, results
+    from lmpc_dist.storage.directory import RunDirectory
 
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.display() as display:
@@ -65,4 +66,4 @@ def validate(
     results.show_risk(row, run)
     for warning in validation_warnings(row, bool(run.problem.disturbance.learn)):
         terminal.warn(warning)
-    terminal.say(f"Stored in {stored(run).directory.add_validation(row)}")
+    terminal.say(f"Stored in {RunDirectory.open(directory).add_validation(row)}")

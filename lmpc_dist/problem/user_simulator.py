@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -20,8 +21,8 @@ from lmpc_dist.problem.values import brief, suggest
 KEY = "task.simulator"
 _UNSTORED = "a Python function"
 _PACKAGE = Path(__file__).resolve().parents[1]
-_MODULE = "lmpc_simulator"  # under which a file runs, so that its `__main__` block does not
-_importing = threading.Lock()
+_imported: set[str] = set()  # the modules that the last simulator's file brought in
+changing_modules = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def _is_installed(file: str) -> bool:
 
 
 def _run_file(path: Path) -> ModuleType:
-    """It may import its neighbours. None stays imported, so that the next run sees any edit."""
+    """It may import its neighbours. The next call forgets them all, so that it sees any edit."""
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -136,11 +137,13 @@ def _run_file(path: Path) -> ModuleType:
             f"{KEY}: cannot read {path}: {error.strerror}. In a problem file, give the path from "
             "that file's folder. For a stored run, give its new place with --simulator."
         ) from None
-    module, folder = ModuleType(_MODULE), str(path.parent)
-    module.__file__ = str(path)
-    with _importing:
-        known = set(sys.modules)
-        sys.modules[_MODULE] = module  # as dataclasses need
+    folder = str(path.parent)
+    with changing_modules:
+        while _imported:
+            sys.modules.pop(_imported.pop(), None)
+        known, module = set(sys.modules), ModuleType(_module_name(path))
+        module.__file__ = str(path)
+        sys.modules.setdefault(module.__name__, module)  # dataclasses and numba's cache look there
         sys.path.insert(0, folder)
         try:
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))
@@ -152,8 +155,18 @@ def _run_file(path: Path) -> ModuleType:
         finally:
             with suppress(ValueError):
                 sys.path.remove(folder)
-            del sys.modules[_MODULE]
-            for name, neighbour in own_modules().items():
-                if name not in known and Path(str(neighbour.__file__)).is_relative_to(folder):
-                    del sys.modules[name]
+            own = own_modules().items()
+            near = {name for name, it in own if Path(str(it.__file__)).is_relative_to(folder)}
+            _imported.update({module.__name__, *near} - known)
     return module
+
+
+def _module_name(path: Path) -> str:
+    """The file's own, as `import` would give it, unless that would hide another module."""
+    name = path.stem
+    if name.isidentifier():
+        with suppress(ValueError):  # a module of that name has no spec
+            spec = find_spec(name)
+            if spec is None or Path(spec.origin or "").resolve() == path.resolve():
+                return name
+    return "lmpc_simulator"

@@ -53,12 +53,20 @@ class LoggedSteps:
         return ~self.log.last & ~self.broken
 
     @property
+    def outside_W(self) -> Mask:
+        """Those of them that the model's W does not explain, even with the file's rounding."""
+        model = self.model
+        return self.used & ~may_be_in(
+            model.W, self.residuals - model.held_disturbance, self.rounding
+        )
+
+    @property
     def starts(self) -> Array:
         """Those within the limits, as after the target's input."""
         firsts = self.log.firsts
         return self.log.rows.x[firsts[~self.broken[firsts]]]
 
-    def tally(self, outside_W: int) -> Tally:
+    def tally(self) -> Tally:
         log, costs = self.log, self._costs()[1][self.log.firsts]
         finished = ~np.isnan(costs)
         violations = int(log.anywhere(self.broken)[log.firsts].sum())
@@ -67,7 +75,7 @@ class LoggedSteps:
             steps=int(self.used.sum()),
             violations=violations,
             unfinished=int((~finished).sum()) - violations,
-            outside_W=outside_W,
+            outside_W=int(self.outside_W.sum()),
             cost_sum=float(costs[finished].sum()),
             cost_max=float(costs[finished].max(initial=-np.inf)),
             costliest=int(log.rollout[log.firsts[np.nan_to_num(costs, nan=-1).argmax()]]),

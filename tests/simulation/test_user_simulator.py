@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 import sys
 
 import numpy as np
@@ -16,6 +17,7 @@ from lmpc_dist.geometry.sets import Box, LinearImage
 from lmpc_dist.problem.file import ready_to_simulate
 from tests.support import (
     METHODS,
+    ONE_STATE,
     assert_identical,
     cart_pole,
     columns,
@@ -214,6 +216,17 @@ def test_a_run_resumes_with_a_moved_simulator_but_not_with_an_edited_one(cli, pr
     assert_identical("out", lmpc.run(moved / "mine.toml", "unbroken", workers=0).path)
     with pytest.raises(lmpc.InputError, match="simulator is given only there"):
         lmpc.run(lmpc.load_problem(moved / "mine.toml", {"task.simulator": None}), "out")
+
+
+def test_a_simulator_that_numba_caches_loads_from_that_cache(run, tmp_path):
+    (tmp_path / "cached.py").write_text(
+        "import numba\n@numba.njit(cache=True)\ndef step(x, u, w):\n    return x + u + w\n"
+    )
+    problem = paper(ONE_STATE | {"task.simulator": f"{tmp_path}/cached.py:step"}, iterations=1)
+    assert_identical(run(problem).path, run(problem).path)
+    code = "import cached, numpy; cached.step(*numpy.ones((3, 2, 1))); print(cached.step.stats)"
+    later = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert b"cache_misses=Counter()" in later.stdout, later.stderr
 
 
 @pytest.mark.parametrize("method", ["certified", "tube"])

@@ -13,7 +13,6 @@ from lmpc_dist.learning.tube.exploration import furthest_start
 from lmpc_dist.learning.tube.library import TailLibrary
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.simulation.logged_steps import LoggedSteps
-from lmpc_dist.simulation.recorded_log import may_be_in
 from lmpc_dist.simulation.unexplained import explaining_set
 
 _MOST_STARTS = 32  # each costs a search for the furthest start, and lengthens the library
@@ -23,25 +22,23 @@ _CHECK_THE_LOGS = (
 )
 
 
-def with_residuals_of(steps: LoggedSteps, Q: TailLibrary) -> tuple[TailLibrary, int]:
-    """Q with the W that holds these steps too, and how many of them lay outside its own."""
+def with_residuals_of(steps: LoggedSteps, Q: TailLibrary) -> TailLibrary:
+    """Q with the W that holds these steps too."""
     assert Q.learned is not None, "the problem learns W"
     if not steps.used.any():
         raise InputError(
             "task.data: no step was taken from within the limits, so there is nothing to learn W "
             "from. Check the units, and record at least two rows of a roll-out."
         )
-    residuals = steps.residuals[steps.used]
-    points = residuals[:, : Q.model.scaling.n]
+    points = steps.residuals[steps.used, : Q.model.scaling.n]
     sample = Q.learned.residuals.emptied().with_points(points)
     updated = Q.with_residuals(Q.learned.expecting(sample).with_points(points))
     updated.require_room(_CHECK_THE_LOGS)
-    return updated, int((~Q.model.explains(residuals)).sum())
+    return updated
 
 
 def require_explained(steps: LoggedSteps, problem: Problem) -> None:
-    model, used = steps.model, steps.used
-    outside = used & ~may_be_in(model.W, steps.residuals - model.held_disturbance, steps.rounding)
+    model, used, outside = steps.model, steps.used, steps.outside_W
     if outside.any():
         has_E = problem.system.E is not None
         offer = explaining_set(steps.residuals[used], steps.rounding[used], model, has_E)

@@ -187,17 +187,15 @@ class TubeLearning(Method[TailLibrary]):
     def learn_from(self, log: RecordedLog, iteration: int, Q: TailLibrary) -> RecordedIteration:
         """It stores the plan at each log's start, or as near to that as there is one."""
         Q.require_room(_NO_ROOM)
-        steps, outside_W = LoggedSteps.of(log, Q.model), 0
+        steps = LoggedSteps.of(log, Q.model)
         if Q.learned is None:
             logs.require_explained(steps, self.problem)
         else:
-            Q, outside_W = logs.with_residuals_of(steps, Q)
+            Q = logs.with_residuals_of(steps, Q)
         controller = TubeController(Q.model, self.horizon, Q.tails)
         points = logs.starts_to_plan_from(steps, controller)
         update = self._checked(_with_plans(Q, controller, points, iteration), converged=False)
-        result = IterationResult.recorded(
-            iteration, Q.model.n, steps.tally(outside_W), update.figures
-        )
+        result = IterationResult.recorded(iteration, Q.model.n, steps.tally(), update.figures)
         return RecordedIteration(trajectories=steps.table(), update=update, result=result)
 
     def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:

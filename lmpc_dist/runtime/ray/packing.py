@@ -2,16 +2,13 @@
 
 import io
 import pickle
-import threading
 from collections.abc import Callable
 from typing import Any
 
 from ray import cloudpickle
 
 from lmpc_dist.errors import ClusterError
-from lmpc_dist.problem.user_simulator import UserSimulator, own_modules
-
-_registering = threading.Lock()
+from lmpc_dist.problem.user_simulator import UserSimulator, changing_modules, own_modules
 
 
 def packed(job: object) -> bytes:
@@ -39,7 +36,7 @@ def _unpacked(name: str, function: bytes) -> UserSimulator:
 
 def _with_its_code(function: Callable[..., Any]) -> bytes:
     """cloudpickle would only name what it can import here. Installed packages are still named."""
-    with _registering:
+    with changing_modules:
         already = cloudpickle.cloudpickle.list_registry_pickle_by_value()
         modules = {it for it in own_modules().values() if it.__name__ not in already}
         for module in modules:
