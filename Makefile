@@ -2,13 +2,19 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 OLDEST := build/oldest-venv
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest lint kernels
 
 demo: .venv/installed
 	$(BIN)/lmpc run paper --out runs/demo
 
-test: lint
-	$(BIN)/pytest -n 2 --dist loadgroup
+# Tests that wait for Ray leave a core idle, which a third process fills.
+test: .venv/installed
+	$(MAKE) --no-print-directory -j 2 lint kernels
+	$(BIN)/pytest -n 3 --dist loadgroup
+
+# Otherwise each test process would compile them for itself.
+kernels: .venv/installed
+	$(BIN)/lmpc check paper --iterations 2 --wait > /dev/null
 
 # The oldest Ray can only be joined, so the tests that start one run on the oldest that we start.
 test-oldest: $(OLDEST)/installed

@@ -16,6 +16,7 @@ from scipy.linalg import expm
 import lmpc_dist as lmpc
 from lmpc_dist.learning.sampled.method import SampledLearning
 from lmpc_dist.learning.sampled.reduce import Samples
+from lmpc_dist.report.run_page import run_page
 from lmpc_dist.simulation.start_tally import StartTally
 
 ROOT = Path(__file__).parents[1]
@@ -207,3 +208,9 @@ def clearances(box, residuals):
     box = box.to_pandas()
     heights = residuals @ columns(box, "a").T
     return np.array([heights.min(axis=0) - box.lower, box.upper - heights.max(axis=0)])
+
+
+def report_text(run):
+    """What the report says, without the time that its pictures take."""
+    page = run_page(run)
+    return repr([page.subtitle, page.verdict, page.warnings, [it.table for it in page.sections]])

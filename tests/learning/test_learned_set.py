@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import lmpc_dist as lmpc
 from lmpc_dist import report
@@ -13,6 +14,7 @@ from tests.support import (
     columns,
     linear_simulator,
     paper,
+    report_text,
     tube,
 )
 
@@ -46,9 +48,18 @@ def test_the_guess_breaks_limits_and_the_learned_W_reaches_the_end_of_the_track(
     assert lmpc.validate(learned, 2000, workers=0)["validation_violations"] == 0
     assert last.residuals_outside < 1e-3 < first.residuals_outside
     assert not learned.summary.certified.any()
-    page = report.write_report(learned)
-    assert (page.parent / "figures" / "disturbance-set.png").exists()
-    assert "ertified:" not in cli("status", learned.path).out + page.read_text()
+    assert "ertified:" not in cli("status", learned.path).out + report_text(learned)
+
+
+def test_the_report_shows_W_growing_from_the_guess(learned):
+    ax = Figure().add_subplot()
+    report.plot_disturbance_set(ax, learned)
+    guess = 0.2 * linear_simulator(learned.problem)(np.zeros((1, 4)), np.zeros((1, 1)), np.eye(1))
+    seen = np.ptp(residuals(learned, 4), axis=0)
+    shares = np.array([line.get_ydata() for line in ax.lines])
+    assert (np.diff(shares[:, :2]) > 0).all()
+    assert shares[:, -1] == pytest.approx(100)
+    assert shares[:, 0] == pytest.approx(100 * guess[0] / seen, rel=0.3)
 
 
 def test_W_holds_every_residual_so_far_and_is_about_the_box_along_their_principal_axes(learned):

@@ -8,9 +8,17 @@ import pandas as pd
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist import report
 from lmpc_dist.problem.file import parse_toml, ready_to_simulate
-from tests.support import cart_pole, clearances, columns, contents, linear_simulator, paper, tube
+from tests.support import (
+    cart_pole,
+    clearances,
+    columns,
+    contents,
+    linear_simulator,
+    paper,
+    report_text,
+    tube,
+)
 
 LEARN = {"disturbance.learn": True}
 
@@ -73,7 +81,7 @@ def test_three_rounds_between_a_rig_and_the_service(cli, tmp_path, rig):
     assert run.controller().value(run.next_starts[0]) < np.inf
     assert lmpc.validate(run, 50, workers=0)["iteration"] == 5
     assert "4 of 4" in cli("status", "run").out
-    assert "logged roll-out" in report.write_report(run).read_text()
+    assert "logged roll-out" in report_text(run)
 
     before = contents(run.path / "iterations")
     longer = lmpc.run(problem.replace({"learning.iterations": 5}), "run", workers=0)

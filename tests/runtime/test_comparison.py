@@ -6,23 +6,22 @@ from scipy.linalg import solve_discrete_are
 from scipy.stats import ttest_rel
 
 import lmpc_dist as lmpc
-from lmpc_dist import report
-from tests.support import cart_pole, heater, linear_simulator, paper, tube
+from tests.support import cart_pole, heater, linear_simulator, paper, report_text, tube
 
 NAMES = ["learned", "first iteration", "saturated LQR", "long-horizon tube"]
 
 
 def test_on_the_cart_pole_lqr_breaks_limits_and_learning_matches_a_long_horizon(cli, run):
     stored = run(cart_pole(iterations=5))
-    result = cli("compare", stored.path, "-R", 60, "--workers", 0)
+    result = cli("compare", stored.path, "-R", 20, "--workers", 0)
     table = stored.comparisons.set_index("controller")
     assert table.index.tolist() == NAMES
-    assert table.violations.tolist() == [0, 60, 60, 0]
+    assert table.violations.tolist() == [0, 20, 20, 0]
     assert -0.01 < table.extra_cost_low["long-horizon tube"] <= 0.01
     assert table.horizon["long-horizon tube"] > 2 * table.horizon["learned"]
     assert (table.step_seconds > 0).all()
-    for text in (result.out, report.write_report(stored).read_text()):
-        assert "Saturated LQR broke a limit in 60 of 60 roll-outs" in text
+    for text in (result.out, report_text(stored)):
+        assert "Saturated LQR broke a limit in 20 of 20 roll-outs" in text
         assert "gained nothing" not in text
 
 

@@ -12,7 +12,6 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 
 import lmpc_dist as lmpc
-from lmpc_dist import report
 from lmpc_dist.geometry.sets import Box, LinearImage
 from lmpc_dist.problem.file import ready_to_simulate
 from tests.support import (
@@ -24,6 +23,7 @@ from tests.support import (
     heater,
     linear_simulator,
     paper,
+    report_text,
     tube,
 )
 
@@ -231,27 +231,27 @@ def test_a_simulator_that_numba_caches_loads_from_that_cache(run, tmp_path):
 
 @pytest.mark.parametrize("method", ["certified", "tube"])
 def test_nothing_says_certified_once_a_residual_has_left_W(cli, run, method):
-    def claims(path):
-        page = report.write_report(path).read_text()
-        return "Certified" in cli("status", path).out, "Certified" in page
+    def claims(stored):
+        return "Certified" in cli("status", stored.path).out, "Certified" in report_text(stored)
 
     def wrong_far_out(x, u, w):
         return np.where(x[:, :1] < first_start - 0.1, weak(x, u, w), linear(x, u, w))
 
     exact = run(small(method))
     first_start = exact.summary.start_x1[0]
-    assert "Certified" in cli("status", exact.path).out
+    assert claims(exact) == (True, True)
     row = lmpc.validate(exact, 50, simulator=weak, workers=0)
     assert row["residuals_outside"] > 0
     assert not row["certified"]
-    assert claims(exact.path) == (False, False)
+    assert claims(exact) == (False, False)
     assert not pd.read_csv(exact.path / "summary.csv").certified.any()
     assert row["settle_steps"] > 0 < row["worst_offset_x1"]
 
     wrong = run(small(method, {"task.simulator": wrong_far_out}))
     assert wrong.summary.outside_W.astype(bool).tolist() == [False, True]
     assert not pd.read_csv(wrong.path / "summary.csv").certified.any()
-    assert "certified:" not in cli("status", wrong.path).out.lower()
+    assert claims(wrong) == (False, False)
+    assert "Not certified" not in report_text(wrong)
     assert any("left W" in warning for warning in wrong.warnings)
 
 
