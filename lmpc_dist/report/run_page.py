@@ -47,7 +47,10 @@ def run_page(run: Run) -> Page:
     ]
     verdict = _verdict(run, simulated)
     if rows[-1]["solver"] == RECORDED:
-        verdict["Logs"] = f"{plant_text.logs(rows[-1])} {plant_text.NOT_VALIDATED}"
+        verdict["Logs"] = (
+            f"{plant_text.logs(rows[-1])} {plant_text.NOT_VALIDATED} The figures above are those "
+            f"of iteration {simulated[-1]['iteration']}."
+        )
     if not math.isnan(rows[-1]["room_used"]):
         verdict["W"] = plant_text.learned_set(run, rows[-1])
     if compared:

@@ -49,8 +49,7 @@ def _plant(row: Mapping[str, Any], run: Run) -> str:
     own = run.problem.task.simulator
     simulator = row.get("simulator") if "distribution" in row else own and own.label
     text = str(row.get("distribution", run.problem.disturbance.distribution))
-    if isinstance(simulator, str):
-        text = f"{simulator}, {text}"
+    text = f"{simulator if isinstance(simulator, str) else 'the model'}, {text}"
     return f"{text}, beyond W" if row.get("beyond_W") is True else text
 
 

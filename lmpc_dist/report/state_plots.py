@@ -62,7 +62,7 @@ def plot_rollouts(
     drawing.draw_paths(ax, rollouts, columns, "#8a94a0" if has_hulls else BLUE)
     if has_hulls:
         _draw_hulls(ax, _hulls(run, number), columns)
-    else:
+    elif run.starts(number).num_rows:  # logs have none of their own
         _mark_starts(ax, to_matrix(run.starts(number), columns))
     plane.finish_plane(ax, run, states)
 
