@@ -97,9 +97,8 @@ def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, int]]:
     }
     horizons = {comparison.LEARNED: setup.horizon, comparison.FIRST: first.horizon}
     try:
-        rivals[comparison.LONG], horizons[comparison.LONG] = variant.stored.method.long_horizon(
-            setup
-        )
+        controller, horizon = variant.stored.method.long_horizon(setup)
+        rivals[comparison.LONG], horizons[comparison.LONG] = controller, horizon
     except InputError as error:  # such as a limit through the target, which leaves a tube no room
         log.warn(f"Tube MPC is left out, as it cannot serve this problem. {error}")
     return rivals, horizons

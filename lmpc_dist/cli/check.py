@@ -9,7 +9,7 @@ from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
 from lmpc_dist.cli.status_line import StatusLine
 from lmpc_dist.runtime.estimate import Estimate
-from lmpc_dist.text import duration
+from lmpc_dist.text import duration, rounded_down
 
 if TYPE_CHECKING:
     from lmpc_dist.problem.problem import Problem
@@ -119,7 +119,7 @@ class _Answer:
             seconds = self._estimate.after(time.monotonic() - self._estimated_at)
             rollouts = f"{learning.rollouts:,}"
             if self._estimate.rollouts > learning.rollouts:
-                rollouts = f"some {float(f'{self._estimate.rollouts:.2g}'):,.0f}"
+                rollouts = f"some {rounded_down(self._estimate.rollouts, 2):,.0f}"
             self._say(
                 "Likely time",
                 f"{'at least' if is_bound else 'about'} {duration(seconds)} for "

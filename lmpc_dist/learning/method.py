@@ -228,9 +228,8 @@ class Method(ABC, Generic[QFunction]):
             validation = workers.validate(*plan)
         if not validation.tally.outside_W:
             return validation, certified
-        if (
-            certified and self.wording.certified_validation
-        ):  # it tested the certificate's controller
+        # Without the certificate, its own controller is no longer the one to test.
+        if certified and self.wording.certified_validation:
             return self.validated(setup, learned, False, workers)
         return validation, False
 

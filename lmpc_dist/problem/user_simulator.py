@@ -57,7 +57,8 @@ class UserSimulator:
         if self.name == _UNSTORED:
             raise InputError(
                 f"{KEY}: this problem simulates with a Python function, which is not stored. Pass "
-                "it again as the simulator, or name its file with --simulator FILE:NAME."
+                "it again as the simulator. To validate or compare from the command line, name its "
+                "file with --simulator FILE:NAME."
             )
         file, name = _split(self.name)
         path = bundled_simulators()[file] if _is_bundled(file) else Path(file)
@@ -135,7 +136,8 @@ def _run_file(path: Path) -> ModuleType:
     except OSError as error:
         raise InputError(
             f"{KEY}: cannot read {path}: {error.strerror}. In a problem file, give the path from "
-            "that file's folder. For a stored run, give its new place with --simulator."
+            "that file's folder. To validate or compare a stored run, give its new place with "
+            "--simulator."
         ) from None
     folder = str(path.parent)
     with changing_modules:

@@ -35,7 +35,7 @@ def sweep_page(directory: SweepDirectory) -> Page:
             pictures = [
                 Picture(
                     f"{figure}-by-{slug(key)}",
-                    f"{FIGURES[figure][0][0].upper()}{FIGURES[figure][0][1:]}.",
+                    _as_sentence(FIGURES[figure][0]),
                     partial(plot_sweep, table=table, figure=figure, against=key),
                 )
                 for figure in figures
@@ -48,3 +48,8 @@ def sweep_page(directory: SweepDirectory) -> Page:
     subtitle = f"A sweep of {len(directory.cells):,} cell(s)"
     settings = unswept(flat_settings(directory.problem), directory.keys)
     return Page(directory.problem.name, subtitle, verdict, warnings, sections, settings)
+
+
+def _as_sentence(name: str) -> str:
+    """`capitalize` would turn W into w."""
+    return f"{name[0].upper()}{name[1:]}."

@@ -33,10 +33,8 @@ def _without_repeats(given: RecordedLog, source: str, directory: RunDirectory) -
     """So a folder that logs are added to may be given again and again."""
     digests = given.digests
     # Older runs know their task.data only by its files' digest.
-    is_task_data = directory.manifest.get("fingerprints", {}).get("task.data") == data_digest(
-        source
-    )
-    used_in = np.full(len(digests), 0 if is_task_data else -1)
+    seeding = directory.manifest.get("fingerprints", {}).get("task.data")
+    used_in = np.full(len(digests), 0 if seeding == data_digest(source) else -1)
     for number in directory.iterations:
         iteration = directory.iteration(number)
         if iteration.has_table("logs"):

@@ -74,9 +74,8 @@ class MonteCarlo:
         if setup.simulator.screen is not None:
             validation.drawn = setup.validation
         key = stream_key(self.learning.seed, self.purpose, setup.iteration)
-        for tables in self._results(
-            setup, "validation", ValidationJob(setup.simulator, key, check)
-        ):
+        job = ValidationJob(setup.simulator, key, check)
+        for tables in self._results(setup, "validation", job):
             validation.add_tables(tables)
         return validation
 

@@ -90,11 +90,11 @@ class StoredRun:
         """The Q that an iteration's controller is built on."""
         return self.value_function(iteration - 1) if iteration else self.method.initial()
 
-    def model(self, iteration: int | None = None) -> AnyModel:
-        """With the W and the goal set of an iteration's controller: by default, the last."""
+    def model(self) -> AnyModel:
+        """With the W and the goal set of the last controller."""
         if not (self.directory.problem.disturbance.learn and self.directory.iterations):
             return self.method.model
-        return self.method.model_of(self.built_on(self.controller_number(iteration)))
+        return self.method.model_of(self.built_on(self.controller_number(None)))
 
     def setup(self, iteration: int) -> IterationSetup:
         if iteration == 0 and self.is_recorded(0):

@@ -45,7 +45,8 @@ def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distrib
 def uniform_on(given: ConvexSet, key: str, remedy: str) -> Distribution:
     """`key` and `remedy` are for the refusal of a set with too many vertices."""
     if isinstance(given, Box) or _fills_its_box(given.listed()):
-        return UniformBox.between(*given.bounds)
+        lower, upper = given.bounds
+        return UniformBox(lower, np.diag(upper - lower))
     return UniformPolytope.of(given.listed(), key, remedy)
 
 
@@ -76,10 +77,6 @@ class UniformBox:
 
     corner: Array
     edges: Array
-
-    @classmethod
-    def between(cls, lower: Array, upper: Array) -> "UniformBox":
-        return cls(lower, np.diag(upper - lower))
 
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         n = len(self.corner)

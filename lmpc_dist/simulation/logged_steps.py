@@ -55,10 +55,8 @@ class LoggedSteps:
     @property
     def outside_W(self) -> Mask:
         """Those of them that the model's W does not explain, even with the file's rounding."""
-        model = self.model
-        return self.used & ~may_be_in(
-            model.W, self.residuals - model.held_disturbance, self.rounding
-        )
+        centred = self.residuals - self.model.held_disturbance
+        return self.used & ~may_be_in(self.model.W, centred, self.rounding)
 
     @property
     def starts(self) -> Array:
@@ -85,10 +83,11 @@ class LoggedSteps:
         """As `trajectory_table`."""
         log, scaling, (stage_costs, costs_to_go) = self.log, self.model.scaling, self._costs()
         blank_at_end, n = np.where(log.last, np.nan, 1)[:, None], scaling.n
+        first_rows = np.repeat(log.firsts, np.diff(log.firsts, append=len(log.last)))
         return to_table(
             {
                 "rollout": log.rollout,
-                "step": np.arange(len(log.last)) - log.firsts[np.cumsum(np.roll(log.last, 1)) - 1],
+                "step": np.arange(len(log.last)) - first_rows,
                 **numbered("x", scaling.user_states(self.states)),
                 **numbered("u", scaling.user_inputs(log.inputs) * blank_at_end),
                 **numbered("w", self.residuals[:, :n] * scaling.state[:n] * blank_at_end),

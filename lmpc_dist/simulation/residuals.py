@@ -85,13 +85,12 @@ class Residuals:
         if not other.count:
             return self
         shift, share = other.mean - self.mean, other.count / (self.count + other.count)
+        between = self.count * share * np.outer(shift, shift)
         pairs = zip(self.boxes, other.boxes, strict=True)
         return Residuals(
             count=self.count + other.count,
             mean=self.mean + share * shift,
-            comoments=self.comoments
-            + other.comoments
-            + self.count * share * np.outer(shift, shift),
+            comoments=self.comoments + other.comoments + between,
             boxes=tuple(mine.widened(theirs.lower, theirs.upper) for mine, theirs in pairs),
         )
 

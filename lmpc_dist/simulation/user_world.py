@@ -85,9 +85,8 @@ class UserWorld:
         following = columns(scaling.internal_states(call.next_states())).T
         if scaling.has_rates:
             following[:, scaling.n :] = inputs
-        return following, following - model.dynamics.advance(
-            states, inputs, -model.held_disturbance
-        )
+        predicted = model.dynamics.advance(states, inputs, -model.held_disturbance)
+        return following, following - predicted
 
 
 @dataclass(frozen=True)

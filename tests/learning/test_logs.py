@@ -181,6 +181,8 @@ def test_refused_logs_leave_the_run_as_it_was(cli, run, tmp_path):
         result = cli("learn", stored.path, "--data", name)
         assert (result.status, says in result.err) == (2, True), result.err
     assert contents(stored.path) == before
+    with pytest.raises(lmpc.InputError, match="no step was taken from within the limits"):
+        lmpc.learn(run(tube()), paper_log(tmp_path / "mm.csv", start=(-2000, 0)))
     with pytest.raises(lmpc.InputError, match="certified learning cannot learn from logs"):
         lmpc.learn(run(paper(method="certified", iterations=1)), paper_log(tmp_path / "b.csv"))
 

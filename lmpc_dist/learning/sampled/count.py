@@ -6,6 +6,7 @@ they share its chance of being wrong. It then holds at all of them at once, wher
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +17,8 @@ from lmpc_dist.learning.risk import clopper_pearson, hull_risk_bound
 from lmpc_dist.simulation.tally import LearningTally
 
 _GROWTH = 1.25  # from one count to the next
-_HOPELESS = (
-    0.5  # of the target. Roll-outs that fail this often leave too little of it for the hulls
-)
+# Roll-outs that fail at this share of the target leave too little of it for the hulls.
+_HOPELESS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,7 @@ class HullTarget:
         return found or self.fewest
 
     def _first(self, least: int, support_at: Callable[[int], int]) -> int | None:
-        for count in (count for count in self.counts if count >= least):
+        for count in self.counts[bisect_left(self.counts, least) :]:
             each = count // self.starts
             if hull_risk_bound(support_at(count), each, self.continuous, self.claims) <= self.risk:
                 return count

@@ -22,14 +22,17 @@ _CHECK_THE_LOGS = (
 )
 
 
+def require_steps(steps: LoggedSteps) -> None:
+    if not steps.used.any():
+        raise InputError(
+            "task.data: no step was taken from within the limits, so there is nothing to learn "
+            "from. Check the units, and record at least two rows of a roll-out."
+        )
+
+
 def with_residuals_of(steps: LoggedSteps, Q: TailLibrary) -> TailLibrary:
     """Q with the W that holds these steps too."""
     assert Q.learned is not None, "the problem learns W"
-    if not steps.used.any():
-        raise InputError(
-            "task.data: no step was taken from within the limits, so there is nothing to learn W "
-            "from. Check the units, and record at least two rows of a roll-out."
-        )
     points = steps.residuals[steps.used, : Q.model.scaling.n]
     sample = Q.learned.residuals.emptied().with_points(points)
     updated = Q.with_residuals(Q.learned.expecting(sample).with_points(points))

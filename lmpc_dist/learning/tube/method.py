@@ -188,6 +188,7 @@ class TubeLearning(Method[TailLibrary]):
         """It stores the plan at each log's start, or as near to that as there is one."""
         Q.require_room(_NO_ROOM)
         steps = LoggedSteps.of(log, Q.model)
+        logs.require_steps(steps)
         if Q.learned is None:
             logs.require_explained(steps, self.problem)
         else:

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.tables import Tables
@@ -12,7 +14,7 @@ from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.tube.learned_set import LearnedSet
 from lmpc_dist.learning.tube.library import TailLibrary
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.simulation.distributions import BoxCorners, UniformBox
+from lmpc_dist.simulation.distributions import make_distribution
 from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.simulation.residuals import Residuals
 from lmpc_dist.simulation.rollouts import Rollouts
@@ -24,19 +26,19 @@ _PILOT = 64  # roll-outs, which show the principal axes beforehand
 
 
 def tube_world(problem: Problem, own: Problem, Q: TailLibrary) -> World:
-    """`problem` is a variant of the run's `own`. With no simulator, w is drawn from a W that logs
-    have given, unless the variant has a set or a sampler in mind.
+    """With no simulator, w is drawn from any W that logs have given.
+
+    That is unless `problem`, a variant of the run's `own`, says something of the guessed set's w.
     """
     world, given = make_world(Q.model, problem, list_corners=False), problem.disturbance
     if not isinstance(world, LinearWorld) or Q.learned is None or Q.learned.W is None:
         return world
-    if given.sampler is not None or given.set != own.disturbance.set:
+    is_shaped = given.distribution == "custom" or given.mean is not None or given.std is not None
+    if is_shaped or given.set != own.disturbance.set:
         return replace(world, may_leave_W=True)
     W = Q.learned.W
-    E = Q.model.scaling.padded(W.axes).T
-    if given.distribution == "vertices":
-        return LinearWorld.drawing(Q.model, BoxCorners(Box(W.lower, W.upper)), E)
-    return LinearWorld.drawing(Q.model, UniformBox.between(W.lower, W.upper), E)
+    distribution = make_distribution(given, Box(W.lower, W.upper), np.ones(len(W.axes)))
+    return LinearWorld.drawing(Q.model, distribution, Q.model.scaling.padded(W.axes).T)
 
 
 def gather_residuals(
