@@ -94,12 +94,16 @@ def beside(folder: Path, given: str) -> str:
 
 
 def own_modules() -> dict[str, ModuleType]:
-    """The imported Python files that were not installed, which other machines may lack."""
+    """The Python files that another process may be unable to import.
+
+    Those are the ones that were not installed, and a simulator's own, wherever that lies.
+    """
     found = {}
     for name, module in sys.modules.copy().items():
         variables = vars(module) if isinstance(module, ModuleType) else {}
         file = str(variables.get("__file__"))
-        if variables.get("__name__") == name and file.endswith(".py") and not _is_installed(file):
+        is_own = name in _imported or (file.endswith(".py") and not _is_installed(file))
+        if is_own and variables.get("__name__") == name:
             found[name] = module
     return found
 

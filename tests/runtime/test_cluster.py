@@ -195,6 +195,8 @@ for out, where in {"here": {"workers": 0}, "there": {"address": "local-cluster"}
     tables.append(lmpc.compare(run, 4, simulator=plant.step, **where).drop(columns="step_seconds"))
 assert tables[0].equals(tables[1])
 lmpc.sweep(problem, "grid", seeds=1, **where)
+bundled = lmpc.validate(run, 9, simulator="nonlinear_cart_pole.py:step", **where)
+assert bundled["offset_x1"] == lmpc.validate(run, 9, workers=0)["offset_x1"]
 try:
     lmpc.validate(run, simulator=plant.broken, **where)
 except lmpc.InputError as error:
