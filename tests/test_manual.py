@@ -56,7 +56,7 @@ def test_commands_that_are_not_run_use_real_options():
     texts = [text for page in PAGES for language, text in blocks(page) if language == "shell"]
     texts += [path.read_text() for path in (ROOT / "Makefile", *ROOT.glob("cluster/*"))]
     lines = re.findall(
-        r"\blmpc ((?:run|sweep|validate|report|compare|learn|check) [^\n\\#]*)", "\n".join(texts)
+        r"\blmpc ((?:run|sweep|validate|report|compare|learn|check) [^\n\\#>]*)", "\n".join(texts)
     )
     assert len(lines) >= 4
     for name, *arguments in map(shlex.split, lines):

@@ -28,6 +28,8 @@ from tests.support import (
 )
 
 A, B = np.array([[1, 1], [0, 1]]), np.array([[0], [1]])
+# With the paper's equal weights, several inputs can be optimal.
+UNTIED = {"cost.input_weight": 0.8, "learning.settle_steps": 3}
 PROBLEM = """
 system = { A = [[1, 1], [0, 1]], B = [0, 1] }
 constraints = { state = 10, input = 1 }
@@ -69,10 +71,20 @@ def project(tmp_path):
     return folder
 
 
+def assert_same_results(simulated, built_in, tolerance):
+    assert (simulated.summary.residuals_outside == 0).all()
+    only_there = ["seconds", *(f"residuals_outside{end}" for end in ("", "_low", "_high"))]
+    for ours, theirs in (
+        (simulated.summary.drop(columns=only_there), built_in.summary.drop(columns=only_there)),
+        (simulated.trajectories().to_pandas(), built_in.trajectories().to_pandas()),
+    ):
+        pd.testing.assert_frame_equal(ours, theirs, rtol=tolerance, atol=tolerance)
+
+
 @pytest.mark.parametrize(
     "make",
     [
-        *(lambda method=method: small(method, {"learning.settle_steps": 3}) for method in METHODS),
+        *(lambda method=method: small(method, UNTIED) for method in METHODS),
         lambda: heater(
             {"task.start": [12, 11], "disturbance.set.upper": [0.09, 0.05]}, rollouts=20
         ),
@@ -84,15 +96,16 @@ def project(tmp_path):
 )
 def test_the_linear_model_as_a_simulator_gives_the_built_in_results(run, make):
     problem = make()
-    built_in = run(problem)
     simulated = run(problem.replace({"task.simulator": linear_simulator(problem)}))
-    assert (simulated.summary.residuals_outside == 0).all()
-    only_there = ["seconds", *(f"residuals_outside{end}" for end in ("", "_low", "_high"))]
-    for ours, theirs in (
-        (simulated.summary.drop(columns=only_there), built_in.summary.drop(columns=only_there)),
-        (simulated.trajectories().to_pandas(), built_in.trajectories().to_pandas()),
-    ):
-        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-7)
+    assert_same_results(simulated, run(problem), 1e-10)
+
+
+def test_among_equally_good_inputs_rounding_moves_the_choice_but_not_the_value(run):
+    built_in, simulated = run(paper()), run(paper({"task.simulator": linear}))
+    states = columns(built_in.trajectories().to_pandas(), "x")
+    values = built_in.controller().value(states)
+    assert simulated.controller().value(states) == pytest.approx(values, abs=1e-10)
+    assert_same_results(simulated, built_in, 1e-5)
 
 
 def test_parameters_are_drawn_once_for_each_rollout_and_stored_w_is_the_residual(run):
