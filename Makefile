@@ -7,10 +7,11 @@ OLDEST := build/oldest-venv
 demo: .venv/installed
 	$(BIN)/lmpc run paper --out runs/demo
 
-# Tests that wait for Ray leave a core idle, which a third process fills.
+# Tests that wait for Ray leave a core idle, which a third process fills. An idle BLAS thread is
+# told to sleep at once, since its spinning would take that core back.
 test: .venv/installed
 	$(MAKE) --no-print-directory -j 2 lint kernels
-	$(BIN)/pytest -n 3 --dist loadgroup
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n 3 --dist loadgroup
 
 # Otherwise each test process would compile them for itself.
 kernels: .venv/installed

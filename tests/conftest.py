@@ -17,6 +17,14 @@ settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a costly fixture go to one process, so that it is made once."""
+    for item in items:
+        if "random_tube" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("random tubes"))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("starts_ray") and (reason := loopback.refusal()):
         pytest.skip(reason)

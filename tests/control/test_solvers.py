@@ -9,6 +9,8 @@ from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.learning.sampled.method import SampledLearning
 from tests.support import ONE_STATE, learned, paper, random_problem
 
+pytestmark = pytest.mark.xdist_group("solvers")
+
 PROBLEMS = {
     "paper": paper,
     "one state": lambda: paper(ONE_STATE),

@@ -11,6 +11,8 @@ from lmpc_dist.learning.certified.certificate import Certificate
 from scripts.audit import audit, envelope, l1_distance
 from tests.support import ONE_STATE, paper, random_problem
 
+pytestmark = pytest.mark.xdist_group("certified")
+
 CERTIFIED = {"learning.method": "certified", "disturbance.distribution": "vertices"}
 
 
