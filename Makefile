@@ -2,16 +2,17 @@ PYTHON ?= $(shell command -v python3.11 || echo python3)
 BIN := .venv/bin
 OLDEST := build/oldest-venv
 
-.PHONY: demo test test-oldest lint kernels
+.PHONY: demo test test-all test-oldest lint kernels
 
 demo: .venv/installed
 	$(BIN)/lmpc run paper --out runs/demo
 
 # Tests that wait for Ray leave a core idle, which a third process fills. An idle BLAS thread is
 # told to sleep at once, since its spinning would take that core back.
-test: .venv/installed
+test: CASES := -m 'not exhaustive'
+test test-all: .venv/installed
 	$(MAKE) --no-print-directory -j 2 lint kernels
-	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n 3 --dist loadgroup
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n 3 --dist loadgroup $(CASES)
 
 # Otherwise each test process would compile them for itself.
 kernels: .venv/installed

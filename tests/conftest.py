@@ -21,8 +21,8 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """Tests that share a costly fixture go to one process, so that it is made once."""
     for item in items:
-        if "random_tube" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group("random tubes"))
+        for name in {"random_tube", "learned"}.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(name))
 
 
 def pytest_runtest_setup(item):

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 from scipy.linalg import expm
 
 import lmpc_dist as lmpc
@@ -41,6 +42,11 @@ def heater(settings=None, **learning):
     """A plant whose limits exclude the origin, made small."""
     learning = {f"learning.{key}": value for key, value in learning.items()}
     return lmpc.Problem(**HEATER).replace({**SMALL, **(settings or {}), **learning})
+
+
+def exhaustive(*values):
+    """A case of a parametrised test that is left to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def paper(settings=None, **learning):

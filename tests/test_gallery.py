@@ -11,7 +11,7 @@ from lmpc_dist.problem.file import examples
 from scripts import random_plants, random_tubes
 from scripts.audit import audit, hull_gap
 from scripts.benchmark.tubes import ONE_START
-from tests.support import chain, paper, reaches
+from tests.support import chain, exhaustive, paper, reaches
 
 # Of tube MPC with a horizon of 400, in cvxpy: `python -m scripts.benchmark optima` finds them.
 BEST_COSTS = {"cruise": 6385.87, "cart-pole": 1684.08, "aircraft": 97_835.7, "tanks": 280.48}
@@ -31,7 +31,9 @@ def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
 
 
 # The cheaper input gives the longer chain a faster gain, whose goal set takes half the time.
-@pytest.mark.parametrize(("masses", "actuators", "input_weight"), [(15, 7, 1), (25, 20, 0.1)])
+@pytest.mark.parametrize(
+    ("masses", "actuators", "input_weight"), [exhaustive(15, 7, 1), (25, 20, 0.1)]
+)
 def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, input_weight):
     result = run(chain(masses, actuators).replace({"cost.input_weight": input_weight}))
     assert (np.diff(reaches(result)) > 0.1).all()
@@ -101,12 +103,14 @@ def test_a_three_state_goal_set_is_small_and_invariant():
 
 # 262 has a state that nothing moves; 359 is unstable, with a start that no horizon reaches.
 # 275 has a certificate that rests on the input in a very thin simplex.
-@pytest.mark.parametrize("seed", [*range(16), 69, 137, 262, 275, 359])
+@pytest.mark.parametrize(
+    "seed", [*range(5), 69, 137, 262, 275, 359, *map(exhaustive, range(5, 16))]
+)
 def test_a_random_problem_passes_the_audit_or_is_rightly_refused(seed):
     assert random_plants.paper_outcome(seed).startswith(("passed the audit", "refused"))
     assert random_plants.tube_outcome(seed).startswith(("passed the audit", "refused"))
 
 
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", [*range(100, 106), *map(exhaustive, range(106, 112))])
 def test_a_random_tube_run_agrees_with_its_twin_or_its_remedy_works(seed):
     assert random_tubes.outcome(seed).startswith("passed")

@@ -7,7 +7,7 @@ import pytest
 
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.learning.sampled.method import SampledLearning
-from tests.support import ONE_STATE, learned, paper, random_problem
+from tests.support import ONE_STATE, exhaustive, learned, paper, random_problem
 
 pytestmark = pytest.mark.xdist_group("solvers")
 
@@ -28,11 +28,13 @@ PROBLEMS = {
     "quadratic": lambda: paper({"cost.kind": "quadratic"}, horizon=2),
 }
 SLOW = {"three states", "four states", "quadratic"}
+HORIZONS = [
+    (name, horizon) for name in PROBLEMS for horizon in ((1, 2) if name in SLOW else (1, 2, 3))
+]
 CASES = [
-    (name, horizon, terminal)
-    for name in PROBLEMS
-    for horizon in ((1, 2) if name in SLOW else (1, 2, 3))
-    for terminal in ("initial", "learned")
+    *((name, horizon, "learned") for name, horizon in HORIZONS),
+    *((name, horizon, "initial") for name, horizon in HORIZONS if horizon == 1),
+    *(exhaustive(name, horizon, "initial") for name, horizon in HORIZONS if horizon > 1),
 ]
 
 

@@ -12,7 +12,7 @@ import lmpc_dist as lmpc
 from lmpc_dist.learning.choice import prepare
 from scripts import random_plants
 from scripts.audit import audit
-from tests.support import METHODS, columns, offered_target
+from tests.support import columns, exhaustive, offered_target
 
 SAME = ["cost_mean", "cost_max", "cost_bound", "steps", "reach", "coverage", "violations", "starts"]
 
@@ -101,7 +101,7 @@ def assert_moved(here, there, dx, du, x, u):
     assert moved_heights.max(axis=1) == pytest.approx(heights.max(axis=1), abs=1e-6 * x.max())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["sampled", exhaustive("certified"), "tube"])
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10_000), distance=st.sampled_from([1, 30, 1000]))
 def test_moving_the_origin_moves_the_results(method, seed, distance):
