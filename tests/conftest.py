@@ -19,10 +19,10 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a costly fixture go to one process, so that it is made once."""
+    """Tests of several files share `random_tube`. In one process, each run is made once."""
     for item in items:
-        for name in {"random_tube", "learned"}.intersection(item.fixturenames):
-            item.add_marker(pytest.mark.xdist_group(name))
+        if "random_tube" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("random tubes"))
 
 
 def pytest_runtest_setup(item):

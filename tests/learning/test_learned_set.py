@@ -41,6 +41,7 @@ def learned(tmp_path_factory):
     return lmpc.run(problem, tmp_path_factory.mktemp("learned"), workers=0)
 
 
+@pytest.mark.xdist_group("learned W")
 def test_the_guess_breaks_limits_and_the_learned_W_reaches_the_end_of_the_track(cli, learned):
     first, last = learned.summary.iloc[0], learned.summary.iloc[-1]
     assert first.violation_probability > 0.2
@@ -51,6 +52,7 @@ def test_the_guess_breaks_limits_and_the_learned_W_reaches_the_end_of_the_track(
     assert "ertified:" not in cli("status", learned.path).out + report_text(learned)
 
 
+@pytest.mark.xdist_group("learned W")
 def test_the_report_shows_W_growing_from_the_guess(learned):
     ax = Figure().add_subplot()
     report.plot_disturbance_set(ax, learned)
@@ -62,6 +64,7 @@ def test_the_report_shows_W_growing_from_the_guess(learned):
     assert shares[:, 0] == pytest.approx(100 * guess[0] / seen, rel=0.3)
 
 
+@pytest.mark.xdist_group("learned W")
 def test_W_holds_every_residual_so_far_and_is_about_the_box_along_their_principal_axes(learned):
     for j in learned.iterations:
         box, seen = learned.disturbance_set(j), residuals(learned, j)
