@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lmpc_dist import tolerances
 from lmpc_dist.control.controller import Controller, without_rounding
+from lmpc_dist.control.single import SingleCall
 from lmpc_dist.errors import InfeasibleError, InputError, LmpcError, SolverError
 from lmpc_dist.geometry.arrays import Array, add_product, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
@@ -68,6 +70,8 @@ class LearnedController:
         In the goal set the gain K acts. Raises `InfeasibleError` outside the feasible set. With
         `fallback` it makes the same best effort there as roll-outs do, which guarantees nothing.
         """
+        if (u := self._single(x, previous_input)) is not None:
+            return u
         controller, model = self._controller, self._controller.model
         scaling = model.scaling
         if scaling.has_rates and previous_input is None:
@@ -100,6 +104,13 @@ class LearnedController:
                 "solver or horizon."
             )
         return inputs[0] if single else inputs
+
+    @cached_property
+    def _single(self) -> SingleCall:
+        return SingleCall(self._controller)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._controller,)
 
     def _no_input(self, state: Array, mark: Array) -> LmpcError:
         model = self._controller.model

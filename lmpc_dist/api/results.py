@@ -161,7 +161,7 @@ class Run:
         That is the default where the last iteration came from logs.
         """
         number = self._stored.controller_number(iteration)
-        return LearnedController(self._stored.setup(number).simulator.controller)
+        return LearnedController(self._stored.controller(number))
 
     def failed_rollouts(
         self, iteration: int | None = None, *, validation: bool = False

@@ -13,12 +13,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.control.controller import Decision
+from lmpc_dist.control.controller import Controller, Decision
 from lmpc_dist.control.least_violating import least_violating_input
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array, Mask, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.sets import Polytope
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.model.polytopic import PolytopicModel
 
 _CLEAR_OF_THE_WALLS = 1 / 8  # the share of their distance that a state and its input may use
@@ -34,6 +35,8 @@ class MinMaxSolver(ABC):
 
     # Whether it can branch over W for fewer steps than the horizon has.
     follows_tubes: ClassVar[bool] = False
+    # Whether it picks among equally good inputs by a rule of its own, which no library can change.
+    breaks_ties: ClassVar[bool] = False
     # A block of roll-outs holds this many times the square root of their count.
     block_factor: ClassVar[float] = 1
 
@@ -55,6 +58,22 @@ class MinMaxSolver(ABC):
     def build(
         cls, model: PolytopicModel, Q: ConvexFunction, horizon: int, robust_horizon: int
     ) -> Self: ...
+
+    def arrays(self) -> NamedArrays:
+        """What a run stores, so that `restore` needs no hull."""
+        return {}
+
+    @classmethod
+    def restore(
+        cls,
+        model: PolytopicModel,
+        Q: ConvexFunction,
+        horizon: int,
+        robust_horizon: int,
+        arrays: NamedArrays,
+    ) -> Self:
+        """The solver that `build` gave."""
+        return cls.build(model, Q, horizon, robust_horizon)
 
     @abstractmethod
     def inputs(self, states: Array) -> Array:
@@ -85,12 +104,16 @@ class Walls:
     def wider(self) -> "MinMaxController":
         return self.build_wider()
 
+    @property
+    def clear(self) -> float:
+        """States and inputs with no larger coordinate are too far from the walls to feel them."""
+        return _CLEAR_OF_THE_WALLS * self.reach
+
     def may_hinder(self, states: Array, inputs: Array) -> Mask:
         """Whether the walls could have changed the solver's input at each state."""
-        near = _CLEAR_OF_THE_WALLS * self.reach
-        hindered: Mask = np.abs(states).max(axis=1) > near
+        hindered: Mask = np.abs(states).max(axis=1) > self.clear
         if self.cut_inputs:
-            hindered |= np.abs(inputs).max(axis=1) > near  # also where there is no input
+            hindered |= np.abs(inputs).max(axis=1) > self.clear  # also where there is no input
         return hindered
 
 
@@ -127,6 +150,13 @@ class MinMaxController:
             return self.walls.wider.furthest(direction)
         return furthest
 
+    def levels(self, states: Array) -> list["MinMaxController"]:
+        """Itself, and as many with ever wider walls as these states need."""
+        if self.walls is None:
+            return [self]
+        hindered = self._hindered(self.walls, states, self.solver.inputs(states))
+        return [self, *(self.walls.wider.levels(states[hindered]) if hindered.any() else [])]
+
     def _hindered(self, walls: Walls, states: Array, inputs: Array) -> Mask:
         return walls.may_hinder(states, inputs) & self.model.X.contains(states)
 
@@ -155,6 +185,11 @@ class MinMaxController:
         except SolverError as error:
             return error
         return None if solver is None else MinMaxController(self.model, solver, self.safe_set)
+
+
+def leaves_ties_to_its_solver(controller: Controller) -> bool:
+    """Whether another version of a library could make it take other inputs."""
+    return isinstance(controller, MinMaxController) and not controller.solver.breaks_ties
 
 
 def require_small_tree(solver: str, model: PolytopicModel, depth: int) -> None:

@@ -1,6 +1,7 @@
 """Which min-max solver serves a problem, and with what horizon."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,10 @@ from lmpc_dist import log, registry, tolerances
 from lmpc_dist.control.explicit.solver import ExplicitSolver
 from lmpc_dist.control.minmax import MinMaxController, MinMaxSolver, Walls
 from lmpc_dist.errors import InputError, MethodLimitError, SolverError
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.sets import Polytope
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.problem.sections import Learning
 
@@ -98,18 +102,40 @@ class ControllerSpec:
         return found
 
     def build(self, model: PolytopicModel, Q: ConvexFunction) -> MinMaxController:
-        reach = _WALL_RATIO * max(1.0, float(np.abs(Q.vertices).max()))
-        return self._build_within(model, Q, max(reach, self.nearest_walls))
+        return self._build_within(model, Q, self._first_reach(Q), stored=())
+
+    def arrays(self, controller: MinMaxController, starts: Array) -> NamedArrays:
+        """What `restore` needs: each solver that these starts use, under its name."""
+        levels = {
+            str(index): {self.as_built(level).solver: level.solver.arrays()}
+            for index, level in enumerate(controller.levels(starts))
+        }
+        return {"safe_set": asdict(controller.safe_set), "levels": levels}
+
+    def restore(
+        self, model: PolytopicModel, Q: ConvexFunction, arrays: NamedArrays
+    ) -> MinMaxController:
+        Q = Q.knowing(domain=Polytope(**arrays["safe_set"]))
+        levels = list(arrays.get("levels", {}).values())
+        return self._build_within(model, Q, self._first_reach(Q), levels)
+
+    def _first_reach(self, Q: ConvexFunction) -> float:
+        return max(_WALL_RATIO * max(1.0, float(np.abs(Q.vertices).max())), self.nearest_walls)
 
     def _build_within(
-        self, model: PolytopicModel, Q: ConvexFunction, reach: float
+        self, model: PolytopicModel, Q: ConvexFunction, reach: float, stored: Sequence[NamedArrays]
     ) -> MinMaxController:
         walled = replace(model, constraints=model.constraints.within(reach))
-        solver = self._build_solver(walled, Q)
+        if stored:
+            [(name, arrays)] = stored[0].items()
+            kind = replace(self, solver=name).solver_class
+            solver = kind.restore(walled, Q, self.horizon, self.robust_horizon, arrays)
+        else:
+            solver = self._build_solver(walled, Q)
         cuts_states, cuts_inputs = (bool(extent > reach) for extent in model.constraints.extents)
         walls = None
         if (cuts_states or cuts_inputs) and reach < _FURTHEST_WALLS:
-            build_wider = partial(self._build_within, model, Q, _WALL_RATIO * reach)
+            build_wider = partial(self._build_within, model, Q, _WALL_RATIO * reach, stored[1:])
             walls = Walls(reach=reach, cut_inputs=cuts_inputs, build_wider=build_wider)
         return MinMaxController(model, solver, Q.domain, walls)
 

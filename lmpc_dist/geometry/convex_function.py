@@ -1,6 +1,6 @@
 """Convex piecewise-affine functions on polytopes, from points or from planes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -131,6 +131,12 @@ class ConvexFunction:
         """Finds `planes` and `domain` now, so that they travel with it and are found only once."""
         _ = self.planes, self.domain
         return self
+
+    def knowing(self, **facets: Planes | Polytope) -> "ConvexFunction":
+        """A copy that takes its `planes` or its `domain` as given, and so needs no hull."""
+        copy = replace(self)
+        vars(copy).update(vars(self), **facets)
+        return copy
 
     def __call__(self, points: Array) -> Array:
         inside = self.domain.contains(points)

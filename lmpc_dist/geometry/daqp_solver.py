@@ -28,7 +28,13 @@ class DaqpSolver:
     def __init__(self, rows: Array, soft: Mask | None = None) -> None:
         self._rows = np.ascontiguousarray(rows)
         self._soft = np.zeros(len(rows), dtype=bool) if soft is None else soft
+        self._sense = np.where(self._soft, _SOFT, 0).astype(np.intc)
         self._model: daqp.Model | None = None
+        self._is_warm = True
+
+    def forget(self) -> None:
+        """The next solve starts with no active row, and gives just what a new solver would."""
+        self._is_warm = False
 
     def nearest(self, lower: Array, upper: Array, target: Array | None = None) -> Answer:
         """The target is the origin by default."""
@@ -39,10 +45,13 @@ class DaqpSolver:
             self._model = daqp.Model()
             self._model.settings = {"primal_tol": tolerances.QP}
             linear = np.zeros(size) if linear is None else linear
-            sense = np.where(self._soft, _SOFT, 0).astype(np.intc)
-            flag, _ = self._model.setup(np.eye(size), linear, self._rows, upper, lower, sense)
+            flag, _ = self._model.setup(
+                np.eye(size), linear, self._rows, upper, lower, self._sense.copy()
+            )
         else:
-            flag = self._model.update(f=linear, bupper=upper, blower=lower)
+            sense = None if self._is_warm else self._sense.copy()
+            flag = self._model.update(f=linear, bupper=upper, blower=lower, sense=sense)
+        self._is_warm = True
         if flag >= 0:
             point, _, flag, details = self._model.solve()
             answer = Answer("optimal", point, details["lam"])

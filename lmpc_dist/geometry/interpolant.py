@@ -1,8 +1,9 @@
 """Fast linear interpolation over a triangulated convex domain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,10 +37,18 @@ class Interpolant:
 
     @classmethod
     def of(
-        cls, points: Array, simplices: Indices, data: Array, indexed: bool = True
+        cls,
+        points: Array,
+        simplices: Indices,
+        data: Array,
+        indexed: bool = True,
+        domain: Polytope | None = None,
     ) -> "Interpolant":
-        """Without `indexed` there is one coarse grid: quick to build, for a few look-ups."""
-        frame, domain = Frame.of(points), Polytope.from_points(points)
+        """Without `indexed` there is one coarse grid: quick to build, for a few look-ups.
+
+        `domain` is the points' hull, if that is known.
+        """
+        frame, domain = Frame.of(points), domain or Polytope.from_points(points)
         corners = frame.local(points)[simplices]
         lifted = np.concatenate([corners, np.ones((*simplices.shape, 1))], axis=2)
         # A sliver has no law to speak of. Its points go to the nearest solid simplex.
@@ -57,11 +66,29 @@ class Interpolant:
 
     def __call__(self, points: Array, matrix: Array | None = None) -> Array:
         """(m, outputs) at the points, or at `matrix` times each. Infinite outside the domain."""
-        offsets, to_local = self._to_local
         result = np.empty((self.laws.shape[1], len(points)))
-        misses = _interpolate(
-            result,
-            columns(points),
+        misses = _interpolate(result, columns(points), *self._tables(matrix))
+        if misses or len(self.frame.normals):
+            # Points on the boundary or in a crack between simplices, and those truly outside.
+            missed = np.isinf(result[0]) | bool(len(self.frame.normals))
+            doubtful = select(points, missed)
+            if matrix is not None:
+                doubtful = add_product(np.zeros(len(matrix)), matrix, doubtful)
+            result[:, missed] = self._nearest(doubtful)
+        return result.T
+
+    def at_one_point(self, matrix: Array) -> Callable[[Array, Array], bool]:
+        """A quick function of (result, point), each a column, for `matrix` times that point.
+
+        It returns whether the point is well inside a simplex, and has a result only then.
+        """
+        tables, is_flat = self._tables(matrix), bool(len(self.frame.normals))
+        return lambda result, point: not (is_flat or _interpolate(result, point, *tables))
+
+    def _tables(self, matrix: Array | None) -> tuple[Any, ...]:
+        """The arguments of `_interpolate` that follow the points."""
+        offsets, to_local = self._to_local
+        return (
             offsets,
             to_local if matrix is None else to_local @ matrix,
             self._grid.ravel(),
@@ -72,14 +99,6 @@ class Interpolant:
             self.laws,
             (0,) * (self.frame.rank + 1),
         )
-        if misses or len(self.frame.normals):
-            # Points on the boundary or in a crack between simplices, and those truly outside.
-            missed = np.isinf(result[0]) | bool(len(self.frame.normals))
-            doubtful = select(points, missed)
-            if matrix is not None:
-                doubtful = add_product(np.zeros(len(matrix)), matrix, doubtful)
-            result[:, missed] = self._nearest(doubtful)
-        return result.T
 
     def _nearest(self, points: Array) -> Array:
         local = columns(add_product(*self._to_local, self.domain.pull_inside(points)))

@@ -17,7 +17,7 @@ from lmpc_dist.control.controller import Controller
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
-from lmpc_dist.geometry.tables import Tables, to_table
+from lmpc_dist.geometry.tables import NamedArrays, Tables, packed, to_table
 from lmpc_dist.learning.results import IterationResult, UpdateFigures, start_table
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import BellmanCheck, Validation
@@ -158,6 +158,23 @@ class Method(ABC, Generic[QFunction]):
         """The controller built on Q, and its starts. Iteration 0 seeds a start out of reach."""
 
     @abstractmethod
+    def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
+        """What an iteration stores of its controller. With nothing, `setup` builds it again."""
+
+    def next_controller_arrays(self, iteration: int, Q: QFunction) -> NamedArrays:
+        """The same after logs, which give Q, if building on that again could give other inputs."""
+        return {}
+
+    @abstractmethod
+    def stored_controller(self, Q: QFunction, arrays: NamedArrays) -> Controller:
+        """The controller that was built on Q, from what was stored of it."""
+
+    def setup_with(self, iteration: int, Q: QFunction, controller: Controller) -> IterationSetup:
+        """`setup`, for a controller that is at hand."""
+        setup = self.setup(iteration, Q)
+        return replace(setup, simulator=replace(setup.simulator, controller=controller))
+
+    @abstractmethod
     def learn(
         self, setup: IterationSetup, Q: QFunction, workers: Workers
     ) -> tuple[LearningTally, ValueUpdate[QFunction]]:
@@ -265,6 +282,8 @@ class Method(ABC, Generic[QFunction]):
             "failures": failure_table(tally, validation.tally),
             "starts": start_table(setup, tally.by_start, self.model.scaling),
         }
+        if arrays := self.controller_arrays(setup):
+            tables["controller"] = packed(arrays)
         return replace(update, tables=update.tables | tables), result
 
 

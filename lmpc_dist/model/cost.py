@@ -1,15 +1,17 @@
 """Stage costs. Each takes batches."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.convex_function import Planes
 from lmpc_dist.geometry.distance import Distance, PlanarDistance, SquaredDistance
 from lmpc_dist.geometry.sets import Polytope
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.gain import Weights
 from lmpc_dist.model.scaling import Scaling
@@ -43,8 +45,12 @@ class DistanceCost:
     input: Distance
 
     @classmethod
-    def of(cls, given: sections.Cost, goal: Polytope, K: Array, scaling: Scaling) -> "DistanceCost":
-        quadratic, goal_inputs = given.exponent == 2, goal.image(K)
+    def of(
+        cls, given: sections.Cost, goal: Polytope, K: Array, scaling: Scaling, hulls: NamedArrays
+    ) -> "DistanceCost":
+        """`hulls` is empty, or else what the same cost's `hulls` gave."""
+        quadratic = given.exponent == 2
+        goal_inputs = Polytope(**hulls["goal_inputs"]) if hulls else goal.image(K)
         state_weights = scaling.state**given.exponent * given.state_weight / scaling.cost
         input_weights = scaling.input**given.exponent * given.input_weight / scaling.cost
         return cls(
@@ -52,9 +58,17 @@ class DistanceCost:
             state_weights=state_weights,
             input_weights=input_weights,
             goal_inputs=goal_inputs,
-            state=_distance(goal, state_weights, quadratic),
-            input=_distance(goal_inputs, input_weights, quadratic),
+            state=_distance(goal, state_weights, quadratic, hulls.get("state_cost")),
+            input=_distance(goal_inputs, input_weights, quadratic, hulls.get("input_cost")),
         )
+
+    def hulls(self) -> NamedArrays:
+        """All that Qhull found for it."""
+        found = {"goal_inputs": asdict(self.goal_inputs)}
+        for name, distance in (("state_cost", self.state), ("input_cost", self.input)):
+            if isinstance(distance, PlanarDistance):
+                found[name] = asdict(distance.planes)
+        return found
 
     def stage(self, states: Array, inputs: Array, state_costs: Array) -> Array:
         costs = self.input(inputs)
@@ -115,7 +129,9 @@ def quadratic_form(matrix: Array, points: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->j", matrix @ points.T, points.T).clip(min=0))
 
 
-def _distance(target: Polytope, weights: Array, quadratic: bool) -> Distance:
+def _distance(
+    target: Polytope, weights: Array, quadratic: bool, planes: NamedArrays | None
+) -> Distance:
     if quadratic:
         return SquaredDistance(target.H, target.h, weights)
-    return PlanarDistance.l1(target, weights)
+    return PlanarDistance(Planes(**planes)) if planes else PlanarDistance.l1(target, weights)

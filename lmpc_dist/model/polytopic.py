@@ -1,5 +1,6 @@
 """The paper's model: W and O list their vertices, and O is nearly the minimal invariant set."""
 
+from dataclasses import asdict
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ from lmpc_dist.errors import InputError, MethodLimitError
 from lmpc_dist.geometry import invariant
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Polytope
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.model import sets
 from lmpc_dist.model.constraints import Constraints
 from lmpc_dist.model.cost import DistanceCost
@@ -27,13 +29,23 @@ PolytopicModel: TypeAlias = Model[Polytope, DistanceCost]
 
 
 def polytopic_model(
-    problem: Problem, scaling: Scaling | None = None, stored_goal: tuple[Array, Array] | None = None
+    problem: Problem,
+    scaling: Scaling | None = None,
+    stored_goal: tuple[Array, Array] | None = None,
+    hulls: NamedArrays | None = None,
 ) -> PolytopicModel:
-    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target."""
+    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target.
+
+    With the `hulls` that `model_hulls` gave, none is computed again.
+    """
     scaling = scaling or task_units(problem, problem.learning.horizon)
     dynamics = Dynamics.of(problem.system).scaled(scaling.state, scaling.input)
     constraints = Constraints.of(problem, scaling)
-    W = centred_disturbances(problem.disturbance.set, dynamics, scaling, list_corners=True).listed()
+    if hulls:
+        W = Polytope(**hulls["W"])
+    else:
+        given = problem.disturbance.set
+        W = centred_disturbances(given, dynamics, scaling, list_corners=True).listed()
     limits.require_for_minmax(
         "disturbance.set: vertices",
         len(W.vertices),
@@ -46,9 +58,11 @@ def polytopic_model(
             vertices = _goal_set(dynamics, K, constraints, W, problem.goal, scaling).vertices
     else:
         K, vertices = scaling.internal_gain(stored_goal[0]), stored_goal[1] / scaling.state
-    # Built from the vertices either way, so that a resumed run has the very same facets.
-    goal_set = Polytope(*Polytope.from_points(vertices).rows, vertices)
-    cost = DistanceCost.of(problem.cost, goal_set, K, scaling)
+    if hulls:
+        goal_set = Polytope(**hulls["goal"], vertices=vertices)
+    else:  # from the vertices, so that a run that stored only those gets the same facets
+        goal_set = Polytope(*Polytope.from_points(vertices).rows, vertices)
+    cost = DistanceCost.of(problem.cost, goal_set, K, scaling, hulls or {})
     goal = Goal(
         gain=K,
         set=goal_set,
@@ -60,6 +74,12 @@ def polytopic_model(
     )
     activity.found(model)
     return model
+
+
+def model_hulls(model: PolytopicModel) -> NamedArrays:
+    """What Qhull found for W, O and the cost, in internal units."""
+    H, h = model.goal.set.rows
+    return {"W": asdict(model.W), "goal": {"H": H, "h": h}, **model.cost.hulls()}
 
 
 def _goal_set(

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmpc_dist import log
 from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.tables import packed
 from lmpc_dist.runtime.coordinator import note_other_versions, store_recorded
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.simulation.fingerprints import data_digest
@@ -25,6 +26,8 @@ def add_logs(path: Path, source: str) -> None:
         last = directory.finished(None)
         fresh = _without_repeats(method.read_log(source), source, directory)
         recorded = method.recorded(fresh, last + 1, stored.value_function(last))
+        if arrays := method.next_controller_arrays(last + 1, recorded.update.Q):
+            recorded.update.tables["next_controller"] = packed(arrays)
         note_other_versions(directory)
         store_recorded(stored, recorded, time.perf_counter() - began)
 

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from lmpc_dist import log, registry
+from lmpc_dist.control.controller import Controller
+from lmpc_dist.control.minmax import leaves_ties_to_its_solver
 from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.tables import NamedArrays, unpacked
 from lmpc_dist.learning.method import Method, method_class
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.model.model import AnyModel
@@ -96,19 +99,49 @@ class StoredRun:
             return self.method.model
         return self.method.model_of(self.built_on(self.controller_number(None)))
 
+    def controller(self, iteration: int) -> Controller:
+        """As it was stored. One that has not run, or that an older run lacks, is built."""
+        arrays = self._controller_arrays(iteration)
+        if not arrays:
+            return self.setup(iteration).simulator.controller
+        with single_threaded_blas():
+            controller = self.method.stored_controller(self.built_on(iteration), arrays)
+        if leaves_ties_to_its_solver(controller):
+            self._warn_of_versions(iteration, "Of equally good inputs it may now take another")
+        return controller
+
     def setup(self, iteration: int) -> IterationSetup:
         if iteration == 0 and self.is_recorded(0):
             raise InputError(
                 "Iteration 0 is recorded data, with no controller. Choose a later one."
             )
+        arrays, Q = self._controller_arrays(iteration), self.built_on(iteration)
+        with single_threaded_blas():
+            if arrays:
+                self._warn_of_versions(iteration, "Roll-outs may differ from the stored ones")
+                return self.method.setup_with(
+                    iteration, Q, self.method.stored_controller(Q, arrays)
+                )
+            self._warn_of_versions(
+                iteration,
+                "Its controller is built again here, so inputs and roll-outs may differ from the "
+                "stored ones",
+            )
+            return self.method.setup(iteration, Q)
+
+    def _controller_arrays(self, iteration: int) -> NamedArrays:
+        for number, name in ((iteration, "controller"), (iteration - 1, "next_controller")):
+            stored = self.directory.iteration(number)
+            if number in self.directory.iterations and stored.has_table(name):
+                return unpacked(stored.table(name))
+        return {}
+
+    def _warn_of_versions(self, iteration: int, effect: str) -> None:
         if changes := versions.differences(self.directory.manifest, iteration):
             log.warn_once(
-                f"{self.directory.path} was computed with {changes}. Its controller is built "
-                "again here, so inputs and roll-outs may differ from the stored ones. To rule that "
-                "out, install those versions."
+                f"{self.directory.path} was computed with {changes}. {effect}. To rule that out, "
+                "install those versions."
             )
-        with single_threaded_blas():
-            return self.method.setup(iteration, self.built_on(iteration))
 
 
 def _fault_in_older_format(directory: RunDirectory) -> str | None:

@@ -101,7 +101,7 @@ def test_values_are_within_the_tolerance_on_the_same_domain(name, horizon, monke
 @pytest.mark.parametrize("name", ["random 0", "one state"])
 def test_a_settled_recursion_stops_within_the_tolerance_of_a_longer_one(name):
     settled = build(name, 100, 0.005)
-    stages = len(settled.solver.worst_cases)
+    stages = 1 + len(settled.solver.later_stages)
     assert stages < 50
     states = states_around(settled, 500)
     least, values = build(name, stages + 5).values(states), settled.values(states)
@@ -110,10 +110,9 @@ def test_a_settled_recursion_stops_within_the_tolerance_of_a_longer_one(name):
 
 
 def test_stages_level_off():
-    exact = build("paper", 5).solver.worst_cases[0]
-    assert max(len(G.values) for G in build("paper", 20, 0.1).solver.worst_cases) < len(
-        exact.values
-    )
+    exact, pruned = build("paper", 5).solver, build("paper", 20, 0.1).solver
+    assert len(pruned.points) < len(exact.points)
+    assert max(len(G.values) for G in pruned.later_stages) < len(exact.later_stages[0].values)
 
 
 @pytest.mark.exhaustive

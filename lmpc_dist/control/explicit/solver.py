@@ -1,6 +1,6 @@
 """The control law as a table: every vertex of the recursion's F_0 knows its input."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,22 +13,25 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, are_copies
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.interpolant import Interpolant
-from lmpc_dist.geometry.sets import EmptySetError, Halfspaces
+from lmpc_dist.geometry.sets import EmptySetError, Halfspaces, Polytope
 from lmpc_dist.geometry.sets.polytope import enumerate_vertices
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.model.polytopic import PolytopicModel
 
 
 @dataclass(frozen=True)
 class ExplicitSolver(MinMaxSolver):
+    breaks_ties = True
     block_factor = 64
 
     model: PolytopicModel
     pruning: float
-    worst_cases: tuple[ConvexFunction, ...]  # G_0, G_1, ...; all but the first serve `shortened`
-    law: Interpolant  # A x -> u
+    later_stages: tuple[ConvexFunction, ...]  # G_1, G_2, ..., which serve `shortened`
+    points: Array  # the vertices of F_0, in the space of A x
     simplices: Indices
-    points: Array
+    point_inputs: Array
     heights: Array  # of F_0 at the points
+    law: Interpolant  # A x -> u
 
     @classmethod
     def step_seconds(cls, model: PolytopicModel) -> float:
@@ -78,9 +81,42 @@ class ExplicitSolver(MinMaxSolver):
         inputs, used = recursion.costs.tie_broken_input, F.hull.vertices
         vertex, choice = np.divmod(used, len(inputs.values))
         chosen, simplices = inputs.vertices[choice], np.searchsorted(used, F.hull.simplices)
-        law = Interpolant.of(F.points[used], simplices, chosen)
-        heights = stages[0].values[vertex] + model.cost.input(chosen)
-        return cls(model, recursion.pruning, stages, law, simplices, F.points[used], heights)
+        points, heights = F.points[used], stages[0].values[vertex] + model.cost.input(chosen)
+        law = Interpolant.of(points, simplices, chosen)
+        return cls(model, recursion.pruning, stages[1:], points, simplices, chosen, heights, law)
+
+    def arrays(self) -> NamedArrays:
+        return {
+            "pruning": self.pruning,
+            "points": self.points,
+            "simplices": self.simplices,
+            "inputs": self.point_inputs,
+            "heights": self.heights,
+            "domain": asdict(self.law.domain),
+            "stages": {str(k): asdict(stage) for k, stage in enumerate(self.later_stages, 1)},
+        }
+
+    @classmethod
+    def restore(
+        cls,
+        model: PolytopicModel,
+        Q: ConvexFunction,
+        horizon: int,
+        robust_horizon: int,
+        arrays: NamedArrays,
+    ) -> "ExplicitSolver":
+        points, inputs = arrays["points"], arrays["inputs"]
+        simplices = arrays["simplices"].astype(np.intp)
+        return cls(
+            model=model,
+            pruning=float(arrays["pruning"]),
+            later_stages=tuple(ConvexFunction(**G) for G in arrays.get("stages", {}).values()),
+            points=points,
+            simplices=simplices,
+            point_inputs=inputs,
+            heights=arrays["heights"],
+            law=Interpolant.of(points, simplices, inputs, domain=Polytope(**arrays["domain"])),
+        )
 
     def inputs(self, states: Array) -> Array:
         return self._evaluate(self.law, states)
@@ -97,7 +133,7 @@ class ExplicitSolver(MinMaxSolver):
             return None
 
     def shortened(self) -> "ExplicitSolver | None":
-        if not (stages := self.worst_cases[1:]):
+        if not (stages := self.later_stages):
             return None
         recursion = Recursion(StageCosts.of(self.model), self.pruning)
         F = recursion.minimum(stages[0], recursion.costs.tie_broken_input)
@@ -105,7 +141,8 @@ class ExplicitSolver(MinMaxSolver):
 
     @cached_property
     def _future_cost(self) -> Interpolant:
-        return Interpolant.of(self.points, self.simplices, self.heights[:, None], indexed=False)
+        heights, domain = self.heights[:, None], self.law.domain
+        return Interpolant.of(self.points, self.simplices, heights, indexed=False, domain=domain)
 
     def _evaluate(self, table: Interpolant, states: Array) -> Array:
         if are_copies(states):

@@ -6,7 +6,7 @@ has solved before, as it would if each solve continued from the last.
 """
 
 import threading
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +18,9 @@ from lmpc_dist.control.lp.tree import Tree
 from lmpc_dist.control.minmax import MinMaxSolver, require_small_tree, solve_distinct
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
 from lmpc_dist.geometry.linear_program import LinearProgram, Snapshot
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.model.polytopic import PolytopicModel
 
 _BATCH = 64
@@ -55,6 +56,20 @@ class LpSolver(MinMaxSolver):
     ) -> "LpSolver":
         depth = min(robust_horizon, horizon - 1)
         return cls(model, Q, horizon, depth, Tree.of(model, Q, horizon, depth))
+
+    def arrays(self) -> NamedArrays:
+        return asdict(self.Q.planes)
+
+    @classmethod
+    def restore(
+        cls,
+        model: PolytopicModel,
+        Q: ConvexFunction,
+        horizon: int,
+        robust_horizon: int,
+        arrays: NamedArrays,
+    ) -> "LpSolver":
+        return cls.build(model, Q.knowing(planes=Planes(**arrays)), horizon, robust_horizon)
 
     def inputs(self, states: Array) -> Array:
         with self._lock:

@@ -93,10 +93,10 @@ class TubeController:
 
     def _solve(self, states: Array, guesses: Sequence[tuple[Array, Guess]] = ()) -> Solutions:
         """Its outputs are c_0."""
-        return solve_batch(self.program.tightened, states, self._first_step, guesses)
+        return solve_batch(self.program.tightened, states, self.first_step, guesses)
 
     @property
-    def _first_step(self) -> Array:
+    def first_step(self) -> Array:
         """c_0 as a function of v. With no horizon and no tail there is none."""
         plans = self.program.plans
         return np.asarray(plans[0]) if len(plans) else np.zeros((self.model.d, 0))
@@ -110,10 +110,10 @@ class TubeController:
         corrections, pending = np.zeros((len(states), self.model.d)), np.arange(len(states))
         for share in _MARGINS_GIVEN_UP:
             loosened = program.loosened(share).without_fixed_rows()
-            found = solve_batch(loosened, states[pending], self._first_step)
+            found = solve_batch(loosened, states[pending], self.first_step)
             solved = np.isfinite(found.squares)
             corrections[pending[solved]], pending = found.outputs[solved], pending[~solved]
         for index in pending:
             v = least_violating(loosened, states[index], hard=program.free_inputs)
-            corrections[index] = self._first_step @ np.nan_to_num(v)
+            corrections[index] = self.first_step @ np.nan_to_num(v)
         return corrections

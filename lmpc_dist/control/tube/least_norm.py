@@ -73,10 +73,10 @@ class LeastNormProgram:
 
     def admits(self, states: Array) -> Mask:
         """Which states meet the fixed rows."""
-        return self._fixed_rows.contains(states, tolerances.QP_WIDENINGS[-1])
+        return self.fixed_rows.contains(states, tolerances.QP_WIDENINGS[-1])
 
     @cached_property
-    def _fixed_rows(self) -> Halfspaces:
+    def fixed_rows(self) -> Halfspaces:
         S, bounds = self.S[self.fixed], np.append(self.upper[self.fixed], -self.lower[self.fixed])
         return Halfspaces(np.vstack([S, -S])[bounds < np.inf], bounds[bounds < np.inf])
 

@@ -12,11 +12,13 @@ import pyarrow as pa
 from lmpc_dist import dimensions, limits, tolerances
 from lmpc_dist.control.auto import for_rollouts
 from lmpc_dist.control.controller import Controller
+from lmpc_dist.control.minmax import MinMaxController
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.invariant import minimal_support
 from lmpc_dist.geometry.sets import Points
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.learning import starts
 from lmpc_dist.learning.method import CRAWLING, Method, Preparation
 from lmpc_dist.learning.minmax import exploration
@@ -28,7 +30,7 @@ from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.tube.long_horizon import long_horizon_controller
 from lmpc_dist.learning.validation import BellmanCheck
-from lmpc_dist.model.polytopic import PolytopicModel, polytopic_model
+from lmpc_dist.model.polytopic import PolytopicModel, model_hulls, polytopic_model
 from lmpc_dist.model.quadratic import seeding_model
 from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
@@ -116,6 +118,7 @@ class MinMaxLearning(Method[ConvexFunction]):
             "seeder": self.seeder,
             **scaling.manifest(),
             "goal": goal,
+            "hulls": model_hulls(self.model),
         }
 
     @classmethod
@@ -123,7 +126,11 @@ class MinMaxLearning(Method[ConvexFunction]):
         goal = manifest["goal"]
         gain = np.array(goal["gain"], float)
         vertices = np.array(goal.get("deviations", goal["vertices"]), float)
-        model = polytopic_model(problem, stored_units(problem, manifest), (gain, vertices))
+        hulls = {
+            name: {part: np.array(values, float) for part, values in parts.items()}
+            for name, parts in manifest.get("hulls", {}).items()
+        }
+        model = polytopic_model(problem, stored_units(problem, manifest), (gain, vertices), hulls)
         learning = problem.learning.model_copy(update={"solver": manifest["solver"]})
         spec = replace(
             ControllerSpec.choose(model, learning),
@@ -149,20 +156,35 @@ class MinMaxLearning(Method[ConvexFunction]):
 
     def setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
         model, task = self.model, self.problem.task
-        if task.start is None:
-            return self._exploring_setup(iteration, Q)
-        points = starts.fixed_starts(task, model)
-        if iteration == 0:
-            return self._seeding_setup(Q, points)
-        controller = self.spec.build(model, Q)
-        return self._setup(iteration, self.spec.as_built(controller), controller, points)
+        if task.start is not None and iteration == 0:
+            return self._seeding_setup(Q, starts.fixed_starts(task, model))
+        if task.start is None and iteration == 1:
+            aims = starts.aims(self.problem, model)
+            if any(exploration.is_endless(model, aim, self.spec.horizon) for aim in aims):
+                raise starts.endless_direction()
+        return self.setup_with(iteration, Q, self.spec.build(model, Q))
 
-    def _exploring_setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
-        model, aims = self.model, starts.aims(self.problem, self.model)
-        endless = (exploration.is_endless(model, aim, self.spec.horizon) for aim in aims)
-        if iteration == 1 and any(endless):
-            raise starts.endless_direction()
-        controller = self.spec.build(model, Q)
+    def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
+        """None for a controller that only seeds."""
+        controller = setup.simulator.controller
+        if setup.iteration == 0 or not isinstance(controller, MinMaxController):
+            return {}
+        return self.spec.arrays(controller, setup.starts)
+
+    def next_controller_arrays(self, iteration: int, Q: ConvexFunction) -> NamedArrays:
+        return self.controller_arrays(self.setup(iteration + 1, Q))
+
+    def stored_controller(self, Q: ConvexFunction, arrays: NamedArrays) -> MinMaxController:
+        return self.spec.restore(self.model, Q, arrays)
+
+    def setup_with(
+        self, iteration: int, Q: ConvexFunction, controller: Controller
+    ) -> IterationSetup:
+        assert isinstance(controller, MinMaxController), "the spec built or restored it"
+        model, task = self.model, self.problem.task
+        if task.start is not None:
+            points = starts.fixed_starts(task, model)
+            return self._setup(iteration, self.spec.as_built(controller), controller, points)
         found = starts.explore(
             self.problem, controller, Q, partial(exploration.furthest_start, controller)
         )

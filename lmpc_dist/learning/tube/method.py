@@ -13,6 +13,7 @@ from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.errors import InfeasibleError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.learning import starts
 from lmpc_dist.learning.method import (
     Method,
@@ -166,6 +167,15 @@ class TubeLearning(Method[TailLibrary]):
         if iteration == 0 or (may_be_lost and is_infeasible(controller, points).any()):
             controller = seeding_controller(Q.model, points, self.horizon)
         return controller, points, False
+
+    def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
+        """One that seeds has its own horizon, and uses none of the tails."""
+        controller = _controller_of(setup)
+        return {"horizon": controller.horizon, "tails": controller.tails.shape[2]}
+
+    def stored_controller(self, Q: TailLibrary, arrays: NamedArrays) -> TubeController:
+        tails = Q.tails if arrays["tails"] else self.initial().tails
+        return TubeController(Q.model, int(arrays["horizon"]), tails)
 
     def learn(
         self, setup: IterationSetup, Q: TailLibrary, workers: Workers
