@@ -14,6 +14,7 @@ from lmpc_dist.errors import (
 
 if TYPE_CHECKING:
     from lmpc_dist.api.compare import compare
+    from lmpc_dist.api.export import export
     from lmpc_dist.api.learn import learn
     from lmpc_dist.api.results import Run, open_run
     from lmpc_dist.api.run import run
@@ -32,6 +33,7 @@ __all__ = [
     "SolverError",
     "StorageError",
     "compare",
+    "export",
     "learn",
     "load_problem",
     "open_run",
@@ -46,6 +48,7 @@ _HOMES = {
     "Problem": "problem.problem",
     "Run": "api.results",
     "compare": "api.compare",
+    "export": "api.export",
     "learn": "api.learn",
     "load_problem": "problem.file",
     "open_run": "api.results",

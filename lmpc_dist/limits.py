@@ -44,6 +44,9 @@ EXPLICIT_STATES = 3
 GOAL_ROWS = 10_000
 QP_ENTRIES = 50_000_000
 
+# In the tables of exported C, each of which takes a compiler about a hundred bytes.
+EXPORTED_NUMBERS = 10_000_000
+
 
 def require_at_most(what: str, found: int, limit: int, remedy: str) -> None:
     if found > limit:

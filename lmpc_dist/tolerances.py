@@ -87,3 +87,16 @@ TUBE_START_MARGIN = 1e-4
 NEW_TAIL = 1e-8
 # The certificate holds if neither a shifted tail nor the goal set misses by more than this.
 CERTIFICATE = 1e-8
+
+# Exported C
+
+# How far its input may lie from Python's.
+EXPORTED = 1e-6
+# Boundary states lie this share of their distance inside or outside a set.
+PROBE_MARGIN = 1e-3
+# The counterparts in single precision of EXPORTED, VIOLATION, ROUNDING, PIVOT and QP_WIDENINGS.
+SINGLE_EXPORTED = 1e-2
+SINGLE_VIOLATION = 1e-3
+SINGLE_ROUNDING = 2e-7
+SINGLE_INDEPENDENT = 1e-6
+SINGLE_WIDENINGS = (1e-6, 1e-5)

@@ -18,6 +18,7 @@ from lmpc_dist.cli import (
     cluster,
     compare,
     example,
+    export,
     learn,
     report,
     run,
@@ -48,6 +49,7 @@ for command in (
     compare.compare,
     learn.learn,
     report.report,
+    export.export,
 ):
     app.command()(command)
 app.add_typer(cluster.app, name="cluster")

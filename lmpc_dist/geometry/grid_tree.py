@@ -1,4 +1,4 @@
-"""Builds the tree of grids in which an `Interpolant` finds a point's simplex."""
+"""Builds the grids in which an `Interpolant`, or exported C, finds a point's simplex."""
 
 import numpy as np
 
@@ -49,6 +49,29 @@ def grid_tree(
         if not split.any():
             break
     return np.vstack(cells), np.concatenate(lists)
+
+
+def uniform_grid(barycentric: Array, corners: Array, margin: float) -> tuple[int, Indices, Indices]:
+    """One grid over that cube, with about a cell for each simplex.
+
+    Returns the cells along an axis, how many simplices come within `margin` of each cell, and
+    those simplices. Cells are in the order of a C array.
+    """
+    rank = corners.shape[2]
+    steps = np.array(list(np.ndindex((2,) * rank)), dtype=float)
+    boxes = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
+    centres, side = np.zeros((1, rank)), 1
+    members, counts = np.arange(len(corners)), np.array([len(corners)])
+    while 2 * len(counts) < len(corners):
+        side *= 2
+        centres = (centres[:, None] + (2 * steps - 1) / side).reshape(-1, rank)
+        members, counts = _meeting(
+            centres, 1 / side + margin, 1, members, counts, counts.max(), barycentric, boxes
+        )
+    ticks = ((centres + 1) * side / 2).astype(np.intp)
+    cells = np.ravel_multi_index(tuple(ticks.T), (side,) * rank)
+    by_cell = np.argsort(np.repeat(cells, counts), kind="stable")
+    return side, counts[np.argsort(cells)], members[by_cell]
 
 
 @kernel

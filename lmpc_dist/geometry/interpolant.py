@@ -87,7 +87,7 @@ class Interpolant:
 
     def _tables(self, matrix: Array | None) -> tuple[Any, ...]:
         """The arguments of `_interpolate` that follow the points."""
-        offsets, to_local = self._to_local
+        offsets, to_local = self.to_local
         return (
             offsets,
             to_local if matrix is None else to_local @ matrix,
@@ -101,7 +101,7 @@ class Interpolant:
         )
 
     def _nearest(self, points: Array) -> Array:
-        local = columns(add_product(*self._to_local, self.domain.pull_inside(points)))
+        local = columns(add_product(*self.to_local, self.domain.pull_inside(points)))
         result = np.full((self.laws.shape[1], len(points)), np.inf)
         _interpolate_nearest(
             result,
@@ -117,7 +117,8 @@ class Interpolant:
         return result
 
     @cached_property
-    def _to_local(self) -> tuple[Array, Array]:
+    def to_local(self) -> tuple[Array, Array]:
+        """The offsets and the matrix that give a point's local coordinates."""
         matrix = np.ascontiguousarray(self.frame.axes / self.frame.extents[:, None])
         return -matrix @ self.frame.origin, matrix
 

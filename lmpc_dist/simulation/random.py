@@ -25,6 +25,7 @@ class Purpose(IntEnum):
     CORNERS = 3
     PROBES = 4
     COMPARISON = 5
+    EXPORT = 6
 
 
 def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:

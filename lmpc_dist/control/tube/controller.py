@@ -15,7 +15,7 @@ from lmpc_dist.control.tube.program import TubeProgram
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.model.quadratic import QuadraticModel
 
-_MARGINS_GIVEN_UP = (0.1, 0.5, 1.0)  # in turn, at an infeasible state
+MARGINS_GIVEN_UP = (0.1, 0.5, 1.0)  # in turn, at an infeasible state
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class TubeController:
         """
         program = self.program
         corrections, pending = np.zeros((len(states), self.model.d)), np.arange(len(states))
-        for share in _MARGINS_GIVEN_UP:
+        for share in MARGINS_GIVEN_UP:
             loosened = program.loosened(share).without_fixed_rows()
             found = solve_batch(loosened, states[pending], self.first_step)
             solved = np.isfinite(found.squares)

@@ -67,13 +67,13 @@ class ConvexSet(ABC):
         if not outside.any():
             return points
         offsets = select(points, outside) - self.centre
-        gauge = max_affine(self._polar, np.zeros(len(self._polar)), offsets)
+        gauge = max_affine(self.polar, np.zeros(len(self.polar)), offsets)
         points = points.copy(order="K")
         points[outside] = self.centre + offsets / np.maximum(gauge, 1)[:, None]
         return points
 
     @cached_property
-    def _polar(self) -> Array:
+    def polar(self) -> Array:
         """The rows other than equalities, scaled to read 0 at the centre and 1 on themselves."""
         H, h = self.rows
         room = h - H @ self.centre

@@ -1,0 +1,106 @@
+"""One stored controller on its way to C."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from lmpc_dist import activity, tolerances
+from lmpc_dist.codegen.check import Reference
+from lmpc_dist.codegen.choice import exported_solver, require_exportable
+from lmpc_dist.codegen.compiled import CompiledController
+from lmpc_dist.codegen.header import Facts
+from lmpc_dist.codegen.precision import Precision
+from lmpc_dist.codegen.probes import ClosedLoop, beside, edges, optimal_inputs
+from lmpc_dist.codegen.solver import Arrays
+from lmpc_dist.codegen.source import Source
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.runtime.stored_run import StoredRun
+from lmpc_dist.simulation.random import Purpose, stream_key
+
+_AT_CORNERS = {
+    "disturbance.distribution": "vertices",
+    "task.simulator": None,
+    "task.parameters": None,
+}
+_VISITED_VECTORS = 100
+# Roll-outs from the run's starts, and rays to the edges of sets. A large QP gets fewer.
+_PROBES, _FEWER_PROBES, _LARGE_QP = 30, 6, 250_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Export:
+    source: Source
+    facts: Facts
+    reference: Reference
+    vectors: Arrays
+    loop: ClosedLoop
+    starts: Array  # of the closed loop: the run's own, and states near the feasible set's edge
+
+    @classmethod
+    def of(cls, stored: StoredRun, iteration: int, prefix: str, precision: Precision) -> "Export":
+        """It imports no simulator: the closed loop is on the linear model."""
+        problem, setup = stored.directory.problem, stored.setup(iteration)
+        require_exportable(setup, problem)
+        controller = setup.simulator.controller
+        model, key = controller.model, stream_key(problem.learning.seed, Purpose.EXPORT, iteration)
+        world = stored.method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration))
+        loop = ClosedLoop(model=model, world=world, key=key, max_steps=problem.learning.max_steps)
+
+        activity.working_on("choosing the test vectors")
+        control = partial(optimal_inputs, controller)
+        visited = loop.run(control, _spread(setup.starts, _FEWER_PROBES))[0]
+        solver = exported_solver(setup, visited, precision)
+        reference = Reference(controller, solver, precision)
+        count = _FEWER_PROBES if solver.sizes.get("iteration_products", 0) > _LARGE_QP else _PROBES
+        centre, margin = model.rest, tolerances.PROBE_MARGIN
+        sizes = np.abs(visited - centre).max(axis=0)
+        towards = centre + sizes * np.random.default_rng(key).normal(size=(count, model.n))
+        of_goal, of_feasible = (
+            edges(holds, centre, towards) for holds in (model.goal.reached, reference.has_optimum)
+        )
+        near_edges = np.vstack([of_goal, of_feasible])
+        states = [
+            _spread(visited, _VISITED_VECTORS),
+            beside(near_edges, centre, -margin),
+            beside(near_edges, centre, margin),
+        ]
+        return cls(
+            source=Source(
+                prefix=prefix, precision=precision, problem=problem, model=model, solver=solver
+            ),
+            facts=Facts.of(stored, iteration, precision),
+            reference=reference,
+            vectors=reference.vectors(np.vstack(states)),
+            loop=loop,
+            starts=np.vstack([_spread(setup.starts, count), beside(of_feasible, centre, -margin)]),
+        )
+
+    def files(self) -> dict[str, str]:
+        """By their paths in the export's folder."""
+        header, code, test = file_names(self.source.prefix)
+        return {
+            header: self.source.header(self.facts),
+            code: self.source.code(),
+            test: self.source.test(self.vectors),
+        }
+
+    @contextmanager
+    def compiled(self, compiler: Sequence[str], exported: Path) -> Iterator[CompiledController]:
+        """The files that were written to `exported`, built in a temporary folder."""
+        prefix, driver = self.source.prefix, self.source.driver()
+        with tempfile.TemporaryDirectory(prefix="lmpc-export-") as folder:
+            yield CompiledController.build(compiler, exported, prefix, driver, Path(folder))
+
+
+def file_names(prefix: str) -> tuple[str, str, str]:
+    return f"{prefix}.h", f"{prefix}.c", f"test/{prefix}_test.c"
+
+
+def _spread(points: Array, count: int) -> Array:
+    """So many, evenly from the first to the last. A few are repeated."""
+    return points[np.arange(count) * len(points) // count]

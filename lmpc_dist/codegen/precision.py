@@ -1,0 +1,68 @@
+"""The floating-point types that C is written for, each with its tolerances in internal units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Precision:
+    name: str
+    c_type: str
+    suffix: str  # of literals and of libm's functions
+    dtype: type[np.floating]
+    largest: float  # of a state's entries. Its square must not overflow
+    inside: float  # how far outside a set a state may lie
+    violation: float  # how far outside its limits rounding may put an input
+    agreement: float  # how far an input may lie from Python's
+    # Of the QP. The template says what the first three mean.
+    slack: float
+    noise: float
+    independent: float
+    widenings: tuple[float, ...]  # of all limits, tried in turn before a state is infeasible
+
+    def rounded(self, values: Array) -> Array:
+        """As the C holds them. What is too large for it is infinite, and too small is 0."""
+        with np.errstate(over="ignore"):
+            held = np.asarray(values).astype(self.dtype)
+        return np.where(np.abs(held) < np.finfo(self.dtype).tiny, 0, held).astype(float)
+
+    def rounded_inwards(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """A box that lies within the given one, unless that is too thin to hold a number."""
+        low, high = (self.rounded(end).astype(self.dtype) for end in (lower, upper))
+        inner_low = np.where(low < lower, np.nextafter(low, high), low)
+        inner_high = np.where(high > upper, np.nextafter(high, low), high)
+        return inner_low.astype(float), np.maximum(inner_low, inner_high).astype(float)
+
+
+DOUBLE = Precision(
+    name="double",
+    c_type="double",
+    suffix="",
+    dtype=np.float64,
+    largest=1e100,
+    inside=tolerances.INSIDE,
+    violation=tolerances.VIOLATION,
+    agreement=tolerances.EXPORTED,
+    slack=tolerances.QP,
+    noise=tolerances.NEGLIGIBLE,
+    independent=tolerances.PIVOT,
+    widenings=(0, *tolerances.QP_WIDENINGS),
+)
+SINGLE = Precision(
+    name="single",
+    c_type="float",
+    suffix="f",
+    dtype=np.float32,
+    largest=1e15,
+    inside=tolerances.SINGLE_WIDENINGS[-1],
+    violation=tolerances.SINGLE_VIOLATION,
+    agreement=tolerances.SINGLE_EXPORTED,
+    slack=tolerances.SINGLE_ROUNDING,
+    noise=tolerances.SINGLE_ROUNDING,
+    independent=tolerances.SINGLE_INDEPENDENT,
+    widenings=(0, *tolerances.SINGLE_WIDENINGS),
+)

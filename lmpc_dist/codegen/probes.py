@@ -1,0 +1,109 @@
+"""The states at which exported C is compared with Python, in internal units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.control.controller import Controller
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.model.model import AnyModel
+from lmpc_dist.simulation.world import World
+
+# A roll-out keeps each corner for one of these many steps. Lasting ones push hardest.
+_HELD_FOR = (1, 8, 1_000_000)
+_STEPS_IN_GOAL = 10
+_HALVINGS = 16  # which find an edge to well within PROBE_MARGIN
+
+
+def optimal_inputs(controller: Controller, states: Array) -> Array:
+    """As `Controller.inputs`, but u = K x in the goal set."""
+    model = controller.model
+    inputs, outside = states @ model.K.T, ~model.goal.reached(states)
+    if outside.any():
+        inputs[outside] = controller.inputs(states[outside])
+    return inputs
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClosedLoop:
+    """Roll-outs with every disturbance at a corner of W. No input is clipped or corrected."""
+
+    model: AnyModel
+    world: World
+    key: int
+    max_steps: int
+
+    def run(self, control: Callable[[Array], Array], starts: Array) -> tuple[Array, Array, Array]:
+        """The states that were visited, the inputs there, and each roll-out's worst excess.
+
+        A roll-out ends soon after it reaches the goal set, or where `control` gives no input.
+        """
+        states, members = starts, np.arange(len(starts))
+        excess, in_goal = np.zeros(len(starts)), np.zeros(len(starts), dtype=np.intp)
+        visited, applied = [], []
+        for time in range(self.max_steps):
+            inputs = control(states)
+            visited.append(states)
+            applied.append(inputs)
+            acting = np.isfinite(inputs).all(axis=1)
+            states, inputs, members = states[acting], inputs[acting], members[acting]
+            following = self._step(states, inputs, members, time)
+            found = self._excess(states, inputs, following)
+            excess[members] = np.maximum(excess[members], found)
+            in_goal[members] += self.model.goal.reached(states)
+            # A whole unit beyond a limit, the plant is lost.
+            going = (in_goal[members] < _STEPS_IN_GOAL) & (found < 1)
+            states, members = following[going], members[going]
+            if not len(members):
+                break
+        return np.vstack(visited), np.vstack(applied), excess
+
+    def _step(self, states: Array, inputs: Array, members: Indices, time: int) -> Array:
+        following = np.empty_like(states)
+        for group, held in enumerate(_HELD_FOR):
+            own = members % len(_HELD_FOR) == group
+            if own.any():
+                step = self.world.step(
+                    states[own], inputs[own], self.key, members[own], time // held
+                )
+                following[own] = step[0]
+        return following
+
+    def _excess(self, states: Array, inputs: Array, following: Array) -> Array:
+        limits = self.model.constraints
+        apart = np.maximum(limits.state.excess(following), limits.input.excess(inputs))
+        return np.maximum(apart, limits.mixed.excess(np.hstack([states, inputs])))
+
+
+def edges(
+    holds: Callable[[Array], Mask], centre: Array, towards: Array, halvings: int = _HALVINGS
+) -> Array:
+    """Where the rays from a convex set's `centre` through these points leave it.
+
+    Rays that stay in it for the whole numerical range are left out.
+    """
+    rays = towards[np.abs(towards - centre).max(axis=1) > tolerances.INSIDE] - centre
+    inner, outer = np.zeros(len(rays)), np.ones(len(rays))
+    furthest = tolerances.RANGE / np.abs(rays).max(axis=1)
+    growing = np.arange(len(rays))
+    while len(growing):
+        growing = growing[holds(centre + outer[growing, None] * rays[growing])]
+        inner[growing], outer[growing] = outer[growing], 2 * outer[growing]
+        growing = growing[outer[growing] < furthest[growing]]
+    ends = outer < furthest
+    rays, inner, outer = rays[ends], inner[ends], outer[ends]
+    for _ in range(halvings if len(rays) else 0):
+        middle = (inner + outer) / 2
+        inside = holds(centre + middle[:, None] * rays)
+        inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
+    # The edge is not well known where the set is flat, or far smaller than the ray.
+    is_known = outer - inner < inner * tolerances.PROBE_MARGIN / 2
+    found: Array = centre + inner[is_known, None] * rays[is_known]
+    return found
+
+
+def beside(points: Array, centre: Array, share: float) -> Array:
+    """Further from the centre by this share, or nearer if it is negative."""
+    return centre + (1 + share) * (points - centre)

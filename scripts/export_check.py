@@ -1,0 +1,125 @@
+"""Exported C against Python, on many more states than an export tries, and under sanitizers.
+
+    python -m scripts.export_check [RUN_OR_BUNDLED_NAME...]
+
+With no argument it takes the paper's problem and every bundled tube plant. Differences are in the
+user's units, and excesses over a limit in internal ones.
+"""
+
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import lmpc_dist as lmpc
+from lmpc_dist.api.results import stored
+from lmpc_dist.codegen.export import Export
+from lmpc_dist.codegen.precision import DOUBLE, SINGLE
+from lmpc_dist.codegen.probes import beside, edges, optimal_inputs
+from lmpc_dist.problem.file import examples
+from lmpc_dist.runtime.blas import single_threaded_blas
+from lmpc_dist.text import number
+from scripts.benchmark.measure import show
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+SANITIZED = ["gcc", *STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+MARGINS = (1e-2, 1e-3, 1e-4, 1e-5)  # of an edge's distance, on either side of it
+HALVINGS = 24
+ROLLOUTS = 150
+
+
+def exported(run, folder, precision):
+    made = Export.of(stored(run), stored(run).controller_number(None), "lmpc", precision)
+    for name, text in made.files().items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(text.encode())
+    return made
+
+
+def probe_states(made, compiled, count):
+    """A fifth lie at the edge of the goal set, and a fifth at that of the feasible set.
+
+    The C finds that edge, as it is quicker. Python has its own say on every state.
+    """
+    reference, model = made.reference, made.loop.model
+    generator, centre = np.random.default_rng(0), model.rest
+    control, visited = partial(optimal_inputs, reference.controller), np.zeros((0, model.n))
+    starts = made.starts
+    while len(visited) < 2 * count:
+        visited = np.vstack([visited, made.loop.run(control, starts)[0]])
+        starts = np.vstack([starts, starts])
+    rays = count // (5 * 2 * len(MARGINS))
+    towards = np.abs(visited - centre).max(axis=0) * generator.normal(size=(rays, model.n))
+
+    def is_optimal(states):
+        return compiled(*reference.arguments(states)).statuses == 0
+
+    found = [
+        edges(it, centre, centre + towards, HALVINGS) for it in (model.goal.reached, is_optimal)
+    ]
+    shares = [sign * margin for margin in MARGINS for sign in (-1, 1)]
+    boundary = np.vstack([beside(np.vstack(found), centre, share) for share in shares])
+    # Those outside the goal set first: the others only test u = K x.
+    visited = generator.permutation(np.unique(visited, axis=0))
+    visited = visited[np.argsort(model.goal.reached(visited), kind="stable")]
+    return np.vstack([np.resize(visited, (count - len(boundary), model.n)), boundary])
+
+
+def compared(made, compiled, states):
+    arguments = made.reference.arguments(states)
+    answers, expected = compiled(*arguments), made.reference.inputs(*arguments)
+    is_optimal, has_optimum = answers.statuses == 0, np.isfinite(expected[:, 0])
+    differences = np.abs(answers.inputs - expected)[is_optimal & has_optimum]
+    return {
+        "states": len(states),
+        "optimal": int(is_optimal.sum()),
+        "other status": int((is_optimal != has_optimum).sum()),
+        "difference": float(differences.max()),
+        "as a share": float((differences / made.loop.model.scaling.input).max()),
+        "iterations": int(answers.iterations[is_optimal].max()),
+        "with best efforts": int(answers.iterations.max()),
+    }
+
+
+def figures(run, precision):
+    with tempfile.TemporaryDirectory() as name, single_threaded_blas():
+        folder = Path(name)
+        made = exported(run, folder, precision)
+        with made.compiled(["gcc", *STRICT], folder) as compiled:
+            states = probe_states(made, compiled, 10_000)
+            starts = np.resize(made.starts, (ROLLOUTS, states.shape[1]))
+            loop = made.reference.closed_loop(compiled, made.loop, starts)
+        with made.compiled(SANITIZED, folder) as compiled:
+            failed, found = compiled.failed_vectors(), compared(made, compiled, states)
+    return {
+        **found,
+        "allowed": made.source.solver.most_iterations,
+        "failed vectors": failed,
+        "steps": loop.steps,
+        "their difference": loop.largest_difference,
+        "not optimal": loop.fallbacks,
+        "broken": loop.violations,
+        "excess": loop.largest_excess,
+        "slowest ms": 1000 * loop.worst_seconds,
+        "tables kB": made.source.table_bytes / 1000,
+        "workspace kB": made.source.solver.workspace_bytes / 1000,
+    }
+
+
+def main(names):
+    tubes = [name for name in examples() if lmpc.load_problem(name).learning.method == "tube"]
+    rows = []
+    for name in names or ["paper", *tubes]:
+        with tempfile.TemporaryDirectory() as folder:
+            run = lmpc.open_run(name) if Path(name).is_dir() else lmpc.run(name, folder, workers=0)
+            for precision in (DOUBLE, SINGLE):
+                found = {key: number(it, 3) for key, it in figures(run, precision).items()}
+                rows.append({"run": run.problem.name, "precision": precision.name, **found})
+                print(f"{name}, {precision.name}: done", file=sys.stderr)
+    show(sorted(rows, key=lambda row: row["precision"]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
