@@ -92,11 +92,11 @@ CERTIFICATE = 1e-8
 
 # How far its input may lie from Python's.
 EXPORTED = 1e-6
-# Boundary states lie this share of their distance inside or outside a set.
+# Its test vectors lie this share of their distance from the edge of a set.
 PROBE_MARGIN = 1e-3
-# The counterparts in single precision of EXPORTED, VIOLATION, ROUNDING, PIVOT and QP_WIDENINGS.
+# The same two in single precision, and then its VIOLATION, its QP and PIVOT, and its QP_WIDENINGS.
 SINGLE_EXPORTED = 1e-2
+SINGLE_PROBE_MARGIN = 1e-2
 SINGLE_VIOLATION = 1e-3
-SINGLE_ROUNDING = 2e-7
-SINGLE_INDEPENDENT = 1e-6
-SINGLE_WIDENINGS = (1e-6, 1e-5)
+SINGLE_QP = 1e-6
+SINGLE_WIDENINGS = (1e-6, 1e-5, 1e-4)

@@ -68,14 +68,14 @@ def probe_states(made, compiled, count):
 
 
 def compared(made, compiled, states):
-    arguments = made.reference.arguments(states)
-    answers, expected = compiled(*arguments), made.reference.inputs(*arguments)
-    is_optimal, has_optimum = answers.statuses == 0, np.isfinite(expected[:, 0])
-    differences = np.abs(answers.inputs - expected)[is_optimal & has_optimum]
+    answers = compiled(*made.reference.arguments(states))
+    differences, is_optimal = made.reference.differences(states, answers), answers.statuses == 0
+    other_status = np.isinf(differences[:, 0])
+    differences = differences[~other_status]
     return {
         "states": len(states),
         "optimal": int(is_optimal.sum()),
-        "other status": int((is_optimal != has_optimum).sum()),
+        "other status": int(other_status.sum()),
         "difference": float(differences.max()),
         "as a share": float((differences / made.loop.model.scaling.input).max()),
         "iterations": int(answers.iterations[is_optimal].max()),

@@ -7,7 +7,7 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.codegen.compiled import Answers, CompiledController
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.probes import ClosedLoop, optimal_inputs
+from lmpc_dist.codegen.probes import ClosedLoop, beside, optimal_inputs
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver
 from lmpc_dist.control.controller import Controller
 from lmpc_dist.geometry.arrays import Array, Mask
@@ -49,12 +49,8 @@ class Reference:
         x, previous = scaling.user_states(states), scaling.user_inputs(last)
         return self.precision.rounded(x), self.precision.rounded(previous)
 
-    def inputs(self, x: Array, previous: Array) -> Array:
-        """In the user's coordinates, and NaN where the C is to have no optimum."""
-        states = self.scaling.internal_states(x, previous)
-        return self.scaling.user_inputs(self._internal_inputs(states))
-
     def _internal_inputs(self, states: Array) -> Array:
+        """NaN where the C is to have no optimum."""
         inputs = np.full((len(states), self.controller.model.d), np.nan)
         in_range = np.abs(states).max(axis=1) <= self.solver.largest_state
         inputs[in_range] = optimal_inputs(self.controller, states[in_range])
@@ -65,7 +61,8 @@ class Reference:
     def vectors(self, states: Array) -> Arrays:
         """The tables of templates/test.c.jinja: these states, and then NaN and infinity."""
         x, previous = self.arguments(states)
-        expected = self.inputs(x, previous)
+        states = self.scaling.internal_states(x, previous)
+        expected = self.scaling.user_inputs(self._internal_inputs(states))
         faults = np.array([[np.nan], [np.inf]]).repeat(x.shape[1], axis=1)
         at_rest = np.tile(self.scaling.target.input, (len(faults), 1))
         return {
@@ -75,30 +72,51 @@ class Reference:
             "expected": np.vstack([expected, np.full(at_rest.shape, np.nan)]),
         }
 
+    def differences(self, states: Array, answers: Answers) -> Array:
+        """How far each input lies from Python's, in the user's units.
+
+        It is 0 where neither has an optimum, and infinite where only one has. At an edge, the C's
+        rounding may put a state on either side, so there the answer of either side counts.
+        """
+        model, scaling, inputs = self.controller.model, self.scaling, answers.inputs
+        states = scaling.internal_states(*self.arguments(states))
+        expected = scaling.user_inputs(self._internal_inputs(states))
+        is_optimal, has_optimum = answers.statuses == 0, np.isfinite(expected[:, 0])
+        found = np.where((is_optimal & has_optimum)[:, None], np.abs(inputs - expected), 0)
+
+        gap = np.abs(model.goal.set.excess(states) - model.goal.tolerance)
+        at_goal = is_optimal & has_optimum & (gap <= self.precision.noise)
+        if at_goal.any():
+            near = states[at_goal]
+            sides = scaling.user_inputs(np.array([near @ model.K.T, self.controller.inputs(near)]))
+            found[at_goal] = np.fmin(*np.abs(inputs[at_goal] - sides))
+
+        unmatched = is_optimal != has_optimum
+        only_here = is_optimal & ~has_optimum
+        nearer = beside(states[only_here], model.rest, -self.precision.probe_margin)
+        unmatched[only_here] = ~self.has_optimum(nearer)
+        found[unmatched] = np.inf
+        return found
+
     def closed_loop(
         self, compiled: CompiledController, loop: ClosedLoop, starts: Array
     ) -> ClosedLoopFigures:
         steps: list[Answers] = []
-        expected: list[Array] = []
+        found: list[Array] = []
 
         def control(states: Array) -> Array:
-            arguments = self.arguments(states)
-            steps.append(compiled(*arguments))
-            expected.append(self.inputs(*arguments))
+            steps.append(compiled(*self.arguments(states)))
+            found.append(self.differences(states, steps[-1]))
             return self.scaling.internal_inputs(steps[-1].inputs)
 
-        excess = loop.run(control, starts)[2]
-        inputs, wanted = np.vstack([step.inputs for step in steps]), np.vstack(expected)
-        is_optimal = np.concatenate([step.statuses for step in steps]) == 0
-        has_optimum = np.isfinite(wanted[:, 0])
-        differences = np.abs(inputs - wanted)[is_optimal & has_optimum]
-        too_far = (differences > self.precision.agreement * self.scaling.input).any(axis=1)
+        excess, differences = loop.run(control, starts)[1], np.vstack(found)
+        agree = (differences <= self.precision.agreement * self.scaling.input).all(axis=1)
         return ClosedLoopFigures(
             rollouts=len(starts),
-            steps=len(inputs),
-            largest_difference=float(differences.max(initial=0)),
-            disagreements=int(too_far.sum() + (is_optimal != has_optimum).sum()),
-            fallbacks=int((~is_optimal).sum()),
+            steps=len(differences),
+            largest_difference=float(differences[~np.isinf(differences)].max(initial=0)),
+            disagreements=int((~agree).sum()),
+            fallbacks=sum(int(np.count_nonzero(step.statuses)) for step in steps),
             violations=int((excess > tolerances.VIOLATION).sum()),
             largest_excess=float(excess.max()),
             worst_iterations=max(int(step.iterations.max()) for step in steps),

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lmpc_dist import activity, tolerances
+from lmpc_dist import activity
 from lmpc_dist.codegen.check import Reference
 from lmpc_dist.codegen.choice import exported_solver, require_exportable
 from lmpc_dist.codegen.compiled import CompiledController
@@ -57,7 +57,7 @@ class Export:
         solver = exported_solver(setup, visited, precision)
         reference = Reference(controller, solver, precision)
         count = _FEWER_PROBES if solver.sizes.get("iteration_products", 0) > _LARGE_QP else _PROBES
-        centre, margin = model.rest, tolerances.PROBE_MARGIN
+        centre, margin = model.rest, precision.probe_margin
         sizes = np.abs(visited - centre).max(axis=0)
         towards = centre + sizes * np.random.default_rng(key).normal(size=(count, model.n))
         of_goal, of_feasible = (
@@ -65,7 +65,7 @@ class Export:
         )
         near_edges = np.vstack([of_goal, of_feasible])
         states = [
-            _spread(visited, _VISITED_VECTORS),
+            beside(_spread(visited, _VISITED_VECTORS), centre, -margin),  # some ride an edge
             beside(near_edges, centre, -margin),
             beside(near_edges, centre, margin),
         ]

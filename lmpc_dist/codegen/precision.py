@@ -18,6 +18,7 @@ class Precision:
     inside: float  # how far outside a set a state may lie
     violation: float  # how far outside its limits rounding may put an input
     agreement: float  # how far an input may lie from Python's
+    probe_margin: float  # the share by which a state must clear an edge to be surely on one side
     # Of the QP. The template says what the first three mean.
     slack: float
     noise: float
@@ -47,6 +48,7 @@ DOUBLE = Precision(
     inside=tolerances.INSIDE,
     violation=tolerances.VIOLATION,
     agreement=tolerances.EXPORTED,
+    probe_margin=tolerances.PROBE_MARGIN,
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
     independent=tolerances.PIVOT,
@@ -58,11 +60,12 @@ SINGLE = Precision(
     suffix="f",
     dtype=np.float32,
     largest=1e15,
-    inside=tolerances.SINGLE_WIDENINGS[-1],
+    inside=tolerances.SINGLE_WIDENINGS[1],
     violation=tolerances.SINGLE_VIOLATION,
     agreement=tolerances.SINGLE_EXPORTED,
-    slack=tolerances.SINGLE_ROUNDING,
-    noise=tolerances.SINGLE_ROUNDING,
-    independent=tolerances.SINGLE_INDEPENDENT,
+    probe_margin=tolerances.SINGLE_PROBE_MARGIN,
+    slack=tolerances.SINGLE_QP,
+    noise=tolerances.SINGLE_QP,
+    independent=tolerances.SINGLE_QP,
     widenings=(0, *tolerances.SINGLE_WIDENINGS),
 )

@@ -35,18 +35,17 @@ class ClosedLoop:
     key: int
     max_steps: int
 
-    def run(self, control: Callable[[Array], Array], starts: Array) -> tuple[Array, Array, Array]:
-        """The states that were visited, the inputs there, and each roll-out's worst excess.
+    def run(self, control: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:
+        """The states that were visited, and each roll-out's worst excess.
 
         A roll-out ends soon after it reaches the goal set, or where `control` gives no input.
         """
         states, members = starts, np.arange(len(starts))
         excess, in_goal = np.zeros(len(starts)), np.zeros(len(starts), dtype=np.intp)
-        visited, applied = [], []
+        visited = []
         for time in range(self.max_steps):
             inputs = control(states)
             visited.append(states)
-            applied.append(inputs)
             acting = np.isfinite(inputs).all(axis=1)
             states, inputs, members = states[acting], inputs[acting], members[acting]
             following = self._step(states, inputs, members, time)
@@ -58,7 +57,7 @@ class ClosedLoop:
             states, members = following[going], members[going]
             if not len(members):
                 break
-        return np.vstack(visited), np.vstack(applied), excess
+        return np.vstack(visited), excess
 
     def _step(self, states: Array, inputs: Array, members: Indices, time: int) -> Array:
         following = np.empty_like(states)
