@@ -36,6 +36,10 @@ def exactly(values: Iterable[float]) -> str:
     return str([float(f"{value + 0.0:.13g}") for value in values])
 
 
+def one_line(text: str) -> str:
+    return text.replace("\n", " ")
+
+
 def duration(seconds: float) -> str:
     for limit, size, unit in ((90, 1, "s"), (5400, 60, "min"), (172_800, 3600, "h")):
         if seconds < limit:

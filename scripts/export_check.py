@@ -6,6 +6,7 @@ With no argument it takes the paper's problem and every bundled tube plant. Diff
 user's units, and excesses over a limit in internal ones.
 """
 
+import math
 import sys
 import tempfile
 from functools import partial
@@ -27,7 +28,7 @@ STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZED = ["gcc", *STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 MARGINS = (1e-2, 1e-3, 1e-4, 1e-5)  # of an edge's distance, on either side of it
 HALVINGS = 24
-ROLLOUTS = 150
+STATES, RAYS, ROLLOUTS = 10_000, 125, 150
 
 
 def exported(run, folder, precision):
@@ -38,19 +39,17 @@ def exported(run, folder, precision):
     return made
 
 
-def probe_states(made, compiled, count):
-    """A fifth lie at the edge of the goal set, and a fifth at that of the feasible set.
+def probe_states(made, compiled, count, rays):
+    """Visited states, and those where each ray leaves the goal set and the feasible set.
 
-    The C finds that edge, as it is quicker. Python has its own say on every state.
+    The C finds that last edge, as it is quicker. Python has its own say on every state.
     """
     reference, model = made.reference, made.loop.model
     generator, centre = np.random.default_rng(0), model.rest
-    control, visited = partial(optimal_inputs, reference.controller), np.zeros((0, model.n))
-    starts = made.starts
-    while len(visited) < 2 * count:
-        visited = np.vstack([visited, made.loop.run(control, starts)[0]])
-        starts = np.vstack([starts, starts])
-    rays = count // (5 * 2 * len(MARGINS))
+    control = partial(optimal_inputs, reference.controller)
+    few = made.loop.run(control, made.starts)[0]
+    copies = math.ceil(1.5 * count / len(few))
+    visited = made.loop.run(control, np.tile(made.starts, (copies, 1)))[0]
     towards = np.abs(visited - centre).max(axis=0) * generator.normal(size=(rays, model.n))
 
     def is_optimal(states):
@@ -88,7 +87,7 @@ def figures(run, precision):
         folder = Path(name)
         made = exported(run, folder, precision)
         with made.compiled(["gcc", *STRICT], folder) as compiled:
-            states = probe_states(made, compiled, 10_000)
+            states = probe_states(made, compiled, STATES, RAYS)
             starts = np.resize(made.starts, (ROLLOUTS, states.shape[1]))
             loop = made.reference.closed_loop(compiled, made.loop, starts)
         with made.compiled(SANITIZED, folder) as compiled:

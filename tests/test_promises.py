@@ -25,6 +25,7 @@ SIGNATURES = {
     "settle_steps seed workers address",
     lmpc.compare: "run rollouts iteration simulator seed workers address",
     lmpc.learn: "run data",
+    lmpc.export: "run out prefix float32 iteration",
     lmpc.open_run: "path",
     lmpc.open_sweep: "path",
     lmpc.Problem.replace: "self settings",
@@ -64,6 +65,7 @@ FLAGS = {
     "compare": "--rollouts -R --iteration --simulator --seed --workers --address",
     "learn": "--data",
     "report": "--out",
+    "export": "--out --prefix --float32 --iteration",
     "cluster up": "--nodes --cpus",
     "cluster status": "",
     "cluster down": "",
@@ -83,7 +85,7 @@ KEYS = {
 
 def test_the_python_names():
     errors = "LmpcError InputError InfeasibleError SolverError StorageError ClusterError"
-    others = "Problem Run load_problem run sweep validate compare learn open_run open_sweep"
+    others = "Problem Run load_problem run sweep validate compare learn export open_run open_sweep"
     assert set(lmpc.__all__) == {*errors.split(), *others.split()}
     assert all(issubclass(getattr(lmpc, name), lmpc.LmpcError) for name in errors.split())
     assert {getattr(report, name) for name in report.__all__} <= set(SIGNATURES)

@@ -9,7 +9,7 @@ from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
 from lmpc_dist.cli.status_line import StatusLine
 from lmpc_dist.runtime.estimate import Estimate
-from lmpc_dist.text import duration, rounded_down
+from lmpc_dist.text import duration, one_line, rounded_down
 
 if TYPE_CHECKING:
     from lmpc_dist.problem.problem import Problem
@@ -54,7 +54,7 @@ def check(
     cores = default_workers() if count is None else min(count, usable_cpus())
     with StatusLine("Checking the problem").shown() as status:
         answer, (n, d) = _Answer(status, deadline), loaded.system.sizes
-        answer.take(Fact("Problem", f"{loaded.name}: {n} state(s), {d} input(s)"))
+        answer.take(Fact("Problem", f"{one_line(loaded.name)}: {n} state(s), {d} input(s)"))
         if wait:
             _examine(loaded, cores, answer.take)
         else:

@@ -12,6 +12,7 @@ from lmpc_dist.cli.status_line import StatusLine
 from lmpc_dist.report import run_text
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.text import one_line
 
 
 class Display(Observer, activity.Listener):
@@ -23,7 +24,7 @@ class Display(Observer, activity.Listener):
         terminal.resumable.append(directory.path)
         self._rows = SummaryRows(directory.problem)
         with self._status.paused():
-            terminal.note(f"{directory.problem.name}: {run_text.description(directory)}")
+            terminal.note(f"{one_line(directory.problem.name)}: {run_text.description(directory)}")
             if reason := directory.manifest.get("reason"):
                 terminal.note(reason)
             if directory.iterations:

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 from lmpc_dist.cli import options, terminal
+from lmpc_dist.text import one_line
 
 
 def status(directory: options.Directory) -> None:
@@ -31,7 +32,7 @@ def _run_status(path: Path) -> None:
     directory = RunDirectory.open(path)
     rows = results.SummaryRows(directory.problem)
     done, wanted = max(directory.iterations, default=0), directory.problem.learning.iterations
-    terminal.say(f"{directory.problem.name}: {run_text.description(directory)}")
+    terminal.say(f"{one_line(directory.problem.name)}: {run_text.description(directory)}")
     if reason := directory.manifest.get("reason"):
         terminal.say(reason)
     state, stored = _state(path, directory.complete), directory.rows()
@@ -51,6 +52,6 @@ def _sweep_status(path: Path) -> None:
 
     directory = SweepDirectory.open(path)
     counts, complete = sweep_text.progress(directory)
-    terminal.say(f"{directory.problem.name}: a sweep of {len(directory.cells):,} cell(s)")
+    terminal.say(f"{one_line(directory.problem.name)}: a sweep of {len(directory.cells):,} cell(s)")
     terminal.say(f"{_state(path, complete)}: {counts}.")
     results.show_sweep(directory)

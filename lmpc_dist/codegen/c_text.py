@@ -54,9 +54,9 @@ def quoted(text: str) -> str:
 def literal(value: float, precision: Precision) -> str:
     """The shortest that reads back as the same number."""
     if np.isinf(value):
-        return "INFINITY" if value > 0 else "-INFINITY"
+        return "(real)INFINITY" if value > 0 else "-(real)INFINITY"
     if np.isnan(value):
-        return "NAN"
+        return "(real)NAN"
     return f"{precision.dtype(value + 0.0)!s}{precision.suffix}"
 
 

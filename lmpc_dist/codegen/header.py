@@ -22,24 +22,25 @@ _DIGITS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Facts:
+    """Users' text in these is already quoted."""
+
     name: str
     method: str
     iteration: int
     period: str | None
-    time_unit: str
-    signals: list[str]  # lines, with users' text quoted
-    claims: list[str]  # paragraphs, which hold no text of users'
+    signals: list[str]  # lines
+    claims: list[str]  # paragraphs
 
     @classmethod
     def of(cls, stored: StoredRun, iteration: int, precision: Precision) -> "Facts":
         problem, target = stored.directory.problem, stored.method.model.scaling.target
-        period = problem.system.sampling_time
+        period, unit = problem.system.sampling_time, problem.system.time_unit
+        unit = quoted(unit) if unit else "s"
         return cls(
-            name=problem.name,
+            name=quoted(problem.name),
             method=problem.learning.method,
             iteration=iteration,
-            period=None if period is None else number(period, _DIGITS),
-            time_unit=problem.system.time_unit or "s",
+            period=None if period is None else f"{number(period, _DIGITS)} {unit}",
             signals=[
                 *_signals(problem, "state", "x", target.state),
                 *_signals(problem, "input", "u", target.input),
@@ -126,9 +127,9 @@ def _roll_outs(row: _Row, stored: StoredRun) -> Iterator[str]:
         yield f"{stored.method.wording.certified_validation} That is not this controller."
     elif not math.isnan(bound):
         yield (
-            f"So did {row['validation_violations']:,} of {row['validation']:,} validation "
-            f"roll-outs. With 95% confidence the chance of that is at most {percent(bound)}, for "
-            "the run's own starts and distribution."
+            f"In validation, {row['validation_violations']:,} of {row['validation']:,} fresh "
+            "roll-outs broke one. With 95% confidence the chance of that is at most "
+            f"{percent(bound)}, for the run's own starts and distribution."
         )
     else:
         yield "Validation gave no figure for its risk."

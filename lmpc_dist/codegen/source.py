@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from lmpc_dist.codegen.c_text import Table, literal, quoted
+from lmpc_dist.codegen.c_text import Table, literal
 from lmpc_dist.codegen.header import Facts
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver, set_rows
@@ -92,10 +92,7 @@ class Source:
             lstrip_blocks=True,
             keep_trailing_newline=True,
         )
-        environment.filters |= {
-            "quoted": quoted,
-            "real": partial(literal, precision=self.precision),
-        }
+        environment.filters["real"] = partial(literal, precision=self.precision)
         tables = [Table(name, values, self.precision) for name, values in arrays.items()]
         return environment.get_template(f"{template}.jinja").render(
             mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",

@@ -16,6 +16,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 from lmpc_dist.geometry.arrays import Array
 
 _LARGEST = 1e30  # products of larger entries overflow the solvers
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 class KeyedError(ValueError):
@@ -134,8 +135,12 @@ def choice(*valid: str) -> BeforeValidator:
 
 
 def _text(value: object) -> str:
-    if not isinstance(value, str) or len(value) > 200 or re.search(r"[\x00-\x1f\x7f-\x9f]", value):
-        raise ValueError(f"expected one line of at most 200 characters, found {brief(value)}")
+    """A line break is allowed, as it serves a plot's label."""
+    if not isinstance(value, str) or len(value) > 200 or _CONTROLS.search(value):
+        raise ValueError(
+            "expected text of at most 200 characters, with no control character but a line break, "
+            f"found {brief(value)}"
+        )
     return value
 
 

@@ -191,7 +191,7 @@ def upgrade(monkeypatch):
     "use",
     [
         lambda path: lmpc.open_run(path).replay(1, 0),
-        lambda path: lmpc.open_run(path).controller(),
+        lambda path: lmpc.open_run(path).controller(2),  # which has not run, and so is built
         lambda path: lmpc.validate(path, 1, workers=0),
     ],
 )
@@ -201,6 +201,15 @@ def test_other_library_versions_get_a_warning(copy, upgrade, caplog, use):
     warning = upgrade()
     use(copy)
     assert warning in caplog.text
+
+
+@pytest.mark.parametrize(("solver", "is_warned"), [("explicit", False), ("lp", True)])
+def test_a_stored_controller_warns_only_if_a_library_picks_its_inputs(
+    run, upgrade, caplog, solver, is_warned
+):
+    path, warning = run(tiny(solver=solver)).path, upgrade()
+    lmpc.open_run(path).controller()
+    assert (warning in caplog.text) == is_warned
 
 
 def test_a_resume_warns_of_other_versions_and_records_them(copy, upgrade, caplog, monkeypatch):

@@ -1,0 +1,258 @@
+"""What the exported C does, against Python and against plants that are simulated here."""
+
+import shutil
+import subprocess
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+
+import lmpc_dist as lmpc
+from lmpc_dist.codegen.precision import DOUBLE
+from lmpc_dist.codegen.probes import beside
+from scripts import export_check, random_exports
+from tests.codegen.c_programs import INFEASIBLE, INVALID, OPTIMAL, UNSOLVED, compiled, loaded
+from tests.support import columns, exhaustive, linear_simulator
+
+pytestmark = pytest.mark.xdist_group("exported C")
+FEW = {"learning.rollouts": 20, "learning.validation": 20}
+DIAMOND = {"H": [[1, 1], [1, -1], [-1, 1], [-1, -1]], "h": [1, 1, 1, 1]}
+OTHERS = {
+    "diamond": {
+        "system": {"A": [[1, 0.5], [0, 1]], "B": [[0.1, 0], [0, 0.5]]},
+        "constraints": {"state": 8, "input": DIAMOND, "input_rate": {**DIAMOND, "h": [0.4] * 4}},
+        "disturbance": {"set": 0.01},
+        "task": {"direction": [-1, 0]},
+        "learning": {"iterations": 2},
+    },
+    "open": {
+        "system": {"A": 0.5, "B": 1},
+        "constraints": {"input": 1},
+        "disturbance": {"set": 0.1},
+        "task": {"direction": [1]},
+        "learning": {"iterations": 1, "horizon": 8},
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """By name: a run whose controller is that of the full study, with few roll-outs for a tube."""
+
+    @cache
+    def make(name):
+        problem = lmpc.Problem(**OTHERS[name]) if name in OTHERS else lmpc.load_problem(name)
+        problem = problem if name == "paper" else problem.replace(FEW)
+        return lmpc.run(problem, tmp_path_factory.mktemp("run"), workers=0)
+
+    return make
+
+
+@pytest.fixture(scope="module")
+def in_c(study, tmp_path_factory):
+    """By name: the run, its export's folder and figures, and the function in C."""
+
+    @cache
+    def make(name, float32=False):
+        folder = tmp_path_factory.mktemp("c")
+        figures = lmpc.export(study(name), folder, float32=float32)
+        return study(name), folder, figures, loaded(folder, np.float32 if float32 else np.float64)
+
+    return make
+
+
+@pytest.mark.parametrize(
+    "name", ["paper", "room", "cart-pole", *map(exhaustive, ["cruise", "aircraft", "tanks"])]
+)
+def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, tmp_path, name):
+    made = export_check.exported(study(name), tmp_path, DOUBLE)
+    with made.compiled(["gcc", *export_check.STRICT], tmp_path) as program:
+        states = export_check.probe_states(made, program, 10_000, rays=20)
+        found = export_check.compared(made, program, states)
+    with made.compiled(export_check.SANITIZED, tmp_path) as program:
+        assert program.failed_vectors() == 0
+        assert export_check.compared(made, program, states[::29])["difference"] < 1e-6
+    assert found["states"] > found["optimal"] > 9000
+    assert found["other status"] == 0
+    assert found["difference"] < 1e-6
+
+
+@pytest.mark.parametrize("name", ["paper", "room", "cart-pole", "diamond"])
+def test_a_loop_under_corner_disturbances_keeps_every_limit(in_c, name):
+    run, _, figures, control = in_c(name)
+    assert [figures[key] for key in ("failed_vectors", "disagreements", "violations")] == [0, 0, 0]
+    step, controller, limits = (
+        linear_simulator(run.problem),
+        run.controller(),
+        run.problem.constraints,
+    )
+    W = run.problem.disturbance.set
+    corners = np.array(list(product(*zip(W.lower, W.upper, strict=True))))
+    for start, w in product(columns(run.starts().to_pandas(), "x"), corners):
+        x, last = start, run.target_input
+        for _ in range(70):
+            status, u = control(x, last)
+            assert status == OPTIMAL
+            assert u == pytest.approx(controller(x, last), abs=1e-6)
+            x = step(x, u, w)
+            for value, limit in (
+                (x, limits.state),
+                (u, limits.input),
+                (u - last, limits.input_rate),
+            ):
+                assert excess(value, limit) < 1e-9
+            last = u
+        H, h = run.goal_halfspaces
+        assert (H @ x <= h + 1e-9).all()
+
+
+def excess(value, limit):
+    if limit is None:
+        return 0
+    if limit.is_box:
+        return max((value - limit.upper).max(), (limit.lower - value).max())
+    return (limit.H @ value - limit.h).max()
+
+
+@pytest.mark.parametrize(
+    ("name", "float32"),
+    [("paper", False), ("paper", True), ("room", False), ("room", True), ("diamond", False)],
+)
+def test_a_bad_state_gets_a_status_and_an_input_within_the_limits(in_c, name, float32):
+    run, _, _, control = in_c(name, float32)
+    limits, last = run.problem.constraints, run.target_input + 0.25
+    generator, rounding = np.random.default_rng(0), 1e-6 if float32 else 1e-14
+    far = [run.target + size * generator.choice([-1, 1], 2) for size in np.geomspace(30, 1e14, 40)]
+    faulty = [None, [np.nan, 0], [0, np.inf], [-np.inf, np.nan], [3e38 if float32 else 1e300, 0]]
+    for expected, states in ((INFEASIBLE, far), (INVALID, faulty)):
+        for x in states:
+            status, u = control(x, last)
+            assert status == expected
+            assert excess(u, limits.input) <= (0 if limits.input.is_box else rounding)
+            assert excess(u - last, limits.input_rate) <= rounding
+
+
+def test_a_missing_previous_input_is_the_targets_and_is_reported(in_c):
+    run, _, _, control = in_c("room")
+    status, expected = control([15, 15], run.target_input)
+    assert status == OPTIMAL
+    for previous in (None, [np.nan]):
+        status, u = control([15, 15], previous)
+        assert (status, u.tolist()) == (INVALID, expected.tolist())
+    status, u = control([15, 15], [9])  # the heater gives 4 at most, which wins over the rate
+    assert (status, u.tolist()) == (INFEASIBLE, [4])
+
+
+def test_just_beyond_the_feasible_set_it_gives_up_margins_as_python_does(in_c):
+    run, _, _, control = in_c("cart-pole")
+    controller, x = run.controller(), np.array([0, 0, 0.1, 0.0])
+    while np.isfinite(controller.value(x)):
+        x = beside(x, 0, 0.005)
+    status, u = control(x)
+    assert status == INFEASIBLE
+    assert u == pytest.approx(controller(x, fallback=True), abs=1e-6)
+
+
+def test_a_best_effort_saves_a_pole_that_saturated_feedback_drops(in_c):
+    run, _, _, control = in_c("cart-pole")
+    step, start = linear_simulator(run.problem), np.array([-2.3, 0, 0, 0])  # beyond the track
+    assert control(start)[0] == INFEASIBLE
+
+    def last_state(law):
+        x = start
+        for _ in range(400):
+            x = step(x, law(x), np.zeros(1))
+        return np.abs(x).max()
+
+    assert last_state(lambda x: control(x)[1]) < 0.01
+    assert last_state(lambda x: (run.gain @ x).clip(-5, 5)) > 1
+
+
+def test_with_open_limits_the_tables_reach_the_start_and_say_where_they_end(in_c):
+    run, folder, figures, control = in_c("open")
+    assert "#define TABLES 1" not in (folder / "lmpc.c").read_text()
+    assert figures["failed_vectors"] == figures["fallbacks"] == 0
+    for x in np.geomspace(0.2, run.summary.start_x1[0], 30):
+        status, u = control([x])
+        assert status == OPTIMAL
+        assert u == pytest.approx(run.controller()([x]), abs=1e-6)
+    assert control([1e9])[0] == UNSOLVED
+
+
+def test_the_iterations_are_bounded(in_c, tmp_path):
+    run, folder, _, _ = in_c("cart-pole")
+    copy = shutil.copytree(folder, tmp_path / "c")
+    status, u = loaded(copy, flags=["-DLMPC_MAX_ITERATIONS=3"])(run.problem.task.points[0])
+    assert status == UNSOLVED
+    assert abs(u[0]) <= 5
+
+
+@pytest.mark.parametrize(("name", "float32"), [("paper", True), ("room", True), ("room", False)])
+def test_it_has_no_mutable_state_needs_only_libm_and_fits_its_stated_size(
+    in_c, tmp_path, name, float32
+):
+    _, folder, figures, _ = in_c(name, float32)
+    warnings = ["-Wconversion", "-Wdouble-promotion", "-Wshadow", "-Wvla", "-fno-stack-protector"]
+    compiled(tmp_path, *warnings, "-c", folder / "lmpc.c")
+    listing = subprocess.check_output(["nm", "-P", "-td", "lmpc.o"], cwd=tmp_path, text=True)
+    symbols = [line.split() for line in listing.splitlines()]
+    assert {kind for _, kind, *_ in symbols} <= set("TtrU")
+    assert {it[0] for it in symbols if it[1] == "T"} == {"lmpc_control", "lmpc_control_with"}
+    assert {it[0] for it in symbols if it[1] == "U"} <= {"sqrt", "sqrtf"}
+    assert sum(int(it[3]) for it in symbols if it[1] == "r") == figures["table_bytes"]
+    stated = figures["workspace_bytes"]
+    fits = f"sizeof(lmpc_workspace) <= {stated} && sizeof(lmpc_workspace) + 24 > {stated}"
+    (tmp_path / "size.c").write_text(f'#include "lmpc.h"\nextern char fits[{fits} ? 1 : -1];\n')
+    compiled(tmp_path, "-I", folder, "-c", "size.c")
+
+
+def test_single_precision_stays_near_python(in_c):
+    run, _, figures, control = in_c("room", True)
+    assert figures["failed_vectors"] == figures["disagreements"] == figures["fallbacks"] == 0
+    status, u = control([14, 13], [2])
+    assert status == OPTIMAL
+    assert u == pytest.approx(run.controller()([14, 13], [2]), abs=1e-4)
+
+
+BOTH = """
+#include "a/first.h"
+#include "b/second.h"
+
+int main(void)
+{
+    const double x[FIRST_STATES] = {-5, 0};
+    const float temperatures[SECOND_STATES] = {14, 13};
+    double force[FIRST_INPUTS];
+    float heat[SECOND_INPUTS] = {1};
+    const int status = first_control(x, 0, force) + second_control(temperatures, heat, heat);
+    return status != 0 || force[0] < 0.5 || heat[0] < 1.499f || heat[0] > 1.5f;
+}
+"""
+
+
+def test_two_controllers_link_into_one_program(study, tmp_path, monkeypatch):
+    with monkeypatch.context() as no_compiler:
+        no_compiler.setenv("PATH", "")
+        no_compiler.delenv("CC", raising=False)
+        lmpc.export(study("paper"), tmp_path / "a", prefix="first")
+        lmpc.export(study("room"), tmp_path / "b", prefix="second", float32=True)
+    (tmp_path / "main.c").write_text(BOTH)
+    compiled(tmp_path, "main.c", "a/first.c", "b/second.c", "-lm", "-o", "both")
+    assert subprocess.run([tmp_path / "both"]).returncode == 0
+
+
+@pytest.mark.exhaustive
+@pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="needs gcc-arm-none-eabi")
+@pytest.mark.parametrize("float32", [False, True])
+def test_the_cart_pole_builds_for_a_cortex_m4(in_c, tmp_path, float32):
+    target = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-O2"]
+    source = in_c("cart-pole", float32)[1] / "lmpc.c"
+    compiled(tmp_path, *target, "-c", source, compiler="arm-none-eabi-gcc")
+    needed = subprocess.check_output(["arm-none-eabi-nm", "-u", tmp_path / "lmpc.o"], text=True)
+    assert ("__aeabi_d" in needed) != float32  # double precision is emulated there
+
+
+@pytest.mark.parametrize("seed", [0, 2, *map(exhaustive, [1, *range(3, 30)])])
+def test_a_random_problem_exports(seed):
+    assert random_exports.outcome(seed).startswith(("passed", "the problem is refused"))
