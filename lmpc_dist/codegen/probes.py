@@ -7,7 +7,10 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.control.controller import Controller
+from lmpc_dist.control.tube.controller import TubeController
+from lmpc_dist.control.tube.least_norm import solve
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.model.model import AnyModel
 from lmpc_dist.simulation.world import World
 
@@ -18,12 +21,25 @@ _HALVINGS = 16  # which find an edge to well within PROBE_MARGIN
 
 
 def optimal_inputs(controller: Controller, states: Array) -> Array:
-    """As `Controller.inputs`, but u = K x in the goal set."""
+    """u = K x in the goal set, and the controller's elsewhere. Not finite where it has none."""
     model = controller.model
     inputs, outside = states @ model.K.T, ~model.goal.reached(states)
-    if outside.any():
+    if isinstance(controller, TubeController):
+        inputs[outside] += _corrections_by_daqp(controller, states[outside])
+    elif outside.any():
         inputs[outside] = controller.inputs(states[outside])
     return inputs
+
+
+def _corrections_by_daqp(controller: TubeController, states: Array) -> Array:
+    """These states are too scattered to share their active sets, as a batch would have them do."""
+    program = controller.program.tightened
+    corrections, solver = np.full((len(states), controller.model.d), np.inf), DaqpSolver(program.M)
+    for index in np.flatnonzero(program.admits(states)):
+        v = solve(program, solver, states[index]).v
+        if np.isfinite(v).all():
+            corrections[index] = controller.first_step @ v
+    return corrections
 
 
 @dataclass(frozen=True, kw_only=True)
