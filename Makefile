@@ -6,6 +6,9 @@ OLDEST := build/oldest-venv
 
 demo: .venv/installed
 	$(BIN)/lmpc run paper --out runs/demo
+	$(BIN)/lmpc run cart-pole --out runs/cart-pole
+	$(BIN)/lmpc report runs/cart-pole
+	$(BIN)/lmpc export runs/cart-pole --out runs/cart-pole/c
 
 # Tests that wait for Ray leave a core idle, which a third process fills. An idle BLAS thread is
 # told to sleep at once, since its spinning would take that core back.

@@ -35,7 +35,7 @@ def test_the_examples_run(page, tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}}
     commands, program = ["set -e"], []
     for language, text in blocks(page):
-        if name := re.match(r"# (\S+\.(?:toml|py))\b", text):  # a file, which this line names
+        if name := re.match(r"(?:#|/\*) (\S+\.(?:toml|py|c))\b", text):  # a file, by its name
             (tmp_path / name[1]).write_text(text)
         if language == "toml":
             lmpc.load_problem(tmp_path / name[1])
@@ -56,7 +56,8 @@ def test_commands_that_are_not_run_use_real_options():
     texts = [text for page in PAGES for language, text in blocks(page) if language == "shell"]
     texts += [path.read_text() for path in (ROOT / "Makefile", *ROOT.glob("cluster/*"))]
     lines = re.findall(
-        r"\blmpc ((?:run|sweep|validate|report|compare|learn|check) [^\n\\#>]*)", "\n".join(texts)
+        r"\blmpc ((?:run|sweep|validate|report|compare|learn|check|export) [^\n\\#>]*)",
+        "\n".join(texts),
     )
     assert len(lines) >= 4
     for name, *arguments in map(shlex.split, lines):
@@ -65,5 +66,19 @@ def test_commands_that_are_not_run_use_real_options():
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", PAGES[page].read_text())
-    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+    for path, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page].read_text()):
+        target = PAGES[page].parent / (path or page)
+        assert target.exists()
+        assert not heading or heading in anchors(target), f"{path}#{heading}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), flags=re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_readmes_plant_is_the_one_of_the_demo(tmp_path):
+    (tmp_path / "cart-pole.toml").write_text(dict(blocks("README.md"))["toml"])
+    labels = ["state_names", "state_units", "input_names", "input_units"]
+    bundled = lmpc.load_problem("cart-pole", {f"system.{key}": None for key in labels})
+    assert lmpc.load_problem(tmp_path / "cart-pole.toml") == bundled

@@ -2,6 +2,6 @@
 
     python -m scripts.benchmark [PART...]
 
-The parts are: tubes optima steps profile builds scale workers startup gallery.
+The parts are named in __main__.py.
 Run it on an otherwise idle machine.
 """

@@ -1,13 +1,14 @@
 import logging
 import sys
 
-from scripts.benchmark import builds, estimates, runs, steps, tubes
+from scripts.benchmark import builds, calls, estimates, runs, steps, tubes
 
 PARTS = {
     "tubes": tubes.tube_steps,
     "optima": tubes.optima,
     "steps": steps.control_steps,
     "profile": steps.profile,
+    "calls": calls.calls,
     "builds": builds.builds,
     "servo": builds.servo,
     "scale": runs.scale,

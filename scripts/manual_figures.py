@@ -1,0 +1,35 @@
+"""Draw the pictures of the README and the manual: python scripts/manual_figures.py"""
+
+import tempfile
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+import lmpc_dist as lmpc
+from lmpc_dist import report
+
+DOCS = Path(__file__).parents[1] / "docs"
+PANELS = [("paper", (0, 1), "The paper's study"), ("quadcopter", (3, 9), "A quadcopter")]
+
+
+def cart_pole():
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    with tempfile.TemporaryDirectory() as folder:
+        run = lmpc.run("cart-pole", folder, workers=0)
+        for ax, column in zip(figure.subplots(1, 3), ("x1", "x3", "u1"), strict=True):
+            report.plot_signal(ax, run, column)
+    return figure
+
+
+def safe_sets():
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    for ax, (name, states, title) in zip(figure.subplots(1, 2), PANELS, strict=True):
+        with tempfile.TemporaryDirectory() as folder:
+            report.plot_safe_sets(ax, lmpc.run(name, folder, workers=0), states)
+        ax.set_title(title, loc="right")
+    return figure
+
+
+if __name__ == "__main__":
+    cart_pole().savefig(DOCS / "cart-pole.png", dpi=120)
+    safe_sets().savefig(DOCS / "safe-sets.png", dpi=120)
