@@ -82,8 +82,8 @@ def export_warnings(figures: Mapping[str, Any]) -> list[str]:
             "No C compiler was found, so the C has not been run. Install gcc or clang, or name one "
             "in CC, and export again; or run the test program on your target."
         ]
-    sentences = []
-    remedy = " Export without --float32." if figures["precision"] == SINGLE.name else ""
+    sentences, is_single = [], figures["precision"] == SINGLE.name
+    remedy = " Export without --float32." if is_single else ""
     if figures["failed_vectors"]:
         sentences.append(
             f"The C fails {figures['failed_vectors']} of its {figures['vectors']} test vectors, so "
@@ -104,6 +104,8 @@ def export_warnings(figures: Mapping[str, Any]) -> list[str]:
             f"{figures['violations']:,} of {figures['rollouts']:,} roll-outs broke a constraint, "
             f"by up to {number(figures['largest_excess'], 2)} of that signal's size in the task."
         )
+        if is_single and not figures["fallbacks"]:
+            sentences[-1] += " To allow for this rounding, learn with slightly tighter limits."
     return sentences
 
 

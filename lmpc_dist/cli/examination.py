@@ -75,7 +75,8 @@ def _facts(preparation: Preparation) -> dict[str, str]:
         "First start": point(scaling.user_states(setup.start), scaling.state[: scaling.n].max()),
     }
     if not math.isnan(setup.cost_bound):
-        facts["First start"] += f", with the cost bound {number(setup.cost_bound * scaling.cost)}"
+        cost = number(setup.cost_bound * scaling.cost)
+        facts["First start"] += f", where the {method.wording.bound} comes to {cost}"
     if len(setup.starts) > 1:
         facts["First start"] += f". It is the costliest of {len(setup.starts)}"
     if setup.iteration == 0:

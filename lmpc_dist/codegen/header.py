@@ -133,6 +133,11 @@ def _roll_outs(row: _Row, stored: StoredRun) -> Iterator[str]:
         )
     else:
         yield "Validation gave no figure for its risk."
+    if row["coverage"] < 1:
+        yield (
+            f"It has a safe input at only {percent(row['coverage'])} of the starts that were drawn "
+            "from task.region. The risk figure counts the others as broken."
+        )
     if fallbacks := row["fallbacks"] + row["validation_fallbacks"]:
         yield (
             f"At {fallbacks:,} of their steps there was no optimal input. The best effort of this "

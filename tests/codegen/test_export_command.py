@@ -169,6 +169,7 @@ def test_the_header_gives_names_units_and_what_is_certified(run, tmp_path, no_co
     assert 'u[0] "heater" in "kW": target 1.' in text
     assert "limits 0 to 4, change in a step -0.5 to 0.5" in text
     assert "Certified, by a floating-point check" in text
+    assert f"a safe input at only {100 * room.summary.coverage[0]:g}% of the starts" in text
     assert re.search(r"In 1 later validation\(s\), 0 of \d roll-outs", text)
     assert "single precision, by which" not in text
     upcoming = header(room, tmp_path, iteration=2, float32=True)
