@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from lmpc_dist import limits
+from tests.support import ROOT
 
 PROGRAM = """
 import contextlib, io, json, sys
@@ -123,7 +124,8 @@ def refusals(tmp_path_factory):
 
 
 def test_every_limit_is_enforced_under_a_memory_cap(refusals):
-    slow = {"GOAL_ROWS", "SUCCESSORS"}  # each has a test of its own, with a lower limit
+    # Each of these has a test of its own, with a lower limit.
+    slow = {"GOAL_ROWS", "SUCCESSORS", "EXPORTED_NUMBERS"}
     assert {*refusals, *slow} == {name for name in vars(limits) if name.isupper()}
     for name, (status, message) in refusals.items():
         assert (name, status) == (name, 2), message
@@ -135,3 +137,12 @@ def test_the_limit_on_the_goal_sets_rows(cli, monkeypatch):
     result = cli("run", "quadcopter")
     assert result.status == 2
     assert "above the limit of 50 rows" in result.err
+
+
+@pytest.mark.parametrize("name", ["run", "tube"])
+def test_the_limit_on_exported_tables(cli, monkeypatch, tmp_path, name):
+    monkeypatch.setattr(limits, "EXPORTED_NUMBERS", 50)  # the real one takes a run of minutes
+    result = cli("export", ROOT / "tests" / "fixtures" / "format-3" / name, "--out", "c")
+    assert result.status == 2
+    assert "above the limit of 50" in result.err
+    assert not (tmp_path / "c").exists()

@@ -30,6 +30,8 @@ def find_compiler() -> list[str] | None:
         raise InputError(
             f"CC: there is no compiler {given!r}. Name one that is installed, or unset CC."
         )
+    if os.sep in command[0]:  # it will run in another folder
+        command[0] = str(Path(command[0]).absolute())
     return command
 
 

@@ -102,5 +102,5 @@ def file_names(prefix: str) -> tuple[str, str, str]:
 
 
 def _spread(points: Array, count: int) -> Array:
-    """So many, evenly from the first to the last. A few are repeated."""
+    """This many, evenly from the first to the last. If there are fewer, they are repeated."""
     return points[np.arange(count) * len(points) // count]
