@@ -93,7 +93,7 @@ class Reference:
 
         unmatched = is_optimal != has_optimum
         only_here = is_optimal & ~has_optimum
-        nearer = beside(states[only_here], model.rest, -self.precision.probe_margin)
+        nearer = beside(states[only_here], model.rest, -self.precision.agreement)
         unmatched[only_here] = ~self.has_optimum(nearer)
         found[unmatched] = np.inf
         return found
