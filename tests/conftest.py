@@ -13,13 +13,19 @@ from lmpc_dist.runtime.supervisor import ending_signals
 from scripts.random_tubes import random_sections, run_with_remedies
 from tests.support import paper, reaches
 
+LONG_TESTS = {"test_gallery.py", "test_limits.py", "test_manual.py", "test_private_ray.py"}
+
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests of several files share `random_tube`. In one process, each run is made once."""
+    """Tests of several files share `random_tube`. In one process, each run is made once.
+
+    Files of long tests go first, so that no process is left working alone at the end.
+    """
+    items.sort(key=lambda item: item.path.name not in LONG_TESTS)
     for item in items:
         if "random_tube" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("random tubes"))
