@@ -44,7 +44,7 @@ EXPLICIT_STATES = 3
 GOAL_ROWS = 10_000
 QP_ENTRIES = 50_000_000
 
-# In the tables of exported C, each of which takes a compiler about a hundred bytes.
+# In the tables of exported C, whose source takes over 20 bytes for each.
 EXPORTED_NUMBERS = 10_000_000
 
 

@@ -165,7 +165,7 @@ class MinMaxLearning(Method[ConvexFunction]):
         return self.setup_with(iteration, Q, self.spec.build(model, Q))
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
-        """None for a controller that only seeds."""
+        """Empty for a controller that only seeds."""
         controller = setup.simulator.controller
         if setup.iteration == 0 or not isinstance(controller, MinMaxController):
             return {}
