@@ -2,6 +2,8 @@
 
 # Beyond this many units, rounding errors would exceed the tolerances. Exploration stops there.
 RANGE = 1e6
+# A controller refuses a state or an input of this size, whose products could overflow.
+LARGEST_ARGUMENT = 1e100
 
 # Geometry
 

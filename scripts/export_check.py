@@ -33,9 +33,7 @@ STATES, RAYS, ROLLOUTS = 10_000, 125, 150
 
 def exported(run, folder, precision):
     made = Export.of(stored(run), stored(run).controller_number(None), "lmpc", precision)
-    for name, text in made.files().items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(text.encode())
+    made.write(folder)
     return made
 
 

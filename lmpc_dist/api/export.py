@@ -15,10 +15,9 @@ from lmpc_dist.codegen.compiled import find_compiler
 from lmpc_dist.codegen.export import Export, file_names
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.source import MARK
-from lmpc_dist.errors import InputError, StorageError
+from lmpc_dist.errors import InputError
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.storage import files
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import number
 
@@ -53,7 +52,7 @@ def exported(
     with single_threaded_blas():
         made = Export.of(stored, number, prefix, SINGLE if float32 else DOUBLE)
         activity.working_on("writing the files")
-        _write(out, made.files())
+        made.write(out)
         figures: dict[str, Any] = {
             "files": targets,
             "iteration": number,
@@ -126,23 +125,3 @@ def _require_replaceable(targets: list[Path]) -> None:
                 f"out: {target} exists, and no export wrote it. Nothing was changed. Choose "
                 "another folder or prefix."
             )
-
-
-def _write(out: Path, texts: Mapping[str, str]) -> None:
-    """All are written before any takes its place, so a full disk leaves an earlier export whole."""
-    partials = {out / name: out / f"{name}{files.PARTIAL}" for name in texts}
-    written = []
-    try:
-        for partial, text in zip(partials.values(), texts.values(), strict=True):
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            written.append(partial)
-            partial.write_bytes(text.encode())
-        for target, partial in partials.items():
-            partial.replace(target)
-    except OSError as error:
-        raise StorageError(
-            f"Cannot write to {out}: {error.strerror}. Free some space, or choose another folder."
-        ) from error
-    finally:
-        for partial in written:
-            partial.unlink(missing_ok=True)

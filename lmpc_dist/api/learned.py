@@ -172,6 +172,6 @@ def _rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
             f"{name}: expected the shape ({size},) for one {noun} or (m, {size}) for a batch, "
             f"found {rows.shape}."
         )
-    if not (np.abs(rows) < 1e100).all():
+    if not (np.abs(rows) < tolerances.LARGEST_ARGUMENT).all():
         raise InputError(f"{name}: expected finite numbers, found NaN, inf or one above 1e100.")
     return rows

@@ -46,7 +46,7 @@ def exported_solver(setup: IterationSetup, visited: Array, precision: Precision)
     for level in controller.levels(np.vstack([setup.starts, visited])):
         if not isinstance(level.solver, ExplicitSolver):
             break
-        levels.append((level.solver.law, level.walls))
+        levels.append((level.solver.law, level.clear_of_walls))
     return explicit_solver(controller.model, levels, precision)
 
 

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lmpc_dist import limits, tolerances
+from lmpc_dist import limits
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver, set_rows
-from lmpc_dist.control.minmax import Walls
 from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.model.model import AnyModel
@@ -16,10 +15,10 @@ _WORKSPACE_BYTES = 8  # it holds only the count of iterations
 
 
 def explicit_solver(
-    model: AnyModel, levels: Sequence[tuple[Interpolant, Walls | None]], precision: Precision
+    model: AnyModel, levels: Sequence[tuple[Interpolant, tuple[float, float]]], precision: Precision
 ) -> ExportedSolver:
-    """Each of the `levels` is a law on A x, and has wider walls than the one before."""
-    parts = [_tables(law, walls, precision) for law, walls in levels]
+    """Each of the `levels` is a law on A x with its `clear_of_walls`, wider than the last."""
+    parts = [_tables(law, clear, precision) for law, clear in levels]
     longest = sum(int(part["cell_sizes"].max()) for part in parts)
     tables = _joined(parts)
     limits.require_at_most(
@@ -41,14 +40,11 @@ def explicit_solver(
     )
 
 
-def _tables(law: Interpolant, walls: Walls | None, precision: Precision) -> Arrays:
+def _tables(law: Interpolant, clear: tuple[float, float], precision: Precision) -> Arrays:
     """Of one level, with indices of its own."""
     offsets, matrix = law.to_local
-    to_local, corners, inputs = (
-        np.column_stack([matrix, offsets]),
-        law.corner_points,
-        law.corner_data,
-    )
+    to_local = np.column_stack([matrix, offsets])
+    corners, inputs = law.corner_points, law.corner_data
     if law.frame.rank == 0:  # C has no empty arrays, so a point is written as a line
         to_local, corners = np.zeros((1, to_local.shape[1])), np.array([[[-1.0], [1.0]]])
         inputs = inputs[:1].repeat(2, axis=1)
@@ -56,16 +52,14 @@ def _tables(law: Interpolant, walls: Walls | None, precision: Precision) -> Arra
     side, cell_sizes, members = uniform_grid(law.barycentric, corners, precision.violation)
     each_corner = np.concatenate([corners, inputs], axis=2).reshape(count * (rank + 1), -1)
     vertices, simplices = np.unique(each_corner, axis=0, return_inverse=True)
-    (H, h), centre = law.domain.rows, law.domain.centre
-    room = h - H @ centre
-    clear = np.inf if walls is None else walls.clear
+    (H, h), sides = law.domain.rows, law.domain.polar
     return {
-        "clear_state": np.array([clear]),
-        "clear_input": np.array([clear if walls is not None and walls.cut_inputs else np.inf]),
+        "clear_state": np.array(clear[:1]),
+        "clear_input": np.array(clear[1:]),
         "domain": set_rows(H, h + precision.inside),
         # Local coordinates have no direction across a flat domain, so its equalities need no side.
-        "domain_sides": H / np.where(room > tolerances.FLAT, room, np.inf)[:, None],
-        "domain_centre": centre[None],
+        "domain_sides": np.pad(sides, ((0, len(H) - len(sides)), (0, 0))),
+        "domain_centre": law.domain.centre[None],
         "to_local": to_local[None],
         "grid_side": np.array([side]),
         "vertex_point": vertices[:, :rank],

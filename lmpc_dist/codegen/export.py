@@ -18,9 +18,11 @@ from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.probes import ClosedLoop, beside, edges, optimal_inputs
 from lmpc_dist.codegen.solver import Arrays
 from lmpc_dist.codegen.source import Source
+from lmpc_dist.errors import StorageError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.simulation.random import Purpose, stream_key
+from lmpc_dist.storage.files import PARTIAL
 
 _AT_CORNERS = {
     "disturbance.distribution": "vertices",
@@ -80,14 +82,27 @@ class Export:
             starts=np.vstack([_spread(setup.starts, count), beside(of_feasible, centre, -margin)]),
         )
 
-    def files(self) -> dict[str, str]:
-        """By their paths in the export's folder."""
-        header, code, test = file_names(self.source.prefix)
-        return {
-            header: self.source.header(self.facts),
-            code: self.source.code(),
-            test: self.source.test(self.vectors),
-        }
+    def write(self, out: Path) -> None:
+        """All are written before any is put in place, so a full disk spares an earlier export."""
+        source = self.source
+        texts = source.header(self.facts), source.code(), source.test(self.vectors)
+        targets = [out / name for name in file_names(source.prefix)]
+        partials = []
+        try:
+            for target, text in zip(targets, texts, strict=True):
+                target.parent.mkdir(parents=True, exist_ok=True)
+                partials.append(target.with_name(target.name + PARTIAL))
+                partials[-1].write_bytes(text.encode())
+            for path, target in zip(partials, targets, strict=True):
+                path.replace(target)
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write to {out}: {error.strerror}. Free some space, or choose another "
+                "folder."
+            ) from error
+        finally:
+            for path in partials:
+                path.unlink(missing_ok=True)
 
     @contextmanager
     def compiled(self, compiler: Sequence[str], exported: Path) -> Iterator[CompiledController]:

@@ -104,18 +104,6 @@ class Walls:
     def wider(self) -> "MinMaxController":
         return self.build_wider()
 
-    @property
-    def clear(self) -> float:
-        """States and inputs with no larger coordinate are too far from the walls to feel them."""
-        return _CLEAR_OF_THE_WALLS * self.reach
-
-    def may_hinder(self, states: Array, inputs: Array) -> Mask:
-        """Whether the walls could have changed the solver's input at each state."""
-        hindered: Mask = np.abs(states).max(axis=1) > self.clear
-        if self.cut_inputs:
-            hindered |= np.abs(inputs).max(axis=1) > self.clear  # also where there is no input
-        return hindered
-
 
 @dataclass(frozen=True)
 class MinMaxController:
@@ -126,16 +114,24 @@ class MinMaxController:
     safe_set: Polytope
     walls: Walls | None = None
 
+    @property
+    def clear_of_walls(self) -> tuple[float, float]:
+        """The largest coordinates of a state and of an input that no wall can have changed."""
+        if self.walls is None:
+            return np.inf, np.inf
+        near = _CLEAR_OF_THE_WALLS * self.walls.reach
+        return near, near if self.walls.cut_inputs else np.inf
+
     def inputs(self, states: Array) -> Array:
         inputs = self.solver.inputs(states)
-        if self.walls and (hindered := self._hindered(self.walls, states, inputs)).any():
+        if self.walls and (hindered := self._hindered(states, inputs)).any():
             inputs[hindered] = self.walls.wider.inputs(select(states, hindered))
         return inputs
 
     def values(self, states: Array) -> Array:
         values = self.solver.values(states)
         if self.walls:
-            hindered = self._hindered(self.walls, states, self.solver.inputs(states))
+            hindered = self._hindered(states, self.solver.inputs(states))
             if hindered.any():
                 values[hindered] = self.walls.wider.values(select(states, hindered))
         return values
@@ -146,7 +142,7 @@ class MinMaxController:
         if furthest is None or self.walls is None:
             return furthest
         start = (1 - tolerances.START_MARGIN) * furthest * direction[None]
-        if self.walls.may_hinder(start, self.solver.inputs(start))[0]:
+        if self._near_walls(start, self.solver.inputs(start))[0]:
             return self.walls.wider.furthest(direction)
         return furthest
 
@@ -154,11 +150,19 @@ class MinMaxController:
         """Itself, and as many with ever wider walls as these states need."""
         if self.walls is None:
             return [self]
-        hindered = self._hindered(self.walls, states, self.solver.inputs(states))
+        hindered = self._hindered(states, self.solver.inputs(states))
         return [self, *(self.walls.wider.levels(states[hindered]) if hindered.any() else [])]
 
-    def _hindered(self, walls: Walls, states: Array, inputs: Array) -> Mask:
-        return walls.may_hinder(states, inputs) & self.model.X.contains(states)
+    def _hindered(self, states: Array, inputs: Array) -> Mask:
+        return self._near_walls(states, inputs) & self.model.X.contains(states)
+
+    def _near_walls(self, states: Array, inputs: Array) -> Mask:
+        """Whether the walls could have changed the solver's input, or left a state without one."""
+        largest_state, largest_input = self.clear_of_walls
+        near: Mask = np.abs(states).max(axis=1) > largest_state
+        if largest_input < np.inf:
+            near |= np.abs(inputs).max(axis=1) > largest_input
+        return near
 
     def decide(self, states: Array) -> Decision:
         inputs = self.inputs(states)

@@ -24,7 +24,6 @@ from lmpc_dist.model.constraints import Constraints
 # Writes the input (d, 1) at the state (n, 1) over u = K x. Returns whether there is one.
 _Solve: TypeAlias = Callable[[Array, Array], bool]
 _ELSEWHERE, _IN_GOAL, _ADMITTED = range(3)
-_LARGEST = 1e100
 
 
 class SingleCall:
@@ -74,12 +73,11 @@ def _solver_of(controller: Controller) -> tuple[_Solve, Array, float]:
         H, h = controller.program.tightened.fixed_rows.rows
         return _TubeSolve(controller), _side_by_side(H, h + tolerances.QP_WIDENINGS[-1]), np.inf
     if isinstance(controller, MinMaxController) and isinstance(controller.solver, ExplicitSolver):
-        walls = controller.walls
-        clear = np.inf if walls is None else walls.clear
-        X = controller.solver.model.X if walls is None else Halfspaces(*model.X.rows).within(clear)
+        X, (largest_state, largest_input) = controller.solver.model.X, controller.clear_of_walls
+        if controller.walls is not None:
+            X = Halfspaces(*model.X.rows).within(largest_state)
         admitted = _side_by_side(X.rows[0], X.rows[1] + tolerances.INSIDE)
-        largest = clear if walls is not None and walls.cut_inputs else np.inf
-        return controller.solver.law.at_one_point(model.A), admitted, largest
+        return controller.solver.law.at_one_point(model.A), admitted, largest_input
     return _leave_to_the_batch, np.zeros((0, model.n + 1)), np.inf
 
 
@@ -139,7 +137,7 @@ def _enter(
     """Fills in the internal state and u = K x, and says where that state is."""
     for i in range(len(x) + len(last)):
         given = x[i] if i < len(x) else last[i - len(x)]
-        if not abs(given) < _LARGEST:
+        if not abs(given) < tolerances.LARGEST_ARGUMENT:
             return _ELSEWHERE
         if i < len(state):
             state[i, 0] = (given - scale[0, i]) / scale[1, i]

@@ -115,8 +115,8 @@ class StoredRun:
             raise InputError(
                 "Iteration 0 is recorded data, with no controller. Choose a later one."
             )
-        arrays, Q = self._controller_arrays(iteration), self.built_on(iteration)
         with single_threaded_blas():
+            arrays, Q = self._controller_arrays(iteration), self.built_on(iteration)
             if arrays:
                 self._warn_of_versions(iteration, "Roll-outs may differ from the stored ones")
                 return self.method.setup_with(
