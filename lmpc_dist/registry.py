@@ -33,9 +33,18 @@ METHODS = {
     "certified": MethodEntry("learning.certified.method:CertifiedLearning", _PAPER_DEFAULTS),
     "tube": MethodEntry("learning.tube.method:TubeLearning", _TUBE_DEFAULTS),
 }
-# A problem that names no method gets the first, or the second if it is beyond the first.
-DEFAULT_METHOD, GENERAL_METHOD = "sampled", "tube"
-
+# The keys of the min-max methods alone: the values that ask for nothing, and why tube learning
+# refuses any other.
+MINMAX_KEYS: dict[str, tuple[list[object], str]] = {
+    "cost.kind": (["quadratic"], 'has a quadratic cost. Set it to "quadratic", or leave it out'),
+    "learning.solver": (["auto"], 'always uses DAQP. Set it to "auto", or leave it out'),
+    "learning.robust_horizon": ([0], "never branches. Set it to 0, or leave it out"),
+    "learning.max_vertices": ([], "lists no vertices. Leave it out"),
+    "learning.pruning": ([0], "prunes nothing. Leave it out"),
+    "goal.set": ([], "finds the largest invariant set itself. Leave it out"),
+}
+# A problem that names no method gets the first, or the second if it uses one of those keys.
+DEFAULT_METHOD, MINMAX_METHOD = "tube", "sampled"
 SOLVERS = {
     "explicit": "control.explicit.solver:ExplicitSolver",
     "lp": "control.lp.solver:LpSolver",

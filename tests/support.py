@@ -34,6 +34,7 @@ HEATER = {
     "constraints": {"state": {"lower": 2, "upper": 22}, "input": {"lower": 0, "upper": 3}},
     "disturbance": {"set": 0.05},
     "task": {"target": [10, 10], "start": [20, 20]},
+    "learning": {"method": "sampled"},
 }
 METHODS = ["sampled", "certified", "tube"]
 
@@ -109,7 +110,7 @@ def random_problem(seed, n=2, **learning):
             cost={"state_weight": generator.uniform(0.2, 2, n)},
             goal={"tolerance": 0.05 if n < 3 else 1},
             task={"direction": generator.normal(size=n)},
-            learning=learning,
+            learning={"method": "sampled", **learning},
         )
         try:
             SampledLearning.of(problem).preparation()
@@ -219,4 +220,5 @@ def clearances(box, residuals):
 def report_text(run):
     """What the report says, without the time that its pictures take."""
     page = run_page(run)
-    return repr([page.subtitle, page.verdict, page.warnings, [it.table for it in page.sections]])
+    tables = [section.table for section in page.sections]
+    return repr([page.subtitle, str(page.claim), page.verdict, page.warnings, tables])

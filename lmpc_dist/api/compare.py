@@ -21,7 +21,8 @@ from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.simulation.user_world import during
-from lmpc_dist.storage import comparisons
+from lmpc_dist.storage import comparisons, evidence
+from lmpc_dist.storage.directory import RunDirectory
 
 
 def compare(
@@ -44,7 +45,7 @@ def compare(
     rows = observed_comparison(
         path, iteration, given_settings(settings), workers, address, Observer()
     )
-    comparisons.store(path, rows)
+    store_comparison(path, rows)
     for sentence in comparison_verdicts(rows):
         log.note(f"{path}: {sentence}")
     return pd.DataFrame(rows)
@@ -85,6 +86,16 @@ def observed_comparison(
         }
         for name, record in records.items()
     ]
+
+
+def store_comparison(path: Path, rows: list[dict[str, Any]]) -> Path:
+    """What speaks against the learned controller outlasts the next comparison."""
+    learned = next(row for row in rows if row["controller"] == comparison.LEARNED)
+    if learned["violations"] or learned["outside_W"]:
+        counts = {key: learned[key] for key in ("iteration", "rollouts", "violations", "outside_W")}
+        finding = evidence.Finding(source=evidence.COMPARISON, name=learned["simulator"], **counts)
+        RunDirectory.open(path).add_finding(finding)
+    return comparisons.store(path, rows)
 
 
 def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, int]]:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from lmpc_dist import log
 from lmpc_dist.api.results import Run, path_of
-from lmpc_dist.api.warnings import log_warnings
 from lmpc_dist.errors import InputError
 from lmpc_dist.problem.values import brief
 from lmpc_dist.runtime.blas import single_threaded_blas
@@ -18,10 +17,11 @@ def learn(run: Run | str | os.PathLike[str], data: str | os.PathLike[str]) -> Ru
     """Add an iteration from the logs in `data`: a CSV or Parquet file, or a folder of them.
 
     The run's `controller()` is then the one that has learned from them. Roll-outs that the run
-    has seen before are skipped. If the logs are refused, the run stays as it was.
+    has seen before are skipped. Logs that are refused add no iteration, but if they leave W or
+    break a limit, the run keeps that as evidence against its claim.
     """
     learned = quietly_learn(path_of(run), data)
-    for sentence in log_warnings(learned.summary.iloc[-1]):
+    for sentence in learned.claim().against:
         log.warn(sentence)
     return learned
 

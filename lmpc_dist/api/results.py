@@ -13,6 +13,7 @@ import pyarrow as pa
 from lmpc_dist import tolerances
 from lmpc_dist.api.learned import LearnedController, ValueFunction
 from lmpc_dist.api.warnings import run_warnings
+from lmpc_dist.claim.claim import Claim
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Polytope
@@ -23,7 +24,7 @@ from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.simulation.simulator import Simulator
 from lmpc_dist.simulation.tables import trajectory_table
 from lmpc_dist.simulation.tally import Tally
-from lmpc_dist.storage import comparisons, validations
+from lmpc_dist.storage import comparisons, evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.iteration import StoredIteration
 
@@ -53,7 +54,7 @@ class Run:
     @property
     def validations(self) -> pd.DataFrame:
         """A row for each later validation."""
-        return validations.read_all(self._directory.path)
+        return pd.DataFrame(evidence.read(self._directory.path, evidence.VALIDATIONS))
 
     @property
     def comparisons(self) -> pd.DataFrame:
@@ -62,8 +63,14 @@ class Run:
 
     @property
     def warnings(self) -> list[str]:
-        """Every violation, fallback, stall or failed check, in plain words."""
-        return run_warnings(self.summary, method_class(self.problem).wording)
+        """All evidence against the claim, and every violation, fallback, stall or failed check."""
+        against = self.claim().against if self.iterations else ()
+        return [*against, *run_warnings(self.summary, method_class(self.problem).wording)]
+
+    def claim(self, iteration: int | None = None) -> Claim:
+        """What `controller(iteration)` can claim, and what evidence stands against that."""
+        self._directory.finished(None)
+        return Claim.of(self._stored, self._stored.controller_number(iteration))
 
     @property
     def target(self) -> Array:

@@ -12,10 +12,9 @@ import pandas as pd
 
 from lmpc_dist import log, registry
 from lmpc_dist.errors import LmpcError
-from lmpc_dist.learning.choice import METHOD, reason_for_general_method
 from lmpc_dist.problem import grid
 from lmpc_dist.problem.file import as_problem, ready_to_simulate
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.problem import METHOD, Problem, minmax_keys, with_settings
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.cells import run_cells
 from lmpc_dist.runtime.connect import check_options, connect
@@ -70,7 +69,7 @@ def observed_sweep(
     path = job.lasting(path)
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
-        problem = _with_one_method(problem, wanted, path, observer)
+        problem = _with_one_method(problem, wanted, path)
         directory, cells = stack.enter_context(lock_sweep(path, problem, digests, wanted))
         stack.callback(directory.write_table)
         missing = _missing(cells)
@@ -90,26 +89,15 @@ def observed_sweep(
     return directory, [cell for cell in missing if cell.error]
 
 
-def _with_one_method(
-    problem: Problem, wanted: list[grid.Settings], path: Path, observer: Observer
-) -> Problem:
+def _with_one_method(problem: Problem, wanted: list[grid.Settings], path: Path) -> Problem:
     """Cells can be compared only if they share a method, so it is chosen for them all."""
     if problem.gives(METHOD):
         return problem
-    method = problem.learning.method
     if (path / MANIFEST).exists():
-        method = SweepDirectory.open(path).problem.learning.method
-    elif METHOD not in wanted[0]:
-        observer.began("Checking the problem")
-        counts = (grid.ROLLOUTS, grid.SEED)  # which no method's limits depend on
-        kinds = [
-            {key: value for key, value in cell.items() if key not in counts} for cell in wanted
-        ]
-        distinct = {repr(kind): kind for kind in kinds}.values()
-        if reason := reason_for_general_method(map(problem.replace, distinct)):
-            method = registry.GENERAL_METHOD
-            observer.noted(reason)
-    return problem.replace({METHOD: method})
+        return problem.replace({METHOD: SweepDirectory.open(path).problem.learning.method})
+    if any(minmax_keys(with_settings({}, settings)) for settings in wanted):
+        return problem.replace({METHOD: registry.MINMAX_METHOD})
+    return problem.replace({METHOD: problem.learning.method})
 
 
 def _missing(cells: list[Cell]) -> list[Cell]:

@@ -10,9 +10,9 @@ import numpy as np
 from lmpc_dist import log
 from lmpc_dist.control.controller import is_infeasible
 from lmpc_dist.errors import InfeasibleError, InputError
+from lmpc_dist.learning.settling_time import steps_until_settled
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
-from lmpc_dist.learning.tube.settings import steps_to_settle
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, function_digest, is_unknown
 from lmpc_dist.problem.problem import Problem
@@ -21,7 +21,7 @@ from lmpc_dist.problem.user_simulator import KEY, UserSimulator
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 
-_PARAMETERS = "task.parameters"
+_PARAMETERS, _SETTLE_STEPS = "task.parameters", "learning.settle_steps"
 _STARTS = tuple(f"task.{key}" for key in START_KEYS)
 
 
@@ -45,14 +45,15 @@ class Variant:
         world = stored.method.world(problem, stored.built_on(number))
         # So that a missing sampler is refused before Ray starts.
         world.distribution.draw(0, np.arange(1), 0)
-        settle_steps = problem.learning.settle_steps
-        if settle_steps is None:  # a true plant need not stay in the goal set, as the model does
-            settle_steps = steps_to_settle(stored.method.model) if problem.task.simulator else 0
+        settle_steps = problem.learning.settle_steps or 0
         simulator = replace(setup.simulator, world=world, settle_steps=settle_steps)
         setup = replace(setup, simulator=simulator, validation=problem.learning.validation)
         moved = any(key.startswith(_STARTS) for key in settings)
         if moved:
             setup = _starting_from(problem.task, setup)
+        if problem.task.simulator is not None and not _fixes_settling(stored.directory, settings):
+            settle_steps = max(settle_steps, steps_until_settled(setup, problem.learning.seed))
+            setup = replace(setup, simulator=replace(setup.simulator, settle_steps=settle_steps))
         return cls(stored=stored, problem=problem, setup=setup, has_other_starts=moved)
 
     @property
@@ -64,6 +65,12 @@ class Variant:
 def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Without those that were left at None."""
     return {key: value for key, value in settings.items() if value is not None}
+
+
+def _fixes_settling(directory: RunDirectory, settings: Mapping[str, Any]) -> bool:
+    """Whether the user has said how long roll-outs settle, now or for the run."""
+    was_chosen = _SETTLE_STEPS in directory.manifest.get("chosen", [])
+    return _SETTLE_STEPS in settings or (directory.problem.gives(_SETTLE_STEPS) and not was_chosen)
 
 
 def _changed(directory: RunDirectory, settings: Mapping[str, Any]) -> Problem:

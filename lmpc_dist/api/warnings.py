@@ -18,6 +18,7 @@ _NO_CHECKED_STEP = (
     "epsilon, gamma and exit_probability have no figure"
 )
 _HIGH_GAMMA = 1 / 3  # the paper's own studies reach about a quarter
+_PHASES = {"learning": "", "logged": "logged_", "validation": "validation_"}  # columns' prefixes
 _TROUBLE = {
     "violations": "roll-out(s) broke a constraint. Such roll-outs never enter the safe set.",
     "unfinished": "roll-out(s) did not reach the goal set within learning.max_steps. Such "
@@ -82,8 +83,7 @@ def troubles(counts: Mapping[str, Any]) -> list[str]:
     found = []
     for name, text in _TROUBLE.items():
         totals = {
-            phase: int(np.sum(counts.get(key, 0)))
-            for phase, key in (("learning", name), ("validation", f"validation_{name}"))
+            phase: int(np.sum(counts.get(f"{key}{name}", 0))) for phase, key in _PHASES.items()
         }
         if parts := [f"{total:,} {phase}" for phase, total in totals.items() if total]:
             found.append(f"{' and '.join(parts)} {text}")
@@ -91,14 +91,13 @@ def troubles(counts: Mapping[str, Any]) -> list[str]:
 
 
 def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
-    """`summary` is a run's, or the rows of a sweep's cells."""
+    """Besides what a claim says. `summary` is a run's, or the rows of a sweep's cells."""
     last = summary.drop_duplicates("cell", keep="last") if "cell" in summary else summary.tail(1)
+    is_logged = summary["solver"] == RECORDED
     # Tube learning has a use for logs that never reach the goal set.
-    is_log = (summary["solver"] == RECORDED) & summary["tails"].notna()
+    logs = summary[is_logged & summary["tails"].isna()].add_prefix(_PHASES["logged"])
     return [
-        *troubles(summary.assign(unfinished=summary["unfinished"].mask(is_log, 0))),
-        *_outside_W(summary),
-        *_no_room(last),
+        *troubles({**summary[~is_logged], **logs}),
         *_missed_target(last),
         *_dropped_points(summary),
         *_infeasible_starts(summary),
@@ -112,57 +111,19 @@ def run_warnings(summary: pd.DataFrame, wording: Wording) -> list[str]:
     ]
 
 
-def validation_warnings(row: Mapping[str, Any], learns_W: bool = False) -> list[str]:
+def validation_warnings(row: Mapping[str, Any]) -> list[str]:
     """For a later validation."""
     found = [*troubles(row), *_uncovered(row.get("coverage", math.nan))]
     if math.isnan(row["epsilon"]) and row.get("coverage") != 0:
         found.append(f"{_NO_CHECKED_STEP}.")
-    if row.get("validation_outside_W", 0) > 0 and not learns_W:
-        found.append(_left_W(row["validation_outside_W"]))
     if row.get("beyond_W") is True:  # older validations lack the key
         found.append(
-            "The disturbance set is not within the W that the controller was learned for, so no "
-            "certificate or guarantee applies. To cover it, run again with that disturbance.set."
+            "The disturbance set is not within the W that the controller was learned for. To cover "
+            "it, run again with that disturbance.set."
         )
     elif row["gamma"] > _HIGH_GAMMA:
         found.append(_meaning_of_gamma(row["gamma"]))
     return found
-
-
-def log_warnings(row: Mapping[str, Any]) -> list[str]:
-    """For an iteration from logs."""
-    if not row["violations"]:
-        return []
-    return [
-        f"{row['violations']:,} of the {row['rollouts']:,} logged roll-out(s) broke a constraint. "
-        "Steps taken from outside the limits were skipped."
-    ]
-
-
-def _left_W(steps: float) -> str:
-    return (
-        f"The simulator's residual x+ - A x - B u left W at {steps:,.0f} step(s), so no guarantee "
-        "holds. To learn a W that covers it, run with disturbance.learn = true and tube learning."
-    )
-
-
-def _outside_W(summary: pd.DataFrame) -> Iterator[str]:
-    """A learned W is expected to miss a few, and has a figure for that."""
-    given = summary[summary["room_used"].isna()]
-    if steps := given["outside_W"].sum() + given["validation_outside_W"].sum():
-        yield _left_W(steps)
-    elif len(given) == len(summary) and summary["left_W"].any():
-        yield "In a later validation a simulator's residuals left W, so no guarantee holds."
-
-
-def _no_room(last: pd.DataFrame) -> Iterator[str]:
-    rows = last[last["room_used"] >= 1]
-    if len(rows):
-        yield (
-            f"The W learned in {_iterations(rows)} leaves no room within the limits, so no "
-            "controller can be built on it, and the last one was built for too small a W. Use a "
-            "model that fits the plant better, or wider limits."
-        )
 
 
 def _missed_target(last: pd.DataFrame) -> Iterator[str]:
@@ -172,6 +133,8 @@ def _missed_target(last: pd.DataFrame) -> Iterator[str]:
         cause = "no number of roll-outs within the limit would do"
         if (rows["coverage"] < 1).any():
             cause = "infeasible starts count as broken"
+        if rows["withdrawn"].any():
+            cause = "other evidence stands against it"
         if rows[causes].any(axis=None):
             cause = "roll-outs broke a constraint or ran out of steps"
         yield f"The risk target was not shown in {_iterations(rows)}: {cause}."
@@ -283,14 +246,14 @@ def _failed_rollouts(summary: pd.DataFrame) -> Iterator[str]:
 
 
 def _failed_certificates(summary: pd.DataFrame, wording: Wording) -> Iterator[str]:
-    """A learned W, or a residual outside W, voids a certificate whatever its check found."""
-    is_void = summary["left_W"].astype(bool) | summary["room_used"].notna()
+    """A learned W, or evidence against it, voids a certificate whatever its check found."""
+    is_void = summary[["left_W", "withdrawn"]].any(axis=1) | summary["room_used"].notna()
     is_unsound = summary["tails"].notna() & (summary["bellman_residual"] > tolerances.CERTIFICATE)
     has_none = summary["bellman_residual"].notna() & ~summary["certified"].astype(bool)
     failed = summary[is_unsound | (has_none & ~is_void)]
     if len(failed):
         sentence = (
-            f"Not certified: the check failed in {_iterations(failed)}, with a "
+            f"The certificate's check failed in {_iterations(failed)}, with a "
             f"{wording.certificate} of up to {failed['bellman_residual'].max():.3g}."
         )
         yield f"{sentence} {wording.certificate_remedy}".strip()

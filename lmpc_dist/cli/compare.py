@@ -15,11 +15,11 @@ def compare(
     address: options.Address = None,
 ) -> None:
     """Run the learned controller beside the first one, saturated LQR and long-horizon MPC."""
-    from lmpc_dist.api.compare import observed_comparison
+    from lmpc_dist.api.compare import observed_comparison, store_comparison
+    from lmpc_dist.api.results import Run
     from lmpc_dist.api.verdicts import comparison_verdicts
-    from lmpc_dist.cli import progress
+    from lmpc_dist.cli import progress, results
     from lmpc_dist.report import comparison_text
-    from lmpc_dist.storage import comparisons
 
     settings = {"learning.validation": rollouts, "learning.seed": seed or "0"}
     if simulator is not None:
@@ -31,4 +31,6 @@ def compare(
     terminal.table(comparison_text.table(rows))
     for sentence in comparison_verdicts(rows):
         terminal.say(sentence)
-    terminal.say(f"Stored in {comparisons.store(directory, rows)}")
+    terminal.say(f"Stored in {store_comparison(directory, rows)}")
+    if (claim := Run(directory).claim(rows[0]["iteration"])).against:
+        results.show_claim(claim)

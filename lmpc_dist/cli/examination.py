@@ -70,10 +70,12 @@ def _facts(preparation: Preparation) -> dict[str, str]:
     scaling = method.model.scaling
     facts = {
         **_model_facts(method.model),
-        "Method": preparation.reason or method.problem.learning.method,
+        "Method": method.problem.learning.method,
         **method.facts(setup),
         "First start": point(scaling.user_states(setup.start), scaling.state[: scaling.n].max()),
     }
+    if preparation.reason:
+        facts["Chosen"] = preparation.reason
     if not math.isnan(setup.cost_bound):
         cost = number(setup.cost_bound * scaling.cost)
         facts["First start"] += f", where the {method.wording.bound} comes to {cost}"
@@ -85,7 +87,9 @@ def _facts(preparation: Preparation) -> dict[str, str]:
         count = preparation.recorded.result.tally.rollouts
         facts["Iteration 0"] = f"{count:,} recorded roll-out(s), checked"
     if (simulator := method.problem.task.simulator) is not None:
-        facts["True plant"] = simulator.label
+        facts["True plant"] = (
+            f"{simulator.label}, with {setup.simulator.settle_steps} settling steps"
+        )
     if (risk := method.problem.learning.risk) is not None:
         count = max(trials_to_show(risk), method.problem.learning.validation)
         facts["Risk target"] = f"{risk:g} takes {count:,} validation roll-outs in each iteration"

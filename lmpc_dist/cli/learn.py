@@ -12,7 +12,7 @@ def learn(
 ) -> None:
     """Add an iteration to a run, from logs of the real machine."""
     from lmpc_dist.api.learn import quietly_learn
-    from lmpc_dist.api.warnings import log_warnings
+    from lmpc_dist.cli import results
     from lmpc_dist.cli.status_line import StatusLine
     from lmpc_dist.errors import InfeasibleError
     from lmpc_dist.report import plant_text
@@ -23,9 +23,8 @@ def learn(
     terminal.say(plant_text.logs(row))
     if run.problem.disturbance.learn:
         terminal.say(plant_text.learned_set(run, row))
-    for warning in log_warnings(row):
-        terminal.warn(warning)
     try:
         terminal.say(plant_text.next_controller(run))
     except InfeasibleError as error:  # the iteration is stored all the same
         terminal.warn(f"There is no next controller for this task. {error}")
+    results.show_claim(run.claim())

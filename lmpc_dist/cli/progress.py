@@ -37,10 +37,6 @@ class Display(Observer, activity.Listener):
         with self._status.paused():
             terminal.note(f"{cells:,} cell(s): {cells - missing:,} finished, {missing:,} to run.")
 
-    def noted(self, sentence: str) -> None:
-        with self._status.paused():
-            terminal.note(sentence)
-
     def began(self, activity: str, total: int | None = None) -> None:
         self._status.begin(activity, total)
         self.advanced(0)

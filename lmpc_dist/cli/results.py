@@ -1,18 +1,20 @@
-"""Results as text: a row for each iteration, the risk, a sweep's table, and what went wrong."""
+"""Results as text: a row for each iteration, the risk, the claim, a sweep's table, and warnings."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import closing_notices
+from lmpc_dist.api.warnings import closing_notices, run_warnings
+from lmpc_dist.claim.claim import Claim
+from lmpc_dist.claim.conditions import Conditions, is_later
 from lmpc_dist.cli import terminal
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.registry import RECORDED
 from lmpc_dist.report import plant_text, run_text, sweep_text
 from lmpc_dist.storage.sweep_directory import SweepDirectory
 
+_LABEL_WIDTH = 9
 _LEAST_WIDTHS = {
     "j": 2,
     "reach": 8,
@@ -43,45 +45,40 @@ class SummaryRows:
 
 
 def show_risk(row: Mapping[str, Any], run: Run) -> None:
-    wording = method_class(run.problem).wording
-    starts = run_text.validation_starts(row, stored(run).directory)
-    over = "" if starts == run_text.OWN_START else f" over {starts}"
-    terminal.say(
-        f"Iteration {row['iteration']}, from {row['validation']:,} validation roll-outs{over}, "
-        "with 95% intervals:"
+    """The figures of a validation. The claim, which follows, describes an iteration's own."""
+    described = Conditions.of(row, run.problem) if is_later(row) else "as described below"
+    terminal.paragraph(
+        f"Iteration {row['iteration']}, in {row['validation']:,} validation roll-outs {described}:"
     )
-    labels = run_text.risk_labels(wording, [row])
+    labels = run_text.risk_labels(method_class(run.problem).wording, [row])
     width = max(map(len, labels.values())) + 1
     for key, label in labels.items():
         figure, interval = run_text.estimate(row, key)
         terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
-    if row.get("coverage", 1) < 1:
-        terminal.say(run_text.INFEASIBLE_STARTS)
-    if row["certified"] and wording.certified_validation:
-        terminal.say(wording.certified_validation)
     if run_text.shows_settling(row) and (holding := plant_text.holding(run, row)):
-        terminal.say(holding)
+        terminal.paragraph(holding)
+
+
+def show_claim(claim: Claim) -> None:
+    terminal.say()
+    terminal.say(f"The controller of iteration {claim.iteration}:", "bold")
+    for label, text in claim.paragraphs():
+        terminal.paragraph(text, f"  {label:{_LABEL_WIDTH}}")
 
 
 def show_verdict(run: Run) -> None:
-    wording = method_class(run.problem).wording
-    for last in run.summary.tail(1).to_dict("records"):
+    summary = run.summary
+    for last in summary.tail(1).to_dict("records"):
         terminal.say()
         if last["validation"]:
             show_risk(last, run)
-        if last["solver"] == RECORDED:
-            terminal.say(plant_text.NOT_VALIDATED)
-        if run_text.says_something(last["hull_risk_bound"]):
-            terminal.say(f"{run_text.hull_bound(last)}.")
-        if target := plant_text.risk_target(last, run.problem.learning.risk):
-            terminal.say(target)
         if not math.isnan(last["room_used"]):
-            terminal.say(plant_text.learned_set(run, last))
-        if last["certified"]:
-            terminal.say(f"Certified: the {wording.certificate} is {last['bellman_residual']:.2g}.")
+            terminal.paragraph(plant_text.learned_set(run, last))
+        show_claim(run.claim())
+        terminal.say()
     for notice in closing_notices(stored(run).directory):
         terminal.say(notice)
-    for warning in run.warnings:
+    for warning in run_warnings(summary, method_class(run.problem).wording):
         terminal.warn(warning)
 
 

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import textwrap
 import threading
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,6 +42,7 @@ stdout = _Console(highlight=False, soft_wrap=True)
 stderr = _Console(highlight=False, soft_wrap=True, stderr=True)
 interrupted = threading.Event()
 resumable = _Resumable()  # the directory being written, once there is one
+_WIDEST = 100  # characters in a line of prose
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -51,6 +53,17 @@ def plain(message: str, style: str = "") -> Text:
 
 def say(message: str = "", style: str = "") -> None:
     stdout.print(plain(message, style))
+
+
+def paragraph(message: str, label: str = "") -> None:
+    """On a terminal it wraps between words, beside its label. A log gets it as one line."""
+    if stdout.is_terminal:
+        width, indent = min(stdout.width, _WIDEST), " " * len(label)
+        say(
+            "\n".join(textwrap.wrap(message, width, initial_indent=label, subsequent_indent=indent))
+        )
+    else:
+        say(label + message)
 
 
 def note(message: str) -> None:

@@ -59,11 +59,9 @@ def validate(
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.display() as display:
         row = observed_validation(directory, number, settings, count, address, display)
-    terminal.say(f"Distribution: {row['distribution']}")
-    if row["simulator"] is not None:
-        terminal.say(f"Simulator: {row['simulator']}")
     run = Run(directory)
     results.show_risk(row, run)
-    for warning in validation_warnings(row, bool(run.problem.disturbance.learn)):
+    for warning in validation_warnings(row):
         terminal.warn(warning)
     terminal.say(f"Stored in {RunDirectory.open(directory).add_validation(row)}")
+    results.show_claim(run.claim(row["iteration"]))

@@ -1,22 +1,20 @@
-"""What the header says of the signals, and of what the run did and did not show."""
+"""What the header says of the signals, and the controller's claim."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from lmpc_dist.claim.claim import Claim
 from lmpc_dist.codegen.c_text import quoted
-from lmpc_dist.codegen.precision import DOUBLE, Precision
+from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.storage import validations
-from lmpc_dist.text import number, percent
+from lmpc_dist.text import number
 
-_Row = Mapping[str, Any]
 _DIGITS = 10
 
 
@@ -45,7 +43,10 @@ class Facts:
                 *_signals(problem, "state", "x", target.state),
                 *_signals(problem, "input", "u", target.input),
             ],
-            claims=list(_claims(stored, iteration, precision)),
+            claims=[
+                f"{label}: {quoted(text)[1:-1]}"
+                for label, text in Claim.of(stored, iteration).paragraphs()
+            ],
         )
 
 
@@ -71,75 +72,3 @@ def _limits(what: str, limits: Set | None, index: int) -> list[str]:
     if all(map(math.isinf, ends)):
         return []
     return [f"{what} {number(ends[0], _DIGITS)} to {number(ends[1], _DIGITS)}"]
-
-
-def _claims(stored: StoredRun, iteration: int, precision: Precision) -> Iterator[str]:
-    # The controller was built on the iteration before, and has run in its own.
-    rows = [row for row in stored.directory.rows() if 0 <= iteration - row["iteration"] <= 1]
-    yield _guarantee(rows)
-    if rows[-1]["iteration"] != iteration:
-        yield "This controller has not run in any iteration, so the run has not validated it."
-    else:
-        yield from _roll_outs(rows[-1], stored)
-    later = validations.read_all(stored.directory.path).to_dict("records")
-    if later := [row for row in later if row["iteration"] == iteration]:
-        broken, count = (
-            sum(row[key] for row in later) for key in ("validation_violations", "validation")
-        )
-        yield (
-            f"In {len(later)} later validation(s), {broken:,} of {count:,} roll-outs broke a "
-            "constraint. The run's report says what each of them tried."
-        )
-    if precision is not DOUBLE:
-        yield (
-            "The run was in double precision. Nothing above allows for the rounding of single "
-            "precision, by which a limit that the controller rides can be slightly exceeded."
-        )
-
-
-def _guarantee(rows: list[dict[str, Any]]) -> str:
-    if all(row["certified"] for row in rows):
-        return (
-            "Certified, by a floating-point check and not a formal proof: from a state with the "
-            "status OPTIMAL the problem stays feasible, and no constraint is ever broken. That "
-            "assumes that the model is exact, that disturbances stay in W, and that the state is "
-            "measured exactly and without delay."
-        )
-    if not math.isnan(rows[-1]["room_used"]):
-        reason = "W is estimated from residuals, and the plant may go beyond it"
-    elif rows[-1]["left_W"]:
-        reason = "a simulator's residuals have left W"
-    elif all(math.isnan(row["bellman_residual"]) for row in rows):
-        reason = "a safe set that is learned from samples need not be invariant"
-    else:
-        reason = "the certificate's check failed"
-    return f"NOT certified: {reason}. It can lose feasibility and break a constraint."
-
-
-def _roll_outs(row: _Row, stored: StoredRun) -> Iterator[str]:
-    plant = "the linear model" if stored.directory.problem.task.simulator is None else "a simulator"
-    yield (
-        f"On {plant}, {row['violations']:,} of its {row['rollouts']:,} learning roll-outs broke a "
-        "constraint."
-    )
-    bound = row["violation_probability_high"]
-    if row["certified"] and stored.method.wording.certified_validation:
-        yield f"{stored.method.wording.certified_validation} That is not this controller."
-    elif not math.isnan(bound):
-        yield (
-            f"In validation, {row['validation_violations']:,} of {row['validation']:,} fresh "
-            "roll-outs broke one. With 95% confidence the chance of that is at most "
-            f"{percent(bound)}, for the run's own starts and distribution."
-        )
-    else:
-        yield "Validation gave no figure for its risk."
-    if row["coverage"] < 1:
-        yield (
-            f"It has a safe input at only {percent(row['coverage'])} of the starts that were drawn "
-            "from task.region. The risk figure counts the others as broken."
-        )
-    if fallbacks := row["fallbacks"] + row["validation_fallbacks"]:
-        yield (
-            f"At {fallbacks:,} of their steps there was no optimal input. The best effort of this "
-            "code is not the same as Python's there, so its risk may differ."
-        )

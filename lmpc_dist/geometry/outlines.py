@@ -10,7 +10,7 @@ import numpy as np
 
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.extreme_points import ExtremePoints
-from lmpc_dist.geometry.sets import ConvexSet, EmptySetError, LinearImage, Points, Polytope
+from lmpc_dist.geometry.sets import Box, ConvexSet, EmptySetError, LinearImage, Points, Polytope
 
 _ACCURACY = 0.002  # of an outline, as a share of its width
 _MOST_CORNERS = 80
@@ -31,28 +31,40 @@ def outline(points: Array) -> Array:
     return ordered
 
 
-def projection(source: ConvexSet, axes: Sequence[int]) -> Array:
-    """The outline of the values that these coordinates take anywhere in the set."""
+def projection(source: ConvexSet, axes: Sequence[int], window: Box | None = None) -> Array:
+    """The outline of the values that these coordinates take anywhere in the set.
+
+    A set that is probed may reach very far, and is cut off where they leave the `window`.
+    """
     if isinstance(source, Points | Polytope):
         points = source.points if isinstance(source, Points) else source.vertices
         return outline(points[:, axes])
-    matrix, H, h = _lifted(source)
+    matrix, H, h = _lifted(source, axes, window)
     return _probed(ExtremePoints(H, np.full(len(h), -np.inf), h), matrix[list(axes)])
 
 
-def section(source: ConvexSet, axes: Sequence[int], through: Array) -> Array:
+def section(
+    source: ConvexSet, axes: Sequence[int], through: Array, window: Box | None = None
+) -> Array:
     """The same while the other coordinates are those of `through`, a point of the set."""
-    matrix, H, h = _lifted(source)
+    matrix, H, h = _lifted(source, axes, window)
     others, held = np.delete(matrix, axes, axis=0), np.delete(through, axes)
     lower, upper = np.append(np.full(len(h), -np.inf), held), np.append(h, held)
     return _probed(ExtremePoints(np.vstack([H, others]), lower, upper), matrix[list(axes)])
 
 
-def _lifted(source: ConvexSet) -> tuple[Array, Array, Array]:
+def _lifted(
+    source: ConvexSet, axes: Sequence[int], window: Box | None
+) -> tuple[Array, Array, Array]:
     """The set as {matrix @ z: H z <= h}."""
     if isinstance(source, LinearImage):
-        return source.matrix, *source.source.rows
-    return np.eye(source.dimension), *source.rows
+        matrix, (H, h) = source.matrix, source.source.rows
+    else:
+        matrix, (H, h) = np.eye(source.dimension), source.rows
+    if window is None:
+        return matrix, H, h
+    sides, bounds = window.rows
+    return matrix, np.vstack([H, sides @ matrix[list(axes)]]), np.append(h, bounds)
 
 
 def _probed(program: ExtremePoints, view: Array) -> Array:

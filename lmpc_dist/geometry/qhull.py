@@ -13,14 +13,12 @@ from lmpc_dist.geometry.arrays import Array, Indices, unique_rows
 
 _T = TypeVar("_T")
 # Nearly coplanar input can defeat one way of merging facets and not the next. None moves a point.
-_MERGING = ("Qx", "Qx Qs Q14", "C-1e-12", "C-1e-10 Q14", "Qx Q12")
-# On very degenerate input "Qx" now and then loses a point and reports nothing. Merging coplanar
-# facets as they arise avoids that. It rounds otherwise than stored runs did, so callers ask for it.
-_EARLY_MERGING = ("C-0", "C-1e-12", "C-1e-10 Q14", "Qx Qs Q14 Tv")
+# Each merges as it goes (C-), since merging at the end can lose a point and report nothing.
+_MERGING = ("C-0", "C-1e-12", "C-1e-10 Q14", "C-0 Qs Q14", "C-0 Q12 Tv")
 
 
 def _attempt(call: Callable[[str], _T], merge_early: bool) -> _T:
-    for options in _EARLY_MERGING if merge_early else _MERGING:
+    for options in _MERGING:
         try:
             return call(options)
         except QhullError as error:

@@ -1,58 +1,26 @@
-"""Which method runs a problem."""
+"""The checks and choices that come before a new run, whatever its method."""
 
-from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 
-from lmpc_dist import registry
-from lmpc_dist.errors import ForeignSettingError, InputError, LmpcError, MethodLimitError
+from lmpc_dist.errors import InputError, MethodLimitError
 from lmpc_dist.learning.method import Preparation, method_class
+from lmpc_dist.learning.settling_time import steps_until_settled
 from lmpc_dist.learning.tube.settings import way_to_tube
 from lmpc_dist.problem.problem import Problem
 
-METHOD = "learning.method"
+_SETTLE_STEPS = "learning.settle_steps"
 
 
 def prepare(problem: Problem) -> Preparation:
-    """With the method that the problem names. If it names none, with the first that can serve."""
     try:
-        return method_class(problem).prepare(problem)
+        preparation = method_class(problem).prepare(problem)
     except MethodLimitError as limit:
-        if problem.gives(METHOD):
-            raise InputError(f"{limit.cause}. {limit.remedy} {_or_general(problem)}") from None
-        return _prepare_general(problem, limit)
-
-
-def _prepare_general(problem: Problem, limit: MethodLimitError) -> Preparation:
-    general, reason = problem.replace({METHOD: registry.GENERAL_METHOD}), _reason(problem, limit)
-    try:
-        return replace(method_class(general).prepare(general), reason=reason)
-    except ForeignSettingError:  # either method may be the one that was meant
-        raise InputError(f"{limit.cause}. {limit.remedy} {_or_general(problem)}") from None
-    except InputError as error:
-        raise type(error)(f"{error} {reason}") from None
-
-
-def _or_general(problem: Problem) -> str:
-    return f"Or use {way_to_tube(problem)}."
-
-
-def reason_for_general_method(problems: Iterable[Problem]) -> str | None:
-    """Why, if all these problems are beyond the default method. None if any of them is not."""
-    reason = None
-    for problem in problems:
-        try:
-            method_class(problem).prepare(problem)
-        except MethodLimitError as limit:
-            reason = reason or _reason(problem, limit)
-            continue
-        except LmpcError:  # a fault of that problem alone, which running it reports
-            pass
-        return None
-    return reason
-
-
-def _reason(problem: Problem, limit: MethodLimitError) -> str:
-    return (
-        f"The method is {registry.GENERAL_METHOD}, since {problem.learning.method} learning cannot "
-        f"serve this problem ({limit.cause})."
-    )
+        raise InputError(f"{limit} Or use {way_to_tube(problem)}.") from None
+    if problem.task.simulator is None or problem.gives(_SETTLE_STEPS):
+        return preparation
+    method, setup = copy(preparation.method), preparation.setup
+    steps = steps_until_settled(setup, problem.learning.seed)
+    method.problem = method.problem.replace({_SETTLE_STEPS: steps})
+    setup = replace(setup, simulator=replace(setup.simulator, settle_steps=steps))
+    return replace(preparation, method=method, setup=setup)

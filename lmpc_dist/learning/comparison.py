@@ -77,6 +77,7 @@ class Record:
             "violations": tally.violations,
             **broken.columns("violation_probability"),
             "fallbacks": tally.fallbacks,
+            "outside_W": tally.outside_W,
             "solver_failures": tally.solver_failures,
             "cost_mean": cost_unit * mean,
             "pairs": self.pairs,

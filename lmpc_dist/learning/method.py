@@ -93,7 +93,7 @@ class Preparation:
     method: "Method[Any]"
     setup: IterationSetup  # of the first simulated iteration
     recorded: RecordedIteration | None = None
-    reason: str | None = None  # why this method, if the problem named none and needs another
+    reason: str | None = None  # for a choice that the user would not expect
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +104,7 @@ class Wording:
     gamma: str = "Q falls by less than a step costs"
     gamma_in_short: str = "Q falls too little"
     bound: str = "controller's bound"  # what `cost_bound` is
-    no_guarantee: str = "the certificate's check failed"
+    no_guarantee: str = "the certificate's check failed, so the risk is only an estimate"
     certificate: str = "Bellman residual"
     certificate_remedy: str = ""
     certified_validation: str = ""  # if that runs another controller than the roll-outs do

@@ -1,4 +1,4 @@
-"""Confidence intervals and the distribution-free bound, all at 95%."""
+"""Confidence intervals and the distribution-free bound, at 95%; and ranges for shares of steps."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
 
 BETA = 0.05  # the chance that an interval or a bound is wrong
-# No sample can rule out rare, long roll-outs. Intervals allow for ones this many times the mean.
+# No sample can rule out rare, long roll-outs. Ranges allow for ones this many times the mean.
 UNSEEN_LENGTH = 10
 _NEAR_THE_MEAN = 0.1  # standard deviations, within which the saddlepoint formula nears 0 / 0
 
@@ -57,6 +57,7 @@ def rollout_share(events: int, undecided: int, rollouts: int) -> Estimate:
 def transition_share(events: Array, transitions: Array, rollouts: Array) -> Estimate:
     """The share of transitions with an event, when only whole roll-outs are independent.
 
+    Its range is no confidence interval, since rare roll-outs may be longer than it allows for.
     `rollouts[k]` roll-outs had `events[k]` events in `transitions[k]` transitions.
 
     Clopper-Pearson's upper end is a quantile of the share under independent exponential weights

@@ -135,6 +135,7 @@ class Validation:
             figures |= estimate.columns(name)
         return figures | {
             "validation": tally.rollouts + infeasible,
+            "validation_steps": tally.steps,
             "validation_violations": tally.violations,
             "validation_unfinished": tally.unfinished,
             "validation_fallbacks": tally.fallbacks,

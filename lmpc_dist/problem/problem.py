@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator
 
 from lmpc_dist import registry
@@ -14,6 +15,7 @@ from lmpc_dist.problem.system import System
 from lmpc_dist.problem.task import Task
 from lmpc_dist.problem.values import KeyedError, Section, Text, brief
 
+METHOD = "learning.method"
 # Setting one of these keys replaces its rivals, which could not stand beside it.
 _RIVALS = {
     "start": ["direction", "region"],
@@ -162,17 +164,29 @@ def _as_table(key: str, value: Any, setting: str) -> dict[str, Any]:
         raise InputError(f"{key}: {error}.") from None
 
 
+def minmax_keys(sections: Mapping[str, Any]) -> list[str]:
+    """The dotted keys that ask for something which only the min-max methods do."""
+    found = []
+    for key, (harmless, _) in registry.MINMAX_KEYS.items():
+        value = _written(sections, key)
+        if value is not None and not (np.isscalar(value) and value in harmless):
+            found.append(key)
+    return found
+
+
+def _written(sections: Mapping[str, Any], dotted: str) -> Any:
+    """A key's value before any check, or None."""
+    name, key = dotted.split(".")
+    section = sections.get(name)
+    return section.get(key) if isinstance(section, Mapping) else getattr(section, key, None)
+
+
 def _fill_method_defaults(sections: dict[str, Any]) -> frozenset[str]:
     """Returns the dotted keys that it filled in. What is malformed is left for the validators."""
-    learning = sections.get("learning")
-    method = (
-        learning.get("method")
-        if isinstance(learning, Mapping)
-        else getattr(learning, "method", None)
-    )
-    entry = registry.METHODS.get(str(method), registry.METHODS[registry.DEFAULT_METHOD])
+    default = registry.MINMAX_METHOD if minmax_keys(sections) else registry.DEFAULT_METHOD
+    entry = registry.METHODS.get(str(_written(sections, METHOD)), registry.METHODS[default])
     filled = set()
-    for dotted, value in {"learning.method": registry.DEFAULT_METHOD, **entry.defaults}.items():
+    for dotted, value in {METHOD: default, **entry.defaults}.items():
         name, key = dotted.split(".")
         section = sections.get(name, {})
         if isinstance(section, Mapping) and section.get(key) is None:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from matplotlib.axes import Axes
 
+from lmpc_dist.claim.claim import Claim
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -29,3 +31,4 @@ class Page:
     warnings: list[str]
     sections: list[Section]
     settings: dict[str, object]
+    claim: Claim | None = None

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.report import fonts
 
 BLUE, ORANGE, RED, INK = "#1f6fb2", "#e08214", "#c0392b", "#22272e"
 _ROWS = 100_000
@@ -21,12 +22,15 @@ _KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
 
 
 def literal(text: str) -> str:
-    """Keeps matplotlib from reading users' text as a formula."""
-    return text.replace("$", r"\$")
+    """Users' text, which is never a formula. Characters that no font has are written as codes."""
+    shown = "".join(c if fonts.can_draw(c) else ascii(c)[1:-1] for c in text)
+    return shown.replace("$", r"\$")
 
 
 def label(run: Run, column: str) -> str:
-    return literal(plain_label(run, column))
+    """For a plot. The column itself stands in for a name that no font can draw."""
+    text = plain_label(run, column)
+    return literal(text) if fonts.can_draw(text) else column
 
 
 def plain_label(run: Run, column: str) -> str:

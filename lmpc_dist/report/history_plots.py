@@ -29,7 +29,7 @@ def plot_costs(ax: Axes, run: Run) -> None:
 
 
 def plot_risk(ax: Axes, run: Run) -> None:
-    """Epsilon and gamma with their 95% intervals, by iteration."""
+    """Epsilon and gamma with their rough ranges, by iteration."""
     summary = run.summary
     for name, colour, shift in (("epsilon", BLUE, -0.06), ("gamma", ORANGE, 0.06)):
         value, low, high = (100 * summary[f"{name}{end}"] for end in ("", "_low", "_high"))

@@ -6,10 +6,12 @@ import os
 from pathlib import Path
 
 import jinja2
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from lmpc_dist.api.results import Run
+from lmpc_dist.report import fonts
 from lmpc_dist.report.content import Picture
 from lmpc_dist.report.run_page import run_page
 from lmpc_dist.report.sweep_page import sweep_page
@@ -29,7 +31,8 @@ def write_report(
     with files.writing(target):
         (target / "figures").mkdir(parents=True, exist_ok=True)
     pictures = (picture for section in page.sections for picture in section.pictures)
-    images = {picture.name: _render(picture, target / "figures") for picture in pictures}
+    with rc_context({"font.family": fonts.families_for(str(page.settings))}):
+        images = {picture.name: _render(picture, target / "figures") for picture in pictures}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lmpc_dist.report"),
         autoescape=True,

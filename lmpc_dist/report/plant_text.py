@@ -13,14 +13,6 @@ from lmpc_dist.simulation.residuals import read_boxes
 from lmpc_dist.text import number, percent, point
 
 _Row = Mapping[str, Any]
-NOT_VALIDATED = "The controller that has learned from the last logs is not validated by the run."
-
-
-def why_no_guarantee(row: _Row) -> str | None:
-    """If the true plant is the reason."""
-    if not math.isnan(row["room_used"]):
-        return "W is estimated from residuals, so the risk above is an estimate too"
-    return "a simulator's residuals left W" if row["left_W"] else None
 
 
 def extents(run: Run, iteration: int) -> tuple[Array, Array]:
@@ -74,18 +66,6 @@ def holding(run: Run, row: _Row) -> str | None:
     return (
         f"{steps:,} steps after reaching the goal set, the state less the target is "
         f"{_short(means)} on average, and at worst {_short(worst)} in size."
-    )
-
-
-def risk_target(row: _Row, risk: float | None) -> str | None:
-    if risk is None or not isinstance(row["risk_met"], bool | np.bool_):
-        return None
-    if not row["risk_met"]:
-        return f"The risk target of {risk:g} is not shown."
-    hulls = "" if math.isnan(row["hull_risk_bound"]) else ", and so is that of leaving the hulls"
-    return (
-        f"The risk target is shown: with 95% confidence, the chance of a broken constraint is "
-        f"under {risk:g}{hulls}."
     )
 
 

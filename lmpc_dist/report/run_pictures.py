@@ -9,7 +9,14 @@ import numpy as np
 from lmpc_dist import dimensions
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.learning.method import method_class
-from lmpc_dist.report import disturbance_plots, history_plots, run_text, state_plots, value_plots
+from lmpc_dist.report import (
+    disturbance_plots,
+    drawing,
+    history_plots,
+    run_text,
+    state_plots,
+    value_plots,
+)
 from lmpc_dist.report.content import Picture, Section
 from lmpc_dist.report.signals import channels
 
@@ -122,10 +129,16 @@ def _history(run: Run) -> Section:
     if run.summary["epsilon"].notna().any():
         caption = (
             f"Steps that leave {wording.region} (epsilon), or where {wording.gamma_in_short} "
-            "(gamma), with 95% intervals."
+            "(gamma), with rough ranges."
         )
         pictures.append(Picture("risk", caption, partial(history_plots.plot_risk, run=run)))
     return Section("Cost and risk", pictures=pictures)
+
+
+def _named(run: Run, column: str) -> str:
+    """The page can show a name that the plot has no font for."""
+    label = drawing.plain_label(run, column)
+    return column if label == column else f"{column}, {label},"
 
 
 def _signals(run: Run, j: int) -> Section:
@@ -134,7 +147,7 @@ def _signals(run: Run, j: int) -> Section:
     pictures = [
         Picture(
             f"signal-{column}",
-            f"{column} in iteration {j}.",
+            f"{_named(run, column)} in iteration {j}.",
             partial(history_plots.plot_signal, run=run, column=column),
         )
         for column in shown

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import astuple
 from typing import Any
 
-from lmpc_dist.api.results import Run, stored
+from lmpc_dist.api.results import Run
+from lmpc_dist.claim.conditions import Conditions
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
@@ -30,27 +32,17 @@ def risk_table(rows: list[dict[str, Any]], run: Run) -> Section:
     labels = run_text.risk_labels(method_class(run.problem).wording, rows)
     if "coverage" in labels:
         labels["coverage"] = "coverage"
-    table = [["iteration", "starts", "plant", "roll-outs", *labels.values()]]
+    table = [["iteration", "plant", "disturbance", "starts", "span", "roll-outs", *labels.values()]]
     for row in rows:
+        conditions, count = astuple(Conditions.of(row, run.problem)), f"{row['validation']:,}"
         shares = [_share(row, key) for key in labels]
-        starts = run_text.validation_starts(row, stored(run).directory)
-        count = f"{row['validation']:,}"
-        table.append([str(row["iteration"]), starts, _plant(row, run), count, *shares])
+        table.append([str(row["iteration"]), *conditions, count, *shares])
     text = (
-        "With 95% intervals that count whole roll-outs, not steps, as independent. Those of "
-        f"epsilon and gamma allow for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
+        "Chances are of a whole roll-out, and have exact intervals. A share of steps has only a "
+        f"rough range, which allows for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
     )
     by_figure = list(map(list, zip(*table, strict=True)))
     return Section("Validation", text, table=by_figure if rows else [])
-
-
-def _plant(row: Mapping[str, Any], run: Run) -> str:
-    """What a validation ran on. `row` is an iteration's or a later one's."""
-    own = run.problem.task.simulator
-    simulator = row.get("simulator") if "distribution" in row else own and own.label
-    text = str(row.get("distribution", run.problem.disturbance.distribution))
-    text = f"{simulator if isinstance(simulator, str) else 'the model'}, {text}"
-    return f"{text}, beyond W" if row.get("beyond_W") is True else text
 
 
 def holding_table(rows: list[dict[str, Any]], run: Run) -> Section:
@@ -58,10 +50,12 @@ def holding_table(rows: list[dict[str, Any]], run: Run) -> Section:
     table = [["j", "plant", "steps", "", *(drawing.plain_label(run, column) for column in columns)]]
     for row in filter(run_text.shows_settling, rows):
         steps = number(row.get("settle_steps", run.problem.learning.settle_steps or 0))
+        conditions = Conditions.of(row, run.problem)
+        plant = f"{conditions.plant}, with {conditions.disturbance}"
         for name, key in (("mean", "offset"), ("worst", "worst_offset")):
             if not math.isnan(row.get(f"{key}_x1", math.nan)):
                 figures = (number(row[f"{key}_{column}"], 3) for column in columns)
-                table.append([str(row["iteration"]), _plant(row, run), steps, name, *figures])
+                table.append([str(row["iteration"]), plant, steps, name, *figures])
     text = "The state less the target in validation, so many steps after reaching the goal set."
     return Section("Holding the target", text, table=table if len(table) > 1 else [])
 

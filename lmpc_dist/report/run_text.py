@@ -1,26 +1,21 @@
 """A run's figures as text, for the terminal and the report alike."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from lmpc_dist import dimensions
+from lmpc_dist.claim.conditions import is_later
 from lmpc_dist.learning.method import Wording
 from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import RECORDED, SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
-from lmpc_dist.text import duration, exactly, number, percent, point
+from lmpc_dist.text import duration, number, percent, point
 
-OWN_START = "its start"
 OPTIONAL = ("coverage", "residuals_outside", "goal_exit_probability")
-INFEASIBLE_STARTS = (
-    "Infeasible starts are not rolled out. The interval of a broken constraint counts them as "
-    "broken at its upper end, so it holds for the whole region."
-)
+# Shares of steps have no confidence interval, as a rare roll-out may hold any number of steps.
+_SHARES_OF_STEPS = ("epsilon", "gamma", "residuals_outside")
 
 
 def description(directory: RunDirectory) -> str:
@@ -64,37 +59,7 @@ def risk_labels(wording: Wording, rows: Sequence[Mapping[str, Any]]) -> dict[str
 
 def shows_settling(row: Mapping[str, Any]) -> bool:
     """On the model itself O is invariant, so a run's own validation has little to say of it."""
-    return "distribution" in row or not math.isnan(row["residuals_outside"])
-
-
-def has_coverage(row: Mapping[str, Any]) -> bool:
-    """Whether validation drew its starts from a region. Older validations lack the key."""
-    return not math.isnan(row.get("coverage", math.nan))
-
-
-def validation_starts(row: Mapping[str, Any], directory: RunDirectory) -> str:
-    """Where the roll-outs of a validation began. `row` is an iteration's or a later one's."""
-    if isinstance(row.get("task"), str):
-        given = json.loads(row["task"])
-        if "region" in given:
-            return region(given["region"])
-        starts = np.atleast_2d(given["start"])
-        return (
-            f"the start {exactly(starts[0])}" if len(starts) == 1 else f"{len(starts)} other starts"
-        )
-    if directory.problem.task.region is not None:
-        return "the region"
-    count = len(directory.problem.task.points)
-    return OWN_START if count == 1 else f"its {count} starts"
-
-
-def region(given: Mapping[str, Any]) -> str:
-    if "lower" in given:
-        span = np.subtract(given["upper"], given["lower"]).max()
-        return f"the box from {point(given['lower'], span)} to {point(given['upper'], span)}"
-    if "H" in given:
-        return f"a polytope of {len(given['h'])} rows"
-    return f"a polytope of {len(given['vertices'])} vertices"
+    return is_later(row) or not math.isnan(row["residuals_outside"])
 
 
 def target(scaling: Scaling) -> str:
@@ -120,25 +85,13 @@ def estimate(row: Mapping[str, Any], risk: str) -> tuple[str, str]:
     """The figure and its interval; or a dash, and why there is none."""
     if has_figure(row, risk):
         low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
-        return percent(row[risk]), f"{low} to {high}"
+        kind = "rough range" if risk in _SHARES_OF_STEPS else "95% interval"
+        return percent(row[risk]), f"{kind} {low} to {high}"
     if row.get("coverage") == 0:
         return "-", "no start was feasible"
     if risk != "violation_probability" and math.isnan(row["epsilon"]):
         return "-", "no step could be checked"
     return "-", "the roll-outs ran out of steps"
-
-
-def says_something(bound: float) -> bool:
-    """Whether an upper bound on a chance prints as less than 100%."""
-    return bound < 1 and percent(bound) != percent(1)
-
-
-def hull_bound(row: Mapping[str, Any]) -> str:
-    whose = f" from any of the {row['starts']} starts" if row["starts"] > 1 else ""
-    return (
-        f"With 95% confidence, under {percent(row['hull_risk_bound'])} of new roll-outs{whose} "
-        "leave the per-step hulls"
-    )
 
 
 def cells(row: Mapping[str, Any], problem: Problem) -> dict[str, str]:

@@ -19,14 +19,17 @@ def plot_safe_sets(ax: Axes, run: Run, states: tuple[int, int] = (0, 1)) -> None
     columns, numbers = plane.columns(run, states), run.iterations
     by_iteration = [to_matrix(run.starts(number), columns) for number in numbers]
     starts = np.vstack(by_iteration)
-    outlines = [plane.safe_outline(run, number, states) for number in numbers]
+    window = plane.window(run, states)
+    outlines = [plane.safe_outline(run, number, states, window) for number in numbers]
     if len(columns) == 1:
         ax.hlines(numbers, *np.hstack(outlines), color=BLUE, linewidth=5, label="safe set")
         owners = np.repeat(numbers, list(map(len, by_iteration)))
         ax.plot(starts, owners, "o", color=ORANGE, label="start")
         if (region := plane.region_outline(run, states)) is not None:
             ax.axvspan(*region[:, 0], facecolor="none", edgecolor=RED, label="region")
-        ax.axvspan(*plane.goal_outline(run, states)[:, 0], color=INK, alpha=0.25, label="goal set")
+        goal = plane.goal_outline(run, states, window)
+        ax.axvspan(*goal[:, 0], color=INK, alpha=0.25, label="goal set")
+        plane.fit_view(ax, run, states, window)
         ax.locator_params("y", integer=True, min_n_ticks=1)
         finish(ax, label(run, "x1"), "iteration")
         return
@@ -35,7 +38,7 @@ def plot_safe_sets(ax: Axes, run: Run, states: tuple[int, int] = (0, 1)) -> None
         colour = np.array(scale.to_rgba(np.array(number)))
         ax.fill(*corners.T, facecolor=0.55 * colour + 0.45, edgecolor=colour, linewidth=1.2)
     _mark_starts(ax, starts)
-    plane.finish_plane(ax, run, states)
+    plane.finish_plane(ax, run, states, window)
 
 
 def plot_rollouts(
@@ -64,7 +67,7 @@ def plot_rollouts(
         _draw_hulls(ax, _hulls(run, number), columns)
     elif run.starts(number).num_rows:  # logs have none of their own
         _mark_starts(ax, to_matrix(run.starts(number), columns))
-    plane.finish_plane(ax, run, states)
+    plane.finish_plane(ax, run, states, plane.window(run, states))
 
 
 def _mark_starts(ax: Axes, starts: Array) -> None:

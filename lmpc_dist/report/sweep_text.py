@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lmpc_dist import tolerances
+from lmpc_dist.api.results import Run
 from lmpc_dist.api.warnings import run_warnings
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.storage.sweep_directory import SweepDirectory
@@ -81,6 +82,11 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
     failed, rows = table[table["error"].notna()], table[table["iteration"].notna()]
     found = [f"{row.cell} failed: {row.error}" for row in failed.itertuples()]
     found += run_warnings(rows.assign(stalled=False), method_class(directory.problem).wording)
+    if contested := _contested(directory, rows):
+        found.append(
+            f"Evidence stands against {len(contested)} cell(s). To read it, run `lmpc status` on "
+            f"one, such as {contested[0]}."
+        )
     last = last_iterations(table)
     if stalled := last["cell"][last["stalled"].astype(bool)].tolist():
         found.append(
@@ -88,3 +94,10 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
             "horizon would take it further."
         )
     return found
+
+
+def _contested(directory: SweepDirectory, rows: pd.DataFrame) -> list[str]:
+    """The cells whose claims have evidence against them. Only these few columns can show any."""
+    may_be = rows[["left_W", "withdrawn", "violations", "dropped_vertices"]].any(axis=1)
+    cells = rows["cell"][may_be | rows["room_used"].notna()].unique()
+    return [cell for cell in cells if Run(directory.path / cell).claim().against]

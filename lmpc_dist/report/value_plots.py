@@ -10,6 +10,7 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull
 from lmpc_dist.geometry.outlines import outline, section
+from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.report import drawing, plane
 from lmpc_dist.report.drawing import BLUE, INK, ORANGE, finish, label
@@ -30,9 +31,9 @@ def plot_value_function(
         plane.chosen_axes(run, states),
         0 if iteration == 0 else drawing.last_or(run, iteration),
     )
-    listed = lists_vertices(run)
+    listed, window = lists_vertices(run), plane.window(run, states)
     points, values = (
-        _listed_graph(run, number, axes) if listed else _probed_graph(run, number, axes)
+        _listed_graph(run, number, axes) if listed else _probed_graph(run, number, axes, window)
     )
     if len(axes) == 1:
         order = np.argsort(points[:, 0])
@@ -58,7 +59,7 @@ def plot_value_function(
         ax.figure.colorbar(dots, ax=ax, label="Q")
     ax.fill(*border.T, facecolor="none", edgecolor=INK, linewidth=0.8)
     ax.use_sticky_edges = False
-    plane.finish_plane(ax, run, states, at_rest=not listed)
+    plane.finish_plane(ax, run, states, window, at_rest=not listed)
 
 
 def lists_vertices(run: Run) -> bool:
@@ -70,11 +71,11 @@ def _listed_graph(run: Run, iteration: int, axes: list[int]) -> tuple[Array, Arr
     return Q.vertices[:, axes], Q.values
 
 
-def _probed_graph(run: Run, iteration: int, axes: list[int]) -> tuple[Array, Array]:
+def _probed_graph(run: Run, iteration: int, axes: list[int], window: Box) -> tuple[Array, Array]:
     """Q on `_RINGS` shrunken copies of the safe set's section, from its middle outwards."""
     method, Q = stored(run).method, stored(run).value_function(iteration)
     rest, scaling = method.model_of(Q).rest, method.model.scaling
-    corners = section(method.safe_set(Q), axes, rest)
+    corners = section(method.safe_set(Q), axes, rest, window)
     shares = np.arange(_SPOKES_PER_EDGE) / _SPOKES_PER_EDGE
     edges = np.roll(corners, -1, axis=0) - corners
     border = (corners[:, None] + shares[:, None] * edges[:, None]).reshape(-1, len(axes))

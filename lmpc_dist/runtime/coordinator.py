@@ -14,7 +14,7 @@ from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation, RecordedIteration
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, is_unknown
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.problem import METHOD, Problem
 from lmpc_dist.runtime.executor import Executor
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
@@ -111,8 +111,10 @@ def _manifest_entries(given: Problem, preparation: Preparation) -> dict[str, Any
 
 def _with_stored_choices(problem: Problem, stored: RunDirectory) -> Problem:
     """What was chosen when the run began stands for what the problem still leaves open."""
-    chosen = [key for key in stored.manifest.get("chosen", []) if not problem.gives(key)]
-    return problem.replace({key: stored.problem.setting(key) for key in chosen})
+    left_open = [
+        key for key in (METHOD, *stored.manifest.get("chosen", [])) if not problem.gives(key)
+    ]
+    return problem.replace({key: stored.problem.setting(key) for key in left_open})
 
 
 @dataclass(frozen=True)

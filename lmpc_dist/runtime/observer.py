@@ -1,6 +1,5 @@
 """What the coordinator tells whoever is watching."""
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,16 +8,13 @@ from lmpc_dist.storage.directory import RunDirectory
 
 
 class Observer:
-    """Ignores progress, and logs notes. The command line overrides it."""
+    """Ignores progress. The command line overrides it."""
 
     def opened(self, directory: RunDirectory) -> None:
         """The problem is checked, and the directory is ours."""
 
     def opened_sweep(self, path: Path, cells: int, missing: int) -> None:
         pass
-
-    def noted(self, sentence: str) -> None:
-        logging.getLogger("lmpc_dist").warning("%s", sentence)
 
     def began(self, activity: str, total: int | None = None) -> None:
         pass

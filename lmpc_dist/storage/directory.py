@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage import files, summary, validations, versions
+from lmpc_dist.storage import evidence, files, summary, versions
 from lmpc_dist.storage.identity import identity, require_same
 from lmpc_dist.storage.iteration import IterationWriter, StoredIteration, write_iteration
 from lmpc_dist.storage.lock import is_live, locked
@@ -60,13 +60,16 @@ class RunDirectory:
             return False
 
     def rows(self) -> list[dict[str, Any]]:
-        """A residual outside W, whenever it was seen, voids the certificates of all of them."""
-        rows = [self.iteration(number).row() for number in self.iterations]
-        left_W = any(row["outside_W"] or row["validation_outside_W"] for row in rows)
-        left_W = left_W or validations.any_left_W(self.path)
-        return [
-            row | {"left_W": left_W, "certified": row["certified"] and not left_W} for row in rows
-        ]
+        """As they were stored, less the claims that evidence has withdrawn since."""
+        rows = self._stored_rows()
+        found = evidence.findings(self.path, self.problem, rows)
+        return [evidence.judged(row, found, self.problem) for row in rows]
+
+    def findings(self) -> list[evidence.Finding]:
+        return evidence.findings(self.path, self.problem, self._stored_rows())
+
+    def _stored_rows(self) -> list[dict[str, Any]]:
+        return [self.iteration(number).row() for number in self.iterations]
 
     def summary(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows(), columns=summary.columns(self.problem.system.sizes[0]))
@@ -100,8 +103,14 @@ class RunDirectory:
         self.write_summary()
 
     def add_validation(self, row: Mapping[str, Any]) -> Path:
-        stored = validations.store(self.path, row)
-        if row["validation_outside_W"] and not is_live(self.path):  # a live run rewrites it anyway
+        return self._add_evidence(evidence.VALIDATIONS, row)
+
+    def add_finding(self, finding: evidence.Finding) -> Path:
+        return self._add_evidence(evidence.FINDINGS, asdict(finding))
+
+    def _add_evidence(self, folder: str, row: Mapping[str, Any]) -> Path:
+        stored = evidence.store(self.path, folder, row)
+        if not is_live(self.path):  # the summary is its writer's to rewrite
             self.write_summary()
         return stored
 

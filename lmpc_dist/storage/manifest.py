@@ -10,7 +10,7 @@ from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 from lmpc_dist.storage.lock import LOCK_FILE
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FIRST_WITH_CHECKSUM = 3
 _CHECKSUM = "checksum"
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}

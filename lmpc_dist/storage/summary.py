@@ -47,6 +47,8 @@ def columns(n: int) -> list[str]:
         "outside_W",
         "validation_outside_W",
         "left_W",
+        "withdrawn",
+        "validation_steps",
     ]
 
 
@@ -77,6 +79,7 @@ def completed(row: dict[str, Any]) -> dict[str, Any]:
         "reach": math.hypot(*start),
         "outside_W": 0,
         "validation_outside_W": 0,
+        "validation_steps": math.nan,
         **dict.fromkeys(_optional(len(start)), math.nan),
     }
     return older | row

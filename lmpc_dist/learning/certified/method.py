@@ -30,8 +30,8 @@ class CertifiedLearning(MinMaxLearning):
     needs_full_tree = True
     wording = Wording(
         certificate_remedy="Leave out learning.max_vertices if it is set.",
-        certified_validation="Validation of a certified Q runs the certificate's one-step "
-        "controller in the safe set.",
+        certified_validation="In the safe set these roll-outs ran the certificate's one-step "
+        "controller, and not this one.",
     )
 
     @classmethod

@@ -310,6 +310,4 @@ class MinMaxLearning(Method[ConvexFunction]):
             facts["Loose O"] = looseness
         if setup.crawling:
             facts["Warning"] = CRAWLING
-        elif model.n > dimensions.EXPLICIT_STATES and not self.problem.gives("learning.method"):
-            facts["Advice"] = 'method = "tube", whose cost is quadratic, suits this many states'
         return facts

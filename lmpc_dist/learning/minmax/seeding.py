@@ -11,17 +11,16 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from lmpc_dist import dimensions, limits
+from lmpc_dist import limits
 from lmpc_dist.control.controller import Decision
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.control.tube.schedule import Schedule
-from lmpc_dist.errors import InputError, MethodLimitError, SolverError
+from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.learning.starts import fixed_starts
 from lmpc_dist.learning.tube.seeding import seeding_controller
-from lmpc_dist.learning.tube.settings import foreign_settings
 from lmpc_dist.model.polytopic import PolytopicModel
 from lmpc_dist.model.quadratic import seeding_model
 from lmpc_dist.problem.problem import Problem
@@ -33,22 +32,10 @@ _QUICK_L1_HORIZON, _QUICK_QUADRATIC_HORIZON = 30, 10
 
 
 def choose_seeder(problem: Problem, model: PolytopicModel, Q: ConvexFunction) -> Seeder:
-    """Raises `MethodLimitError` where the problem names no method, and tube learning suits it."""
     starts, horizon = fixed_starts(problem.task, model), problem.setting("learning.horizon")
     quick = _QUICK_QUADRATIC_HORIZON if model.cost.quadratic else _QUICK_L1_HORIZON
     if _lp_reaches(model, Q, starts, quick):
         return "lp"
-    tube_suits_better = (
-        model.n > dimensions.EXPLICIT_STATES
-        and not problem.gives("learning.method")
-        and not foreign_settings(problem)
-    )
-    if tube_suits_better and _lp_horizon(model, Q, starts, horizon) is None:
-        raise MethodLimitError(
-            f"task.start: its plans of up to {limits.MINMAX_HORIZON} steps do not reach the goal "
-            "set from there",
-            'Name method = "sampled" to have it seeded all the same.',
-        )
     try:
         seeding_model(model)
     except InputError:  # such as a limit through the origin, which leaves u = K x no room

@@ -39,7 +39,7 @@ _WORTH_A_PILOT = 20_000  # roll-outs in a block
 
 class SampledLearning(MinMaxLearning):
     wording = Wording(
-        no_guarantee="a sampled safe set is not invariant, so the risk above is an estimate"
+        no_guarantee="a sampled safe set is not invariant, so the risk is only an estimate"
     )
 
     @classmethod
