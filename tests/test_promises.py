@@ -36,6 +36,7 @@ SIGNATURES = {
     lmpc.Run.starts: "self iteration",
     lmpc.Run.value_function: "self iteration",
     lmpc.Run.controller: "self iteration",
+    lmpc.Run.claim: "self iteration",
     lmpc.Run.replay: "self iteration rollout validation sampler simulator",
     lmpc.Run.disturbance_set: "self iteration",
     lmpc.Run.failed_rollouts: "self iteration validation",
