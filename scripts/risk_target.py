@@ -25,7 +25,13 @@ def failing(chance, **learning):
         constraints={"state": 10, "input": 0.2},
         disturbance={"set": 0.1},
         task={"direction": 1, "simulator": step, "parameters": {"lower": 0, "upper": 1}},
-        learning={"iterations": 1, "validation": 0, **learning},
+        learning={
+            "method": "sampled",
+            "iterations": 1,
+            "validation": 0,
+            "settle_steps": 0,
+            **learning,
+        },
     )
 
 

@@ -88,6 +88,7 @@ def test_a_three_state_goal_set_is_small_and_invariant():
             constraints={"state": 1e4, "input": 1e4},
             disturbance={"set": 5},
             task={"direction": [1, 0, 0]},
+            learning={"method": "sampled"},
         )
     )
     goal, corners = (

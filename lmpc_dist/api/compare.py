@@ -92,7 +92,8 @@ def store_comparison(path: Path, rows: list[dict[str, Any]]) -> Path:
     """What speaks against the learned controller outlasts the next comparison."""
     learned = next(row for row in rows if row["controller"] == comparison.LEARNED)
     if learned["violations"] or learned["outside_W"]:
-        counts = {key: learned[key] for key in ("iteration", "rollouts", "violations", "outside_W")}
+        keys = "iteration", "rollouts", "violations", "outside_W", "share_outside"
+        counts = {key: learned[key] for key in keys}
         finding = evidence.Finding(source=evidence.COMPARISON, name=learned["simulator"], **counts)
         RunDirectory.open(path).add_finding(finding)
     return comparisons.store(path, rows)

@@ -8,6 +8,7 @@ from typing import Any
 from lmpc_dist.claim import risks
 from lmpc_dist.claim.conditions import named_set
 from lmpc_dist.claim.objections import objections
+from lmpc_dist.learning.method import Wording
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage import evidence
@@ -48,7 +49,11 @@ class Claim:
         return cls(
             iteration=iteration,
             certified=doubt is None,
-            verdict=f"Not certified: {doubt}." if doubt else _certificate(problem, coverage),
+            verdict=(
+                f"Estimated, and NOT certified, since {doubt}."
+                if doubt
+                else _certificate(problem, basis, coverage, wording)
+            ),
             plant=_plant(problem, basis),
             starts=_starts(problem, own),
             span=_span(stored, certified=doubt is None),
@@ -78,7 +83,7 @@ def _doubt(stored: StoredRun, basis: Sequence[_Row], iteration: int) -> str | No
     """Why there is no certificate, if there is none."""
     wording = stored.method.wording
     if any(not math.isnan(row["room_used"]) for row in basis):
-        return "W is estimated from residuals, so the risk is an estimate too"
+        return "W is learned from residuals, and the plant may go beyond it"
     if all(math.isnan(row["bellman_residual"]) for row in basis):
         return wording.no_guarantee
     if any(finding.withdraws_certificate(iteration) for finding in stored.directory.findings()):
@@ -87,15 +92,16 @@ def _doubt(stored: StoredRun, basis: Sequence[_Row], iteration: int) -> str | No
     return None if all(checks) else wording.no_guarantee
 
 
-def _certificate(problem: Problem, coverage: float) -> str:
-    scope = ""
+def _certificate(problem: Problem, basis: Sequence[_Row], coverage: float, wording: Wording) -> str:
+    scope, residual = "", max(row["bellman_residual"] for row in basis)
     if coverage < 1:
         scope = f" for only {percent(coverage)} of the region"
     elif problem.task.region is not None and math.isnan(coverage):
         scope = " for a share of the region that is not measured"
     return (
         f"Certified{scope}: on this plant and from these starts, the controller stays feasible and "
-        "breaks no limit. That is a floating-point check, and no formal proof."
+        f"breaks no limit. That is a floating-point check, with a {wording.certificate} of "
+        f"{residual:.2g}, and no formal proof."
     )
 
 

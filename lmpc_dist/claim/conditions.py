@@ -49,7 +49,7 @@ def is_later(row: _Row) -> bool:
 
 
 def named_plant(simulator: str | None) -> str:
-    return "the linear model" if simulator is None else f"the simulator {simulator}"
+    return "the linear model" if simulator is None else f"the simulator ({simulator})"
 
 
 def named_starts(task: _Row) -> str:
@@ -84,7 +84,7 @@ def _plant(row: _Row, problem: Problem) -> str:
         own = problem.task.simulator
         simulator, parameters = own.label if own else None, problem.setting("task.parameters")
     plant = named_plant(simulator)
-    return f"{plant} (parameters in {named_set(parameters)})" if parameters else plant
+    return f"{plant} for parameters in {named_set(parameters)}" if parameters else plant
 
 
 def _disturbance(row: _Row, problem: Problem) -> str:

@@ -78,6 +78,7 @@ class Record:
             **broken.columns("violation_probability"),
             "fallbacks": tally.fallbacks,
             "outside_W": tally.outside_W,
+            "share_outside": tally.outside_W / max(tally.steps, 1),
             "solver_failures": tally.solver_failures,
             "cost_mean": cost_unit * mean,
             "pairs": self.pairs,

@@ -104,7 +104,7 @@ class Wording:
     gamma: str = "Q falls by less than a step costs"
     gamma_in_short: str = "Q falls too little"
     bound: str = "controller's bound"  # what `cost_bound` is
-    no_guarantee: str = "the certificate's check failed, so the risk is only an estimate"
+    no_guarantee: str = "the certificate's check failed"
     certificate: str = "Bellman residual"
     certificate_remedy: str = ""
     certified_validation: str = ""  # if that runs another controller than the roll-outs do

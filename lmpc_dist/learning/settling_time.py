@@ -35,7 +35,7 @@ def steps_until_settled(setup: IterationSetup, seed: int) -> int:
     most = min(max(_PATIENCE * least, _FEWEST_STEPS), limits.STEPS)
     key, numbers = stream_key(seed, Purpose.LEARNING, setup.iteration), np.arange(_PILOT)
     simulator = replace(setup.simulator, settle_steps=most)
-    with during("roll-outs", setup.iteration):
+    with during("trial of the settling time", setup.iteration):
         pilot = simulator.run(key, numbers)
         steps = len(pilot.steps) - 1
         at_target = ListedStarts(model.rest[None])

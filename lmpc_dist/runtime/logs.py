@@ -54,6 +54,7 @@ def _with_evidence_stored(
         rollouts=tally.rollouts,
         violations=tally.violations,
         outside_W=tally.outside_W,
+        share_outside=tally.outside_W / tally.steps,
     )
     path = directory.add_finding(finding)
     directory.write_summary()

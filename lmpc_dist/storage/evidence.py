@@ -34,6 +34,7 @@ class Finding:
     rollouts: int
     violations: int
     outside_W: int  # steps
+    share_outside: float  # of all steps
 
     @property
     def is_logged(self) -> bool:
@@ -56,10 +57,10 @@ class Finding:
         """Whether it speaks against the risk target that an iteration showed."""
         if self.source == RUN or problem.learning.risk is None:
             return False
-        iteration, simulator = row["iteration"], problem.task.simulator
-        # A risk that was measured on a simulator has met that simulator's residuals.
-        is_measured = simulator is not None and self.name == simulator.label
-        if self.left_W_of(iteration, problem) and not is_measured:
+        iteration = row["iteration"]
+        # A risk that was measured with some residuals outside W has allowed for as many.
+        allowed = row["residuals_outside_high"] if row["validation_outside_W"] else 0
+        if self.left_W_of(iteration, problem) and self.share_outside > allowed:
             return True
         may_be_own = self.iteration == iteration
         if self.is_logged:
@@ -144,6 +145,7 @@ def _of_iterations(rows: Sequence[_Row], problem: Problem) -> Iterator[Finding]:
             rollouts=row["rollouts"] + row["validation"],
             violations=row["violations"] + row["validation_violations"],
             outside_W=row["outside_W"] + row["validation_outside_W"],
+            share_outside=row["outside_W"] / max(row["steps"], 1),
         )
 
 
@@ -158,4 +160,5 @@ def _of_validations(run: Path) -> Iterator[Finding]:
                 rollouts=row["validation"],
                 violations=row["validation_violations"],
                 outside_W=row.get("validation_outside_W", 0),
+                share_outside=row.get("residuals_outside", 0),
             )

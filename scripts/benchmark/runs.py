@@ -52,6 +52,7 @@ set = 1e-4
 [task]
 start = [-9, 5]
 [learning]
+method = "sampled"
 iterations = 1
 """
 

@@ -114,7 +114,7 @@ def test_a_comparison_on_another_plant_is_evidence_that_the_next_does_not_replac
     lmpc.compare(near, 10, workers=0)
     assert not near.claim().certified
     assert not near.summary[["certified", "risk_met"]].any(axis=None)
-    assert "In a comparison of iteration 1 on the simulator" in near.warnings[0]
+    assert "In a comparison of iteration 1 on the simulator (a Python function)" in near.warnings[0]
 
 
 def test_damaged_evidence_is_named_and_restores_no_claim(near, cli):

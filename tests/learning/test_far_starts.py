@@ -28,7 +28,7 @@ def lag(sampling_time, **learning):
         constraints={"input": 1},
         disturbance={"set": sampling_time / 40},
         task={"start": [-9, 5]},
-        learning=learning,
+        learning={"method": "sampled", **learning},
     )
 
 
@@ -92,7 +92,7 @@ def test_a_quadratic_seed_without_disturbance_is_the_optimum():
             constraints={"input": 1.2},
             cost={"kind": "quadratic", "state_weight": [0.5, 0.1], "input_weight": 2},
             task={"start": start},
-            learning={"horizon": 20},
+            learning={"method": "sampled", "horizon": 20},
         )
     )
     [found] = preparation.setup.simulator.run(0, np.arange(1)).costs

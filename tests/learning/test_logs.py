@@ -167,13 +167,12 @@ def test_a_run_resumes_after_its_own_data_folder_has_grown_by_what_it_learned(ru
     assert longer.iterations == [0, 1, 2, 3]
 
 
-def test_refused_logs_leave_the_run_as_it_was(cli, run, tmp_path):
+def test_refused_logs_add_nothing_but_evidence(cli, run, tmp_path):
     stored = run(tube(settings=LEARN))
     (tmp_path / "empty.csv").write_text("rollout,step,x1,x2,u1\n0,0,1,1,0\n")
     (tmp_path / "gap.csv").write_text("rollout,step,x1,x2,u1\n0,0,1,1,0\n0,2,1,1,0\n")
     before = contents(stored.path)
     for name, says in {
-        paper_log(tmp_path / "a.csv", noise=0.9): "leaves no room",
         "empty.csv": "no step was taken from within the limits",
         "gap.csv": "data: gap.csv, roll-out 0, step 0: the next step is missing",
         "nowhere.csv": "there is no nowhere.csv",
@@ -181,6 +180,10 @@ def test_refused_logs_leave_the_run_as_it_was(cli, run, tmp_path):
         result = cli("learn", stored.path, "--data", name)
         assert (result.status, says in result.err) == (2, True), result.err
     assert contents(stored.path) == before
+    iterations = contents(stored.path / "iterations")
+    with pytest.raises(lmpc.InputError, match=r"leaves no room.*evidence against"):
+        lmpc.learn(stored, paper_log(tmp_path / "a.csv", noise=0.9))
+    assert contents(stored.path / "iterations") == iterations
     with pytest.raises(lmpc.InputError, match="no step was taken from within the limits"):
         lmpc.learn(run(tube()), paper_log(tmp_path / "mm.csv", start=(-2000, 0)))
     with pytest.raises(lmpc.InputError, match="certified learning cannot learn from logs"):

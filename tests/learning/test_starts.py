@@ -171,7 +171,7 @@ def test_a_stored_controller_is_validated_from_other_starts(run, cli, method):
     assert seeded["validation_violations"] == seeded["validation_fallbacks"] == 0
 
     shown = cli("validate", result.path, "-M200", "--workers=0", "--set", "task.region=[9, 3]")
-    assert "over the box from (-9, -3) to (9, 3)" in shown.out
+    assert "from random starts in the box from (-9, -3) to (9, 3)" in shown.out
     assert 0 < result.validations.coverage.max() < 1
     nowhere = lmpc.validate(result, 20, region={"lower": 9, "upper": 10}, workers=0)
     assert nowhere["coverage"] == 0

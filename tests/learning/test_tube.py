@@ -120,7 +120,8 @@ def test_the_certificate_rejects_a_goal_set_that_is_not_invariant(monkeypatch, r
     monkeypatch.setattr(tube_method, "quadratic_model", with_a_row_missing)
     result = run(tube("quadcopter", iterations=1, rollouts=1, validation=0))
     assert not result.summary.certified.any()
-    assert any(warning.startswith("Not certified") for warning in result.warnings)
+    assert any("check failed" in warning for warning in result.warnings)
+    assert result.claim().verdict.endswith("NOT certified, since the certificate's check failed.")
 
 
 def test_a_far_start_is_seeded_and_the_run_ends_when_nothing_is_new(cli):

@@ -121,7 +121,7 @@ def test_a_limit_on_c_x_is_the_same_as_that_limit_on_the_state(run, method):
     ],
 )
 def test_what_only_a_tube_serves_gets_one(settings):
-    assert prepare(heater(settings)).method.problem.learning.method == "tube"
+    assert prepare(heater(settings, method=None)).method.problem.learning.method == "tube"
     with pytest.raises(lmpc.InputError, match='Or use method = "tube"'):
         prepare(heater(settings, method="certified"))
 

@@ -100,20 +100,11 @@ def test_tube_learning_serves_it(run, change):
         ("paper", {"learning.horizon": 150}, "150 is above the limit of 100"),
     ],
 )
-def test_with_no_method_only_what_needs_tube_gets_it(name, settings, cause):
+def test_what_is_beyond_the_papers_methods_is_sent_to_the_default(name, settings, cause):
     preparation = prepare(lmpc.load_problem(name, NO_METHOD | settings))
     assert preparation.method.problem.learning.method == "tube"
-    assert cause in preparation.reason
-    assert prepare(paper(NO_METHOD)).method.problem.learning.method == "sampled"
-
-
-def test_a_chosen_method_is_explained_and_resumes(cli):
-    text = cli("example", "tanks").out
-    Path("plant.toml").write_text(text.replace('method = "tube"', ""))
-    arguments = ["run", "plant.toml", "-R", 5, "-M", 5, "--workers", 0, "--out", "a"]
-    assert "The method is tube, since" in cli(*arguments, "--iterations", 1).err
-    assert cli(*arguments, "--iterations", 2).status == 0
-    assert lmpc.open_run("a").iterations == [1, 2]
+    with pytest.raises(lmpc.InputError, match=f'{cause}.* Or use method = "tube"'):
+        prepare(lmpc.load_problem(name, NO_METHOD | settings | {"learning.method": "sampled"}))
 
 
 def refusal(cli, name, *settings):

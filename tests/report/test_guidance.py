@@ -1,7 +1,6 @@
 """What a poor result means and what to do, on the terminal, in `run.warnings` and in the report."""
 
 import lmpc_dist as lmpc
-from lmpc_dist.report import run_text
 from lmpc_dist.report.run_page import run_page
 from tests.support import paper
 
@@ -10,7 +9,7 @@ def told(result, cli):
     """The terminal's text and the report's verdict. Both must carry every warning."""
     screen, page = " ".join(cli("status", result.path).out.split()), run_page(result)
     assert all(warning in screen and warning in page.warnings for warning in result.warnings)
-    return screen, " ".join(page.verdict.values())
+    return screen, " ".join([str(page.claim), *page.verdict.values()])
 
 
 def test_with_no_checked_step_there_is_no_figure_but_a_reason(run, cli):
@@ -19,7 +18,7 @@ def test_with_no_checked_step_there_is_no_figure_but_a_reason(run, cli):
     assert "have no figure in iteration(s) 1. No learning roll-out reached" in result.warnings[1]
     screen, verdict = told(result, cli)
     assert "a roll-out leaves the safe set - (no step could be checked)" in screen
-    assert "has no figure: no step could be checked" in verdict
+    assert "That puts no bound on the chance of it. 60 ran out of steps" in verdict
     assert "%" not in verdict
     assert "there is no cost" in verdict
     later = cli("validate", result.path, "-M", 5, "--workers", 0)
@@ -30,11 +29,12 @@ def test_a_bound_that_prints_as_certainty_is_left_out(run, cli):
     result = run(paper(iterations=1, rollouts=12, seed=1))
     assert 0.9995 < result.summary.hull_risk_bound[0] < 1
     assert "per-step hulls" not in " ".join(told(result, cli))
-    assert run_text.says_something(0.9994)
+    enough = run(paper(iterations=1))
+    assert f"under {100 * enough.summary.hull_risk_bound[0]:.3g}% of new" in told(enough, cli)[1]
 
 
 def test_a_longer_horizon_mends_an_infinite_cost_bound(run, cli):
-    sizes = {"iterations": 1, "rollouts": 2, "validation": 0}
+    sizes = {"method": "sampled", "iterations": 1, "rollouts": 2, "validation": 0}
     short, longer = (
         run(lmpc.load_problem("paper-cost", {"learning": sizes | {"horizon": N}})) for N in (1, 2)
     )

@@ -48,7 +48,7 @@ def test_the_page_is_self_contained_and_users_text_stays_text(run):
 @pytest.mark.parametrize(
     ("problem", "phrase"),
     [
-        (lambda: paper(ONE_STATE, method="certified"), "Certified, with a Bellman residual"),
+        (lambda: paper(ONE_STATE, method="certified"), "check, with a Bellman residual"),
         (
             lambda: random_problem(0, 3, iterations=1, horizon=1, rollouts=5, validation=0),
             "Projections",

@@ -86,7 +86,9 @@ def assert_same_results(simulated, built_in, tolerance):
     [
         *(lambda method=method: small(method, UNTIED) for method in METHODS),
         lambda: heater(
-            {"task.start": [12, 11], "disturbance.set.upper": [0.09, 0.05]}, rollouts=20
+            {"task.start": [12, 11], "disturbance.set.upper": [0.09, 0.05]},
+            rollouts=20,
+            settle_steps=3,
         ),
         lambda: tube("room", iterations=1, rollouts=10, validation=10),
         lambda: tube("tanks", iterations=1, rollouts=10, validation=10),
@@ -101,7 +103,7 @@ def test_the_linear_model_as_a_simulator_gives_the_built_in_results(run, make):
 
 
 def test_among_equally_good_inputs_rounding_moves_the_choice_but_not_the_value(run):
-    built_in, simulated = run(paper()), run(paper({"task.simulator": linear}))
+    built_in, simulated = run(paper()), run(paper({"task.simulator": linear}, settle_steps=0))
     states = columns(built_in.trajectories().to_pandas(), "x")
     values = built_in.controller().value(states)
     assert simulated.controller().value(states) == pytest.approx(values, abs=1e-10)
@@ -148,7 +150,7 @@ def test_a_fault_names_the_first_rollout_and_step_that_have_it(run, faulty):
     rows = run(paper(iterations=1, rollouts=200)).trajectories().to_pandas()
     first = rows[rows.w1 > 0.099].sort_values(["step", "rollout"]).iloc[0]
     with pytest.raises(lmpc.InputError) as fault:
-        run(paper({"task.simulator": faulty}, iterations=1, rollouts=200))
+        run(paper({"task.simulator": faulty}, iterations=1, rollouts=200, settle_steps=0))
     message = str(fault.value)
     assert message.startswith("In the roll-outs of iteration 1, task.simulator")
     assert f"roll-out {first.rollout:g}, step {first.step:g}, at x = " in message
@@ -162,8 +164,8 @@ def test_a_fault_names_the_first_rollout_and_step_that_have_it(run, faulty):
 @pytest.mark.parametrize(
     ("faulty", "says"),
     [
-        (lambda x, u, w: x.T, "the shape (2, 60) for the batch of 60 that begins with roll-out 0"),
-        (lambda x, u, w: x[0], "the shape (60, 2)"),
+        (lambda x, u, w: x.T, "the shape (2, 32) for the batch of 32 that begins with roll-out 0"),
+        (lambda x, u, w: x[0], "the shape (32, 2)"),
         (lambda x, u, w: x * 1e200, "Make it return finite numbers"),
         (lambda x, u, w: None, "returned None"),
         (lambda x, u, w: x + 1j, "Return real numbers"),

@@ -38,9 +38,7 @@ _WORTH_A_PILOT = 20_000  # roll-outs in a block
 
 
 class SampledLearning(MinMaxLearning):
-    wording = Wording(
-        no_guarantee="a sampled safe set is not invariant, so the risk is only an estimate"
-    )
+    wording = Wording(no_guarantee="a sampled safe set need not be invariant")
 
     @classmethod
     def prepare(cls, problem: Problem) -> Preparation:
