@@ -29,6 +29,7 @@ class Simulator:
     starts: Starts
     max_steps: int
     settle_steps: int = 0
+    settling_is_free: bool = False  # a roll-out's cost then ends at its first state in O
     duration: int | None = None  # if given, roll-outs take this many steps wherever they get to
     schedule: Schedule | None = None  # followed from the start, in place of the controller
     screen: Controller | None = None  # batches leave out the starts that are infeasible for it
@@ -119,13 +120,16 @@ class Simulator:
             ends = model.cost.final(states) if done.any() else np.empty(len(members))
             if violations or unfinished:
                 ends[failed] = np.nan
+            stage_costs = model.cost.stage(current, inputs, state_costs[going])
+            if self.settle_steps and self.settling_is_free:
+                stage_costs[arrivals[movers] <= time] = 0
             step = Step(
                 members=members,
                 states=states,
                 moving=moving,
                 inputs=inputs,
                 disturbances=disturbances,
-                stage_costs=model.cost.stage(current, inputs, state_costs[going]),
+                stage_costs=stage_costs,
                 corrections=decision.corrections,
                 costs_to_go=ends,
             )

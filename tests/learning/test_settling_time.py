@@ -46,3 +46,11 @@ def test_a_later_validation_settles_on_its_own_simulator(run):
     slow = {"simulator": lambda x, u, w: 0.9 * x + u + w, "workers": 0}
     assert lmpc.validate(result, 5, **slow)["settle_steps"] == 21
     assert lmpc.validate(result, 5, settle_steps=2, **slow)["settle_steps"] == 2
+
+
+def test_straying_while_it_settles_adds_nothing_to_what_the_papers_method_learns(run):
+    rough = problem(lambda x, u, w: 0.5 * x + u + 3 * w, "sampled")
+    settled, stopped = run(rough), run(rough.replace({"learning.settle_steps": 0}))
+    assert settled.summary.goal_exit_probability.iloc[-1] > 0.5
+    assert settled.summary.cost_mean.tolist() == stopped.summary.cost_mean.tolist()
+    assert settled.hyperplanes() == stopped.hyperplanes()

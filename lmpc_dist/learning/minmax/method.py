@@ -229,6 +229,7 @@ class MinMaxLearning(Method[ConvexFunction]):
             starts=ListedStarts(points),
             max_steps=learning.max_steps,
             settle_steps=learning.settle_steps or 0,
+            settling_is_free=True,
         )
         return IterationSetup(
             iteration=iteration,
