@@ -22,12 +22,8 @@ kernels: .venv/installed
 	$(BIN)/lmpc check paper --iterations 2 --wait > /dev/null
 	$(BIN)/lmpc check cart-pole --wait > /dev/null
 
-# The oldest Ray can only be joined, so the tests that start one run on the oldest that we start.
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt ray
-	$(OLDEST)/bin/pytest -n 2 --dist loadgroup -m 'not starts_ray'
-	$(OLDEST)/bin/pip install --quiet 'ray==2.60.*'
-	$(OLDEST)/bin/pytest -n 2 --dist loadgroup -m starts_ray
+	$(OLDEST)/bin/pytest -n 2 --dist loadgroup
 
 lint: .venv/installed
 	$(BIN)/ruff check .

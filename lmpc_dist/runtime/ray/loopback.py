@@ -17,6 +17,7 @@ from lmpc_dist.errors import ClusterError
 from lmpc_dist.runtime import machine, supervisor
 
 # Those whose system calls were traced, and stayed on loopback. The switches are partly private.
+# pyproject.toml allows exactly these.
 SERIES = ("2.60", "2.61")
 BEYOND_LOOPBACK = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # unless 0, 127.0.0.1 becomes the LAN address
 _LONGEST_TEMP = 20  # bytes; Ray's sockets lie deep below it, and a socket's path may have 107
