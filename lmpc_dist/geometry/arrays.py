@@ -6,10 +6,12 @@ BLAS is avoided here because its rounding depends on a row's position in the bat
 """
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeAlias, TypeVar, cast
+from contextlib import suppress
+from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
@@ -25,12 +27,28 @@ _LANES = 256
 _FEW_PLANES, _MANY_POINTS = 8, 8000  # beyond both, it pays to rule planes out beforehand
 
 
+class _MendingCache(FunctionCache):  # type: ignore[misc]
+    """numba's cache on disk, in which a damaged file counts as a missing one and is replaced."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # unpickling damaged bytes can raise anything
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception:  # noqa: BLE001 - saving reads the index first, which may be what is damaged
+            with suppress(OSError):  # a full disk only costs the next process a compilation
+                self.flush()
+                super().save_overload(signature, compiled)
+
+
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile on first use. A kernel calls only those of its file, or the cache goes stale."""
-    try:
-        compiled = numba.njit(cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no writable cache folder
-        compiled = numba.njit(error_model="numpy")(function)
+    compiled = numba.njit(error_model="numpy")(function)
+    with suppress(RuntimeError):  # no writable cache folder
+        compiled._cache = _MendingCache(function)  # where cache=True puts numba's own
     return cast("Callable[_P, _R]", compiled)
 
 

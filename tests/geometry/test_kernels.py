@@ -1,5 +1,6 @@
 """Each compiled kernel against a plain numpy twin."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
 
-from lmpc_dist.geometry.arrays import add_product, argmax_affine, max_affine, moments
+from lmpc_dist.geometry.arrays import add_product, argmax_affine, kernel, max_affine, moments
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.geometry.sets import Box
@@ -108,3 +109,20 @@ def test_a_sieve_keeps_just_the_points_that_are_outside_or_below(generator, n):
     values = (probes**2).sum(axis=1) + generator.normal(size=len(probes))
     survivors = Sieve.of(function.vertices, function.planes).survivors(probes, values)
     np.testing.assert_array_equal(survivors, np.flatnonzero(values < function(probes)))
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_damaged_cache_file_is_compiled_again_and_replaced(tmp_path, monkeypatch, suffix, share):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def double(x):
+        return 2 * x
+
+    assert kernel(double)(1) == 2
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
+    for hits in (0, 1):
+        again = kernel(double)
+        assert again(2) == 4
+        assert len(again.stats.cache_hits) == hits
