@@ -15,7 +15,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.values import brief, suggest
 
 KEY = "task.simulator"
@@ -115,6 +118,15 @@ def described(error: BaseException) -> str:
     own = [frame for frame in frames if not _is_installed(frame.filename)]
     own = [frame for frame in own if not frame.filename.startswith("<frozen")]
     return f"{text} ({own[-1].filename}, line {own[-1].lineno})" if own else text
+
+
+def real_array(returned: object, kinds: str = "iuf") -> Array | None:
+    """What the user's code returned, if that is an array of one of numpy's `kinds` of number."""
+    try:
+        array = np.asarray(returned)
+    except (TypeError, ValueError):
+        return None
+    return array.astype(float) if array.dtype.kind in kinds else None
 
 
 def _split(given: object) -> tuple[str, str]:

@@ -8,12 +8,14 @@ from scipy.linalg import qr
 from scipy.special import log_ndtr, ndtri_exp
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.errors import InputError
+from lmpc_dist.errors import InputError, SimulatorError
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, unique_rows
 from lmpc_dist.geometry.frame import Frame
 from lmpc_dist.geometry.sets import Box, ConvexSet, Polytope
 from lmpc_dist.problem.sections import Disturbance, Sampler
+from lmpc_dist.problem.user_simulator import described, real_array
+from lmpc_dist.problem.values import brief
 from lmpc_dist.simulation.random import uniforms, uniforms_in
 
 _ATTEMPTS = 2**16  # of rejection sampling, for one draw
@@ -223,7 +225,8 @@ class UserSampler:
             generator = np.random.Generator(
                 np.random.Philox(key=key, counter=[0, 0, call, rollout])
             )
-            batch = np.asarray(self.sampler(generator, _STEPS_PER_CALL), dtype=float)
+            place = f"for roll-out {rollout}, from step {call * _STEPS_PER_CALL}"
+            batch = call_sampler(self.sampler, generator, _STEPS_PER_CALL, place)
             batch = batch[:, None] if batch.ndim == 1 else batch
             if batch.shape != (_STEPS_PER_CALL, len(self.units)):
                 raise InputError(
@@ -232,3 +235,20 @@ class UserSampler:
                 )
             self._drawn[key, rollout, call] = batch / self.units
         return self._drawn[key, rollout, call]
+
+
+def call_sampler(sampler: Sampler, generator: np.random.Generator, size: int, place: str) -> Array:
+    """What the user's sampler returns, as real numbers. `place` tells an error which call it is."""
+    try:
+        returned = sampler(generator, size)
+    except (Exception, SystemExit) as error:
+        raise SimulatorError(
+            f"disturbance.sampler raised {described(error)} {place}. Make sampler(rng, size) "
+            "return `size` disturbances."
+        ) from error
+    if (draws := real_array(returned, "biuf")) is None:
+        raise SimulatorError(
+            f"disturbance.sampler returned {brief(returned)} {place}. Return real numbers, with "
+            "a row for each disturbance."
+        )
+    return draws

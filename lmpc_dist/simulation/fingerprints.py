@@ -8,6 +8,7 @@ from lmpc_dist.problem.function_digest import CODE, function_digest
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Sampler
 from lmpc_dist.simulation.data_file import data_files, read_bytes
+from lmpc_dist.simulation.distributions import call_sampler
 
 _DRAWS = 32
 
@@ -34,5 +35,6 @@ def data_digest(source: str) -> str:
 
 def _some_draws(sampler: Sampler) -> bytes:
     """To six digits. They can show that two samplers differ, but never that they are the same."""
-    draws = np.asarray(sampler(np.random.Generator(np.random.Philox(0)), _DRAWS), float)
+    generator = np.random.Generator(np.random.Philox(0))
+    draws = call_sampler(sampler, generator, _DRAWS, "in a trial call")
     return " ".join(f"{draw:.5e}" for draw in draws.ravel()).encode()

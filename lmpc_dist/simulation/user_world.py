@@ -13,7 +13,7 @@ from lmpc_dist.model import sets
 from lmpc_dist.model.disturbance import DisturbanceSet
 from lmpc_dist.model.model import AnyModel
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.user_simulator import KEY, UserSimulator, described
+from lmpc_dist.problem.user_simulator import KEY, UserSimulator, described, real_array
 from lmpc_dist.problem.values import brief
 from lmpc_dist.simulation.distributions import Distribution, make_distribution, uniform_on
 from lmpc_dist.simulation.random import parameter_key
@@ -122,14 +122,10 @@ class _Call:
 
     def _as_states(self, returned: object) -> Array:
         count, n = self.arguments["x"].shape
-        try:
-            states = np.asarray(returned)
-        except (TypeError, ValueError):
-            states = np.asarray(None)
-        if states.dtype.kind not in "fiu":
+        if (states := real_array(returned)) is None:
             found = brief(returned)
         elif states.shape == (count, n) or (n == 1 and states.shape == (count,)):
-            return states.reshape(count, n).astype(float)
+            return states.reshape(count, n)
         else:
             found = f"the shape {states.shape}"
         raise self._fault(

@@ -1,5 +1,6 @@
 """A fault in the loop is counted or raised. It never becomes a plausible result."""
 
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,6 +89,29 @@ def test_only_rounding_is_clipped(simulator):
     )
     barely = Amplified(simulator.controller, (1 + 1e-9) * limit / first)
     assert LearnedController(barely)(simulator.starts.points[0] * model.scaling.state)[0] == 1
+
+
+@pytest.mark.parametrize("from_the_start", [True, False])
+@pytest.mark.parametrize(
+    ("fault", "says"),
+    [
+        (lambda: 1 / 0, r"raised ZeroDivisionError: .*test_faults.py, line \d+"),
+        (lambda: sys.exit(0), "raised SystemExit: 0"),
+        (lambda: np.full((32, 2), 0.01j), "(?s)returned array.*Return real numbers"),
+        (lambda: None, "returned None"),
+        (lambda: [[0, 0], [0]], "Return real numbers"),
+    ],
+)
+def test_a_sampler_that_fails_is_named_and_leaves_no_run(tmp_path, fault, says, from_the_start):
+    def sampler(rng, size):
+        is_trial = not rng.bit_generator.state["state"]["counter"].any()
+        return np.zeros((size, 2)) if is_trial and not from_the_start else fault()
+
+    with pytest.raises(lmpc.InputError, match=says) as error:
+        lmpc.run(tube(settings={"disturbance.sampler": sampler}), tmp_path, workers=0)
+    assert "disturbance.sampler" in str(error.value)
+    assert from_the_start or "for roll-out 1," in str(error.value)
+    assert not (tmp_path / "run.json").exists()
 
 
 def gusts(rng, size):
