@@ -1,37 +1,78 @@
-"""A job as bytes. A user's simulator goes with its code, so that workers need none of its files."""
+"""A job as bytes. A user's function goes with its code, so that workers need none of its files."""
 
 import io
 import pickle
+import sys
 from collections.abc import Callable
+from functools import _lru_cache_wrapper, cached_property, lru_cache
 from typing import Any
 
 from ray import cloudpickle
 
 from lmpc_dist.errors import ClusterError
+from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.problem.user_simulator import UserSimulator, changing_modules, own_modules
+from lmpc_dist.simulation.distributions import UserSampler
 
 
 def packed(job: object) -> bytes:
-    buffer = io.BytesIO()
     try:
-        _Packer(buffer).dump(job)
+        return _JobPacker.dumps(job)
     except (pickle.PicklingError, TypeError, ValueError) as error:
         raise ClusterError(
             f"The problem cannot be sent to the workers: {error}. Keep open files, locks and the "
             "like out of the sampler or the simulator, or run with workers=0."
         ) from error
-    return buffer.getvalue()
 
 
 class _Packer(cloudpickle.CloudPickler):  # type: ignore[misc]
+    """cloudpickle, which also takes functions that functools caches. Their caches start empty."""
+
+    @classmethod
+    def dumps(cls, value: object) -> bytes:
+        cls(buffer := io.BytesIO()).dump(value)
+        return buffer.getvalue()
+
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, UserSimulator) and value.function is not None:
-            return _unpacked, (value.name, _with_its_code(value.function))
+        if isinstance(value, _lru_cache_wrapper) and not _is_importable(value):
+            return _cached, (value.__wrapped__, value.cache_parameters()), vars(value)
+        if type(value) is cached_property:  # which holds a lock in Python 3.11
+            return cached_property, (value.func,), {"attrname": value.attrname}
         return super().reducer_override(value)
 
 
-def _unpacked(name: str, function: bytes) -> UserSimulator:
-    return UserSimulator(name, pickle.loads(function))
+class _JobPacker(_Packer):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, UserSimulator) and value.function is not None:
+            return UserSimulator, (value.name, _WithCode(value.function))
+        if isinstance(value, UserSampler) and value.sampler is not None:
+            return UserSampler, (_WithCode(value.sampler), value.W, value.units)
+        if isinstance(value, Disturbance) and value.sampler is not None:
+            sent = value.model_copy(update={"sampler": _WithCode(value.sampler)})
+            return sent.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        return super().reducer_override(value)
+
+
+class _WithCode:
+    """A stand-in that is unpickled as its function."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._content = _with_its_code(function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self._content,)
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
+
+
+def _is_importable(function: Any) -> bool:
+    """Whether a worker finds this very function under its name, which is all that pickle sends."""
+    module = function.__module__
+    if module in ("__main__", *cloudpickle.cloudpickle.list_registry_pickle_by_value()):
+        return False
+    return getattr(sys.modules.get(module), getattr(function, "__qualname__", ""), None) is function
 
 
 def _with_its_code(function: Callable[..., Any]) -> bytes:
@@ -42,10 +83,10 @@ def _with_its_code(function: Callable[..., Any]) -> bytes:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return bytes(cloudpickle.dumps(function))
+            return _Packer.dumps(function)
         except (pickle.PicklingError, TypeError, ValueError):
             pass  # its modules hold something that cannot travel, so workers must import them
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
-        return bytes(cloudpickle.dumps(function))
+        return _Packer.dumps(function)
