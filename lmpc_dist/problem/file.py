@@ -16,13 +16,15 @@ from lmpc_dist.problem import user_simulator
 from lmpc_dist.problem.problem import Problem, with_settings
 from lmpc_dist.problem.values import brief, suggest
 
-_STRINGS_AND_COMMENTS = re.compile(r'"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*')
-# What word processors and web pages put in place of plain characters.
-_LOOKALIKES = {
-    "\N{MINUS SIGN}\N{EN DASH}": "-",
-    "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}": '"',
-    "\N{NO-BREAK SPACE}": " ",
-}
+_STRINGS_AND_COMMENTS = re.compile(
+    r'"""(?s:[^\\]|\\.)*?"""|\'\'\'(?s:.)*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*'
+)
+# What word processors, web pages and chats put into copied text, and what it stands for.
+_LOOKALIKES = {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{NO-BREAK SPACE}": " "}
+_PASTED = re.compile(
+    rf"(?P<kept>{_STRINGS_AND_COMMENTS.pattern})|[{''.join(_LOOKALIKES)}]|(?m:^```.*)"
+    r'|\u201c(?P<quoted>[^"\n\u201c\u201d]*)\u201d'
+)
 
 
 def examples() -> dict[str, str]:
@@ -103,6 +105,7 @@ def decode(content: bytes, path: Path) -> str:
 
 
 def parse_toml(text: str, origin: str) -> dict[str, Any]:
+    text = _PASTED.sub(_as_typed, text)
     code = _STRINGS_AND_COMMENTS.sub("", text)
     brackets = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", code))
     keys = re.findall(r"^[^=\n]*=|^\s*\[[^,\n]*\]", code, flags=re.MULTILINE)
@@ -113,11 +116,13 @@ def parse_toml(text: str, origin: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:  # also an integer with thousands of digits
-        hints = [
-            f" Replace {odd!r} by {plain!r}."
-            for odds, plain in _LOOKALIKES.items()
-            for odd in odds
-            if odd in code
-        ]
-        remedy = "".join(hints) or " Compare it with `lmpc example paper`."
-        raise InputError(f"{origin} is not valid TOML: {error}.{remedy}") from None
+        raise InputError(
+            f"{origin} is not valid TOML: {error}. Compare it with `lmpc example paper`."
+        ) from None
+
+
+def _as_typed(pasted: re.Match[str]) -> str:
+    """Strings and comments stay as they are. A code fence leaves its line empty."""
+    if pasted["quoted"] is not None:
+        return f'"{pasted["quoted"]}"'
+    return pasted["kept"] or _LOOKALIKES.get(pasted[0], "")

@@ -12,7 +12,7 @@ from lmpc_dist.problem.values import brief, parse_count
 
 Settings: TypeAlias = dict[str, Any]  # by dotted key
 ROLLOUTS, HORIZON, SEED = "learning.rollouts", "learning.horizon", "learning.seed"
-_FIXED = ("learning.iterations", "disturbance.sampler", "system.file")
+_FIXED = ("learning.iterations", "disturbance.sampler", "system.file", "system.file_E")
 _FEWER = "Use fewer values, or split the sweep."
 
 

@@ -10,9 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lmpc_dist.problem.model_file import read_model
-from lmpc_dist.problem.values import KeyedError, brief
+from lmpc_dist.problem.values import KeyedError, brief, keyword, matrix, suggest, unquoted
 
 _Keys: TypeAlias = dict[str, Any]
+_FILE_E = "system.file_E"
+_MEANINGS_OF_E = ("mass", "disturbance")
 
 
 def unpacked(system: Any) -> tuple[Any, frozenset[str]]:
@@ -27,10 +29,12 @@ def unpacked(system: Any) -> tuple[Any, frozenset[str]]:
     given = {key: value for key, value in system.items() if key not in ("model", "file")}
     if "model" in system and system.get("file") is not None:
         raise KeyedError("system", "expected a model or a file, found both. Leave one out")
+    if (file_E := given.pop("file_E", None)) is not None and system.get("file") is None:
+        raise KeyedError(_FILE_E, "applies only beside system.file. Give both, or leave it out")
     if "model" in system:
         found, timing = _from_state_space(system["model"], given)
     elif system.get("file") is not None:
-        found, timing = _from_file(system["file"], given)
+        found, timing = _from_file(system["file"], file_E, given)
     else:
         return system, frozenset()
     if "C" in given or not np.any(found.get("D", 0)):  # a D belongs to the C that it came with
@@ -46,28 +50,70 @@ def _from_state_space(model: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Key
     found = {"A": model.A, "B": model.B}
     if np.size(getattr(model, "C", [])):
         found |= {"C": model.C, "D": getattr(model, "D", 0)}
-    return found, _timing("dt", model.dt, given)
+    # scipy tells the two kinds of time by class, whatever dt is. It is slow to import.
+    is_dlti = any(kind.__name__ == "dlti" for kind in type(model).__mro__)
+    if is_dlti and not model.dt:
+        return found, _timing("is a scipy dlti", True, given)
+    return found, _timing(f"has dt = {model.dt}", model.dt, given)
 
 
-def _from_file(path: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Keys]:
+def _from_file(path: Any, file_E: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Keys]:
     if not isinstance(path, str | os.PathLike):
         raise KeyedError("system.file", f"expected a path, found {brief(path)}")
-    found: _Keys = dict(read_model(Path(path)))
+    found = _without_mass(dict(read_model(Path(path))), file_E, path)
     if "Ts" not in found:
         return found, {}
     period = found.pop("Ts").item()
-    if period > 0 and given.get("continuous") is True:  # Ts is the period to sample it with
-        return found | {"sampling_time": period}, {}
-    return found, _timing("Ts", True if period == -1 else period, given)
+    return found, _timing(f"has Ts = {period:g}", True if period == -1 else period, given)
 
 
-def _timing(name: str, dt: Any, given: Mapping[str, Any]) -> _Keys:
+def _without_mass(found: _Keys, file_E: Any, path: object) -> _Keys:
+    """A file's matrices, with a descriptor model E x' = A x + B u solved for x'.
+
+    x' is dx/dt or the next state. MATLAB calls that mass matrix E, as we do the disturbance's.
+    """
+    n, E = len(np.atleast_1d(found["A"])), np.atleast_2d(found.get("E", []))
+    meaning = None if file_E is None else keyword(file_E)
+    if meaning not in (None, *_MEANINGS_OF_E):
+        raise KeyedError(
+            _FILE_E, f"unknown choice {brief(file_E)}. {suggest(str(file_E), _MEANINGS_OF_E)}"
+        )
+    if meaning is None and E.shape == (n, n) and (np.eye(n) != E).any():
+        raise KeyedError(
+            _FILE_E,
+            f'{path} has a square E, which can mean two things. Set this key to "mass" for a '
+            "descriptor model, E x' = A x + B u, or to \"disturbance\" for x' = A x + B u + E w",
+        )
+    if meaning != "mass":
+        return found
+    if E.shape != (n, n):
+        raise KeyedError(
+            _FILE_E,
+            f"{path} has no E of {n} by {n}, as a mass matrix would be. Save it under that name, "
+            "or leave this key out",
+        )
+    balanced = E
+    for axis in (0, 1):  # so that very uneven units do not look like a loss of rank
+        sizes = np.abs(balanced).max(axis=axis, keepdims=True, initial=0)
+        balanced = balanced / np.where(sizes > 0, sizes, 1)
+    if np.linalg.matrix_rank(balanced) < n:
+        raise KeyedError(
+            _FILE_E,
+            f"the mass matrix E in {path} is singular, so some of the model's equations are "
+            "algebraic. Eliminate them, as MATLAB's ss(sys, 'explicit') does, and save the result",
+        )
+    A, B = matrix("system.A", found["A"], n, n), matrix("system.B", found["B"], n, None)
+    del found["E"]
+    return found | {"A": np.linalg.solve(E, A), "B": np.linalg.solve(E, B)}
+
+
+def _timing(evidence: str, dt: Any, given: Mapping[str, Any]) -> _Keys:
     """The keys that a model's period `dt` settles, given what the user wrote beside it.
 
     In python-control 0 is continuous time, True is some period, and None is either kind of time.
     scipy's continuous models have None too.
     """
-    continuous, sampling_time = given.get("continuous"), given.get("sampling_time")
+    continuous, sampling_time = given.get("continuous"), unquoted(given.get("sampling_time"))
     if dt is None:
         if continuous is None and sampling_time is None:
             raise KeyedError(
@@ -79,8 +125,8 @@ def _timing(name: str, dt: Any, given: Mapping[str, Any]) -> _Keys:
     if continuous is not None and continuous != (not dt):
         raise KeyedError(
             "system.continuous",
-            f"the model has {name} = {dt}, so it is {'discrete' if dt else 'continuous'}. Leave "
-            "this key out, or give A and B in place of the model",
+            f"the model {evidence}, so it is {'discrete' if dt else 'continuous'}. Leave this key "
+            "out. If the model is mislabelled, correct it, or give A and B in its place",
         )
     if not dt or dt is True:
         return {"continuous": not dt}
@@ -88,7 +134,7 @@ def _timing(name: str, dt: Any, given: Mapping[str, Any]) -> _Keys:
     if sampling_time is not None and not agrees:
         raise KeyedError(
             "system.sampling_time",
-            f"found {brief(sampling_time)}, but the model is discrete with {name} = {dt}. Leave "
+            f"found {brief(sampling_time)}, but the model {evidence}, so it is discrete. Leave "
             "this key out, or give the continuous model to have it sampled",
         )
     return {"continuous": False, "sampling_time": dt}

@@ -18,13 +18,14 @@ from lmpc_dist.problem.values import (
     brief,
     matrix,
     numbers,
+    unquoted,
     vector,
 )
 
 
 def symmetric_box(given: Any) -> dict[str, Any]:
     """The lower and upper bounds that one or more half-widths stand for."""
-    is_numeric = isinstance(given, Real | list | tuple | np.ndarray)
+    is_numeric = isinstance(unquoted(given), Real | list | tuple | np.ndarray)
     half_widths = np.array(numbers(given)) if is_numeric else None
     if half_widths is None or half_widths.ndim > 1:
         raise ValueError(
@@ -80,7 +81,8 @@ class Set(Section):
     def resolved(self, key: str, size: int) -> "Set":
         given = sorted(name for name, value in self if value is not None)
         if given == ["vertices"]:
-            points = matrix(f"{key}.vertices", self.vertices, None, size)
+            count = None if isinstance(self.vertices, list) else 1
+            points = matrix(f"{key}.vertices", self.vertices, count, size)
             at_most(key, "vertices", len(points), limits.SET_ROWS, "Use a simpler set")
             return Set(vertices=points)
         if given == ["H", "h"]:

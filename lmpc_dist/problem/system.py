@@ -37,6 +37,7 @@ class System(Section):
     C: Finite | None = None
     D: Finite | None = None
     file: str | None = Field(default=None, exclude=True)  # `Problem` puts its matrices in its place
+    file_E: str | None = Field(default=None, exclude=True)  # what a square E in that file is
     operating_point: OperatingPoint | None = None
     continuous: StrictBool | None = None
     sampling_time: PositiveScalar | None = None

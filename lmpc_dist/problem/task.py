@@ -87,7 +87,7 @@ def _points(key: str, value: Any, n: int) -> Array:
     shape = np.shape(value)
     is_one = len(shape) < 2 or 1 in shape
     if is_one and n > 1:
-        return vector(key, value, n, broadcast=False)[None]
+        return vector(key, value, n)[None]
     points = matrix(key, value, None, n)
     at_most(key, "points", len(points), limits.STARTS, "Give a task.region that holds them")
     return points

@@ -5,7 +5,9 @@ The `ValueError`s raised here say what was expected and what was found; `Problem
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from numbers import Real
 from typing import Annotated, Any
@@ -57,10 +59,21 @@ class Section(BaseModel):
         return data
 
 
+def unquoted(value: object) -> object:
+    """The number that a text such as "0.5" or "inf" spells, and anything else as it is."""
+    with suppress(ValueError):
+        return float(value) if isinstance(value, str) else value
+    return value
+
+
+def keyword(value: object) -> str:
+    """The word that a choice stands for, whatever its letter case, width or closing full stop."""
+    return unicodedata.normalize("NFKC", str(value)).strip().removesuffix(".").lower()
+
+
 def numbers(value: object, depth: int = 0) -> Any:
     """A float, a list of floats or a list of equally long such lists."""
-    if isinstance(value, str) and value in ("inf", "-inf"):  # as JSON has to store them
-        return float(value)
+    value = unquoted(value)  # JSON has to store inf as text
     if hasattr(value, "__array__"):
         value = np.asarray(value).tolist()
     if isinstance(value, list | tuple) and depth < 2 and value:
@@ -113,8 +126,8 @@ def parse_count(value: object) -> int:
 
 def count(lowest: int, highest: int, remedy: str, word: str | None = None) -> BeforeValidator:
     def check(value: object) -> int | str | None:
-        if value is None or (isinstance(value, str) and value == word):
-            return value
+        if value is None or (isinstance(value, str) and keyword(value) == word):
+            return value and word
         number = parse_count(value)
         if number < lowest:
             raise ValueError(f"expected at least {lowest}, found {number}")
@@ -127,9 +140,9 @@ def count(lowest: int, highest: int, remedy: str, word: str | None = None) -> Be
 
 def choice(*valid: str) -> BeforeValidator:
     def check(value: object) -> object:
-        if not isinstance(value, str) or value not in valid:
+        if not isinstance(value, str) or keyword(value) not in valid:
             raise ValueError(f"unknown choice {brief(value)}. {suggest(str(value), valid)}")
-        return value
+        return keyword(value)
 
     return BeforeValidator(check)
 
@@ -155,10 +168,10 @@ Text = Annotated[str, BeforeValidator(_text)]
 Texts = Annotated[list[str], BeforeValidator(_texts)]
 
 
-def vector(key: str, value: Any, size: int, broadcast: bool = True) -> Array:
-    """A row or a column of `size` numbers; with `broadcast`, also one number for all."""
+def vector(key: str, value: Any, size: int) -> Array:
+    """A row or a column of `size` numbers, or one number for all."""
     array = np.asarray(value, dtype=float)
-    if array.ndim == 0 and broadcast:
+    if array.ndim == 0:
         return np.full(size, array)
     if array.size != size or max(array.shape, default=1) != size:
         raise KeyedError(key, f"expected {size} number(s), found {_shape(array)}")
@@ -166,8 +179,13 @@ def vector(key: str, value: Any, size: int, broadcast: bool = True) -> Array:
 
 
 def matrix(key: str, value: Any, rows: int | None, columns: int | None) -> Array:
-    """A matrix with the given sizes. A flat list is whichever of a row or a column fits."""
+    """A matrix with the given sizes. A flat list is whichever of a row or a column fits.
+
+    Where both sizes are known, one number stands for a row or a column, and 0 for any matrix.
+    """
     array = np.asarray(value, dtype=float)
+    if array.ndim == 0 and rows and columns and (array == 0 or 1 in (rows, columns)):
+        return np.full((rows, columns), array)
     readings = [array] if array.ndim == 2 else [array.reshape(1, -1), array.reshape(-1, 1)]
     for reading in readings:
         if rows in (None, reading.shape[0]) and columns in (None, reading.shape[1]):

@@ -148,6 +148,15 @@ def test_a_file_as_editors_save_it(tmp_path, encode):
     assert lmpc.load_problem(path, SMALL) == paper({"name": "größe 1"})
 
 
+@pytest.mark.parametrize("quotes", ['"@"', "'@'", '"""\n@"""', "\u201c@\u201d"])
+def test_a_file_pasted_from_a_page_keeps_its_own_text(tmp_path, quotes):
+    name = "A\N{EN DASH}B\N{NO-BREAK SPACE}#2"
+    text = examples()["paper"].replace("-1", "\N{MINUS SIGN}1").replace(" =", "\xa0=")
+    path = tmp_path / "pasted.toml"
+    path.write_text(f"```toml\nname = {quotes.replace('@', name)}\n{text}```\n", "utf-8")
+    assert lmpc.load_problem(path, SMALL) == paper({"name": name})
+
+
 def test_a_directory_with_accents_and_brackets(cli):
     out = "résultats [1]/essai *"
     assert cli("run", "paper", "-R", 5, "--iterations", 1, "--workers", 0, "--out", out).status == 0
@@ -195,7 +204,7 @@ def test_it_is_refused_with_the_cause(cli, change, phrases):
     [
         (b"", "system: is missing"),
         (b"[system]\nA = [[1 1]]", "line 2"),
-        ("[system]\nA = \N{MINUS SIGN}1".encode(), "by '-'"),
+        (b"```toml\n[system]\nA = [[1 1]]\n```", "line 3"),
         ("name = 'größe'".encode("cp1252"), "Save it as UTF-8"),
     ],
 )

@@ -13,6 +13,7 @@ from scipy.io import savemat
 from scipy.sparse import csc_matrix
 
 import lmpc_dist as lmpc
+from lmpc_dist.model.dynamics import Dynamics
 from tests.support import paper
 
 A, B, C = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]]), np.array([[1.0, 0]])
@@ -108,13 +109,83 @@ def test_a_file_that_cannot_be_read_says_how_to_save_it(cli, tmp_path, name):
         (0.1, {}, False, 0.1),
         (-1, {}, False, None),
         (0, {"sampling_time": 0.5}, True, 0.5),
-        (0.1, {"continuous": True}, True, 0.1),
+        (0.1, {"continuous": False, "sampling_time": 0.1}, False, 0.1),
     ],
 )
 def test_ts_means_what_it_does_in_matlab(tmp_path, period, keys, continuous, sampling_time):
     savemat(tmp_path / "model.mat", {"A": A, "B": B, "Ts": period})
     system = paper({"system": {"file": tmp_path / "model.mat", **keys}}).system
     assert (system.continuous, system.sampling_time) == (continuous, sampling_time)
+
+
+@pytest.mark.parametrize(
+    ("period", "key", "value"),
+    [
+        (0.1, "continuous", True),
+        (-1, "continuous", True),
+        (0, "continuous", False),
+        (0.1, "sampling_time", 0.2),
+    ],
+)
+def test_a_key_that_contradicts_ts_is_refused(tmp_path, period, key, value):
+    savemat(path := tmp_path / "model.mat", {"A": A, "B": B, "Ts": period})
+    with pytest.raises(lmpc.InputError, match=rf"system.{key}: .* has Ts = {period},"):
+        paper({"system": {"file": path, "sampling_time": 0.1, key: value}})
+
+
+@pytest.mark.parametrize("key", ["system.continuous", "system.sampling_time"])
+def test_a_later_setting_cannot_contradict_ts_either(tmp_path, key):
+    savemat(path := tmp_path / "model.mat", {"A": A, "B": B, "Ts": 0.1})
+    problem, value = paper({"system.file": path}), True if "continuous" in key else 0.2
+    with pytest.raises(lmpc.InputError, match=f"{key}: the model itself"):
+        problem.replace({key: value})
+    assert problem.replace({key: value, "system.A": A, "system.B": B}).setting(key) == value
+
+
+def descriptor(path, keys, **matrices):
+    matrices = {"A": [[0, 1], [0, 0]], "B": B, "E": np.diag([1, 4])} | matrices
+    savemat(path, matrices) if path.suffix == ".mat" else np.savez(path, **matrices)
+    return paper({"system": {"file": path, **keys}, "disturbance.set": 0.1})
+
+
+@pytest.mark.parametrize("name", ["model.mat", "model.npz"])
+def test_a_square_e_needs_its_meaning(tmp_path, name):
+    for keys in ({}, {"E": [0, 1]}):
+        with pytest.raises(lmpc.InputError, match=r'file_E: .*"mass".*"disturbance"'):
+            descriptor(tmp_path / name, keys)
+    assert descriptor(tmp_path / name, {"file_E": "disturbance"}).system.E == [[1, 0], [0, 4]]
+    assert descriptor(tmp_path / name, {}, E=np.eye(2)).system.E == [[1, 0], [0, 1]]
+
+
+def test_a_continuous_mass_of_4_obeys_newton(tmp_path):
+    problem = descriptor(tmp_path / "model.mat", {"file_E": "mass", "sampling_time": 2}, Ts=0)
+    model = Dynamics.of(problem.system)
+    assert np.hstack([model.A, model.B]) == pytest.approx(np.array([[1, 2, 0.5], [0, 1, 0.5]]))
+    assert model.E is None
+    assert lmpc.Problem(**problem.to_dict()) == problem
+
+
+@pytest.mark.parametrize("E", [[[2, 1], [0.5, 3]], [[0, 1e-12], [1e9, 0]]])
+def test_a_discrete_descriptor_model_obeys_its_equation(tmp_path, E):
+    keys = {"file_E": "mass", "E": [0, 1]}
+    model = Dynamics.of(descriptor(tmp_path / "model.npz", keys, A=A, E=E, Ts=0.1).system)
+    assert np.dot(E, np.hstack([model.A, model.B])) == pytest.approx(np.hstack([A, B]))
+    assert model.E.tolist() == [[0], [1]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "E", "says"),
+    [
+        ({"file_E": "mass"}, np.diag([1, 0]), "is singular"),
+        ({"file_E": "mass"}, [[0.1, 0.3], [0.7, 2.1]], "is singular"),
+        ({"file_E": "mass"}, B, "no E of 2 by 2"),
+        ({"file_E": "mas"}, A, "Did you mean 'mass'"),
+        ({"file_E": "mass", "file": None, "A": A, "B": B}, A, "only beside system.file"),
+    ],
+)
+def test_what_is_no_mass_matrix_is_refused(tmp_path, keys, E, says):
+    with pytest.raises(lmpc.InputError, match=f"system.file_E: .*{says}"):
+        descriptor(tmp_path / "model.npz", keys, E=E)
 
 
 def test_the_file_lies_beside_its_problem_and_a_run_does_not_need_it_again(cli, tmp_path):

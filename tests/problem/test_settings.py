@@ -83,3 +83,43 @@ def test_a_key_that_contradicts_the_model_is_refused(dt, key, value):
     with pytest.raises(lmpc.InputError, match=rf"system.{key}: .* dt = {dt}.* Leave this key out"):
         system(dt, **keys | {key: value})
     assert system(dt, **keys | {key: None}).continuous == (dt == 0)
+
+
+@pytest.mark.parametrize("dt", [None, True])
+def test_a_scipy_dlti_is_discrete_whatever_its_dt(dt):
+    given = {"model": signal.dlti(A, B, [[1, 0]], 0, dt=dt), "sampling_time": 0.1}
+    assert Dynamics.of(paper({"system": given}).system).A.tolist() == np.array(A).tolist()
+    with pytest.raises(lmpc.InputError, match=r"system.continuous: .* so it is discrete"):
+        paper({"system": given | {"continuous": True}})
+
+
+@pytest.mark.parametrize(
+    ("key", "number", "written_out"),
+    [
+        ("task.start", 0, [0, 0]),
+        ("task.start", -2, [-2, -2]),
+        ("task.direction", 1, [1, 1]),
+        ("goal.gain", -0.5, [[-0.5, -0.5]]),
+        ("disturbance.set", {"vertices": 0}, {"vertices": [[0, 0]]}),
+    ],
+)
+def test_one_number_stands_for_a_list(key, number, written_out):
+    assert paper({key: number}) == paper({key: written_out})
+
+
+@pytest.mark.parametrize(
+    ("key", "typed", "meant"),
+    [
+        ("constraints.input", "0.5", 0.5),
+        ("system.B", ["0", "1e-1"], [0, 0.1]),
+        ("learning.risk", "0.01", 0.01),
+        ("learning.keep", "All", "all"),
+        ("learning.method", "Sampled", "sampled"),
+        ("learning.method", "CERTIFIED", "certified"),
+        ("disturbance.distribution", "\uff56ertices.", "vertices"),
+    ],
+)
+def test_a_value_in_another_spelling(key, typed, meant):
+    system = {"A": A, "B": B}
+    problem = lmpc.Problem(system=system, task={"start": 1}, learning={"method": "tube"})
+    assert problem.replace({key: typed}) == problem.replace({key: meant})
