@@ -4,12 +4,13 @@ import codecs
 import csv
 import io
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from lmpc_dist import limits, log
@@ -17,11 +18,15 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.values import brief
 from lmpc_dist.simulation.digits import Digits
+from lmpc_dist.simulation.headings import TIME, find_columns, same_unit, simplified, without_unit
+from lmpc_dist.simulation.number_texts import BLANKS, FORMS, number_texts, plain
 
-_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?$"
-_BLANKS = ["", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<na>"]
+_NUMBER = re.compile("|".join(FORMS.values()))
+_UNIT = re.compile(r"(?![-+.,]*\d)|1/\D")  # how a cell of a row of units may begin
+_STAMP = re.compile(r"\d:\d|\d[-/. ]\w+[-/.,]\d|\d\W+[a-z]{3,}\W+\d|[a-z]{3,}\W+\d+\W+\d{4}")
+_TOTALS = re.compile(r"(grand )?totals?:?|sum|average|mean")
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
-_UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))\s*")
+_CODE_FENCE = "```"
 _DELIMITERS = ",;\t| "
 _COMMENT_MARKS = ("#", "%")
 _TITLE_LINES = 100
@@ -32,9 +37,19 @@ _FEWER = "Keep fewer roll-outs: a few thousand shape the safe set nearly as well
 
 @dataclass(frozen=True)
 class Column:
+    heading: str
     values: Array  # blank is NaN
     digits: Digits
     unit: str | None  # from a heading such as "speed [m/s]"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A time column. A date such as 01/02/2026 has two readings, and anything else has one."""
+
+    heading: str
+    readings: list[Array]  # blank is NaN
+    unit: str | None
 
 
 def data_files(source: str) -> list[Path]:
@@ -77,71 +92,96 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"task.data: cannot read {path}: {error.strerror}.") from None
 
 
-def read_columns(path: Path, aliases: Mapping[str, str]) -> dict[str, Column]:
-    """The columns whose headings are in `aliases`, under the names given there."""
-    aliases = {_simplified(heading): name for heading, name in aliases.items()}
+def read_columns(
+    path: Path, aliases: Mapping[str, str], timed: bool
+) -> tuple[dict[str, Column], Clock | None]:
+    """The columns whose headings are in `aliases`, by the names there. If `timed`, any time too."""
     content = read_bytes(path)
     try:
         if content.startswith(b"PAR1"):
-            return _read_parquet(content, aliases)
+            return _read_parquet(content, aliases, timed)
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
             raise ValueError("it is a workbook or an archive. Save its table as CSV")
-        return _read_csv(_decode(content), aliases)
+        return _read_csv(_decode(content), aliases, timed)
     except InputError:
         raise
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
         raise InputError(f"task.data: cannot read {path}: {str(error).rstrip('.')}.") from None
 
 
-def _simplified(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading).casefold()
-
-
-def _without_unit(heading: str) -> tuple[str, str | None]:
-    """A number in brackets, as in x(1), is an index and no unit."""
-    match = _UNIT.fullmatch(heading)
-    unit = (match[2] or match[3] or "").strip() if match else ""
-    return (match[1], unit) if match and unit and not unit.isdigit() else (heading, None)
-
-
-def _positions(headings: list[str], aliases: Mapping[str, str]) -> dict[str, int]:
-    """A heading that fits as it stands goes before one that fits without its brackets."""
-    exact = [aliases.get(_simplified(heading)) for heading in headings]
-    positions: dict[str, int] = {}
-    for position, heading in enumerate(headings):
-        bare = aliases.get(_simplified(_without_unit(heading)[0]))
-        name = exact[position] or (None if bare in exact else bare)
-        if name in positions:
-            raise ValueError(f"two columns stand for {name}. Remove or rename one")
-        if name is not None:
-            positions[name] = position
-    return positions
-
-
-def _column(heading: str, values: pa.Array, written: pa.Array) -> Column:
+def _column(heading: str, values: pa.Array, written: pa.Array, unit: str | None) -> Column:
     """`written` is the same numbers as the file holds them: as text, or in a type of their own."""
     present = written.drop_null()
     sample = present[:: len(present) // _DIGIT_SAMPLE + 1].cast(pa.string())
     numbers = values.to_numpy(zero_copy_only=False)
-    return Column(numbers, Digits.of(sample.to_pylist()), _without_unit(heading)[1])
+    return Column(heading, numbers, Digits.of(sample.to_pylist()), unit)
 
 
-def _read_parquet(content: bytes, aliases: Mapping[str, str]) -> dict[str, Column]:
+def _are_stamps(cells: list[str]) -> bool:
+    texts = (text for text in map(plain, cells) if text not in BLANKS)
+    return bool(_STAMP.search(first := next(texts, "")) and not _NUMBER.match(first))
+
+
+def _stamped_clock(heading: str, cells: list[str]) -> Clock:
+    """From dates, times of day or durations, in any one form that pandas reads."""
+    import pandas as pd  # slow to import, and most logs have no stamps
+
+    texts = pd.Series([None if plain(cell) in BLANKS else cell.strip() for cell in cells])
+    texts = texts.str.replace(r"(:\d\d),(?=\d)", r"\1.", regex=True)
+
+    def seconds(**form: object) -> Array:
+        stamps = pd.to_datetime(texts, utc=True, errors="coerce", **form)
+        return np.asarray((stamps - stamps.min()).dt.total_seconds(), float)
+
+    def unread(times: Array) -> int:
+        return int(np.isnan(times).sum() - texts.isna().sum())
+
+    with warnings.catch_warnings(action="ignore"):  # about the forms that are tried in vain
+        readings = [seconds(format="ISO8601")]
+        if unread(readings[0]):
+            durations = pd.to_timedelta(texts, errors="coerce")
+            readings.append(np.asarray(durations.dt.total_seconds(), float))
+        if unread(readings[-1]):
+            readings += [seconds(dayfirst=dayfirst) for dayfirst in (False, True)]
+    if unread(best := min(readings, key=unread)):
+        row = (np.isnan(best) & texts.notna().to_numpy()).argmax()
+        raise ValueError(
+            f"data row {row + 1} has {brief(cells[row])} for {brief(heading)}. Write every time "
+            "like 2026-01-31 09:30:00.5, or as a number"
+        )
+    return Clock(heading, [times for times in readings if not unread(times)], "s")
+
+
+def _read_parquet(
+    content: bytes, aliases: Mapping[str, str], timed: bool
+) -> tuple[dict[str, Column], Clock | None]:
     file = pq.ParquetFile(pa.BufferReader(content))
     limits.require_at_most("task.data: rows", file.metadata.num_rows, limits.DATA_ROWS, _FEWER)
-    headings, columns = file.schema_arrow.names, {}
-    for name, position in _positions(headings, aliases).items():
-        stored = file.read([headings[position]])[0].combine_chunks()
+    headings, columns, clock = file.schema_arrow.names, {}, None
+    for name, (position, unit) in find_columns(headings, aliases, timed).items():
+        heading = headings[position]
+        stored = file.read([heading])[0].combine_chunks()
+        kind = stored.type
+        if name == TIME and pa.types.is_temporal(kind):
+            stored, unit = stored.view(f"int{kind.bit_width}"), getattr(kind, "unit", "d")
         try:
-            values = stored.cast(pa.float64())
+            # Arrow's own cast of a decimal is not always the nearest double.
+            source = stored.cast(pa.string()) if pa.types.is_decimal(kind) else stored
+            values = source.cast(pa.float64(), safe=name != TIME)
         except pa.ArrowException as error:
+            if name == TIME and _are_stamps(cells := [str(cell) for cell in stored.to_pylist()]):
+                clock = _stamped_clock(heading, cells)
+                continue
             raise ValueError(
-                f"the column {brief(headings[position])}, of type {stored.type}, cannot be read as "
-                f"numbers ({error}). Store it as plain numbers"
+                f"the column {brief(heading)}, of type {kind}, cannot be read as numbers "
+                f"({error}). Store it as plain numbers"
             ) from None
-        written = stored if pa.types.is_float32(stored.type) else values
-        columns[name] = _column(headings[position], values, written)
-    return columns
+        if name == TIME:
+            clock = Clock(heading, [values.to_numpy(zero_copy_only=False)], unit)
+        else:
+            written = stored if pa.types.is_float32(kind) else values
+            columns[name] = _column(heading, values, written, unit)
+    return columns, clock
 
 
 def _decode(content: bytes) -> str:
@@ -157,36 +197,36 @@ def _decode(content: bytes) -> str:
 class _Layout:
     delimiter: str
     headings: list[str]
-    positions: dict[str, int]
+    columns: dict[str, tuple[int, str | None]]  # the position and the unit of those that are read
 
-    def cells(self, row: list[str]) -> list[str]:
-        """Those in the columns that are read."""
-        return [
-            row[position] if position < len(row) else "" for position in self.positions.values()
-        ]
+    def cells(self, row: list[str]) -> dict[str, str]:
+        return {name: row[at] if at < len(row) else "" for name, (at, _) in self.columns.items()}
 
     def holds_numbers(self, row: list[str]) -> bool:
-        texts = [_plain(cell) for cell in self.cells(row)]
-        numbers = sum(bool(re.match(_NUMBER, text)) for text in texts)
-        return 2 * numbers > sum(text not in _BLANKS for text in texts)
+        texts = [plain(cell) for name, cell in self.cells(row).items() if name != TIME]
+        numbers = sum(bool(_NUMBER.match(text)) for text in texts)
+        return 2 * numbers > sum(text not in BLANKS for text in texts)
 
     def is_comment(self, row: list[str]) -> bool:
         """A row that begins with # is data if that is only a note, in a column that is not read."""
-        if not row[0].startswith("#") or _SPREADSHEET_ERROR.fullmatch(row[0]):
+        if not row[0].startswith(("#", _CODE_FENCE)) or _SPREADSHEET_ERROR.fullmatch(row[0]):
             return False
-        return 0 in self.positions.values() or not self.holds_numbers(row)
+        return any(at == 0 for at, _ in self.columns.values()) or not self.holds_numbers(row)
 
 
-def _read_csv(text: str, aliases: Mapping[str, str]) -> dict[str, Column]:
+def _read_csv(
+    text: str, aliases: Mapping[str, str], timed: bool
+) -> tuple[dict[str, Column], Clock | None]:
     rows = max(text.count("\n"), text.count("\r")) - 1
     limits.require_at_most("task.data: rows", rows, limits.DATA_ROWS, _FEWER)
     stream = io.StringIO(text, newline=None)
-    skipped, header = _find_header(stream, aliases)
-    layout = _layout_of_rows(stream, header, aliases)
-    cells: dict[str, list[str]] = {name: [] for name in layout.positions}
+    skipped, delimiter, headings = _find_header(stream, aliases)
+    layout = _layout_of_rows(stream, delimiter, headings, aliases, timed)
+    cells: dict[str, list[str]] = {name: [] for name in layout.columns}
     lines, reader = [], csv.reader(stream, delimiter=layout.delimiter, skipinitialspace=True)
+    last = [""]
     for row in reader:
-        if not "".join(row).strip() or layout.is_comment(row) or row == header.headings:
+        if not "".join(row).strip() or layout.is_comment(row) or row == headings:
             continue
         lines.append(skipped + reader.line_num)
         if "".join(row[len(layout.headings) :]).strip():
@@ -195,33 +235,75 @@ def _read_csv(text: str, aliases: Mapping[str, str]) -> dict[str, Column]:
                 f"{layout.delimiter!r} in quotes. With decimal commas, separate the fields by "
                 "semicolons"
             )
-        for column, cell in zip(cells.values(), layout.cells(row), strict=True):
-            column.append(cell)
-    columns = {}
-    for name, position in layout.positions.items():
-        texts = _number_texts(name, cells[name], lines)
-        columns[name] = _column(layout.headings[position], texts.cast(pa.float64()), texts)
-    return columns
+        for name, cell in layout.cells(last := row).items():
+            cells[name].append(cell)
+    if _TOTALS.fullmatch(plain(last[0])):
+        lines, cells = lines[:-1], {name: column[:-1] for name, column in cells.items()}
+    units = _take_units(layout, cells, lines)
+
+    titles, clock = {name: layout.headings[at] for name, (at, _) in layout.columns.items()}, None
+    if _are_stamps(cells.get(TIME, [])):
+        clock = _stamped_clock(titles[TIME], cells.pop(TIME))
+    columns = {
+        name: _column(titles[name], texts.cast(pa.float64()), texts, units[name])
+        for name, texts in number_texts(cells, lines, layout.delimiter).items()
+    }
+    if TIME in columns:
+        clock = Clock(titles[TIME], [columns.pop(TIME).values], units[TIME])
+    return columns, clock
+
+
+def _take_units(
+    layout: _Layout, cells: dict[str, list[str]], lines: list[int]
+) -> dict[str, str | None]:
+    """Each column's unit. It removes a row of units, and the unit from beside any number."""
+    units = {name: unit for name, (_, unit) in layout.columns.items()}
+    if lines and all(_UNIT.match(plain(column[0])) for column in cells.values()):
+        line = lines.pop(0)
+        for name, column in cells.items():
+            cell = column.pop(0).strip()
+            below = without_unit(cell)[1] if cell.startswith(("[", "(")) else cell
+            if below and plain(below) not in BLANKS:
+                if not same_unit(units[name] or below, below):
+                    raise ValueError(
+                        f"{name} is in {units[name]!r} by its heading, and in {below!r} by line "
+                        f"{line}. Correct one of them"
+                    )
+                units[name] = below
+    for name, unit in units.items():
+        if unit:
+            cells[name] = [
+                _before_unit(cell, unit) if unit in cell else cell for cell in cells[name]
+            ]
+    return units
+
+
+def _before_unit(cell: str, unit: str) -> str:
+    number = cell.rstrip().removesuffix(unit)
+    return number if _NUMBER.match(plain(number)) else cell
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _find_header(stream: io.StringIO, aliases: Mapping[str, str]) -> tuple[int, _Layout]:
-    """The first line that names the first state and the first input."""
+def _find_header(stream: io.StringIO, aliases: Mapping[str, str]) -> tuple[int, str, list[str]]:
+    """The first line that names the first state and input: its number, delimiter and headings."""
+    state, control = ([it for it in aliases if aliases[it] == name] for name in ("x1", "u1"))
+    needed = [set(map(simplified, names)) for names in (state, control)]
     for number in range(1, _TITLE_LINES + 1):
         line = stream.readline()
         for delimiter in _DELIMITERS:
             headings = _fields(line, delimiter)
             if delimiter == " ":
                 headings = _with_units_attached(headings)
-            spellings = [*headings, *(_without_unit(heading)[0] for heading in headings)]
-            if {"x1", "u1"} <= {aliases.get(_simplified(spelling)) for spelling in spellings}:
-                return number, _Layout(delimiter, headings, _positions(headings, aliases))
+            spellings = [*headings, *(without_unit(heading)[0] for heading in headings)]
+            if all(names.intersection(map(simplified, spellings)) for names in needed):
+                return number, delimiter, headings
     raise ValueError(
-        "no line names the columns. Add a header such as rollout,step,x1,x2,u1, or give the file's "
-        "headings in system.state_names and system.input_names"
+        f"no line names the columns of both the first state ({' or '.join(state)}) and the first "
+        f"input ({' or '.join(control)}). Add a header such as rollout,step,x1,x2,u1, or give the "
+        "file's headings in system.state_names and system.input_names"
     )
 
 
@@ -236,19 +318,21 @@ def _with_units_attached(words: list[str]) -> list[str]:
     return headings
 
 
-def _layout_of_rows(stream: io.StringIO, header: _Layout, aliases: Mapping[str, str]) -> _Layout:
+def _layout_of_rows(
+    stream: io.StringIO, delimiter: str, header: list[str], aliases: Mapping[str, str], timed: bool
+) -> _Layout:
     """The header's own, unless the first row of numbers fits only another.
 
     numpy's savetxt writes "# " and then the header as it is given, whatever separates the numbers.
     """
-    start, choices = stream.tell(), [header.headings]
+    start, choices = stream.tell(), [header]
     lines = [stream.readline() for _ in range(_TITLE_LINES)]
     stream.seek(start)
-    if header.delimiter == " " and header.headings[0] in _COMMENT_MARKS:
-        choices.append(header.headings[1:])
+    if delimiter == " " and header[0] in _COMMENT_MARKS:
+        choices.append(header[1:])
     layouts = [
-        _Layout(delimiter, headings, _positions(headings, aliases))
-        for delimiter in header.delimiter + _DELIMITERS
+        _Layout(between, headings, find_columns(headings, aliases, timed))
+        for between in delimiter + _DELIMITERS
         for headings in choices
     ]
     for line in lines:
@@ -256,24 +340,4 @@ def _layout_of_rows(stream: io.StringIO, header: _Layout, aliases: Mapping[str, 
             row = _fields(line, layout.delimiter)
             if len(row) == len(layout.headings) and layout.holds_numbers(row):
                 return layout
-    return header
-
-
-def _plain(cell: str) -> str:
-    """A comma is a decimal mark."""
-    return cell.strip().lower().replace(",", ".").replace("\N{MINUS SIGN}", "-")
-
-
-def _number_texts(name: str, cells: list[str], lines: list[int]) -> pa.Array:
-    """Null where blank. Grouped digits are refused, or else break the dynamics."""
-    texts = pa.array(map(_plain, cells), pa.string(), size=len(cells))
-    texts = pc.if_else(pc.is_in(texts, pa.array(_BLANKS)), None, texts)
-    valid = pc.fill_null(pc.match_substring_regex(texts, _NUMBER), True)
-    invalid = ~valid.to_numpy(zero_copy_only=False)
-    if invalid.any():
-        row = invalid.argmax()
-        raise ValueError(
-            f"line {lines[row]} has {brief(cells[row])} for {name}. Write a plain number, without "
-            "units or grouped digits"
-        )
-    return texts
+    return layouts[0]

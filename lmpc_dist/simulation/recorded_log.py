@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lmpc_dist import log, tolerances
+from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.sets import ConvexSet
@@ -16,6 +16,8 @@ from lmpc_dist.model.scaling import Scaling
 from lmpc_dist.problem.system import System
 from lmpc_dist.simulation.data_file import Column, data_files, read_columns
 from lmpc_dist.simulation.digits import telling_digits
+from lmpc_dist.simulation.headings import same_unit
+from lmpc_dist.simulation.log_times import require_period
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,14 +139,14 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> Rows:
     aliases |= dict(zip(system.state_names or [], x, strict=False))
     aliases |= dict(zip(system.input_names or [], u, strict=False))
     aliases |= {name: name for name in ("rollout", "step", "cost_to_go", *x, *u, *w)}
-    columns = read_columns(path, aliases)
+    columns, clock = read_columns(path, aliases, timed=system.sampling_time is not None)
     if missing := [name for name in x + u if name not in columns]:
         raise InputError(
             f"task.data: {path} has no column {missing[0]}. It needs {', '.join(x + u)}, "
             "and rollout and step to order the rows."
         )
-    _warn_of_other_units(path, columns, x, system.state_units)
-    _warn_of_other_units(path, columns, u, system.input_units)
+    for keys, units in ((x, system.state_units), (u, system.input_units), (w, system.state_units)):
+        _require_units(path, columns, keys, units)
     count = len(columns["x1"].values)
     digits = telling_digits({name: columns[name].digits for name in x + u + w if name in columns})
 
@@ -158,10 +160,16 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> Rows:
     label = np.full(count, file)
     if "rollout" in columns:
         label = _whole(path, "rollout", values("rollout"))
+    step = _whole(path, "step", values("step")) if "step" in columns else _count_up(label)
+    if clock is not None and system.sampling_time is not None:
+        order = np.lexsort((step, label))
+        follows = (np.diff(label[order]) == 0) & (np.diff(step[order]) == 1)
+        before, after = order[:-1][follows], order[1:][follows]
+        require_period(path, clock, before, after, system.sampling_time, system.time_unit or "s")
     return Rows(
         file=np.full(count, file),
         label=label,
-        step=_whole(path, "step", values("step")) if "step" in columns else _count_up(label),
+        step=step,
         x=scaling.internal_states(np.column_stack([values(name) for name in x])),
         u=scaling.internal_inputs(np.column_stack([values(name) for name in u])),
         w=scaling.internal_deviations(np.column_stack([values(name) for name in w])),
@@ -173,14 +181,16 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> Rows:
     )
 
 
-def _warn_of_other_units(
+def _require_units(
     path: Path, columns: dict[str, Column], keys: list[str], units: list[str] | None
 ) -> None:
     for key, unit in zip(keys, units or [], strict=False):
-        if unit and columns[key].unit not in (None, unit):
-            log.warn_once(
-                f"task.data: {path} gives {key} in {columns[key].unit!r}, and the problem in "
-                f"{unit!r}. Units are not converted. If they differ, convert that column."
+        own = columns[key].unit if key in columns else None
+        if unit and own and not same_unit(own, unit):
+            raise InputError(
+                f"task.data: {path} gives {columns[key].heading!r} ({key}) in {own!r}, and the "
+                f"problem in {unit!r}. Convert that column to {unit!r}, and say so in its heading. "
+                "If the two are the same unit, change only the heading."
             )
 
 

@@ -128,10 +128,10 @@ def test_a_file_as_spreadsheets_save_it(log, read, tmp_path, form, caplog):
     assert not caplog.text
 
 
-def test_a_heading_in_other_units_gets_a_warning(log, read, tmp_path, caplog):
-    log.rename(columns={"x1": "x1 [mm]"}).to_parquet(tmp_path / "log.parquet")
-    read(tmp_path)
-    assert "gives x1 in 'mm', and the problem in 'm'" in caplog.text
+def test_a_heading_in_other_units_is_refused(log, read, tmp_path):
+    log.rename(columns={"x1": "position [mm]"}).to_parquet(tmp_path / "log.parquet")
+    with pytest.raises(lmpc.InputError, match=r"'position \[mm\]' \(x1\) in 'mm', and .* in 'm'"):
+        read(tmp_path)
 
 
 @pytest.mark.parametrize("value", ["fast", pd.Timestamp(0), [1.0]])
@@ -284,10 +284,10 @@ FAULTS = {
         "rollout != 7 or step < 3"
     ),
     "roll-out 0, step 0: it appears twice": lambda t: pd.concat([t, t]),
-    "has '1,234.5' for x2": lambda t: changed(t, "x2", "1,234.5"),
+    "has '1,23.5' for x2": lambda t: changed(t, "x2", "1,23.5"),
     "whole number for step": lambda t: changed(t, "step", 2.5),
     "no column x2": lambda t: t.drop(columns="x2"),
-    "two columns stand for x1": lambda t: t.assign(X1=0),
+    "two columns stand for x1": lambda t: pd.concat([t, t.x1], axis=1),
     "no line names the columns": lambda t: t.rename(columns={"x1": "a"}),
     "has '#REF!' for rollout": lambda t: changed(t, "rollout", "#REF!"),
     "no rows": lambda t: t.head(0),

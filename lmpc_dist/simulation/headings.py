@@ -1,0 +1,107 @@
+"""What the headings of a log say: which column is which, and in what unit."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+TIME = "time"  # the name of the column that says when each row was taken
+
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))\s*")
+_UNIT_AFTER_NAME = re.compile(r"(.*?)[\s_/]+(?:in )?([^\s_/]+)")  # as in time_s and t/ms
+# Of several such columns, the first in this order is read.
+_TIME_NAMES = ("time", "timestamp", "datetime", "elapsedtime", "elapsed", "tout", "t", "date")
+_SPELLINGS = {
+    "ns": "nanosecond nsec",
+    "us": "microsecond usec",
+    "ms": "millisecond msec",
+    "s": "second sec",
+    "min": "minute min",
+    "h": "hour hr",
+    "d": "day",
+    "m": "metre meter",
+    "deg": "degree",
+    "rad": "radian",
+}
+_SYMBOLS = {
+    word + plural: symbol
+    for symbol, words in _SPELLINGS.items()
+    for word in words.split()
+    for plural in ("", "s")
+}
+_SIGNS = str.maketrans({"\N{GREEK SMALL LETTER MU}": "u", "°": "deg", "\N{MINUS SIGN}": "-"})
+
+
+def simplified(heading: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading)).casefold()
+
+
+def without_unit(heading: str) -> tuple[str, str | None]:
+    """A heading's name and unit. A number in brackets, as in x(1), is an index and no unit."""
+    match = _UNIT.fullmatch(heading)
+    unit = (match[2] or match[3] or "").strip() if match else ""
+    if not match or not unit or unit.isdigit():
+        return heading, None
+    return match[1], None if unit == "-" else unit
+
+
+def find_columns(
+    headings: list[str], aliases: Mapping[str, str], timed: bool
+) -> dict[str, tuple[int, str | None]]:
+    """The position and the unit of each name in `aliases` that has a column, and of any TIME.
+
+    An exact match goes before one that ignores case and punctuation. Within each, a heading that
+    fits as it stands goes before one that fits without its unit.
+    """
+    found: dict[str, tuple[int, str | None]] = {}
+
+    def free() -> list[tuple[int, str]]:
+        taken = {position for position, _ in found.values()}
+        return [entry for entry in enumerate(headings) if entry[0] not in taken]
+
+    for spelled in (str.strip, simplified):
+        for split in (lambda heading: (heading, None), without_unit):
+            wanted = {spelled(alias): name for alias, name in aliases.items() if name not in found}
+            for position, heading in free():
+                text, unit = split(heading)
+                if (name := wanted.get(spelled(text))) in found:
+                    raise ValueError(f"two columns stand for {name}. Remove or rename one")
+                if name is not None:
+                    found[name] = position, unit
+        # Between the two passes, so that a column t is never taken for a state T.
+        if TIME not in found and (time := _time_column(free())):
+            found[TIME] = time
+    return {name: column for name, column in found.items() if timed or name != TIME}
+
+
+def _time_column(headings: list[tuple[int, str]]) -> tuple[int, str | None] | None:
+    candidates = []
+    for position, heading in headings:
+        text, unit = without_unit(heading.strip())
+        if (joined := _UNIT_AFTER_NAME.fullmatch(text)) and seconds_in(joined[2]):
+            text, unit = joined[1], joined[2]
+        name = simplified(text)
+        may_be_temperature = name == "t" and not (seconds_in(unit) if unit else "t" in text)
+        if name in _TIME_NAMES and not may_be_temperature:
+            candidates.append((_TIME_NAMES.index(name), position, unit))
+    return min(candidates)[1:] if candidates else None
+
+
+def seconds_in(unit: str) -> float | None:
+    """The length of a unit of time, or None for any other text."""
+    return _SECONDS.get(_plain_unit(unit).lower())
+
+
+def same_unit(one: str, other: str) -> bool:
+    """Whether they differ only in spelling, as "N m" and "Nm" do. mW is not MW, though."""
+    one, other = _plain_unit(one), _plain_unit(other)
+    prefixes = {unit[:1] for unit in (one, other)}
+    has_prefix = all(re.match("[mM][A-Z\N{GREEK CAPITAL LETTER OMEGA}]", it) for it in (one, other))
+    return one.lower() == other.lower() and not (has_prefix and len(prefixes) > 1)
+
+
+def _plain_unit(unit: str) -> str:
+    unit = unicodedata.normalize("NFKC", unit).translate(_SIGNS)
+    unit = re.sub(r"[a-zA-Z]+", lambda word: _SYMBOLS.get(word[0].lower(), word[0]), unit)
+    unit = re.sub(r"[\s.*·]([a-zA-Z]+)\^?-(?:1|(\d))\b", r"/\1\2", unit)  # m s^-2 is m/s2
+    return re.sub(r"(?i:^deg(?=[CF]$))", "", re.sub(r"[\s*·⋅^]|(?<!\d)\.", "", unit))
