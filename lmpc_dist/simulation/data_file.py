@@ -165,7 +165,7 @@ def _read_parquet(
         if name == TIME and pa.types.is_temporal(kind):
             stored, unit = stored.view(f"int{kind.bit_width}"), getattr(kind, "unit", "d")
         try:
-            # Arrow's own cast of a decimal is not always the nearest double.
+            # Arrow's own cast of a decimal can miss the nearest double, which hides its rounding.
             source = stored.cast(pa.string()) if pa.types.is_decimal(kind) else stored
             values = source.cast(pa.float64(), safe=name != TIME)
         except pa.ArrowException as error:

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import lmpc_dist as lmpc
@@ -215,6 +217,16 @@ def test_rounded_data_gives_nearby_trajectories_that_the_model_allows(
     assert np.abs(w).max() <= problem.disturbance.set.upper[0] + 1e-5
     if problem.system.E:
         assert w[:, 1] == pytest.approx(2 * w[:, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", [pa.decimal128(9, 3), pa.decimal128(38, 18)])
+def test_decimal_columns_are_read_as_their_text_is(at_the_limits, tmp_path, kind):
+    _, read, exact = at_the_limits
+    rounded = exact[["rollout", "x1", "x2", "u1"]].round(3)
+    rounded.to_csv(tmp_path / "log.csv")
+    decimals = {name: pa.array(rounded[name]).cast(pa.string()).cast(kind) for name in rounded}
+    pq.write_table(pa.table(decimals), tmp_path / "log.parquet")
+    pd.testing.assert_frame_equal(read(tmp_path / "log.parquet"), read(tmp_path / "log.csv"))
 
 
 @pytest.mark.parametrize(
