@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import lmpc_dist as lmpc
@@ -128,10 +130,10 @@ def test_a_file_as_spreadsheets_save_it(log, read, tmp_path, form, caplog):
     assert not caplog.text
 
 
-def test_a_heading_in_other_units_gets_a_warning(log, read, tmp_path, caplog):
-    log.rename(columns={"x1": "x1 [mm]"}).to_parquet(tmp_path / "log.parquet")
-    read(tmp_path)
-    assert "gives x1 in 'mm', and the problem in 'm'" in caplog.text
+def test_a_heading_in_other_units_is_refused(log, read, tmp_path):
+    log.rename(columns={"x1": "position [mm]"}).to_parquet(tmp_path / "log.parquet")
+    with pytest.raises(lmpc.InputError, match=r"'position \[mm\]' \(x1\) in 'mm', and .* in 'm'"):
+        read(tmp_path)
 
 
 @pytest.mark.parametrize("value", ["fast", pd.Timestamp(0), [1.0]])
@@ -217,6 +219,16 @@ def test_rounded_data_gives_nearby_trajectories_that_the_model_allows(
         assert w[:, 1] == pytest.approx(2 * w[:, 0], abs=1e-5)
 
 
+@pytest.mark.parametrize("kind", [pa.decimal128(9, 3), pa.decimal128(38, 18)])
+def test_decimal_columns_are_read_as_their_text_is(at_the_limits, tmp_path, kind):
+    _, read, exact = at_the_limits
+    rounded = exact[["rollout", "x1", "x2", "u1"]].round(3)
+    rounded.to_csv(tmp_path / "log.csv")
+    decimals = {name: pa.array(rounded[name]).cast(pa.string()).cast(kind) for name in rounded}
+    pq.write_table(pa.table(decimals), tmp_path / "log.parquet")
+    pd.testing.assert_frame_equal(read(tmp_path / "log.parquet"), read(tmp_path / "log.csv"))
+
+
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
@@ -284,10 +296,10 @@ FAULTS = {
         "rollout != 7 or step < 3"
     ),
     "roll-out 0, step 0: it appears twice": lambda t: pd.concat([t, t]),
-    "has '1,234.5' for x2": lambda t: changed(t, "x2", "1,234.5"),
+    "has '1,23.5' for x2": lambda t: changed(t, "x2", "1,23.5"),
     "whole number for step": lambda t: changed(t, "step", 2.5),
     "no column x2": lambda t: t.drop(columns="x2"),
-    "two columns stand for x1": lambda t: t.assign(X1=0),
+    "two columns stand for x1": lambda t: pd.concat([t, t.x1], axis=1),
     "no line names the columns": lambda t: t.rename(columns={"x1": "a"}),
     "has '#REF!' for rollout": lambda t: changed(t, "rollout", "#REF!"),
     "no rows": lambda t: t.head(0),
