@@ -41,4 +41,4 @@ class ForeignSettingError(InputError):
 
 
 class SimulatorError(InputError):
-    """The user's simulator raised an error, or returned something other than the next states."""
+    """The user's simulator or sampler raised an error, or returned what it may not."""

@@ -72,8 +72,8 @@ FLAGS = {
     "cluster down": "",
 }
 KEYS = {
-    "system": "A B E C D file operating_point continuous sampling_time state_names state_units "
-    "input_names input_units output_names output_units time_unit",
+    "system": "A B E C D file file_E operating_point continuous sampling_time state_names "
+    "state_units input_names input_units output_names output_units time_unit",
     "constraints": "state input output input_rate",
     "disturbance": "set distribution mean std sampler learn",
     "cost": "kind state_weight input_weight output_weight input_rate_weight",

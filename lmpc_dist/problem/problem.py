@@ -13,7 +13,7 @@ from lmpc_dist.problem.sections import Constraints, Cost, Disturbance, Goal, Lea
 from lmpc_dist.problem.set_forms import symmetric_box
 from lmpc_dist.problem.system import System
 from lmpc_dist.problem.task import Task
-from lmpc_dist.problem.values import KeyedError, Section, Text, brief
+from lmpc_dist.problem.values import KeyedError, Section, Text, brief, keyword, unquoted
 
 METHOD = "learning.method"
 # Setting one of these keys replaces its rivals, which could not stand beside it.
@@ -112,6 +112,13 @@ class Problem(Section):
         # Nothing of the last model stays beside another.
         is_other_model = settings.keys() & {"system", "system.model", "system.file"}
         stale = self._from_model if is_other_model else frozenset()
+        if "system.A" in self._from_model - stale - settings.keys():
+            for key in (self._from_model & settings.keys()) - {f"system.{it}" for it in "BCDE"}:
+                if settings[key] != self.setting(key):
+                    raise InputError(
+                        f"{key}: the model itself makes this {self.setting(key)}. To change it, "
+                        "give another model too, or A and B."
+                    )
         changed = Problem(**with_settings(with_settings(sections, dict.fromkeys(stale)), settings))
         changed._from_model |= self._from_model - stale - settings.keys()
         return changed
@@ -168,7 +175,8 @@ def minmax_keys(sections: Mapping[str, Any]) -> list[str]:
     """The dotted keys that ask for something which only the min-max methods do."""
     found = []
     for key, (harmless, _) in registry.MINMAX_KEYS.items():
-        value = _written(sections, key)
+        value = unquoted(_written(sections, key))
+        value = keyword(value) if isinstance(value, str) else value
         if value is not None and not (np.isscalar(value) and value in harmless):
             found.append(key)
     return found
@@ -184,7 +192,7 @@ def _written(sections: Mapping[str, Any], dotted: str) -> Any:
 def _fill_method_defaults(sections: dict[str, Any]) -> frozenset[str]:
     """Returns the dotted keys that it filled in. What is malformed is left for the validators."""
     default = registry.MINMAX_METHOD if minmax_keys(sections) else registry.DEFAULT_METHOD
-    entry = registry.METHODS.get(str(_written(sections, METHOD)), registry.METHODS[default])
+    entry = registry.METHODS.get(keyword(_written(sections, METHOD)), registry.METHODS[default])
     filled = set()
     for dotted, value in {METHOD: default, **entry.defaults}.items():
         name, key = dotted.split(".")

@@ -24,6 +24,7 @@ from lmpc_dist.problem.values import (
     choice,
     count,
     matrix,
+    unquoted,
     vector,
 )
 
@@ -200,8 +201,8 @@ class Learning(Section):
     max_steps: Annotated[int, count(1, limits.STEPS, "Use a longer sampling time")]
     max_vertices: Annotated[int | None, count(1, 10**6, "Leave it out")] = None
     settle_steps: Annotated[int | None, count(0, limits.STEPS, "Use fewer")] = None
-    risk: Annotated[float | None, BeforeValidator(_risk)] = None
-    pruning: Annotated[float | None, BeforeValidator(_share)] = None
+    risk: Annotated[float | None, BeforeValidator(_risk), BeforeValidator(unquoted)] = None
+    pruning: Annotated[float | None, BeforeValidator(_share), BeforeValidator(unquoted)] = None
 
     def resolved(self, system: System) -> Self:
         at_most(

@@ -60,8 +60,9 @@ def run_or_resume(
         if preparation is None and problem.task.data is not None:
             # The folder may have grown by logs that `lmpc learn` has added.
             stored = StoredRun(RunDirectory.open(path))
-            if stored.has_learned(problem.task.data):
-                digests["task.data"] = stored.directory.manifest["fingerprints"]["task.data"]
+            before = stored.directory.manifest.get("fingerprints", {}).get("task.data")
+            if before and digests["task.data"] != before and stored.has_learned(problem.task.data):
+                digests["task.data"] = before
         directory = stack.enter_context(lock_run(path, problem, digests, new))
         observer.opened(directory)
         _warn_of_unknown_functions(directory, digests)

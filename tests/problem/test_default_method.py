@@ -25,6 +25,7 @@ def unnamed(settings):
     [
         ({}, "tube"),
         ({"cost.kind": "quadratic", "learning.solver": "auto", "learning.horizon": 3}, "tube"),
+        ({"cost.kind": "Quadratic", "learning.solver": "AUTO", "learning.pruning": "0"}, "tube"),
         ({"cost.kind": "l1"}, "sampled"),
         ({"learning.solver": "lp"}, "sampled"),
         ({"learning.robust_horizon": 1}, "sampled"),
