@@ -41,7 +41,9 @@ TREE_LEAVES = 4096
 EXPLICIT_STATES = 3
 
 # Tube learning
-GOAL_ROWS = 10_000
+GOAL_STEPS = 2000
+GOAL_ROWS = 150_000
+SEEDING_HORIZON = 600
 QP_ENTRIES = 50_000_000
 
 # In the tables of exported C, whose source takes over 20 bytes for each.

@@ -12,7 +12,7 @@ from lmpc_dist.geometry.arrays import Array, Indices
 
 Status = Literal["optimal", "infeasible", "unbounded", "failed"]
 Snapshot = tuple[Any, Any]  # HiGHS's model and basis
-_DUAL, _PRIMAL = 1, 4  # values of HiGHS's simplex_strategy
+_DUAL = 1  # HiGHS's simplex_strategy
 _ANY_THREADS = 0
 _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kOptimal: "optimal",
@@ -24,16 +24,14 @@ _STATUS: dict[Any, Status] = {
 class LinearProgram:
     """min cost . z over bounds and rows. Rows added after a solve re-use its basis."""
 
-    def __init__(self, primal: bool = False) -> None:
-        """The primal simplex method is the faster where mostly the cost changes between solves."""
+    def __init__(self) -> None:
         self._highs = highspy.Highs()
-        self._strategy = _PRIMAL if primal else _DUAL
         options = {
             "output_flag": False,
             "presolve": "off",  # it cannot tell infeasible from unbounded, and discards the basis
             "solver": "simplex",
             "threads": 1,  # by default, every worker would start one for half the machine's cores
-            "simplex_strategy": self._strategy,
+            "simplex_strategy": _DUAL,
             "simplex_iteration_limit": 20_000,  # cycling becomes a counted failure, not a hang
             "simplex_scale_strategy": 0,  # callers scale their rows
             "small_matrix_value": tolerances.ZERO,
@@ -84,13 +82,6 @@ class LinearProgram:
             len(lower), np.arange(len(lower), dtype=np.int32), lower, upper
         )
 
-    def set_cost(self, cost: Array) -> None:
-        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
-
-    def set_row_upper(self, row: int, upper: float) -> None:
-        """Of a row that has no lower bound."""
-        self._highs.changeRowBounds(row, -np.inf, upper)
-
     def snapshot(self) -> Snapshot:
         return self._highs.getLp(), self._highs.getBasis()
 
@@ -107,9 +98,7 @@ class LinearProgram:
             self._highs.setOptionValue("threads", _ANY_THREADS)
         if self._highs.getModelStatus() not in _STATUS:  # a stale basis is the usual cause
             self._highs.clearSolver()
-            self._highs.setOptionValue("simplex_strategy", _DUAL)  # the sturdier method
             self._highs.run()
-            self._highs.setOptionValue("simplex_strategy", self._strategy)
         return _STATUS.get(self._highs.getModelStatus(), "failed")
 
     @property

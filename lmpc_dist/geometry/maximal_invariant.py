@@ -4,20 +4,31 @@
 
 where the margin m_k is the support of W + ... + A^(k-1) W along the rows of H.
 
-Only linear programs are used (Gilbert and Tan, 1991; Kolmanovsky and Gilbert, 1998).
+The rows that one row of H gives for k = 0, 1, ... are its *chain*. A chain may end at any row that
+the earlier rows imply, since they then imply its successors too. So only linear programs are used
+(Gilbert and Tan, 1991; Kolmanovsky and Gilbert, 1998), and a few for each chain are enough.
 """
 
-import numpy as np
+import math
+from dataclasses import dataclass
 
-from lmpc_dist import activity, tolerances
+import numpy as np
+from scipy.spatial import KDTree
+
+from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.errors import SolverError
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.linear_program import LinearProgram
 from lmpc_dist.geometry.sets import ConvexSet, EmptySetError, Halfspaces
 
 _CHUNK_DOUBLINGS = 7
 _MOST_CHUNKS = 2000
 _RESPONSE_DOUBLINGS = 13
+_TEST_SPACING = 1.2  # chains are tested for their end each time that they grow by this factor
+_ENOUGH_CUTS = 4  # rows that are found needed, after which the rest of a step's are taken to be
+_REMOTE = 1e3  # times the widest limit: a row this far out is tested at once
+_ROWS_A_ROUND = 40
+_MOST_SIFTING = 30_000_000  # rows times entries, which sifting's time goes by
 
 
 def free_response(A: Array, start: Array) -> Array:
@@ -51,69 +62,140 @@ def final_margins(A: Array, W: ConvexSet, H: Array) -> Array:
     return total
 
 
+@dataclass(frozen=True)
+class Chains(Halfspaces):
+    """O in implicit form: the chain of each row of `heads`, with as many rows as its `steps`."""
+
+    heads: Halfspaces
+    steps: Indices
+
+    @classmethod
+    def unrolled(cls, A: Array, W: ConvexSet, heads: Halfspaces, steps: Indices) -> "Chains":
+        found, left = [heads.rows], steps
+        for step in range(1, steps.max()):
+            (rows, bounds), goes_on = found[-1], left > step
+            found.append(_successors(A, W, rows[goes_on], bounds[goes_on]))
+            left = left[goes_on]
+        return cls(*_joined(found).rows, heads, steps)
+
+
 def maximal_invariant_set(
     A: Array, W: ConvexSet, H: Array, h: Array, most_rows: int
 ) -> Halfspaces | None:
-    """O without redundant rows, or None if it needs too many. H x <= h must be bounded."""
-    rows, bounds = _unit_rows(H, h)
-    program = _program(rows, bounds)
-    found = [(rows, bounds)]
-    while len(rows):
-        activity.working_on(f"finding the goal set's rows for step {len(found)}")
-        rows, bounds = _unit_rows(rows @ A, bounds - W.support(rows))
-        # The successors of a redundant row are redundant too, so it can be forgotten.
-        cuts = [_cuts(program, row, bound) for row, bound in zip(rows, bounds, strict=True)]
-        rows, bounds = rows[cuts], bounds[cuts]
-        program.add_rows(rows, bounds)
-        found.append((rows, bounds))
-        if sum(len(part) for part, _ in found) > most_rows:
-            return None
-    rows, bounds = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    activity.working_on(f"sifting the goal set's {len(rows):,} rows")
-    needed = np.ones(len(rows), dtype=bool)
-    for index, (row, bound) in enumerate(zip(rows, bounds, strict=True)):
-        program.set_row_upper(index, bound + 1 + abs(bound))
-        needed[index] = _cuts(program, row, bound)
-        program.set_row_upper(index, bound if needed[index] else np.inf)
-    return Halfspaces(rows[needed], bounds[needed])
+    """O, or None if it needs too many rows or steps. H x <= h must be bounded.
+
+    Redundant rows are removed, unless there are too many rows to solve an LP for each.
+    """
+    heads = Halfspaces.of(_without_noise(H), h)
+    steps = _chain_lengths(A, W, heads, most_rows)
+    if steps is None:
+        return None
+    chains = Chains.unrolled(A, W, heads, steps)
+    return _sifted(chains) if len(chains.h) * chains.H.size <= _MOST_SIFTING else chains
 
 
 def invariance_excess(A: Array, W: ConvexSet, H: Array, h: Array, candidate: Halfspaces) -> float:
-    """How far a point of the candidate can lie beyond H x <= h, or its successor beyond the set.
+    """A bound on how far the candidate lies beyond H x <= h, or its successors beyond itself.
 
     It is at most 0 for an invariant set within the limits, and relative where bounds exceed 1.
     """
-    program = _program(candidate.H, candidate.h)
+    activity.working_on("checking the goal set")
     rows = np.vstack([H, candidate.H @ A])
     bounds = np.append(h, candidate.h - W.support(candidate.H))
-    heights = np.array([_height(program, row) for row in rows])
-    return float(((heights - bounds) / np.maximum(np.abs(bounds), 1)).max())
+    # A row that the candidate has itself needs no LP.
+    lengths = np.linalg.norm(rows, axis=1).clip(min=tolerances.NEGLIGIBLE)
+    gaps, twins = KDTree(candidate.H).query(
+        rows / lengths[:, None], distance_upper_bound=tolerances.ROUNDING
+    )
+    heights, has_twin = np.full(len(rows), np.inf), np.isfinite(gaps)
+    heights[has_twin] = lengths[has_twin] * candidate.h[twins[has_twin]]
+    for index in np.flatnonzero(_excess(heights, bounds) > tolerances.FLAT):
+        heights[index] = _height(candidate, rows[index], bounds[index])
+    return float(_excess(heights, bounds).max())
 
 
-def _unit_rows(H: Array, h: Array) -> tuple[Array, Array]:
-    normalised = Halfspaces.of(np.where(np.abs(H) < tolerances.NEGLIGIBLE, 0, H), h)
-    return normalised.H, normalised.h
+def _chain_lengths(A: Array, W: ConvexSet, heads: Halfspaces, most_rows: int) -> Indices | None:
+    found, (rows, bounds), remote = [heads.rows], heads.rows, _REMOTE * np.abs(heads.h).max()
+    going, steps, next_test = np.arange(len(rows)), np.ones(len(rows), dtype=np.intp), 1
+    while len(going):
+        if steps.sum() > most_rows or len(found) > limits.GOAL_STEPS:
+            return None
+        rows, bounds = _successors(A, W, rows, bounds)
+        if len(found) >= next_test or bounds.max() > remote:
+            activity.working_on(f"finding the goal set's rows for step {len(found)}")
+            goes_on = _may_cut(_joined(found), rows, bounds)
+            rows, bounds, going = rows[goes_on], bounds[goes_on], going[goes_on]
+            next_test = math.ceil(_TEST_SPACING * len(found))
+        steps[going] += 1
+        found.append((rows, bounds))
+    return steps
 
 
-def _program(H: Array, h: Array) -> LinearProgram:
-    program, free = LinearProgram(primal=True), np.full(H.shape[1], np.inf)
-    program.reset(np.zeros(len(free)), -free, free)
-    program.add_rows(H, h)
-    return program
+def _may_cut(polytope: Halfspaces, rows: Array, bounds: Array) -> Mask:
+    """False for the rows that were shown redundant. The furthest out are the likeliest to be."""
+    may_cut, cuts = np.ones(len(rows), dtype=bool), 0
+    for index in np.argsort(-bounds, kind="stable"):
+        may_cut[index] = _cuts(polytope, rows[index], bounds[index])
+        cuts += may_cut[index]
+        if cuts == _ENOUGH_CUTS:
+            break
+    return may_cut
 
 
-def _cuts(program: LinearProgram, row: Array, bound: float) -> bool:
-    return _height(program, row) > bound + tolerances.FLAT * max(1, abs(bound))
+def _successors(A: Array, W: ConvexSet, rows: Array, bounds: Array) -> tuple[Array, Array]:
+    """The unit rows which say that these hold a step later. One that vanishes is 0 and remote."""
+    later = _without_noise(rows @ A)
+    lengths = np.linalg.norm(later, axis=1).clip(min=tolerances.NEGLIGIBLE)
+    return later / lengths[:, None], (bounds - W.support(rows)) / lengths
 
 
-def _height(program: LinearProgram, row: Array) -> float:
-    program.set_cost(-row)
-    status = program.solve()
-    if status == "infeasible":
-        raise EmptySetError
-    if status == "failed":
-        raise SolverError(
-            "HiGHS failed while finding the goal set. Look for limits or matrix entries that "
-            "differ by many orders of magnitude."
-        )
-    return np.inf if status == "unbounded" else float(row @ program.point)
+def _without_noise(H: Array) -> Array:
+    return np.where(np.abs(H) < tolerances.NEGLIGIBLE, 0, H)
+
+
+def _joined(parts: list[tuple[Array, Array]]) -> Halfspaces:
+    return Halfspaces(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _sifted(found: Halfspaces) -> Halfspaces:
+    activity.working_on(f"sifting the goal set's {len(found.h):,} rows")
+    (H, h), needed = found.rows, np.ones(len(found.h), dtype=bool)
+    for index in range(len(h)):
+        needed[index] = False
+        needed[index] = _cuts(Halfspaces(H[needed], h[needed]), H[index], h[index])
+    return Halfspaces(H[needed], h[needed])
+
+
+def _cuts(polytope: Halfspaces, row: Array, bound: float) -> bool:
+    return bool(_excess(_height(polytope, row, bound), bound) > tolerances.FLAT)
+
+
+def _excess(heights: Array | float, bounds: Array | float) -> Array:
+    return np.asarray((heights - bounds) / np.maximum(np.abs(bounds), 1))
+
+
+def _height(polytope: Halfspaces, row: Array, bound: float) -> float:
+    """The most of row . x on the polytope, as far as it takes to compare that with `bound`.
+
+    Few rows bind. So the LP begins with those nearest to the axes, and adds those that it breaks.
+    """
+    (H, h), is_out = polytope.rows, np.ones(len(polytope.h), dtype=bool)
+    program, free = LinearProgram(), np.full(len(row), np.inf)
+    program.reset(-row, -free, free)
+    program.add_rows(row[None], np.array([bound + 1 + abs(bound)]))  # which keeps it bounded
+    added = np.union1d(H.argmax(axis=0), H.argmin(axis=0))
+    while True:
+        program.add_rows(H[added], h[added])
+        is_out[added], status = False, program.solve()
+        if status == "infeasible":
+            raise EmptySetError
+        if status != "optimal":
+            raise SolverError(
+                "HiGHS failed while finding the goal set. Look for limits or matrix entries that "
+                "differ by many orders of magnitude."
+            )
+        height, excess = float(row @ program.point), H @ program.point - h
+        broken = np.flatnonzero(is_out & (excess > 0))
+        if height <= bound or not len(broken):
+            return height
+        added = broken[np.argsort(-excess[broken], kind="stable")[:_ROWS_A_ROUND]]
