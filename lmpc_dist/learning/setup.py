@@ -20,6 +20,7 @@ class IterationSetup:
     simulator: Simulator
     starts: Array  # (k, n): those of the learning roll-outs
     plan_costs: Array  # (k,): of the controller's optimal plan from each
+    frontier: tuple[Array, ...] = ()  # a state just beyond each start that is to move outwards
     has_bound: bool = True  # false if those are of other plans than `cost_bound` usually means
     region: DrawnStarts | None = None  # where validation starts instead
     rollouts: int

@@ -102,10 +102,26 @@ def explore(
     region = Region.of(problem.task.region, model)
     short = (_STUCK * start.point[None] for start in found if not start.has_arrived)
     if region.has_many_corners or any(np.isfinite(Q(point)[0]) for point in short):
-        probes = region.probes(problem.learning.seed, _PROBES)
-        missed = probes[model.X.contains(probes) & is_infeasible(controller, probes)]
+        missed = _missed(controller, region.probes(problem.learning.seed, _PROBES))
         found += [start_for(Aim.at(probe)) for probe in missed[:_MOST_ADDED]]
     return found
+
+
+def uncovered(problem: Problem, controller: Controller, with_draws: bool = True) -> Array:
+    """The corners of any region that are infeasible though within the limits, then such draws."""
+    if problem.task.region is None:
+        return np.zeros((0, controller.model.n))
+    region, seed = Region.of(problem.task.region, controller.model), problem.learning.seed
+    corners = region.corners(seed)
+    if with_draws and (region.has_many_corners or is_infeasible(controller, corners).any()):
+        return _missed(controller, np.vstack([corners, region.probes(seed, _PROBES)]))
+    return _missed(controller, corners)
+
+
+def _missed(controller: Controller, states: Array) -> Array:
+    return np.asarray(
+        states[controller.model.X.contains(states) & is_infeasible(controller, states)]
+    )
 
 
 def explored_start(aim: Aim, furthest: float | None, margin: float) -> Array:

@@ -7,6 +7,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.geometry.sets import Halfspaces
+from lmpc_dist.learning.tube import gains
 from lmpc_dist.learning.tube import method as tube_method
 from lmpc_dist.learning.tube.library import TailLibrary
 from lmpc_dist.learning.tube.method import TubeLearning
@@ -39,8 +40,8 @@ def test_theorem_1_the_problem_stays_feasible_and_the_limits_hold(random_tube, n
         controller = run.controller(iteration)
         assert controller(x) == pytest.approx(u, rel=1e-5, abs=1e-7)
         # Besides the corners that were drawn, the one that pushes hardest against each limit.
-        gains = (twin.F + twin.G @ twin.K) @ twin.E
-        pushes = np.where(gains > 0, twin.w_upper, twin.w_lower) @ twin.E.T
+        effects = (twin.F + twin.G @ twin.K) @ twin.E
+        pushes = np.where(effects > 0, twin.w_upper, twin.w_lower) @ twin.E.T
         pushed = (x[:10] @ twin.A.T + u[:10] @ twin.B.T)[:, None] + pushes
         assert np.isfinite(controller.value(np.vstack([following, *pushed]))).all()
     assert run.warnings == []
@@ -70,7 +71,8 @@ def test_theorem_3_no_state_gets_costlier_or_infeasible(random_tube, n):
     assert (np.diff(reaches(run)) > -1e-6 * reaches(run)[0]).all()
 
 
-def test_the_cost_from_a_fixed_start_falls_to_the_optimum(run):
+def test_the_cost_from_a_fixed_start_falls_to_the_optimum(run, monkeypatch):
+    monkeypatch.setattr(gains, "_COST_GAIN", 0)  # so that learning goes on for any gain at all
     result = run(tube("tanks", horizon=3, iterations=30, rollouts=1, validation=0))
     twin, bounds = TubeTwin(result.problem.to_dict()), result.summary.cost_bound
     _, optimum = twin.controller(100, idle_steps=100)(np.array(result.problem.task.start))

@@ -1,13 +1,26 @@
 """The furthest start that a tube controller can plan from."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning import starts
 from lmpc_dist.model.quadratic import GOAL_RANGE
 from lmpc_dist.text import point
+
+
+def frontier(found: Iterable[starts.ExploredStart]) -> tuple[Array, ...]:
+    """For each start that is short of its aim, a state as far outside the edge as it is inside."""
+    share = 2 * tolerances.TUBE_START_MARGIN
+    return tuple(
+        start.point + share * np.linalg.norm(start.point) * start.aim.direction
+        for start in found
+        if not start.has_arrived
+    )
 
 
 def furthest_start(

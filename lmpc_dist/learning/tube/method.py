@@ -10,9 +10,10 @@ import pyarrow as pa
 from lmpc_dist import tolerances
 from lmpc_dist.control.controller import is_infeasible
 from lmpc_dist.control.tube.controller import TubeController
-from lmpc_dist.errors import InfeasibleError, SolverError
+from lmpc_dist.errors import InfeasibleError, SolverError, TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.geometry.maximal_invariant import Chains
+from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.learning import starts
 from lmpc_dist.learning.method import (
@@ -27,15 +28,23 @@ from lmpc_dist.learning.results import IterationResult, UpdateFigures
 from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.tube import logs
 from lmpc_dist.learning.tube.bellman import CorrectionDecreaseCheck
-from lmpc_dist.learning.tube.exploration import furthest_start
+from lmpc_dist.learning.tube.exploration import frontier, furthest_start
+from lmpc_dist.learning.tube.gains import would_gain
 from lmpc_dist.learning.tube.learned_set import LearnedSet
 from lmpc_dist.learning.tube.library import TailLibrary
 from lmpc_dist.learning.tube.long_horizon import long_horizon_controller
+from lmpc_dist.learning.tube.period import longer_period, require_few_steps
 from lmpc_dist.learning.tube.roll_outs import gather_residuals, tube_world
-from lmpc_dist.learning.tube.seeding import seeding_controller
+from lmpc_dist.learning.tube.seeding import seeding_controller, with_region_seeded
 from lmpc_dist.learning.tube.settings import require_support, with_chosen_settings
 from lmpc_dist.learning.validation import BellmanCheck
-from lmpc_dist.model.quadratic import QuadraticModel, goal_excess, quadratic_model, time_constant
+from lmpc_dist.model.quadratic import (
+    QuadraticModel,
+    goal_excess,
+    quadratic_model,
+    time_constant,
+    with_disturbances,
+)
 from lmpc_dist.model.stored_units import stored_units
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.simulation.logged_steps import LoggedSteps
@@ -79,16 +88,24 @@ class TubeLearning(Method[TailLibrary]):
     @classmethod
     def prepare(cls, problem: Problem) -> Preparation:
         require_support(problem)
-        model = quadratic_model(problem)
-        return cls(with_chosen_settings(problem, model), model, goal_excess(model)).opening()
+        try:
+            model = quadratic_model(problem)
+            chosen = with_chosen_settings(problem, model)
+            require_few_steps(chosen, model)
+        except TooManyStepsError as error:
+            raise TooManyStepsError(f"{error} {longer_period(problem)}".strip()) from None
+        return cls(chosen, model, goal_excess(model)).opening()
 
     def manifest(self) -> dict[str, Any]:
-        scaling, (H, h) = self.model.scaling, self.model.goal.set.rows
+        scaling, found = self.model.scaling, self.model.goal.set
+        H, h = (found.heads if isinstance(found, Chains) else found).rows
         gain = scaling.user_gain(self.model.K)
         H = H / scaling.state
         goal = {"gain": gain, "H": H, "h": h + H @ scaling.origin, "excess": self.goal_excess}
         if scaling.origin.any():
             goal["deviations"] = h  # which the sum above has rounded
+        if isinstance(found, Chains):
+            goal["steps"] = found.steps
         return {"solver": _SOLVER, **scaling.manifest(), "goal": goal}
 
     @classmethod
@@ -97,6 +114,10 @@ class TubeLearning(Method[TailLibrary]):
         gain, H = np.array(goal["gain"], float), np.array(goal["H"], float)
         h = np.array(goal.get("deviations", goal["h"]), float)
         model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h))
+        if "steps" in goal:
+            heads, steps = Halfspaces(*model.goal.set.rows), np.array(goal["steps"])
+            chains = Chains.unrolled(model.A + model.B @ model.K, model.W, heads, steps)
+            model = with_disturbances(model, model.W, chains)
         return cls(problem, model, float(goal["excess"]))
 
     def world(self, problem: Problem, Q: TailLibrary) -> World:
@@ -120,7 +141,7 @@ class TubeLearning(Method[TailLibrary]):
         Q.require_room(_NO_ROOM)
         model, task, learning = Q.model, self.problem.task, self.problem.learning
         try:
-            controller, points, out_of_range = self._controller_and_starts(iteration, Q)
+            controller, points, explored = self._controller_and_starts(iteration, Q)
         except InfeasibleError as error:
             if not Q.has_estimate:
                 raise
@@ -147,26 +168,26 @@ class TubeLearning(Method[TailLibrary]):
             rollouts=max(learning.rollouts, len(points)),
             validation=learning.validation,
             default_keep=not self.problem.gives("learning.keep"),
-            out_of_range=out_of_range,
+            frontier=frontier(explored),
+            out_of_range=any(start.out_of_range for start in explored),
             block_factor=_BLOCK_FACTOR,
         ).showing(learning.risk)
 
     def _controller_and_starts(
         self, iteration: int, Q: TailLibrary
-    ) -> tuple[TubeController, Array, bool]:
-        """With whether a start stops at the end of the numerical range."""
+    ) -> tuple[TubeController, Array, list[starts.ExploredStart]]:
+        """With how the starts were explored, unless they are fixed."""
         task, controller = self.problem.task, TubeController(Q.model, self.horizon, Q.tails)
         if task.start is None:
             furthest = partial(furthest_start, controller, iteration == 1)
             found = starts.explore(self.problem, controller, Q, furthest)
-            points = np.array([start.point for start in found])
-            return controller, points, any(start.out_of_range for start in found)
+            return controller, np.array([start.point for start in found]), found
         points = starts.fixed_starts(task, Q.model)
         # Logs take the place of a seeding iteration, and a larger W can undo one.
         may_be_lost = Q.has_estimate or task.data is not None
         if iteration == 0 or (may_be_lost and is_infeasible(controller, points).any()):
             controller = seeding_controller(Q.model, points, self.horizon)
-        return controller, points, False
+        return controller, points, []
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
         """One that seeds has its own horizon, and uses none of the tails."""
@@ -189,10 +210,20 @@ class TubeLearning(Method[TailLibrary]):
     def update(
         self, previous: TailLibrary, setup: IterationSetup, residuals: Residuals | None = None
     ) -> ValueUpdate[TailLibrary]:
-        library = _with_plans(previous, _controller_of(setup), setup.starts, setup.iteration)
-        if residuals is not None:  # more roll-outs may always find a larger one
-            return self._checked(library.with_residuals(residuals), converged=False)
-        return self._checked(library, library.count == previous.count and setup.iteration > 0)
+        controller = _controller_of(setup)
+        library = _with_plans(previous, controller, setup.starts, setup.iteration)
+        if setup.region is not None and (setup.iteration == 1 or previous.has_estimate):
+            library = with_region_seeded(library, self.problem, self.horizon)
+        seeds = setup.iteration == 0 or controller.horizon != self.horizon
+        gains = seeds or (
+            library.count > previous.count
+            and would_gain(self.problem, setup, controller, library.tails)
+        )
+        if residuals is None:
+            return self._checked(library, converged=not gains)
+        # More roll-outs may always find a larger residual, so only the tails stop growing.
+        kept = library if gains or not previous.count else previous
+        return self._checked(kept.with_residuals(residuals), converged=False)
 
     def learn_from(self, log: RecordedLog, iteration: int, Q: TailLibrary) -> RecordedIteration:
         """It stores the plan at each log's start, or as near to that as there is one."""

@@ -1,21 +1,26 @@
-"""A horizon long enough for a fixed start that the first controller cannot reach."""
+"""Horizons long enough for the starts that the first controller cannot reach."""
 
 from collections.abc import Iterator
+from functools import reduce
+from itertools import islice, tee
 
 import numpy as np
 
-from lmpc_dist import limits
+from lmpc_dist import limits, tolerances
 from lmpc_dist.control.tube.batch import solve_batch
 from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.control.tube.program import entries
 from lmpc_dist.errors import InfeasibleError, SolverError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.learning.starts import shown
+from lmpc_dist.learning.starts import shown, uncovered
+from lmpc_dist.learning.tube.library import TailLibrary
 from lmpc_dist.model.quadratic import QuadraticModel
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import rounded_down
 
 _LONG = 200  # steps, from which the search ends if doubling the horizon gains next to nothing
 _NEXT_TO_NOTHING = 0.001  # of the way that is left
+_MOST_SOUGHT = 32  # states of a region, at one time
 
 
 def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> TubeController:
@@ -29,6 +34,59 @@ def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> Tu
         # Otherwise try again, as DAQP may fail at a start that it served with a shorter horizon.
         if len(horizons) == 1:
             return TubeController(model, horizon, np.zeros((0, model.d, 0)))
+
+
+def within_hope(controller: TubeController, states: Array) -> Array:
+    """The first few of the states that a longer horizon might reach."""
+    hopeful = (state for state in states if not _breaks_a_limit_anyway(controller, state))
+    return np.array([*islice(hopeful, _MOST_SOUGHT)]).reshape(-1, controller.model.n)
+
+
+def with_region_seeded(library: TailLibrary, problem: Problem, horizon: int) -> TailLibrary:
+    """With plans from the corners that are out of reach, and then from draws that still are."""
+    model = library.model
+    for with_draws in (False, True):
+        controller = TubeController(model, horizon, library.tails)
+        missed = within_hope(controller, uncovered(problem, controller, with_draws))
+        plans = seeding_plans(model, missed, 2 * horizon)
+        if plans is None:  # the longest plans would slow every iteration, and still fall short
+            break
+        library = reduce(TailLibrary.with_plan, plans, library)
+    return library
+
+
+def seeding_plans(
+    model: QuadraticModel, states: Array, horizon: int, longest: int = limits.SEEDING_HORIZON
+) -> list[Array] | None:
+    """A plan from each state that has one, or None if some need more than `longest` steps.
+
+    The search ends at a state that no horizon reaches though no broken limit proves it, as where an
+    unstable plant has no limit on its state. Plans near such an edge are long and slow to solve.
+    """
+    plans, searches = [], tee(doubling(model, horizon, longest), len(states))
+    for state, controllers in zip(states, searches, strict=True):
+        tried = []
+        for controller in controllers:
+            if (plan := controller.plan(state)) is not None:
+                plans.append(plan)
+                break
+            if _breaks_a_limit_anyway(controller, state):
+                break
+            tried.append(controller)
+            if longest / 4 < controller.horizon <= longest / 2 and _levels_off(tried[-3:], state):
+                return plans
+        else:
+            return None
+    return plans
+
+
+def _levels_off(controllers: list[TubeController], state: Array) -> bool:
+    """Whether each doubling gains less, by a factor that would never lead to the state."""
+    if len(controllers) < 3:
+        return False
+    shares = [_share_reached(controller, state) for controller in controllers]
+    earlier, later = np.diff(shares)
+    return bool(later <= tolerances.FURTHEST or later**2 < (earlier - later) * (1 - shares[-1]))
 
 
 def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
@@ -63,13 +121,15 @@ def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
     raise _refusal(controller, start, cause, " or a longer sampling time")
 
 
-def doubling(model: QuadraticModel, horizon: int) -> Iterator[TubeController]:
+def doubling(
+    model: QuadraticModel, horizon: int, longest: int = limits.HORIZON
+) -> Iterator[TubeController]:
     """Tube MPC with N, 2 N, 4 N steps and so on, for as long as its problem fits the limits."""
     no_tails = np.zeros((0, model.d, 0))
     while True:
         yield TubeController(model, horizon, no_tails)
-        longer = min(2 * horizon, limits.HORIZON)
-        if longer == horizon or entries(model, longer, no_tails) > limits.QP_ENTRIES:
+        longer = min(2 * horizon, longest)
+        if longer <= horizon or entries(model, longer, no_tails) > limits.QP_ENTRIES:
             return
         horizon = longer
 
