@@ -52,7 +52,7 @@ def test_inputs_and_values_are_those_of_the_literal_problem(random_tube, n):
 
 
 def test_a_users_own_gain_gets_the_least_correction(run):
-    result = run(tube(settings={"goal.gain": [-0.2, -0.9]}, iterations=3))
+    result = run(tube(settings={"goal.gain": [-0.2, -0.9]}, horizon=1, iterations=3))
     assert result.gain.tolist() == [[-0.2, -0.9]]
     assert_same_as_twin(result, probes(result))
 

@@ -6,6 +6,7 @@ from scipy.signal import StateSpace
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.tube import gains
 from scripts import random_tasks
 from scripts.audit import audit
 from scripts.tube_twin import TubeTwin
@@ -48,7 +49,8 @@ def test_corner_disturbances_reach_the_limits_and_never_pass_them(cart):
 
 
 @pytest.mark.parametrize("name", ["cart", "room", "tanks"])
-def test_costs_are_those_of_the_problem_as_users_state_it(cart, run, name):
+def test_costs_are_those_of_the_problem_as_users_state_it(cart, run, monkeypatch, name):
+    monkeypatch.setattr(gains, "_COST_GAIN", 0)  # so that learning goes on to the optimum
     result = cart if name == "cart" else run(tube(name, CORNERS, iterations=10, rollouts=8))
     twin = TubeTwin(result.problem.to_dict())
     for start in result.starts().to_pandas().itertuples():
