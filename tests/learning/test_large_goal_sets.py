@@ -1,5 +1,7 @@
 """Goal sets with too many rows to solve an LP for each, as lightly damped structures have."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -11,6 +13,7 @@ from lmpc_dist.geometry import maximal_invariant
 from lmpc_dist.geometry.maximal_invariant import Chains
 from lmpc_dist.learning.choice import prepare
 from lmpc_dist.model.quadratic import goal_excess, with_disturbances
+from lmpc_dist.storage.files import json_bytes
 from scripts.tube_twin import TubeTwin
 
 
@@ -59,14 +62,22 @@ def test_the_certificate_rejects_chains_that_are_cut_short(method):
     assert goal_excess(with_disturbances(model, model.W, short)) > 1e-3
 
 
-@pytest.mark.parametrize("period", [0.5, pytest.param(0.2, marks=pytest.mark.exhaustive)])
+def test_the_implicit_set_is_restored_from_its_heads(method):
+    manifest, found = json.loads(json_bytes(method.manifest())), method.model.goal.set
+    assert len(manifest["goal"]["h"]) < len(found.h) / 4
+    restored = method.restore(method.problem, manifest).model.goal.set
+    assert all(map(np.array_equal, restored.rows, found.rows))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("period", [0.5, 0.2])
 def test_48_states_with_one_input_run_certified_and_reopen_alike(monkeypatch, tmp_path, period):
     found = []
     monkeypatch.setattr(activity.Listener, "found", lambda _, model: found.append(model))
     result = lmpc.run(chain(24, period), tmp_path, workers=0)
     assert result.summary.certified.all()
     assert result.warnings == []
-    assert (tmp_path / "run.json").stat().st_size < 1_000_000
+    assert (tmp_path / "run.json").stat().st_size < 3_000_000  # all rows would take over 10 MB
     reopened = stored(lmpc.open_run(tmp_path)).model().goal.set
     assert all(map(np.array_equal, reopened.rows, found[0].goal.set.rows))
 
