@@ -36,6 +36,10 @@ class MethodLimitError(InputError):
         return f"{self.cause}. {self.remedy}"
 
 
+class TooManyStepsError(InputError):
+    """A plan or a goal set that spans more steps than tube learning takes."""
+
+
 class ForeignSettingError(InputError):
     """A key, or a value of one, that belongs to another method."""
 

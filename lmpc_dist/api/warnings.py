@@ -28,13 +28,21 @@ _TROUBLE = {
 }
 
 
-def early_end_notice(directory: RunDirectory) -> str | None:
-    last = max(directory.iterations, default=0)
-    if last >= directory.problem.learning.iterations or not directory.converged:
-        return None
-    return (
-        f"The run ended early: iteration {last} learned nothing new, so later ones would repeat it."
+def ending_notice(directory: RunDirectory) -> str | None:
+    """Where tube learning has needed fewer iterations than the problem gives, or needs more."""
+    problem, last = directory.problem, max(directory.iterations, default=0)
+    if last < problem.learning.iterations:
+        early = (
+            f"The run ended early: iteration {last} learned nothing that later ones would gain by."
+        )
+        return early if directory.converged else None
+    row = directory.iteration(last).row()
+    can_converge = not (
+        math.isnan(row["tails"]) or row["solver"] == RECORDED or row["room_used"] > 0
     )
+    if can_converge and not row["converged"]:
+        return f"Iteration {last} was still gaining. More --iterations would gain reach or cost."
+    return None
 
 
 def notices(directory: RunDirectory) -> list[str]:
@@ -45,7 +53,7 @@ def notices(directory: RunDirectory) -> list[str]:
 
 def closing_notices(directory: RunDirectory) -> list[str]:
     """Those that a run's heading has not given already."""
-    texts = early_end_notice(directory), source_of_W(directory), replaced_solver(directory)
+    texts = ending_notice(directory), source_of_W(directory), replaced_solver(directory)
     return [text for text in texts if text]
 
 

@@ -29,7 +29,7 @@ class UpdateFigures:
     certified: bool = False
     bellman_residual: float = math.nan
     tails: float = math.nan
-    converged: bool = False  # nothing was learned, so any further iteration would repeat this one
+    converged: bool = False  # no further iteration would gain on this one
     room_used: float = math.nan  # by a learned W
 
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lmpc_dist import activity, limits, tolerances
-from lmpc_dist.errors import InputError
+from lmpc_dist.errors import InputError, TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import (
     final_margins,
@@ -133,9 +133,9 @@ def _goal_set(
     found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
     if found is None:
         slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))
-        raise InputError(
+        raise TooManyStepsError(
             f"goal: the invariant set (slowest eigenvalue {slowest}) is above the limit of "
-            f"{limits.GOAL_ROWS:,} rows. Choose a faster gain, as by weighting the states more, "
-            "or a longer sampling time."
+            f"{limits.GOAL_ROWS:,} rows or {limits.GOAL_STEPS:,} steps. Choose a faster gain, as "
+            "by weighting the states more, or a longer sampling time."
         )
     return found

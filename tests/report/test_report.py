@@ -113,11 +113,11 @@ def test_a_tube_run_is_drawn_in_seconds_with_growing_projections(run):
 
 
 def test_cells_that_converged_at_different_iterations_share_a_line(tmp_path):
-    table = lmpc.sweep(tube("cart-pole", iterations=5), tmp_path, horizon=[10, 30], workers=0)
-    assert table.groupby("cell").iteration.max().tolist() == [1, 2]
+    table = lmpc.sweep(tube("tanks", iterations=8), tmp_path, horizon=[13, 30], workers=0)
+    assert table.groupby("cell").iteration.max().tolist() == [4, 1]
     ax = Figure().add_subplot()
     report.plot_sweep(ax, table, "cost_max", against="horizon")
-    assert [line.get_xdata().tolist() for line in ax.lines] == [[10, 30]]
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[13, 30]]
 
 
 def test_outputs_and_rates_are_plotted_against_their_limits(run, tmp_path):
