@@ -122,6 +122,8 @@ def check_run(run):
 
 def remedy(problem, message):
     """The cause of a refusal, and the settings that its message offers."""
+    if "Shrink W" not in message and (found := re.search(r"task.target = (\[.*\])", message)):
+        return "the target cannot be held", {"task.target": json.loads(found[1])}
     if found := re.search(r"to under (\S+) of its size", message):
         W = problem.to_dict()["disturbance"]["set"]
         is_centred = "about its centre" in message
@@ -136,7 +138,7 @@ def remedy(problem, message):
             start /= 2
         return "the start breaks a limit", {"task.start": start}
     if "without end" in message:
-        return "no start is the furthest", {"task.start": problem.task.direction}
+        return "no start is the furthest", {"task.start": problem.task.points[0]}
     raise AuditError(f"an unexpected refusal: {message}")
 
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.model import sets
 from lmpc_dist.model.scaling import Scaling, power_of_two
@@ -71,8 +72,28 @@ class Limit:
 
 
 @dataclass(frozen=True, kw_only=True)
+class InnerRows:
+    """Limits inside a step: `rows` @ (z, u) + `pushes` @ w <= `bounds`, for that step's w."""
+
+    rows: Array
+    pushes: Array
+    bounds: Array
+    limits: Indices  # the row at the samples that each one serves
+
+    @classmethod
+    def from_table(cls, table: Array, n: int) -> "InnerRows":
+        """From the four fields side by side, where z has n entries."""
+        rows, pushes, ends = np.split(table, [-n - 2, -2], axis=1)
+        return cls(rows=rows, pushes=pushes, bounds=ends[:, 0], limits=ends[:, 1].astype(np.intp))
+
+    @property
+    def table(self) -> Array:
+        return np.column_stack([self.rows, self.pushes, self.bounds, self.limits])
+
+
+@dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """z in `state`, u in `input` and (z, u) in `mixed`. Rows are numbered in that order.
+    """z in `state`, u in `input`, (z, u) in `mixed`, and `inner`. Rows are numbered in that order.
 
     A limit on an output is part of `state`, unless the input acts on that output directly.
     """
@@ -82,6 +103,8 @@ class Constraints:
     mixed: Halfspaces
     rate: ConvexSet | None  # of u less the last u. Its rows are the last of `mixed`
     limits: tuple[Limit, ...]  # where the rows come from
+    inner: InnerRows
+    between_samples: bool = False  # whether a continuous model keeps them there too, to 0.1%
 
     @classmethod
     def of(cls, problem: Problem, scaling: Scaling) -> "Constraints":
@@ -104,6 +127,7 @@ class Constraints:
             mixed=_stacked(on_both, n + d),
             rate=allowed.get("input_rate"),
             limits=(*on_state, limit["input"], *on_both),
+            inner=InnerRows.from_table(np.zeros((0, 2 * n + d + 2)), n),
         )
 
     @cached_property
@@ -115,14 +139,27 @@ class Constraints:
         """Cut off where a coordinate exceeds `reach`, for solvers that need bounded sets."""
         return replace(self, state=_within(self.state, reach), input=_within(self.input, reach))
 
-    def under_gain(self, K: Array) -> tuple[Array, Array]:
-        """All the limits as H z <= h, when u = K z."""
+    @property
+    def at_samples(self) -> tuple[Array, Array]:
+        """All but the inner rows, as H (z, u) <= h."""
         (state_rows, state_bounds), (input_rows, input_bounds) = self.state.rows, self.input.rows
-        mixed_rows = self.mixed.H @ np.vstack([np.eye(K.shape[1]), K])
         return (
-            np.vstack([state_rows, input_rows @ K, mixed_rows]),
+            np.vstack([block_diag(state_rows, input_rows), self.mixed.H]),
             np.concatenate([state_bounds, input_bounds, self.mixed.h]),
         )
+
+    def under_gain(self, K: Array) -> tuple[Array, Array]:
+        """All the limits as H z <= h, when u = K z. `inner_margins` are yet to be taken off h."""
+        (state_rows, state_bounds), (input_rows, input_bounds) = self.state.rows, self.input.rows
+        on_both = np.vstack([self.mixed.H, self.inner.rows]) @ np.vstack([np.eye(K.shape[1]), K])
+        return (
+            np.vstack([state_rows, input_rows @ K, on_both]),
+            np.concatenate([state_bounds, input_bounds, self.mixed.h, self.inner.bounds]),
+        )
+
+    def inner_margins(self, W: ConvexSet) -> Array:
+        """The most that a step's own w adds to each row. It is 0 at the samples."""
+        return np.append(np.zeros(len(self.at_samples[1])), W.support(self.inner.pushes))
 
     def breaks_mixed(self, states: Array, inputs: Array) -> Mask:
         """Which steps break a limit on a rate, or on an output that the input acts on."""
@@ -140,6 +177,9 @@ class Constraints:
     def describe(self, row: int) -> tuple[str, str]:
         """The problem key that a row comes from, and the row as text in the user's coordinates."""
         rows = [(limit, index) for limit in self.limits for index in range(len(limit.bounds))]
+        if row >= len(rows):
+            key, text = self.describe(self.inner.limits[row - len(rows)])
+            return key, f"{text} between samples"
         limit, index = rows[row]
         return limit.key, limit.text(index)
 

@@ -59,6 +59,22 @@ class Dynamics:
         return add_product(disturbances, np.hstack([self.A, self.B]), states, inputs)
 
 
+def step_generator(system: System, state_units: Array, input_units: Array) -> Array:
+    """G, for which expm(t G) moves (z, u, w) of a continuous model on by the share t of a step.
+
+    Here w is the term that the whole step adds to the state, and it acts at a constant rate.
+    """
+    assert system.sampling_time is not None, "`System.resolved` requires it"
+    (n, d), size = system.sizes, len(state_units)
+    rates = Dynamics(A=np.array(system.A), B=np.array(system.B))
+    rates = rates.scaled(state_units[:n], input_units)
+    A, B = rates.A * system.sampling_time, rates.B * system.sampling_time
+    generator = np.zeros((2 * size + d, 2 * size + d))
+    generator[:n, :n], generator[:n, size : size + d] = A, B
+    generator[:n, size + d : size + d + n] = np.linalg.pinv(_hold(A, np.eye(n), 1)[1])
+    return generator
+
+
 def _hold(A: Array, B: Array, sampling_time: float) -> tuple[Array, Array]:
     """The zero-order-hold discretisation of dx/dt = A x + B u."""
     n, d = B.shape

@@ -1,7 +1,8 @@
 """Tube learning's model: a quadratic cost, sets that list no vertex, and the largest goal set."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from lmpc_dist.geometry.maximal_invariant import (
 )
 from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.model import gain
-from lmpc_dist.model.constraints import Constraints
+from lmpc_dist.model.between_samples import with_inner_rows
+from lmpc_dist.model.constraints import Constraints, InnerRows
 from lmpc_dist.model.cost import QuadraticCost
 from lmpc_dist.model.disturbance import centred_disturbances
 from lmpc_dist.model.dynamics import Dynamics
@@ -37,8 +39,12 @@ def quadratic_model(
     problem: Problem,
     scaling: Scaling | None = None,
     stored_goal: tuple[Array, Array, Array] | None = None,
+    stored_inner: Mapping[str, Any] | None = None,
 ) -> QuadraticModel:
-    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target."""
+    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target.
+
+    It has rows between samples only if it gives what `inner_manifest` returned.
+    """
     scaling = scaling or task_units(problem)
     dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
     constraints = Constraints.of(problem, scaling)
@@ -47,18 +53,28 @@ def quadratic_model(
     if stored_goal is None:
         K = _gain(problem, dynamics, scaling)
         cost = _checked_cost(dynamics, K, weights)
+        constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
         with offering_a_target(problem):
             goal_set = _goal_set(dynamics, K, constraints, W, scaling)
     else:
         user_gain, H, h = stored_goal
         K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
         cost = QuadraticCost.of(dynamics, K, weights)
+    if stored_inner is not None:
+        table = np.reshape(stored_inner["rows"], (-1, constraints.inner.table.shape[1]))
+        inner = InnerRows.from_table(table, len(dynamics.A))
+        constraints = replace(constraints, inner=inner, between_samples=stored_inner["guaranteed"])
     goal = Goal(gain=K, set=goal_set)
     model = Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
     activity.found(model)
     return model
+
+
+def inner_manifest(model: QuadraticModel) -> dict[str, Any]:
+    """The rows between samples, in internal units."""
+    return {"guaranteed": model.constraints.between_samples, "rows": model.constraints.inner.table}
 
 
 def with_disturbances(
@@ -72,8 +88,9 @@ def with_disturbances(
 
 def goal_excess(model: QuadraticModel) -> float:
     """How far the goal set is from being invariant and within the limits. At most 0 if it is."""
-    limits, goal = model.constraints.under_gain(model.K), Halfspaces(*model.goal.set.rows)
-    return invariance_excess(model.A + model.B @ model.K, model.W, *limits, goal)
+    (H, h), goal = model.constraints.under_gain(model.K), Halfspaces(*model.goal.set.rows)
+    h = h - model.constraints.inner_margins(model.W)
+    return invariance_excess(model.A + model.B @ model.K, model.W, H, h, goal)
 
 
 def seeding_model(model: PolytopicModel) -> QuadraticModel:
@@ -125,11 +142,11 @@ def _goal_set(
     dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet, scaling: Scaling
 ) -> Halfspaces:
     closed_loop = dynamics.A + dynamics.B @ K
-    H, h = constraints.under_gain(K)
-    constraints.require_room(K, final_margins(closed_loop, W, H), True, scaling)
+    (H, h), inner = constraints.under_gain(K), constraints.inner_margins(W)
+    constraints.require_room(K, final_margins(closed_loop, W, H) + inner, True, scaling)
     axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
     far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
-    closed = Halfspaces.of(H, h).within(far)
+    closed = Halfspaces.of(H, h - inner).within(far)
     found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
     if found is None:
         slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))

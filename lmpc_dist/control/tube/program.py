@@ -7,7 +7,8 @@
 where m_k is the support of W + Phi W + ... + Phi^(k-1) W along the rows of F + G K (Chisci,
 Rossiter and Zappa, 2001). c_0 to c_{N-1} are free. The rest is a combination of stored tails, which
 end at some step T. The rows from T on say just that z_T lies in the goal set O less that sum of T
-sets, so O's own rows, tightened, stand for them all.
+sets, so O's own rows, tightened, stand for them all. A row inside a step is tightened
+further, by what that step's own w can add.
 
 In variables v in which the cost is a multiple of |v|^2, this is a `LeastNormProgram`.
 """
@@ -20,7 +21,7 @@ from lmpc_dist import limits, tolerances
 from lmpc_dist.control.tube.least_norm import LeastNormProgram
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.maximal_invariant import margins
-from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.model.quadratic import QuadraticModel
 
 
@@ -74,13 +75,16 @@ class TubeProgram:
         plans, price = _plans(model, horizon, tails)
         steps, closed_loop = len(plans), model.A + model.B @ model.K
         (X, U, mixed), goal = _step_bands(model), Bands.of(model.goal.set)
+        on_both, pushes = np.split(mixed.rows, [model.n + model.d], axis=1)
         heights = _heights(model, plans, X.rows, U.rows, mixed.rows, goal.rows)
         under_gain = np.vstack([np.eye(model.n), model.K])
-        per_step = np.vstack([X.rows, U.rows @ model.K, mixed.rows @ under_gain])
+        per_step = np.vstack([X.rows, U.rows @ model.K, on_both @ under_gain])
+        pushes = np.pad(pushes, ((len(per_step) - len(pushes), 0), (0, 0)))
         # Along each row and against it.
         above, below = (
             np.append(
-                margins(closed_loop, model.W, sign * per_step, steps)[:-1],
+                margins(closed_loop, model.W, sign * per_step, steps)[:-1]
+                + model.W.support(sign * pushes),
                 margins(closed_loop, model.W, sign * goal.rows, steps)[-1],
             )
             for sign in (1, -1)
@@ -128,8 +132,13 @@ def entries(model: QuadraticModel, horizon: int, tails: Array) -> int:
 
 
 def _step_bands(model: QuadraticModel) -> tuple[Bands, Bands, Bands]:
-    """The limits of one step: on z, on u, and on both."""
-    return Bands.of(model.X), Bands.of(model.U), Bands.of(model.constraints.mixed)
+    """The limits of one step: on z, on u, and on (z, u, w)."""
+    mixed, inner = model.constraints.mixed, model.constraints.inner
+    rows = np.vstack(
+        [np.pad(mixed.H, ((0, 0), (0, model.n))), np.hstack([inner.rows, inner.pushes])]
+    )
+    on_all = Halfspaces(rows, np.append(mixed.h, inner.bounds))
+    return Bands.of(model.X), Bands.of(model.U), Bands.of(on_all)
 
 
 def _plans(model: QuadraticModel, horizon: int, tails: Array) -> tuple[Array, float]:
@@ -159,10 +168,11 @@ def _heights(
     """Each row's value as a linear function of (v, x, 1), when the disturbance is W's centre."""
     n, size = model.n, plans.shape[2]
     state, parts = np.eye(n, size + n + 1, size), []
+    centre = np.outer(model.W.centre, np.eye(1, size + n + 1, size + n))
     for correction in plans:
         inputs = model.K @ state
         inputs[:, :size] += correction
-        parts += [state_rows @ state, input_rows @ inputs, mixed_rows @ np.vstack([state, inputs])]
-        state = model.A @ state + model.B @ inputs
-        state[:, -1] += model.W.centre
+        mixed = mixed_rows @ np.vstack([state, inputs, centre])
+        parts += [state_rows @ state, input_rows @ inputs, mixed]
+        state = model.A @ state + model.B @ inputs + centre
     return np.vstack([*parts, goal_rows @ state])
