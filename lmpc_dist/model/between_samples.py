@@ -187,7 +187,7 @@ def _one_step_program(constraints: Constraints, dynamics: Dynamics, W: ConvexSet
     (H, h), (limits, bounds) = constraints.state.rows, constraints.at_samples
     rows = np.vstack([limits, H @ np.hstack([dynamics.A, dynamics.B])])
     bounds, walls = np.append(bounds, h - W.support(H)), np.full(rows.shape[1], tolerances.RANGE)
-    program, near = LinearProgram(primal=True), bounds <= np.abs(rows) @ walls
+    program, near = LinearProgram(), bounds <= np.abs(rows) @ walls
     program.reset(np.zeros(len(walls)), -walls, walls)
     program.add_rows(rows[near], bounds[near])
     return program

@@ -12,7 +12,7 @@ from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.model import sets
 from lmpc_dist.model.scaling import Scaling, power_of_two
-from lmpc_dist.model.signals import Signal, signals
+from lmpc_dist.model.signals import Signal, pinned_inputs, signals
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import rounded_down
 
@@ -20,11 +20,19 @@ _RATE_KEY = "constraints.input_rate"
 
 
 class NoRoomError(InputError):
-    """The disturbance alone would break a limit. Another target may leave room."""
+    """The disturbance alone would break a limit. Another target or gain may leave room."""
+
+    def __init__(self, message: str, share: float = 0) -> None:
+        super().__init__(message)
+        self.share = share  # of W, for which there is room
 
 
-class OutsideLimitsError(NoRoomError):
-    """The target, or else the origin, is itself on or beyond a limit."""
+class RateRoomError(NoRoomError):
+    """The same for a limit on a rate, which no other target mends."""
+
+
+class OutsideLimitsError(InputError):
+    """The target is itself on or beyond a limit."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +111,7 @@ class Constraints:
     mixed: Halfspaces
     rate: ConvexSet | None  # of u less the last u. Its rows are the last of `mixed`
     limits: tuple[Limit, ...]  # where the rows come from
+    free: Mask  # the inputs that their limits do not pin to one value
     inner: InnerRows
     between_samples: bool = False  # whether a continuous model keeps them there too, to 0.1%
 
@@ -127,6 +136,7 @@ class Constraints:
             mixed=_stacked(on_both, n + d),
             rate=allowed.get("input_rate"),
             limits=(*on_state, limit["input"], *on_both),
+            free=np.isnan(pinned_inputs(problem)),
             inner=InnerRows.from_table(np.zeros((0, 2 * n + d + 2)), n),
         )
 
@@ -151,6 +161,9 @@ class Constraints:
     def under_gain(self, K: Array) -> tuple[Array, Array]:
         """All the limits as H z <= h, when u = K z. `inner_margins` are yet to be taken off h."""
         (state_rows, state_bounds), (input_rows, input_bounds) = self.state.rows, self.input.rows
+        # K moves no pinned input, so a row on those alone needs no room.
+        is_pin = np.abs(input_rows[:, self.free]).sum(axis=1) <= tolerances.ZERO
+        input_bounds = np.where(is_pin, 1, input_bounds)
         on_both = np.vstack([self.mixed.H, self.inner.rows]) @ np.vstack([np.eye(K.shape[1]), K])
         return (
             np.vstack([state_rows, input_rows @ K, on_both]),
@@ -215,15 +228,17 @@ class Constraints:
         if scaling.target.disturbance.any():
             shrink += " about its centre"
         if key == _RATE_KEY:
-            raise InputError(
+            raise RateRoomError(
                 f"{key}: near the target, u = K x breaks the limit {limit} for this "
                 f"disturbance.set. {shrink}, widen the limit, or try a gentler gain, as by raising "
-                "cost.input_rate_weight."
+                "cost.input_rate_weight.",
+                share,
             )
         name = "The goal's input set K O" if key == "constraints.input" else "The goal set O"
         raise NoRoomError(
             f"{key}: {name} breaks the limit {limit} for this disturbance.set. {shrink}, widen "
-            "the limit, or choose another gain in [goal]."
+            "the limit, or choose another gain in [goal].",
+            share,
         )
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.geometry.convex_function import Planes
 from lmpc_dist.geometry.distance import Distance, PlanarDistance, SquaredDistance
 from lmpc_dist.geometry.sets import Polytope
@@ -101,11 +101,14 @@ class QuadraticCost:
     Psi: Array
 
     @classmethod
-    def of(cls, dynamics: Dynamics, K: Array, weights: Weights) -> "QuadraticCost":
+    def of(cls, dynamics: Dynamics, K: Array, weights: Weights, free: Mask) -> "QuadraticCost":
+        """Only `free` inputs are corrected. Psi has a stand-in for the others, to be definite."""
         closed_loop, (Q, R, N) = dynamics.A + dynamics.B @ K, weights
         P = solve_discrete_lyapunov(closed_loop.T, Q + K.T @ R @ K + N @ K + K.T @ N.T)
         P = (P + P.T) / 2
-        return cls(Q=Q, R=R, N=N, P=P, Psi=R + dynamics.B.T @ P @ dynamics.B)
+        Psi = R + dynamics.B.T @ P @ dynamics.B
+        stand_in = Psi.diagonal()[free].max() * np.eye(len(Psi))
+        return cls(Q=Q, R=R, N=N, P=P, Psi=np.where(np.outer(free, free), Psi, stand_in))
 
     def state(self, states: Array) -> Array:
         return quadratic_form(self.Q, states)

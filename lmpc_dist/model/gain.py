@@ -1,5 +1,6 @@
 """The stabilising gain K of u = K x."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,10 @@ from scipy.linalg import solve_discrete_are
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.scaling import Scaling, Target
-from lmpc_dist.model.signals import joint_weight, weight_matrix
+from lmpc_dist.model.signals import joint_weight, pinned_inputs, weight_matrix
 from lmpc_dist.problem import sections
 from lmpc_dist.problem.problem import Problem
 
@@ -28,10 +29,21 @@ class Weights(NamedTuple):
 
 
 def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
-    """The gain that [goal] gives, or else the LQR gain of [cost]."""
+    """The gain that [goal] gives, or else the LQR gain of [cost]. It moves no pinned input."""
+    free = np.isnan(pinned_inputs(problem))
     if problem.goal.sets_gain:
-        return _goal_gain(dynamics, problem.goal, scaling)
-    return lqr_gain(dynamics, cost_weights(problem, scaling), "cost")
+        return _goal_gain(dynamics, problem.goal, scaling, free)
+    return lqr_gain(dynamics, cost_weights(problem, scaling), free, "cost")
+
+
+def roughly_scaled(problem: Problem) -> tuple[Dynamics, Scaling]:
+    """The model with the user's units of state, and inputs that each move some state by 1."""
+    dynamics, n = Dynamics.with_rates(problem), problem.system.sizes[0]
+    effects = np.abs(dynamics.B[:n]).max(axis=0)
+    inputs = 1 / np.where(effects > 0, effects, 1)
+    state = np.append(np.ones(n), inputs)[: len(dynamics.A)]
+    rough = Scaling(state, inputs, 1.0, Target.origin(problem.system))
+    return dynamics.scaled(state, inputs), rough
 
 
 def rough_gain(problem: Problem) -> tuple[Array, Array]:
@@ -39,13 +51,9 @@ def rough_gain(problem: Problem) -> tuple[Array, Array]:
 
     If there is no gain, a damped A stands in. Building the model then says what is wrong.
     """
-    dynamics, n = Dynamics.with_rates(problem), problem.system.sizes[0]
-    effects = np.abs(dynamics.B[:n]).max(axis=0)
-    inputs = 1 / np.where(effects > 0, effects, 1)
-    state = np.append(np.ones(n), inputs)[: len(dynamics.A)]
-    rough = Scaling(state, inputs, 1.0, Target.origin(problem.system))
+    dynamics, (scaled, rough) = Dynamics.with_rates(problem), roughly_scaled(problem)
     try:
-        K = rough.user_gain(chosen_gain(problem, dynamics.scaled(state, inputs), rough))
+        K = rough.user_gain(chosen_gain(problem, scaled, rough))
     except InputError:
         radius = abs(slowest_eigenvalue(dynamics.A))
         return np.zeros(dynamics.B.T.shape), dynamics.A / max(1, 2 * radius)
@@ -59,27 +67,29 @@ def cost_weights(problem: Problem, scaling: Scaling) -> Weights:
     return Weights(joint[:n, :n], joint[n:, n:], joint[:n, n:])
 
 
-def _goal_gain(dynamics: Dynamics, goal: sections.Goal, scaling: Scaling) -> Array:
+def _goal_gain(dynamics: Dynamics, goal: sections.Goal, scaling: Scaling, free: Mask) -> Array:
     """The user's own, or the LQR gain of the section's weights. One that is left out is 1."""
     if goal.gain is not None:
-        return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain)))
+        require_stabilisable(replace(dynamics, B=dynamics.B[:, free]))
+        return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain) * free[:, None]))
     Q = weight_matrix(goal.state_weight or np.ones(scaling.n))
     R = weight_matrix(goal.input_weight or np.ones(len(scaling.input)))
     Q = np.pad(Q, (0, len(scaling.state) - scaling.n)) * np.outer(scaling.state, scaling.state)
     R = R * np.outer(scaling.input, scaling.input)
-    return lqr_gain(dynamics, Weights.separate(Q, R), "goal")
+    return lqr_gain(dynamics, Weights.separate(Q, R), free, "goal")
 
 
-def lqr_gain(dynamics: Dynamics, weights: Weights, section: str) -> Array:
-    """`section` is where the weights stand in the problem, for the error message."""
-    _require_stabilisable(dynamics)
-    size = weights.R.max() or weights.Q.max() or 1
-    A, B, (Q, R, N) = dynamics.A, dynamics.B, (weight / size for weight in weights)
+def lqr_gain(dynamics: Dynamics, weights: Weights, free: Mask, section: str) -> Array:
+    """For the `free` inputs. `section` is where the weights stand, for the error message."""
+    A, B, K = dynamics.A, dynamics.B[:, free], np.zeros(dynamics.B.T.shape)
+    require_stabilisable(Dynamics(A=A, B=B))
+    Q, R, N = weights.Q, weights.R[free][:, free], weights.N[:, free]
+    Q, R, N = (weight / (R.max(initial=0) or Q.max() or 1) for weight in (Q, R, N))
     cross_term = {"e": np.eye(len(A)), "s": N} if N.any() else {}  # scipy 1.16 takes no s without e
     try:
         P = solve_discrete_are(A, B, Q, R, **cross_term)
-        K: Array = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
-        if abs(slowest_eigenvalue(A + B @ K)) < tolerances.STABLE:
+        K[free] = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+        if abs(slowest_eigenvalue(A + B @ K[free])) < tolerances.STABLE:
             return K
     except (np.linalg.LinAlgError, ValueError):
         pass
@@ -103,7 +113,6 @@ def show_eigenvalue(eigenvalue: complex) -> str:
 
 
 def _checked_gain(dynamics: Dynamics, K: Array) -> Array:
-    _require_stabilisable(dynamics)
     slowest = slowest_eigenvalue(dynamics.A + dynamics.B @ K)
     if abs(slowest) < tolerances.STABLE:
         return K
@@ -116,7 +125,7 @@ def _checked_gain(dynamics: Dynamics, K: Array) -> Array:
     )
 
 
-def _require_stabilisable(dynamics: Dynamics) -> None:
+def require_stabilisable(dynamics: Dynamics) -> None:
     A, B = dynamics.A, dynamics.B
     for eigenvalue in np.linalg.eigvals(A):
         if abs(eigenvalue) < tolerances.STABLE:

@@ -52,14 +52,14 @@ def quadratic_model(
     weights = gain.cost_weights(problem, scaling)
     if stored_goal is None:
         K = _gain(problem, dynamics, scaling)
-        cost = _checked_cost(dynamics, K, weights)
+        cost = _checked(QuadraticCost.of(dynamics, K, weights, constraints.free))
         constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
         with offering_a_target(problem):
             goal_set = _goal_set(dynamics, K, constraints, W, scaling)
     else:
         user_gain, H, h = stored_goal
         K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
-        cost = QuadraticCost.of(dynamics, K, weights)
+        cost = QuadraticCost.of(dynamics, K, weights, constraints.free)
     if stored_inner is not None:
         table = np.reshape(stored_inner["rows"], (-1, constraints.inner.table.shape[1]))
         inner = InnerRows.from_table(table, len(dynamics.A))
@@ -100,14 +100,14 @@ def seeding_model(model: PolytopicModel) -> QuadraticModel:
     """
     dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
     if model.cost.quadratic and not model.W.vertices.any():
-        K = gain.lqr_gain(dynamics, weights, "cost")
+        K = gain.lqr_gain(dynamics, weights, model.constraints.free, "cost")
     goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
     return Model(
         dynamics=dynamics,
         constraints=model.constraints,
         W=model.W,
         goal=Goal(gain=K, set=goal_set),
-        cost=QuadraticCost.of(dynamics, K, weights),
+        cost=QuadraticCost.of(dynamics, K, weights, model.constraints.free),
         scaling=model.scaling,
     )
 
@@ -126,8 +126,7 @@ def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     return K
 
 
-def _checked_cost(dynamics: Dynamics, K: Array, weights: gain.Weights) -> QuadraticCost:
-    cost = QuadraticCost.of(dynamics, K, weights)
+def _checked(cost: QuadraticCost) -> QuadraticCost:
     prices = np.linalg.eigvalsh(cost.Psi)
     if prices[0] <= tolerances.ZERO * prices[-1]:
         raise InputError(

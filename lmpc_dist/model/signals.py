@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.model import sets
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 
@@ -37,6 +39,12 @@ def has_rates(problem: Problem) -> bool:
     rate = problem.constraints.input_rate
     is_limited = rate is not None and not rate.is_everything
     return is_limited or problem.cost.weighs("input_rate")
+
+
+def pinned_inputs(problem: Problem) -> Array:
+    """The value of each input whose limits allow just one, and NaN for the others."""
+    lower, upper = sets.bounds("constraints.input", problem.constraints.input)
+    return np.where(np.isclose(lower, upper, rtol=tolerances.NEGLIGIBLE, atol=0), upper, np.nan)
 
 
 def signals(problem: Problem) -> dict[str, Signal]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.model.dynamics import Dynamics
 
@@ -26,17 +26,18 @@ class SteadyStates:
     basis: Array  # orthonormal
 
     @classmethod
-    def of(cls, dynamics: Dynamics, drift: Array) -> "SteadyStates":
-        """`drift` is the term E w."""
+    def of(cls, dynamics: Dynamics, drift: Array, pinned: Mask) -> "SteadyStates":
+        """`drift` is the term E w. The `pinned` inputs stay at the operating point."""
         leak = _leak(dynamics)
         effects = np.abs(dynamics.B).max(axis=0)
         inputs = (np.abs(leak).max() or 1) / np.where(effects > 0, effects, 1)
         rows = np.hstack([leak, -dynamics.B * inputs])
         lengths = _lengths(rows)
-        rows = rows / lengths[:, None]
+        rows = np.vstack([rows / lengths[:, None], np.eye(len(rows.T))[len(leak) :][pinned]])
+        sides = np.pad(drift / lengths, (0, pinned.sum()))
         return cls(
             units=np.append(np.ones(len(leak)), inputs),
-            nearest=np.linalg.lstsq(rows, drift / lengths)[0].astype(float),
+            nearest=np.linalg.lstsq(rows, sides)[0].astype(float),
             basis=null_space(rows),
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +13,10 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import LinearImage
 from lmpc_dist.model import gain, sets
-from lmpc_dist.model.constraints import NoRoomError, OutsideLimitsError, inequality
+from lmpc_dist.model.constraints import NoRoomError, OutsideLimitsError, RateRoomError, inequality
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.scaling import Target
-from lmpc_dist.model.signals import Signal, signals
+from lmpc_dist.model.signals import Signal, pinned_inputs, signals
 from lmpc_dist.model.steady_states import SteadyStates, is_held, refined_input
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import exactly, point
@@ -31,20 +31,19 @@ _NO_TARGET = (
 )
 
 
-def names_a_target(problem: Problem) -> bool:
-    given = problem.task.target, problem.task.target_output, problem.system.operating_point
-    return any(key is not None for key in given)
-
-
 def find_target(problem: Problem) -> Target:
-    """With no target and no operating point it is the origin, and W's centre is left to act."""
-    if not names_a_target(problem):
-        return Target.origin(problem.system)
+    """By default it is the operating point's state. Its input makes up for W's centre."""
     search = _Search(problem)
+    if not np.isnan(search.pinned).any():
+        raise InputError(
+            "constraints.input: every input is pinned to one value, which leaves nothing to "
+            "control. Give at least one of them a range."
+        )
     # Where several inputs would do, prefer one that leaves room.
     for room in (_AMPLE_ROOM, _LEAST_ROOM, 0):
         if (found := search.holding(search.wanted, room)) is not None:
             return search.as_target(found)
+    gain.require_stabilisable(gain.roughly_scaled(problem)[0])
     raise InputError(f"{search.key}: {search.obstacle()}. {search.remedy() or _NO_TARGET}")
 
 
@@ -54,13 +53,12 @@ def offering_a_target(problem: Problem) -> Iterator[None]:
     try:
         yield
     except OutsideLimitsError as error:
-        cause = str(error)
-        if not names_a_target(problem):
-            cause = f"{cause.replace('the target', 'the origin')} A target is needed."
-        raise InputError(f"{cause} {_Search(problem).remedy() or _NO_TARGET}") from None
+        raise InputError(f"{error} {_Search(problem).remedy() or _NO_TARGET}") from None
+    except RateRoomError:
+        raise
     except NoRoomError as error:
-        remedy = _Search(problem).remedy() if names_a_target(problem) else None
-        raise InputError(f"{error} {remedy}" if remedy else str(error)) from None
+        remedy = _Search(problem).remedy()
+        raise NoRoomError(f"{error} {remedy}" if remedy else str(error), error.share) from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,16 +117,16 @@ class _Search:
         return self._target(origin[:n] + found[:n], refined_input(*plant, found[:n], found[n:]))
 
     def _target(self, state: Array, input_change: Array) -> Target:
-        steady_input = self.operating_point[self.n :] + input_change
+        steady_input = self.operating_point[self.n :] + input_change * np.isnan(self.pinned)
         return Target(state=state + 0.0, input=steady_input, disturbance=self.centre)
 
     def obstacle(self) -> str:
         subject = exactly(self.wanted)
         if self.problem.task.target is None and self.problem.task.target_output is None:
-            subject = f"the default target, the operating point {subject}"
+            subject = f"the default target {subject}"
         found = self.holding(self.wanted, None)
         if found is None:
-            centre = f" while w is at its centre {point(self.centre)}" if self.drift.any() else ""
+            centre = f" while w is at its centre {point(self.centre)}" if self.centre.any() else ""
             return f"no constant input holds {subject}{centre}"
         rows, held = self.rows, self.operating_point + found
         broken = rows.names[int((rows.H @ found > rows.h).argmax())]
@@ -159,15 +157,26 @@ class _Search:
 
     @cached_property
     def operating_point(self) -> Array:
-        """(x, u)."""
+        """(x, u), with each pinned input at its value."""
+        pinned = np.append(np.full(self.n, np.nan), self.pinned)
+        return np.where(np.isnan(pinned), self._written_point, pinned)
+
+    @property
+    def _written_point(self) -> Array:
         given = self.problem.system.operating_point
         if given is None:
             return np.zeros(sum(self.problem.system.sizes))
         return np.append(given.state, given.input)
 
     @cached_property
+    def pinned(self) -> Array:
+        return pinned_inputs(self.problem)
+
+    @cached_property
     def dynamics(self) -> Dynamics:
-        return Dynamics.of(self.problem.system)
+        """Pinned inputs act through `drift` instead."""
+        plant = Dynamics.of(self.problem.system)
+        return replace(plant, B=plant.B * np.isnan(self.pinned))
 
     @cached_property
     def centre(self) -> Array:
@@ -176,13 +185,16 @@ class _Search:
         centre = sets.drawable(_W, given, units).centre
         return np.where(np.abs(centre) > tolerances.NEGLIGIBLE, centre, 0) * units
 
-    @property
+    @cached_property
     def drift(self) -> Array:
-        return self.centre if self.dynamics.E is None else self.dynamics.E @ self.centre
+        """What W's centre and the pinned inputs add to the state in a step."""
+        plant = Dynamics.of(self.problem.system)
+        pushed = plant.B @ (self.operating_point - self._written_point)[self.n :]
+        return np.asarray(pushed + (self.centre if plant.E is None else plant.E @ self.centre))
 
     @cached_property
     def steady_states(self) -> SteadyStates:
-        return SteadyStates.of(self.dynamics, self.drift)
+        return SteadyStates.of(self.dynamics, self.drift, ~np.isnan(self.pinned))
 
     @cached_property
     def rows(self) -> _Rows:
@@ -195,6 +207,11 @@ class _Search:
                 continue
             origin = signal.steady @ self.operating_point
             H, h = sets.user_rows(signal.key, signal.limits.seen_from(origin))
+            if signal.name == "input":
+                is_live = np.abs(H[:, np.isnan(self.pinned)]).max(
+                    axis=1
+                ) > tolerances.ZERO * np.abs(H).max(axis=1)
+                H, h = H[is_live], h[is_live]
             needed = final_margins(closed_loop, W, H @ signal.matrix @ under_gain)
             distances = np.where(h == 0, 1, np.abs(h))
             widths = h + sets.bounding_box(signal.key, signal.limits.seen_from(origin)).support(-H)

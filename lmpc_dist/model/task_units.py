@@ -17,7 +17,7 @@ from lmpc_dist.geometry.sets import Box, ConvexSet, LinearImage
 from lmpc_dist.model import gain, sets
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.scaling import Scaling, Target, extent
-from lmpc_dist.model.signals import joint_weight, signals
+from lmpc_dist.model.signals import joint_weight, pinned_inputs, signals
 from lmpc_dist.model.target import find_target
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
@@ -61,9 +61,13 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
     state = np.where(moved, state, np.minimum(state.max() or 1, state_limit))
     with np.errstate(divide="ignore"):
         crossing = (np.where(state > 0, state, 1)[:, None] / np.abs(dynamics.B[:n])).min(axis=0)
-    least_inputs = np.minimum(crossing / _CROSSING_STEPS, extent(*input_box))
+    free = np.isnan(pinned_inputs(problem))
+    least_inputs = np.minimum(
+        crossing / _CROSSING_STEPS, np.where(free, extent(*input_box), np.inf)
+    )
     inputs = np.maximum(sizes[n:], np.where(np.isinf(crossing), 0, least_inputs))
     state, weights = np.append(state, inputs)[: len(dynamics.A)], np.diag(joint_weight(problem))
+    weights = weights * np.append(np.ones(len(state)), free)
     return Scaling.of(state, inputs, weights, problem.cost.exponent, target)
 
 

@@ -146,10 +146,11 @@ def _plans(model: QuadraticModel, horizon: int, tails: Array) -> tuple[Array, fl
 
     That price is the least that a unit correction can cost, so v has about the size of an input.
     """
-    d, Psi = model.d, model.cost.Psi
+    free, Psi = model.constraints.free, model.cost.Psi
     price = float(np.linalg.eigvalsh(Psi)[0])
-    unit_steps = np.linalg.inv(np.linalg.cholesky(Psi / price)).T
-    plans = np.zeros((horizon + len(tails), d, horizon * d + tails.shape[2]))
+    unit_steps = np.linalg.inv(np.linalg.cholesky(Psi / price)).T[:, free]
+    d = unit_steps.shape[1]
+    plans = np.zeros((horizon + len(tails), model.d, horizon * d + tails.shape[2]))
     for step in range(horizon):
         plans[step, :, step * d : (step + 1) * d] = unit_steps
     tail_costs = (tails * (Psi @ tails)).sum(axis=(0, 1))
