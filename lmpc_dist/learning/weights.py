@@ -1,4 +1,4 @@
-"""What is done about LQR weights that leave the disturbance no room, or leave a very slow mode.
+"""What is done about LQR weights that leave no room, a very slow mode or an ill-conditioned QP.
 
 Those that the user left out are scaled by the limits. Those that the user wrote stay, and a problem
 that fails under them is refused with weights that have been tried.
@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lmpc_dist import activity
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.model import gain
@@ -20,8 +21,8 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
 
 _Prepare = Callable[[Problem], Preparation]
-_Weights = dict[str, list[float]]
 
+_BY_WEIGHTS = gain.GainError, SolverError
 _SLOW = 1000  # steps, as a time constant
 _FASTER = 10  # times. If other weights gain less, the plant or its sampling is what is slow
 
@@ -29,33 +30,41 @@ _FASTER = 10  # times. If other weights gain less, the plant or its sampling is 
 def prepare_with_fit_weights(prepare: _Prepare, problem: Problem) -> Preparation:
     keys = gain_weight_keys(problem)
     left_out = [key for key in keys if not problem.gives(key)]
-    if faster := _faster_weights(problem, left_out):
+    if _is_slow_by(problem, left_out):
         with suppress(InputError, SolverError):  # the weights of 1 may yet do
-            return _with_scaled(prepare, problem, faster, "leave a very slow mode")
+            return _with_scaled(prepare, problem, left_out, "leave a very slow mode")
     try:
-        return _with_room(prepare, problem, left_out)
+        return _scaled_if_need_be(prepare, problem, left_out)
     except (InputError, SolverError) as error:
-        if (faster := _faster_weights(problem, keys)) and _serves(prepare, problem.replace(faster)):
+        is_slow = _is_slow_by(problem, keys)
+        if keys == left_out or not (is_slow or isinstance(error, _BY_WEIGHTS)):
+            raise
+        weights = weights_by_limits(problem, keys)
+        if not _serves(prepare, problem.replace(weights)):
+            raise
+        remedy = f"With weights that are scaled by the limits it runs: {_shown(weights)}."
+        if is_slow:
             raise InputError(
-                f"{keys[0]}: {_slow_mode(problem)}. These weights, scaled by the limits, mend "
-                f"that: {_shown(faster)}. Under the present ones: {error}"
+                f"{keys[0]}: {_slow_mode(problem)}. {remedy} As it is: {error}"
             ) from None
-        raise
+        raise type(error)(f"{error} {remedy}") from None
 
 
-def _with_room(prepare: _Prepare, problem: Problem, left_out: list[str]) -> Preparation:
-    """If neither the weights of 1 nor the scaled ones leave room, the nearer miss is reported."""
+def _scaled_if_need_be(prepare: _Prepare, problem: Problem, left_out: list[str]) -> Preparation:
+    """If the scaled weights fail too, the nearer miss is reported."""
     try:
         return prepare(problem)
-    except NoRoomError as error:
+    except _BY_WEIGHTS as error:
         if not left_out:
             raise
         first = error
-    scaled = weights_by_limits(problem, left_out)
+    fault = (
+        "leave the disturbance no room" if isinstance(first, NoRoomError) else "are ill-conditioned"
+    )
     try:
-        return _with_scaled(prepare, problem, scaled, "leave the disturbance no room")
+        return _with_scaled(prepare, problem, left_out, fault)
     except (InputError, SolverError) as error:
-        is_nearer = isinstance(error, NoRoomError) and error.share > first.share
+        is_nearer = isinstance(error, NoRoomError) and error.share > getattr(first, "share", 0)
         if not (is_nearer or isinstance(error, InfeasibleError)):
             raise first from None
         raise type(error)(
@@ -63,25 +72,27 @@ def _with_room(prepare: _Prepare, problem: Problem, left_out: list[str]) -> Prep
         ) from None
 
 
-def _with_scaled(prepare: _Prepare, problem: Problem, weights: _Weights, fault: str) -> Preparation:
+def _with_scaled(prepare: _Prepare, problem: Problem, keys: list[str], fault: str) -> Preparation:
+    weights = weights_by_limits(problem, keys)
     reason = f"Weights of 1 {fault}, so they are scaled by the limits: {_shown(weights)}."
     return replace(prepare(problem.replace(weights)), reason=reason)
 
 
 def _serves(prepare: _Prepare, problem: Problem) -> bool:
-    with suppress(InputError, SolverError):
+    """The trial's gain is not the problem's, so nobody is told of it."""
+    with suppress(InputError, SolverError), activity.heard_by(activity.Listener()):
         return bool(prepare(problem))
     return False
 
 
-def _faster_weights(problem: Problem, keys: list[str]) -> _Weights:
-    """Empty, unless the closed loop is very slow and these keys are the cause."""
+def _is_slow_by(problem: Problem, keys: list[str]) -> bool:
+    """Whether the closed loop is very slow, and these keys are the cause."""
     if keys and (steps := _time_constant(problem)) > _SLOW:
         with suppress(InputError):  # a fault elsewhere, which preparing the problem names
-            weights = weights_by_limits(problem, keys)
-            if _time_constant(problem.replace(weights)) < steps / _FASTER:
-                return weights
-    return {}
+            return (
+                _time_constant(problem.replace(weights_by_limits(problem, keys))) < steps / _FASTER
+            )
+    return False
 
 
 def _time_constant(problem: Problem) -> float:

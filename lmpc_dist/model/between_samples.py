@@ -56,8 +56,8 @@ def with_inner_rows(
     # A w that is added at the sample finds the state drifted from the target by minus its centre.
     drift = np.zeros(n) if is_held else -scaling.internal_deviations(scaling.target.disturbance)
     limits, bounds = constraints.at_samples
-    sizes, program = _sizes(constraints), _one_step_program(constraints, dynamics, W)
-    step = _Step(generator, instants, W if is_held else Box(drift, drift), _extents(program, n + d))
+    sizes, one_step = _sizes(constraints), _one_step(constraints, dynamics, W)
+    step = _Step(generator, instants, W if is_held else Box(drift, drift), _extents(one_step))
     found = []
     for index in np.flatnonzero(limits[:, : scaling.n].any(axis=1) & (bounds > 0)):
         # Both sides of a band get the same spline, so that their rows pair up in the QP.
@@ -66,13 +66,13 @@ def with_inner_rows(
         spline = step.enclosure(limits[index], bounds[band].min(), allowed)
         if spline is None:
             return constraints
-        points, error = spline
+        (points, error), kept = spline, one_step
         for point, pushed in zip(points[1:], step.W.support(points[1:, n + d :]), strict=True):
             row, bound = point[: n + d], bounds[index] - pushed
-            if _height(program, row) > bound + allowed - error:
+            if _height(kept, row) > bound + allowed - error:
                 # The slack leaves these rows inactive while the plant rests on the limit.
                 bound += (allowed - error) / 2
-                program.add_rows(row[None], np.array([bound]))
+                kept = np.vstack([kept, np.append(row, bound)])
                 found.append([*row, *point[n + d :] * is_held, bound + pushed * is_held, index])
     inner = InnerRows.from_table(np.array(found).reshape(-1, 2 * n + d + 2), n)
     # Nothing is known of how a learned W acts within a step.
@@ -102,7 +102,7 @@ class _Step:
         def fit(breaks: Indices, degree: int) -> tuple[Array, Array]:
             knots = np.pad(self.instants[breaks], degree, mode="edge")
             points = make_lsq_spline(self.instants, curve, knots, degree, method="norm-eq").c
-            # It leaves the first sample as the signal does, so a start on the limit is judged right.
+            # It sets off as the signal does, so that a start on the limit is judged exactly.
             points[1] = curve[0] + slopes[0] * knots[degree + 1] / degree
             points[[0, -1]] = curve[[0, -1]]
             spline = BSpline(knots, points, degree)
@@ -169,12 +169,6 @@ def _instants(A: Array) -> Array:
     return np.array(instants)
 
 
-def _extents(program: LinearProgram, size: int) -> Array:
-    """A state or an input with no limit of its own may be held in by the others'."""
-    heights = [max(_height(program, axis), _height(program, -axis)) for axis in np.eye(size)]
-    return np.minimum(heights, tolerances.RANGE)
-
-
 def _sizes(constraints: Constraints) -> Array:
     """What a share of each limit refers to: its value, or its distance from the target if less."""
     distances = constraints.at_samples[1]
@@ -182,18 +176,24 @@ def _sizes(constraints: Constraints) -> Array:
     return np.where(values > _NEAR_ZERO * distances, np.minimum(values, distances), distances)
 
 
-def _one_step_program(constraints: Constraints, dynamics: Dynamics, W: ConvexSet) -> LinearProgram:
-    """Over the (z, u) that keep the limits at this sample and the next."""
+def _one_step(constraints: Constraints, dynamics: Dynamics, W: ConvexSet) -> Array:
+    """H and h side by side, for the (z, u) that keep the limits at this sample and the next."""
     (H, h), (limits, bounds) = constraints.state.rows, constraints.at_samples
     rows = np.vstack([limits, H @ np.hstack([dynamics.A, dynamics.B])])
-    bounds, walls = np.append(bounds, h - W.support(H)), np.full(rows.shape[1], tolerances.RANGE)
-    program, near = LinearProgram(), bounds <= np.abs(rows) @ walls
-    program.reset(np.zeros(len(walls)), -walls, walls)
-    program.add_rows(rows[near], bounds[near])
-    return program
+    bounds = np.append(bounds, h - W.support(H))
+    return np.column_stack([rows, bounds])[bounds <= np.abs(rows).sum(axis=1) * tolerances.RANGE]
 
 
-def _height(program: LinearProgram, row: Array) -> float:
-    """It is infinite if the LP fails, which errs on the safe side."""
-    program.set_cost(-row)
+def _extents(polytope: Array) -> Array:
+    """A state or an input with no limit of its own may be held in by the others'."""
+    axes = np.eye(polytope.shape[1] - 1)
+    heights = [max(_height(polytope, axis), _height(polytope, -axis)) for axis in axes]
+    return np.minimum(heights, tolerances.RANGE)
+
+
+def _height(polytope: Array, row: Array) -> float:
+    """Within the numerical range. It is infinite if the LP fails, which errs on the safe side."""
+    program, furthest = LinearProgram(), np.full(len(row), tolerances.RANGE)
+    program.reset(-row, -furthest, furthest)
+    program.add_rows(polytope[:, :-1], polytope[:, -1])
     return float(row @ program.point) if program.solve() == "optimal" else np.inf

@@ -11,6 +11,7 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.model import sets
+from lmpc_dist.model.gain import GainError
 from lmpc_dist.model.scaling import Scaling, power_of_two
 from lmpc_dist.model.signals import Signal, pinned_inputs, signals
 from lmpc_dist.problem.problem import Problem
@@ -19,7 +20,7 @@ from lmpc_dist.text import rounded_down
 _RATE_KEY = "constraints.input_rate"
 
 
-class NoRoomError(InputError):
+class NoRoomError(GainError):
     """The disturbance alone would break a limit. Another target or gain may leave room."""
 
     def __init__(self, message: str, share: float = 0) -> None:

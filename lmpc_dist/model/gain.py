@@ -16,6 +16,10 @@ from lmpc_dist.problem import sections
 from lmpc_dist.problem.problem import Problem
 
 
+class GainError(InputError):
+    """A refusal that other LQR weights may mend."""
+
+
 class Weights(NamedTuple):
     """Of the stage cost x' Q x + u' R u + 2 x' N u. Outputs and rates give the cross term."""
 
@@ -96,8 +100,8 @@ def lqr_gain(dynamics: Dynamics, weights: Weights, free: Mask, section: str) -> 
     raise no_stabilising_gain(section)
 
 
-def no_stabilising_gain(section: str) -> InputError:
-    return InputError(
+def no_stabilising_gain(section: str) -> GainError:
+    return GainError(
         f"{section}.state_weight: the LQR weights give no stabilising gain. Give every state and "
         "input a weight above 0, bring the weights closer together, or give goal.gain."
     )

@@ -129,7 +129,7 @@ def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
 def _checked(cost: QuadraticCost) -> QuadraticCost:
     prices = np.linalg.eigvalsh(cost.Psi)
     if prices[0] <= tolerances.ZERO * prices[-1]:
-        raise InputError(
+        raise gain.GainError(
             "cost.input_weight: some combination of inputs costs next to nothing and moves no "
             "weighted state, so the best input is not unique. Give every input a weight above 0, "
             "and bring the weights closer together."
