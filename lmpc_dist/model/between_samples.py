@@ -21,7 +21,7 @@ from scipy.linalg import expm
 from lmpc_dist import activity, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.linear_program import LinearProgram
-from lmpc_dist.geometry.sets import Box, ConvexSet
+from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.model.constraints import Constraints, InnerRows
 from lmpc_dist.model.dynamics import Dynamics, step_generator
 from lmpc_dist.model.scaling import Scaling
@@ -35,6 +35,10 @@ _TYPICAL, _LOOSE = 2, 32  # multiples of the task's size. A loose limit counts a
 _HIGHEST_DEGREE, _MOST_FIRST_PIECES, _MOST_PIECES = 7, 24, 128
 # The instants at which the error is taken, and how far a mode may turn or decay between two.
 _LEAST_INSTANTS, _MOST_INSTANTS, _INSTANTS_PER_PIECE, _TURN = 512, 8192, 4, 0.02
+_MOST_GOAL_ENTRIES = 2000  # inner rows times states
+_OVERPULL, _MOST_PULL = 1.05, 0.5  # of an inner row's excess; and of the room that a limit leaves
+
+_Rows = tuple[Array, Array]
 
 
 def with_inner_rows(
@@ -56,7 +60,8 @@ def with_inner_rows(
     # A w that is added at the sample finds the state drifted from the target by minus its centre.
     drift = np.zeros(n) if is_held else -scaling.internal_deviations(scaling.target.disturbance)
     limits, bounds = constraints.at_samples
-    sizes, one_step = _sizes(constraints), _one_step(constraints, dynamics, W)
+    sizes, motion = _sizes(constraints), np.hstack([dynamics.A, dynamics.B])
+    one_step = _two_samples((limits, bounds), constraints.state.rows, motion, W)
     step = _Step(generator, instants, W if is_held else Box(drift, drift), _extents(one_step))
     found = []
     for index in np.flatnonzero(limits[:, : scaling.n].any(axis=1) & (bounds > 0)):
@@ -77,6 +82,31 @@ def with_inner_rows(
     inner = InnerRows.from_table(np.array(found).reshape(-1, 2 * n + d + 2), n)
     # Nothing is known of how a learned W acts within a step.
     return replace(constraints, inner=inner, between_samples=not problem.disturbance.learn)
+
+
+def goal_limits(
+    constraints: Constraints, K: Array, closed_loop: Array, W: ConvexSet, needed: Array
+) -> Halfspaces:
+    """What the goal set must keep under u = K z. The disturbance alone uses `needed` of each row.
+
+    On a large plant the inner rows would multiply the goal set's own, and the time to find them.
+    There the limits at the samples are pulled in instead, until they imply the inner rows.
+    """
+    (H, h), served = constraints.under_gain(K), constraints.inner.limits
+    h, count = h - constraints.inner_margins(W), len(h) - len(served)
+    if constraints.inner.pushes.size <= _MOST_GOAL_ENTRIES:
+        return Halfspaces.of(H, h)
+
+    def excesses() -> Array:
+        at_samples = H[:count], h[:count]
+        two_samples = _two_samples(at_samples, at_samples, closed_loop, W)
+        return np.array([_height(two_samples, row) for row in H[count:]]) - h[count:]
+
+    pull = np.zeros(count)
+    np.maximum.at(pull, served, _OVERPULL * excesses())
+    h[:count] -= np.where(pull <= _MOST_PULL * (h - needed)[:count], pull, 0)
+    kept = np.append(np.ones(count, dtype=bool), excesses() > 0)
+    return Halfspaces.of(H[kept], h[kept])
 
 
 @dataclass(frozen=True)
@@ -176,11 +206,10 @@ def _sizes(constraints: Constraints) -> Array:
     return np.where(values > _NEAR_ZERO * distances, np.minimum(values, distances), distances)
 
 
-def _one_step(constraints: Constraints, dynamics: Dynamics, W: ConvexSet) -> Array:
-    """H and h side by side, for the (z, u) that keep the limits at this sample and the next."""
-    (H, h), (limits, bounds) = constraints.state.rows, constraints.at_samples
-    rows = np.vstack([limits, H @ np.hstack([dynamics.A, dynamics.B])])
-    bounds = np.append(bounds, h - W.support(H))
+def _two_samples(now: _Rows, following: _Rows, motion: Array, W: ConvexSet) -> Array:
+    """H and h side by side, for the points y that keep `now`, and motion @ y + w `following`."""
+    rows = np.vstack([now[0], following[0] @ motion])
+    bounds = np.append(now[1], following[1] - W.support(following[0]))
     return np.column_stack([rows, bounds])[bounds <= np.abs(rows).sum(axis=1) * tolerances.RANGE]
 
 

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.model import sets
 from lmpc_dist.model.gain import GainError
@@ -175,6 +176,10 @@ class Constraints:
         """The most that a step's own w adds to each row. It is 0 at the samples."""
         return np.append(np.zeros(len(self.at_samples[1])), W.support(self.inner.pushes))
 
+    def needed(self, K: Array, closed_loop: Array, W: ConvexSet) -> Array:
+        """How much of each row's bound the disturbance alone uses up under u = K z."""
+        return final_margins(closed_loop, W, self.under_gain(K)[0]) + self.inner_margins(W)
+
     def breaks_mixed(self, states: Array, inputs: Array) -> Mask:
         """Which steps break a limit on a rate, or on an output that the input acts on."""
         if not len(self.mixed.h):
@@ -203,10 +208,7 @@ class Constraints:
         return self.describe(int((H @ state - h).argmax()))
 
     def require_room(self, K: Array, needed: Array, solid: bool, scaling: Scaling) -> None:
-        """`needed` is how much of each row's bound the disturbance alone uses up under u = K z.
-
-        A `solid` goal set needs some room beyond that, and one that is a point needs none.
-        """
+        """A `solid` goal set takes some room beyond what is `needed`, and a point takes none."""
         h = self.under_gain(K)[1]
         room = (
             tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE if solid else -tolerances.FLAT

@@ -16,7 +16,7 @@ from lmpc_dist.geometry.maximal_invariant import (
 )
 from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.model import gain
-from lmpc_dist.model.between_samples import with_inner_rows
+from lmpc_dist.model.between_samples import goal_limits, with_inner_rows
 from lmpc_dist.model.constraints import Constraints, InnerRows
 from lmpc_dist.model.cost import QuadraticCost
 from lmpc_dist.model.disturbance import centred_disturbances
@@ -141,11 +141,11 @@ def _goal_set(
     dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet, scaling: Scaling
 ) -> Halfspaces:
     closed_loop = dynamics.A + dynamics.B @ K
-    (H, h), inner = constraints.under_gain(K), constraints.inner_margins(W)
-    constraints.require_room(K, final_margins(closed_loop, W, H) + inner, True, scaling)
+    needed = constraints.needed(K, closed_loop, W)
+    constraints.require_room(K, needed, True, scaling)
     axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
     far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
-    closed = Halfspaces.of(H, h - inner).within(far)
+    closed = goal_limits(constraints, K, closed_loop, W, needed).within(far)
     found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
     if found is None:
         slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))
