@@ -10,6 +10,7 @@ import sys
 import tempfile
 
 import numpy as np
+from scipy.spatial import ConvexHull
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.choice import prepare
@@ -45,17 +46,20 @@ def constraint(generator, units, low, high, may_be_open):
     return {"H": H / units, "h": np.concatenate([upper, -lower, generator.uniform(low, high, 3)])}
 
 
-def disturbance(generator, units):
+def disturbance(generator, units, push):
+    """Its centre lies along an input's `push`, so that the origin can be held."""
     n, size = len(units), 10 ** generator.uniform(-2.5, -0.3)
     kind = pick(generator, "box", "box", "cloud", "shifted", "one axis", "segment", "none")
     widths = size * generator.uniform(0.2, 1, n) * units * (kind != "none")
     if kind == "cloud":
-        return {"vertices": generator.uniform(-1, 1, (n + 3, n)) * widths}
+        points = generator.uniform(-1, 1, (n + 3, n)) * widths
+        corners = ConvexHull(points).vertices if n > 1 else [points.argmin(), points.argmax()]
+        return {"vertices": points - points[corners].mean(axis=0)}
     if kind == "segment":
         return {"vertices": [widths, -widths]}
     if kind == "one axis":
         widths[:-1] = 0
-    centre = widths * generator.uniform(-2, 2, n) * (kind == "shifted")
+    centre = push * (widths / units).max() * generator.uniform(-2, 2, n)[0] * (kind == "shifted")
     return {"lower": centre - widths, "upper": centre + widths}
 
 
@@ -85,7 +89,7 @@ def random_sections(seed):
             "input": constraint(generator, u, 0.3, 2, may_be_open=False),
         },
         "disturbance": {
-            "set": disturbance(generator, x),
+            "set": disturbance(generator, x, B[:, 0] * x),
             "distribution": pick(generator, "uniform", "uniform", "vertices", "truncated-normal"),
         },
         "cost": {

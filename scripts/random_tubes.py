@@ -112,22 +112,25 @@ def check_run(run):
     twin, last = TubeTwin(sections), summary.iloc[-1]
     plan = {"horizon": run.problem.learning.horizon, "goal": run.goal_halfspaces}
     plan["tails"] = stored_tails(run, last.iteration - 1)
-    start = last.filter(like="start_x").to_numpy(float)
+    start = last.filter(like="start_x").to_numpy(float) - run.target
     if "direction" in sections["task"]:
         reach, best = np.linalg.norm(start), twin.reach(sections["task"]["direction"], **plan)
         require(abs(reach / best - 1) < 2e-4, f"the reach is {reach}, and the twin's {best}")
-    value, expected = run.controller().value(0.9 * start), twin.controller(**plan)(0.9 * start)[1]
+    state = run.target + 0.9 * start
+    value, expected = run.controller().value(state), twin.controller(**plan)(state)[1]
     require(abs(value / expected - 1) < 1e-5, f"a value is {value}, and the twin's {expected}")
 
 
 def remedy(problem, message):
     """The cause of a refusal, and the settings that its message offers."""
-    if "Shrink W" not in message and (found := re.search(r"task.target = (\[.*\])", message)):
+    if "Shrink W" not in message and (found := re.search(r"task.target = (\[.*?\])", message)):
         return "the target cannot be held", {"task.target": json.loads(found[1])}
+    if "No target can be held" in message:
+        W = problem.to_dict()["disturbance"]["set"]
+        return "no target has room", {"disturbance.set": {end: np.divide(W[end], 30) for end in W}}
     if found := re.search(r"to under (\S+) of its size", message):
         W = problem.to_dict()["disturbance"]["set"]
-        is_centred = "about its centre" in message
-        centre = np.mean([W["lower"], W["upper"]], axis=0) if is_centred else np.zeros(1)
+        centre = np.mean(W.get("vertices") or [W["lower"], W["upper"]], axis=0)
         smaller = {end: centre + 0.999 * float(found[1]) * (W[end] - centre) for end in W}
         return "W leaves no room", {"disturbance.set": smaller}
     if found := re.search(r"such as (\[.*\])", message):

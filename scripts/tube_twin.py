@@ -1,6 +1,7 @@
 """Tube MPC written out in cvxpy, in the user's units. Nothing here imports lmpc_dist.
 
-It is what the tube controller is tested and timed against. It takes box-shaped sets.
+It is what the tube controller is tested and timed against. It takes box-shaped sets, and keeps
+the limits at the samples alone: scripts/random_continuous.py looks between them.
 """
 
 import cvxpy as cp
@@ -66,8 +67,7 @@ class TubeTwin:
         n, d = B.shape
         point = system.get("operating_point", {"state": np.zeros(n), "input": np.zeros(d)})
         self.operating_point = np.append(point["state"], point["input"])
-        is_given = {"target", "target_output"} & set(task) or "operating_point" in system
-        self.centre = centre if is_given else 0 * centre
+        self.centre = centre
         signal, wanted = np.eye(n, n + d), task.get("target", point["state"])
         if "target_output" in task:
             signal, wanted = np.hstack([self.C, self.D]), task["target_output"]

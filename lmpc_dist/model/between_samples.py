@@ -21,7 +21,7 @@ from scipy.linalg import expm
 from lmpc_dist import activity, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.linear_program import LinearProgram
-from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
+from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.model.constraints import Constraints, InnerRows
 from lmpc_dist.model.dynamics import Dynamics, step_generator
 from lmpc_dist.model.scaling import Scaling
@@ -67,16 +67,16 @@ def with_inner_rows(
     for index in np.flatnonzero(limits[:, : scaling.n].any(axis=1) & (bounds > 0)):
         # Both sides of a band get the same spline, so that their rows pair up in the QP.
         band = (np.abs(limits @ limits[index]) > 1 - tolerances.ZERO) & (bounds > 0)
-        allowed = _ALLOWED * sizes[band].min()
-        spline = step.enclosure(limits[index], bounds[band].min(), allowed)
+        spline = step.enclosure(limits[index], bounds[band].min(), _ALLOWED * sizes[band].min())
         if spline is None:
             return constraints
         (points, error), kept = spline, one_step
+        spare = _ALLOWED * sizes[index] - error
         for point, pushed in zip(points[1:], step.W.support(points[1:, n + d :]), strict=True):
             row, bound = point[: n + d], bounds[index] - pushed
-            if _height(kept, row) > bound + allowed - error:
+            if _height(kept, row) > bound + spare:
                 # The slack leaves these rows inactive while the plant rests on the limit.
-                bound += (allowed - error) / 2
+                bound += spare / 2
                 kept = np.vstack([kept, np.append(row, bound)])
                 found.append([*row, *point[n + d :] * is_held, bound + pushed * is_held, index])
     inner = InnerRows.from_table(np.array(found).reshape(-1, 2 * n + d + 2), n)
@@ -84,10 +84,8 @@ def with_inner_rows(
     return replace(constraints, inner=inner, between_samples=not problem.disturbance.learn)
 
 
-def goal_limits(
-    constraints: Constraints, K: Array, closed_loop: Array, W: ConvexSet, needed: Array
-) -> Halfspaces:
-    """What the goal set must keep under u = K z. The disturbance alone uses `needed` of each row.
+def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: ConvexSet) -> _Rows:
+    """H z <= h, in which an invariant set of u = K z keeps all the limits.
 
     On a large plant the inner rows would multiply the goal set's own, and the time to find them.
     There the limits at the samples are pulled in instead, until they imply the inner rows.
@@ -95,18 +93,18 @@ def goal_limits(
     (H, h), served = constraints.under_gain(K), constraints.inner.limits
     h, count = h - constraints.inner_margins(W), len(h) - len(served)
     if constraints.inner.pushes.size <= _MOST_GOAL_ENTRIES:
-        return Halfspaces.of(H, h)
+        return H, h
 
     def excesses() -> Array:
         at_samples = H[:count], h[:count]
         two_samples = _two_samples(at_samples, at_samples, closed_loop, W)
         return np.array([_height(two_samples, row) for row in H[count:]]) - h[count:]
 
-    pull = np.zeros(count)
+    pull, room = np.zeros(count), (h - constraints.needed(K, closed_loop, W))[:count]
     np.maximum.at(pull, served, _OVERPULL * excesses())
-    h[:count] -= np.where(pull <= _MOST_PULL * (h - needed)[:count], pull, 0)
+    h[:count] -= np.where(pull <= _MOST_PULL * room, pull, 0)
     kept = np.append(np.ones(count, dtype=bool), excesses() > 0)
-    return Halfspaces.of(H[kept], h[kept])
+    return H[kept], h[kept]
 
 
 @dataclass(frozen=True)

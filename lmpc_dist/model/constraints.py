@@ -22,15 +22,15 @@ _RATE_KEY = "constraints.input_rate"
 
 
 class NoRoomError(GainError):
-    """The disturbance alone would break a limit. Another target or gain may leave room."""
+    """The disturbance alone would break a limit. Another gain may leave room."""
 
     def __init__(self, message: str, share: float = 0) -> None:
         super().__init__(message)
         self.share = share  # of W, for which there is room
 
 
-class RateRoomError(NoRoomError):
-    """The same for a limit on a rate, which no other target mends."""
+class NoRoomAtTargetError(NoRoomError):
+    """The same at the samples of a state, an input or an output, where another target may do."""
 
 
 class OutsideLimitsError(InputError):
@@ -231,14 +231,14 @@ class Constraints:
         if scaling.target.disturbance.any():
             shrink += " about its centre"
         if key == _RATE_KEY:
-            raise RateRoomError(
+            raise NoRoomError(
                 f"{key}: near the target, u = K x breaks the limit {limit} for this "
                 f"disturbance.set. {shrink}, widen the limit, or try a gentler gain, as by raising "
                 "cost.input_rate_weight.",
                 share,
             )
         name = "The goal's input set K O" if key == "constraints.input" else "The goal set O"
-        raise NoRoomError(
+        raise (NoRoomAtTargetError if row < len(h) - len(self.inner.bounds) else NoRoomError)(
             f"{key}: {name} breaks the limit {limit} for this disturbance.set. {shrink}, widen "
             "the limit, or choose another gain in [goal].",
             share,

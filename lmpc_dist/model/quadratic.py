@@ -88,9 +88,9 @@ def with_disturbances(
 
 def goal_excess(model: QuadraticModel) -> float:
     """How far the goal set is from being invariant and within the limits. At most 0 if it is."""
-    (H, h), goal = model.constraints.under_gain(model.K), Halfspaces(*model.goal.set.rows)
-    h = h - model.constraints.inner_margins(model.W)
-    return invariance_excess(model.A + model.B @ model.K, model.W, H, h, goal)
+    closed_loop, goal = model.A + model.B @ model.K, Halfspaces(*model.goal.set.rows)
+    H, h = goal_limits(model.constraints, model.K, closed_loop, model.W)
+    return invariance_excess(closed_loop, model.W, H, h, goal)
 
 
 def seeding_model(model: PolytopicModel) -> QuadraticModel:
@@ -141,11 +141,10 @@ def _goal_set(
     dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet, scaling: Scaling
 ) -> Halfspaces:
     closed_loop = dynamics.A + dynamics.B @ K
-    needed = constraints.needed(K, closed_loop, W)
-    constraints.require_room(K, needed, True, scaling)
+    constraints.require_room(K, constraints.needed(K, closed_loop, W), True, scaling)
     axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
     far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
-    closed = goal_limits(constraints, K, closed_loop, W, needed).within(far)
+    closed = Halfspaces.of(*goal_limits(constraints, K, closed_loop, W)).within(far)
     found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
     if found is None:
         slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))

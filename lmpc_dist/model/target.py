@@ -13,7 +13,12 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import LinearImage
 from lmpc_dist.model import gain, sets
-from lmpc_dist.model.constraints import NoRoomError, OutsideLimitsError, RateRoomError, inequality
+from lmpc_dist.model.constraints import (
+    NoRoomAtTargetError,
+    NoRoomError,
+    OutsideLimitsError,
+    inequality,
+)
 from lmpc_dist.model.dynamics import Dynamics
 from lmpc_dist.model.scaling import Target
 from lmpc_dist.model.signals import Signal, pinned_inputs, signals
@@ -54,9 +59,7 @@ def offering_a_target(problem: Problem) -> Iterator[None]:
         yield
     except OutsideLimitsError as error:
         raise InputError(f"{error} {_Search(problem).remedy() or _NO_TARGET}") from None
-    except RateRoomError:
-        raise
-    except NoRoomError as error:
+    except NoRoomAtTargetError as error:
         remedy = _Search(problem).remedy()
         raise NoRoomError(f"{error} {remedy}" if remedy else str(error), error.share) from None
 
@@ -123,7 +126,8 @@ class _Search:
     def obstacle(self) -> str:
         subject = exactly(self.wanted)
         if self.problem.task.target is None and self.problem.task.target_output is None:
-            subject = f"the default target {subject}"
+            name = ", the operating point" if self.problem.system.operating_point else ""
+            subject = f"the default target{name} {subject}"
         found = self.holding(self.wanted, None)
         if found is None:
             centre = f" while w is at its centre {point(self.centre)}" if self.centre.any() else ""

@@ -86,9 +86,18 @@ RUNS = {
     "flat W": {"disturbance.set": {"lower": [0, -0.1], "upper": [0, 0.1]}},
     "slanted flat W": {"disturbance.set": {"vertices": [[-0.05, -0.1], [0.05, 0.1]]}},
     "no W": {"disturbance.set": 0},
-    "constant W": {"disturbance.set": {"vertices": [[0.02, 0.05]]}, "task.start": [-3, 0]},
-    "off-centre W": {"disturbance.set": {"lower": [-0.05, -0.1], "upper": [0.1, 0.03]}},
-    "W without the origin": {"disturbance.set": {"lower": [0.02, 0.01], "upper": [0.1, 0.05]}},
+    "constant W": {
+        "disturbance.set": {"vertices": [[0.02, 0.05]]},
+        "task": {"start": [-3, 0], "target": [0, -0.02]},
+    },
+    "off-centre W": {
+        "disturbance.set": {"lower": [-0.05, -0.1], "upper": [0.1, 0.03]},
+        "task.target": [0, -0.025],
+    },
+    "W without the origin": {
+        "disturbance.set": {"lower": [0.02, 0.01], "upper": [0.1, 0.05]},
+        "task.target": [0, -0.06],
+    },
     "triangle": {"disturbance.set": {"vertices": [[-0.1, -0.1], [0.1, -0.1], [0, 0.1]]}},
     "vertex draws": {"disturbance.distribution": "vertices"},
     "normal draws": {"disturbance.distribution": "truncated-normal"},
@@ -170,8 +179,7 @@ REFUSED = [
     ("goal.gain=[-1.25, -3]", ["goal.gain", "eigenvalue -1.5"]),
     ("goal.gain=[0.4221, 1.2439]", ["goal.gain", "u = K x", "-K would work"]),
     ("goal.set=0.3", ["goal.set", "not robustly invariant"]),
-    ("disturbance.set=0.5", ["constraints.input", "u1 <= 1", "Shrink W by 22."]),
-    ("constraints.state=0.4", ["constraints.state", "x1 <= 0.4", "Shrink W by 25."]),
+    ("constraints.state=0.4", ["constraints.state", "x1 <= 0.4", "Shrink W by 10.", "scaled by"]),
     ("disturbance.set={lower=[0, 0], upper=[1, inf]}", ["disturbance.set", "unbounded"]),
     ("disturbance.set={H=[[1, 0]], h=[1]}", ["disturbance.set", "unbounded"]),
     ("constraints.state={H=[[1, 0], [-1, 0]], h=[1, -2]}", ["constraints.state", "empty"]),
@@ -180,6 +188,18 @@ REFUSED = [
     ("task.start=[11, 0]", ["task.start", "is infeasible"]),
     ("learning={solver='reference', horizon=12}", ["4^12", "16,777,216", 'solver = "explicit"']),
 ]
+
+
+@pytest.mark.parametrize(
+    ("change", "refusal"),
+    [
+        ({"disturbance.set": 0.5}, r"constraints.input: .* u1 <= 1 .* Shrink W by 22\."),
+        ({"constraints.state": 0.4}, r"constraints.state: .* x1 <= 0.4 .* Shrink W by 25\."),
+    ],
+)
+def test_under_the_users_own_weights_w_must_shrink(run, change, refusal):
+    with pytest.raises(lmpc.InputError, match=refusal):
+        run(paper({"goal.state_weight": 1, "goal.input_weight": 1, **change}))
 
 
 @pytest.mark.parametrize(("change", "phrases"), REFUSED, ids=[change for change, _ in REFUSED])

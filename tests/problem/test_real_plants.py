@@ -75,7 +75,10 @@ RUNS = {
     "zero weights": {"cost.state_weight": [1, 0], "cost.input_weight": 0, "goal": {}},
     "no W": {"disturbance.set": 0},
     "triangle": {"disturbance.set": {"vertices": [[-0.1, -0.1], [0.1, -0.1], [0, 0.1]]}},
-    "W without the origin": {"disturbance.set": {"lower": [0.02, 0.01], "upper": [0.1, 0.05]}},
+    "W without the origin": {
+        "disturbance.set": {"lower": [0.02, 0.01], "upper": [0.1, 0.05]},
+        "task.target": [0, -0.06],
+    },
     "normal draws": {"disturbance.distribution": "truncated-normal"},
     "a sampler": {"disturbance.sampler": gusts},
     "a start in the goal set": {"task.start": [0.05, 0]},

@@ -96,7 +96,7 @@ def test_a_steady_state_is_found_in_any_units_and_stays_as_written(seed):
         ({"task.target": [22, 22]}, "not strictly inside the limit x1 <= 22", 21.5),
         ({"task.target": [21.9, 21.9]}, "Shrink W", 21.5),
         ({"task.target": [20, 20], "constraints.input.upper": 1.5}, "input (2) would hold", 14.3),
-        ({"task.target": None}, "A target is needed", 2.5),
+        ({"task.target": None}, "the default target", 2.5),
         ({"task.target": None, "system.operating_point.state": 1}, "the operating point", 2.5),
         ({"system.C": [0, 2], "task.target_output": 80}, "task.target_output", 43),
         ({"system.C": [0, 2], "constraints.output.upper": 16}, "y1 <= 16", 7.5),
@@ -113,12 +113,11 @@ def test_the_nearest_target_is_named_and_can_be_held(method, settings, cause, ne
     assert prepare(problem.replace(offered | {"task.direction": [1, 1]})).setup.cost_bound > 0
 
 
-def test_the_origin_stays_the_target_of_a_problem_that_names_none(run):
+@pytest.mark.parametrize("target", [None, 0])
+def test_a_problem_that_names_no_target_has_the_origin(run, target):
     biased = paper({"disturbance.set": {"lower": [0.02, 0.01], "upper": [0.1, 0.05]}})
-    result = run(biased)
-    assert (result.target.tolist(), result.target_input.tolist()) == ([0, 0], [0])
     with pytest.raises(lmpc.InputError, match=r"w is at its centre \(0.06, 0.03\)"):
-        run(biased.replace({"task.target": 0}))
+        run(biased.replace({"task.target": target}))
 
 
 @pytest.mark.parametrize("method", METHODS)
