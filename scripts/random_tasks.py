@@ -35,7 +35,7 @@ def half_widths(box):
 def random_sections(seed):
     """A plant of `random_tubes`, with its limits laid around a steady state away from 0."""
     generator = np.random.default_rng([seed, 1])
-    sections = random_tubes.random_sections(seed, int(generator.integers(1, 7)))
+    sections = random_tubes.random_sections(seed, int(generator.integers(1, 7)), biased=True)
     system, limits, cost = (sections[name] for name in ("system", "constraints", "cost"))
     (A, B, E), W = sampled(system), sections["disturbance"]["set"]
     x, u = half_widths(limits["state"]), half_widths(limits["input"])

@@ -49,7 +49,8 @@ def weight(generator, units, least):
     return 10 ** generator.uniform(-1, 1, len(units)) / units**2
 
 
-def random_sections(seed, n=None):
+def random_sections(seed, n=None, biased=False):
+    """If `biased`, W may be off centre, and the target then other than x = 0 with u = 0."""
     generator = np.random.default_rng(seed)
     n = n or int(generator.integers(1, 13))
     d = int(generator.integers(1 + n // 5, min(n, 4) + 1))
@@ -64,7 +65,7 @@ def random_sections(seed, n=None):
             np.ones(columns),
         )
     widths *= pick(generator, 0, 1, 1, 1, 1, 1)
-    centre = widths * generator.uniform(-1.5, 1.5, len(widths)) * pick(generator, 0, 0, 1)
+    centre = widths * generator.uniform(-1.5, 1.5, len(widths)) * pick(generator, 0, 0, biased)
     point = generator.normal(size=n) * x
     return {
         "system": system,
@@ -160,7 +161,7 @@ def run_with_remedies(problem, folder):
 def outcome(seed):
     """What happened, in a few words. Raises if a result or a remedy is wrong."""
     with tempfile.TemporaryDirectory() as folder:
-        run, causes = run_with_remedies(lmpc.Problem(**random_sections(seed)), folder)
+        run, causes = run_with_remedies(lmpc.Problem(**random_sections(seed, biased=True)), folder)
         check_run(run)
     return f"passed after the remedy for: {causes[0]}" if causes else "passed"
 

@@ -1,7 +1,6 @@
 """Tube MPC written out in cvxpy, in the user's units. Nothing here imports lmpc_dist.
 
-It is what the tube controller is tested and timed against. It takes box-shaped sets, and keeps
-the limits at the samples alone: scripts/random_continuous.py looks between them.
+It is what the tube controller is tested and timed against. It takes box-shaped sets.
 """
 
 import cvxpy as cp
@@ -30,9 +29,10 @@ class TubeTwin:
     """`sections` is a problem's `to_dict()`. The gain is the LQR's unless [goal] gives one.
 
     Its state z is x less the target, followed by the same for the last input if rates matter.
+    With `instants`, a continuous model keeps its states' limits at that many inside each step too.
     """
 
-    def __init__(self, sections):
+    def __init__(self, sections, instants=0):
         self.sections, system = sections, sections["system"]
         self.plant = A, B, E = sampled(system)
         n, self.d = B.shape
@@ -60,6 +60,8 @@ class TubeTwin:
         self.E = np.eye(self.n, n) @ E
         self.find_gain()
         self.find_limits()
+        for share in np.arange(1, instants + 1) / (instants + 1) * system.get("continuous", 0):
+            self.add_instant(share)
 
     def find_target(self, centre):
         """For a target that only one input holds."""
@@ -105,6 +107,17 @@ class TubeTwin:
         rows, h = np.vstack(rows), np.concatenate(h)
         finite = np.isfinite(h)
         self.F, self.G, self.h = rows[finite, : self.n], rows[finite, self.n :], h[finite]
+
+    def add_instant(self, share):
+        """Without E, w comes at the sample, and must be centred."""
+        system, box = self.sections["system"], self.sections["constraints"]["state"]
+        A, B, E = sampled(system | {"sampling_time": share * system["sampling_time"]})
+        for sign, end in ((1, "upper"), (-1, "lower")):
+            pushed = np.abs(E) @ self.w_upper if "E" in system else 0
+            h = sign * (np.array(box[end], float) - self.target) - pushed
+            finite = np.isfinite(h)
+            self.F = np.vstack([self.F, sign * A[finite] @ np.eye(len(A), self.n)])
+            self.G, self.h = np.vstack([self.G, sign * B[finite]]), np.append(self.h, h[finite])
 
     def deviation(self, x, previous_input=None):
         last = self.target_input if previous_input is None else previous_input

@@ -187,7 +187,7 @@ class _Search:
         given = self.problem.disturbance.set
         units = sets.own_units(_W, given)
         centre = sets.drawable(_W, given, units).centre
-        return np.where(np.abs(centre) > tolerances.NEGLIGIBLE, centre, 0) * units
+        return np.where(np.abs(centre) > tolerances.TARGET, centre, 0) * units
 
     @cached_property
     def drift(self) -> Array:

@@ -69,6 +69,8 @@ def test_forty_rows_in_eight_states_are_refused_as_a_goal_set_and_run_as_w(run):
         run(stable_plant(8, {"goal.set": rows}))
     tube = {"learning.method": "tube", "cost.kind": "quadratic"}
     corners = {"disturbance.set": rows, "disturbance.distribution": "vertices"}
+    corners["system.B"] = np.eye(8)  # which can make up for the set's centre
+    corners |= {"constraints.input": 1, "cost.input_weight": 1}
     assert run(stable_plant(8, tube | corners)).summary.certified.all()
 
 
