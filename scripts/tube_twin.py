@@ -143,10 +143,13 @@ class TubeTwin:
         if idle_steps:
             c = cp.vstack([c, np.zeros((idle_steps, self.d))])
         steps, C = c.shape[0], self.F + self.G @ self.K
-        z = cp.Variable((steps + 1, self.n))
+        # Interior-point solvers lose digits in uneven units, so each state counts by its cost.
+        prices = self.P.diagonal()
+        scale = np.diag(np.where(prices > 1e-12 * prices.max(), prices, 1) ** 0.5)
+        z = cp.Variable((steps + 1, self.n)) @ np.linalg.inv(scale)
         constraints = [
-            z[0] == state,
-            z[1:] == z[:-1] @ self.Phi.T + c @ self.B.T,
+            (z[0] - state) @ scale == 0,
+            (z[1:] - z[:-1] @ self.Phi.T - c @ self.B.T) @ scale == 0,
             z[:-1] @ C.T + c @ self.G.T <= self.h - self.margins(C, steps)[:-1],
         ]
         if goal is not None:

@@ -19,7 +19,7 @@ from scipy.interpolate import BSpline, make_lsq_spline
 from scipy.linalg import expm
 
 from lmpc_dist import activity, tolerances
-from lmpc_dist.geometry.arrays import Array, Indices
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.linear_program import LinearProgram
 from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.model.constraints import Constraints, InnerRows
@@ -98,7 +98,7 @@ def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: Conve
     def excesses() -> Array:
         at_samples = H[:count], h[:count]
         two_samples = _two_samples(at_samples, at_samples, closed_loop, W)
-        return np.array([_height(two_samples, row) for row in H[count:]]) - h[count:]
+        return np.subtract([_height(two_samples, row) for row in H[count:]], h[count:], dtype=float)
 
     pull, room = np.zeros(count), (h - constraints.needed(K, closed_loop, W))[:count]
     np.maximum.at(pull, served, _OVERPULL * excesses())
@@ -208,14 +208,15 @@ def _two_samples(now: _Rows, following: _Rows, motion: Array, W: ConvexSet) -> A
     """H and h side by side, for the points y that keep `now`, and motion @ y + w `following`."""
     rows = np.vstack([now[0], following[0] @ motion])
     bounds = np.append(now[1], following[1] - W.support(following[0]))
-    return np.column_stack([rows, bounds])[bounds <= np.abs(rows).sum(axis=1) * tolerances.RANGE]
+    is_near: Mask = bounds <= np.abs(rows).sum(axis=1) * tolerances.RANGE
+    return np.column_stack([rows[is_near], bounds[is_near]])
 
 
 def _extents(polytope: Array) -> Array:
     """A state or an input with no limit of its own may be held in by the others'."""
     axes = np.eye(polytope.shape[1] - 1)
     heights = [max(_height(polytope, axis), _height(polytope, -axis)) for axis in axes]
-    return np.minimum(heights, tolerances.RANGE)
+    return np.asarray(np.minimum(heights, tolerances.RANGE))
 
 
 def _height(polytope: Array, row: Array) -> float:

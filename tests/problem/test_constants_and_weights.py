@@ -118,7 +118,7 @@ def test_weights_that_do_are_left_alone_and_so_are_the_users_own():
         "cost.state_weight"
     ) == [4, 4]
     own = cart(unit=1e-3, settings={"cost.state_weight": 1, "cost.input_weight": 1})
-    with pytest.raises(lmpc.InputError, match="Shrink W by 63.5%") as refusal:
+    with pytest.raises(lmpc.InputError, match=r"Shrink W by 63\.5%") as refusal:
         prepare(own)
     assert np.isfinite(prepare(own.replace(offered_weights(str(refusal.value)))).setup.cost_bound)
 
