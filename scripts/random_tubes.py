@@ -49,7 +49,8 @@ def weight(generator, units, least):
     return 10 ** generator.uniform(-1, 1, len(units)) / units**2
 
 
-def random_sections(seed, n=None):
+def random_sections(seed, n=None, biased=False):
+    """If `biased`, W may be off centre, and the target then other than x = 0 with u = 0."""
     generator = np.random.default_rng(seed)
     n = n or int(generator.integers(1, 13))
     d = int(generator.integers(1 + n // 5, min(n, 4) + 1))
@@ -64,7 +65,7 @@ def random_sections(seed, n=None):
             np.ones(columns),
         )
     widths *= pick(generator, 0, 1, 1, 1, 1, 1)
-    centre = widths * generator.uniform(-1.5, 1.5, len(widths)) * pick(generator, 0, 0, 1)
+    centre = widths * generator.uniform(-1.5, 1.5, len(widths)) * pick(generator, 0, 0, biased)
     point = generator.normal(size=n) * x
     return {
         "system": system,
@@ -112,20 +113,25 @@ def check_run(run):
     twin, last = TubeTwin(sections), summary.iloc[-1]
     plan = {"horizon": run.problem.learning.horizon, "goal": run.goal_halfspaces}
     plan["tails"] = stored_tails(run, last.iteration - 1)
-    start = last.filter(like="start_x").to_numpy(float)
+    start = last.filter(like="start_x").to_numpy(float) - run.target
     if "direction" in sections["task"]:
         reach, best = np.linalg.norm(start), twin.reach(sections["task"]["direction"], **plan)
         require(abs(reach / best - 1) < 2e-4, f"the reach is {reach}, and the twin's {best}")
-    value, expected = run.controller().value(0.9 * start), twin.controller(**plan)(0.9 * start)[1]
+    state = run.target + 0.9 * start
+    value, expected = run.controller().value(state), twin.controller(**plan)(state)[1]
     require(abs(value / expected - 1) < 1e-5, f"a value is {value}, and the twin's {expected}")
 
 
 def remedy(problem, message):
     """The cause of a refusal, and the settings that its message offers."""
+    if "Shrink W" not in message and (found := re.search(r"task.target = (\[.*?\])", message)):
+        return "the target cannot be held", {"task.target": json.loads(found[1])}
+    if "No target can be held" in message:
+        W = problem.to_dict()["disturbance"]["set"]
+        return "no target has room", {"disturbance.set": {end: np.divide(W[end], 30) for end in W}}
     if found := re.search(r"to under (\S+) of its size", message):
         W = problem.to_dict()["disturbance"]["set"]
-        is_centred = "about its centre" in message
-        centre = np.mean([W["lower"], W["upper"]], axis=0) if is_centred else np.zeros(1)
+        centre = np.mean(W.get("vertices") or [W["lower"], W["upper"]], axis=0)
         smaller = {end: centre + 0.999 * float(found[1]) * (W[end] - centre) for end in W}
         return "W leaves no room", {"disturbance.set": smaller}
     if found := re.search(r"such as (\[.*\])", message):
@@ -136,7 +142,7 @@ def remedy(problem, message):
             start /= 2
         return "the start breaks a limit", {"task.start": start}
     if "without end" in message:
-        return "no start is the furthest", {"task.start": problem.task.direction}
+        return "no start is the furthest", {"task.start": problem.task.points[0]}
     raise AuditError(f"an unexpected refusal: {message}")
 
 
@@ -155,7 +161,7 @@ def run_with_remedies(problem, folder):
 def outcome(seed):
     """What happened, in a few words. Raises if a result or a remedy is wrong."""
     with tempfile.TemporaryDirectory() as folder:
-        run, causes = run_with_remedies(lmpc.Problem(**random_sections(seed)), folder)
+        run, causes = run_with_remedies(lmpc.Problem(**random_sections(seed, biased=True)), folder)
         check_run(run)
     return f"passed after the remedy for: {causes[0]}" if causes else "passed"
 

@@ -29,9 +29,10 @@ class TubeTwin:
     """`sections` is a problem's `to_dict()`. The gain is the LQR's unless [goal] gives one.
 
     Its state z is x less the target, followed by the same for the last input if rates matter.
+    With `instants`, a continuous model keeps its states' limits at that many inside each step too.
     """
 
-    def __init__(self, sections):
+    def __init__(self, sections, instants=0):
         self.sections, system = sections, sections["system"]
         self.plant = A, B, E = sampled(system)
         n, self.d = B.shape
@@ -59,6 +60,8 @@ class TubeTwin:
         self.E = np.eye(self.n, n) @ E
         self.find_gain()
         self.find_limits()
+        for share in np.arange(1, instants + 1) / (instants + 1) * system.get("continuous", 0):
+            self.add_instant(share)
 
     def find_target(self, centre):
         """For a target that only one input holds."""
@@ -66,8 +69,7 @@ class TubeTwin:
         n, d = B.shape
         point = system.get("operating_point", {"state": np.zeros(n), "input": np.zeros(d)})
         self.operating_point = np.append(point["state"], point["input"])
-        is_given = {"target", "target_output"} & set(task) or "operating_point" in system
-        self.centre = centre if is_given else 0 * centre
+        self.centre = centre
         signal, wanted = np.eye(n, n + d), task.get("target", point["state"])
         if "target_output" in task:
             signal, wanted = np.hstack([self.C, self.D]), task["target_output"]
@@ -106,6 +108,17 @@ class TubeTwin:
         finite = np.isfinite(h)
         self.F, self.G, self.h = rows[finite, : self.n], rows[finite, self.n :], h[finite]
 
+    def add_instant(self, share):
+        """Without E, w comes at the sample, and must be centred."""
+        system, box = self.sections["system"], self.sections["constraints"]["state"]
+        A, B, E = sampled(system | {"sampling_time": share * system["sampling_time"]})
+        for sign, end in ((1, "upper"), (-1, "lower")):
+            pushed = np.abs(E) @ self.w_upper if "E" in system else 0
+            h = sign * (np.array(box[end], float) - self.target) - pushed
+            finite = np.isfinite(h)
+            self.F = np.vstack([self.F, sign * A[finite] @ np.eye(len(A), self.n)])
+            self.G, self.h = np.vstack([self.G, sign * B[finite]]), np.append(self.h, h[finite])
+
     def deviation(self, x, previous_input=None):
         last = self.target_input if previous_input is None else previous_input
         return np.append(x - self.target, last - self.target_input)[: self.n]
@@ -130,10 +143,13 @@ class TubeTwin:
         if idle_steps:
             c = cp.vstack([c, np.zeros((idle_steps, self.d))])
         steps, C = c.shape[0], self.F + self.G @ self.K
-        z = cp.Variable((steps + 1, self.n))
+        # Interior-point solvers lose digits in uneven units, so each state counts by its cost.
+        prices = self.P.diagonal()
+        scale = np.diag(np.where(prices > 1e-12 * prices.max(), prices, 1) ** 0.5)
+        z = cp.Variable((steps + 1, self.n)) @ np.linalg.inv(scale)
         constraints = [
-            z[0] == state,
-            z[1:] == z[:-1] @ self.Phi.T + c @ self.B.T,
+            (z[0] - state) @ scale == 0,
+            (z[1:] - z[:-1] @ self.Phi.T - c @ self.B.T) @ scale == 0,
             z[:-1] @ C.T + c @ self.G.T <= self.h - self.margins(C, steps)[:-1],
         ]
         if goal is not None:

@@ -1,7 +1,8 @@
 """Tube learning's model: a quadratic cost, sets that list no vertex, and the largest goal set."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from lmpc_dist.geometry.maximal_invariant import (
 )
 from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.model import gain
-from lmpc_dist.model.constraints import Constraints
+from lmpc_dist.model.between_samples import goal_limits, with_inner_rows
+from lmpc_dist.model.constraints import Constraints, InnerRows
 from lmpc_dist.model.cost import QuadraticCost
 from lmpc_dist.model.disturbance import centred_disturbances
 from lmpc_dist.model.dynamics import Dynamics
@@ -37,8 +39,12 @@ def quadratic_model(
     problem: Problem,
     scaling: Scaling | None = None,
     stored_goal: tuple[Array, Array, Array] | None = None,
+    stored_inner: Mapping[str, Any] | None = None,
 ) -> QuadraticModel:
-    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target."""
+    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target.
+
+    It has rows between samples only if it gives what `inner_manifest` returned.
+    """
     scaling = scaling or task_units(problem)
     dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
     constraints = Constraints.of(problem, scaling)
@@ -46,19 +52,29 @@ def quadratic_model(
     weights = gain.cost_weights(problem, scaling)
     if stored_goal is None:
         K = _gain(problem, dynamics, scaling)
-        cost = _checked_cost(dynamics, K, weights)
+        cost = _checked(QuadraticCost.of(dynamics, K, weights, constraints.free))
+        constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
         with offering_a_target(problem):
             goal_set = _goal_set(dynamics, K, constraints, W, scaling)
     else:
         user_gain, H, h = stored_goal
         K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
-        cost = QuadraticCost.of(dynamics, K, weights)
+        cost = QuadraticCost.of(dynamics, K, weights, constraints.free)
+    if stored_inner is not None:
+        table = np.reshape(stored_inner["rows"], (-1, constraints.inner.table.shape[1]))
+        inner = InnerRows.from_table(table, len(dynamics.A))
+        constraints = replace(constraints, inner=inner, between_samples=stored_inner["guaranteed"])
     goal = Goal(gain=K, set=goal_set)
     model = Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
     activity.found(model)
     return model
+
+
+def inner_manifest(model: QuadraticModel) -> dict[str, Any]:
+    """The rows between samples, in internal units."""
+    return {"guaranteed": model.constraints.between_samples, "rows": model.constraints.inner.table}
 
 
 def with_disturbances(
@@ -72,8 +88,9 @@ def with_disturbances(
 
 def goal_excess(model: QuadraticModel) -> float:
     """How far the goal set is from being invariant and within the limits. At most 0 if it is."""
-    limits, goal = model.constraints.under_gain(model.K), Halfspaces(*model.goal.set.rows)
-    return invariance_excess(model.A + model.B @ model.K, model.W, *limits, goal)
+    closed_loop, goal = model.A + model.B @ model.K, Halfspaces(*model.goal.set.rows)
+    H, h = goal_limits(model.constraints, model.K, closed_loop, model.W)
+    return invariance_excess(closed_loop, model.W, H, h, goal)
 
 
 def seeding_model(model: PolytopicModel) -> QuadraticModel:
@@ -83,14 +100,14 @@ def seeding_model(model: PolytopicModel) -> QuadraticModel:
     """
     dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
     if model.cost.quadratic and not model.W.vertices.any():
-        K = gain.lqr_gain(dynamics, weights, "cost")
+        K = gain.lqr_gain(dynamics, weights, model.constraints.free, "cost")
     goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
     return Model(
         dynamics=dynamics,
         constraints=model.constraints,
         W=model.W,
         goal=Goal(gain=K, set=goal_set),
-        cost=QuadraticCost.of(dynamics, K, weights),
+        cost=QuadraticCost.of(dynamics, K, weights, model.constraints.free),
         scaling=model.scaling,
     )
 
@@ -109,11 +126,10 @@ def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     return K
 
 
-def _checked_cost(dynamics: Dynamics, K: Array, weights: gain.Weights) -> QuadraticCost:
-    cost = QuadraticCost.of(dynamics, K, weights)
+def _checked(cost: QuadraticCost) -> QuadraticCost:
     prices = np.linalg.eigvalsh(cost.Psi)
     if prices[0] <= tolerances.ZERO * prices[-1]:
-        raise InputError(
+        raise gain.GainError(
             "cost.input_weight: some combination of inputs costs next to nothing and moves no "
             "weighted state, so the best input is not unique. Give every input a weight above 0, "
             "and bring the weights closer together."
@@ -125,11 +141,10 @@ def _goal_set(
     dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet, scaling: Scaling
 ) -> Halfspaces:
     closed_loop = dynamics.A + dynamics.B @ K
-    H, h = constraints.under_gain(K)
-    constraints.require_room(K, final_margins(closed_loop, W, H), True, scaling)
+    constraints.require_room(K, constraints.needed(K, closed_loop, W), True, scaling)
     axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
     far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
-    closed = Halfspaces.of(H, h).within(far)
+    closed = Halfspaces.of(*goal_limits(constraints, K, closed_loop, W)).within(far)
     found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
     if found is None:
         slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))
