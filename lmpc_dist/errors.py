@@ -40,9 +40,5 @@ class TooManyStepsError(InputError):
     """A plan or a goal set that spans more steps than tube learning takes."""
 
 
-class ForeignSettingError(InputError):
-    """A key, or a value of one, that belongs to another method."""
-
-
 class SimulatorError(InputError):
     """The user's simulator or sampler raised an error, or returned what it may not."""

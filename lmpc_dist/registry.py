@@ -13,7 +13,10 @@ class MethodEntry(NamedTuple):
     defaults: dict[str, object]  # by dotted key, for those keys whose default depends on the method
 
 
+# Every method has these. They are here so that a problem knows whether the user wrote them.
+_WEIGHTS: dict[str, object] = {"cost.state_weight": 1, "cost.input_weight": 1}
 _PAPER_DEFAULTS: dict[str, object] = {
+    **_WEIGHTS,
     "cost.kind": "l1",
     "goal.state_weight": 1,
     "goal.input_weight": 1,
@@ -23,6 +26,7 @@ _PAPER_DEFAULTS: dict[str, object] = {
 }
 # Finely sampled plants have long roll-outs. The horizon depends on the gain, so it comes later.
 _TUBE_DEFAULTS: dict[str, object] = {
+    **_WEIGHTS,
     "cost.kind": "quadratic",
     "learning.keep": 100,
     "learning.max_steps": 10_000,

@@ -7,7 +7,8 @@ from scipy.optimize import linprog
 from lmpc_dist.control.reference import ReferenceSolver
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.model.polytopic import polytopic_model
-from scripts.audit import AuditError, inside, require, support
+from lmpc_dist.model.target import find_target
+from scripts.audit import AuditError, inside, require, seen_from, support
 
 
 def confirm_refusal(problem, message):
@@ -50,9 +51,11 @@ def minimal_set_breaks_a_limit(problem):
     P = solve_discrete_are(A, B, np.eye(len(x)), np.eye(len(u)))
     K = -np.linalg.solve(np.eye(len(u)) + B.T @ P @ B, B.T @ P @ A)
     (Hx, hx), (Hu, hu) = (halfspaces(sections["constraints"][key]) for key in ("state", "input"))
-    rows, needed = np.vstack([Hx * x, Hu * u @ K]), 0
+    target = find_target(problem)
+    W = seen_from(target.disturbance, sections["disturbance"]["set"])
+    rows, needed = np.vstack([Hx * x, Hu * u @ K]), np.append(0 * hx, Hu @ target.input)
     for _ in range(3000):
-        needed += np.array([row @ support(sections["disturbance"]["set"], row) for row in rows / x])
+        needed += np.array([row @ support(W, row) for row in rows / x])
         rows = rows @ (A + B @ K)
     return (needed * (1 + 1e-5) > np.append(hx, hu)).any()
 
@@ -110,7 +113,16 @@ def forgets_the_direction(problem):
     return np.abs(state).max() < 1e-9
 
 
+def no_input_holds_the_origin(problem):
+    """Against the middle of a box W, and within U."""
+    sections = problem.to_dict()
+    W, (H, h) = sections["disturbance"]["set"], halfspaces(sections["constraints"]["input"])
+    push = -np.mean([W["lower"], W["upper"]], axis=0)
+    return linprog(0 * H[0], H, h, problem.system.B, push, bounds=(None, None)).status == 2
+
+
 REASONS = {
+    "the default target": ("no input holds the origin", no_input_holds_the_origin),
     "not stabilisable": ("(A, B) is not stabilisable", unstabilisable),
     "for this disturbance.set": ("W is too large for the constraints", minimal_set_breaks_a_limit),
     "task.start: the start": ("the start is infeasible", no_tube_reaches_the_start),

@@ -88,6 +88,10 @@ def reaches(run):
     return np.linalg.norm(columns(run.summary, "start_x"), axis=1)
 
 
+def centred(points):
+    return points - points.mean(axis=0)
+
+
 def random_problem(seed, n=2, **learning):
     """A seeded plant that passes the checks, with a simplex for W."""
     generator = np.random.default_rng([seed, n])
@@ -106,7 +110,7 @@ def random_problem(seed, n=2, **learning):
                     "upper": generator.uniform(0.5, 2, d),
                 },
             },
-            disturbance={"set": {"vertices": generator.uniform(-0.06, 0.06, (n + 1, n))}},
+            disturbance={"set": {"vertices": centred(generator.uniform(-0.06, 0.06, (n + 1, n)))}},
             cost={"state_weight": generator.uniform(0.2, 2, n)},
             goal={"tolerance": 0.05 if n < 3 else 1},
             task={"direction": generator.normal(size=n)},

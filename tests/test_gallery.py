@@ -14,8 +14,9 @@ from scripts.benchmark.tubes import ONE_START
 from tests.support import chain, exhaustive, paper, reaches
 
 # Of tube MPC with a horizon of 400, in cvxpy: `python -m scripts.benchmark optima` finds them.
-BEST_COSTS = {"cruise": 6385.87, "cart-pole": 1684.08, "aircraft": 97_835.7, "tanks": 280.48}
-BEST_REACHES = {"fast-servo": 19.998, "masses": 6.3086, "quadcopter": 23.152}
+# It keeps the limits at 15 instants inside each step too.
+BEST_COSTS = {"cruise": 6385.87, "cart-pole": 1684.08, "aircraft": 98_129.4, "tanks": 280.48}
+BEST_REACHES = {"fast-servo": 19.998, "masses": 6.0793, "quadcopter": 23.152}
 TUBE_PLANTS = BEST_COSTS | BEST_REACHES
 TESTED_ELSEWHERE = ["paper", "nominal", "room", "nonlinear-cart-pole"]
 
@@ -25,7 +26,8 @@ def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
     few = {"learning.rollouts": 2, "learning.validation": 0, "disturbance.distribution": "vertices"}
     result = run(lmpc.load_problem(name, few | ONE_START.get(name, {})))
     found = result.summary.cost_bound.iloc[-1] if name in BEST_COSTS else reaches(result)[-1]
-    assert found == pytest.approx(TUBE_PLANTS[name], rel=1e-3)
+    # The masses swing against their limits between samples, where our rows are up to 1% cautious.
+    assert found == pytest.approx(TUBE_PLANTS[name], rel=4e-3 if name == "masses" else 1e-3)
     assert result.warnings == []
     assert result.summary.certified.all()
 

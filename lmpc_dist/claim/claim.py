@@ -130,6 +130,6 @@ def _starts(problem: Problem, own: _Row | None) -> str:
 def _span(stored: StoredRun, certified: bool) -> str:
     if not certified:
         return "Only that of the roll-outs, at the samples."
-    if getattr(stored.method.model.constraints, "between_samples", False):
+    if stored.method.model.constraints.between_samples:
         return "For ever, at the samples, and between them to within 0.1% of a limit."
     return "For ever, at the samples. Nothing is claimed between them."

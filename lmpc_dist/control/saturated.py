@@ -21,7 +21,8 @@ class SaturatedGain:
     def lqr(cls, model: AnyModel) -> "SaturatedGain":
         """Of the problem's own cost. If that has no LQR gain, it is the gain of [goal]."""
         try:
-            K = lqr_gain(model.dynamics, model.cost.quadratic_weights, "cost")
+            weights = model.cost.quadratic_weights
+            K = lqr_gain(model.dynamics, weights, model.constraints.free, "cost")
         except InputError:
             K = model.K
         # No state costs this little, so the simulator never takes over with its own u = K x.

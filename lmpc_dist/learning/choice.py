@@ -7,6 +7,7 @@ from lmpc_dist.errors import InputError, MethodLimitError
 from lmpc_dist.learning.method import Preparation, method_class
 from lmpc_dist.learning.settling_time import steps_until_settled
 from lmpc_dist.learning.tube.settings import way_to_tube
+from lmpc_dist.learning.weights import prepare_with_fit_weights
 from lmpc_dist.problem.problem import Problem
 
 _SETTLE_STEPS = "learning.settle_steps"
@@ -14,7 +15,7 @@ _SETTLE_STEPS = "learning.settle_steps"
 
 def prepare(problem: Problem) -> Preparation:
     try:
-        preparation = method_class(problem).prepare(problem)
+        preparation = prepare_with_fit_weights(method_class(problem).prepare, problem)
     except MethodLimitError as limit:
         raise InputError(f"{limit} Or use {way_to_tube(problem)}.") from None
     if problem.task.simulator is None or problem.gives(_SETTLE_STEPS):

@@ -42,11 +42,12 @@ def signal_sizes(problem: Problem) -> tuple[Array, Array]:
     target, task, plant = find_target(problem), problem.task, Dynamics.of(problem.system)
     state_limit = _nearer_limit(problem, "state", target.state)
     input_limit = _nearer_limit(problem, "input", target.input)
-    span = np.zeros(len(state_limit))
     if task.region is not None:
         span = extent(*sets.bounds("task.region", task.region.seen_from(target.state)))
     elif task.start is not None:
         span = np.abs(task.points - target.state).max(axis=0)
+    else:  # a direction is explored as far as the limits let it go
+        span = np.where(task.points.any(axis=0) & np.isfinite(state_limit), state_limit, 0)
 
     # The most that a unit of each input, held for up to `_STEPS` steps, moves each state.
     damped = plant.A / max(1, np.abs(np.linalg.eigvals(plant.A)).max())

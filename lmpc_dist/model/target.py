@@ -212,9 +212,8 @@ class _Search:
             origin = signal.steady @ self.operating_point
             H, h = sets.user_rows(signal.key, signal.limits.seen_from(origin))
             if signal.name == "input":
-                is_live = np.abs(H[:, np.isnan(self.pinned)]).max(
-                    axis=1
-                ) > tolerances.ZERO * np.abs(H).max(axis=1)
+                on_free = np.abs(H[:, np.isnan(self.pinned)]).max(axis=1)
+                is_live = on_free > tolerances.ZERO * np.abs(H).max(axis=1)
                 H, h = H[is_live], h[is_live]
             needed = final_margins(closed_loop, W, H @ signal.matrix @ under_gain)
             distances = np.where(h == 0, 1, np.abs(h))

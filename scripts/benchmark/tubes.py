@@ -85,7 +85,7 @@ def optima():
     for name in PLANTS:
         with tempfile.TemporaryDirectory() as folder:
             run = whole_run(name, folder, 1)[1]
-            twin, task = TubeTwin(run.problem.to_dict()), run.problem.task
+            twin, task = TubeTwin(run.problem.to_dict(), instants=15), run.problem.task
             last, goal = run.summary.iloc[-1], twins_goal(twin, stored(run).model())
         start = last.filter(like="start_x").to_numpy(float)
         if task.start is None:

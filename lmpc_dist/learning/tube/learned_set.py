@@ -17,7 +17,6 @@ import pyarrow as pa
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InfeasibleError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Box, Halfspaces, LinearImage
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.model.quadratic import QuadraticModel, with_disturbances
@@ -110,8 +109,8 @@ def as_model_set(box: TurnedBox, model: QuadraticModel) -> LinearImage:
 
 def _shares(box: TurnedBox, model: QuadraticModel) -> Array:
     """For each row of the limits. Below 1 there is as much room as a goal set needs."""
-    H, h = model.constraints.under_gain(model.K)
-    needed = final_margins(model.A + model.B @ model.K, as_model_set(box, model), H)
+    K, h = model.K, model.constraints.under_gain(model.K)[1]
+    needed = model.constraints.needed(K, model.A + model.B @ K, as_model_set(box, model))
     needed += tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE
     # A limit may exclude the target, if the guessed W's centre holds the plant away from it.
     return np.where(h > 0, needed / np.where(h > 0, h, 1), np.where(needed < h, 0, np.inf))

@@ -41,6 +41,7 @@ from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.model.quadratic import (
     QuadraticModel,
     goal_excess,
+    inner_manifest,
     quadratic_model,
     time_constant,
     with_disturbances,
@@ -106,14 +107,16 @@ class TubeLearning(Method[TailLibrary]):
             goal["deviations"] = h  # which the sum above has rounded
         if isinstance(found, Chains):
             goal["steps"] = found.steps
-        return {"solver": _SOLVER, **scaling.manifest(), "goal": goal}
+        inner = inner_manifest(self.model)
+        return {"solver": _SOLVER, **scaling.manifest(), "goal": goal, "between_samples": inner}
 
     @classmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
         goal = manifest["goal"]
         gain, H = np.array(goal["gain"], float), np.array(goal["H"], float)
         h = np.array(goal.get("deviations", goal["h"]), float)
-        model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h))
+        inner = manifest.get("between_samples")
+        model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h), inner)
         if "steps" in goal:
             heads, steps = Halfspaces(*model.goal.set.rows), np.array(goal["steps"])
             chains = Chains.unrolled(model.A + model.B @ model.K, model.W, heads, steps)

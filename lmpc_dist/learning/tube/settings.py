@@ -2,33 +2,19 @@
 
 import math
 
-from lmpc_dist.errors import ForeignSettingError
-from lmpc_dist.model.model import AnyModel
+from lmpc_dist.errors import InputError
 from lmpc_dist.model.quadratic import QuadraticModel, time_constant
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.problem import Problem, minmax_keys
+from lmpc_dist.registry import MINMAX_KEYS
 
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 5, 30
 _SETTLING_TIME_CONSTANTS = 3
 _MOST_SETTLE_STEPS = 300  # a very slow mode would hide the transient in every plot
 
-# Keys of the other methods: the values that do no harm here, and why any other is refused.
-_FOREIGN_KEYS: dict[str, tuple[list[object], str]] = {
-    "cost.kind": (["quadratic"], 'has a quadratic cost. Set it to "quadratic", or leave it out'),
-    "learning.solver": (["auto"], 'always uses DAQP. Set it to "auto", or leave it out'),
-    "learning.robust_horizon": ([None, 0], "never branches. Set it to 0, or leave it out"),
-    "learning.max_vertices": ([None], "lists no vertices. Leave it out"),
-    "learning.pruning": ([None, 0], "prunes nothing. Leave it out"),
-    "goal.set": ([None], "finds the largest invariant set itself. Leave it out"),
-}
-
 
 def foreign_settings(problem: Problem) -> list[str]:
     """The keys that the user has set for another method."""
-    return [
-        key
-        for key, (harmless, _) in _FOREIGN_KEYS.items()
-        if problem.gives(key) and problem.setting(key) not in harmless
-    ]
+    return [key for key in minmax_keys(problem.to_dict()) if problem.gives(key)]
 
 
 def way_to_tube(problem: Problem) -> str:
@@ -39,13 +25,9 @@ def way_to_tube(problem: Problem) -> str:
 
 
 def require_support(problem: Problem) -> None:
-    faults = [f"{key}: tube learning {_FOREIGN_KEYS[key][1]}." for key in foreign_settings(problem)]
+    faults = [f"{key}: tube learning {MINMAX_KEYS[key][1]}." for key in foreign_settings(problem)]
     if faults:
-        raise ForeignSettingError(" ".join(faults))
-
-
-def steps_to_settle(model: AnyModel) -> int:
-    return min(math.ceil(_SETTLING_TIME_CONSTANTS * time_constant(model)), _MOST_SETTLE_STEPS)
+        raise InputError(" ".join(faults))
 
 
 def with_chosen_settings(problem: Problem, model: QuadraticModel) -> Problem:
@@ -53,6 +35,8 @@ def with_chosen_settings(problem: Problem, model: QuadraticModel) -> Problem:
     steps = time_constant(model)
     chosen = {
         "learning.horizon": min(max(math.ceil(steps), _SHORTEST_HORIZON), _LONGEST_HORIZON),
-        "learning.settle_steps": steps_to_settle(model),
+        "learning.settle_steps": min(
+            math.ceil(_SETTLING_TIME_CONSTANTS * steps), _MOST_SETTLE_STEPS
+        ),
     }
     return problem.replace({key: value for key, value in chosen.items() if not problem.gives(key)})
