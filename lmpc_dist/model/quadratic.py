@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lmpc_dist import activity, limits, tolerances
-from lmpc_dist.errors import InputError, TooManyStepsError
+from lmpc_dist.errors import TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import (
     final_margins,
