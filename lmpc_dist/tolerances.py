@@ -2,6 +2,8 @@
 
 # Beyond this many units, rounding errors would exceed the tolerances. Exploration stops there.
 RANGE = 1e6
+# A best effort sees a coordinate as no larger than this, or rounding would decide its input.
+BEST_EFFORT_RANGE = 1e3
 # A controller refuses a state or an input of this size, whose products could overflow.
 LARGEST_ARGUMENT = 1e100
 
@@ -78,6 +80,10 @@ INDEPENDENT = 1e-5
 PIVOT = 1e-9
 # A law is not trusted if the terms of its solution are this large, since they may cancel.
 LARGEST_TERM = 1e5
+# A plan whose v is longer counts as none, since rounding would hide the limits that it breaks.
+LONGEST_PLAN = 1e6
+# States in a batch share active sets up to this size. A larger one would cost the others digits.
+SHARED_RANGE = 1e3
 # A state on the feasible set's edge may lie a rounding error outside it. Before it counts as
 # infeasible the limits are widened by each of these in turn, which stay below VIOLATION.
 QP_WIDENINGS = (1e-9, 3e-8)
@@ -96,9 +102,13 @@ CERTIFICATE = 1e-8
 EXPORTED = 1e-6
 # Its test vectors lie this share of their distance from the edge of a set.
 PROBE_MARGIN = 1e-3
-# The same two in single precision, and then its VIOLATION, its QP and PIVOT, and its QP_WIDENINGS.
+# The same two in single precision, and then its INSIDE, its VIOLATION, and its QP and PIVOT.
 SINGLE_EXPORTED = 1e-2
 SINGLE_PROBE_MARGIN = 1e-2
+SINGLE_INSIDE = 1e-5
 SINGLE_VIOLATION = 1e-3
 SINGLE_QP = 1e-6
-SINGLE_WIDENINGS = (1e-6, 1e-5, 1e-4)
+# Its tables allow for an error of this share of each number, at each step of a plan.
+SINGLE_ROUNDING = 3e-7
+# The shares of that allowance which are given up in turn, before a state counts as infeasible.
+SINGLE_RESERVE_SHARES = (0, 0.4, 0.8)

@@ -27,9 +27,9 @@ def random_run(seed, folder):
     return lmpc.run(problem.replace(explicit), folder, workers=0)
 
 
-def checked(run, folder, precision):
-    made = exported(run, folder, precision)
-    with made.compiled(SANITIZED, folder) as compiled:
+def checked(run, precision):
+    made = exported(run, precision)
+    with made.compiled(SANITIZED) as compiled:
         failed = compiled.failed_vectors()
         return failed, made.reference.closed_loop(compiled, made.loop, made.starts)
 
@@ -42,13 +42,18 @@ def outcome(seed):
             run = random_run(seed, folder / "run")
         except lmpc.InputError:
             return "the problem is refused"
-        failed, loop = checked(run, folder, DOUBLE)
-        require(not failed and not loop.disagreements, f"{failed} vectors failed: {loop}")
+        failed, loop = checked(run, DOUBLE)
+        require(
+            not (failed or loop.disagreements or loop.unsafe_steps),
+            f"{failed} vectors failed: {loop}",
+        )
         is_safe = not loop.violations and not loop.fallbacks
         require(is_safe or not run.summary.certified.all(), f"it is certified, but: {loop}")
-        failed, single = checked(run, folder, SINGLE)
+        failed, single = checked(run, SINGLE)
     text = "passed" if is_safe else "passed, uncertified, with best efforts or violations reported"
-    return f"{text}; float32 reports a mismatch" if failed or single.disagreements else text
+    is_refused = failed or single.disagreements or single.unsafe_steps
+    is_refused = is_refused or (is_safe and (single.violations or single.fallbacks))
+    return f"{text}; float32 fails a check" if is_refused else text
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from lmpc_dist.codegen.compiled import find_compiler
 from lmpc_dist.codegen.export import Export, file_names
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.source import MARK
-from lmpc_dist.errors import InputError
+from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
@@ -32,8 +32,9 @@ def export(
 ) -> dict[str, Any]:
     """Write a controller to the folder `out` as C99, with a program that tests it.
 
-    If there is a C compiler, the C is also built, tested, and run in closed loop. The result has
-    the files, the sizes and the figures of those checks. Whatever they find amiss is logged.
+    If there is a C compiler, the C is first built, tested, and run in closed loop. If it fails a
+    check, no file is written and `SolverError` is raised. The result has the files, the sizes and
+    the figures of those checks.
     """
     figures = exported(path_of(run), Path(out), prefix, float32, iteration)
     for sentence in export_warnings(figures):
@@ -48,18 +49,23 @@ def exported(
     _require_replaceable(targets)
     compiler, stored = find_compiler(), StoredRun(RunDirectory.open(path))
     stored.directory.finished(None)
-    number = stored.controller_number(iteration)
+    number, rows = stored.controller_number(iteration), stored.directory.rows()
+    _require_room(rows[-1])
+    if float32 and compiler is None:
+        raise InputError(
+            "float32: no C compiler was found, and only a run of the C can show that single "
+            "precision is enough. Install gcc or clang, or name one in CC; or export without "
+            "--float32."
+        )
     with single_threaded_blas():
         made = Export.of(stored, number, prefix, SINGLE if float32 else DOUBLE)
-        activity.working_on("writing the files")
-        made.write(out)
         figures: dict[str, Any] = {
             "files": targets,
             "iteration": number,
             "controller": made.source.solver.title,
             "precision": made.source.precision.name,
             "table_bytes": made.source.table_bytes,
-            "workspace_bytes": made.source.solver.workspace_bytes,
+            "workspace_bytes": made.source.workspace_bytes,
             "max_iterations": made.source.solver.most_iterations,
             "vectors": len(made.vectors["x"]),
             "compiler": compiler and shlex.join(compiler),
@@ -68,10 +74,15 @@ def exported(
         }
         if compiler is not None:
             activity.working_on("compiling")
-            with made.compiled(compiler, out) as compiled:
+            with made.compiled(compiler) as compiled:
                 activity.working_on("running the compiled controller")
                 figures["failed_vectors"] = compiled.failed_vectors()
                 figures |= asdict(made.reference.closed_loop(compiled, made.loop, made.starts))
+            # The controller was built on the iteration before, and has run in its own.
+            own = [row for row in rows if 0 <= number - row["iteration"] <= 1]
+            _require_passed(figures, is_certified=all(row["certified"] for row in own))
+        activity.working_on("writing the files")
+        made.write(out, is_checked=compiler is not None)
     return figures
 
 
@@ -81,31 +92,51 @@ def export_warnings(figures: Mapping[str, Any]) -> list[str]:
             "No C compiler was found, so the C has not been run. Install gcc or clang, or name one "
             "in CC, and export again; or run the test program on your target."
         ]
-    sentences, is_single = [], figures["precision"] == SINGLE.name
-    remedy = " Export without --float32." if is_single else ""
-    if figures["failed_vectors"]:
-        sentences.append(
-            f"The C fails {figures['failed_vectors']} of its {figures['vectors']} test vectors, so "
-            f"do not use it.{remedy}"
-        )
-    if figures["disagreements"]:
-        sentences.append(
-            f"At {figures['disagreements']:,} of {figures['steps']:,} steps the C and Python "
-            "disagree on the input, or on whether there is an optimal one."
-        )
+    return _losses(figures)
+
+
+def _losses(figures: Mapping[str, Any]) -> list[str]:
+    """What a controller with no certificate may do in Python too."""
+    sentences = []
     if figures["fallbacks"]:
         sentences.append(
-            f"At {figures['fallbacks']:,} of {figures['steps']:,} steps the C had no optimal "
-            "input, and made a best effort."
+            f"At {figures['fallbacks']:,} steps of roll-outs from feasible states the C had no "
+            "optimal input, and made a best effort."
         )
     if figures["violations"]:
         sentences.append(
-            f"{figures['violations']:,} of {figures['rollouts']:,} roll-outs broke a constraint, "
-            f"by up to {number(figures['largest_excess'], 2)} of that signal's size in the task."
+            f"{figures['violations']:,} of those roll-outs broke a constraint, by up to "
+            f"{number(figures['largest_excess'], 2)} of that signal's size in the task."
         )
-        if is_single and not figures["fallbacks"]:
-            sentences[-1] += " To allow for this rounding, learn with slightly tighter limits."
     return sentences
+
+
+def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
+    steps = f"of {figures['steps']:,} steps"
+    checks = {
+        "failed_vectors": f"The C fails {{:,}} of its {figures['vectors']} test vectors.",
+        "disagreements": f"At {{:,}} {steps} the C and Python disagree on the input, or on whether "
+        "there is an optimal one.",
+        "unsafe_steps": f"At {{:,}} {steps} the C calls an input optimal that can break a limit.",
+    }
+    faults = [text.format(figures[key]) for key, text in checks.items() if figures[key]]
+    faults += _losses(figures) if is_certified else []
+    if not faults:
+        return
+    remedy = "Check the compiler and flags in CC, or export an earlier --iteration."
+    if figures["precision"] == SINGLE.name:
+        remedy = "Single precision is too coarse for this controller. Export without --float32."
+    raise SolverError(f"{' '.join(faults)} So no file was written. {remedy}")
+
+
+def _require_room(last: Mapping[str, Any]) -> None:
+    """The residuals are the plant's, so they count against every earlier controller too."""
+    if last["room_used"] >= 1:
+        raise InfeasibleError(
+            "disturbance.learn: the learned W leaves no room, so no controller of this run is safe "
+            f"and none is exported. The residuals need {number(last['room_used'], 3)} times the "
+            "room that the tightest limit gives. Learn again with a better model or wider limits."
+        )
 
 
 def _require_replaceable(targets: list[Path]) -> None:

@@ -30,5 +30,3 @@ def export(
         terminal.say(line)
     for warning in export_warnings(figures):
         terminal.warn(warning)
-    if figures["failed_vectors"]:
-        raise typer.Exit(1)

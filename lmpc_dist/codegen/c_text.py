@@ -15,18 +15,19 @@ from lmpc_dist.problem.values import brief
 
 _WIDTH = 100
 _PREFIX = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
-# A header of ours with one of these names would hide the system's.
-_SYSTEM_HEADERS = {
-    "float",
-    "limits",
-    "math",
-    "stddef",
-    "stdint",
-    "stdio",
-    "stdlib",
-    "string",
-    "time",
-}
+# Of ISO C, POSIX, glibc, newlib and gcc. A header of ours with such a name would hide the system's.
+_SYSTEM_HEADERS = """
+    aio aliases alloca ar argp argz assert byteswap complex cpio crypt ctype devctl dirent dlfcn elf
+    endian envlock envz err errno error execinfo fastmath fcntl features fenv float fmtmsg fnmatch
+    fpu_control fstab fts ftw gconv getopt glob grp gshadow iconv ieee754 ieeefp ifaddrs inttypes
+    iso646 langinfo lastlog libgen libintl limits link locale malloc math mcheck memory mntent
+    monetary mqueue ndbm netdb newlib nl_types nss obstack paths poll printf proc_service pthread
+    pty pwd re_comp reent regdef regex regexp resolv sched search semaphore setjmp sgtty shadow
+    signal spawn stab stdalign stdarg stdatomic stdbit stdbool stdckdint stdcountof stddef stdfix
+    stdint stdio stdio_ext stdlib stdmchar stdnoreturn string strings stropts syscall sysexits
+    syslimits syslog tar termio termios tgmath thread_db threads time trace ttyent uchar ucontext
+    ulimit unctrl unistd unwind utime utmp utmpx values varargs wait wchar wctype wordexp
+"""
 # Between these characters a backslash stops them from ending or opening a comment, or a trigraph.
 _PAIRS = re.compile(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)")
 
@@ -37,9 +38,10 @@ def checked_prefix(prefix: object) -> str:
             f"prefix: expected a name for C, such as lmpc or oven_1, found {brief(prefix)}. Use up "
             "to 40 letters, digits and underscores, and begin with a letter."
         )
-    if prefix.lower() in _SYSTEM_HEADERS:
+    if prefix.lower() in _SYSTEM_HEADERS.split():
         raise InputError(
-            f"prefix: C has a {prefix}.h of its own. Use another, such as my_{prefix}."
+            f"prefix: {prefix}.h would hide the C library's {prefix.lower()}.h. Use another, such "
+            f"as my_{prefix}."
         )
     return prefix
 
@@ -110,5 +112,7 @@ class Table:
 
     @property
     def _entry_bytes(self) -> int:
+        if self.values.dtype == np.uint32:  # the code points at it
+            return 4
         kind = self.precision.dtype if self._is_real else np.min_scalar_type(int(self.values.max()))
         return np.dtype(kind).itemsize

@@ -1,26 +1,33 @@
 """Exported C against the controller in Python: test vectors, and a closed loop."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.codegen.compiled import Answers, CompiledController
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.probes import ClosedLoop, beside, optimal_inputs
+from lmpc_dist.codegen.probes import ClosedLoop, beside, corrections, optimal_inputs
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver
 from lmpc_dist.control.controller import Controller
+from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.model.scaling import Scaling
+
+_PUSHED_STEPS = 10  # of a roll-out that begins outside the feasible set
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClosedLoopFigures:
+    """Roll-outs that begin outside the feasible set count only in the comparison and the times."""
+
     rollouts: int
     steps: int
     largest_difference: float  # from Python's input, in the user's units
     disagreements: int  # steps at which only one has an optimum, or the two are too far apart
     fallbacks: int  # steps with any status but 0
+    unsafe_steps: int  # with the status 0, though some disturbance in W would break a limit
     violations: int  # roll-outs that broke a constraint
     largest_excess: float  # over any limit, in internal units
     worst_iterations: int
@@ -58,31 +65,48 @@ class Reference:
         inputs[np.isinf(largest) | (largest > self.solver.largest_input)] = np.nan
         return inputs
 
+    def _best_efforts(self, states: Array) -> Array:
+        return self.scaling.user_inputs(self.solver.best_effort.inputs(states))
+
+    def _allowing_for_rounding(self, states: Array) -> Iterator[Array]:
+        """Python's inputs under each of the C's attempts, whose limits may be tighter."""
+        controller = self.controller
+        if isinstance(controller, TubeController) and self.precision.rounding:
+            for program in self.solver.attempts:
+                inputs = states @ controller.model.K.T + corrections(controller, program, states)
+                yield self.scaling.user_inputs(inputs)
+
     def vectors(self, states: Array) -> Arrays:
         """The tables of templates/test.c.jinja: these states, and then NaN and infinity."""
-        x, previous = self.arguments(states)
-        states = self.scaling.internal_states(x, previous)
-        expected = self.scaling.user_inputs(self._internal_inputs(states))
+        scaling, (x, previous) = self.scaling, self.arguments(states)
+        states = scaling.internal_states(x, previous)
+        expected = scaling.user_inputs(self._internal_inputs(states))
+        has_optimum = np.isfinite(expected[:, 0])
+        for inputs in reversed(list(self._allowing_for_rounding(states))):
+            expected = np.where(np.isfinite(inputs), inputs, expected)
+        expected[~has_optimum] = self._best_efforts(states[~has_optimum])
         faults = np.array([[np.nan], [np.inf]]).repeat(x.shape[1], axis=1)
-        at_rest = np.tile(self.scaling.target.input, (len(faults), 1))
+        at_rest = np.zeros((len(faults), expected.shape[1]))
+        stand_in = scaling.user_inputs(self.controller.model.U.pull_inside(at_rest))
         return {
-            "has_optimum": np.append(np.isfinite(expected[:, 0]), [False] * len(faults)),
+            "has_optimum": np.append(has_optimum, [False] * len(faults)),
             "x": np.vstack([x, faults]),
-            "previous": np.vstack([previous, at_rest]),
-            "expected": np.vstack([expected, np.full(at_rest.shape, np.nan)]),
+            "previous": np.vstack([previous, scaling.user_inputs(at_rest)]),
+            "expected": np.vstack([expected, stand_in]),
         }
 
     def differences(self, states: Array, answers: Answers) -> Array:
-        """How far each input lies from Python's, in the user's units.
+        """How far each optimum or best effort lies from Python's, in the user's units.
 
-        It is 0 where neither has an optimum, and infinite where only one has. At an edge, the C's
-        rounding may put a state on either side, so there the answer of either side counts.
+        It is infinite where only one has an optimum. At an edge, the C's rounding may put a state
+        on either side, so there the answer of either side counts.
         """
         model, scaling, inputs = self.controller.model, self.scaling, answers.inputs
         states = scaling.internal_states(*self.arguments(states))
         expected = scaling.user_inputs(self._internal_inputs(states))
         is_optimal, has_optimum = answers.statuses == 0, np.isfinite(expected[:, 0])
-        found = np.where((is_optimal & has_optimum)[:, None], np.abs(inputs - expected), 0)
+        expected[~is_optimal] = self._best_efforts(states[~is_optimal])
+        found = np.nan_to_num(np.abs(inputs - expected))
 
         gap = np.abs(model.goal.set.excess(states) - model.goal.tolerance)
         at_goal = is_optimal & has_optimum & (gap <= self.precision.noise)
@@ -91,34 +115,56 @@ class Reference:
             sides = scaling.user_inputs(np.array([near @ model.K.T, self.controller.inputs(near)]))
             found[at_goal] = np.fmin(*np.abs(inputs[at_goal] - sides))
 
-        unmatched = is_optimal != has_optimum
-        only_here = is_optimal & ~has_optimum
-        nearer = beside(states[only_here], model.rest, -self.precision.agreement)
-        unmatched[only_here] = ~self.has_optimum(nearer)
-        found[unmatched] = np.inf
+        for status, share in ((True, -self.precision.agreement), (False, self.precision.agreement)):
+            unmatched = np.flatnonzero((is_optimal == status) & (has_optimum != status))
+            across = self.has_optimum(beside(states[unmatched], model.rest, share))
+            found[unmatched[across != status]] = np.inf
         return found
+
+    def disagreements(self, states: Array, answers: Answers, differences: Array) -> int:
+        """The states with too large a difference, which no allowance for rounding explains."""
+        tolerance = self.precision.agreement * self.scaling.input
+        is_far = ~(differences <= tolerance).all(axis=1)
+        doubtful = np.flatnonzero(is_far & (answers.statuses == 0))
+        states = self.scaling.internal_states(*self.arguments(states[doubtful]))
+        for inputs in self._allowing_for_rounding(states):
+            is_far[doubtful] &= ~(np.abs(answers.inputs[doubtful] - inputs) <= tolerance).all(
+                axis=1
+            )
+        return int(is_far.sum())
 
     def closed_loop(
         self, compiled: CompiledController, loop: ClosedLoop, starts: Array
     ) -> ClosedLoopFigures:
         steps: list[Answers] = []
         found: list[Array] = []
+        unsafe: list[int] = []
+        disagreements: list[int] = []
 
         def control(states: Array) -> Array:
-            steps.append(compiled(*self.arguments(states)))
-            found.append(self.differences(states, steps[-1]))
-            return self.scaling.internal_inputs(steps[-1].inputs)
+            steps.append(answers := compiled(*self.arguments(states)))
+            found.append(self.differences(states, answers))
+            disagreements.append(self.disagreements(states, answers, found[-1]))
+            inputs = self.scaling.internal_inputs(answers.inputs)
+            may_break = loop.worst_excess(states, inputs) > tolerances.VIOLATION
+            unsafe.append(int((may_break & (answers.statuses == 0)).sum()))
+            return inputs
 
-        excess, differences = loop.run(control, starts)[1], np.vstack(found)
-        agree = (differences <= self.precision.agreement * self.scaling.input).all(axis=1)
+        is_feasible = self.has_optimum(starts)
+        excess = loop.run(control, starts[is_feasible])[1]
+        fallbacks = sum(int(np.count_nonzero(step.statuses)) for step in steps)
+        if not is_feasible.all():
+            replace(loop, max_steps=_PUSHED_STEPS).run(control, starts[~is_feasible])
+        differences = np.vstack(found)
         return ClosedLoopFigures(
             rollouts=len(starts),
             steps=len(differences),
             largest_difference=float(differences[~np.isinf(differences)].max(initial=0)),
-            disagreements=int((~agree).sum()),
-            fallbacks=sum(int(np.count_nonzero(step.statuses)) for step in steps),
+            disagreements=sum(disagreements),
+            fallbacks=fallbacks,
+            unsafe_steps=sum(unsafe),
             violations=int((excess > tolerances.VIOLATION).sum()),
-            largest_excess=float(excess.max()),
+            largest_excess=float(excess.max(initial=0)),
             worst_iterations=max(int(step.iterations.max()) for step in steps),
             worst_seconds=max(float(step.seconds.max()) for step in steps),
         )

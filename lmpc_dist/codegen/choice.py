@@ -40,14 +40,14 @@ def exported_solver(setup: IterationSetup, visited: Array, precision: Precision)
     """For an exportable controller. An explicit one gets tables that reach the `visited` states."""
     controller = setup.simulator.controller
     if isinstance(controller, TubeController):
-        return tube_solver(controller, precision)
+        return tube_solver(controller, visited, precision)
     assert isinstance(controller, MinMaxController), "`require_exportable` has seen it"
     levels = []
     for level in controller.levels(np.vstack([setup.starts, visited])):
         if not isinstance(level.solver, ExplicitSolver):
             break
         levels.append((level.solver.law, level.clear_of_walls))
-    return explicit_solver(controller.model, levels, precision)
+    return explicit_solver(controller, levels, precision)
 
 
 def _refusal(setup: IterationSetup, problem: Problem, can_be_explicit: bool) -> InputError:

@@ -92,7 +92,7 @@ def _run(command: Sequence[str | Path], folder: Path, allowed: Sequence[int] = (
             return done.stdout
         cause = f"ended with status {done.returncode}: {done.stderr.strip()[:_SHOWN]}"
     raise SolverError(
-        f"The C files are written, but are not checked, since {Path(command[0]).name} {cause}. Set "
+        f"The C cannot be checked, so no file was written: {Path(command[0]).name} {cause}. Set "
         "CC to a gcc or clang that builds for this machine, and TMPDIR to a folder in which "
         "programs may run."
     )

@@ -7,15 +7,15 @@ import numpy as np
 from lmpc_dist import limits
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver, set_rows
+from lmpc_dist.control.minmax import MinMaxController
 from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
-from lmpc_dist.model.model import AnyModel
-
-_WORKSPACE_BYTES = 8  # it holds only the count of iterations
 
 
 def explicit_solver(
-    model: AnyModel, levels: Sequence[tuple[Interpolant, tuple[float, float]]], precision: Precision
+    controller: MinMaxController,
+    levels: Sequence[tuple[Interpolant, tuple[float, float]]],
+    precision: Precision,
 ) -> ExportedSolver:
     """Each of the `levels` is a law on A x with its `clear_of_walls`, wider than the last."""
     parts = [_tables(law, clear, precision) for law, clear in levels]
@@ -27,14 +27,14 @@ def explicit_solver(
         limits.EXPORTED_NUMBERS,
         "Learn again with a shorter horizon, or with sampled learning and more learning.pruning.",
     )
+    model = controller.model
     H, h = model.X.rows
     return ExportedSolver(
         kind="explicit",
         title="explicit min-max MPC",
         tables={"admitted": set_rows(H, h + precision.inside), "A": model.A, **tables},
-        sizes={"rank": tables["vertex_point"].shape[1]},
-        most_iterations=longest,
-        workspace_bytes=_WORKSPACE_BYTES,
+        best_effort=controller.best_effort,
+        searches=longest,
         largest_state=tables["clear_state"][-1],
         largest_input=tables["clear_input"][-1],
     )

@@ -30,6 +30,7 @@ _AT_CORNERS = {
     "task.parameters": None,
 }
 _VISITED_VECTORS = 100
+_PUSH = 0.2  # beyond the feasible set's edge, as a share of its distance
 # Roll-outs from the run's starts, and rays to the edges of sets. A large QP gets fewer.
 _PROBES, _FEWER_PROBES, _LARGE_QP = 30, 6, 250_000
 
@@ -41,7 +42,7 @@ class Export:
     reference: Reference
     vectors: Arrays
     loop: ClosedLoop
-    starts: Array  # of the closed loop: the run's own, and states near the feasible set's edge
+    starts: Array  # of the closed loop: the run's own, and either side of the feasible set's edge
 
     @classmethod
     def of(cls, stored: StoredRun, iteration: int, prefix: str, precision: Precision) -> "Export":
@@ -58,7 +59,7 @@ class Export:
         visited = loop.run(control, _spread(setup.starts, _FEWER_PROBES))[0]
         solver = exported_solver(setup, visited, precision)
         reference = Reference(controller, solver, precision)
-        count = _FEWER_PROBES if solver.sizes.get("iteration_products", 0) > _LARGE_QP else _PROBES
+        count = _FEWER_PROBES if solver.sizes["iteration_products"] > _LARGE_QP else _PROBES
         centre, margin = model.rest, precision.probe_margin
         sizes = np.abs(visited - centre).max(axis=0)
         towards = centre + sizes * np.random.default_rng(key).normal(size=(count, model.n))
@@ -66,10 +67,12 @@ class Export:
             edges(holds, centre, towards) for holds in (model.goal.reached, reference.has_optimum)
         )
         near_edges = np.vstack([of_goal, of_feasible])
+        pushed = beside(of_feasible, centre, _PUSH)
         states = [
             beside(_spread(visited, _VISITED_VECTORS), centre, -margin),  # some ride an edge
             beside(near_edges, centre, -margin),
             beside(near_edges, centre, margin),
+            pushed,
         ]
         return cls(
             source=Source(
@@ -79,13 +82,15 @@ class Export:
             reference=reference,
             vectors=reference.vectors(np.vstack(states)),
             loop=loop,
-            starts=np.vstack([_spread(setup.starts, count), beside(of_feasible, centre, -margin)]),
+            starts=np.vstack(
+                [_spread(setup.starts, count), beside(of_feasible, centre, -margin), pushed]
+            ),
         )
 
-    def write(self, out: Path) -> None:
+    def write(self, out: Path, is_checked: bool = True) -> None:
         """All are written before any is put in place, so a full disk spares an earlier export."""
         source = self.source
-        texts = source.header(self.facts), source.code(), source.test(self.vectors)
+        texts = source.header(self.facts, is_checked), source.code, source.test(self.vectors)
         targets = [out / name for name in file_names(source.prefix)]
         partials = []
         try:
@@ -105,11 +110,12 @@ class Export:
                 path.unlink(missing_ok=True)
 
     @contextmanager
-    def compiled(self, compiler: Sequence[str], exported: Path) -> Iterator[CompiledController]:
-        """The files that were written to `exported`, built in a temporary folder."""
+    def compiled(self, compiler: Sequence[str]) -> Iterator[CompiledController]:
+        """Its files, written and built in a temporary folder."""
         prefix, driver = self.source.prefix, self.source.driver()
-        with tempfile.TemporaryDirectory(prefix="lmpc-export-") as folder:
-            yield CompiledController.build(compiler, exported, prefix, driver, Path(folder))
+        with tempfile.TemporaryDirectory(prefix="lmpc-export-") as name:
+            self.write(Path(name) / "c")
+            yield CompiledController.build(compiler, Path(name) / "c", prefix, driver, Path(name))
 
 
 def file_names(prefix: str) -> tuple[str, str, str]:

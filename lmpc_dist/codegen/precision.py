@@ -19,11 +19,12 @@ class Precision:
     violation: float  # how far outside its limits rounding may put an input
     agreement: float  # how far an input may lie from Python's
     probe_margin: float  # the share by which a state must clear an edge to be surely on one side
-    # Of the QP. The template says what the first three mean.
+    rounding: float  # the share of a number that the tables allow for
+    # Of the QP. The templates say what they mean.
     slack: float
     noise: float
     independent: float
-    widenings: tuple[float, ...]  # of all limits, tried in turn before a state is infeasible
+    reserve_shares: tuple[float, ...]
 
     def rounded(self, values: Array) -> Array:
         """As the C holds them. What is too large for it is infinite, and too small is 0."""
@@ -49,10 +50,11 @@ DOUBLE = Precision(
     violation=tolerances.VIOLATION,
     agreement=tolerances.EXPORTED,
     probe_margin=tolerances.PROBE_MARGIN,
+    rounding=0,
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
     independent=tolerances.PIVOT,
-    widenings=(0, *tolerances.QP_WIDENINGS),
+    reserve_shares=(0, *(widening / tolerances.VIOLATION for widening in tolerances.QP_WIDENINGS)),
 )
 SINGLE = Precision(
     name="single",
@@ -60,12 +62,13 @@ SINGLE = Precision(
     suffix="f",
     dtype=np.float32,
     largest=1e15,
-    inside=tolerances.SINGLE_WIDENINGS[1],
+    inside=tolerances.SINGLE_INSIDE,
     violation=tolerances.SINGLE_VIOLATION,
     agreement=tolerances.SINGLE_EXPORTED,
     probe_margin=tolerances.SINGLE_PROBE_MARGIN,
+    rounding=tolerances.SINGLE_ROUNDING,
     slack=tolerances.SINGLE_QP,
     noise=tolerances.SINGLE_QP,
     independent=tolerances.SINGLE_QP,
-    widenings=(0, *tolerances.SINGLE_WIDENINGS),
+    reserve_shares=tolerances.SINGLE_RESERVE_SHARES,
 )

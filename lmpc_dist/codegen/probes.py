@@ -8,7 +8,7 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.control.controller import Controller
 from lmpc_dist.control.tube.controller import TubeController
-from lmpc_dist.control.tube.least_norm import solve
+from lmpc_dist.control.tube.least_norm import LeastNormProgram, solve
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.model.model import AnyModel
@@ -25,21 +25,20 @@ def optimal_inputs(controller: Controller, states: Array) -> Array:
     model = controller.model
     inputs, outside = states @ model.K.T, ~model.goal.reached(states)
     if isinstance(controller, TubeController):
-        inputs[outside] += _corrections_by_daqp(controller, states[outside])
+        inputs[outside] += corrections(controller, controller.program.tightened, states[outside])
     elif outside.any():
         inputs[outside] = controller.inputs(states[outside])
     return inputs
 
 
-def _corrections_by_daqp(controller: TubeController, states: Array) -> Array:
+def corrections(controller: TubeController, program: LeastNormProgram, states: Array) -> Array:
     """These states are too scattered to share their active sets, as a batch would have them do."""
-    program = controller.program.tightened
-    corrections, solver = np.full((len(states), controller.model.d), np.inf), DaqpSolver(program.M)
+    found, solver = np.full((len(states), controller.model.d), np.inf), DaqpSolver(program.M)
     for index in np.flatnonzero(program.admits(states)):
         v = solve(program, solver, states[index]).v
         if np.isfinite(v).all():
-            corrections[index] = controller.first_step @ v
-    return corrections
+            found[index] = controller.first_step @ v
+    return found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +84,13 @@ class ClosedLoop:
                 )
                 following[own] = step[0]
         return following
+
+    def worst_excess(self, states: Array, inputs: Array) -> Array:
+        """Over any limit in this step, under the worst disturbance."""
+        model, (H, h) = self.model, self.model.X.rows
+        undisturbed = states @ model.A.T + inputs @ model.B.T
+        pushed = (undisturbed @ H.T + model.W.support(H) - h).max(axis=1, initial=-np.inf)
+        return np.maximum(pushed, self._excess(states, inputs, undisturbed + model.W.centre))
 
     def _excess(self, states: Array, inputs: Array, following: Array) -> Array:
         limits = self.model.constraints

@@ -6,9 +6,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.control.best_effort import BestEffort
+from lmpc_dist.control.tube.least_norm import LeastNormProgram
+from lmpc_dist.geometry.arrays import Array, Mask
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
+
+# For each program of a call. No state that was tried on the bundled plants needs half of it.
+_ITERATIONS_PER_VARIABLE, _LEAST_ITERATIONS = 30, 250
+_WORD = 8  # bytes of a long or of padding, at the most
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,11 +22,54 @@ class ExportedSolver:
     kind: str  # names its template
     title: str
     tables: Arrays  # by their names in that template
-    sizes: dict[str, int]  # that it names besides
-    most_iterations: int
-    workspace_bytes: int
+    best_effort: BestEffort
+    attempts: tuple[LeastNormProgram, ...] = ()  # a tube's QP, with ever less room for rounding
+    searches: int = 0  # the most iterations that it spends outside any program
     largest_state: float = np.inf  # beyond these it is unsolved, though Python's goes on
     largest_input: float = np.inf
+
+    @property
+    def all_tables(self) -> Arrays:
+        effort = self.best_effort
+        tables = program_tables("effort", effort.program, effort.first_step)
+        return {"effort_gain": effort.gain, **tables, **self.tables}
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The most of each over its programs, which share a workspace."""
+        matrices = [qp.M for qp in (self.best_effort.program, *self.attempts[:1])]
+        rows, variables = map(max, zip(*(M.shape for M in matrices), strict=True))
+        products = max(int(_stored(M).sum()) + 12 * M.shape[1] ** 2 for M in matrices)
+        return {"rows": rows, "variables": variables, "iteration_products": products}
+
+    @property
+    def most_iterations(self) -> int:
+        sizes = (qp.variables for qp in (self.best_effort.program, *self.attempts[:1]))
+        return self.searches + sum(_LEAST_ITERATIONS + _ITERATIONS_PER_VARIABLE * v for v in sizes)
+
+    def workspace_bytes(self, dtype: type[np.floating]) -> int:
+        rows, size = self.sizes["rows"], self.sizes["variables"]
+        reals = size * size + size * (size + 1) // 2 + 5 * size + 2 * rows + 1
+        return reals * np.dtype(dtype).itemsize + rows + _WORD * (size + 4)
+
+
+def program_tables(name: str, qp: LeastNormProgram, first_step: Array) -> Arrays:
+    """Those of a `program` of templates/least_norm.c.jinja, and the map from v to the input."""
+    is_stored, free = _stored(qp.M), np.array([-np.inf, np.inf])
+    return {
+        f"{name}_first_step": first_step,
+        f"{name}_row_start": np.append(0, is_stored.sum(axis=1).cumsum()).astype(np.uint32),
+        f"{name}_bounds": np.where(qp.fixed[:, None], free, np.column_stack([qp.lower, qp.upper])),
+        f"{name}_S": qp.S,
+        f"{name}_M": qp.M[is_stored],
+    }
+
+
+def _stored(M: Array) -> Mask:
+    """A variable acts only on later steps, so rows end in zeros. Those are left out."""
+    is_stored = np.logical_or.accumulate(M[:, ::-1] != 0, axis=1)[:, ::-1]
+    is_stored[:, 0] = True
+    return is_stored
 
 
 def set_rows(H: Array, h: Array) -> Array:

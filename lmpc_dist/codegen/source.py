@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from lmpc_dist import tolerances
 from lmpc_dist.codegen.c_text import Table, literal
 from lmpc_dist.codegen.header import Facts
 from lmpc_dist.codegen.precision import Precision
@@ -34,10 +35,17 @@ class Source:
     def table_bytes(self) -> int:
         return sum(Table(*item, self.precision).bytes for item in self._arrays.items())
 
-    def header(self, facts: Facts) -> str:
-        memory = {"table_bytes": self.table_bytes, "workspace_bytes": self.solver.workspace_bytes}
-        return self._render("controller.h", self._arrays, facts=facts, **memory)
+    @property
+    def workspace_bytes(self) -> int:
+        return self.solver.workspace_bytes(self.precision.dtype)
 
+    def header(self, facts: Facts, is_checked: bool) -> str:
+        memory = {"table_bytes": self.table_bytes, "workspace_bytes": self.workspace_bytes}
+        return self._render(
+            "controller.h", self._arrays, facts=facts, is_checked=is_checked, **memory
+        )
+
+    @cached_property
     def code(self) -> str:
         return self._render("controller.c", self._arrays)
 
@@ -66,7 +74,7 @@ class Source:
             arrays |= self._limits(
                 "rate", given.input_rate, model.constraints.rate, np.zeros(model.d)
             )
-        return arrays | self.solver.tables
+        return arrays | self.solver.all_tables
 
     def _limits(
         self, name: str, given: Set | None, scaled: ConvexSet | None, origin: Array
@@ -75,12 +83,18 @@ class Source:
         units = self.model.scaling.input
         lower, upper = np.full(len(units), -np.inf), np.full(len(units), np.inf)
         centre, sides = origin, np.zeros((1, len(units)))
+        # Only a box of inputs is kept exactly. A change is added to an input, which rounds the sum.
+        largest = np.abs(self.model.U.bounds).max(axis=0)
+        largest = np.where(np.isfinite(largest), largest, 1) * units
+        errors = self.precision.rounding * (np.abs(self.model.scaling.target.input) + largest)
         if given is not None and given.is_box:
+            inset = errors if name == "rate" else np.zeros(len(units))
             lower, upper = self.precision.rounded_inwards(
-                np.array(given.lower), np.array(given.upper)
+                np.array(given.lower) + inset, np.array(given.upper) - inset
             )
         elif scaled is not None and len(scaled.rows[1]) and len(scaled.polar):
             centre, sides = origin + scaled.centre * units, scaled.polar / units
+            sides = sides * (1 + np.abs(sides) @ errors)[:, None]
         parts = {"lower": lower, "upper": upper, "centre": centre, "sides": sides}
         return {f"{name}_{part}": values for part, values in parts.items()}
 
@@ -99,6 +113,7 @@ class Source:
             prefix=self.prefix,
             PREFIX=self.prefix.upper(),
             precision=self.precision,
+            tolerances=tolerances,
             real=self.precision.c_type,
             suffix=self.precision.suffix,
             kind=self.solver.kind,
@@ -109,7 +124,6 @@ class Source:
             has_rates=self.model.scaling.has_rates,
             most_iterations=self.solver.most_iterations,
             tables=tables,
-            types={table.name: table.c_type for table in tables},
             **self.solver.sizes,
             **arrays,
             **more,

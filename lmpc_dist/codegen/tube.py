@@ -2,60 +2,68 @@
 
 import numpy as np
 
-from lmpc_dist import limits
+from lmpc_dist import limits, tolerances
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.solver import ExportedSolver, set_rows
-from lmpc_dist.control.tube.controller import MARGINS_GIVEN_UP, TubeController
+from lmpc_dist.codegen.solver import ExportedSolver, program_tables, set_rows
+from lmpc_dist.control.tube.batch import solve_batch
+from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.geometry.arrays import Array
 
-# Once the margins are gone, all limits but the actuators' are widened by each of these in turn.
-_LIMITS_WIDENED = (0.01, 0.1, 1, 10)
-# For all the attempts of a call. No state that was tried on the bundled plants needs half of it.
-_ITERATIONS_PER_VARIABLE, _LEAST_ITERATIONS = 60, 500
-_WORD = 8  # bytes of a long or of padding, at the most
 
-
-def tube_solver(controller: TubeController, precision: Precision) -> ExportedSolver:
-    program, qp = controller.program, controller.program.tightened
-    rows, size = qp.M.shape
-    # A correction acts only on later steps, so rows end in zeros.
-    is_stored = np.logical_or.accumulate(qp.M[:, ::-1] != 0, axis=1)[:, ::-1]
-    is_stored[:, 0] = True
+def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
+    """The `visited` states show how large the numbers are that it must round."""
+    model, qp = controller.model, controller.program.tightened
+    sizes = np.abs(visited).max(axis=0).clip(min=1) + np.abs(
+        model.scaling.origin / model.scaling.state
+    )
+    errors = precision.rounding * sizes  # of the state
+    allowances = _allowances(controller, visited, errors, precision)
+    tables = program_tables("tube", qp.widened(-allowances, -allowances), controller.first_step)
     limits.require_at_most(
         "export: numbers in the controller's matrices",
-        int(is_stored.sum()) + qp.S.size,
+        tables["tube_M"].size + qp.S.size,
         limits.EXPORTED_NUMBERS,
         "Export an earlier iteration, or learn again with a longer sampling time or a shorter "
         "horizon.",
     )
-    H, h = qp.fixed_rows.rows
-    free = np.array([-np.inf, np.inf])
-    margins = np.column_stack([program.lower_margins, program.upper_margins])
-    reals = size * size + size * (size + 1) // 2 + 5 * size + 2 * rows
+    shares = np.array(precision.reserve_shares)
+    (H, h), (goal_H, goal_h) = qp.fixed_rows.rows, model.goal.set.rows
+    # Near the goal set's edge u = K x rides the limits, so there the tightened QP takes over.
+    inset = allowances[controller.program.terminal].max()
     return ExportedSolver(
         kind="tube",
         title=f"tube MPC with {controller.horizon} free and {len(controller.tails)} learned steps",
         tables={
-            "admitted": set_rows(H, h + precision.widenings[-1]),
-            "attempts": _attempts(precision),
-            "first_step": controller.first_step,
-            "row_start": np.append(0, is_stored.sum(axis=1).cumsum()),
-            "row_bounds": np.where(qp.fixed[:, None], free, np.column_stack([qp.lower, qp.upper])),
-            "row_margins": margins / qp.lengths[:, None],
-            "row_scale": 1 / qp.lengths,
-            "row_is_actuator": program.free_inputs,
-            "S": qp.S,
-            "M": qp.M[is_stored],
+            "goal": set_rows(goal_H, goal_h + model.goal.tolerance - inset),
+            "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1] + np.abs(H) @ errors),
+            "reserve": (allowances + tolerances.VIOLATION) / qp.lengths,
+            "reserve_shares": shares,
+            **tables,
         },
-        sizes={"variables": size, "iteration_products": int(is_stored.sum()) + 12 * size**2},
-        most_iterations=_LEAST_ITERATIONS + _ITERATIONS_PER_VARIABLE * size,
-        workspace_bytes=reals * np.dtype(precision.dtype).itemsize + rows + _WORD * (size + 3),
+        best_effort=controller.best_effort,
+        attempts=tuple(qp.widened(-kept, -kept) for kept in np.outer(1 - shares, allowances)),
     )
 
 
-def _attempts(precision: Precision) -> Array:
-    """Rows of: a widening of all limits, a share of the margins, and a widening of soft ones."""
-    exact = [(widening, 0, 0) for widening in precision.widenings]
-    loosened = [(0, share, 0) for share in MARGINS_GIVEN_UP]
-    softened = [(0, 1, widening) for widening in _LIMITS_WIDENED]
-    return np.array([*exact, *loosened, *softened], dtype=float)
+def _allowances(
+    controller: TubeController, visited: Array, errors: Array, precision: Precision
+) -> Array:
+    """How far each row is tightened for rounding, in its own units.
+
+    It is the sum of one error for each step so far. So a plan that rounding has moved still meets
+    the rows that state the same limits a step sooner.
+    """
+    program, qp, scaling = (
+        controller.program,
+        controller.program.tightened,
+        controller.model.scaling,
+    )
+    squares = solve_batch(qp, visited[:1], controller.first_step).squares
+    size = 1 + np.sqrt(squares[np.isfinite(squares)].max(initial=0))
+    size += np.abs(scaling.target.input / scaling.input).max()
+    each = (np.abs(qp.S) @ errors + precision.rounding * size) * qp.lengths
+    steps = len(program.plans)
+    summed = each[~program.terminal].reshape(steps, -1).cumsum(axis=0)
+    allowances = np.append(summed, (steps + 1) * each[program.terminal])
+    # A row with no room, such as that of a pinned input, must still be met.
+    return np.minimum(allowances, (qp.upper - qp.lower).clip(min=0) * qp.lengths / 4)

@@ -13,9 +13,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from lmpc_dist import limits, tolerances
+from lmpc_dist.control.best_effort import BestEffort
 from lmpc_dist.control.controller import Controller, Decision
-from lmpc_dist.control.least_violating import least_violating_input
-from lmpc_dist.errors import InputError, SolverError
+from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.sets import Polytope
@@ -87,10 +87,6 @@ class MinMaxSolver(ABC):
     def furthest(self, direction: Array) -> float | None:
         """The largest t for which t * direction is feasible, or None if there is none."""
 
-    @abstractmethod
-    def shortened(self) -> Self | None:
-        """The same problem with one step less, or None at a horizon of 1."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class Walls:
@@ -107,10 +103,11 @@ class Walls:
 
 @dataclass(frozen=True)
 class MinMaxController:
-    """Tries the solver, then ever shorter horizons, then the least-violating input."""
+    """A solver, within as wide walls as a state needs."""
 
     model: PolytopicModel
     solver: MinMaxSolver
+    horizon: int
     safe_set: Polytope
     walls: Walls | None = None
 
@@ -171,24 +168,12 @@ class MinMaxController:
             return Decision(inputs=inputs)
         missing = ~solved
         failures, stuck = int(np.isnan(inputs[:, 0]).sum()), select(states, missing)
-        if isinstance(self._shorter, MinMaxController):
-            inputs[missing] = self._shorter.decide(stuck).inputs
-        else:
-            inputs[missing] = [
-                least_violating_input(self.model, self.safe_set, state) for state in stuck
-            ]
-        if isinstance(self._shorter, SolverError):
-            failures = len(stuck)
+        inputs[missing] = self.best_effort.inputs(stuck)
         return Decision(inputs=inputs, fallbacks=len(stuck), solver_failures=failures)
 
     @cached_property
-    def _shorter(self) -> "MinMaxController | SolverError | None":
-        """An error is kept, so that the build is not tried again at every step."""
-        try:
-            solver = self.solver.shortened()
-        except SolverError as error:
-            return error
-        return None if solver is None else MinMaxController(self.model, solver, self.safe_set)
+    def best_effort(self) -> BestEffort:
+        return BestEffort.of(self.model, self.horizon)
 
 
 def leaves_ties_to_its_solver(controller: Controller) -> bool:

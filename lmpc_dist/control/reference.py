@@ -74,10 +74,6 @@ class ReferenceSolver(MinMaxSolver):
             raise SolverError("ECOS could not find the furthest start. Try --solver lp.")
         return None if np.isinf(least) else -least
 
-    def shortened(self) -> "ReferenceSolver | None":
-        shorter = self.horizon - 1
-        return ReferenceSolver(self.model, self.Q, shorter) if shorter else None
-
     def __getstate__(self) -> dict[str, Any]:
         # cvxpy numbers its objects per process, so each worker compiles the problem for itself.
         return {"model": self.model, "Q": self.Q, "horizon": self.horizon}

@@ -137,7 +137,7 @@ class ControllerSpec:
         if (cuts_states or cuts_inputs) and reach < _FURTHEST_WALLS:
             build_wider = partial(self._build_within, model, Q, _WALL_RATIO * reach, stored[1:])
             walls = Walls(reach=reach, cut_inputs=cuts_inputs, build_wider=build_wider)
-        return MinMaxController(model, solver, Q.domain, walls)
+        return MinMaxController(model, solver, self.horizon, Q.domain, walls)
 
     def _build_solver(self, model: PolytopicModel, Q: ConvexFunction) -> MinMaxSolver:
         if not self.pruning and self.build_budget is None:

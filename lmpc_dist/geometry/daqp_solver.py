@@ -6,10 +6,9 @@ import daqp
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.arrays import Array
 
-_OPTIMAL, _SOFT_OPTIMAL, _INFEASIBLE = 1, 2, -1  # DAQP's exit flags
-_SOFT = 8  # its sense of a row that may be broken at a high price
+_OPTIMAL, _INFEASIBLE = 1, -1  # DAQP's exit flags
 _INFINITY = 1e30
 
 
@@ -25,10 +24,9 @@ class DaqpSolver:
     DAQP ignores short rows, so each must have a length of 1, or else be 0 with infinite bounds.
     """
 
-    def __init__(self, rows: Array, soft: Mask | None = None) -> None:
+    def __init__(self, rows: Array) -> None:
         self._rows = np.ascontiguousarray(rows)
-        self._soft = np.zeros(len(rows), dtype=bool) if soft is None else soft
-        self._sense = np.where(self._soft, _SOFT, 0).astype(np.intc)
+        self._sense = np.zeros(len(rows), dtype=np.intc)
         self._model: daqp.Model | None = None
         self._is_warm = True
 
@@ -55,7 +53,7 @@ class DaqpSolver:
         if flag >= 0:
             point, _, flag, details = self._model.solve()
             answer = Answer("optimal", point, details["lam"])
-            if flag in (_OPTIMAL, _SOFT_OPTIMAL) and self._meets_active_rows(answer, lower, upper):
+            if flag == _OPTIMAL and self._meets_active_rows(answer, lower, upper):
                 return answer
         self._model = None
         status: Literal["infeasible", "failed"] = "infeasible" if flag == _INFEASIBLE else "failed"
@@ -63,7 +61,7 @@ class DaqpSolver:
 
     def _meets_active_rows(self, answer: Answer, lower: Array, upper: Array) -> bool:
         """DAQP tests the other rows itself, but takes these on trust."""
-        active = np.flatnonzero((answer.multipliers != 0) & ~self._soft)
+        active = np.flatnonzero(answer.multipliers)
         heights = self._rows[active] @ answer.point
         excess = np.maximum(heights - upper[active], lower[active] - heights)
         size = max(float(np.linalg.norm(answer.point)), 1)

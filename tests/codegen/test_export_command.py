@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
-from lmpc_dist.codegen.c_text import literal, quoted
+from lmpc_dist.codegen.c_text import checked_prefix, literal, quoted
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from tests.codegen.c_programs import compiled, loaded
 from tests.support import ROOT, cart_pole, contents, paper, tube
@@ -44,17 +44,51 @@ def test_the_command_writes_checks_and_reports(cli, small, tmp_path):
     assert re.search(r"roll-outs that broke a constraint +0\n", result.out)
     assert re.search(r"most iterations in a step +[1-9]", result.out)
     assert "Warning" not in result.out
+    assert "NOT CHECKED" not in (tmp_path / "my c" / "oven.h").read_text()
     first = contents(tmp_path / "my c")
     assert cli("export", small, "--out", "my c", "--prefix", "oven").status == 0
     assert (contents(tmp_path / "my c"), contents(small)) == (first, before)
 
 
-def test_c_that_misbehaves_fails_its_checks(cli, small, monkeypatch):
+def test_c_that_misbehaves_fails_its_checks(cli, small, monkeypatch, tmp_path):
+    lmpc.export(small, tmp_path / "c", float32=True)
+    earlier = contents(tmp_path / "c")
     monkeypatch.setenv("CC", "gcc -fno-builtin -Dsqrt=cbrt")
     result = cli("export", small, "--out", "c")
     assert result.status == 1
-    assert re.search(r"The C fails \d+ of its \d+ test vectors", result.out)
-    assert "the C and Python disagree" in result.out
+    assert re.search(r"The C fails \d+ of its \d+ test vectors", result.err)
+    assert "the C and Python disagree" in result.err
+    assert contents(tmp_path / "c") == earlier
+
+
+def test_single_precision_that_is_too_coarse_writes_nothing(run, tmp_path):
+    """A float near 10 million cannot tell the limits apart."""
+    far = {"task.target": [1e7, 0], "task.direction": None, "task.start": [1e7 - 3, 0]}
+    far["constraints.state"] = {"lower": [1e7 - 10, -10], "upper": [1e7 + 10, 10]}
+    result = run(tube(settings=far, **TINY))
+    with pytest.raises(lmpc.SolverError, match="Export without --float32"):
+        lmpc.export(result, tmp_path / "c", float32=True)
+    assert not (tmp_path / "c").exists()
+    assert lmpc.export(result, tmp_path / "c")["violations"] == 0
+
+
+def test_a_run_whose_learned_w_left_no_room_is_refused(cli, tmp_path):
+    def gusty(x, u, w):
+        return x + u + np.where(np.abs(x) < 1, 1.5, 0) * np.sign(w)
+
+    plant = {"system": {"A": 1, "B": 1}, "constraints": {"state": 10, "input": 1}}
+    problem = lmpc.Problem(
+        **plant,
+        disturbance={"set": 0.1, "learn": True},
+        task={"start": [3], "simulator": gusty},
+        learning={"method": "tube", "iterations": 2, "rollouts": 20, "validation": 0},
+    )
+    with pytest.raises(lmpc.InfeasibleError, match="leaves no room"):
+        lmpc.run(problem, tmp_path / "run", workers=0)
+    result = cli("export", tmp_path / "run", "--out", "c")
+    assert result.status == 2
+    assert "leaves no room" in result.err
+    assert not (tmp_path / "c").exists()
 
 
 def test_a_compiler_that_fails_is_quoted(cli, small, monkeypatch, tmp_path):
@@ -62,7 +96,7 @@ def test_a_compiler_that_fails_is_quoted(cli, small, monkeypatch, tmp_path):
     result = cli("export", small, "--out", "c")
     assert result.status == 1
     assert "Compile it without -ffast-math" in result.err
-    assert (tmp_path / "c" / "lmpc.c").exists()
+    assert not (tmp_path / "c").exists()
     monkeypatch.setenv("CC", "no-such-compiler")
     assert "CC: there is no compiler" in cli("export", small, "--out", "d").err
 
@@ -72,6 +106,9 @@ def test_without_a_compiler_it_says_that_nothing_ran(small, tmp_path, no_compile
     assert all(path.exists() for path in figures["files"])
     assert figures["compiler"] is figures["violations"] is figures["failed_vectors"] is None
     assert "the C has not been run" in caplog.text
+    assert "NOT CHECKED" in (tmp_path / "lmpc.h").read_text()
+    with pytest.raises(lmpc.InputError, match="float32: no C compiler"):
+        lmpc.export(small, tmp_path, float32=True)
 
 
 def test_names_stay_inside_comments(run, tmp_path):
@@ -121,6 +158,18 @@ def test_a_prefix_must_be_a_name_for_c(cli, small, tmp_path, prefix):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_prefix_cannot_hide_a_system_header():
+    """Those that this machine's ISO and POSIX headers pull in, too."""
+    names = ["assert", "errno", "signal", "stdatomic", "stdlib", "threads", "unistd", "wctype"]
+    source = "".join(f"#include <{name}.h>\n" for name in names)
+    listing = subprocess.check_output(["gcc", "-M", "-xc", "-"], input=source, text=True)
+    found = set(re.findall(r"/include/([a-z]\w*)\.h", listing))
+    assert found > {*names, "features"}
+    for name in [*found, "Errno", "reent"]:
+        with pytest.raises(lmpc.InputError, match=f"would hide the C library's {name.lower()}.h"):
+            checked_prefix(name)
+
+
 def test_files_of_the_users_are_never_replaced(cli, small, tmp_path):
     (tmp_path / "lmpc.c").write_text("mine")
     assert "no export wrote it" in cli("export", small, "--out", ".").err
@@ -161,7 +210,7 @@ def test_an_iteration_that_only_seeds_is_refused(run, tmp_path):
     assert lmpc.export(seeded, tmp_path, iteration=1)["failed_vectors"] == 0
 
 
-def test_the_header_gives_names_units_and_what_is_certified(run, tmp_path, no_compiler):
+def test_the_header_gives_names_units_and_what_is_certified(run, tmp_path):
     room = run(tube("room", **TINY | {"horizon": 17}))
     lmpc.validate(room, 7, workers=0)
     text = header(room, tmp_path)

@@ -18,20 +18,31 @@ from tests.support import columns, exhaustive, linear_simulator
 pytestmark = pytest.mark.xdist_group("exported C")
 FEW = {"learning.rollouts": 20, "learning.validation": 20}
 DIAMOND = {"H": [[1, 1], [1, -1], [-1, 1], [-1, -1]], "h": [1, 1, 1, 1]}
+OTHER_TUBES = [
+    *("room", "cruise", "fast-servo", "nonlinear-cart-pole"),
+    *("aircraft", "tanks", "masses", "quadcopter"),
+]
 OTHERS = {
+    "far target": {
+        "system": {"A": [[1, 0.5], [0, 1]], "B": [0, 0.5]},
+        "constraints": {"state": [np.inf, 0.7], "input": 1, "input_rate": 0.3},
+        "disturbance": {"set": [0, 0.01]},
+        "task": {"target": [1000, 0], "start": [990, 0]},
+        "learning": {"method": "tube", "iterations": 1},
+    },
     "diamond": {
         "system": {"A": [[1, 0.5], [0, 1]], "B": [[0.1, 0], [0, 0.5]]},
         "constraints": {"state": 8, "input": DIAMOND, "input_rate": {**DIAMOND, "h": [0.4] * 4}},
         "disturbance": {"set": 0.01},
         "task": {"direction": [-1, 0]},
-        "learning": {"iterations": 2},
+        "learning": {"method": "tube", "iterations": 2},
     },
     "open": {
         "system": {"A": 0.5, "B": 1},
         "constraints": {"input": 1},
         "disturbance": {"set": 0.1},
         "task": {"direction": [1]},
-        "learning": {"iterations": 1, "horizon": 8},
+        "learning": {"method": "sampled", "iterations": 1, "horizon": 8},
     },
 }
 
@@ -65,17 +76,21 @@ def in_c(study, tmp_path_factory):
 @pytest.mark.parametrize(
     "name", ["paper", "room", "cart-pole", *map(exhaustive, ["cruise", "aircraft", "tanks"])]
 )
-def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, tmp_path, name):
-    made = export_check.exported(study(name), tmp_path, DOUBLE)
-    with made.compiled(["gcc", *export_check.STRICT], tmp_path) as program:
+def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, name):
+    made = export_check.exported(study(name), DOUBLE)
+    with made.compiled(["gcc", *export_check.STRICT]) as program:
         states = export_check.probe_states(made, program, 10_000, rays=20)
+        beyond = export_check.infeasible_states(made, program, 200)
+        efforts = export_check.compared(made, program, beyond)
         found = export_check.compared(made, program, states)
-    with made.compiled(export_check.SANITIZED, tmp_path) as program:
+    with made.compiled(export_check.SANITIZED) as program:
         assert program.failed_vectors() == 0
         assert export_check.compared(made, program, states[::29])["difference"] < 1e-6
     assert found["states"] > found["optimal"] > 9000
-    assert found["other status"] == 0
-    assert found["difference"] < 1e-6
+    assert (efforts["states"], efforts["optimal"]) == (200, 0)
+    for figures in (found, efforts):
+        assert figures["other status"] == 0
+        assert figures["difference"] < 1e-6
 
 
 @pytest.mark.parametrize("name", ["paper", "room", "cart-pole", "diamond"])
@@ -129,6 +144,8 @@ def test_a_bad_state_gets_a_status_and_an_input_within_the_limits(in_c, name, fl
         for x in states:
             status, u = control(x, last)
             assert status == expected
+            if status == INFEASIBLE and not float32:
+                assert u == pytest.approx(run.controller()(x, last, fallback=True), abs=1e-6)
             assert excess(u, limits.input) <= (0 if limits.input.is_box else rounding)
             assert excess(u - last, limits.input_rate) <= rounding
 
@@ -144,7 +161,7 @@ def test_a_missing_previous_input_is_the_targets_and_is_reported(in_c):
     assert (status, u.tolist()) == (INFEASIBLE, [4])
 
 
-def test_just_beyond_the_feasible_set_it_gives_up_margins_as_python_does(in_c):
+def test_just_beyond_the_feasible_set_its_best_effort_is_pythons(in_c):
     run, _, _, control = in_c("cart-pole")
     controller, x = run.controller(), np.array([0, 0, 0.1, 0.0])
     while np.isfinite(controller.value(x)):
@@ -202,7 +219,7 @@ def test_it_has_no_mutable_state_needs_only_libm_and_fits_its_stated_size(
     assert {it[0] for it in symbols if it[1] == "U"} <= {"sqrt", "sqrtf"}
     assert sum(int(it[3]) for it in symbols if it[1] == "r") == figures["table_bytes"]
     stated = figures["workspace_bytes"]
-    fits = f"sizeof(lmpc_workspace) <= {stated} && sizeof(lmpc_workspace) + 24 > {stated}"
+    fits = f"sizeof(lmpc_workspace) <= {stated} && sizeof(lmpc_workspace) + 32 > {stated}"
     (tmp_path / "size.c").write_text(f'#include "lmpc.h"\nextern char fits[{fits} ? 1 : -1];\n')
     compiled(tmp_path, "-I", folder, "-c", "size.c")
 
@@ -215,30 +232,88 @@ def test_single_precision_stays_near_python(in_c):
     assert u == pytest.approx(run.controller()([14, 13], [2]), abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["cart-pole", *map(exhaustive, OTHER_TUBES)])
+def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c, name):
+    figures = in_c(name, True)[2]
+    assert figures["largest_excess"] == figures["fallbacks"] == figures["unsafe_steps"] == 0
+
+
+@pytest.mark.parametrize("float32", [False, True])
+def test_a_far_target_does_not_round_a_limit_away(in_c, float32):
+    """A float near 1000 is good to 6e-5. The plant rides its speed and rate limits."""
+    run, _, _, control = in_c("far target", float32)
+    x, last, fastest = np.array([990.0, 0]), run.target_input, 0
+    for _ in range(60):
+        status, u = control(x, last)
+        assert status == OPTIMAL
+        assert abs(u[0] - last[0]) <= 0.3 + 1e-14
+        x, last = linear_simulator(run.problem)(x, u, np.array([0, 0.01])), u
+        fastest = max(fastest, x[1])
+    assert 0.69 < fastest <= 0.7 + 1e-14
+
+
+@pytest.mark.parametrize("name", ["paper", "room"])
+def test_it_is_also_c_plus_plus(in_c, tmp_path, name):
+    folder = in_c(name)[1]
+    sources = [folder / "lmpc.c", folder / "test" / "lmpc_test.c"]
+    flags = ["-std=c++11", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+    subprocess.run(["g++", *flags, "-x", "c++", *sources, "-o", tmp_path / "test"], check=True)
+    assert subprocess.run([tmp_path / "test"], capture_output=True).returncode == 0
+
+
+NULLS = """
+#include "lmpc.h"
+
+int main(void)
+{
+    const double x[] = {-5, 0};
+    double u[] = {7};
+    return lmpc_control(x, 0, 0) != LMPC_INVALID || lmpc_control_with(0, x, 0, u) != LMPC_INVALID
+        || u[0] != 0;
+}
+"""
+
+
+def test_a_missing_output_or_workspace_is_invalid(in_c, tmp_path):
+    folder = in_c("paper")[1]
+    (tmp_path / "main.c").write_text(NULLS)
+    compiled(tmp_path, "-I", folder, "main.c", folder / "lmpc.c", "-lm", "-o", "nulls")
+    assert subprocess.run([tmp_path / "nulls"]).returncode == 0
+
+
+@pytest.mark.parametrize("float32", [False, True])
+def test_a_target_whose_double_is_a_float_needs_single_precision(in_c, float32):
+    as_on_avr = ["-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24", "-fsyntax-only"]
+    source = in_c("room", float32)[1] / "lmpc.c"
+    result = subprocess.run(["gcc", *as_on_avr, source], capture_output=True, text=True)
+    assert (result.returncode == 0) == float32
+    assert ("--float32" in result.stderr) != float32
+
+
 BOTH = """
 #include "a/first.h"
-#include "b/second.h"
+#include "b/lmpc.h"
 
 int main(void)
 {
     const double x[FIRST_STATES] = {-5, 0};
-    const float temperatures[SECOND_STATES] = {14, 13};
+    const float temperatures[LMPC_STATES] = {14, 13};
     double force[FIRST_INPUTS];
-    float heat[SECOND_INPUTS] = {1};
-    const int status = first_control(x, 0, force) + second_control(temperatures, heat, heat);
+    float heat[LMPC_INPUTS] = {1};
+    const int status = first_control(x, 0, force) + lmpc_control(temperatures, heat, heat);
     return status != 0 || force[0] < 0.5 || heat[0] < 1.499f || heat[0] > 1.5f;
 }
 """
 
 
-def test_two_controllers_link_into_one_program(study, tmp_path, monkeypatch):
+def test_two_controllers_link_into_one_program(study, in_c, tmp_path, monkeypatch):
     with monkeypatch.context() as no_compiler:
         no_compiler.setenv("PATH", "")
         no_compiler.delenv("CC", raising=False)
         lmpc.export(study("paper"), tmp_path / "a", prefix="first")
-        lmpc.export(study("room"), tmp_path / "b", prefix="second", float32=True)
+    shutil.copytree(in_c("room", True)[1], tmp_path / "b")
     (tmp_path / "main.c").write_text(BOTH)
-    compiled(tmp_path, "main.c", "a/first.c", "b/second.c", "-lm", "-o", "both")
+    compiled(tmp_path, "main.c", "a/first.c", "b/lmpc.c", "-lm", "-o", "both")
     assert subprocess.run([tmp_path / "both"]).returncode == 0
 
 

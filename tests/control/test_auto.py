@@ -1,15 +1,13 @@
 """When `auto` builds an explicit controller for three states, and what happens if that fails."""
 
-import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.control import auto
 from lmpc_dist.control.explicit import recursion
-from lmpc_dist.control.explicit.solver import ExplicitSolver
 from lmpc_dist.errors import SolverError
 from lmpc_dist.learning.sampled.method import SampledLearning
-from tests.support import assert_identical, columns, paper, report_text
+from tests.support import assert_identical, columns, report_text
 
 pytestmark = pytest.mark.xdist_group("auto")
 
@@ -97,12 +95,3 @@ def test_a_run_whose_first_build_fails_is_that_of_lp(run, monkeypatch, slow_lp, 
     assert_identical(chosen.path, lp.path)
     with pytest.raises(SolverError, match="in this test"):
         run(servo(horizon=2, solver="explicit"))
-
-
-def test_a_shorter_horizon_that_cannot_be_built_counts_as_a_failure(monkeypatch):
-    method = SampledLearning.of(paper())
-    monkeypatch.setattr(ExplicitSolver, "shortened", fail)
-    controller = method.spec.build(method.model, method.initial())
-    decision = controller.decide(np.array([[0.0, 0.0], [2.0, 2.0]]))
-    assert np.isfinite(decision.inputs).all()
-    assert (decision.fallbacks, decision.solver_failures) == (1, 1)

@@ -7,6 +7,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.control.explicit import recursion
+from lmpc_dist.control.explicit.costs import StageCosts
 from lmpc_dist.control.spec import ControllerSpec
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.pruning import pruned_hull
@@ -44,6 +45,11 @@ PROBLEMS = {
 def setting(name):
     method = SampledLearning.of(PROBLEMS[name]())
     return method.model, learned(method, 8)
+
+
+def stages_of(name, horizon, pruning):
+    model, Q = setting(name)
+    return recursion.Recursion(StageCosts.of(model), pruning).stages(Q, horizon)[0]
 
 
 def build(name, horizon, pruning=0):
@@ -101,7 +107,7 @@ def test_values_are_within_the_tolerance_on_the_same_domain(name, horizon, monke
 @pytest.mark.parametrize("name", ["random 0", "one state"])
 def test_a_settled_recursion_stops_within_the_tolerance_of_a_longer_one(name):
     settled = build(name, 100, 0.005)
-    stages = 1 + len(settled.solver.later_stages)
+    stages = len(stages_of(name, 100, 0.005))
     assert stages < 50
     states = states_around(settled, 500)
     least, values = build(name, stages + 5).values(states), settled.values(states)
@@ -112,7 +118,8 @@ def test_a_settled_recursion_stops_within_the_tolerance_of_a_longer_one(name):
 def test_stages_level_off():
     exact, pruned = build("paper", 5).solver, build("paper", 20, 0.1).solver
     assert len(pruned.points) < len(exact.points)
-    assert max(len(G.values) for G in pruned.later_stages) < len(exact.later_stages[0].values)
+    largest = max(len(G.values) for G in stages_of("paper", 20, 0.1)[1:])
+    assert largest < len(stages_of("paper", 5, 0)[1].values)
 
 
 @pytest.mark.exhaustive

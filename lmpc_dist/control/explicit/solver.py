@@ -7,7 +7,7 @@ import numpy as np
 
 from lmpc_dist import dimensions, limits
 from lmpc_dist.control.explicit.costs import StageCosts
-from lmpc_dist.control.explicit.recursion import Minimum, Recursion
+from lmpc_dist.control.explicit.recursion import Recursion
 from lmpc_dist.control.minmax import MinMaxSolver
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, are_copies
@@ -26,7 +26,6 @@ class ExplicitSolver(MinMaxSolver):
 
     model: PolytopicModel
     pruning: float
-    later_stages: tuple[ConvexFunction, ...]  # G_1, G_2, ..., which serve `shortened`
     points: Array  # the vertices of F_0, in the space of A x
     simplices: Indices
     point_inputs: Array
@@ -68,22 +67,13 @@ class ExplicitSolver(MinMaxSolver):
     ) -> "ExplicitSolver":
         """Raises `SolverError` once its work would exceed the `budget`."""
         recursion = Recursion(StageCosts.of(model), pruning, budget)
-        return cls._of(model, recursion, *recursion.stages(Q, horizon))
-
-    @classmethod
-    def _of(
-        cls,
-        model: PolytopicModel,
-        recursion: Recursion,
-        stages: tuple[ConvexFunction, ...],
-        F: Minimum,
-    ) -> "ExplicitSolver":
+        stages, F = recursion.stages(Q, horizon)
         inputs, used = recursion.costs.tie_broken_input, F.hull.vertices
         vertex, choice = np.divmod(used, len(inputs.values))
         chosen, simplices = inputs.vertices[choice], np.searchsorted(used, F.hull.simplices)
         points, heights = F.points[used], stages[0].values[vertex] + model.cost.input(chosen)
         law = Interpolant.of(points, simplices, chosen)
-        return cls(model, recursion.pruning, stages[1:], points, simplices, chosen, heights, law)
+        return cls(model, pruning, points, simplices, chosen, heights, law)
 
     def arrays(self) -> NamedArrays:
         return {
@@ -93,7 +83,6 @@ class ExplicitSolver(MinMaxSolver):
             "inputs": self.point_inputs,
             "heights": self.heights,
             "domain": asdict(self.law.domain),
-            "stages": {str(k): asdict(stage) for k, stage in enumerate(self.later_stages, 1)},
         }
 
     @classmethod
@@ -110,7 +99,6 @@ class ExplicitSolver(MinMaxSolver):
         return cls(
             model=model,
             pruning=float(arrays["pruning"]),
-            later_stages=tuple(ConvexFunction(**G) for G in arrays.get("stages", {}).values()),
             points=points,
             simplices=simplices,
             point_inputs=inputs,
@@ -131,13 +119,6 @@ class ExplicitSolver(MinMaxSolver):
             return float(enumerate_vertices(rates[:, None], np.append(domain.h, h)).max())
         except EmptySetError:
             return None
-
-    def shortened(self) -> "ExplicitSolver | None":
-        if not (stages := self.later_stages):
-            return None
-        recursion = Recursion(StageCosts.of(self.model), self.pruning)
-        F = recursion.minimum(stages[0], recursion.costs.tie_broken_input)
-        return self._of(self.model, recursion, stages, F)
 
     @cached_property
     def _future_cost(self) -> Interpolant:

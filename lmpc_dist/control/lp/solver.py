@@ -34,8 +34,6 @@ class LpSolver(MinMaxSolver):
 
     model: PolytopicModel
     Q: ConvexFunction
-    horizon: int
-    depth: int
     tree: Tree
     # The programs are reused, so threads take turns.
     _lock: threading.Lock = field(default_factory=threading.Lock)
@@ -55,7 +53,7 @@ class LpSolver(MinMaxSolver):
         cls, model: PolytopicModel, Q: ConvexFunction, horizon: int, robust_horizon: int
     ) -> "LpSolver":
         depth = min(robust_horizon, horizon - 1)
-        return cls(model, Q, horizon, depth, Tree.of(model, Q, horizon, depth))
+        return cls(model, Q, Tree.of(model, Q, horizon, depth))
 
     def arrays(self) -> NamedArrays:
         return asdict(self.Q.planes)
@@ -93,12 +91,8 @@ class LpSolver(MinMaxSolver):
             raise SolverError("HiGHS could not find the furthest start. Try a shorter horizon.")
         return None if np.isinf(distance) else float(distance / length)
 
-    def shortened(self) -> "LpSolver | None":
-        shorter = self.horizon - 1
-        return self.build(self.model, self.Q, shorter, self.depth) if shorter else None
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.model, self.Q, self.horizon, self.depth, self.tree)
+        return type(self), (self.model, self.Q, self.tree)
 
     @cached_property
     def _cell(self) -> Array:

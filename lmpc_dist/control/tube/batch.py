@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lmpc_dist import tolerances
 from lmpc_dist.control.tube.cloud import Guess, solve_cloud
 from lmpc_dist.control.tube.least_norm import LeastNormProgram, solve
 from lmpc_dist.geometry.arrays import Array, Indices, are_copies, argmax_affine, take
@@ -106,6 +107,10 @@ def solve_batch(
     if not program.variables:
         found.outputs[pending], found.squares[pending] = 0, 0
         return found
+    is_far = np.abs(states).max(axis=1, initial=0)[pending] > tolerances.SHARED_RANGE
+    for alone in pending[is_far, None]:
+        found.by_daqp(alone)
+    pending = pending[~is_far]
     if guesses and len(pending) >= _WORTH_A_LAW:
         pending = found.by_guesses(guesses, pending)
     found.by_daqp(pending)

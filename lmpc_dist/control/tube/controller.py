@@ -1,4 +1,4 @@
-"""The tube controller, with its fallbacks."""
+"""The tube controller."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from lmpc_dist.control.best_effort import BestEffort
 from lmpc_dist.control.controller import Decision
 from lmpc_dist.control.tube.batch import Solutions, solve_batch
 from lmpc_dist.control.tube.cloud import Guess
-from lmpc_dist.control.tube.least_norm import least_violating
 from lmpc_dist.control.tube.program import TubeProgram
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.model.quadratic import QuadraticModel
-
-MARGINS_GIVEN_UP = (0.1, 0.5, 1.0)  # in turn, at an infeasible state
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,10 @@ class TubeController:
     @cached_property
     def program(self) -> TubeProgram:
         return TubeProgram.of(self.model, self.horizon, self.tails)
+
+    @cached_property
+    def best_effort(self) -> BestEffort:
+        return BestEffort.of(self.model, self.horizon + len(self.tails))
 
     def __getstate__(self) -> dict[str, Any]:
         # The program is quicker to build again than to send.
@@ -73,8 +75,7 @@ class TubeController:
         costs, feedback = self.program.price * found.squares, (self.model.K @ states.T).T
         stuck, inputs = ~np.isfinite(costs), feedback + found.outputs
         if stuck.any():
-            wanted = feedback[stuck] + self._best_effort(states[stuck])
-            inputs[stuck] = self.model.constraints.saturated(states[stuck], wanted)
+            inputs[stuck] = self.best_effort.inputs(states[stuck])
         return Decision(
             inputs=inputs,
             fallbacks=int(stuck.sum()),
@@ -100,20 +101,3 @@ class TubeController:
         """c_0 as a function of v. With no horizon and no tail there is none."""
         plans = self.program.plans
         return np.asarray(plans[0]) if len(plans) else np.zeros((self.model.d, 0))
-
-    def _best_effort(self, states: Array) -> Array:
-        """c_0 when the margins are given up, and then the limits on the state.
-
-        If even that fails it is 0, and saturating u = K x is all that is left.
-        """
-        program = self.program
-        corrections, pending = np.zeros((len(states), self.model.d)), np.arange(len(states))
-        for share in MARGINS_GIVEN_UP:
-            loosened = program.loosened(share).without_fixed_rows()
-            found = solve_batch(loosened, states[pending], self.first_step)
-            solved = np.isfinite(found.squares)
-            corrections[pending[solved]], pending = found.outputs[solved], pending[~solved]
-        for index in pending:
-            v = least_violating(loosened, states[index], hard=program.free_inputs)
-            corrections[index] = self.first_step @ np.nan_to_num(v)
-        return corrections

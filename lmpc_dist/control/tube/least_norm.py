@@ -67,10 +67,6 @@ class LeastNormProgram:
         lower, upper = self.lower - below / self.lengths, self.upper + above / self.lengths
         return replace(self, lower=lower, upper=upper)
 
-    def without_fixed_rows(self) -> "LeastNormProgram":
-        anything = np.where(self.fixed, np.inf, 0)
-        return self.widened(anything, anything)
-
     def admits(self, states: Array) -> Mask:
         """Which states meet the fixed rows."""
         return self.fixed_rows.contains(states, tolerances.QP_WIDENINGS[-1])
@@ -113,6 +109,8 @@ def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Soluti
     for widening in (0, *tolerances.QP_WIDENINGS):
         answer = solver.nearest(*_bounds(program, state, widening))
         if answer.status == "optimal":
+            if np.linalg.norm(answer.point) > tolerances.LONGEST_PLAN:
+                return Solution(np.full(program.variables, np.inf), None)
             active = np.flatnonzero(np.append(answer.multipliers > 0, answer.multipliers < 0))
             return Solution(answer.point, None if widening else active)
     infeasible = answer.status == "infeasible" or _must_break_a_row(program, state)
@@ -129,11 +127,6 @@ def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:
     linear.reset(excess, np.where(excess, 0, -free), free)
     linear.add_rows(np.column_stack([rows, -np.ones(len(rows))])[limiting], bounds[limiting])
     return linear.solve() == "optimal" and bool(linear.point[-1] > tolerances.VIOLATION)
-
-
-def least_violating(program: LeastNormProgram, state: Array, hard: Mask) -> Array:
-    """v when all rows but the `hard` ones may be broken at a high price. NaN if DAQP fails."""
-    return DaqpSolver(program.M, soft=~hard).nearest(*_bounds(program, state, 0)).point
 
 
 def _bounds(program: LeastNormProgram, state: Array, widening: float) -> tuple[Array, Array]:
