@@ -76,6 +76,8 @@ GOAL_COST = 1e-5
 QP = 1e-10
 # A unit row that is nearer than this to the span of the active ones depends on them.
 INDEPENDENT = 1e-5
+# DAQP takes a row for dependent within this distance of that span, so exported C does too.
+SINGULAR = 3.7e-11**0.5
 # An entry of a tableau that is smaller than this is not pivoted on.
 PIVOT = 1e-9
 # A law is not trusted if the terms of its solution are this large, since they may cancel.
@@ -102,7 +104,7 @@ CERTIFICATE = 1e-8
 EXPORTED = 1e-6
 # Its test vectors lie this share of their distance from the edge of a set.
 PROBE_MARGIN = 1e-3
-# The same two in single precision, and then its INSIDE, its VIOLATION, and its QP and PIVOT.
+# The same two in single precision, and then its INSIDE, its VIOLATION, and its QP and SINGULAR.
 SINGLE_EXPORTED = 1e-2
 SINGLE_PROBE_MARGIN = 1e-2
 SINGLE_INSIDE = 1e-5

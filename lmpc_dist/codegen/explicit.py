@@ -11,6 +11,8 @@ from lmpc_dist.control.minmax import MinMaxController
 from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
 
+_ROUNDINGS = 30  # that a look-up may add up to
+
 
 def explicit_solver(
     controller: MinMaxController,
@@ -29,10 +31,16 @@ def explicit_solver(
     )
     model = controller.model
     H, h = model.X.rows
+    size = 1 + np.abs(model.scaling.origin / model.scaling.state).max()
     return ExportedSolver(
         kind="explicit",
         title="explicit min-max MPC",
-        tables={"admitted": set_rows(H, h + precision.inside), "A": model.A, **tables},
+        tables={
+            "admitted": set_rows(H, h + precision.inside),
+            "A": model.A,
+            "law_scale": np.array([1 / (1 + _ROUNDINGS * precision.rounding * size)]),
+            **tables,
+        },
         best_effort=controller.best_effort,
         searches=longest,
         largest_state=tables["clear_state"][-1],

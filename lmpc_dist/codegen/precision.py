@@ -53,7 +53,7 @@ DOUBLE = Precision(
     rounding=0,
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
-    independent=tolerances.PIVOT,
+    independent=tolerances.SINGULAR,
     reserve_shares=(0, *(widening / tolerances.VIOLATION for widening in tolerances.QP_WIDENINGS)),
 )
 SINGLE = Precision(

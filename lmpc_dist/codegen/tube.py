@@ -13,10 +13,8 @@ from lmpc_dist.geometry.arrays import Array
 def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
     """The `visited` states show how large the numbers are that it must round."""
     model, qp = controller.model, controller.program.tightened
-    sizes = np.abs(visited).max(axis=0).clip(min=1) + np.abs(
-        model.scaling.origin / model.scaling.state
-    )
-    errors = precision.rounding * sizes  # of the state
+    origin = np.abs(model.scaling.origin / model.scaling.state)
+    errors = precision.rounding * (origin + np.abs(visited).max(axis=0).clip(min=1))  # of the state
     allowances = _allowances(controller, visited, errors, precision)
     tables = program_tables("tube", qp.widened(-allowances, -allowances), controller.first_step)
     limits.require_at_most(
@@ -53,14 +51,11 @@ def _allowances(
     It is the sum of one error for each step so far. So a plan that rounding has moved still meets
     the rows that state the same limits a step sooner.
     """
-    program, qp, scaling = (
-        controller.program,
-        controller.program.tightened,
-        controller.model.scaling,
-    )
-    squares = solve_batch(qp, visited[:1], controller.first_step).squares
+    model, program, qp = controller.model, controller.program, controller.program.tightened
+    costliest = visited[[model.cost.final(visited).argmax()]]
+    squares = solve_batch(qp, costliest, controller.first_step).squares
     size = 1 + np.sqrt(squares[np.isfinite(squares)].max(initial=0))
-    size += np.abs(scaling.target.input / scaling.input).max()
+    size += np.abs(model.scaling.target.input / model.scaling.input).max()
     each = (np.abs(qp.S) @ errors + precision.rounding * size) * qp.lengths
     steps = len(program.plans)
     summed = each[~program.terminal].reshape(steps, -1).cumsum(axis=0)

@@ -15,10 +15,10 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from lmpc_dist import tolerances
-from lmpc_dist.control.tube.batch import solve_batch
 from lmpc_dist.control.tube.least_norm import LeastNormProgram
 from lmpc_dist.control.tube.program import Bands
 from lmpc_dist.geometry.arrays import Array, Indices
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.maximal_invariant import margins
 from lmpc_dist.geometry.sets import Halfspaces
 from lmpc_dist.model.model import AnyModel
@@ -29,7 +29,7 @@ _MOST_STEPS = 2000
 _MOST_GROWTH = 30  # of an unstable mode over the plan
 _SPAN = 4  # of the plan, as a multiple of the longest time that matters
 _SOFTNESS = 0.03  # the excess that costs as much as the gain's answer to a unit of state
-_INSET = 0.03  # a square lets a limit be passed a little, so the plan aims this share inside it
+_INSET = 0.03  # a squared excess is never quite 0, so plans aim this share inside a limit
 _MOST_EXCESSES = 12  # at a knot. Further limits share them, and the largest excess then counts
 
 
@@ -48,7 +48,7 @@ class BestEffort:
         knots, (hard, soft) = _knots(model, least_steps), _limits(model)
         steadying = _steadying_gain(model, int(knots[-1]))
         pairs, checked = _plan(model, knots, steadying), knots
-        if np.abs(steadying).max() > tolerances.ZERO:  # then inputs bulge between the knots
+        if steadying.any():  # then inputs bulge between the knots
             checked = np.union1d(knots, (2 * knots[:-1] + knots[1:]) // 3)
         excesses = min(len(soft.rows), _MOST_EXCESSES)
         shared = np.arange(len(soft.rows))[:, None] % _MOST_EXCESSES == np.arange(excesses)
@@ -56,15 +56,11 @@ class BestEffort:
         on_hard = np.vstack(hard.rows @ pairs[checked])
         on_soft = np.vstack(soft.rows @ pairs[knots])
         M, S = np.split(np.vstack([on_hard, on_soft]), [-model.n], axis=1)
-        # An excess counts for all steps since the last knot. Or a plan would always put it off.
+        # An excess counts for all steps since the last knot. Otherwise plans keep putting it off.
         weights = np.diag(softness / np.sqrt(np.diff(knots, prepend=-1)))
         slacks = np.pad(np.kron(weights, shared), ((len(on_hard), 0), (0, 0)))
         bounds = [_tightened(model, hard, checked, 0), _tightened(model, soft, knots, _INSET)]
-        program = LeastNormProgram.of(
-            np.hstack([M, slacks]),
-            S,
-            *np.hstack(bounds),
-        )
+        program = LeastNormProgram.of(np.hstack([M, slacks]), S, *np.hstack(bounds))
         first_step, gain = np.split(pairs[0, model.n :], [-model.n], axis=1)
         first_step = np.pad(first_step, ((0, 0), (0, slacks.shape[1])))
         return cls(model=model, program=program, gain=gain, first_step=first_step)
@@ -72,7 +68,15 @@ class BestEffort:
     def inputs(self, states: Array) -> Array:
         """Where no plan keeps even the actuators' limits, it saturates u = K x."""
         near = states.clip(-tolerances.BEST_EFFORT_RANGE, tolerances.BEST_EFFORT_RANGE)
-        wanted = near @ self.gain.T + solve_batch(self.program, near, self.first_step).outputs
+        distinct, inverse = np.unique(near, axis=0, return_inverse=True)
+        solver, wanted = DaqpSolver(self.program.M), distinct @ self.gain.T
+        for u, state in zip(wanted, distinct, strict=True):
+            lower, upper = self.program.bounds(state)
+            # DAQP's tolerance is absolute, and far from the limits v is long.
+            size = max(lower.max(initial=1), -upper.min(initial=0))
+            solver.forget()
+            u += self.first_step @ solver.nearest(lower / size, upper / size).point * size
+        wanted = wanted[inverse]
         unsolved = ~np.isfinite(wanted).all(axis=1)
         wanted[unsolved] = states[unsolved] @ self.model.K.T
         return self.model.constraints.saturated(states, wanted)
@@ -93,6 +97,8 @@ def _knots(model: AnyModel, least_steps: int) -> Indices:
 def _steadying_gain(model: AnyModel, steps: int) -> Array:
     """The least that keeps a mode from growing much over these steps. It is 0 for all others."""
     A, B = (matrix / _MOST_GROWTH ** (1 / steps) for matrix in (model.A, model.B))
+    if np.abs(np.linalg.eigvals(A)).max() <= 1:
+        return np.zeros_like(model.K)
     P = solve_discrete_are(A, B, np.zeros_like(A), np.eye(model.d))
     return np.asarray(-np.linalg.solve(np.eye(model.d) + B.T @ P @ B, B.T @ P @ A))
 
@@ -100,6 +106,8 @@ def _steadying_gain(model: AnyModel, steps: int) -> Array:
 def _limits(model: AnyModel) -> tuple[Bands, Bands]:
     """On (z, u): those of the actuators, and the others. The state's are on the next state."""
     (F, f), (G, g), mixed = model.X.rows, model.U.rows, model.constraints.mixed
+    if not len(g):  # C has no empty arrays, so open inputs get 0 <= 0
+        G, g = np.zeros((1, model.d)), np.zeros(1)
     rate = model.constraints.rate
     first_rate = len(mixed.h) - (0 if rate is None else len(rate.rows[1]))
     hard = np.vstack([np.pad(G, ((0, 0), (model.n, 0))), mixed.H[first_rate:]])

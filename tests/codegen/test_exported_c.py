@@ -23,6 +23,13 @@ OTHER_TUBES = [
     *("aircraft", "tanks", "masses", "quadcopter"),
 ]
 OTHERS = {
+    "speed limit": {
+        "system": {"A": [[1, 1], [0, 1]], "B": [0, 1]},
+        "constraints": {"state": [10, 0.7], "input": 0.9},
+        "disturbance": {"set": 0.03},
+        "task": {"start": [-9, 0]},
+        "learning": {"method": "certified", "iterations": 1},
+    },
     "far target": {
         "system": {"A": [[1, 0.5], [0, 1]], "B": [0, 0.5]},
         "constraints": {"state": [np.inf, 0.7], "input": 1, "input_rate": 0.3},
@@ -232,7 +239,7 @@ def test_single_precision_stays_near_python(in_c):
     assert u == pytest.approx(run.controller()([14, 13], [2]), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["cart-pole", *map(exhaustive, OTHER_TUBES)])
+@pytest.mark.parametrize("name", ["cart-pole", "speed limit", *map(exhaustive, OTHER_TUBES)])
 def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c, name):
     figures = in_c(name, True)[2]
     assert figures["largest_excess"] == figures["fallbacks"] == figures["unsafe_steps"] == 0
@@ -259,6 +266,24 @@ def test_it_is_also_c_plus_plus(in_c, tmp_path, name):
     flags = ["-std=c++11", "-Wall", "-Wextra", "-Werror", "-pedantic"]
     subprocess.run(["g++", *flags, "-x", "c++", *sources, "-o", tmp_path / "test"], check=True)
     assert subprocess.run([tmp_path / "test"], capture_output=True).returncode == 0
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-8])
+def test_inputs_that_nearly_cancel_are_optimal_only_where_python_says_so(run, tmp_path, gap):
+    """From many of these states, only two opposite inputs of about 1 / gap keep the limits."""
+    problem = lmpc.Problem(
+        system={"A": [[1, 4], [0, 1]], "B": [[0.5 + gap, 0.5], [1, 1]]},
+        constraints={"state": [10, 3]},
+        disturbance={"set": 0.01},
+        task={"start": [-5, 0]},
+        learning={"method": "tube", "horizon": 3, "iterations": 1, "rollouts": 2, "validation": 0},
+    )
+    result = run(problem)
+    export_check.exported(result, DOUBLE).write(tmp_path)
+    control, states = loaded(tmp_path), np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [10, 3]
+    is_optimal = [control(x)[0] == OPTIMAL for x in states]
+    assert is_optimal == np.isfinite(result.controller().value(states)).tolist()
+    assert all(is_optimal) == (gap == 1e-4)
 
 
 NULLS = """

@@ -67,6 +67,13 @@ class LeastNormProgram:
         lower, upper = self.lower - below / self.lengths, self.upper + above / self.lengths
         return replace(self, lower=lower, upper=upper)
 
+    def bounds(self, state: Array, widening: float = 0) -> tuple[Array, Array]:
+        """On M v."""
+        shift, slack = self.S @ state, widening / self.lengths
+        lower, upper = self.lower - shift - slack, self.upper - shift + slack
+        lower[self.fixed], upper[self.fixed] = -np.inf, np.inf
+        return lower, upper
+
     def admits(self, states: Array) -> Mask:
         """Which states meet the fixed rows."""
         return self.fixed_rows.contains(states, tolerances.QP_WIDENINGS[-1])
@@ -107,7 +114,7 @@ class Solution(NamedTuple):
 def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Solution:
     """For a state that the program admits. `solver` holds the program's M."""
     for widening in (0, *tolerances.QP_WIDENINGS):
-        answer = solver.nearest(*_bounds(program, state, widening))
+        answer = solver.nearest(*program.bounds(state, widening))
         if answer.status == "optimal":
             if np.linalg.norm(answer.point) > tolerances.LONGEST_PLAN:
                 return Solution(np.full(program.variables, np.inf), None)
@@ -119,7 +126,7 @@ def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Soluti
 
 def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:
     """DAQP can cycle at an infeasible state. This minimises the largest excess over any row."""
-    lower, upper = _bounds(program, state, 0)
+    lower, upper = program.bounds(state)
     rows = program.M * program.lengths[:, None]
     rows, bounds = np.vstack([rows, -rows]), np.append(upper, -lower) * np.tile(program.lengths, 2)
     limiting, excess = np.isfinite(bounds), np.eye(program.variables + 1)[-1]
@@ -127,11 +134,3 @@ def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:
     linear.reset(excess, np.where(excess, 0, -free), free)
     linear.add_rows(np.column_stack([rows, -np.ones(len(rows))])[limiting], bounds[limiting])
     return linear.solve() == "optimal" and bool(linear.point[-1] > tolerances.VIOLATION)
-
-
-def _bounds(program: LeastNormProgram, state: Array, widening: float) -> tuple[Array, Array]:
-    """On M v."""
-    shift, slack = program.S @ state, widening / program.lengths
-    lower, upper = program.lower - shift - slack, program.upper - shift + slack
-    lower[program.fixed], upper[program.fixed] = -np.inf, np.inf
-    return lower, upper
