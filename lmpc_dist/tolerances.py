@@ -104,12 +104,13 @@ CERTIFICATE = 1e-8
 EXPORTED = 1e-6
 # Its test vectors lie this share of their distance from the edge of a set.
 PROBE_MARGIN = 1e-3
-# The same two in single precision, and then its INSIDE, its VIOLATION, and its QP and SINGULAR.
+# The same two in single precision, and then four from above. Its QP is also its SINGULAR.
 SINGLE_EXPORTED = 1e-2
 SINGLE_PROBE_MARGIN = 1e-2
 SINGLE_INSIDE = 1e-5
 SINGLE_VIOLATION = 1e-3
 SINGLE_QP = 1e-6
+SINGLE_NEGLIGIBLE = 2e-7
 # Its tables allow for an error of this share of each number, at each step of a plan.
 SINGLE_ROUNDING = 3e-7
 # The shares of that allowance which are given up in turn, before a state counts as infeasible.

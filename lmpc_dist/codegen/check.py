@@ -109,7 +109,7 @@ class Reference:
         found = np.nan_to_num(np.abs(inputs - expected))
 
         gap = np.abs(model.goal.set.excess(states) - model.goal.tolerance)
-        at_goal = is_optimal & has_optimum & (gap <= self.precision.noise)
+        at_goal = is_optimal & has_optimum & (gap <= self.precision.slack)
         if at_goal.any():
             near = states[at_goal]
             sides = scaling.user_inputs(np.array([near @ model.K.T, self.controller.inputs(near)]))
@@ -124,14 +124,12 @@ class Reference:
     def disagreements(self, states: Array, answers: Answers, differences: Array) -> int:
         """The states with too large a difference, which no allowance for rounding explains."""
         tolerance = self.precision.agreement * self.scaling.input
-        is_far = ~(differences <= tolerance).all(axis=1)
-        doubtful = np.flatnonzero(is_far & (answers.statuses == 0))
-        states = self.scaling.internal_states(*self.arguments(states[doubtful]))
+        far = np.flatnonzero(~(differences <= tolerance).all(axis=1))
+        states = self.scaling.internal_states(*self.arguments(states[far]))
+        explained = np.zeros(len(states), dtype=bool)
         for inputs in self._allowing_for_rounding(states):
-            is_far[doubtful] &= ~(np.abs(answers.inputs[doubtful] - inputs) <= tolerance).all(
-                axis=1
-            )
-        return int(is_far.sum())
+            explained |= (np.abs(answers.inputs[far] - inputs) <= tolerance).all(axis=1)
+        return int((~explained | (answers.statuses[far] != 0)).sum())
 
     def closed_loop(
         self, compiled: CompiledController, loop: ClosedLoop, starts: Array

@@ -68,7 +68,7 @@ SINGLE = Precision(
     probe_margin=tolerances.SINGLE_PROBE_MARGIN,
     rounding=tolerances.SINGLE_ROUNDING,
     slack=tolerances.SINGLE_QP,
-    noise=tolerances.SINGLE_QP,
+    noise=tolerances.SINGLE_NEGLIGIBLE,
     independent=tolerances.SINGLE_QP,
     reserve_shares=tolerances.SINGLE_RESERVE_SHARES,
 )

@@ -90,7 +90,8 @@ class ClosedLoop:
         model, (H, h) = self.model, self.model.X.rows
         undisturbed = states @ model.A.T + inputs @ model.B.T
         pushed = (undisturbed @ H.T + model.W.support(H) - h).max(axis=1, initial=-np.inf)
-        return np.maximum(pushed, self._excess(states, inputs, undisturbed + model.W.centre))
+        others = self._excess(states, inputs, undisturbed + model.W.centre)
+        return np.asarray(np.maximum(pushed, others))
 
     def _excess(self, states: Array, inputs: Array, following: Array) -> Array:
         limits = self.model.constraints

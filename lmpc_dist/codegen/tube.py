@@ -61,4 +61,5 @@ def _allowances(
     summed = each[~program.terminal].reshape(steps, -1).cumsum(axis=0)
     allowances = np.append(summed, (steps + 1) * each[program.terminal])
     # A row with no room, such as that of a pinned input, must still be met.
-    return np.minimum(allowances, (qp.upper - qp.lower).clip(min=0) * qp.lengths / 4)
+    room = (qp.upper - qp.lower).clip(min=0) * qp.lengths
+    return np.asarray(np.minimum(allowances, room / 4))

@@ -52,9 +52,9 @@ class BestEffort:
             checked = np.union1d(knots, (2 * knots[:-1] + knots[1:]) // 3)
         excesses = min(len(soft.rows), _MOST_EXCESSES)
         shared = np.arange(len(soft.rows))[:, None] % _MOST_EXCESSES == np.arange(excesses)
-        softness = _SOFTNESS / max(np.linalg.norm(model.K, 2), 1)
-        on_hard = np.vstack(hard.rows @ pairs[checked])
-        on_soft = np.vstack(soft.rows @ pairs[knots])
+        softness = _SOFTNESS / max(float(np.linalg.norm(model.K, 2)), 1)
+        on_hard = np.concatenate(hard.rows @ pairs[checked])
+        on_soft = np.concatenate(soft.rows @ pairs[knots])
         M, S = np.split(np.vstack([on_hard, on_soft]), [-model.n], axis=1)
         # An excess counts for all steps since the last knot. Otherwise plans keep putting it off.
         weights = np.diag(softness / np.sqrt(np.diff(knots, prepend=-1)))
@@ -132,7 +132,7 @@ def _plan(model: AnyModel, knots: Indices, steadying: Array) -> Array:
         state = model.A @ state + model.B @ pair[n:]
     departures = pairs[:, n:] - model.K @ pairs[:, :n]
     triangle = np.eye(size + n)
-    triangle[:size] = np.linalg.qr(np.vstack(departures), mode="r")[:size]
+    triangle[:size] = np.linalg.qr(np.concatenate(departures), mode="r")[:size]
     return np.asarray(pairs @ np.linalg.inv(triangle))
 
 
