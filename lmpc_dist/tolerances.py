@@ -113,5 +113,5 @@ SINGLE_QP = 1e-6
 SINGLE_NEGLIGIBLE = 2e-7
 # Its tables allow for an error of this share of each number, at each step of a plan.
 SINGLE_ROUNDING = 3e-7
-# The shares of that allowance which are given up in turn, before a state counts as infeasible.
-SINGLE_RESERVE_SHARES = (0, 0.4, 0.8)
+# Before a state counts as infeasible, these shares of all but one such error are given up in turn.
+SINGLE_SPARE_SHARES = (0, 0.5, 0.9, 1)

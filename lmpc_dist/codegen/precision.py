@@ -24,7 +24,7 @@ class Precision:
     slack: float
     noise: float
     independent: float
-    reserve_shares: tuple[float, ...]
+    spare_shares: tuple[float, ...]
 
     def rounded(self, values: Array) -> Array:
         """As the C holds them. What is too large for it is infinite, and too small is 0."""
@@ -54,7 +54,7 @@ DOUBLE = Precision(
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
     independent=tolerances.SINGULAR,
-    reserve_shares=(0, *(widening / tolerances.VIOLATION for widening in tolerances.QP_WIDENINGS)),
+    spare_shares=(0, tolerances.QP_WIDENINGS[0] / tolerances.QP_WIDENINGS[-1], 1),
 )
 SINGLE = Precision(
     name="single",
@@ -70,5 +70,5 @@ SINGLE = Precision(
     slack=tolerances.SINGLE_QP,
     noise=tolerances.SINGLE_NEGLIGIBLE,
     independent=tolerances.SINGLE_QP,
-    reserve_shares=tolerances.SINGLE_RESERVE_SHARES,
+    spare_shares=tolerances.SINGLE_SPARE_SHARES,
 )

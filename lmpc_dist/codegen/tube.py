@@ -15,7 +15,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
     model, qp = controller.model, controller.program.tightened
     origin = np.abs(model.scaling.origin / model.scaling.state)
     errors = precision.rounding * (origin + np.abs(visited).max(axis=0).clip(min=1))  # of the state
-    allowances = _allowances(controller, visited, errors, precision)
+    least, allowances = _allowances(controller, visited, errors, precision)
     tables = program_tables("tube", qp.widened(-allowances, -allowances), controller.first_step)
     limits.require_at_most(
         "export: numbers in the controller's matrices",
@@ -24,7 +24,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
         "Export an earlier iteration, or learn again with a longer sampling time or a shorter "
         "horizon.",
     )
-    shares = np.array(precision.reserve_shares)
+    shares, spare = np.array(precision.spare_shares), allowances - least
     (H, h), (goal_H, goal_h) = qp.fixed_rows.rows, model.goal.set.rows
     # Near the goal set's edge u = K x rides the limits, so there the tightened QP takes over.
     inset = allowances[controller.program.terminal].max()
@@ -35,21 +35,22 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
             "goal": set_rows(goal_H, goal_h + model.goal.tolerance - inset),
             "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1] + np.abs(H) @ errors),
             "reserve": (allowances + tolerances.VIOLATION) / qp.lengths,
-            "reserve_shares": shares,
+            "spare": (spare + tolerances.QP_WIDENINGS[-1]) / qp.lengths,
+            "spare_shares": shares,
             **tables,
         },
         best_effort=controller.best_effort,
-        attempts=tuple(qp.widened(-kept, -kept) for kept in np.outer(1 - shares, allowances)),
+        attempts=tuple(qp.widened(-kept, -kept) for kept in allowances - np.outer(shares, spare)),
     )
 
 
 def _allowances(
     controller: TubeController, visited: Array, errors: Array, precision: Precision
 ) -> Array:
-    """How far each row is tightened for rounding, in its own units.
+    """(2, rows): the least and the most that each is tightened for rounding, in its own units.
 
-    It is the sum of one error for each step so far. So a plan that rounding has moved still meets
-    the rows that state the same limits a step sooner.
+    The least is one error. The most has one for each step so far, so that a plan which rounding has
+    moved still meets the rows that state the same limits a step sooner.
     """
     model, program, qp = controller.model, controller.program, controller.program.tightened
     costliest = visited[[model.cost.final(visited).argmax()]]
@@ -62,4 +63,4 @@ def _allowances(
     allowances = np.append(summed, (steps + 1) * each[program.terminal])
     # A row with no room, such as that of a pinned input, must still be met.
     room = (qp.upper - qp.lower).clip(min=0) * qp.lengths
-    return np.asarray(np.minimum(allowances, room / 4))
+    return np.asarray(np.minimum([each, allowances], room / 4))

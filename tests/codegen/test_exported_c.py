@@ -30,6 +30,14 @@ OTHERS = {
         "task": {"start": [-9, 0]},
         "learning": {"method": "certified", "iterations": 1},
     },
+    # Its hardest start lies so near the edge that the whole allowance for rounding would lose it.
+    "wide region": {
+        "system": {"A": [[1, 1], [0, 1]], "B": [0, 1]},
+        "constraints": {"input": 1},
+        "disturbance": {"set": 0.01},
+        "task": {"region": {"lower": -100, "upper": 100}},
+        "learning": {"method": "tube", "iterations": 8},
+    },
     "far target": {
         "system": {"A": [[1, 0.5], [0, 1]], "B": [0, 0.5]},
         "constraints": {"state": [np.inf, 0.7], "input": 1, "input_rate": 0.3},
@@ -239,7 +247,9 @@ def test_single_precision_stays_near_python(in_c):
     assert u == pytest.approx(run.controller()([14, 13], [2]), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["cart-pole", "speed limit", *map(exhaustive, OTHER_TUBES)])
+@pytest.mark.parametrize(
+    "name", ["cart-pole", "speed limit", "wide region", *map(exhaustive, OTHER_TUBES)]
+)
 def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c, name):
     figures = in_c(name, True)[2]
     assert figures["largest_excess"] == figures["fallbacks"] == figures["unsafe_steps"] == 0
