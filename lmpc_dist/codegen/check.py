@@ -106,7 +106,7 @@ class Reference:
         expected = scaling.user_inputs(self._internal_inputs(states))
         is_optimal, has_optimum = answers.statuses == 0, np.isfinite(expected[:, 0])
         expected[~is_optimal] = self._best_efforts(states[~is_optimal])
-        found = np.nan_to_num(np.abs(inputs - expected))
+        found = np.where((is_optimal & ~has_optimum)[:, None], 0, np.abs(inputs - expected))
 
         gap = np.abs(model.goal.set.excess(states) - model.goal.tolerance)
         at_goal = is_optimal & has_optimum & (gap <= self.precision.slack)

@@ -1,5 +1,6 @@
 """What the exported C does, against Python and against plants that are simulated here."""
 
+import re
 import shutil
 import subprocess
 from functools import cache
@@ -210,6 +211,14 @@ def test_with_open_limits_the_tables_reach_the_start_and_say_where_they_end(in_c
         assert status == OPTIMAL
         assert u == pytest.approx(run.controller()([x]), abs=1e-6)
     assert control([1e9])[0] == UNSOLVED
+
+
+def test_a_plan_that_breaks_a_row_is_never_called_optimal(in_c, tmp_path):
+    run, folder, _, control = in_c("cart-pole")
+    copy, start = shutil.copytree(folder, tmp_path / "c"), run.problem.task.points[0]
+    careless = re.sub(r"#define SLACK .*", "#define SLACK 0.1", (copy / "lmpc.c").read_text())
+    (copy / "lmpc.c").write_text(careless)
+    assert (control(start)[0], loaded(copy)(start)[0]) == (OPTIMAL, UNSOLVED)
 
 
 def test_the_iterations_are_bounded(in_c, tmp_path):
