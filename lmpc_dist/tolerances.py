@@ -82,8 +82,6 @@ SINGULAR = 3.7e-11**0.5
 PIVOT = 1e-9
 # A law is not trusted if the terms of its solution are this large, since they may cancel.
 LARGEST_TERM = 1e5
-# A plan whose v is longer counts as none, since rounding would hide the limits that it breaks.
-LONGEST_PLAN = 1e6
 # States in a batch share active sets up to this size. A larger one would cost the others digits.
 SHARED_RANGE = 1e3
 # A state on the feasible set's edge may lie a rounding error outside it. Before it counts as

@@ -116,8 +116,6 @@ def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Soluti
     for widening in (0, *tolerances.QP_WIDENINGS):
         answer = solver.nearest(*program.bounds(state, widening))
         if answer.status == "optimal":
-            if np.linalg.norm(answer.point) > tolerances.LONGEST_PLAN:
-                return Solution(np.full(program.variables, np.inf), None)
             active = np.flatnonzero(np.append(answer.multipliers > 0, answer.multipliers < 0))
             return Solution(answer.point, None if widening else active)
     infeasible = answer.status == "infeasible" or _must_break_a_row(program, state)
