@@ -114,9 +114,12 @@ def max_affine(slopes: Array, offsets: Array, points: Array, least: float = -np.
 def affine_range(slopes: Array, offsets: Array, points: Array) -> tuple[Array, Array]:
     """The least and the most of each slopes[i] . x + offsets[i] over the points' bounding box."""
     lowest, highest = points.min(axis=0), points.max(axis=0)
-    middle = slopes @ ((highest + lowest) / 2) + offsets
-    radius = np.abs(slopes) @ ((highest - lowest) / 2)
-    return middle - radius, middle + radius
+    # Not about the box's middle, where one far point would round the others away.
+    rising, falling = slopes.clip(min=0), slopes.clip(max=0)
+    return (
+        rising @ lowest + falling @ highest + offsets,
+        rising @ highest + falling @ lowest + offsets,
+    )
 
 
 def argmax_affine(slopes: Array, offsets: Array, points: Array) -> tuple[Array, Indices]:
