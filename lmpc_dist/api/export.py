@@ -49,8 +49,8 @@ def exported(
     _require_replaceable(targets)
     compiler, stored = find_compiler(), StoredRun(RunDirectory.open(path))
     stored.directory.finished(None)
-    number, rows = stored.controller_number(iteration), stored.directory.rows()
-    _require_room(rows[-1])
+    number = stored.controller_number(iteration)
+    _require_room(stored.directory.rows()[-1])
     if float32 and compiler is None:
         raise InputError(
             "float32: no C compiler was found, and only a run of the C can show that single "
@@ -62,6 +62,7 @@ def exported(
         figures: dict[str, Any] = {
             "files": targets,
             "iteration": number,
+            "claim": made.facts.claim,
             "controller": made.source.solver.title,
             "precision": made.source.precision.name,
             "table_bytes": made.source.table_bytes,
@@ -78,9 +79,7 @@ def exported(
                 activity.working_on("running the compiled controller")
                 figures["failed_vectors"] = compiled.failed_vectors()
                 figures |= asdict(made.reference.closed_loop(compiled, made.loop, made.starts))
-            # The controller was built on the iteration before, and has run in its own.
-            own = [row for row in rows if 0 <= number - row["iteration"] <= 1]
-            _require_passed(figures, is_certified=all(row["certified"] for row in own))
+            _require_passed(figures, made.facts.claim.certified)
         activity.working_on("writing the files")
         made.write(out, is_checked=compiler is not None)
     return figures

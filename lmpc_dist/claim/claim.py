@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lmpc_dist.claim import risks
@@ -63,6 +63,14 @@ class Claim:
             ),
             against=tuple(objections(stored, rows, iteration)),
         )
+
+    def in_single_precision(self) -> "Claim":
+        """For C that has passed the export's checks in that precision."""
+        caveat = (
+            "All this is for double precision. The tables allow for the rounding of single "
+            "precision by an estimate, which the export has tested in closed loop and not proved."
+        )
+        return replace(self, verdict=f"{self.verdict} {caveat}")
 
     def paragraphs(self) -> list[tuple[str, str]]:
         """Each with its label, in the order in which they are shown."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from lmpc_dist.claim.conditions import Conditions, is_later
+from lmpc_dist.claim.conditions import Conditions, is_later, named_plant
 from lmpc_dist.learning.method import Wording
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import percent
@@ -18,9 +18,11 @@ def own_risk(row: _Row, problem: Problem, wording: Wording) -> str:
     if row["validation"]:
         sentences = [validated_risk(row, problem, wording)]
     if row["violations"] or row["fallbacks"]:
+        simulator = problem.task.simulator
         sentences.append(
-            f"In learning, {row['violations']:,} of {row['rollouts']:,} roll-outs broke a limit, "
-            f"and {row['fallbacks']:,} step(s) took a best effort."
+            f"On {named_plant(simulator.label if simulator else None)}, {row['violations']:,} of "
+            f"{row['rollouts']:,} learning roll-outs broke a limit, and {row['fallbacks']:,} "
+            "step(s) took a best effort."
         )
     if _says_something(row["hull_risk_bound"]):
         whose = f" from any of the {row['starts']} starts" if row["starts"] > 1 else ""

@@ -19,7 +19,7 @@ def export(
 ) -> None:
     """Write a controller as C99, and test that C against Python."""
     from lmpc_dist.api.export import export_warnings, exported
-    from lmpc_dist.cli import progress
+    from lmpc_dist.cli import progress, results
     from lmpc_dist.report import export_text
 
     number = options.count("--iteration", iteration)
@@ -30,3 +30,4 @@ def export(
         terminal.say(line)
     for warning in export_warnings(figures):
         terminal.warn(warning)
+    results.show_claim(figures["claim"])

@@ -60,7 +60,15 @@ def paragraph(message: str, label: str = "") -> None:
     if stdout.is_terminal:
         width, indent = min(stdout.width, _WIDEST), " " * len(label)
         say(
-            "\n".join(textwrap.wrap(message, width, initial_indent=label, subsequent_indent=indent))
+            "\n".join(
+                textwrap.wrap(
+                    message,
+                    width,
+                    initial_indent=label,
+                    subsequent_indent=indent,
+                    break_on_hyphens=False,
+                )
+            )
         )
     else:
         say(label + message)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.codegen.c_text import quoted
-from lmpc_dist.codegen.precision import Precision
+from lmpc_dist.codegen.precision import SINGLE, Precision
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
@@ -20,20 +20,21 @@ _DIGITS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Facts:
-    """Users' text in these is already quoted."""
+    """Users' text is already quoted, but in the claim itself."""
 
     name: str
     method: str
     iteration: int
     period: str | None
     signals: list[str]  # lines
-    claims: list[str]  # paragraphs
+    claim: Claim
 
     @classmethod
     def of(cls, stored: StoredRun, iteration: int, precision: Precision) -> "Facts":
         problem, target = stored.directory.problem, stored.method.model.scaling.target
         period, unit = problem.system.sampling_time, problem.system.time_unit
         unit = quoted(unit) if unit else "s"
+        claim = Claim.of(stored, iteration)
         return cls(
             name=quoted(problem.name),
             method=problem.learning.method,
@@ -43,11 +44,13 @@ class Facts:
                 *_signals(problem, "state", "x", target.state),
                 *_signals(problem, "input", "u", target.input),
             ],
-            claims=[
-                f"{label}: {quoted(text)[1:-1]}"
-                for label, text in Claim.of(stored, iteration).paragraphs()
-            ],
+            claim=claim.in_single_precision() if precision is SINGLE else claim,
         )
+
+    @property
+    def paragraphs(self) -> list[str]:
+        """The claim's, made harmless inside a comment."""
+        return [f"{label}: {quoted(text)[1:-1]}" for label, text in self.claim.paragraphs()]
 
 
 def _signals(problem: Problem, kind: str, symbol: str, target: Array) -> Iterator[str]:

@@ -97,6 +97,7 @@ def _knots(model: AnyModel, least_steps: int) -> Indices:
 def _steadying_gain(model: AnyModel, steps: int) -> Array:
     """The least that keeps a mode from growing much over these steps. It is 0 for all others."""
     A, B = (matrix / _MOST_GROWTH ** (1 / steps) for matrix in (model.A, model.B))
+    B = B * model.constraints.free
     if np.abs(np.linalg.eigvals(A)).max() <= 1:
         return np.zeros_like(model.K)
     P = solve_discrete_are(A, B, np.zeros_like(A), np.eye(model.d))

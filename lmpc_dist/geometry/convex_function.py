@@ -26,9 +26,7 @@ class Planes:
         rows = unique_rows(np.column_stack([self.slopes, self.offsets]), tolerances.ROUNDING)
         return Planes(self.slopes[rows], self.offsets[rows])
 
-    def graph_vertices(
-        self, domain_points: Array, H: Array, h: Array, merge_early: bool = False
-    ) -> "ConvexFunction":
+    def graph_vertices(self, domain_points: Array, H: Array, h: Array) -> "ConvexFunction":
         """This function on the polytope H x <= h, which is the hull of `domain_points`."""
         frame = Frame.of(domain_points)
         if frame.rank == 0:
@@ -47,7 +45,7 @@ class Planes:
             ]
         )
         bounds = np.concatenate([(low - offsets) / height, -wall_offsets[solid], [3.0]])
-        corners = qhull.corners(rows, bounds, np.eye(frame.rank + 1)[-1], merge_early)
+        corners = qhull.corners(rows, bounds, np.eye(frame.rank + 1)[-1])
         corners = corners[corners[:, -1] < 2]
         return ConvexFunction(frame.world(corners[:, :-1]), low + height * corners[:, -1])
 
@@ -61,9 +59,7 @@ class LowerHull:
     corner: Indices
 
     @classmethod
-    def of(
-        cls, points: Array, values: Array, triangulate: bool = False, merge_early: bool = False
-    ) -> "LowerHull":
+    def of(cls, points: Array, values: Array, triangulate: bool = False) -> "LowerHull":
         """With `triangulate`, every facet is a simplex and its corners are listed together."""
         frame = Frame.of(points)
         if frame.rank == 0:
@@ -82,10 +78,10 @@ class LowerHull:
         apex = 4 * np.eye(frame.rank + 1)[-1]
         lifted = np.vstack([np.column_stack([local, residual / height]), apex])
         if triangulate:
-            H, h, simplices = qhull.triangulated_facets(lifted, merge_early)
+            H, h, simplices = qhull.triangulated_facets(lifted)
             facet, corner = np.repeat(np.arange(len(h)), frame.rank + 1), simplices.ravel()
         else:
-            H, h, facet, corner = qhull.facets(lifted, merge_early)
+            H, h, facet, corner = qhull.facets(lifted)
         lower = H[:, -1] < -tolerances.VERTICAL
         lower[facet[corner == len(local)]] = False
         factor = height / H[lower, -1]

@@ -22,12 +22,12 @@ _TILE = 512  # neighbouring points that are compared with the same facets
 
 def pruned_hull(points: Array, values: Array, ceilings: Array, seeds: Indices) -> LowerHull:
     """Triangulated. The points numbered in `seeds` are kept if they shape it."""
-    kept = np.union1d(hull(points, merge_early=True)[2], seeds)
+    kept = np.union1d(hull(points)[2], seeds)
     # A point whose ceiling is met is done with, since further points only lower the hull.
     waiting = KDTree(points, leafsize=_TILE // 4, balanced_tree=False).indices
     waiting = waiting[~np.isin(waiting, kept)]
     while True:
-        lower = LowerHull.of(points[kept], values[kept], triangulate=True, merge_early=True)
+        lower = LowerHull.of(points[kept], values[kept], triangulate=True)
         lower = replace(lower, corner=kept[lower.corner])
         heights, facets = _heights(lower, points, waiting)
         too_high = heights > ceilings[waiting]

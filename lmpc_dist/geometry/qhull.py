@@ -17,7 +17,7 @@ _T = TypeVar("_T")
 _MERGING = ("C-0", "C-1e-12", "C-1e-10 Q14", "C-0 Qs Q14", "C-0 Q12 Tv")
 
 
-def _attempt(call: Callable[[str], _T], merge_early: bool) -> _T:
+def _attempt(call: Callable[[str], _T]) -> _T:
     for options in _MERGING:
         try:
             return call(options)
@@ -29,27 +29,27 @@ def _attempt(call: Callable[[str], _T], merge_early: bool) -> _T:
     )
 
 
-def triangulated_facets(points: Array, merge_early: bool = False) -> tuple[Array, Array, Indices]:
+def triangulated_facets(points: Array) -> tuple[Array, Array, Indices]:
     """The hull's boundary as simplices: unit normals H, bounds h and the corners' indices."""
     if points.shape[1] == 1:
         ends = np.array([points.argmin(), points.argmax()])
         signs = np.array([[-1.0], [1.0]])
         return signs, (signs * points[ends])[:, 0], ends[:, None]
-    hull = _attempt(lambda options: ConvexHull(points, qhull_options=options), merge_early)
+    hull = _attempt(lambda options: ConvexHull(points, qhull_options=options))
     return hull.equations[:, :-1], -hull.equations[:, -1], hull.simplices.astype(np.intp)
 
 
-def facets(points: Array, merge_early: bool = False) -> tuple[Array, Array, Indices, Indices]:
+def facets(points: Array) -> tuple[Array, Array, Indices, Indices]:
     """Unit normals H, bounds h, and the pairs (facet, point) in which the point is a corner.
 
     This goes through the polar set, because above three dimensions the triangulation of a facet
     with many corners can be thousands of times larger than the hull itself.
     """
     if points.shape[1] <= dimensions.TRIANGULATION:
-        H, h, simplices = triangulated_facets(points, merge_early)
+        H, h, simplices = triangulated_facets(points)
         return H, h, np.repeat(np.arange(len(h)), points.shape[1]), simplices.ravel()
     centre = points.mean(axis=0)
-    polar = _polar(points - centre, merge_early)
+    polar = _polar(points - centre)
     lengths = np.linalg.norm(polar.intersections, axis=1)
     H = polar.intersections / lengths[:, None]
     facet = np.repeat(np.arange(len(H)), [len(corners) for corners in polar.dual_facets])
@@ -57,22 +57,21 @@ def facets(points: Array, merge_early: bool = False) -> tuple[Array, Array, Indi
     return H, 1 / lengths + H @ centre, facet, corner
 
 
-def corners(H: Array, h: Array, inside: Array, merge_early: bool = False) -> Array:
+def corners(H: Array, h: Array, inside: Array) -> Array:
     """The vertices of the bounded set H x <= h, which holds `inside` strictly."""
     dual = H / (h - H @ inside)[:, None]
     if H.shape[1] == 1:
         return np.array([inside + 1 / dual.min(), inside + 1 / dual.max()])
     _, spread, axes = np.linalg.svd(dual, full_matrices=False)
     whiten = axes.T / spread
-    found: Array = inside + _polar(dual @ whiten, merge_early).intersections @ whiten.T
+    found: Array = inside + _polar(dual @ whiten).intersections @ whiten.T
     return found[unique_rows(found, tolerances.FLAT)]
 
 
-def _polar(points: Array, merge_early: bool) -> HalfspaceIntersection:
+def _polar(points: Array) -> HalfspaceIntersection:
     """The set {y: points @ y <= 1}."""
     halfspaces = np.column_stack([points, -np.ones(len(points))])
     origin = np.zeros(points.shape[1])
     return _attempt(
         lambda options: HalfspaceIntersection(halfspaces, origin, qhull_options=options),
-        merge_early,
     )

@@ -49,11 +49,11 @@ def words(text):
 def test_the_terminal_the_report_and_the_header_print_the_same_claim(near, cli, tmp_path):
     lmpc.validate(near, 30, disturbance={"set": 0.3}, workers=0)
     claim = near.claim()
-    lmpc.export(near, tmp_path / "c")
+    exported = cli("export", near.path, "--out", tmp_path / "c").out
     header = (tmp_path / "c/lmpc.h").read_text().replace("\n *", " ")
     page = html.unescape(report.write_report(near).read_text())
     assert len(claim.paragraphs()) == 6
-    for text in (cli("status", near.path).out, page, header):
+    for text in (cli("status", near.path).out, exported, page, header):
         assert all(sentence in words(text) for _, sentence in claim.paragraphs())
         assert len(re.findall("Certified", re.sub(r'src="[^"]*"', "", text))) == 1
 

@@ -121,7 +121,7 @@ def test_names_stay_inside_comments(run, tmp_path):
         assert lmpc.export(run(tube(settings=settings, **TINY)), folder)["failed_vectors"] == 0
         compiled(folder, "-E", "-P", "lmpc.c", "-o", "lmpc.i")
     assert (folders[0] / "lmpc.i").read_text() == (folders[1] / "lmpc.i").read_text()
-    assert (folders[1] / "lmpc.h").read_text(encoding="utf-8").count("°C") == 8
+    assert (folders[1] / "lmpc.h").read_text(encoding="utf-8").count("°C") == 9
     plain, hostile = (loaded(folder)([-3, 0.5]) for folder in folders)
     assert (plain[0], plain[1].tolist()) == (hostile[0], hostile[1].tolist())
 
@@ -217,17 +217,17 @@ def test_the_header_gives_names_units_and_what_is_certified(run, tmp_path):
     assert 'every 0.25 "h"' in text
     assert 'u[0] "heater" in "kW": target 1.' in text
     assert "limits 0 to 4, change in a step -0.5 to 0.5" in text
-    assert "Certified, by a floating-point check" in text
-    assert f"a safe input at only {100 * room.summary.coverage[0]:g}% of the starts" in text
-    assert re.search(r"In 1 later validation\(s\), 0 of \d roll-outs", text)
-    assert "single precision, by which" not in text
+    assert f"Certified for only {100 * room.summary.coverage[0]:g}% of the region" in text
+    assert "and between them to within 0.1% of a limit" in text
+    assert re.search(r"In a later validation with seed 0, 0 of \d roll-outs", text)
+    assert "tested in closed loop and not proved" not in text
     upcoming = header(room, tmp_path, iteration=2, float32=True)
     assert "the run has not validated it" in upcoming
-    assert "single precision, by which" in upcoming
+    assert "tested in closed loop and not proved" in upcoming
 
 
 def test_the_header_says_what_is_not_certified(run, tmp_path, no_compiler):
-    assert "NOT certified: a safe set that is learned" in header(run(paper(**TINY)), tmp_path)
+    assert "NOT certified, since a sampled safe set" in header(run(paper(**TINY)), tmp_path)
     simulator = tmp_path / "plant.py"
     shutil.copy(ROOT / "lmpc_dist" / "examples" / "nonlinear_cart_pole.py", simulator)
     pole = run(
@@ -235,8 +235,8 @@ def test_the_header_says_what_is_not_certified(run, tmp_path, no_compiler):
     )
     simulator.write_text("raise SystemExit('an export imports no simulator')")
     text = header(pole.path, tmp_path)
-    assert "NOT certified: W is estimated" in text
-    assert f"On a simulator, {pole.summary.violations[0]} of its 10 learning" in text
+    assert "NOT certified, since W is learned" in text
+    assert f"On the simulator (plant.py:step), {pole.summary.violations[0]} of 10 learning" in text
 
 
 @pytest.mark.parametrize("path", ["format-1/run", "format-2/tube", "format-3/learned-W"])

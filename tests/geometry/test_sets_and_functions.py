@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lmpc_dist.geometry import invariant
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry import invariant, qhull
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.distance import PlanarDistance, SquaredDistance
 from lmpc_dist.geometry.sets import EmptySetError, Halfspaces
@@ -69,3 +70,23 @@ def test_the_minimal_invariant_set_of_a_scalar_system_is_a_geometric_series():
     A, W = np.array([[0.5]]), Polytope.from_points(np.array([[-1.0], [3.0]]))
     assert invariant.minimal_support(A, W, np.array([[1.0], [-1]])) == pytest.approx([6, 2])
     assert invariant.invariance_defect(A, W, Polytope.from_points(np.array([[-2.0], [5]]))) == 0.5
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_qhull_is_never_left_to_merge_at_the_end(n, monkeypatch):
+    """It loses points with Qx, which is its default from five dimensions unless C- is given."""
+    options = []
+
+    def failing(*data, qhull_options):
+        options.append(qhull_options)
+        raise qhull.QhullError("too flat")
+
+    points = np.random.default_rng(n).normal(size=(30, n))
+    H, h = qhull.facets(points)[:2]
+    assert (points @ H.T <= h + 1e-12).all()
+    for name in ("ConvexHull", "HalfspaceIntersection"):
+        monkeypatch.setattr(qhull, name, failing)
+    with pytest.raises(SolverError, match="too flat"):
+        qhull.facets(points)
+    assert len(options) > 1
+    assert all(tried.startswith("C-") and "Qx" not in tried for tried in options)

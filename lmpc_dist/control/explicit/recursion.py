@@ -60,11 +60,6 @@ class Recursion:
     pruning: float = 0
     budget: int | None = None  # for the `stage_work` of all stages
 
-    @property
-    def _merges_early(self) -> bool:
-        """A build with neither setting must round as it did in the runs that are stored."""
-        return self.pruning > 0 or self.budget is not None
-
     def stages(self, Q: ConvexFunction, horizon: int) -> tuple[tuple[ConvexFunction, ...], Minimum]:
         """G_0, G_1, ..., and F_0. With pruning, it stops at a stage that repeats the last."""
         costs, work = self.costs, 0
@@ -93,7 +88,7 @@ class Recursion:
         heights = (G.values[:, None] + inputs.values).ravel()
         kept = later.graph if later is not None and later.is_pruned else None
         if not self.pruning or (kept is None and len(G.values) <= _WORTH_PRUNING):
-            whole = LowerHull.of(points, heights, triangulate=True, merge_early=self._merges_early)
+            whole = LowerHull.of(points, heights, triangulate=True)
             return Minimum(points, heights, whole, is_pruned=False)
         # A share of one step's cost, not of F: errors then neither add up over the stages, nor
         # outweigh what a slow plant gains in a step. Q itself may be below h_x.
@@ -111,7 +106,7 @@ class Recursion:
     def _step_back(self, F: Minimum) -> ConvexFunction:
         """G_{k-1} from F_k."""
         model, state, planes = self.costs.model, self.costs.state, F.hull.planes
-        walls, bounds, _ = hull(F.points[F.hull.vertices], self._merges_early)
+        walls, bounds, _ = hull(F.points[F.hull.vertices])
         facet, piece = _overlaps(F, self.costs.cell_images)
         V = Planes(
             planes.slopes[facet] @ model.A + state.slopes[piece],
@@ -133,7 +128,7 @@ class Recursion:
                 "Rounding is the likely cause: try --solver lp."
             ) from None
         shifted = Planes(value.slopes, value.offsets + W.support(value.slopes))
-        return shifted.graph_vertices(corners, H, h, self._merges_early)
+        return shifted.graph_vertices(corners, H, h)
 
     def _afford(self, work: int, G: ConvexFunction, inputs: ConvexFunction) -> int:
         """The work so far, with that of one more stage."""

@@ -58,9 +58,6 @@ class TubeProgram:
     tightened: LeastNormProgram
     plans: Array  # (T, d, variables): c_k = plans[k] @ v
     price: float  # the cost is price * |v|^2
-    lower_margins: Array  # how far each row is tightened, about the path under W's centre
-    upper_margins: Array
-    free_inputs: Mask  # the rows that limit u_0 to u_{N-1}, and their rates
     terminal: Mask  # the rows of O
 
     @classmethod
@@ -76,7 +73,7 @@ class TubeProgram:
         steps, closed_loop = len(plans), model.A + model.B @ model.K
         (X, U, mixed), goal = _step_bands(model), Bands.of(model.goal.set)
         on_both, pushes = np.split(mixed.rows, [model.n + model.d], axis=1)
-        heights = _heights(model, plans, X.rows, U.rows, mixed.rows, goal.rows)
+        heights = _heights(model, plans, X.rows, U.rows, on_both, goal.rows)
         under_gain = np.vstack([np.eye(model.n), model.K])
         per_step = np.vstack([X.rows, U.rows @ model.K, on_both @ under_gain])
         pushes = np.pad(pushes, ((len(per_step) - len(pushes), 0), (0, 0)))
@@ -91,19 +88,12 @@ class TubeProgram:
         )
         lower = np.append(np.tile(np.hstack([X.lower, U.lower, mixed.lower]), steps), goal.lower)
         upper = np.append(np.tile(np.hstack([X.upper, U.upper, mixed.upper]), steps), goal.upper)
-        M, S, drift = np.split(heights, [plans.shape[2], -1], axis=1)
+        M, S = np.split(heights, [plans.shape[2]], axis=1)
         row = np.arange(len(heights))
-        is_rate = np.any(mixed.rows[:, model.scaling.n : model.n], axis=1)
-        is_actuator = np.hstack([np.zeros(len(X.rows), bool), np.ones(len(U.rows), bool), is_rate])
-        free_inputs = np.zeros(len(heights), dtype=bool)
-        free_inputs[: horizon * len(per_step)] = np.tile(is_actuator, horizon)
         return cls(
             tightened=LeastNormProgram.of(M, S, lower + below, upper - above),
             plans=plans,
             price=price,
-            lower_margins=below + drift[:, 0],
-            upper_margins=above - drift[:, 0],
-            free_inputs=free_inputs,
             terminal=row >= steps * len(per_step),
         )
 
@@ -113,10 +103,6 @@ class TubeProgram:
         per_step = np.count_nonzero(~self.terminal) // max(len(self.plans), 1)
         sooner: Indices = sides[~self.terminal[rows] & (rows >= per_step)] - per_step
         return sooner[np.isfinite(self.tightened.side_bounds[sooner])]
-
-    def loosened(self, share: float) -> LeastNormProgram:
-        """With this share of the margins given up."""
-        return self.tightened.widened(share * self.lower_margins, share * self.upper_margins)
 
     def without_goal(self) -> LeastNormProgram:
         """The limits of the first T steps alone."""
@@ -166,14 +152,12 @@ def _heights(
     mixed_rows: Array,
     goal_rows: Array,
 ) -> Array:
-    """Each row's value as a linear function of (v, x, 1), when the disturbance is W's centre."""
+    """Each row's value as a linear function of (v, x), with no disturbance."""
     n, size = model.n, plans.shape[2]
-    state, parts = np.eye(n, size + n + 1, size), []
-    centre = np.outer(model.W.centre, np.eye(1, size + n + 1, size + n))
+    state, parts = np.eye(n, size + n, size), []
     for correction in plans:
         inputs = model.K @ state
         inputs[:, :size] += correction
-        mixed = mixed_rows @ np.vstack([state, inputs, centre])
-        parts += [state_rows @ state, input_rows @ inputs, mixed]
-        state = model.A @ state + model.B @ inputs + centre
+        parts += [state_rows @ state, input_rows @ inputs, mixed_rows @ np.vstack([state, inputs])]
+        state = model.A @ state + model.B @ inputs
     return np.vstack([*parts, goal_rows @ state])

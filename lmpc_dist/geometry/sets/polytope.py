@@ -70,14 +70,14 @@ class Polytope(ConvexSet):
         return Polytope.from_points(self.vertices @ matrix.T)
 
 
-def hull(points: Array, merge_early: bool = False) -> tuple[Array, Array, Indices]:
+def hull(points: Array) -> tuple[Array, Array, Indices]:
     """The facets H, h of the points' hull, and which points are its vertices."""
     frame = Frame.of(points)
     if frame.rank == 0:
         H = np.vstack([frame.normals, -frame.normals])
         return H, H @ frame.origin, np.zeros(1, dtype=np.intp)
     distinct = unique_rows(points, tolerances.FLAT)
-    local_H, local_h, _, corner = qhull.facets(frame.local(points[distinct]), merge_early)
+    local_H, local_h, _, corner = qhull.facets(frame.local(points[distinct]))
     return *_canonical(frame, *frame.world_planes(local_H, -local_h)), distinct[np.unique(corner)]
 
 
