@@ -68,7 +68,7 @@ CASES = {
         *integrators(8),
         "--method=tube",
         "--set=cost.kind=quadratic",
-        f"--set=disturbance.set={{H={RANDOM_ROWS.tolist()}, h=0.001}}",
+        f"--set=disturbance.set={{H={np.vstack([RANDOM_ROWS, -RANDOM_ROWS]).tolist()}, h=0.001}}",
     ],
     "MINMAX_STATES": integrators(limits.MINMAX_STATES + 2),
     "MINMAX_INPUTS": changed(

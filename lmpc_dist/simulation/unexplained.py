@@ -1,6 +1,6 @@
 """The smallest box for disturbance.set that explains some recorded steps."""
 
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
@@ -15,26 +15,30 @@ def explaining_set(residuals: Array, rounding: Array, model: AnyModel, has_E: bo
     """A sentence. `rounding` is how far a file's digits may have moved each of the residuals."""
     n, E = model.scaling.n, model.dynamics.E
     residuals, rounding = residuals[:, :n], rounding[:, :n]
-    opening, condition = "The smallest box that explains all the steps is", ""
+    opening, condition = "The smallest box with the same centre that explains all the steps is", ""
     if has_E:
         assert E is not None, "the problem has one"
         inverse = np.linalg.pinv(E[:n], tolerances.ZERO)
         w = residuals @ inverse.T
         missed = np.linalg.norm(residuals - w @ E[:n].T, axis=1)
         if (missed <= np.linalg.norm(rounding, axis=1) + tolerances.RECORDED).all():
-            doubt = rounding @ np.abs(inverse).T
-            return f"{opening} {_box((w - doubt).min(axis=0), (w + doubt).max(axis=0))}."
+            centre, doubt = model.scaling.target.disturbance, rounding @ np.abs(inverse).T
+            return f"{opening} {_box(centre, (np.abs(w - centre) + doubt).max(axis=0))}."
         condition = ", with system.E left out, since no E w does"
-    w = np.where(np.abs(residuals) > tolerances.RESIDUAL, residuals, 0) * model.scaling.state[:n]
-    return f"{opening} {_box(w.min(axis=0), w.max(axis=0))}{condition}."
+    centre, units = model.held_disturbance[:n], model.scaling.state[:n]
+    half = np.abs(residuals - centre).max(axis=0)
+    half[half <= tolerances.RESIDUAL] = 0
+    return f"{opening} {_box(centre * units, half * units)}{condition}."
 
 
-def _box(lower: Array, upper: Array) -> str:
-    lowest, highest = _rounded(lower, ROUND_FLOOR), _rounded(upper, ROUND_CEILING)
-    return f"disturbance.set = {{ lower = {lowest}, upper = {highest} }}"
+def _box(centre: Array, half_widths: Array) -> str:
+    """The centre stays, as the target may be one that no input holds against another."""
+    upwards = Context(prec=_DIGITS, rounding=ROUND_CEILING)
+    half = np.array([float(upwards.create_decimal(_cleaned(each))) for each in half_widths])
+    lower, upper = ([float(_cleaned(x)) + 0.0 for x in centre + sign * half] for sign in (-1, 1))
+    return f"disturbance.set = {{ lower = {lower}, upper = {upper} }}"
 
 
-def _rounded(values: Array, direction: str) -> list[float]:
+def _cleaned(value: float) -> str:
     """The digits beyond the twelfth are the sums' own errors, and must not round a number up."""
-    context = Context(prec=_DIGITS, rounding=direction)
-    return [float(context.create_decimal(f"{value:.12g}")) + 0.0 for value in values]
+    return f"{value:.12g}"

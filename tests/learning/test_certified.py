@@ -109,7 +109,7 @@ def test_a_failed_check_is_never_called_certified(cli):
         1,
     ]
     result = cli("run", "paper", *arguments, "--workers", 0, "--out", "a")
-    assert "Not certified" in result.out
+    assert "NOT certified" in result.out
     assert "Certified:" not in result.out
     assert not lmpc.open_run("a").summary.certified.any()
 

@@ -12,7 +12,11 @@ DIAGONAL = {"vertices": [[-0.05, -0.1], [0.05, 0.1]]}
 
 
 def model_and_distribution(disturbance):
-    problem = paper({f"disturbance.{key}": value for key, value in disturbance.items()})
+    """With an input on each state, so that the origin can be held against any centre of W."""
+    two_inputs = {"system.B": np.eye(2), "constraints.input": 1}
+    weights = {"cost.input_weight": 1, "goal.input_weight": 1}
+    settings = {f"disturbance.{key}": value for key, value in disturbance.items()}
+    problem = paper(two_inputs | weights | settings)
     method = SampledLearning.of(problem)
     return method.model, method.world(problem).distribution
 
@@ -20,7 +24,7 @@ def model_and_distribution(disturbance):
 def draws(count=20_000, step=3, **disturbance):
     model, distribution = model_and_distribution(disturbance)
     points = distribution.draw(7, np.arange(count), step)
-    assert model.W.contains(points).all()
+    assert model.explains(points).all()
     return model, points * model.scaling.state
 
 
@@ -58,7 +62,7 @@ def test_draws_match_rejection_sampling(shape, distribution):
     twin = (
         generator.normal(*normal.values(), size) if normal else generator.uniform(-0.1, 0.1, size)
     )
-    assert_alike(points, twin[model.W.contains(twin / model.scaling.state)])
+    assert_alike(points, twin[model.explains(twin / model.scaling.state)])
 
 
 def test_a_flat_set_is_sampled_along_its_length():

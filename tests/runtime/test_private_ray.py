@@ -122,9 +122,8 @@ with connect(1, None), ThreadPoolExecutor(4) as threads:
     assert lmpc.validate(run.result(), 50)["iteration"] == 2
 
 assert len(sweep.result()) == 4
-with pytest.raises(lmpc.ClusterError, match="KeyError: 'no such sensor'") as failure:
+with pytest.raises(lmpc.SimulatorError, match="sampler raised KeyError: 'no such sensor'"):
     failing.result()
-assert "in broken" in failure.value.__notes__[0]
 with pytest.raises(lmpc.InputError, match=r"drew .* for roll-out .* outside disturbance.set"):
     refused.result()
 assert [p for p in psutil.Process().children(recursive=True) if p.status() != "zombie"] == []
