@@ -16,7 +16,7 @@ from scripts.audit import audit
 from tests.support import clearances, columns, contents
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMATS = sorted(path.name for path in FIXTURES.glob("format-*"))
+FORMATS = ["format-1", "format-2", "format-3"]  # each has a stored run of every kind that it knew
 SIGNATURES = {
     lmpc.load_problem: "source settings",
     lmpc.run: "problem out workers address",
@@ -189,6 +189,18 @@ def test_a_stored_run_with_a_learned_W_opens_reports_and_validates(tmp_path, ver
     with pytest.raises(lmpc.InputError, match="these very logs"):
         lmpc.learn(run, FIXTURES / version / "learned-W.csv")
     assert lmpc.validate(run, 5, workers=0)["iteration"] == 4
+
+
+def test_a_stored_run_keeps_its_rows_between_samples_and_the_evidence_against_it(tmp_path):
+    run = lmpc.open_run(shutil.copytree(FIXTURES / "format-4" / "withdrawn", tmp_path / "run"))
+    rows = run.trajectories().to_pandas().dropna()
+    assert run.controller()(columns(rows, "x"))[:, 0] == pytest.approx(rows.u1, abs=1e-6)
+    assert not run.claim().certified
+    assert "gust.csv" in run.claim().against[0]
+    assert len(run.validations) == 1
+    shutil.rmtree(run.path / "findings")
+    assert lmpc.open_run(run.path).claim().certified
+    assert "between them to within 0.1%" in lmpc.open_run(run.path).claim().span
 
 
 @pytest.mark.parametrize("version", FORMATS)

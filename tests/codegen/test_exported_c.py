@@ -32,11 +32,11 @@ OTHERS = {
         "learning": {"method": "certified", "iterations": 1},
     },
     # Its hardest start lies so near the edge that the whole allowance for rounding would lose it.
-    "wide region": {
+    "far start": {
         "system": {"A": [[1, 1], [0, 1]], "B": [0, 1]},
         "constraints": {"input": 1},
         "disturbance": {"set": 0.01},
-        "task": {"region": {"lower": -100, "upper": 100}},
+        "task": {"direction": [-1, -1]},
         "learning": {"method": "tube", "iterations": 8},
     },
     "far target": {
@@ -257,7 +257,7 @@ def test_single_precision_stays_near_python(in_c):
 
 
 @pytest.mark.parametrize(
-    "name", ["cart-pole", "speed limit", "wide region", *map(exhaustive, OTHER_TUBES)]
+    "name", ["cart-pole", "speed limit", "far start", *map(exhaustive, OTHER_TUBES)]
 )
 def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c, name):
     figures = in_c(name, True)[2]

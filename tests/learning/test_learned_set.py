@@ -1,5 +1,7 @@
 """Tube learning with a W that comes from a simulator's residuals."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,11 +59,13 @@ def test_the_report_shows_W_growing_from_the_guess(learned):
     ax = Figure().add_subplot()
     report.plot_disturbance_set(ax, learned)
     guess = 0.2 * linear_simulator(learned.problem)(np.zeros((1, 4)), np.zeros((1, 1)), np.eye(1))
-    seen = np.ptp(residuals(learned, 4), axis=0)
+    box = learned.disturbance_set(4).to_pandas()
+    corners = np.array([*product(*zip(box.lower, box.upper, strict=True))])
+    last = np.ptp(np.linalg.solve(columns(box, "a"), corners.T), axis=1)
     shares = np.array([line.get_ydata() for line in ax.lines])
     assert (np.diff(shares[:, :2]) > 0).all()
     assert shares[:, -1] == pytest.approx(100)
-    assert shares[:, 0] == pytest.approx(100 * guess[0] / seen, rel=0.3)
+    assert shares[:, 0] == pytest.approx(100 * guess[0] / last)
 
 
 @pytest.mark.xdist_group("learned W")

@@ -123,6 +123,8 @@ def test_a_problem_that_names_no_target_has_the_origin(run, target):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_run_with_a_target_resumes_bit_for_bit(run, method):
     settings = OFF_CENTRE | {"task.target": [10.1, 10.1], "task.direction": [[1, 1], [-1, 0]]}
+    if method == "tube":
+        settings["learning.horizon"] = 2  # with a longer one, learning ends before iteration 3
     whole, half = (run(heater(settings, method=method, iterations=count)) for count in (3, 1))
     lmpc.run(whole.problem, half.path, workers=0)
     assert_identical(whole.path, half.path)

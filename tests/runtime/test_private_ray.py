@@ -122,7 +122,7 @@ with connect(1, None), ThreadPoolExecutor(4) as threads:
     assert lmpc.validate(run.result(), 50)["iteration"] == 2
 
 assert len(sweep.result()) == 4
-with pytest.raises(lmpc.SimulatorError, match="sampler raised KeyError: 'no such sensor'"):
+with pytest.raises(lmpc.InputError, match="sampler raised KeyError: 'no such sensor'"):
     failing.result()
 with pytest.raises(lmpc.InputError, match=r"drew .* for roll-out .* outside disturbance.set"):
     refused.result()
