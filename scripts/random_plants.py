@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from scripts.audit import audit, require
 from scripts.random_tubes import run_with_remedies
 from scripts.refusals import confirm_refusal, unstabilisable

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.model.polytopic import polytopic_model
 from lmpc_dist.problem.file import examples
 from scripts import random_plants, random_tubes

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 
 TUBE = {"learning.method": "tube"}
 QUADRATIC = {"cost.kind": "quadratic"}

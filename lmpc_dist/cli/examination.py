@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from lmpc_dist import activity, tolerances
 from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
-from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.model.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate

@@ -10,8 +10,8 @@ from typing import Any
 from lmpc_dist import log
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
-from lmpc_dist.learning.choice import prepare
 from lmpc_dist.learning.method import Preparation, RecordedIteration
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, is_unknown
 from lmpc_dist.problem.problem import METHOD, Problem

@@ -11,7 +11,7 @@ import lmpc_dist as lmpc
 from lmpc_dist import tolerances
 from lmpc_dist.api.results import stored
 from lmpc_dist.geometry.sets import Box
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.learning.tube.method import TubeLearning
 from lmpc_dist.model import between_samples
 from lmpc_dist.model.quadratic import goal_excess, quadratic_model, with_disturbances

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer

@@ -5,7 +5,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from scripts.tube_twin import TubeTwin
 from tests.support import tube
 

@@ -11,7 +11,7 @@ from lmpc_dist import activity
 from lmpc_dist.api.results import stored
 from lmpc_dist.geometry import maximal_invariant
 from lmpc_dist.geometry.maximal_invariant import Chains
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.model.quadratic import goal_excess, with_disturbances
 from lmpc_dist.storage.files import json_bytes
 from scripts.tube_twin import TubeTwin

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from tests.support import METHODS
 
 

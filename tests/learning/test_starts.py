@@ -11,7 +11,7 @@ from lmpc_dist.api.results import stored
 from lmpc_dist.control.tube import least_norm
 from lmpc_dist.geometry.daqp_solver import Answer
 from lmpc_dist.learning import risk
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from scripts.audit import audit
 from tests.support import METHODS, ONE_STATE, assert_identical, columns, paper, tube
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.model.quadratic import time_constant
 from scripts.audit import audit
 from tests.support import METHODS, columns, offered_target

@@ -6,7 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from tests.support import columns, paper, tube
 
 FIGURES = ["cost_mean", "cost_max", "cost_bound", "steps", "violations", "fallbacks", "gamma"]

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import StateSpace
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.learning.tube import gains
 from scripts import random_tasks
 from scripts.audit import audit

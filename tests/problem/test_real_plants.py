@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from tests.support import ONE_STATE, columns, paper, reaches, tube
 
 FIGURES = ["start_x1", "cost_mean", "cost_bound"]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.model.target import find_target
 from scripts.audit import audit
 from tests.support import HEATER, METHODS, assert_identical, heater, offered_target, paper

@@ -2,7 +2,7 @@
 
 import pytest
 
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.runtime.trial import estimates
 from lmpc_dist.simulation.world import LinearWorld
 from tests.support import paper, tube

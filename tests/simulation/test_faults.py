@@ -9,7 +9,7 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist.api.learned import LearnedController
 from lmpc_dist.geometry.sets import Box, Halfspaces, Polytope
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.simulation.tables import trajectory_table
 from scripts.audit import audit
 from tests.support import paper, tube

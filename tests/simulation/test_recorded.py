@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.choice import prepare
+from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.model.polytopic import polytopic_model
 from lmpc_dist.problem.file import examples
 from lmpc_dist.simulation.recorded import as_rollouts
