@@ -53,7 +53,7 @@ def minimal_set_breaks_a_limit(problem):
     (Hx, hx), (Hu, hu) = (halfspaces(sections["constraints"][key]) for key in ("state", "input"))
     target = find_target(problem)
     W = seen_from(target.disturbance, sections["disturbance"]["set"])
-    rows, needed = np.vstack([Hx * x, Hu * u @ K]), np.append(0 * hx, Hu @ target.input)
+    rows, needed = np.vstack([Hx * x, Hu * u @ K]), np.append(np.zeros_like(hx), Hu @ target.input)
     for _ in range(3000):
         needed += np.array([row @ support(W, row) for row in rows / x])
         rows = rows @ (A + B @ K)
