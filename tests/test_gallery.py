@@ -19,9 +19,14 @@ BEST_COSTS = {"cruise": 6385.87, "cart-pole": 1684.08, "aircraft": 98_129.4, "ta
 BEST_REACHES = {"fast-servo": 19.998, "masses": 6.0793, "quadcopter": 23.152}
 TUBE_PLANTS = BEST_COSTS | BEST_REACHES
 TESTED_ELSEWHERE = ["paper", "nominal", "room", "nonlinear-cart-pole"]
+SLOW = ["fast-servo", "masses", "rendezvous"]
 
 
-@pytest.mark.parametrize("name", TUBE_PLANTS)
+def quick_cases(names):
+    return [exhaustive(name) if name in SLOW else name for name in sorted(names)]
+
+
+@pytest.mark.parametrize("name", quick_cases(TUBE_PLANTS))
 def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
     few = {"learning.rollouts": 2, "learning.validation": 0, "disturbance.distribution": "vertices"}
     result = run(lmpc.load_problem(name, few | ONE_START.get(name, {})))
@@ -34,7 +39,8 @@ def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
 
 # The cheaper input gives the longer chain a faster gain, whose goal set takes half the time.
 @pytest.mark.parametrize(
-    ("masses", "actuators", "input_weight"), [exhaustive(15, 7, 1), (25, 20, 0.1)]
+    ("masses", "actuators", "input_weight"),
+    [(10, 8, 0.1), exhaustive(15, 7, 1), exhaustive(25, 20, 0.1)],
 )
 def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, input_weight):
     result = run(chain(masses, actuators).replace({"cost.input_weight": input_weight}))
@@ -43,7 +49,7 @@ def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, inp
     assert result.summary.certified.all()
 
 
-@pytest.mark.parametrize("name", sorted(set(examples()) - {*TESTED_ELSEWHERE, *TUBE_PLANTS}))
+@pytest.mark.parametrize("name", quick_cases(set(examples()) - {*TESTED_ELSEWHERE, *TUBE_PLANTS}))
 def test_an_example_improves_and_passes_the_audit(run, name):
     small = {"learning.iterations": 2, "learning.rollouts": 8, "learning.validation": 4}
     result = run(lmpc.load_problem(name, {**small, "learning.max_vertices": 40}))

@@ -90,7 +90,7 @@ def in_c(study, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["paper", "room", "cart-pole", *map(exhaustive, ["cruise", "aircraft", "tanks"])]
+    "name", ["paper", "room", *map(exhaustive, ["cart-pole", "cruise", "aircraft", "tanks"])]
 )
 def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, name):
     made = export_check.exported(study(name), DOUBLE)
@@ -372,6 +372,6 @@ def test_the_cart_pole_builds_for_a_cortex_m4(in_c, tmp_path, float32):
     assert ("__aeabi_d" in needed) != float32  # double precision is emulated there
 
 
-@pytest.mark.parametrize("seed", [0, 2, *map(exhaustive, [1, *range(3, 30)])])
+@pytest.mark.parametrize("seed", [0, *map(exhaustive, range(1, 30))])
 def test_a_random_problem_exports(seed):
     assert random_exports.outcome(seed).startswith(("passed", "the problem is refused"))

@@ -65,6 +65,7 @@ def test_coverage_is_the_feasible_share_and_the_risk_allows_for_the_rest(run, me
     assert [warning for warning in result.warnings if "no safe input at" in warning]
 
 
+@pytest.mark.exhaustive
 def test_a_region_with_many_corners_adds_the_draws_that_prove_infeasible(run):
     region = np.append(np.full(6, 1.2), np.full(6, 0.2))
     result = run(tube("masses", {"task.region": region}, horizon=5, iterations=2, validation=100))

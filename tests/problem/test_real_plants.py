@@ -9,7 +9,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
-from tests.support import ONE_STATE, columns, paper, reaches, tube
+from tests.support import ONE_STATE, columns, exhaustive, paper, reaches, tube
 
 FIGURES = ["start_x1", "cost_mean", "cost_bound"]
 NO_METHOD = {"learning.method": None, "cost.kind": None}
@@ -146,7 +146,7 @@ def test_weights_that_give_no_stabilising_gain(cli):
         ("cart-pole", ["task.start=[0, 0, 0.19, 2.5]"]),
         # It falls over, but never at a limit, for there is none on the state.
         ("cart-pole", ["task.start=[0, 0, 1, 0]", "constraints.state=inf"]),
-        ("masses", [f"task.start={[3.9, -3.9] * 3 + [3] * 6}"]),
+        exhaustive("masses", [f"task.start={[3.9, -3.9] * 3 + [3] * 6}"]),
     ],
 )
 def test_a_start_that_no_horizon_can_save(cli, name, settings):
