@@ -30,10 +30,9 @@ class MethodLimitError(InputError):
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(cause, remedy)
-        self.cause, self.remedy = cause, remedy
 
     def __str__(self) -> str:
-        return f"{self.cause}. {self.remedy}"
+        return ". ".join(self.args)
 
 
 class TooManyStepsError(InputError):

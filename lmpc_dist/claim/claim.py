@@ -38,13 +38,13 @@ class Claim:
     def of(cls, stored: StoredRun, iteration: int) -> "Claim":
         """For the controller of a finished iteration, or of the next."""
         directory, wording = stored.directory, stored.method.wording
-        problem, rows = directory.problem, directory.rows()
+        problem, rows, found = directory.problem, directory.rows(), directory.findings()
         # The controller was built on the iteration before, and may have run in its own.
         basis = [row for row in rows if 0 <= iteration - row["iteration"] <= 1]
         own = basis[-1] if basis[-1]["iteration"] == iteration else None
         later = evidence.distinct_validations(directory.path)
         later = [row for row in later if row["iteration"] == iteration]
-        doubt = _doubt(stored, basis, iteration)
+        doubt = _doubt(stored, basis, found, iteration)
         coverage = math.nan if own is None else own["coverage"]
         return cls(
             iteration=iteration,
@@ -61,7 +61,7 @@ class Claim:
                 _NOT_RUN if own is None else risks.own_risk(own, problem, wording),
                 *(risks.validated_risk(row, problem, wording) for row in later),
             ),
-            against=tuple(objections(stored, rows, iteration)),
+            against=tuple(objections(stored, rows, found, iteration)),
         )
 
     def in_single_precision(self) -> "Claim":
@@ -87,14 +87,16 @@ class Claim:
         return "\n".join(f"{label}: {text}" for label, text in self.paragraphs())
 
 
-def _doubt(stored: StoredRun, basis: Sequence[_Row], iteration: int) -> str | None:
+def _doubt(
+    stored: StoredRun, basis: Sequence[_Row], found: Sequence[evidence.Finding], iteration: int
+) -> str | None:
     """Why there is no certificate, if there is none."""
     wording = stored.method.wording
     if any(not math.isnan(row["room_used"]) for row in basis):
         return "W is learned from residuals, and the plant may go beyond it"
     if all(math.isnan(row["bellman_residual"]) for row in basis):
         return wording.no_guarantee
-    if any(finding.withdraws_certificate(iteration) for finding in stored.directory.findings()):
+    if any(finding.withdraws_certificate(iteration) for finding in found):
         return "the evidence against it withdraws any certificate"
     checks = (stored.directory.iteration(row["iteration"]).row()["certified"] for row in basis)
     return None if all(checks) else wording.no_guarantee

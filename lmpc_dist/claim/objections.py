@@ -20,9 +20,11 @@ _LOST = 0.99  # a start has fallen back if it is within this share of an earlier
 _LEARN_W = "To learn a W that covers it, run with disturbance.learn = true and tube learning."
 
 
-def objections(stored: StoredRun, rows: Sequence[_Row], iteration: int) -> Iterator[str]:
-    """`rows` are all the run's."""
-    problem, found = stored.directory.problem, stored.directory.findings()
+def objections(
+    stored: StoredRun, rows: Sequence[_Row], found: Sequence[Finding], iteration: int
+) -> Iterator[str]:
+    """`rows` and `found` are all the run's."""
+    problem = stored.directory.problem
     if rows[-1]["room_used"] >= 1:
         yield (
             f"The W learned in iteration {rows[-1]['iteration']} leaves no room within the limits, "

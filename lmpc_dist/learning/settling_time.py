@@ -4,7 +4,6 @@ A plant has settled once it has forgotten where it came from. So a few roll-outs
 the goal set, each beside a twin that meets the same disturbances but begins at the target.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +11,13 @@ import numpy as np
 from lmpc_dist import limits, tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.setup import IterationSetup
-from lmpc_dist.model.quadratic import time_constant
+from lmpc_dist.model.quadratic import settling_steps
 from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.simulation.rollouts import Rollouts
 from lmpc_dist.simulation.starts import ListedStarts
 from lmpc_dist.simulation.user_world import during
 
 _PILOT = 32  # roll-outs
-_TIME_CONSTANTS = 3  # of the model, in which it settles
 _FORGOTTEN = 0.1  # of the twins' distance on arrival
 # The pilot goes on for this many times the model's settling time, and for at least so many steps.
 _PATIENCE, _FEWEST_STEPS = 3, 300
@@ -31,7 +29,7 @@ def steps_until_settled(setup: IterationSetup, seed: int) -> int:
     It is at least the model's own settling time, and the whole pilot if some never meet.
     """
     model = setup.simulator.controller.model
-    least = min(math.ceil(_TIME_CONSTANTS * time_constant(model)), limits.STEPS)
+    least = min(settling_steps(model), limits.STEPS)
     most = min(max(_PATIENCE * least, _FEWEST_STEPS), limits.STEPS)
     key, numbers = stream_key(seed, Purpose.LEARNING, setup.iteration), np.arange(_PILOT)
     simulator = replace(setup.simulator, settle_steps=most)

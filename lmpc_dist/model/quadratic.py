@@ -1,5 +1,6 @@
 """Tube learning's model: a quadratic cost, sets that list no vertex, and the largest goal set."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -115,6 +116,11 @@ def seeding_model(model: PolytopicModel) -> QuadraticModel:
 def time_constant(model: AnyModel) -> float:
     """Of the slowest mode under u = K x, in steps: 1 / (1 - spectral radius)."""
     return 1 / (1 - abs(gain.slowest_eigenvalue(model.A + model.B @ model.K)))
+
+
+def settling_steps(model: AnyModel) -> int:
+    """In which the model itself settles under u = K x: three time constants."""
+    return math.ceil(3 * time_constant(model))
 
 
 def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:

@@ -21,8 +21,9 @@ def lines(figures: Mapping[str, Any]) -> Iterator[str]:
         return
     yield ""
     yield f"Built with {figures['compiler']}, and run with every disturbance at a corner of W:"
+    passed = figures["vectors"] - figures["failed_vectors"]
     found = {
-        "test vectors passed": f"{figures['vectors']} of {figures['vectors']}",
+        "test vectors passed": f"{passed} of {figures['vectors']}",
         "closed loop": f"{figures['rollouts']} roll-outs, {figures['steps']:,} steps",
         "largest difference from Python's input": number(figures["largest_difference"], 2),
         "from feasible starts, roll-outs that broke a constraint": f"{figures['violations']:,}",

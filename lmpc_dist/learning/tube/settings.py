@@ -3,12 +3,11 @@
 import math
 
 from lmpc_dist.errors import InputError
-from lmpc_dist.model.quadratic import QuadraticModel, time_constant
+from lmpc_dist.model.quadratic import QuadraticModel, settling_steps, time_constant
 from lmpc_dist.problem.problem import Problem, minmax_keys
 from lmpc_dist.registry import MINMAX_KEYS
 
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 5, 30
-_SETTLING_TIME_CONSTANTS = 3
 _MOST_SETTLE_STEPS = 300  # a very slow mode would hide the transient in every plot
 
 
@@ -35,8 +34,6 @@ def with_chosen_settings(problem: Problem, model: QuadraticModel) -> Problem:
     steps = time_constant(model)
     chosen = {
         "learning.horizon": min(max(math.ceil(steps), _SHORTEST_HORIZON), _LONGEST_HORIZON),
-        "learning.settle_steps": min(
-            math.ceil(_SETTLING_TIME_CONSTANTS * steps), _MOST_SETTLE_STEPS
-        ),
+        "learning.settle_steps": min(settling_steps(model), _MOST_SETTLE_STEPS),
     }
     return problem.replace({key: value for key, value in chosen.items() if not problem.gives(key)})
