@@ -33,9 +33,9 @@ _TUBE_DEFAULTS: dict[str, object] = {
 }
 
 METHODS = {
-    "sampled": MethodEntry("learning.sampled.method:SampledLearning", _PAPER_DEFAULTS),
-    "certified": MethodEntry("learning.certified.method:CertifiedLearning", _PAPER_DEFAULTS),
-    "tube": MethodEntry("learning.tube.method:TubeLearning", _TUBE_DEFAULTS),
+    "sampled": MethodEntry("minmax.sampled:SampledLearning", _PAPER_DEFAULTS),
+    "certified": MethodEntry("minmax.certified:CertifiedLearning", _PAPER_DEFAULTS),
+    "tube": MethodEntry("tube.method:TubeLearning", _TUBE_DEFAULTS),
 }
 # The keys of the min-max methods alone: the values that ask for nothing, and why tube learning
 # refuses any other.
@@ -50,9 +50,9 @@ MINMAX_KEYS: dict[str, tuple[list[object], str]] = {
 # A problem that names no method gets the first, or the second if it uses one of those keys.
 DEFAULT_METHOD, MINMAX_METHOD = "tube", "sampled"
 SOLVERS = {
-    "explicit": "control.explicit.solver:ExplicitSolver",
-    "lp": "control.lp.solver:LpSolver",
-    "reference": "control.reference:ReferenceSolver",
+    "explicit": "minmax.solvers.explicit:ExplicitSolver",
+    "lp": "minmax.solvers.lp:LpSolver",
+    "reference": "minmax.solvers.reference:ReferenceSolver",
 }
 # In place of a solver's name, for an iteration that comes from logs.
 RECORDED = "data"

@@ -20,7 +20,7 @@ from lmpc_dist.codegen.export import Export
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.probes import beside, edges, optimal_inputs
 from lmpc_dist.problem.file import examples
-from lmpc_dist.runtime.blas import single_threaded_blas
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.text import number
 from scripts.benchmark.measure import show
 

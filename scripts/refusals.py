@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import linprog
 
-from lmpc_dist.control.reference import ReferenceSolver
 from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.model.polytopic import polytopic_model
-from lmpc_dist.model.target import find_target
+from lmpc_dist.minmax.model import polytopic_model
+from lmpc_dist.minmax.solvers.reference import ReferenceSolver
+from lmpc_dist.plant.target import find_target
 from scripts.audit import AuditError, inside, require, seen_from, support
 
 

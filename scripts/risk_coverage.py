@@ -27,9 +27,9 @@ import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.learning import risk
-from lmpc_dist.learning.minmax.bellman import ValueDecreaseCheck
-from lmpc_dist.learning.sampled.method import SampledLearning
 from lmpc_dist.learning.validation import Validation
+from lmpc_dist.minmax.sampled import SampledLearning
+from lmpc_dist.minmax.value_function import ValueDecreaseCheck
 
 TRUTH_ROLLOUTS = 1_000_000
 RISKS = ["epsilon", "gamma", "exit_probability"]

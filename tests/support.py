@@ -15,10 +15,10 @@ import pytest
 from scipy.linalg import expm
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.sampled.method import SampledLearning
-from lmpc_dist.learning.sampled.reduce import Samples
+from lmpc_dist.loop.tally import StartTally
+from lmpc_dist.minmax.sampled import SampledLearning
+from lmpc_dist.minmax.samples import Samples
 from lmpc_dist.report.run_page import run_page
-from lmpc_dist.simulation.start_tally import StartTally
 
 ROOT = Path(__file__).parents[1]
 LMPC = [sys.executable, "-m", "lmpc_dist"]

@@ -6,7 +6,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
-from lmpc_dist.model.polytopic import polytopic_model
+from lmpc_dist.minmax.model import polytopic_model
 from lmpc_dist.problem.file import examples
 from scripts import random_plants, random_tubes
 from scripts.audit import audit, hull_gap

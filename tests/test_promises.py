@@ -10,7 +10,7 @@ from typer.main import get_command
 
 import lmpc_dist as lmpc
 from lmpc_dist import report
-from lmpc_dist.api.learned import LearnedController, ValueFunction
+from lmpc_dist.api.controller import LearnedController, ValueFunction
 from lmpc_dist.cli.main import app
 from scripts.audit import audit
 from tests.support import clearances, columns, contents

@@ -6,8 +6,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from lmpc_dist.control.spec import ControllerSpec
-from lmpc_dist.learning.sampled.method import SampledLearning
+from lmpc_dist.minmax.sampled import SampledLearning
+from lmpc_dist.minmax.spec import ControllerSpec
 from scripts.benchmark.baselines import full_tree_in_highs, saturated_rollouts
 from tests.support import ROOT, learned, paper
 

@@ -1,7 +1,8 @@
 """The learned controller beside the usual alternatives."""
 
+import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,19 @@ import pandas as pd
 from lmpc_dist import log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
-from lmpc_dist.api.verdicts import comparison_verdicts
-from lmpc_dist.control.controller import Controller
-from lmpc_dist.control.saturated import SaturatedGain
 from lmpc_dist.errors import InputError
 from lmpc_dist.learning import comparison
-from lmpc_dist.runtime.blas import single_threaded_blas
+from lmpc_dist.learning.comparison import FIRST, LEARNED, LONG, LQR, SaturatedGain
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.loop.user_world import during
 from lmpc_dist.runtime.connect import check_options, connect
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
-from lmpc_dist.simulation.random import Purpose, stream_key
-from lmpc_dist.simulation.user_world import during
 from lmpc_dist.storage import comparisons, evidence
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.text import percent
 
 
 def compare(
@@ -114,3 +115,55 @@ def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, int]]:
     except InputError as error:  # such as a limit through the target, which leaves a tube no room
         log.warn(f"Tube MPC is left out, as it cannot serve this problem. {error}")
     return rivals, horizons
+
+
+_Row = Mapping[str, Any]
+_NO_GAIN = 1e-3  # of the cost
+_NAMES = {
+    FIRST: "The first iteration's controller",
+    LQR: "Saturated LQR",
+    LONG: "Long-horizon tube MPC",
+}
+
+
+def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
+    by_name = {row["controller"]: row for row in rows}
+    learned = by_name.pop(LEARNED)
+    if not learned["rollouts"]:
+        return ["The learned controller has no safe input at any start drawn, so nothing ran."]
+    sentences = [f"{_NAMES[name]} {_against(row)}." for name, row in by_name.items()]
+    if learned["violations"]:
+        sentences.insert(0, f"The learned controller {_broke(learned)}.")
+    matched = [name for name in (FIRST, LQR) if _is_as_good(by_name[name], learned)]
+    if matched:
+        over = {FIRST: "the first iteration", LQR: "saturated LQR"}
+        sentences.append(
+            f"Learning gained nothing over {' or '.join(over[name] for name in matched)} from "
+            f"these starts: no fewer broken limits or fallbacks, and no clear saving of "
+            f"{percent(_NO_GAIN)} of the cost."
+        )
+    return sentences
+
+
+def _is_as_good(rival: _Row, learned: _Row) -> bool:
+    is_as_safe = all(rival[count] <= learned[count] for count in ("violations", "fallbacks"))
+    is_dearer = rival["extra_cost"] > _NO_GAIN and not rival["extra_cost_low"] <= 0
+    return is_as_safe and not is_dearer
+
+
+def _broke(row: _Row) -> str:
+    return f"broke a limit in {row['violations']:,} of {row['rollouts']:,} roll-outs"
+
+
+def _against(row: _Row) -> str:
+    text = _broke(row) if row["violations"] else "broke no limit"
+    if row["fallbacks"]:
+        text += f", with no solution at {row['fallbacks']:,} step(s)"
+    extra = row["extra_cost"]
+    if math.isnan(extra):
+        return text
+    if abs(extra) < _NO_GAIN:
+        cost = f"costs the same as the learned one, to {percent(_NO_GAIN)}"
+    else:
+        cost = f"costs {percent(abs(extra))} {'more' if extra > 0 else 'less'} than the learned one"
+    return f"{text}. Where it kept them, it {cost}" if row["violations"] else f"{text}, and {cost}"

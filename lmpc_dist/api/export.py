@@ -16,7 +16,7 @@ from lmpc_dist.codegen.export import Export, file_names
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.source import MARK
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
-from lmpc_dist.runtime.blas import single_threaded_blas
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import number

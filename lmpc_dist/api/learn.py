@@ -7,8 +7,8 @@ from lmpc_dist import log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.errors import InputError
 from lmpc_dist.problem.values import brief
-from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.logs import add_logs
+from lmpc_dist.runtime.machine import single_threaded_blas
 
 _KEY = "task.data"  # that the reader's messages name
 

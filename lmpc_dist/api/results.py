@@ -11,19 +11,19 @@ import pandas as pd
 import pyarrow as pa
 
 from lmpc_dist import tolerances
-from lmpc_dist.api.learned import LearnedController, ValueFunction
+from lmpc_dist.api.controller import LearnedController, ValueFunction
 from lmpc_dist.api.warnings import run_warnings
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.learning.method import method_class
+from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.loop.rollouts import trajectory_table
+from lmpc_dist.loop.simulator import Simulator
+from lmpc_dist.loop.tally import Tally
 from lmpc_dist.problem.sections import Sampler
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.simulation.random import Purpose, stream_key
-from lmpc_dist.simulation.simulator import Simulator
-from lmpc_dist.simulation.tables import trajectory_table
-from lmpc_dist.simulation.tally import Tally
 from lmpc_dist.storage import comparisons, evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.iteration import StoredIteration

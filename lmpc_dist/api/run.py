@@ -4,15 +4,15 @@ import os
 from functools import partial
 
 from lmpc_dist import log
-from lmpc_dist.api.opening import Request, opening
+from lmpc_dist.api.request import Request, opening
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import notices
 from lmpc_dist.problem.file import as_problem
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.coordinator import run_or_resume
 from lmpc_dist.runtime.executor import InProcess
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.observer import Observer
 
 

@@ -12,16 +12,16 @@ import pandas as pd
 
 from lmpc_dist import log, registry
 from lmpc_dist.errors import LmpcError
+from lmpc_dist.loop.fingerprints import fingerprints
 from lmpc_dist.problem import grid
 from lmpc_dist.problem.file import as_problem, ready_to_simulate
 from lmpc_dist.problem.problem import METHOD, Problem, minmax_keys, with_settings
-from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.cells import run_cells
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.coordinator import require_reusable
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.ray import job
-from lmpc_dist.simulation.fingerprints import fingerprints
 from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import default_directory

@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from lmpc_dist import tolerances
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
-from lmpc_dist.model import sets
+from lmpc_dist.loop.random import Purpose
+from lmpc_dist.plant import sets
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.task import START_KEYS
-from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.connect import check_options, connect
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
-from lmpc_dist.simulation.random import Purpose
 from lmpc_dist.storage import files
 from lmpc_dist.storage.directory import RunDirectory
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from lmpc_dist import log
-from lmpc_dist.control.controller import is_infeasible
 from lmpc_dist.errors import InfeasibleError, InputError
-from lmpc_dist.learning.settling_time import steps_until_settled
-from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.iteration import IterationSetup
+from lmpc_dist.learning.preparation import steps_until_settled
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
+from lmpc_dist.loop.controller import is_infeasible
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, function_digest, is_unknown
 from lmpc_dist.problem.problem import Problem

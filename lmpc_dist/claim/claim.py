@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lmpc_dist.claim import risks
-from lmpc_dist.claim.conditions import named_set
 from lmpc_dist.claim.objections import objections
+from lmpc_dist.claim.risks import named_set
 from lmpc_dist.learning.method import Wording
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun

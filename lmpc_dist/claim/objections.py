@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lmpc_dist.claim.conditions import named_plant
+from lmpc_dist.claim.risks import named_plant
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.problem.problem import Problem

@@ -15,9 +15,8 @@ def compare(
     address: options.Address = None,
 ) -> None:
     """Run the learned controller beside the first one, saturated LQR and long-horizon MPC."""
-    from lmpc_dist.api.compare import observed_comparison, store_comparison
+    from lmpc_dist.api.compare import comparison_verdicts, observed_comparison, store_comparison
     from lmpc_dist.api.results import Run
-    from lmpc_dist.api.verdicts import comparison_verdicts
     from lmpc_dist.cli import progress, results
     from lmpc_dist.report import comparison_text
 

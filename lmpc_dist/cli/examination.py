@@ -9,12 +9,12 @@ from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.learning.risk import trials_to_show
-from lmpc_dist.model.model import AnyModel, Model
+from lmpc_dist.plant.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.report import run_text
-from lmpc_dist.runtime.blas import single_threaded_blas
 from lmpc_dist.runtime.compiling import clock_without_compiling
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.trial import estimates
 from lmpc_dist.text import number, point
 

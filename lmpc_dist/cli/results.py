@@ -7,7 +7,7 @@ from typing import Any
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import closing_notices, run_warnings
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.claim.conditions import Conditions, is_later
+from lmpc_dist.claim.risks import Conditions, is_later
 from lmpc_dist.cli import terminal
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem

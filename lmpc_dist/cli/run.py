@@ -29,7 +29,7 @@ def run(
     }
     loaded = load_problem(problem, options.settings(assignments, flags))
 
-    from lmpc_dist.api.opening import opening
+    from lmpc_dist.api.request import opening
 
     with opening(loaded, out, options.count("--workers", workers), address) as request:
         from lmpc_dist.api.run import observed_run

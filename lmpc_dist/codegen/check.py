@@ -10,10 +10,10 @@ from lmpc_dist.codegen.compiled import Answers, CompiledController
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.probes import ClosedLoop, beside, corrections, optimal_inputs
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver
-from lmpc_dist.control.controller import Controller
-from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.geometry.arrays import Array, Mask
-from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.tube.controller import TubeController
 
 _PUSHED_STEPS = 10  # of a roll-out that begins outside the feasible set
 

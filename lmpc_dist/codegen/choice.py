@@ -3,19 +3,19 @@
 import numpy as np
 
 from lmpc_dist import dimensions
-from lmpc_dist.codegen.explicit import explicit_solver
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.solver import ExportedSolver
-from lmpc_dist.codegen.tube import tube_solver
-from lmpc_dist.control.explicit.solver import ExplicitSolver
-from lmpc_dist.control.minmax import MinMaxController
-from lmpc_dist.control.spec import ControllerSpec
-from lmpc_dist.control.tube.controller import TubeController
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.learning.setup import IterationSetup
-from lmpc_dist.learning.tube.settings import way_to_tube
+from lmpc_dist.learning.iteration import IterationSetup
+from lmpc_dist.minmax.c_tables import explicit_solver
+from lmpc_dist.minmax.controller import MinMaxController
+from lmpc_dist.minmax.solvers.explicit import ExplicitSolver
+from lmpc_dist.minmax.spec import ControllerSpec
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.tube.c_tables import tube_solver
+from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.settings import way_to_tube
 
 
 def require_exportable(setup: IterationSetup, problem: Problem) -> None:

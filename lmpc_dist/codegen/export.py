@@ -20,8 +20,8 @@ from lmpc_dist.codegen.solver import Arrays
 from lmpc_dist.codegen.source import Source
 from lmpc_dist.errors import StorageError
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.simulation.random import Purpose, stream_key
 from lmpc_dist.storage.files import PARTIAL
 
 _AT_CORNERS = {

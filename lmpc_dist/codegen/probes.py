@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.control.controller import Controller
-from lmpc_dist.control.tube.controller import TubeController
-from lmpc_dist.control.tube.least_norm import LeastNormProgram, solve
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.geometry.daqp_solver import DaqpSolver
-from lmpc_dist.model.model import AnyModel
-from lmpc_dist.simulation.world import World
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.world import World
+from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.qp.daqp_solver import DaqpSolver
+from lmpc_dist.qp.least_norm import LeastNormProgram, solve
+from lmpc_dist.tube.controller import TubeController
 
 # A roll-out keeps each corner for one of these many steps. Lasting ones push hardest.
 _HELD_FOR = (1, 8, 1_000_000)

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from lmpc_dist.control.best_effort import BestEffort
-from lmpc_dist.control.tube.least_norm import LeastNormProgram
 from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.loop.best_effort import BestEffort
+from lmpc_dist.qp.least_norm import LeastNormProgram
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 

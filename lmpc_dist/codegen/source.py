@@ -16,7 +16,7 @@ from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver, set_rows
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
-from lmpc_dist.model.model import AnyModel
+from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 

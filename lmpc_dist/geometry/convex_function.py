@@ -8,7 +8,7 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, Indices, max_affine, select, unique_rows
-from lmpc_dist.geometry.frame import Frame
+from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import Polytope
 
 

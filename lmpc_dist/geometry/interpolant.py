@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns, kernel, select
-from lmpc_dist.geometry.frame import Frame
 from lmpc_dist.geometry.grid_tree import grid_tree, split_bits
+from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import Polytope
 
 Leaves: TypeAlias = NDArray[np.uint32]  # cells of the tree

@@ -5,7 +5,7 @@ import numpy as np
 from lmpc_dist import activity, dimensions, limits, tolerances
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, max_affine
-from lmpc_dist.geometry.frame import Frame
+from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import ConvexSet, Points, Polytope
 from lmpc_dist.geometry.sets.polytope import normalise
 

@@ -7,7 +7,7 @@ import numpy as np
 from lmpc_dist import dimensions, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, columns, kernel, take
 from lmpc_dist.geometry.convex_function import Planes
-from lmpc_dist.geometry.frame import Frame
+from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets.polytope import hull
 
 

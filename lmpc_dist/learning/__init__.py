@@ -1,1 +1,1 @@
-"""From one value function to the next: one protocol, and a folder for each method."""
+"""What every learning method shares: its protocol, starts, validation and risk figures."""

@@ -13,13 +13,16 @@ import numpy as np
 import pyarrow as pa
 from scipy.special import stdtrit
 
-from lmpc_dist.control.controller import Controller
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array, add_product
 from lmpc_dist.geometry.tables import Tables, to_table
 from lmpc_dist.learning import risk
-from lmpc_dist.simulation.rollouts import Rollouts
-from lmpc_dist.simulation.simulator import Simulator
-from lmpc_dist.simulation.tally import Tally
+from lmpc_dist.loop.controller import Controller, Decision
+from lmpc_dist.loop.rollouts import Rollouts
+from lmpc_dist.loop.simulator import Simulator
+from lmpc_dist.loop.tally import Tally
+from lmpc_dist.plant.gain import lqr_gain
+from lmpc_dist.plant.model import AnyModel
 
 LEARNED, FIRST, LQR, LONG = "learned", "first iteration", "saturated LQR", "long-horizon tube"
 _PILOT = 64  # roll-outs
@@ -127,3 +130,32 @@ class ComparisonJob:
 def add_block(records: Mapping[str, Record], tables: Tables) -> None:
     for name, record in records.items():
         record.add_tables(tables[name], tables[f"{name}/tally"])
+
+
+@dataclass(frozen=True)
+class SaturatedGain:
+    """u = K x, cut off at the input and rate limits. It ignores all other limits."""
+
+    model: AnyModel
+
+    @classmethod
+    def lqr(cls, model: AnyModel) -> "SaturatedGain":
+        """Of the problem's own cost. If that has no LQR gain, it is the gain of [goal]."""
+        try:
+            weights = model.cost.quadratic_weights
+            K = lqr_gain(model.dynamics, weights, model.constraints.free, "cost")
+        except InputError:
+            K = model.K
+        # No state costs this little, so the simulator never takes over with its own u = K x.
+        return cls(replace(model, goal=replace(model.goal, gain=K, highest_cost=-np.inf)))
+
+    def inputs(self, states: Array) -> Array:
+        wanted = add_product(np.zeros(self.model.d), self.model.K, states)
+        return self.model.constraints.saturated(states, wanted)
+
+    def values(self, states: Array) -> Array:
+        """It solves no problem, so it knows no cost."""
+        return np.full(len(states), np.nan)
+
+    def decide(self, states: Array) -> Decision:
+        return Decision(inputs=self.inputs(states))

@@ -13,21 +13,20 @@ from typing import Any, ClassVar, Generic, ParamSpec, Protocol, Self, TypeVar
 import pyarrow as pa
 
 from lmpc_dist import registry
-from lmpc_dist.control.controller import Controller
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import NamedArrays, Tables, packed, to_table
-from lmpc_dist.learning.results import IterationResult, UpdateFigures, start_table
-from lmpc_dist.learning.setup import IterationSetup
+from lmpc_dist.learning.iteration import IterationResult, IterationSetup, UpdateFigures, start_table
 from lmpc_dist.learning.validation import BellmanCheck, Validation
-from lmpc_dist.model.model import AnyModel
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.rollouts import Rollouts
+from lmpc_dist.loop.tally import LearningTally, failure_table
+from lmpc_dist.loop.user_world import during
+from lmpc_dist.loop.world import World
+from lmpc_dist.plant.logs.recorded_log import RecordedLog, read_log
+from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.simulation.recorded_log import RecordedLog, read_log
-from lmpc_dist.simulation.rollouts import Rollouts
-from lmpc_dist.simulation.tally import LearningTally, failure_table
-from lmpc_dist.simulation.user_world import during
-from lmpc_dist.simulation.world import World
 
 # Maps states (m, n) to values (m,), which are infinite outside the safe set.
 QFunction = TypeVar("QFunction", bound=Callable[[Array], Array])

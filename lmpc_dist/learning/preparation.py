@@ -1,14 +1,29 @@
-"""The checks and choices that come before a new run, whatever its method."""
+"""The checks and choices that come before a new run, whatever its method.
+
+How long the user's simulator takes to settle, which its linear model cannot tell.
+
+A plant has settled once it has forgotten where it came from. So a few roll-outs are run far past
+the goal set, each beside a twin that meets the same disturbances but begins at the target.
+"""
 
 from copy import copy
 from dataclasses import replace
 
+import numpy as np
+
+from lmpc_dist import limits, tolerances
 from lmpc_dist.errors import InputError, MethodLimitError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Preparation, method_class
-from lmpc_dist.learning.settling_time import steps_until_settled
-from lmpc_dist.learning.tube.settings import way_to_tube
 from lmpc_dist.learning.weights import prepare_with_fit_weights
+from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.loop.rollouts import Rollouts
+from lmpc_dist.loop.starts import ListedStarts
+from lmpc_dist.loop.user_world import during
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.tube.model import settling_steps
+from lmpc_dist.tube.settings import way_to_tube
 
 _SETTLE_STEPS = "learning.settle_steps"
 
@@ -25,3 +40,47 @@ def prepare(problem: Problem) -> Preparation:
     method.problem = method.problem.replace({_SETTLE_STEPS: steps})
     setup = replace(setup, simulator=replace(setup.simulator, settle_steps=steps))
     return replace(preparation, method=method, setup=setup)
+
+
+_PILOT = 32  # roll-outs
+_FORGOTTEN = 0.1  # of the twins' distance on arrival
+# The pilot goes on for this many times the model's settling time, and for at least so many steps.
+_PATIENCE, _FEWEST_STEPS = 3, 300
+
+
+def steps_until_settled(setup: IterationSetup, seed: int) -> int:
+    """Steps after the goal set by which all twins have met, and no more of them break a limit.
+
+    It is at least the model's own settling time, and the whole pilot if some never meet.
+    """
+    model = setup.simulator.controller.model
+    least = min(settling_steps(model), limits.STEPS)
+    most = min(max(_PATIENCE * least, _FEWEST_STEPS), limits.STEPS)
+    key, numbers = stream_key(seed, Purpose.LEARNING, setup.iteration), np.arange(_PILOT)
+    simulator = replace(setup.simulator, settle_steps=most)
+    with during("trial of the settling time", setup.iteration):
+        pilot = simulator.run(key, numbers)
+        steps = len(pilot.steps) - 1
+        at_target = ListedStarts(model.rest[None])
+        twins = replace(
+            simulator, starts=at_target, schedule=None, duration=steps, max_steps=steps
+        ).run(key, numbers)
+    assert pilot.arrivals is not None, "the roll-outs settle"
+    paths = _paths(pilot, steps)
+    distances, needed = np.abs(paths - _paths(twins, steps)).max(axis=2), least
+    for member in np.flatnonzero(np.isfinite(pilot.arrivals)):
+        arrival = int(pilot.arrivals[member])
+        distance = distances[arrival : pilot.lengths[member] + 1, member]
+        # Where a twin has broken a limit the distance is NaN, which counts as apart.
+        apart = ~(distance <= _FORGOTTEN * distance[0] + tolerances.VIOLATION)
+        apart[-1] |= np.isnan(pilot.costs[member])
+        needed = max(needed, int(np.flatnonzero(apart).max(initial=0)))
+    return needed
+
+
+def _paths(batch: Rollouts, steps: int) -> Array:
+    """(steps + 1, roll-outs, n): the states, with NaN after a roll-out's end."""
+    paths = np.full((steps + 1, *batch.steps[0].states.shape), np.nan)
+    for time, step in enumerate(batch.steps):
+        paths[time, step.members] = step.states
+    return paths

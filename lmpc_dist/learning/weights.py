@@ -14,9 +14,9 @@ import numpy as np
 from lmpc_dist import activity
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.learning.method import Preparation
-from lmpc_dist.model import gain
-from lmpc_dist.model.constraints import NoRoomError
-from lmpc_dist.model.limit_weights import gain_weight_keys, signal_sizes, weights_by_limits
+from lmpc_dist.plant import gain
+from lmpc_dist.plant.constraints import NoRoomError
+from lmpc_dist.plant.limit_weights import gain_weight_keys, signal_sizes, weights_by_limits
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
 

@@ -11,7 +11,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.outlines import outline, projection, section
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.tables import to_matrix
-from lmpc_dist.learning.region import Region
+from lmpc_dist.learning.starts import Region
 from lmpc_dist.report.drawing import INK, RED, finish, label, last_or, some_rollouts
 
 # Multiples of the roll-outs' range: how far a set may reach, and what is shown if it is further.

@@ -9,8 +9,8 @@ import numpy as np
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names
-from lmpc_dist.simulation.residuals import read_boxes
 from lmpc_dist.text import number, percent, point
+from lmpc_dist.tube.residuals import read_boxes
 
 _Row = Mapping[str, Any]
 

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from lmpc_dist.api.compare import comparison_verdicts
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.verdicts import comparison_verdicts
 from lmpc_dist.api.warnings import notices, run_warnings, validation_warnings
-from lmpc_dist.claim.conditions import named_set
+from lmpc_dist.claim.risks import named_set
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.registry import RECORDED
 from lmpc_dist.report import plant_text, run_tables, run_text

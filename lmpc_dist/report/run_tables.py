@@ -6,7 +6,7 @@ from dataclasses import astuple
 from typing import Any
 
 from lmpc_dist.api.results import Run
-from lmpc_dist.claim.conditions import Conditions
+from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.learning.risk import UNSEEN_LENGTH

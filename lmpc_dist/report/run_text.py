@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lmpc_dist import dimensions
-from lmpc_dist.claim.conditions import is_later
+from lmpc_dist.claim.risks import is_later
 from lmpc_dist.learning.method import Wording
-from lmpc_dist.model.scaling import Scaling
+from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import RECORDED, SOLVERS
 from lmpc_dist.storage.directory import RunDirectory

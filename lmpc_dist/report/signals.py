@@ -8,8 +8,8 @@ import pandas as pd
 from lmpc_dist.api.results import Run
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names
-from lmpc_dist.model import sets
-from lmpc_dist.model.signals import Signal, signals
+from lmpc_dist.plant import sets
+from lmpc_dist.plant.signals import Signal, signals
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.method import Preparation, RecordedIteration
 from lmpc_dist.learning.preparation import prepare
+from lmpc_dist.loop.fingerprints import fingerprints
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, is_unknown
 from lmpc_dist.problem.problem import METHOD, Problem
@@ -19,7 +20,6 @@ from lmpc_dist.runtime.executor import Executor
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.simulation.fingerprints import fingerprints
 from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory, lock_run
 from lmpc_dist.storage.identity import flat_settings, unknown_function

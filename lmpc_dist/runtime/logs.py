@@ -8,11 +8,11 @@ import numpy as np
 from lmpc_dist import log
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import packed
+from lmpc_dist.learning.logged_steps import LoggedSteps
+from lmpc_dist.loop.fingerprints import data_digest
+from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.runtime.coordinator import note_other_versions, store_recorded
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.simulation.fingerprints import data_digest
-from lmpc_dist.simulation.logged_steps import LoggedSteps
-from lmpc_dist.simulation.recorded_log import RecordedLog
 from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.lock import locked

@@ -2,11 +2,13 @@
 
 import math
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 _WORKER_BYTES = 2**29  # a worker with its libraries and a batch, and its share of the object store
 _COORDINATOR_BYTES = 2**30  # the coordinator, and Ray's own processes
@@ -57,3 +59,24 @@ def _numbers(file: Path) -> list[int]:
         return [int(word) for word in file.read_text().split() if word.isdigit()]
     except OSError:
         return []
+
+
+_guard = threading.Lock()
+_limits = ExitStack()
+_holders = 0
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The limit is the whole process's, so it lasts until the last thread that needs it is done."""
+    global _holders
+    with _guard:
+        _limits.enter_context(threadpool_limits(1))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _guard:
+            _holders -= 1
+            if not _holders:
+                _limits.close()

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from lmpc_dist import log, registry
-from lmpc_dist.control.controller import Controller
-from lmpc_dist.control.minmax import leaves_ties_to_its_solver
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import NamedArrays, unpacked
+from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Method, method_class
-from lmpc_dist.learning.setup import IterationSetup
-from lmpc_dist.model.model import AnyModel
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.fingerprints import fingerprints
+from lmpc_dist.minmax.controller import leaves_ties_to_its_solver
+from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import is_unknown
-from lmpc_dist.runtime.blas import single_threaded_blas
-from lmpc_dist.simulation.fingerprints import fingerprints
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory
 from lmpc_dist.storage.identity import require_same

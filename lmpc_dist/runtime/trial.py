@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmpc_dist import activity
+from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Preparation, Reduction
-from lmpc_dist.learning.setup import IterationSetup
 from lmpc_dist.learning.validation import BellmanCheck, Validation
+from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.loop.tally import LearningTally, Tally
 from lmpc_dist.runtime.estimate import Estimate
 from lmpc_dist.runtime.executor import InProcess, P, Result
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
-from lmpc_dist.simulation.random import Purpose, stream_key
-from lmpc_dist.simulation.tally import LearningTally, Tally
 
 Clock = Callable[[], float]  # the processor time that this process has used, in seconds
 

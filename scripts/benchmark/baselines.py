@@ -6,8 +6,8 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from lmpc_dist.control.reference import ReferenceSolver
-from lmpc_dist.simulation.random import _GOLDEN, _mix
+from lmpc_dist.loop.random import _GOLDEN, _mix
+from lmpc_dist.minmax.solvers.reference import ReferenceSolver
 
 
 def full_tree_in_highs(model, Q, horizon):

@@ -11,8 +11,8 @@ import numpy as np
 
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
-from lmpc_dist.control.tube.controller import TubeController
-from lmpc_dist.simulation.random import _GOLDEN, _mix
+from lmpc_dist.loop.random import _GOLDEN, _mix
+from lmpc_dist.tube.controller import TubeController
 from scripts.benchmark.measure import seconds
 from scripts.tube_twin import TubeTwin
 

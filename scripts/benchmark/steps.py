@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
-from lmpc_dist.control.spec import ControllerSpec
+from lmpc_dist.minmax.spec import ControllerSpec
 from scripts.benchmark.baselines import full_tree_in_highs, saturated_rollouts
 from scripts.benchmark.measure import REPEATS, in_process, seconds, show, spread
 

@@ -5,9 +5,9 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist import dimensions, limits
-from lmpc_dist.control.explicit import recursion
 from lmpc_dist.geometry import invariant
 from lmpc_dist.geometry.sets import Polytope
+from lmpc_dist.minmax.solvers import recursion
 from tests.support import paper
 
 

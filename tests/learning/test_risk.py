@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 
 from lmpc_dist.api.results import stored
 from lmpc_dist.learning import risk
-from lmpc_dist.learning.minmax.bellman import ValueDecreaseCheck
 from lmpc_dist.learning.validation import Validation, count_transitions
-from lmpc_dist.simulation.tables import trajectory_table
+from lmpc_dist.loop.rollouts import trajectory_table
+from lmpc_dist.minmax.value_function import ValueDecreaseCheck
 
 
 def share(events, transitions):

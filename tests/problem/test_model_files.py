@@ -13,7 +13,7 @@ from scipy.io import savemat
 from scipy.sparse import csc_matrix
 
 import lmpc_dist as lmpc
-from lmpc_dist.model.dynamics import Dynamics
+from lmpc_dist.plant.dynamics import Dynamics
 from tests.support import paper
 
 A, B, C = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]]), np.array([[1.0, 0]])

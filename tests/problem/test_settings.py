@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import lmpc_dist as lmpc
-from lmpc_dist.model.dynamics import Dynamics
+from lmpc_dist.plant.dynamics import Dynamics
 from tests.support import paper
 
 A, B = [[1, 1], [0, 1]], [[0], [1]]

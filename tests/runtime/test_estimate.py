@@ -3,8 +3,8 @@
 import pytest
 
 from lmpc_dist.learning.preparation import prepare
+from lmpc_dist.loop.world import LinearWorld
 from lmpc_dist.runtime.trial import estimates
-from lmpc_dist.simulation.world import LinearWorld
 from tests.support import paper, tube
 
 STEP_SECONDS = 0.001

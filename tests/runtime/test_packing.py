@@ -8,10 +8,10 @@ import tomllib
 import pytest
 from packaging.requirements import Requirement
 
+from lmpc_dist.loop.distributions import UserSampler
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.runtime.ray import loopback
 from lmpc_dist.runtime.ray.packing import packed
-from lmpc_dist.simulation.distributions import UserSampler
 from tests.support import ROOT, paper
 
 HELPERS = """

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.learning.minmax.method import MinMaxLearning
+from lmpc_dist.minmax.method import MinMaxLearning
 from lmpc_dist.storage import versions
 from lmpc_dist.storage.lock import locked
 from tests.support import ONE_STATE, ROOT, contents, paper

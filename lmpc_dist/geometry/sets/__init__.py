@@ -3,8 +3,7 @@
 from lmpc_dist.geometry.sets.base import ConvexSet, EmptySetError
 from lmpc_dist.geometry.sets.box import Box
 from lmpc_dist.geometry.sets.halfspaces import Halfspaces
-from lmpc_dist.geometry.sets.image import LinearImage
-from lmpc_dist.geometry.sets.points import Points
+from lmpc_dist.geometry.sets.image import LinearImage, Points
 from lmpc_dist.geometry.sets.polytope import Polytope
 
 __all__ = ["Box", "ConvexSet", "EmptySetError", "Halfspaces", "LinearImage", "Points", "Polytope"]

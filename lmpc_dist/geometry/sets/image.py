@@ -8,9 +8,9 @@ from scipy.linalg import null_space
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask, max_affine
-from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.sets.base import ConvexSet
 from lmpc_dist.geometry.sets.polytope import Polytope
+from lmpc_dist.qp.daqp_solver import DaqpSolver
 
 
 @dataclass(frozen=True)
@@ -65,3 +65,24 @@ class LinearImage(ConvexSet):
             np.append(h / lengths, np.zeros(2 * len(across))),
             np.pad(slides / lengths[:, None], ((0, 2 * len(across)), (0, 0))),
         )
+
+
+@dataclass(frozen=True)
+class Points(ConvexSet):
+    """The hull of `points`, some of which may lie inside it."""
+
+    points: Array
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @property
+    def centre(self) -> Array:
+        return np.asarray(self.points.mean(axis=0))
+
+    def support(self, directions: Array) -> Array:
+        return np.asarray((directions @ self.points.T).max(axis=1))
+
+    def listed(self) -> Polytope:
+        return Polytope.from_points(self.points)

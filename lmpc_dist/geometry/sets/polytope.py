@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from lmpc_dist import dimensions, tolerances
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, Indices, max_affine, unique_rows
-from lmpc_dist.geometry.frame import Frame
 from lmpc_dist.geometry.linear_program import minimise
+from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets.base import ConvexSet, EmptySetError
 
 

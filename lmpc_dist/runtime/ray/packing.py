@@ -10,9 +10,9 @@ from typing import Any
 from ray import cloudpickle
 
 from lmpc_dist.errors import ClusterError
+from lmpc_dist.loop.distributions import UserSampler
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.problem.user_simulator import UserSimulator, changing_modules, own_modules
-from lmpc_dist.simulation.distributions import UserSampler
 
 
 def packed(job: object) -> bytes:

@@ -1,0 +1,177 @@
+"""A stored value function and a stored controller, as functions in the user's coordinates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lmpc_dist import tolerances
+from lmpc_dist.api.single import SingleCall
+from lmpc_dist.errors import InfeasibleError, InputError, LmpcError, SolverError
+from lmpc_dist.geometry.arrays import Array, add_product, select
+from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.loop.controller import Controller, without_rounding
+from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.problem.values import brief
+from lmpc_dist.text import exactly
+
+
+@dataclass(frozen=True, eq=False)
+class ValueFunction:
+    """Q: convex, and infinite outside the safe set."""
+
+    _function: Callable[[Array], Array] = field(repr=False)
+    _scaling: Scaling = field(repr=False)
+
+    @property
+    def vertices(self) -> Array:
+        """(k, n). The safe set is their convex hull."""
+        return self._scaling.user_states(self._listed.vertices)
+
+    @property
+    def values(self) -> Array:
+        """(k,), at the vertices."""
+        return self._listed.values * self._scaling.cost
+
+    @property
+    def _listed(self) -> ConvexFunction:
+        if not isinstance(self._function, ConvexFunction):
+            raise InputError(
+                "A tube run has no vertices: its Q and safe set are known by solving at a state. "
+                "Call the value function on the states that you need."
+            )
+        return self._function
+
+    def __call__(self, x: ArrayLike, previous_input: ArrayLike | None = None) -> Any:
+        """A number for one state (n,), or (m,) for a batch (m, n).
+
+        Where rates matter, the `previous_input` is the target's by default, as at a start.
+        """
+        states, single = _scaled_states(x, previous_input, self._scaling)
+        values = np.maximum(self._function(states), 0) * self._scaling.cost
+        return float(values[0]) if single else values
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedController:
+    """The controller of one iteration. Threads may share it."""
+
+    _controller: Controller = field(repr=False)
+
+    def __call__(
+        self, x: ArrayLike, previous_input: ArrayLike | None = None, *, fallback: bool = False
+    ) -> Array:
+        """The input (d,) for one state (n,), or (m, d) for a batch (m, n).
+
+        A rate limit or weight needs the `previous_input`, for all the states or for each.
+        In the goal set the gain K acts. Raises `InfeasibleError` outside the feasible set. With
+        `fallback` it makes the same best effort there as roll-outs do, which guarantees nothing.
+        """
+        if (u := self._single(x, previous_input)) is not None:
+            return u
+        controller, model = self._controller, self._controller.model
+        scaling = model.scaling
+        if scaling.has_rates and previous_input is None:
+            raise InputError(
+                "previous_input: this problem limits or weighs the input's rate, so the controller "
+                "needs the last input. Pass it as previous_input. At a start from rest that is "
+                f"run.target_input, {exactly(scaling.target.input)}."
+            )
+        states, single = _scaled_states(x, previous_input, scaling)
+        inputs = add_product(np.zeros(model.d), model.K, states)
+        outside = ~model.goal.reached(states)
+        if outside.any():
+            away = select(states, outside)
+            inputs[outside] = (
+                controller.decide(away).inputs if fallback else controller.inputs(away)
+            )
+        missing = ~np.isfinite(inputs).all(axis=1)
+        if missing.any():
+            raise self._no_input(states[missing.argmax()], inputs[missing.argmax()])
+        inputs, overdriven = without_rounding(model.constraints, states, inputs)
+        if fallback:  # a best effort may have to break a limit on an output or a rate
+            overdriven &= ~model.U.contains(inputs, tolerances.VIOLATION)
+        inputs = np.ascontiguousarray(scaling.user_inputs(inputs))
+        if overdriven.any():
+            index = overdriven.argmax()
+            raise SolverError(
+                f"The solver's input {inputs[index].tolist()} at the state "
+                f"{_shown(states[index], scaling)} breaks constraints.input, or a limit that "
+                "depends on the input. Do not use this controller: learn it again, with another "
+                "solver or horizon."
+            )
+        return inputs[0] if single else inputs
+
+    @cached_property
+    def _single(self) -> SingleCall:
+        return SingleCall(self._controller)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._controller,)
+
+    def _no_input(self, state: Array, mark: Array) -> LmpcError:
+        model = self._controller.model
+        shown = _shown(state, model.scaling)
+        remedy = "Pass fallback=True for a best-effort input that carries no guarantee."
+        if np.isnan(mark).any():
+            return SolverError(f"The solver failed at the state {shown}. {remedy}")
+        if np.abs(state).max() > tolerances.RANGE and model.X.contains(state[None])[0]:
+            return InfeasibleError(
+                f"The state {shown} is too far beyond the task for this controller's solver, "
+                f"though it breaks no limit. Learn from a task.start of that size. {remedy}"
+            )
+        return InfeasibleError(
+            f"The state {shown} is outside the controller's feasible set. {remedy}"
+        )
+
+    def value(self, x: ArrayLike, previous_input: ArrayLike | None = None) -> Any:
+        """The optimal cost: inf outside the feasible set, NaN if the solver fails.
+
+        Where rates matter, the `previous_input` is the target's by default, as at a start.
+        """
+        scaling = self._controller.model.scaling
+        states, single = _scaled_states(x, previous_input, scaling)
+        values = self._controller.values(states) * scaling.cost
+        return float(values[0]) if single else values
+
+
+def _shown(state: Array, scaling: Scaling) -> str:
+    text = exactly(scaling.user_states(state))
+    if scaling.has_rates:
+        return f"{text} after the input {exactly(scaling.user_inputs(state[scaling.n :]))}"
+    return text
+
+
+def _scaled_states(
+    x: ArrayLike, previous_input: ArrayLike | None, scaling: Scaling
+) -> tuple[Array, bool]:
+    """A batch, and whether it was given as one state."""
+    states = _rows("x", x, scaling.n, "state")
+    batch, last_inputs = states.reshape(-1, scaling.n), None
+    if previous_input is not None:
+        d = len(scaling.input)
+        last_inputs = _rows("previous_input", previous_input, d, "input").reshape(-1, d)
+        if len(last_inputs) not in (1, len(batch)):
+            raise InputError(
+                f"previous_input: expected one input, or one for each of the {len(batch)} "
+                f"state(s), found {len(last_inputs)}."
+            )
+    return scaling.internal_states(batch, last_inputs), states.ndim < 2
+
+
+def _rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
+    try:
+        rows = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: expected numbers, found {brief(given)}.") from None
+    if rows.ndim > 2 or np.atleast_1d(rows).shape[-1] != size:
+        raise InputError(
+            f"{name}: expected the shape ({size},) for one {noun} or (m, {size}) for a batch, "
+            f"found {rows.shape}."
+        )
+    if not (np.abs(rows) < tolerances.LARGEST_ARGUMENT).all():
+        raise InputError(f"{name}: expected finite numbers, found NaN, inf or one above 1e100.")
+    return rows

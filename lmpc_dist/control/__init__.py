@@ -1,1 +1,0 @@
-"""Controllers: a module or a folder for each way of solving for an input."""

@@ -1,1 +1,0 @@
-"""The min-max problem solved once for all states."""

@@ -1,1 +1,0 @@
-"""The min-max problem as a linear program with cutting planes."""

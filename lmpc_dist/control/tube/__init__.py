@@ -1,1 +1,0 @@
-"""Tube MPC whose plan ends in a combination of stored tails, solved by DAQP."""

@@ -1,1 +1,0 @@
-"""Certified learning: robust reachable sets and worst-case costs in place of samples."""

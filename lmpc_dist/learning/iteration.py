@@ -1,0 +1,185 @@
+"""What an iteration will simulate."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.tables import names, numbered, to_table
+from lmpc_dist.learning.risk import trials_to_show
+from lmpc_dist.learning.validation import Validation
+from lmpc_dist.loop.simulator import Simulator
+from lmpc_dist.loop.starts import DrawnStarts, ListedStarts
+from lmpc_dist.loop.tally import StartTally, Tally
+from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.registry import RECORDED
+
+
+@dataclass(frozen=True, kw_only=True)
+class IterationSetup:
+    iteration: int
+    solver: str  # as the summary names it
+    horizon: int
+    simulator: Simulator
+    starts: Array  # (k, n): those of the learning roll-outs
+    plan_costs: Array  # (k,): of the controller's optimal plan from each
+    frontier: tuple[Array, ...] = ()  # a state just beyond each start that is to move outwards
+    has_bound: bool = True  # false if those are of other plans than `cost_bound` usually means
+    region: DrawnStarts | None = None  # where validation starts instead
+    rollouts: int
+    validation: int
+    risk: float | None = None  # that the counts are to show
+    default_keep: bool  # whether learning.keep was left out, so that long roll-outs may lower it
+    crawling: bool = False  # exploration moves so slowly that another method should be used
+    out_of_range: bool = False  # a start stops at a limit of this package, not of the problem
+    block_factor: float  # larger where a roll-out is cheap beside sending a task
+
+    @property
+    def start(self) -> Array:
+        """The costliest, or the first of several that differ only by the solver's tolerance."""
+        costs = np.where(np.isnan(self.plan_costs), np.inf, self.plan_costs)
+        return np.asarray(self.starts[(costs >= costs.max() * (1 - tolerances.TIED_COST)).argmax()])
+
+    @property
+    def cost_bounds(self) -> Array:
+        return self.plan_costs if self.has_bound else np.full(len(self.starts), np.nan)
+
+    @property
+    def cost_bound(self) -> float:
+        return float(self.cost_bounds.max())
+
+    def showing(self, risk: float | None) -> "IterationSetup":
+        """With enough validation for a risk target. An iteration that only seeds has none."""
+        if risk is None or self.iteration == 0:
+            return self
+        return replace(self, risk=risk, validation=max(self.validation, trials_to_show(risk)))
+
+    def validating(self) -> "IterationSetup":
+        """With each roll-out's start picked at random: from the region, or else from the list."""
+        simulator = self.simulator
+        if self.region is None:
+            simulator = replace(simulator, starts=ListedStarts(self.starts, at_random=True))
+        else:
+            simulator = replace(simulator, starts=self.region, screen=simulator.controller)
+        return replace(self, simulator=simulator)
+
+    def block_size(self, count: int) -> int:
+        """How many of `count` roll-outs one task simulates.
+
+        It never depends on the workers: sums are rounded block by block, and results must not
+        move. Both the size and the number of blocks grow as the square root of the count, so a
+        larger study feeds more workers while each block costs the coordinator a smaller share.
+        """
+        blocks = math.ceil(count / (math.sqrt(count) * self.block_factor))
+        return math.ceil(count / blocks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpdateFigures:
+    """How learning went, in the user's units. NaN is a figure that the method does not give."""
+
+    solver_failures: int = 0  # besides those of the roll-outs
+    support_rollouts: float = math.nan
+    hull_risk_bound: float = math.nan
+    vertices: float = math.nan
+    dropped_vertices: float = math.nan
+    certified: bool = False
+    bellman_residual: float = math.nan
+    tails: float = math.nan
+    converged: bool = False  # no further iteration would gain on this one
+    room_used: float = math.nan  # by a learned W
+
+
+@dataclass(frozen=True, kw_only=True)
+class IterationResult:
+    """In internal units, but for `update`."""
+
+    iteration: int
+    solver: str
+    start: Array  # the costliest
+    starts: int  # how many there are
+    cost_bound: float
+    stalled: bool
+    crawling: bool = False
+    out_of_range: bool = False
+    tally: Tally  # of the learning roll-outs
+    update: UpdateFigures
+    validation: Validation
+    risk: float | None = None  # that the iteration set out to show
+
+    @classmethod
+    def recorded(
+        cls, iteration: int, size: int, tally: Tally, update: UpdateFigures
+    ) -> "IterationResult":
+        """Of logs, for a model of `size` states."""
+        return cls(
+            iteration=iteration,
+            solver=RECORDED,
+            start=np.full(size, np.nan),
+            starts=0,
+            cost_bound=np.nan,
+            stalled=False,
+            tally=tally,
+            update=update,
+            validation=Validation(),
+        )
+
+    @property
+    def risk_met(self) -> bool | float:
+        """Whether the target was shown, for any hull bound too. NaN without a target."""
+        if self.risk is None:
+            return math.nan
+        shown = self.validation.figures()["violation_probability_high"] <= self.risk
+        return shown and not self.update.hull_risk_bound > self.risk
+
+    def row(self, scaling: Scaling, seconds: float) -> dict[str, Any]:
+        """The iteration's row of the summary, in the user's units."""
+        tally, start = self.tally, scaling.user_states(self.start)
+        finished = tally.finished
+        return {
+            "iteration": self.iteration,
+            **dict(zip(names("start_x", len(start)), start, strict=True)),
+            "rollouts": tally.rollouts,
+            "steps": tally.steps,
+            "cost_mean": scaling.cost * tally.cost_sum / finished if finished else math.nan,
+            "cost_max": scaling.cost * tally.cost_max if finished else math.nan,
+            "cost_bound": scaling.cost * self.cost_bound,
+            "costliest_rollout": tally.costliest,
+            "violations": tally.violations,
+            "unfinished": tally.unfinished,
+            "fallbacks": tally.fallbacks,
+            **asdict(self.update),
+            "solver_failures": tally.solver_failures + self.update.solver_failures,
+            **self.validation.figures(),
+            "stalled": self.stalled,
+            "crawling": self.crawling,
+            "out_of_range": self.out_of_range,
+            "solver": self.solver,
+            "seconds": seconds,
+            "starts": self.starts,
+            "reach": math.hypot(*(self.start * scaling.state)),
+            "outside_W": tally.outside_W,
+            "risk_met": self.risk_met,
+            **self.validation.settling.figures(scaling),
+        }
+
+
+def start_table(setup: IterationSetup, tally: StartTally, scaling: Scaling) -> pa.Table:
+    """A row for each start, in the user's coordinates."""
+    finished = tally.rollouts - tally.failed
+    cost = np.where(finished > 0, scaling.cost, np.nan)
+    return to_table(
+        {
+            "start": np.arange(len(setup.starts)),
+            **numbered("x", scaling.user_states(setup.starts)),
+            "rollouts": tally.rollouts,
+            "failed": tally.failed,
+            "cost_mean": cost * tally.cost_sum / np.maximum(finished, 1),
+            "cost_max": cost * tally.cost_max,
+            "cost_bound": scaling.cost * setup.cost_bounds,
+        }
+    )

@@ -1,0 +1,144 @@
+"""Logs taken step by step, as tube learning does. They may break limits, and end anywhere."""
+
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context
+
+import numpy as np
+import pyarrow as pa
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.tables import numbered, to_table
+from lmpc_dist.loop.tally import Tally
+from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
+from lmpc_dist.plant.model import AnyModel
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoggedSteps:
+    """Arrays have an entry for each row of the log."""
+
+    log: RecordedLog
+    model: AnyModel
+    states: Array  # with any last input
+    residuals: Array  # they mean nothing in a roll-out's last row
+    rounding: Array  # how far the file's digits may have moved those
+    broken: Mask  # the state or the input is outside the limits
+
+    @classmethod
+    def of(cls, log: RecordedLog, model: AnyModel) -> "LoggedSteps":
+        log.require_no_gaps()
+        rows, inputs, n = log.rows, log.inputs, model.scaling.n
+        states, state_rounding = rows.x.copy(), rows.x_rounding.copy()
+        if model.scaling.has_rates:
+            # The input before a log began is unknown, so its first step has no rate.
+            before = np.arange(len(states)) - 1 + np.roll(log.last, 1)
+            states[:, n:], state_rounding[:, n:] = inputs[before], rows.u_rounding[before]
+        residuals, rounding = log.residuals(model)
+        both = np.hstack([states, inputs]), np.hstack([state_rounding, rows.u_rounding])
+        allowed = may_be_in(model.U, inputs, rows.u_rounding)
+        allowed &= may_be_in(model.constraints.mixed, *both)
+        broken = ~may_be_in(model.X, states, rows.x_rounding) | ~(allowed | log.last)
+        return cls(
+            log=log,
+            model=model,
+            states=states,
+            residuals=residuals,
+            rounding=rounding,
+            broken=broken,
+        )
+
+    @property
+    def used(self) -> Mask:
+        """The steps that were taken from within the limits. No controller plans for any other."""
+        return ~self.log.last & ~self.broken
+
+    @property
+    def outside_W(self) -> Mask:
+        """Those of them that the model's W does not explain, even with the file's rounding."""
+        centred = self.residuals - self.model.held_disturbance
+        return self.used & ~may_be_in(self.model.W, centred, self.rounding)
+
+    @property
+    def starts(self) -> Array:
+        """Those within the limits, as after the target's input."""
+        firsts = self.log.firsts
+        return self.log.rows.x[firsts[~self.broken[firsts]]]
+
+    def tally(self) -> Tally:
+        log, costs = self.log, self._costs()[1][self.log.firsts]
+        finished = ~np.isnan(costs)
+        violations = int(log.anywhere(self.broken)[log.firsts].sum())
+        return Tally(
+            rollouts=len(costs),
+            steps=int(self.used.sum()),
+            violations=violations,
+            unfinished=int((~finished).sum()) - violations,
+            outside_W=int(self.outside_W.sum()),
+            cost_sum=float(costs[finished].sum()),
+            cost_max=float(costs[finished].max(initial=-np.inf)),
+            costliest=int(log.rollout[log.firsts[np.nan_to_num(costs, nan=-1).argmax()]]),
+        )
+
+    def table(self) -> pa.Table:
+        """As `trajectory_table`."""
+        log, scaling, (stage_costs, costs_to_go) = self.log, self.model.scaling, self._costs()
+        blank_at_end, n = np.where(log.last, np.nan, 1)[:, None], scaling.n
+        first_rows = np.repeat(log.firsts, np.diff(log.firsts, append=len(log.last)))
+        return to_table(
+            {
+                "rollout": log.rollout,
+                "step": np.arange(len(log.last)) - first_rows,
+                **numbered("x", scaling.user_states(self.states)),
+                **numbered("u", scaling.user_inputs(log.inputs) * blank_at_end),
+                **numbered("w", self.residuals[:, :n] * scaling.state[:n] * blank_at_end),
+                "stage_cost": stage_costs * scaling.cost,
+                "cost_to_go": costs_to_go * scaling.cost,
+            }
+        )
+
+    def _costs(self) -> tuple[Array, Array]:
+        """Of each step, and from it on: NaN unless the log keeps the limits and ends in O."""
+        log, cost, states = self.log, self.model.cost, self.states
+        stage = cost.stage(states, log.inputs, cost.state(states))
+        stage[log.last] = cost.final(states[log.last])
+        parts = np.split(stage, log.firsts[1:])
+        to_go = np.concatenate([np.cumsum(part[::-1])[::-1] for part in parts])
+        astray = log.last & ~self.model.goal.set.contains(states, tolerances.RECORDED)
+        return stage, np.where(log.anywhere(self.broken | astray), np.nan, to_go)
+
+
+_DIGITS = 4
+
+
+def explaining_set(residuals: Array, rounding: Array, model: AnyModel, has_E: bool) -> str:
+    """A sentence. `rounding` is how far a file's digits may have moved each of the residuals."""
+    n, E = model.scaling.n, model.dynamics.E
+    residuals, rounding = residuals[:, :n], rounding[:, :n]
+    opening, condition = "The smallest box with the same centre that explains all the steps is", ""
+    if has_E:
+        assert E is not None, "the problem has one"
+        inverse = np.linalg.pinv(E[:n], tolerances.ZERO)
+        w = residuals @ inverse.T
+        missed = np.linalg.norm(residuals - w @ E[:n].T, axis=1)
+        if (missed <= np.linalg.norm(rounding, axis=1) + tolerances.RECORDED).all():
+            centre, doubt = model.scaling.target.disturbance, rounding @ np.abs(inverse).T
+            return f"{opening} {_box(centre, (np.abs(w - centre) + doubt).max(axis=0))}."
+        condition = ", with system.E left out, since no E w does"
+    centre, units = model.held_disturbance[:n], model.scaling.state[:n]
+    half = np.abs(residuals - centre).max(axis=0)
+    half[half <= tolerances.RESIDUAL] = 0
+    return f"{opening} {_box(centre * units, half * units)}{condition}."
+
+
+def _box(centre: Array, half_widths: Array) -> str:
+    """The centre stays, as the target may be one that no input holds against another."""
+    upwards = Context(prec=_DIGITS, rounding=ROUND_CEILING)
+    half = np.array([float(upwards.create_decimal(_cleaned(each))) for each in half_widths])
+    lower, upper = ([float(_cleaned(x)) + 0.0 for x in centre + sign * half] for sign in (-1, 1))
+    return f"disturbance.set = {{ lower = {lower}, upper = {upper} }}"
+
+
+def _cleaned(value: float) -> str:
+    """The digits beyond the twelfth are the sums' own errors, and must not round a number up."""
+    return f"{value:.12g}"

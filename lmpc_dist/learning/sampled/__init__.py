@@ -1,1 +1,0 @@
-"""Sampled learning: hulls and hyperplanes fitted to roll-outs."""

@@ -1,0 +1,254 @@
+"""Distributions on W. Roll-out i's disturbance at a step depends only on (key, i, step)."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.special import log_ndtr, ndtri_exp
+
+from lmpc_dist import limits, tolerances
+from lmpc_dist.errors import InputError, SimulatorError
+from lmpc_dist.geometry import qhull
+from lmpc_dist.geometry.arrays import Array, Indices, add_product, unique_rows
+from lmpc_dist.geometry.qhull import Frame
+from lmpc_dist.geometry.sets import Box, ConvexSet, Polytope
+from lmpc_dist.loop.random import uniforms, uniforms_in
+from lmpc_dist.problem.sections import Disturbance, Sampler
+from lmpc_dist.problem.user_simulator import described, real_array
+from lmpc_dist.problem.values import brief
+
+_ATTEMPTS = 2**16  # of rejection sampling, for one draw
+_STEPS_PER_CALL = 32  # of the user's sampler
+
+
+class Distribution(Protocol):
+    has_density: ClassVar[bool]  # whether two draws are surely different
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        """The scaled w, with a row for each roll-out."""
+
+
+def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distribution:
+    """`W` is the set of w, measured in `units`. A `Box` never has its corners listed."""
+    lower, upper = W.bounds
+    if given.distribution == "custom":
+        return UserSampler(given.sampler, W, units)
+    if given.distribution == "vertices" or W.is_point:
+        return BoxCorners(W) if isinstance(W, Box) else Vertices(W.listed().vertices)
+    if given.distribution == "truncated-normal":
+        mean = W.centre if given.mean is None else np.array(given.mean) / units
+        std = (upper - lower) / 4 if given.std is None else np.array(given.std) / units
+        return TruncatedNormal.of(W, mean, std)
+    remedy = 'Set disturbance.distribution = "vertices", or enclose it in a box.'
+    return uniform_on(W, "disturbance.set", remedy)
+
+
+def uniform_on(given: ConvexSet, key: str, remedy: str) -> Distribution:
+    """`key` and `remedy` are for the refusal of a set with too many vertices."""
+    if isinstance(given, Box) or _fills_its_box(given.listed()):
+        lower, upper = given.bounds
+        return UniformBox(lower.astype(float), (upper - lower).astype(float))
+    return UniformPolytope.of(given.listed(), key, remedy)
+
+
+def _fills_its_box(W: Polytope) -> bool:
+    lower, upper = W.bounds
+    gaps = np.minimum(W.vertices - lower, upper - W.vertices)
+    wide = int((upper - lower > tolerances.FLAT).sum())
+    return len(W.vertices) == 2**wide and bool(gaps.max() <= tolerances.FLAT)
+
+
+@dataclass(frozen=True)
+class BoxCorners:
+    """Each entry is at either end of its range, so all corners are equally likely."""
+
+    has_density: ClassVar[bool] = False
+
+    box: Box
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        size = self.box.dimension
+        high = uniforms(key, rollouts, step * size, size) > 0.5
+        return np.where(high, self.box.upper, self.box.lower)
+
+
+@dataclass(frozen=True)
+class UniformBox:
+    has_density: ClassVar[bool] = True
+
+    corner: Array
+    widths: Array
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        return uniforms_in(self.corner, self.widths, key, rollouts, step * len(self.corner))
+
+
+@dataclass(frozen=True)
+class Vertices:
+    has_density: ClassVar[bool] = False
+
+    vertices: Array
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        chosen = uniforms(key, rollouts, step, 1)[:, 0] * len(self.vertices)
+        return self.vertices[chosen.astype(np.intp)]
+
+
+@dataclass(frozen=True)
+class UniformPolytope:
+    """Picks a cone from the centre to a piece of the boundary by volume, then a point in it."""
+
+    has_density: ClassVar[bool] = True
+
+    centre: Array
+    edges: Array  # (cones, rank, n)
+    cumulative_share: Array
+
+    @classmethod
+    def of(cls, W: Polytope, key: str, remedy: str) -> "UniformPolytope":
+        local = Frame.of(W.vertices).local(W.vertices)
+        if (rank := local.shape[1]) in limits.TRIANGULATED_VERTICES:
+            limits.require_at_most(
+                f"{key}: vertices of a set to draw from uniformly in {rank} dimensions",
+                len(local),
+                limits.TRIANGULATED_VERTICES[rank],
+                remedy,
+            )
+        simplices = np.sort(qhull.triangulated_facets(local)[2], axis=1)
+        simplices = simplices[unique_rows(simplices.astype(float), 1)]
+        volumes = np.cumsum(np.abs(np.linalg.det(local[simplices])))
+        return cls(W.centre, W.vertices[simplices] - W.centre, volumes / volumes[-1])
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        size = self.edges.shape[1] + 1
+        draws = uniforms(key, rollouts, step * size, size)
+        cones = np.searchsorted(self.cumulative_share, draws[:, 0])
+        weights = np.diff(np.sort(draws[:, 1:], axis=1), axis=1, prepend=0)
+        points: Array = self.centre + (weights[:, :, None] * self.edges[cones]).sum(axis=1)
+        return points
+
+
+@dataclass(frozen=True)
+class TruncatedNormal:
+    """Independent normals, conditioned on lying in W.
+
+    In W's span, w = mode + basis z with z standard normal. Draws come from z's bounding box by
+    the inverse distribution function, and are rejected if outside W: never, if W is a box.
+    """
+
+    has_density: ClassVar[bool] = True
+
+    W: ConvexSet
+    mode: Array
+    basis: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, W: ConvexSet, mean: Array, std: Array) -> "TruncatedNormal":
+        lower, upper = W.bounds
+        varies = upper - lower > tolerances.FLAT
+        if (std[varies] <= 0).any():
+            raise InputError("disturbance.std: expected numbers above 0 wherever W has width.")
+        std = np.where(varies, std, 1)
+        if isinstance(W, Box):
+            directions, extremes = np.eye(W.dimension)[:, varies], np.array([lower, upper])
+        else:
+            extremes = W.listed().vertices
+            span = Frame.of(extremes).axes
+            free = np.sort(qr(span, pivoting=True)[2][: len(span)])  # axes that parametrise it
+            directions, _ = np.linalg.qr(np.linalg.solve(span[:, free], span).T / std[:, None])
+        basis = directions * std[:, None]
+        mode = W.centre + basis @ directions.T @ ((mean - W.centre) / std)
+        corners = (extremes - mode) / std @ directions
+        # The formula in `draw` is accurate in the lower tail, so mirror boxes in the upper one.
+        sign = np.where(corners.min(axis=0) > 0, -1, 1)
+        return cls(
+            W, mode, basis * sign, (corners * sign).min(axis=0), (corners * sign).max(axis=0)
+        )
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        rank = len(self.lower)
+        top = log_ndtr(self.upper)
+        ratio = np.exp(log_ndtr(self.lower) - top)
+        points, pending = np.empty((len(rollouts), len(self.mode))), np.arange(len(rollouts))
+        for attempt in range(_ATTEMPTS):
+            draws = uniforms(key, rollouts[pending], (step * _ATTEMPTS + attempt) * rank, rank)
+            z = ndtri_exp(top + np.log(ratio + draws * (1 - ratio))).clip(self.lower, self.upper)
+            points[pending] = proposed = add_product(self.mode, self.basis, z)
+            pending = pending[~self.W.contains(proposed, tolerances.FLAT)]
+            if not len(pending):
+                return points
+        raise InputError(
+            "disturbance.mean: the normal distribution has almost no mass in disturbance.set. "
+            "Move the mean into the set or raise disturbance.std."
+        )
+
+
+@dataclass(frozen=True)
+class UserSampler:
+    """`sampler(rng, size)` gives one roll-out's next `size` disturbances, in the user's units."""
+
+    has_density: ClassVar[bool] = False  # for all we know
+
+    sampler: Sampler | None
+    W: ConvexSet
+    units: Array
+    _drawn: dict[tuple[int, int, int], Array] = field(default_factory=dict)
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        call, row = divmod(step, _STEPS_PER_CALL)
+        if row == 0:
+            self._drawn.clear()
+        rows = [self._batch(key, rollout, call)[row] for rollout in rollouts.tolist()]
+        points = np.reshape(rows, (len(rollouts), len(self.units)))
+        outside = ~self.W.contains(points)
+        if outside.any():
+            i = outside.argmax()
+            fault = "is outside disturbance.set. Truncate the sampler or enlarge the set"
+            if not np.isfinite(points[i]).all():
+                fault = "is not finite. Make the sampler return numbers within disturbance.set"
+            raise InputError(
+                f"disturbance.sampler drew {(points[i] * self.units).tolist()} for roll-out "
+                f"{rollouts[i]}, step {step}, which {fault}."
+            )
+        return points
+
+    def _batch(self, key: int, rollout: int, call: int) -> Array:
+        if self.sampler is None:
+            raise InputError(
+                "disturbance.sampler: this problem draws from a Python sampler, which is not "
+                "stored. Pass the sampler again, or choose another distribution."
+            )
+        if (key, rollout, call) not in self._drawn:
+            generator = np.random.Generator(
+                np.random.Philox(key=key, counter=[0, 0, call, rollout])
+            )
+            place = f"for roll-out {rollout}, from step {call * _STEPS_PER_CALL}"
+            batch = call_sampler(self.sampler, generator, _STEPS_PER_CALL, place)
+            batch = batch[:, None] if batch.ndim == 1 else batch
+            if batch.shape != (_STEPS_PER_CALL, len(self.units)):
+                raise InputError(
+                    f"disturbance.sampler: sampler(rng, size) must return the shape (size, "
+                    f"{len(self.units)}), but gave {batch.shape} for size {_STEPS_PER_CALL}."
+                )
+            self._drawn[key, rollout, call] = batch / self.units
+        return self._drawn[key, rollout, call]
+
+
+def call_sampler(sampler: Sampler, generator: np.random.Generator, size: int, place: str) -> Array:
+    """What the user's sampler returns, as real numbers. `place` tells an error which call it is."""
+    try:
+        returned = sampler(generator, size)
+    except (Exception, SystemExit) as error:
+        raise SimulatorError(
+            f"disturbance.sampler raised {described(error)} {place}. Make sampler(rng, size) "
+            "return `size` disturbances."
+        ) from error
+    if (draws := real_array(returned, "biuf")) is None:
+        raise SimulatorError(
+            f"disturbance.sampler returned {brief(returned)} {place}. Return real numbers, with "
+            "a row for each disturbance."
+        )
+    return draws

@@ -1,0 +1,189 @@
+"""Closed-loop roll-outs. A batch advances step by step, so each operation covers many of them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from time import perf_counter
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product, positions, select, take
+from lmpc_dist.loop.controller import Controller, Decision, is_infeasible, without_rounding
+from lmpc_dist.loop.rollouts import Rollouts, Step, add_up_costs
+from lmpc_dist.loop.schedule import Schedule
+from lmpc_dist.loop.starts import Starts
+from lmpc_dist.loop.world import World
+
+_BATCH_NUMBERS = 20_000_000  # that a batch may hold over all its steps
+_SMALLEST_BATCH = 64
+_TRIAL_ROLLOUTS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulator:
+    world: World
+    controller: Controller
+    starts: Starts
+    max_steps: int
+    settle_steps: int = 0
+    settling_is_free: bool = False  # a roll-out's cost then ends at its first state in O
+    duration: int | None = None  # if given, roll-outs take this many steps wherever they get to
+    schedule: Schedule | None = None  # followed from the start, in place of the controller
+    screen: Controller | None = None  # batches leave out the starts that are infeasible for it
+    planned_steps: int | None = None  # to the goal set, if the controller knows
+    largest_batch: int = 50_000  # it hides Python's overhead, and more would leave the caches
+
+    def batches(self, key: int, block: range) -> Iterator[Rollouts]:
+        """A batch holds all its steps, so the longer the roll-outs, the fewer it has."""
+        _keep_freed_memory()
+        model = self.controller.model
+        most_steps = _BATCH_NUMBERS // (2 * model.n + model.d + 4)
+        size = max(self.fitting(min(len(block), self.largest_batch), most_steps), _SMALLEST_BATCH)
+        count = math.ceil(len(block) / size)
+        for index in range(count):
+            part = block[len(block) * index // count : len(block) * (index + 1) // count]
+            numbers = self._screened(key, np.arange(part.start, part.stop))
+            if len(numbers):
+                yield self.run(key, numbers)
+
+    def _screened(self, key: int, numbers: Indices) -> Indices:
+        if self.screen is None:
+            return numbers
+        return numbers[~is_infeasible(self.screen, self.starts.draw(key, numbers)[0])]
+
+    def fitting(self, count: int, steps: int) -> int:
+        """How many of `count` roll-outs have no more than about this many steps together."""
+        if count * (self.max_steps + self.settle_steps) <= steps:
+            return count
+        return min(count, max(steps // self._length, 1))
+
+    @cached_property
+    def _length(self) -> int:
+        """The states of a roll-out. A trial's are the same for every worker and every seed."""
+        if self.planned_steps is not None:
+            return self.planned_steps + self.settle_steps + 1
+        numbers = self._screened(0, np.arange(max(_TRIAL_ROLLOUTS, self.starts.count)))
+        return len(self.run(0, numbers).steps) if len(numbers) else self.max_steps
+
+    def run(self, key: int, numbers: Indices) -> Rollouts:
+        """A roll-out ends `settle_steps` after its first state in O, or at its first outside X.
+
+        It also ends after an input that breaks a limit, which is applied and stored as it is.
+        It is unfinished if it has not reached O after `max_steps`.
+        """
+        model = self.controller.model
+        members, (states, starts) = np.arange(len(numbers)), self.starts.draw(key, numbers)
+        arrivals, strayed = np.full(len(numbers), np.inf), np.zeros(len(numbers), dtype=bool)
+        outside_W, control_seconds = np.zeros(len(numbers), dtype=np.intp), 0.0
+        steps: list[Step] = []
+        violations = unfinished = fallbacks = failures = 0
+        failed = ~model.X.contains(states, tolerances.VIOLATION)
+        named, groups = numbers, starts  # of the members
+        decision: Decision | None = None
+        while len(members):
+            time, state_costs = len(steps), model.cost.state(states)
+            in_goal = done = model.goal.reached(states, state_costs)
+            if self.duration is not None:
+                done = np.full(len(members), time == self.duration)
+            elif self.settle_steps:
+                arrivals[members[in_goal]] = np.minimum(arrivals[members[in_goal]], time)
+                arrived = arrivals[members]
+                strayed[members[~in_goal & (arrived < time)]] = True
+                done = arrived + self.settle_steps <= time
+            violations += int(np.count_nonzero(failed))
+            if time == self.max_steps:
+                late = ~(done | failed) & (arrivals[members] > time)
+                unfinished, failed = int(late.sum()), failed | late
+            moving = ~(done | failed)
+            going = positions(moving)
+            current, movers = take(states, going), members[going]
+            named, groups = named[going], groups[going]
+            began = perf_counter()
+            decision = self.decide(current, in_goal[going], groups, time, decision)
+            control_seconds += perf_counter() - began
+            fallbacks += decision.fallbacks
+            failures += decision.solver_failures
+            inputs, overdriven = without_rounding(model.constraints, current, decision.inputs)
+            if overdriven.any():
+                _require_finite("controller's input", inputs, named, time)
+            following, disturbances = self.world.step(current, inputs, key, named, time)
+            outside_X = ~model.X.contains(following, tolerances.VIOLATION)
+            if outside_X.any():
+                _require_finite("disturbance", disturbances, named, time)
+                _require_finite("next state", following, named, time)
+            if self.world.may_leave_W:
+                outside_W[movers] += ~model.explains(disturbances)
+            # `add_up_costs` fills in those that move on.
+            ends = model.cost.final(states) if done.any() else np.empty(len(members))
+            if violations or unfinished:
+                ends[failed] = np.nan
+            stage_costs = model.cost.stage(current, inputs, state_costs[going])
+            if self.settle_steps and self.settling_is_free:
+                stage_costs[arrivals[movers] <= time] = 0
+            step = Step(
+                members=members,
+                states=states,
+                moving=moving,
+                inputs=inputs,
+                disturbances=disturbances,
+                stage_costs=stage_costs,
+                corrections=decision.corrections,
+                costs_to_go=ends,
+            )
+            steps.append(step)
+            members, states, failed = movers, following, overdriven | outside_X
+        add_up_costs(steps)
+        return Rollouts(
+            numbers=numbers,
+            starts=starts,
+            steps=steps,
+            violations=violations,
+            unfinished=unfinished,
+            fallbacks=fallbacks,
+            solver_failures=failures,
+            arrivals=arrivals if self.settle_steps else None,
+            strayed=strayed if self.settle_steps else None,
+            outside_W=outside_W if self.world.may_leave_W else None,
+            control_seconds=control_seconds,
+        )
+
+    def decide(
+        self, states: Array, in_goal: Mask, starts: Indices, time: int, last: Decision | None = None
+    ) -> Decision:
+        """The schedule's input, or else u = K x in the goal set and the controller's elsewhere."""
+        if self.schedule is not None:
+            return Decision(inputs=self.schedule.inputs(states, starts, time))
+        decide = last.decide_next if last and last.decide_next else self.controller.decide
+        if not in_goal.any():
+            return decide(states)
+        K, outside = self.controller.model.K, ~in_goal
+        inputs, corrections = add_product(np.zeros(len(K)), K, states), np.zeros(len(states))
+        decision = decide(select(states, outside))
+        inputs[outside] = decision.inputs
+        if decision.corrections is None:
+            return replace(decision, inputs=inputs)
+        corrections[outside] = decision.corrections
+        return replace(decision, inputs=inputs, corrections=corrections)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Lets a batch reuse the last one's pages, since fresh ones add a quarter to its time.
+
+    glibc keeps free memory up to twice the largest block that it has freed, of at most 32 MiB.
+    """
+    np.empty(32_000_000, dtype=np.uint8)
+
+
+def _require_finite(what: str, values: Array, numbers: Indices, time: int) -> None:
+    if np.isfinite(values).all():
+        return
+    row = np.isfinite(values).all(axis=1).argmin()
+    found = "NaN" if np.isnan(values[row]).any() else "infinite"
+    raise SolverError(
+        f"The {what} of roll-out {numbers[row]} is {found} at step {time}. If the plant "
+        "diverges, give constraints.state finite limits, at which such a roll-out ends."
+    )

@@ -1,0 +1,92 @@
+"""The explicit controller's triangulations, as the tables of templates/explicit.c.jinja."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lmpc_dist import limits
+from lmpc_dist.codegen.precision import Precision
+from lmpc_dist.codegen.solver import Arrays, ExportedSolver, set_rows
+from lmpc_dist.geometry.grid_tree import uniform_grid
+from lmpc_dist.geometry.interpolant import Interpolant
+from lmpc_dist.minmax.controller import MinMaxController
+
+_ROUNDINGS = 30  # that a look-up may add up to
+
+
+def explicit_solver(
+    controller: MinMaxController,
+    levels: Sequence[tuple[Interpolant, tuple[float, float]]],
+    precision: Precision,
+) -> ExportedSolver:
+    """Each of the `levels` is a law on A x with its `clear_of_walls`, wider than the last."""
+    parts = [_tables(law, clear, precision) for law, clear in levels]
+    longest = sum(int(part["cell_sizes"].max()) for part in parts)
+    tables = _joined(parts)
+    limits.require_at_most(
+        "export: numbers in the controller's tables",
+        sum(table.size for table in tables.values()),
+        limits.EXPORTED_NUMBERS,
+        "Learn again with a shorter horizon, or with sampled learning and more learning.pruning.",
+    )
+    model = controller.model
+    H, h = model.X.rows
+    size = 1 + np.abs(model.scaling.origin / model.scaling.state).max()
+    return ExportedSolver(
+        kind="explicit",
+        title="explicit min-max MPC",
+        tables={
+            "admitted": set_rows(H, h + precision.inside),
+            "A": model.A,
+            "law_scale": np.array([1 / (1 + _ROUNDINGS * precision.rounding * size)]),
+            **tables,
+        },
+        best_effort=controller.best_effort,
+        searches=longest,
+        largest_state=tables["clear_state"][-1],
+        largest_input=tables["clear_input"][-1],
+    )
+
+
+def _tables(law: Interpolant, clear: tuple[float, float], precision: Precision) -> Arrays:
+    """Of one level, with indices of its own."""
+    offsets, matrix = law.to_local
+    to_local = np.column_stack([matrix, offsets])
+    corners, inputs = law.corner_points, law.corner_data
+    if law.frame.rank == 0:  # C has no empty arrays, so a point is written as a line
+        to_local, corners = np.zeros((1, to_local.shape[1])), np.array([[[-1.0], [1.0]]])
+        inputs = inputs[:1].repeat(2, axis=1)
+    count, _, rank = corners.shape
+    side, cell_sizes, members = uniform_grid(law.barycentric, corners, precision.violation)
+    each_corner = np.concatenate([corners, inputs], axis=2).reshape(count * (rank + 1), -1)
+    vertices, simplices = np.unique(each_corner, axis=0, return_inverse=True)
+    (H, h), sides = law.domain.rows, law.domain.polar
+    return {
+        "clear_state": np.array(clear[:1]),
+        "clear_input": np.array(clear[1:]),
+        "domain": set_rows(H, h + precision.inside),
+        # Local coordinates have no direction across a flat domain, so its equalities need no side.
+        "domain_sides": np.pad(sides, ((0, len(H) - len(sides)), (0, 0))),
+        "domain_centre": law.domain.centre[None],
+        "to_local": to_local[None],
+        "grid_side": np.array([side]),
+        "vertex_point": vertices[:, :rank],
+        "vertex_input": vertices[:, rank:],
+        "simplices": simplices.reshape(count, rank + 1),
+        "cell_sizes": cell_sizes,
+        "cell_simplices": members,
+    }
+
+
+def _joined(parts: list[Arrays]) -> Arrays:
+    """One level after another, with indices into the whole."""
+
+    def starts(name: str) -> np.ndarray:
+        return np.cumsum([0, *(len(part[name]) for part in parts)])
+
+    tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    for name, indexed in (("simplices", "vertex_point"), ("cell_simplices", "simplices")):
+        shifts = zip(parts, starts(indexed), strict=False)
+        tables[name] = np.concatenate([part[name] + start for part, start in shifts])
+    tables["cell_start"] = np.append(0, tables.pop("cell_sizes").cumsum())
+    return {"domain_start": starts("domain"), "grid_start": starts("cell_sizes")[:-1], **tables}

@@ -1,0 +1,311 @@
+"""Everything about sampled and certified learning but how they find the next Q."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pyarrow as pa
+
+from lmpc_dist import dimensions, limits, tolerances
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.invariant import minimal_support
+from lmpc_dist.geometry.sets import Points
+from lmpc_dist.geometry.tables import NamedArrays
+from lmpc_dist.learning import starts
+from lmpc_dist.learning.iteration import IterationSetup
+from lmpc_dist.learning.method import CRAWLING, Method, Preparation
+from lmpc_dist.learning.risk import trials_to_show
+from lmpc_dist.learning.validation import BellmanCheck
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.simulator import Simulator
+from lmpc_dist.loop.starts import ListedStarts
+from lmpc_dist.loop.user_world import make_world
+from lmpc_dist.loop.world import World
+from lmpc_dist.minmax import exploration
+from lmpc_dist.minmax.controller import MinMaxController
+from lmpc_dist.minmax.model import PolytopicModel, model_hulls, polytopic_model, require_support
+from lmpc_dist.minmax.seeding import DaqpSeeder, Seeder, choose_seeder, lp_seeding_spec
+from lmpc_dist.minmax.spec import ControllerSpec, for_rollouts
+from lmpc_dist.minmax.value_function import ValueDecreaseCheck, read_value_function
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.sections import Learning
+from lmpc_dist.storage.migration import stored_units
+from lmpc_dist.text import percent, point
+from lmpc_dist.tube.baseline import long_horizon_controller
+from lmpc_dist.tube.model import seeding_model
+
+_SEEDING_ROLLOUTS = 1000  # the lp seeder is slow, and its costs are soon improved on
+_CHEAP_BLOCK_FACTOR = 64  # for roll-outs that solve nothing, or are equal and share their solves
+_OLDER_WALLS = 1e3  # of runs in formats 1 and 2, whose controllers stay as they were
+_STEPS_TO_SPARE = 3  # the default max_steps is at least this multiple of the seed's length
+
+
+class MinMaxLearning(Method[ConvexFunction]):
+    needs_full_tree: ClassVar[bool] = False
+
+    def __init__(
+        self, problem: Problem, model: PolytopicModel, spec: ControllerSpec, seeder: Seeder = "lp"
+    ) -> None:
+        self.problem, self._model, self.spec, self.seeder = problem, model, spec, seeder
+
+    @property
+    def model(self) -> PolytopicModel:
+        return self._model
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        require_support(problem)
+        model = polytopic_model(problem)
+        learning = problem.learning
+        spec = ControllerSpec.choose(model, learning, cls.needs_full_tree)
+        pruning = cls.pruning(learning, model.n, spec.horizon)
+        if spec.solver == "explicit":
+            spec = replace(spec, pruning=pruning)
+        elif learning.solver == "auto":
+            for_risk = 0 if learning.risk is None else trials_to_show(learning.risk)
+            rollouts = learning.rollouts + max(learning.validation, for_risk)
+            spec = for_rollouts(spec, model, rollouts, pruning)
+        return cls(problem, model, spec)
+
+    @classmethod
+    def pruning(cls, learning: Learning, n: int, horizon: int) -> float:
+        """Of the explicit solver, in a new run."""
+        if learning.pruning is None:
+            return dimensions.default_pruning(n, horizon)
+        return learning.pruning
+
+    def preparation(self) -> Preparation:
+        """The opening of a new run, with the seeder and the max_steps that its starts need."""
+        Q = self.initial()
+        setup = self.setup(1, Q)
+        if self.spec.build_budget is not None and setup.solver == "lp":  # later ones are no smaller
+            return type(self)(self.problem, self.model, self.spec.with_lp()).preparation()
+        if math.isfinite(setup.cost_bound) or self.problem.task.start is None:
+            return Preparation(method=self, setup=setup)
+        seeder = choose_seeder(self.problem, self.model, Q)
+        method = type(self)(self.problem, self.model, self.spec, seeder)
+        setup = method.setup(0, Q)
+        simulator = setup.simulator
+        if isinstance(simulator.controller, DaqpSeeder):
+            lengths = (len(simulator.controller.stage_costs(start)) for start in setup.starts)
+            method = method.allowing(max(lengths))
+            simulator = replace(simulator, max_steps=method.problem.learning.max_steps)
+        return Preparation(method=method, setup=replace(setup, simulator=simulator))
+
+    def allowing(self, steps: int) -> Self:
+        """With time for roll-outs of about this length, unless the user has set max_steps."""
+        problem, wanted = self.problem, min(_STEPS_TO_SPARE * steps, limits.STEPS)
+        if wanted > problem.learning.max_steps and not problem.gives("learning.max_steps"):
+            problem = problem.replace({"learning.max_steps": wanted})
+        return type(self)(problem, self.model, self.spec, self.seeder)
+
+    def manifest(self) -> dict[str, Any]:
+        scaling, vertices = self.model.scaling, self.model.goal.set.vertices
+        goal = {"gain": scaling.user_gain(self.model.K), "vertices": scaling.user_states(vertices)}
+        if scaling.target.state.any():
+            goal["deviations"] = vertices * scaling.state
+        return {
+            "solver": self.spec.solver,
+            "pruning": self.spec.pruning,
+            "build_budget": self.spec.build_budget,
+            "seeder": self.seeder,
+            **scaling.manifest(),
+            "goal": goal,
+            "hulls": model_hulls(self.model),
+        }
+
+    @classmethod
+    def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
+        goal = manifest["goal"]
+        gain = np.array(goal["gain"], float)
+        vertices = np.array(goal.get("deviations", goal["vertices"]), float)
+        hulls = {
+            name: {part: np.array(values, float) for part, values in parts.items()}
+            for name, parts in manifest.get("hulls", {}).items()
+        }
+        model = polytopic_model(problem, stored_units(problem, manifest), (gain, vertices), hulls)
+        learning = problem.learning.model_copy(update={"solver": manifest["solver"]})
+        spec = replace(
+            ControllerSpec.choose(model, learning),
+            pruning=manifest.get("pruning", 0),
+            build_budget=manifest.get("build_budget"),
+        )
+        if "units" not in manifest:
+            spec = replace(spec, nearest_walls=_OLDER_WALLS)
+        return cls(problem, model, spec, manifest.get("seeder", "lp"))
+
+    def world(self, problem: Problem, Q: ConvexFunction | None = None) -> World:
+        return make_world(self.model, problem, list_corners=True)
+
+    def initial(self) -> ConvexFunction:
+        vertices = self.model.goal.set.vertices
+        return ConvexFunction(vertices, np.zeros(len(vertices)))
+
+    def read(self, tables: Mapping[str, pa.Table]) -> ConvexFunction:
+        return read_value_function(tables, self.model.scaling)
+
+    def safe_set(self, Q: ConvexFunction) -> Points:
+        return Points(Q.vertices)
+
+    def setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
+        model, task = self.model, self.problem.task
+        if task.start is not None and iteration == 0:
+            return self._seeding_setup(Q, starts.fixed_starts(task, model))
+        if task.start is None and iteration == 1:
+            aims = starts.aims(self.problem, model)
+            if any(exploration.is_endless(model, aim, self.spec.horizon) for aim in aims):
+                raise starts.endless_direction()
+        return self.setup_with(iteration, Q, self.spec.build(model, Q))
+
+    def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
+        """Empty for a controller that only seeds."""
+        controller = setup.simulator.controller
+        if setup.iteration == 0 or not isinstance(controller, MinMaxController):
+            return {}
+        return self.spec.arrays(controller, setup.starts)
+
+    def next_controller_arrays(self, iteration: int, Q: ConvexFunction) -> NamedArrays:
+        return self.controller_arrays(self.setup(iteration + 1, Q))
+
+    def stored_controller(self, Q: ConvexFunction, arrays: NamedArrays) -> MinMaxController:
+        return self.spec.restore(self.model, Q, arrays)
+
+    def setup_with(
+        self, iteration: int, Q: ConvexFunction, controller: Controller
+    ) -> IterationSetup:
+        assert isinstance(controller, MinMaxController), "the spec built or restored it"
+        model, task = self.model, self.problem.task
+        if task.start is not None:
+            points = starts.fixed_starts(task, model)
+            return self._setup(iteration, self.spec.as_built(controller), controller, points)
+        found = starts.explore(
+            self.problem, controller, Q, partial(exploration.furthest_start, controller)
+        )
+        points = np.array([start.point for start in found])
+        return replace(
+            self._setup(iteration, self.spec.as_built(controller), controller, points),
+            crawling=any(exploration.is_crawling(model, Q, start) for start in found),
+            out_of_range=any(start.out_of_range for start in found),
+        )
+
+    def _seeding_setup(self, Q: ConvexFunction, points: Array) -> IterationSetup:
+        model, learning = self.model, self.problem.learning
+        if self.seeder == "lp":
+            spec = lp_seeding_spec(model, Q, points, self.spec.horizon)
+            return replace(
+                self._setup(0, spec, spec.build(model, Q), points),
+                solver="tube",
+                rollouts=max(min(learning.rollouts, _SEEDING_ROLLOUTS), len(points)),
+                validation=min(learning.validation, _SEEDING_ROLLOUTS),
+            )
+        seeder = DaqpSeeder.of(model, points, self.spec.horizon)
+        setup = self._setup(0, self.spec, seeder, points)
+        return replace(
+            setup,
+            solver="tube",
+            horizon=seeder.tube.horizon,
+            simulator=replace(setup.simulator, schedule=seeder.schedule(points)),
+            has_bound=model.nominal,
+            block_factor=_CHEAP_BLOCK_FACTOR,
+        )
+
+    def _setup(
+        self, iteration: int, spec: ControllerSpec, controller: Controller, points: Array
+    ) -> IterationSetup:
+        model, learning = self.model, self.problem.learning
+        costs, away = np.zeros(len(points)), ~model.goal.reached(points)
+        if away.any():
+            costs[away] = controller.values(points[away])
+        simulator = Simulator(
+            world=self.world(self.problem),
+            controller=controller,
+            starts=ListedStarts(points),
+            max_steps=learning.max_steps,
+            settle_steps=learning.settle_steps or 0,
+            settling_is_free=True,
+        )
+        return IterationSetup(
+            iteration=iteration,
+            solver=spec.solver,
+            horizon=spec.horizon,
+            simulator=simulator,
+            starts=points,
+            plan_costs=costs,
+            region=starts.region_starts(self.problem.task, model),
+            rollouts=max(learning.rollouts, len(points)),
+            validation=learning.validation,
+            default_keep=not self.problem.gives("learning.keep"),
+            block_factor=_CHEAP_BLOCK_FACTOR if model.nominal else spec.solver_class.block_factor,
+        ).showing(learning.risk)
+
+    def validation(
+        self, setup: IterationSetup, learned: ConvexFunction, certified: bool
+    ) -> tuple[IterationSetup, BellmanCheck]:
+        return setup.validating(), ValueDecreaseCheck.of(learned, setup.validation)
+
+    def long_horizon(self, setup: IterationSetup) -> tuple[Controller, int]:
+        tube = long_horizon_controller(seeding_model(self.model), setup.starts, setup.horizon)
+        return DaqpSeeder(self.model, tube), tube.horizon
+
+    def stalled(self, points: Array, previous_points: Array | None, Q: ConvexFunction) -> bool:
+        return any(
+            exploration.has_stalled(
+                self.model,
+                Q,
+                self.spec.horizon,
+                aim,
+                points[index],
+                None if previous_points is None else previous_points[index],
+            )
+            for index, aim in enumerate(starts.aims(self.problem, self.model))
+        )
+
+    def goal_remark(self) -> str | None:
+        model, goal = self.model, self.problem.goal
+        if goal.set is not None or model.nominal:
+            return None
+        axes = np.vstack([np.eye(model.n), -np.eye(model.n)])
+        least = minimal_support(model.A + model.B @ model.K, model.W, axes).reshape(2, -1).sum(0)
+        widths = np.ptp(model.goal.set.vertices, axis=0)
+        disturbed = np.flatnonzero(least > tolerances.INSIDE)
+        excess = widths[disturbed] / least[disturbed] - 1
+        if not (excess > goal.tolerance + tolerances.ROOM).any():
+            return None
+        return (
+            f"O is {percent(excess.max())} wider in x{disturbed[excess.argmax()] + 1} than the "
+            f"least invariant set, though goal.tolerance is {percent(goal.tolerance)}: a tighter "
+            "one would be too thin or have too many vertices. All of O costs 0, and the controller "
+            "applies u = K x there."
+        )
+
+    def facts(self, setup: IterationSetup) -> dict[str, str]:
+        model, spec, scaling = self.model, self.spec, self.model.scaling
+        goal = [
+            point(scaling.user_states(end), scaling.state.max()) for end in model.goal.set.bounds
+        ]
+        inputs = [
+            point(scaling.user_inputs(end), scaling.input.max())
+            for end in model.cost.goal_inputs.bounds
+        ]
+        chosen = " (chosen automatically)" if self.problem.learning.solver == "auto" else ""
+        facts = {
+            "W": f"{len(model.W.vertices)} vertices",
+            "Goal set O": f"{len(model.goal.set.vertices)} vertices, from {goal[0]} to {goal[1]}",
+            "Inputs K O": f"from {inputs[0]} to {inputs[1]}",
+            "Solver": f"{spec.solver}{chosen}, horizon {spec.horizon}, robust horizon "
+            f"{spec.robust_horizon}",
+        }
+        if spec.pruning:
+            facts["Pruning"] = (
+                f"values are at most {percent(spec.pruning)} above the exact ones, which "
+                "learning.pruning = 0 gives"
+            )
+        if looseness := self.goal_remark():
+            facts["Loose O"] = looseness
+        if setup.crawling:
+            facts["Warning"] = CRAWLING
+        return facts

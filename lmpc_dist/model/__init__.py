@@ -1,1 +1,0 @@
-"""What the controller believes about the plant, checked and in internal units."""

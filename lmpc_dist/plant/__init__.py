@@ -1,0 +1,1 @@
+"""From the user's description to one checked, scaled, discrete model."""

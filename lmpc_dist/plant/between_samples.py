@@ -1,0 +1,227 @@
+"""Rows that keep a continuous model within its limits between the samples too.
+
+While u and w are held, a limited signal is s(t) = c(t) . (z, u, w), where c(t) comes from the
+matrix exponential. A B-spline is fitted to c. A spline lies in the convex hull of its control
+points, so s exceeds the highest of them by no more than the fit's error. That error is bounded over
+all the states and inputs that the limits allow. Each control point is a row on (z, u, w), and is
+added unless an LP shows that the other rows keep it already. For a finely sampled plant the spline
+is the chord from one sample to the next, and nothing is added.
+
+Rows at instants inside the step would be simpler. But it takes two or three times as many, and no
+number of them is enough where a state or an input has no limit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import BSpline, make_lsq_spline
+from scipy.linalg import expm
+
+from lmpc_dist import activity, tolerances
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.linear_program import LinearProgram
+from lmpc_dist.geometry.sets import Box, ConvexSet
+from lmpc_dist.plant.constraints import Constraints, InnerRows
+from lmpc_dist.plant.dynamics import Dynamics, step_generator
+from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.problem.problem import Problem
+
+_ALLOWED = 0.9e-3  # of a limit: 0.1%, less a reserve for the solvers' tolerances
+_FIT = 0.25  # the share of that which a spline's error may take
+_CAUTION = 0.01  # of a limit's distance: how far a control point may lie above the signal's peak
+_NEAR_ZERO = 0.01  # of its distance from the target. A limit this near to 0 counts by that distance
+_TYPICAL, _LOOSE = 2, 32  # multiples of the task's size. A loose limit counts as none
+_HIGHEST_DEGREE, _MOST_FIRST_PIECES, _MOST_PIECES = 7, 24, 128
+# The instants at which the error is taken, and how far a mode may turn or decay between two.
+_LEAST_INSTANTS, _MOST_INSTANTS, _INSTANTS_PER_PIECE, _TURN = 512, 8192, 4, 0.02
+_MOST_GOAL_ENTRIES = 2000  # inner rows times states
+_OVERPULL, _MOST_PULL = 1.05, 0.5  # of an inner row's excess; and of the room that a limit leaves
+
+_Rows = tuple[Array, Array]
+
+
+def with_inner_rows(
+    constraints: Constraints, problem: Problem, dynamics: Dynamics, W: ConvexSet, scaling: Scaling
+) -> Constraints:
+    """The limits, with the rows that keep them between samples.
+
+    They stay as they are for a discrete model, and for one that rings too fast for any spline.
+    """
+    if not problem.system.continuous:
+        return constraints
+    activity.working_on("checking the limits between samples")
+    n, d = dynamics.B.shape
+    generator = step_generator(problem.system, scaling.state, scaling.input)
+    instants = _instants(generator[:n, :n])
+    if len(instants) > _MOST_INSTANTS:
+        return constraints
+    is_held = problem.system.E is not None or bool(problem.disturbance.learn)
+    # A w that is added at the sample finds the state drifted from the target by minus its centre.
+    drift = np.zeros(n) if is_held else -scaling.internal_deviations(scaling.target.disturbance)
+    limits, bounds = constraints.at_samples
+    sizes, motion = _sizes(constraints), np.hstack([dynamics.A, dynamics.B])
+    one_step = _two_samples((limits, bounds), constraints.state.rows, motion, W)
+    step = _Step(generator, instants, W if is_held else Box(drift, drift), _extents(one_step))
+    found = []
+    for index in np.flatnonzero(limits[:, : scaling.n].any(axis=1) & (bounds > 0)):
+        # Both sides of a band get the same spline, so that their rows pair up in the QP.
+        band = (np.abs(limits @ limits[index]) > 1 - tolerances.ZERO) & (bounds > 0)
+        spline = step.enclosure(limits[index], bounds[band].min(), _ALLOWED * sizes[band].min())
+        if spline is None:
+            return constraints
+        (points, error), kept = spline, one_step
+        spare = _ALLOWED * sizes[index] - error
+        for point, pushed in zip(points[1:], step.W.support(points[1:, n + d :]), strict=True):
+            row, bound = point[: n + d], bounds[index] - pushed
+            if _height(kept, row) > bound + spare:
+                # The slack leaves these rows inactive while the plant rests on the limit.
+                bound += spare / 2
+                kept = np.vstack([kept, np.append(row, bound)])
+                found.append([*row, *point[n + d :] * is_held, bound + pushed * is_held, index])
+    inner = InnerRows.from_table(np.array(found).reshape(-1, 2 * n + d + 2), n)
+    # Nothing is known of how a learned W acts within a step.
+    return replace(constraints, inner=inner, between_samples=not problem.disturbance.learn)
+
+
+def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: ConvexSet) -> _Rows:
+    """H z <= h, in which an invariant set of u = K z keeps all the limits.
+
+    On a large plant the inner rows would multiply the goal set's own, and the time to find them.
+    There the limits at the samples are pulled in instead, until they imply the inner rows.
+    """
+    (H, h), served = constraints.under_gain(K), constraints.inner.limits
+    h, count = h - constraints.inner_margins(W), len(h) - len(served)
+    if constraints.inner.pushes.size <= _MOST_GOAL_ENTRIES:
+        return H, h
+
+    def excesses() -> Array:
+        at_samples = H[:count], h[:count]
+        two_samples = _two_samples(at_samples, at_samples, closed_loop, W)
+        return np.subtract([_height(two_samples, row) for row in H[count:]], h[count:], dtype=float)
+
+    pull, room = np.zeros(count), (h - constraints.needed(K, closed_loop, W))[:count]
+    np.maximum.at(pull, served, _OVERPULL * excesses())
+    h[:count] -= np.where(pull <= _MOST_PULL * room, pull, 0)
+    kept = np.append(np.ones(count, dtype=bool), excesses() > 0)
+    return H[kept], h[kept]
+
+
+@dataclass(frozen=True)
+class _Step:
+    """The motion within one step, whose length is 1. Rows act on (z, u, w)."""
+
+    generator: Array
+    instants: Array
+    W: ConvexSet
+    extents: Array  # of z and u
+
+    def enclosure(
+        self, limit: Array, distance: float, allowed: float
+    ) -> tuple[Array, float] | None:
+        """The control points of a spline along a limit's row, and the most that it errs."""
+        n, size = self.W.dimension, max(distance, 1)
+        curve = limit[:n] @ self._flows
+        curve[:, n:-n] += limit[n:]
+        slopes = curve @ self.generator
+        bends = slopes @ self.generator
+        widest = np.where(self.extents > _LOOSE * size, tolerances.RANGE, self.extents)
+
+        def fit(breaks: Indices, degree: int) -> tuple[Array, Array]:
+            knots = np.pad(self.instants[breaks], degree, mode="edge")
+            points = make_lsq_spline(self.instants, curve, knots, degree, method="norm-eq").c
+            # It sets off as the signal does, so that a start on the limit is judged exactly.
+            points[1] = curve[0] + slopes[0] * knots[degree + 1] / degree
+            points[[0, -1]] = curve[[0, -1]]
+            spline = BSpline(knots, points, degree)
+            at, bent = (
+                self._most(exact - spline(self.instants, order), widest)
+                for order, exact in ((0, curve), (2, bends))
+            )
+            return points, at + bent * np.diff(self.instants) ** 2 / 8
+
+        points, errors = fit(np.array([0, len(curve) - 1]), 1)
+        if errors.max() <= allowed:
+            return points, errors.max()
+        typical_bends = self._most(bends, np.minimum(self.extents, _TYPICAL * size))
+        breaks, degree = self._breaks(typical_bends / (_CAUTION * distance)), 2
+        while len(breaks) <= _MOST_PIECES:
+            points, errors = fit(breaks, degree)
+            if errors.max() <= _FIT * allowed:
+                return points, errors.max()
+            if degree < _HIGHEST_DEGREE:
+                degree += 1
+                continue
+            worst = np.maximum.reduceat(errors, breaks[:-1])
+            worst[np.diff(breaks) < 2 * _INSTANTS_PER_PIECE] = 0
+            if not worst.any():
+                break
+            middles = (breaks[:-1] + breaks[1:]) // 2
+            breaks = np.union1d(breaks, middles[worst > worst.max() / 2])
+        return None
+
+    def _breaks(self, bends: Array) -> Indices:
+        """The instants that end the pieces, on each of which length^2 * bend / 8 is at most 1."""
+        pieces = np.minimum(np.diff(self.instants) * np.sqrt(bends / 8), 0.9 / _INSTANTS_PER_PIECE)
+        total = np.append(0, pieces.cumsum())
+        count = int(np.clip(np.ceil(total[-1]), 1, _MOST_FIRST_PIECES))
+        inner = np.searchsorted(total, total[-1] * np.arange(1, count) / count)
+        return np.concatenate([[0], inner, [len(pieces)]])
+
+    def _most(self, rows: Array, extents: Array) -> Array:
+        """The largest size of a row for each instant, at either end of each interval."""
+        on_plant, on_w = np.split(rows, [len(extents)], axis=1)
+        most = np.abs(on_plant) @ extents + np.maximum(self.W.support(on_w), self.W.support(-on_w))
+        return np.asarray(np.maximum(most[:-1], most[1:]))
+
+    @cached_property
+    def _flows(self) -> Array:
+        """(instants, n, 2 n + d): the state at each instant."""
+        lengths = np.diff(self.instants)
+        leaps = {length: expm(self.generator * length) for length in set(lengths)}
+        flows = [np.eye(self.W.dimension, len(self.generator))]
+        for length in lengths:
+            flows.append(flows[-1] @ leaps[length])
+        return np.array(flows)
+
+
+def _instants(A: Array) -> Array:
+    """From 0 to 1, and closer together for as long as fast modes last. Their sums are exact."""
+    modes, instants = np.linalg.eigvals(A), [0.0]
+    while instants[-1] < 1 and len(instants) <= _MOST_INSTANTS:
+        speed = np.abs(
+            modes * np.exp(modes.real.clip(max=0) * instants[-1] / (_HIGHEST_DEGREE + 1))
+        ).max()
+        length = np.exp2(-np.ceil(np.log2(max(speed / _TURN, _LEAST_INSTANTS))))
+        instants.append(min(instants[-1] + length, 1))
+    return np.array(instants)
+
+
+def _sizes(constraints: Constraints) -> Array:
+    """What a share of each limit refers to: its value, or its distance from the target if less."""
+    distances = constraints.at_samples[1]
+    values = np.abs(np.concatenate([limit.written[:, -1] for limit in constraints.limits]))
+    return np.where(values > _NEAR_ZERO * distances, np.minimum(values, distances), distances)
+
+
+def _two_samples(now: _Rows, following: _Rows, motion: Array, W: ConvexSet) -> Array:
+    """H and h side by side, for the points y that keep `now`, and motion @ y + w `following`."""
+    rows = np.vstack([now[0], following[0] @ motion])
+    bounds = np.append(now[1], following[1] - W.support(following[0]))
+    is_near: Mask = bounds <= np.abs(rows).sum(axis=1) * tolerances.RANGE
+    return np.column_stack([rows[is_near], bounds[is_near]])
+
+
+def _extents(polytope: Array) -> Array:
+    """A state or an input with no limit of its own may be held in by the others'."""
+    axes = np.eye(polytope.shape[1] - 1)
+    heights = [max(_height(polytope, axis), _height(polytope, -axis)) for axis in axes]
+    return np.asarray(np.minimum(heights, tolerances.RANGE))
+
+
+def _height(polytope: Array, row: Array) -> float:
+    """Within the numerical range. It is infinite if the LP fails, which errs on the safe side."""
+    program, furthest = LinearProgram(), np.full(len(row), tolerances.RANGE)
+    program.reset(-row, -furthest, furthest)
+    program.add_rows(polytope[:, :-1], polytope[:, -1])
+    return float(row @ program.point) if program.solve() == "optimal" else np.inf

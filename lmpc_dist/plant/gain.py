@@ -1,0 +1,143 @@
+"""The stabilising gain K of u = K x."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.scaling import Scaling, Target
+from lmpc_dist.plant.signals import joint_weight, pinned_inputs, weight_matrix
+from lmpc_dist.problem import sections
+from lmpc_dist.problem.problem import Problem
+
+
+class GainError(InputError):
+    """A refusal that other LQR weights may mend."""
+
+
+class Weights(NamedTuple):
+    """Of the stage cost x' Q x + u' R u + 2 x' N u. Outputs and rates give the cross term."""
+
+    Q: Array
+    R: Array
+    N: Array
+
+    @classmethod
+    def separate(cls, Q: Array, R: Array) -> "Weights":
+        return cls(Q, R, np.zeros((len(Q), len(R))))
+
+
+def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
+    """The gain that [goal] gives, or else the LQR gain of [cost]. It moves no pinned input."""
+    free = np.isnan(pinned_inputs(problem))
+    if problem.goal.sets_gain:
+        return _goal_gain(dynamics, problem.goal, scaling, free)
+    return lqr_gain(dynamics, cost_weights(problem, scaling), free, "cost")
+
+
+def roughly_scaled(problem: Problem) -> tuple[Dynamics, Scaling]:
+    """The model with the user's units of state, and inputs that each move some state by 1."""
+    dynamics, n = Dynamics.with_rates(problem), problem.system.sizes[0]
+    effects = np.abs(dynamics.B[:n]).max(axis=0)
+    inputs = 1 / np.where(effects > 0, effects, 1)
+    state = np.append(np.ones(n), inputs)[: len(dynamics.A)]
+    rough = Scaling(state, inputs, 1.0, Target.origin(problem.system))
+    return dynamics.scaled(state, inputs), rough
+
+
+def rough_gain(problem: Problem) -> tuple[Array, Array]:
+    """K and A + B K in the user's units, before the internal ones are known.
+
+    If there is no gain, a damped A stands in. Building the model then says what is wrong.
+    """
+    dynamics, (scaled, rough) = Dynamics.with_rates(problem), roughly_scaled(problem)
+    try:
+        K = rough.user_gain(chosen_gain(problem, scaled, rough))
+    except InputError:
+        radius = abs(slowest_eigenvalue(dynamics.A))
+        return np.zeros(dynamics.B.T.shape), dynamics.A / max(1, 2 * radius)
+    return K, dynamics.A + dynamics.B @ K
+
+
+def cost_weights(problem: Problem, scaling: Scaling) -> Weights:
+    """Of a quadratic cost, in internal units."""
+    units, n = np.append(scaling.state, scaling.input), len(scaling.state)
+    joint = joint_weight(problem) * np.outer(units, units) / scaling.cost
+    return Weights(joint[:n, :n], joint[n:, n:], joint[:n, n:])
+
+
+def _goal_gain(dynamics: Dynamics, goal: sections.Goal, scaling: Scaling, free: Mask) -> Array:
+    """The user's own, or the LQR gain of the section's weights. One that is left out is 1."""
+    if goal.gain is not None:
+        require_stabilisable(replace(dynamics, B=dynamics.B[:, free]))
+        return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain) * free[:, None]))
+    Q = weight_matrix(goal.state_weight or np.ones(scaling.n))
+    R = weight_matrix(goal.input_weight or np.ones(len(scaling.input)))
+    Q = np.pad(Q, (0, len(scaling.state) - scaling.n)) * np.outer(scaling.state, scaling.state)
+    R = R * np.outer(scaling.input, scaling.input)
+    return lqr_gain(dynamics, Weights.separate(Q, R), free, "goal")
+
+
+def lqr_gain(dynamics: Dynamics, weights: Weights, free: Mask, section: str) -> Array:
+    """For the `free` inputs. `section` is where the weights stand, for the error message."""
+    A, B, K = dynamics.A, dynamics.B[:, free], np.zeros(dynamics.B.T.shape)
+    require_stabilisable(Dynamics(A=A, B=B))
+    Q, R, N = weights.Q, weights.R[free][:, free], weights.N[:, free]
+    Q, R, N = (weight / (R.max(initial=0) or Q.max() or 1) for weight in (Q, R, N))
+    cross_term = {"e": np.eye(len(A)), "s": N} if N.any() else {}  # scipy 1.16 takes no s without e
+    try:
+        P = solve_discrete_are(A, B, Q, R, **cross_term)
+        K[free] = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+        if abs(slowest_eigenvalue(A + B @ K[free])) < tolerances.STABLE:
+            return K
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    raise no_stabilising_gain(section)
+
+
+def no_stabilising_gain(section: str) -> GainError:
+    return GainError(
+        f"{section}.state_weight: the LQR weights give no stabilising gain. Give every state and "
+        "input a weight above 0, bring the weights closer together, or give goal.gain."
+    )
+
+
+def slowest_eigenvalue(matrix: Array) -> complex:
+    return complex(max(np.linalg.eigvals(matrix), key=abs))
+
+
+def show_eigenvalue(eigenvalue: complex) -> str:
+    is_real = abs(eigenvalue.imag) < tolerances.REAL
+    return f"{eigenvalue.real:.6g}" if is_real else f"{eigenvalue:.6g}"
+
+
+def _checked_gain(dynamics: Dynamics, K: Array) -> Array:
+    slowest = slowest_eigenvalue(dynamics.A + dynamics.B @ K)
+    if abs(slowest) < tolerances.STABLE:
+        return K
+    remedy = "Give a stabilising gain, or leave it out to use the LQR gain."
+    if abs(slowest_eigenvalue(dynamics.A - dynamics.B @ K)) < tolerances.STABLE:
+        remedy = "The sign convention is u = K x, and -K would work: flip the gain's sign."
+    raise InputError(
+        f"goal.gain: A + B K has the eigenvalue {show_eigenvalue(slowest)}, which is not inside "
+        f"the unit circle. {remedy}"
+    )
+
+
+def require_stabilisable(dynamics: Dynamics) -> None:
+    A, B = dynamics.A, dynamics.B
+    for eigenvalue in np.linalg.eigvals(A):
+        if abs(eigenvalue) < tolerances.STABLE:
+            continue
+        pencil = np.hstack([A - eigenvalue * np.eye(len(A)), B])
+        if np.linalg.svd(pencil, compute_uv=False)[-1] < tolerances.UNCONTROLLABLE:
+            raise InputError(
+                "system: (A, B) is not stabilisable: no input moves the mode with eigenvalue "
+                f"{show_eigenvalue(complex(eigenvalue))}. Check B, or remove that state from the "
+                "model."
+            )

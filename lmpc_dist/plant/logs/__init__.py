@@ -1,0 +1,1 @@
+"""Logs of the real machine, from their files to checked rows of states and inputs."""

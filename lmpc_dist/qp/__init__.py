@@ -1,0 +1,1 @@
+"""Least-norm quadratic programs: DAQP for one state, and a solver for whole batches."""

@@ -1,0 +1,206 @@
+"""A least-norm program solved at a whole batch of states, by reusing active sets.
+
+The states of one step lie in small clouds, whose active sets differ in a few sides. So one active
+set serves a whole cloud. It is guessed from the step before, or else DAQP finds it at one state.
+
+A least-norm program solved across a cloud of states, from one active set that is nearly right.
+
+The states go round. Pivots on the loose sides propose a solution for each, which is accepted where
+all the KKT conditions hold. The sides that the others break become loose for the next round.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, are_copies, argmax_affine, take
+from lmpc_dist.qp.daqp_solver import DaqpSolver
+from lmpc_dist.qp.least_norm import LeastNormProgram, solve
+from lmpc_dist.qp.parametric import Law
+from lmpc_dist.qp.pivoting import MOST_ROWS, complementary
+
+_NEWLY_LOOSE = 24  # sides, in one round
+_MOST_ROUNDS = 8
+
+
+class Guess(NamedTuple):
+    """An active set, and the sides in which those of nearby states are likely to differ from it."""
+
+    active: Indices
+    loose: Indices
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solved:
+    """The states of one round at which its law is optimal."""
+
+    law: Law
+    members: Indices  # positions in the cloud
+    z: Array  # the law's arguments, with a column for each member
+
+    def outputs(self, wanted: Array) -> Array:
+        """`wanted @ v`, with a column for each member."""
+        return np.asarray(wanted @ self.law.solution @ self.z)
+
+    def squares(self) -> Array:
+        """|v|^2. The triangular factor gives vectors as long as v, with fewer entries."""
+        shorter = np.linalg.qr(self.law.solution, mode="r") @ self.z
+        return np.asarray(np.einsum("ij,ij->j", shorter, shorter))
+
+    def guess(self) -> Guess:
+        """For states like these: the first one's active set."""
+        law = self.law
+        changed = self.z[len(self.z) - len(law.loose) :] > 0
+        varies = changed.any(axis=1) & ~changed.all(axis=1)
+        return Guess(np.setxor1d(law.active, law.loose[changed[:, 0]]), law.loose[varies])
+
+
+def solve_cloud(program: LeastNormProgram, states: Array, guess: Guess) -> Iterator[Solved]:
+    """`states` has a column for each. Those that are infeasible or too far away are left out."""
+    members, centre = np.arange(states.shape[1]), states.mean(axis=1)
+    x = np.ones((1 + len(states), len(members)))
+    np.subtract(states, centre[:, None], out=x[1:])
+    law, newly_loose = Law.of(program, guess.active, centre), guess.loose
+    for _ in range(_MOST_ROUNDS):
+        law = law.loosened(newly_loose[: MOST_ROWS - len(law.loose)])
+        z, found = _proposals(law, x)
+        lowest, highest = z.min(axis=1), z.max(axis=1)
+        if (np.abs(law.solution) @ np.maximum(highest, -lowest)).max() > tolerances.LARGEST_TERM:
+            return
+        sides, slacks = law.doubtful(lowest, highest)
+        broken = (slacks @ z < -tolerances.QP) & found
+        optimal = found & ~broken.any(axis=0)
+        if optimal.all():
+            yield Solved(law=law, members=members, z=z)
+            return
+        if optimal.any():
+            yield Solved(law=law, members=members[optimal], z=z.compress(optimal, axis=1))
+        newly_loose = _most_broken(sides, broken)
+        if not found.all():
+            newly_loose = np.union1d(newly_loose, law.blocking())
+        if not len(newly_loose) or len(law.loose) == MOST_ROWS:
+            return
+        members, x = members[~optimal], x.compress(~optimal, axis=1)
+
+
+def _proposals(law: Law, x: Array) -> tuple[Array, Mask]:
+    """z for the states (1, x - centre), and where it meets the conditions on the loose sides."""
+    if not len(law.loose):
+        return x, np.ones(x.shape[1], dtype=bool)
+    tableau = law.slacks(law.loose)
+    z = complementary(tableau, x)
+    t = z[len(x) :]
+    found = np.abs(np.minimum(tableau @ z, t)).max(axis=0) <= tolerances.QP
+    t[:, ~found] = 0
+    return z, found
+
+
+def _most_broken(sides: Indices, broken: Mask) -> Indices:
+    counts = np.count_nonzero(broken, axis=1)
+    ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    return sides[ranked[:_NEWLY_LOOSE]]
+
+
+_WORTH_A_LAW = 12  # states that a law must serve to repay deriving it
+_LONGEST_PAUSE = 64  # solves between attempts at a law, where few active sets are shared
+_WORTH_A_GUESS = 1 / 64  # the share of a batch that a cloud must hold to be followed further
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solutions:
+    """Results are infinite where the program is infeasible, and NaN where DAQP failed.
+
+    They are filled in by methods that take the states still pending.
+    """
+
+    program: LeastNormProgram
+    states: Array
+    wanted: Array  # the matrix that makes outputs of v
+    outputs: Array  # (m, len(wanted))
+    squares: Array  # (m,) |v|^2
+    guesses: dict[int, Guess] = field(default_factory=dict)  # of each cloud, by one of its states
+
+    def by_guesses(self, guesses: Sequence[tuple[Array, Guess]], pending: Indices) -> Indices:
+        """Each state tries the guess that was made for the nearest. Returns those left."""
+        if len(guesses) == 1:
+            return self.as_cloud(guesses[0][1], pending)
+        places = np.array([place for place, _ in guesses])
+        nearest = argmax_affine(places, -(places**2).sum(axis=1) / 2, self.states[pending])[1]
+        left = [self.as_cloud(guess, pending[nearest == i]) for i, (_, guess) in enumerate(guesses)]
+        return np.concatenate(left)
+
+    def by_daqp(self, pending: Indices) -> None:
+        solver, pause, wait, ordered = DaqpSolver(self.program.M), 0, 0, False
+        while len(pending):
+            index, pending = pending[0], pending[1:]
+            v, active = solve(self.program, solver, self.states[index])
+            self.squares[index] = square = v @ v
+            self.outputs[index] = self.wanted @ v if np.isfinite(square) else square
+            if active is None:
+                continue
+            guess = Guess(active, loose=active[:0])
+            if len(self.states) == 1:  # it may stand for many equal ones
+                self.guesses[index] = guess
+            if len(pending) < _WORTH_A_LAW:
+                continue
+            if not ordered:
+                # Along the cost's gradient, neighbours have nearly the same active set.
+                difficulty = self.states[pending] @ self.program.sides(active)[1].sum(axis=0)
+                pending, ordered = pending[np.argsort(difficulty, kind="stable")], True
+            if wait:
+                wait -= 1
+                continue
+            before, pending = len(pending), self.as_cloud(guess, pending)
+            repaid = before - len(pending) >= _WORTH_A_LAW
+            wait = pause = 0 if repaid else min(2 * pause + 1, _LONGEST_PAUSE)
+
+    def as_cloud(self, guess: Guess, pending: Indices) -> Indices:
+        """Returns the states that are left."""
+        if not len(pending):
+            return pending
+        rounds = list(solve_cloud(self.program, take(self.states, pending).T, guess))
+        for solved in rounds:
+            members = pending[solved.members]
+            self.squares[members] = solved.squares()
+            for column, values in zip(self.outputs.T, solved.outputs(self.wanted), strict=True):
+                column[members] = values
+        if sum(len(solved.members) for solved in rounds) >= _WORTH_A_GUESS * len(self.states):
+            largest = max(rounds, key=lambda solved: len(solved.members))
+            self.guesses[pending[largest.members[0]]] = largest.guess()
+        return pending[np.isinf(self.squares[pending])]
+
+
+def solve_batch(
+    program: LeastNormProgram,
+    states: Array,
+    wanted: Array,
+    guesses: Sequence[tuple[Array, Guess]] = (),
+) -> Solutions:
+    """Each guess comes with the state that it is for. They change a result only by rounding."""
+    found = Solutions(
+        program=program,
+        states=states,
+        wanted=wanted,
+        outputs=np.full((len(states), len(wanted)), np.inf, order="F"),
+        squares=np.full(len(states), np.inf),
+    )
+    if are_copies(states):
+        first = solve_batch(program, states[:1], wanted, guesses)
+        found.outputs[:], found.squares[:] = first.outputs, first.squares
+        found.guesses.update(first.guesses)
+        return found
+    pending = np.flatnonzero(program.admits(states))
+    if not program.variables:
+        found.outputs[pending], found.squares[pending] = 0, 0
+        return found
+    is_far = np.abs(states).max(axis=1, initial=0)[pending] > tolerances.SHARED_RANGE
+    for alone in pending[is_far, None]:
+        found.by_daqp(alone)
+    pending = pending[~is_far]
+    if guesses and len(pending) >= _WORTH_A_LAW:
+        pending = found.by_guesses(guesses, pending)
+    found.by_daqp(pending)
+    return found

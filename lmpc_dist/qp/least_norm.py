@@ -1,0 +1,134 @@
+"""A quadratic program with the state x as its parameter:
+
+min |v|^2   subject to   lower <= M v + S x <= upper.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.extreme_points import ExtremePoints
+from lmpc_dist.geometry.linear_program import LinearProgram
+from lmpc_dist.geometry.sets import Halfspaces, LinearImage
+from lmpc_dist.qp.daqp_solver import DaqpSolver
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastNormProgram:
+    """Rows that v moves are scaled to unit length in M, as DAQP needs them.
+
+    The others, such as the limits on x itself, are `fixed`: they are 0 in M and only test x.
+    """
+
+    M: Array
+    S: Array
+    lower: Array
+    upper: Array
+    lengths: Array  # that each row was divided by
+    fixed: Mask
+
+    @classmethod
+    def of(cls, M: Array, S: Array, lower: Array, upper: Array) -> "LeastNormProgram":
+        lengths = np.linalg.norm(M, axis=1)
+        fixed = lengths <= tolerances.ZERO
+        lengths[fixed] = 1
+        unit_rows = np.ascontiguousarray(M / lengths[:, None])
+        unit_rows[fixed] = 0
+        return cls(
+            M=unit_rows,
+            S=np.ascontiguousarray(S / lengths[:, None]),
+            lower=lower / lengths,
+            upper=upper / lengths,
+            lengths=lengths,
+            fixed=fixed,
+        )
+
+    @property
+    def variables(self) -> int:
+        return int(self.M.shape[1])
+
+    @cached_property
+    def side_bounds(self) -> Array:
+        """`upper` and then minus `lower`. They are infinite for fixed rows."""
+        return np.where(np.tile(self.fixed, 2), np.inf, np.append(self.upper, -self.lower))
+
+    def sides(self, chosen: Indices) -> tuple[Array, Array, Array]:
+        """These entries of `side_bounds`, each as M v + S x <= bound."""
+        is_lower, rows = np.divmod(chosen, len(self.M))
+        signs = 1.0 - 2 * is_lower[:, None]
+        return signs * self.M[rows], signs * self.S[rows], self.side_bounds[chosen]
+
+    def widened(self, below: Array | float, above: Array | float) -> "LeastNormProgram":
+        """By amounts in the rows' own units, as they were before scaling."""
+        lower, upper = self.lower - below / self.lengths, self.upper + above / self.lengths
+        return replace(self, lower=lower, upper=upper)
+
+    def bounds(self, state: Array, widening: float = 0) -> tuple[Array, Array]:
+        """On M v."""
+        shift, slack = self.S @ state, widening / self.lengths
+        lower, upper = self.lower - shift - slack, self.upper - shift + slack
+        lower[self.fixed], upper[self.fixed] = -np.inf, np.inf
+        return lower, upper
+
+    def admits(self, states: Array) -> Mask:
+        """Which states meet the fixed rows."""
+        return self.fixed_rows.contains(states, tolerances.QP_WIDENINGS[-1])
+
+    @cached_property
+    def fixed_rows(self) -> Halfspaces:
+        S, bounds = self.S[self.fixed], np.append(self.upper[self.fixed], -self.lower[self.fixed])
+        return Halfspaces(np.vstack([S, -S])[bounds < np.inf], bounds[bounds < np.inf])
+
+    def feasible_states(self) -> LinearImage:
+        """The shadow on x of the feasible (v, x)."""
+        rows = np.hstack([self.M, self.S]) * self.lengths[:, None]
+        bounds = np.append(self.upper * self.lengths, -self.lower * self.lengths)
+        n = self.S.shape[1]
+        pairs = Halfspaces.of(np.vstack([rows, -rows]), bounds)
+        return LinearImage(np.eye(n, self.variables + n, self.variables), pairs)
+
+    def furthest(
+        self, direction: Array, origin: Array | None = None, most: float = np.inf
+    ) -> float | None:
+        """The largest t up to `most` for which origin + t * direction is feasible, if any is."""
+        shift = 0 if origin is None else self.S @ origin
+        along = np.eye(1, self.variables + 1, self.variables)
+        rows = np.column_stack([self.M, self.S @ direction]) * self.lengths[:, None]
+        lower, upper = ((bound - shift) * self.lengths for bound in (self.lower, self.upper))
+        points = ExtremePoints(
+            np.vstack([rows, along]), np.append(lower, -np.inf), np.append(upper, most)
+        )
+        point = points.maximiser(along[0], tolerances.FURTHEST)
+        return None if point is None else float(point[-1])
+
+
+class Solution(NamedTuple):
+    v: Array  # infinite if the problem is infeasible, and NaN if DAQP failed
+    active: Indices | None  # entries of `side_bounds`; None if there is no active set to reuse
+
+
+def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Solution:
+    """For a state that the program admits. `solver` holds the program's M."""
+    for widening in (0, *tolerances.QP_WIDENINGS):
+        answer = solver.nearest(*program.bounds(state, widening))
+        if answer.status == "optimal":
+            active = np.flatnonzero(np.append(answer.multipliers > 0, answer.multipliers < 0))
+            return Solution(answer.point, None if widening else active)
+    infeasible = answer.status == "infeasible" or _must_break_a_row(program, state)
+    return Solution(np.full(program.variables, np.inf if infeasible else np.nan), None)
+
+
+def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:
+    """DAQP can cycle at an infeasible state. This minimises the largest excess over any row."""
+    lower, upper = program.bounds(state)
+    rows = program.M * program.lengths[:, None]
+    rows, bounds = np.vstack([rows, -rows]), np.append(upper, -lower) * np.tile(program.lengths, 2)
+    limiting, excess = np.isfinite(bounds), np.eye(program.variables + 1)[-1]
+    linear, free = LinearProgram(), np.full(len(excess), np.inf)
+    linear.reset(excess, np.where(excess, 0, -free), free)
+    linear.add_rows(np.column_stack([rows, -np.ones(len(rows))])[limiting], bounds[limiting])
+    return linear.solve() == "optimal" and bool(linear.point[-1] > tolerances.VIOLATION)

@@ -1,0 +1,172 @@
+"""Learning W: the box that holds every residual so far, and the model that is built on it.
+
+Workers return only moments and extremes, so a box's axes must be known before its roll-outs run.
+Three sets of axes are followed: those of the last W, the states' own, and the principal axes of the
+earlier residuals together with a few of the new ones. Of the three boxes, W is the one whose
+margins use up least of the limits. Principal axes alone would do badly where the residuals are
+about as wide in several directions: they are then arbitrary, and each turn of a box enlarges it.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import InfeasibleError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.sets import Box, Halfspaces, LinearImage
+from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
+from lmpc_dist.learning.iteration import IterationSetup
+from lmpc_dist.learning.method import Reduction, Workers
+from lmpc_dist.loop.distributions import make_distribution
+from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.loop.rollouts import Rollouts
+from lmpc_dist.loop.tally import LearningTally
+from lmpc_dist.loop.user_world import make_world
+from lmpc_dist.loop.world import LinearWorld, World
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.text import number, point
+from lmpc_dist.tube.library import TailLibrary
+from lmpc_dist.tube.model import QuadraticModel, with_disturbances
+from lmpc_dist.tube.residuals import Residuals, TurnedBox, box_table, read_boxes
+
+_TIE = 1e-6  # shares of the limits that are this close count as equal
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearnedSet:
+    """What a run knows of the true plant. The first box of `residuals` is the best."""
+
+    residuals: Residuals
+    W: TurnedBox | None = None  # the best box that has left room; None while the guess stands
+
+    @classmethod
+    def nothing(cls, model: QuadraticModel) -> "LearnedSet":
+        return cls(residuals=Residuals.none([np.eye(model.scaling.n)]))
+
+    def expecting(self, sample: Residuals, times: int = 1) -> Residuals:
+        """The residuals so far, with a box along the axes that `times` such samples would give."""
+        expected = self.residuals.merged(sample.repeated(times))
+        return self.residuals.with_axes(expected.principal_axes)
+
+    def updated(
+        self, residuals: Residuals, model: QuadraticModel
+    ) -> "tuple[LearnedSet, QuadraticModel]":
+        """Where the best box leaves no room the model stays, and the next iteration is refused."""
+        if not residuals.count:
+            return self, model
+        sizes = np.array([_shares(box, model).clip(min=0).sum() for box in residuals.boxes])
+        best = residuals.boxes[int((sizes <= sizes.min() + _TIE).argmax())]
+        own = next(box for box in residuals.boxes if (box.axes == np.eye(len(box.axes))).all())
+        learned = replace(self, residuals=replace(residuals, boxes=(best, own)))
+        if learned.room_used(model) >= 1:
+            return learned, model
+        return replace(learned, W=best), with_disturbances(model, as_model_set(best, model))
+
+    def room_used(self, model: QuadraticModel) -> float:
+        """The largest share of a limit that the residuals alone can use up under u = K x."""
+        if not self.residuals.count:
+            return math.nan
+        return float(_shares(self.residuals.boxes[0], model).max(initial=0))
+
+    def require_room(self, model: QuadraticModel, remedy: str) -> None:
+        if not self.room_used(model) >= 1:
+            return
+        box, scaling = self.residuals.boxes[0], model.scaling
+        shares = _shares(box, model)
+        key, limit = model.constraints.describe(int(shares.argmax()))
+        lowest, highest = (point(end * scaling.state[: scaling.n]) for end in box.set.bounds)
+        raise InfeasibleError(
+            f"disturbance.learn: the learned W leaves no room. The residuals x+ - A x - B u range "
+            f"from {lowest} to {highest}. Under u = K x they need {number(shares.max(), 3)} times "
+            f"the room that the limit {limit} of {key} gives. {remedy}"
+        )
+
+    def tables(self, model: QuadraticModel) -> Tables:
+        """O is stored with W, as H and h on the deviations from the target."""
+        if not self.residuals.count:
+            return {}
+        units = model.scaling.state
+        tables = self.residuals.to_tables(units[: model.scaling.n])
+        if self.W is not None:
+            H, h = model.goal.set.rows
+            tables["disturbance_set"] = box_table([self.W], units[: model.scaling.n])
+            tables["goal"] = to_table({**numbered("H", H / units), "h": h})
+        return tables
+
+    @classmethod
+    def read(
+        cls, tables: Mapping[str, pa.Table], model: QuadraticModel
+    ) -> "tuple[LearnedSet, QuadraticModel]":
+        """`model` is the one with the guessed W."""
+        units, n = model.scaling.state, model.scaling.n
+        residuals, box = Residuals.from_tables(tables, units[:n]), None
+        if "goal" in tables:
+            goal, [box] = tables["goal"], read_boxes(tables["disturbance_set"], units[:n])
+            rows = Halfspaces(to_matrix(goal, names("H", model.n)) * units, goal["h"].to_numpy())
+            model = with_disturbances(model, as_model_set(box, model), rows)
+        return cls(residuals=residuals, W=box), model
+
+
+def as_model_set(box: TurnedBox, model: QuadraticModel) -> LinearImage:
+    """Less the part that the target's input makes up for, and with 0 for any last input."""
+    held = box.axes @ model.held_disturbance[: model.scaling.n]
+    return LinearImage(model.scaling.padded(box.axes).T, Box(box.lower - held, box.upper - held))
+
+
+def _shares(box: TurnedBox, model: QuadraticModel) -> Array:
+    """For each row of the limits. Below 1 there is as much room as a goal set needs."""
+    K, h = model.K, model.constraints.under_gain(model.K)[1]
+    needed = model.constraints.needed(K, model.A + model.B @ K, as_model_set(box, model))
+    needed += tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE
+    # A limit may exclude the target, if the guessed W's centre holds the plant away from it.
+    return np.where(h > 0, needed / np.where(h > 0, h, 1), np.where(needed < h, 0, np.inf))
+
+
+_PILOT = 64  # roll-outs, which show the principal axes beforehand
+
+
+def tube_world(problem: Problem, own: Problem, Q: TailLibrary) -> World:
+    """With no simulator, w is drawn from any W that logs have given.
+
+    That is unless `problem`, a variant of the run's `own`, says something of the guessed set's w.
+    """
+    world, given = make_world(Q.model, problem, list_corners=False), problem.disturbance
+    if not isinstance(world, LinearWorld) or Q.learned is None or Q.learned.W is None:
+        return world
+    is_shaped = given.distribution == "custom" or given.mean is not None or given.std is not None
+    if is_shaped or given.set != own.disturbance.set:
+        return replace(world, may_leave_W=True)
+    W = Q.learned.W
+    distribution = make_distribution(given, Box(W.lower, W.upper), np.ones(len(W.axes)))
+    return LinearWorld.drawing(Q.model, distribution, Q.model.scaling.padded(W.axes).T)
+
+
+def gather_residuals(
+    setup: IterationSetup, learned: LearnedSet, seed: int, workers: Workers
+) -> tuple[LearningTally, Residuals]:
+    """The learning roll-outs, and their residuals together with all earlier ones."""
+    total = workers.compute(_with_expected_axes, setup, learned, seed)
+    units = setup.simulator.controller.model.scaling.state[: len(total.mean)]
+
+    def merge(tables: Tables) -> None:
+        nonlocal total
+        total = total.merged(Residuals.from_tables(tables, units))
+
+    tally = workers.roll_out(setup, Reduction(partial(_reduce, total.emptied(), units), merge))
+    return tally, total
+
+
+def _with_expected_axes(setup: IterationSetup, learned: LearnedSet, seed: int) -> Residuals:
+    count = min(max(_PILOT, len(setup.starts)), setup.rollouts)
+    key = stream_key(seed, Purpose.LEARNING, setup.iteration)
+    pilot = learned.residuals.emptied().with_rollouts(setup.simulator.batches(key, range(count)))
+    return learned.expecting(pilot, setup.rollouts // count)
+
+
+def _reduce(empty: Residuals, units: Array, batches: Iterable[Rollouts]) -> Tables:
+    return empty.with_rollouts(batches).to_tables(units)

@@ -1,0 +1,65 @@
+"""What tube learning takes from logs: their residuals, and where they began."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import InfeasibleError, InputError
+from lmpc_dist.geometry.arrays import Array, unique_rows
+from lmpc_dist.learning.logged_steps import LoggedSteps, explaining_set
+from lmpc_dist.learning.starts import Aim
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.exploration import furthest_start
+from lmpc_dist.tube.library import TailLibrary
+
+_MOST_STARTS = 32  # each costs a search for the furthest start, and lengthens the library
+_CHECK_THE_LOGS = (
+    "Nothing was stored. Check the logs' units, columns and sampling time against the model. If "
+    "they are right, the model needs mending, or the limits widening."
+)
+
+
+def require_steps(steps: LoggedSteps) -> None:
+    if not steps.used.any():
+        raise InputError(
+            "task.data: no step was taken from within the limits, so there is nothing to learn "
+            "from. Check the units, and record at least two rows of a roll-out."
+        )
+
+
+def with_residuals_of(steps: LoggedSteps, Q: TailLibrary) -> TailLibrary:
+    """Q with the W that holds these steps too."""
+    assert Q.learned is not None, "the problem learns W"
+    points = steps.residuals[steps.used, : Q.model.scaling.n]
+    sample = Q.learned.residuals.emptied().with_points(points)
+    updated = Q.with_residuals(Q.learned.expecting(sample).with_points(points))
+    updated.require_room(_CHECK_THE_LOGS)
+    return updated
+
+
+def require_explained(steps: LoggedSteps, problem: Problem) -> None:
+    model, used, outside = steps.model, steps.used, steps.outside_W
+    if outside.any():
+        has_E = problem.system.E is not None
+        offer = explaining_set(steps.residuals[used], steps.rounding[used], model, has_E)
+        raise steps.log.refusal(
+            outside.argmax(),
+            f"disturbance.set cannot explain this step, or {outside.sum() - 1:,} other(s). {offer} "
+            "Begin a run with that, or with disturbance.learn = true.",
+        )
+
+
+def starts_to_plan_from(steps: LoggedSteps, controller: TubeController) -> list[Array]:
+    """The costliest few of the logs' starts. One that is infeasible is drawn in until it is not."""
+    model, starts = controller.model, steps.starts
+    starts = starts[~model.goal.reached(starts)]
+    starts = starts[unique_rows(starts, tolerances.RECORDED)]
+    found = []
+    for start in starts[np.argsort(-model.cost.final(starts), kind="stable")[:_MOST_STARTS]]:
+        with suppress(InfeasibleError):  # W's centre carries the plant away from all of that line
+            if controller.plan(start) is None:
+                start = furthest_start(controller, False, Aim.at(start)).point
+            found.append(start)
+    return found

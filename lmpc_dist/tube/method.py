@@ -1,0 +1,297 @@
+"""Tube learning. Each iteration stores the optimal plan from each start, with all its shifts."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import InfeasibleError, SolverError, TooManyStepsError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.maximal_invariant import Chains
+from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
+from lmpc_dist.geometry.tables import NamedArrays
+from lmpc_dist.learning import starts
+from lmpc_dist.learning.iteration import IterationResult, IterationSetup, UpdateFigures
+from lmpc_dist.learning.logged_steps import LoggedSteps
+from lmpc_dist.learning.method import (
+    Method,
+    Preparation,
+    RecordedIteration,
+    ValueUpdate,
+    Wording,
+    Workers,
+)
+from lmpc_dist.learning.validation import BellmanCheck
+from lmpc_dist.loop.controller import is_infeasible
+from lmpc_dist.loop.simulator import Simulator
+from lmpc_dist.loop.starts import ListedStarts
+from lmpc_dist.loop.tally import LearningTally
+from lmpc_dist.loop.world import World
+from lmpc_dist.plant.logs.recorded_log import RecordedLog
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.storage.migration import stored_units
+from lmpc_dist.text import number
+from lmpc_dist.tube import logs
+from lmpc_dist.tube.baseline import long_horizon_controller
+from lmpc_dist.tube.bellman import CorrectionDecreaseCheck
+from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.exploration import frontier, furthest_start, would_gain
+from lmpc_dist.tube.learned_set import LearnedSet, gather_residuals, tube_world
+from lmpc_dist.tube.library import TailLibrary
+from lmpc_dist.tube.model import (
+    QuadraticModel,
+    goal_excess,
+    inner_manifest,
+    quadratic_model,
+    time_constant,
+    with_disturbances,
+)
+from lmpc_dist.tube.period import longer_period, require_few_steps
+from lmpc_dist.tube.residuals import Residuals
+from lmpc_dist.tube.seeding import seeding_controller, with_region_seeded
+from lmpc_dist.tube.settings import require_support, with_chosen_settings
+
+_SOLVER = "daqp"
+_BLOCK_FACTOR = 25
+_LARGEST_BATCH = 8192
+_NO_ROOM = (
+    "The finished iterations are kept. Begin another run with a model that fits the plant better, "
+    "with wider limits there, or with narrower limits where the model is poor."
+)
+
+
+class TubeLearning(Method[TailLibrary]):
+    wording = Wording(
+        region="the feasible set",
+        gamma="the correction cost falls by less than c0's",
+        gamma_in_short="the correction cost falls too little",
+        bound="undisturbed plan",
+        certificate="certificate residual",
+        certificate_remedy="Look for limits or matrix entries that differ by many orders of "
+        "magnitude.",
+    )
+
+    def __init__(self, problem: Problem, model: QuadraticModel, excess: float) -> None:
+        self.problem, self._model = problem, model
+        self.horizon: int = problem.setting("learning.horizon")
+        self.goal_excess = excess  # half of the certificate, which only a learned W changes
+
+    @property
+    def model(self) -> QuadraticModel:
+        return self._model
+
+    @classmethod
+    def prepare(cls, problem: Problem) -> Preparation:
+        require_support(problem)
+        try:
+            model = quadratic_model(problem)
+            chosen = with_chosen_settings(problem, model)
+            require_few_steps(chosen, model)
+        except TooManyStepsError as error:
+            raise TooManyStepsError(f"{error} {longer_period(problem)}".strip()) from None
+        return cls(chosen, model, goal_excess(model)).opening()
+
+    def manifest(self) -> dict[str, Any]:
+        scaling, found = self.model.scaling, self.model.goal.set
+        H, h = (found.heads if isinstance(found, Chains) else found).rows
+        gain = scaling.user_gain(self.model.K)
+        H = H / scaling.state
+        goal = {"gain": gain, "H": H, "h": h + H @ scaling.origin, "excess": self.goal_excess}
+        if scaling.origin.any():
+            goal["deviations"] = h  # which the sum above has rounded
+        if isinstance(found, Chains):
+            goal["steps"] = found.steps
+        inner = inner_manifest(self.model)
+        return {"solver": _SOLVER, **scaling.manifest(), "goal": goal, "between_samples": inner}
+
+    @classmethod
+    def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
+        goal = manifest["goal"]
+        gain, H = np.array(goal["gain"], float), np.array(goal["H"], float)
+        h = np.array(goal.get("deviations", goal["h"]), float)
+        inner = manifest.get("between_samples")
+        model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h), inner)
+        if "steps" in goal:
+            heads, steps = Halfspaces(*model.goal.set.rows), np.array(goal["steps"])
+            chains = Chains.unrolled(model.A + model.B @ model.K, model.W, heads, steps)
+            model = with_disturbances(model, model.W, chains)
+        return cls(problem, model, float(goal["excess"]))
+
+    def world(self, problem: Problem, Q: TailLibrary) -> World:
+        return tube_world(problem, self.problem, Q)
+
+    def model_of(self, Q: TailLibrary) -> QuadraticModel:
+        return Q.model
+
+    def initial(self) -> TailLibrary:
+        model = self.model
+        learned = LearnedSet.nothing(model) if self.problem.disturbance.learn else None
+        return TailLibrary(model, np.zeros((0, model.d, 0)), learned)
+
+    def read(self, tables: Mapping[str, pa.Table]) -> TailLibrary:
+        return self.initial().as_stored(tables)
+
+    def safe_set(self, Q: TailLibrary) -> ConvexSet:
+        return Q.tail_controller.program.tightened.feasible_states()
+
+    def setup(self, iteration: int, Q: TailLibrary) -> IterationSetup:
+        Q.require_room(_NO_ROOM)
+        model, task, learning = Q.model, self.problem.task, self.problem.learning
+        try:
+            controller, points, explored = self._controller_and_starts(iteration, Q)
+        except InfeasibleError as error:
+            if not Q.has_estimate:
+                raise
+            raise InfeasibleError(
+                f"{error} This is under the W learned so far. The finished iterations are kept."
+            ) from None
+        simulator = Simulator(
+            world=self.world(self.problem, Q),
+            controller=controller,
+            starts=ListedStarts(points),
+            max_steps=learning.max_steps,
+            settle_steps=learning.settle_steps or 0,
+            planned_steps=len(controller.program.plans),
+            largest_batch=_LARGEST_BATCH,
+        )
+        return IterationSetup(
+            iteration=iteration,
+            solver=_SOLVER,
+            horizon=controller.horizon,
+            simulator=simulator,
+            starts=points,
+            plan_costs=np.array([controller.plan_cost(point) for point in points]),
+            region=starts.region_starts(task, model),
+            rollouts=max(learning.rollouts, len(points)),
+            validation=learning.validation,
+            default_keep=not self.problem.gives("learning.keep"),
+            frontier=frontier(explored),
+            out_of_range=any(start.out_of_range for start in explored),
+            block_factor=_BLOCK_FACTOR,
+        ).showing(learning.risk)
+
+    def _controller_and_starts(
+        self, iteration: int, Q: TailLibrary
+    ) -> tuple[TubeController, Array, list[starts.ExploredStart]]:
+        """With how the starts were explored, unless they are fixed."""
+        task, controller = self.problem.task, TubeController(Q.model, self.horizon, Q.tails)
+        if task.start is None:
+            furthest = partial(furthest_start, controller, iteration == 1)
+            found = starts.explore(self.problem, controller, Q, furthest)
+            return controller, np.array([start.point for start in found]), found
+        points = starts.fixed_starts(task, Q.model)
+        # Logs take the place of a seeding iteration, and a larger W can undo one.
+        may_be_lost = Q.has_estimate or task.data is not None
+        if iteration == 0 or (may_be_lost and is_infeasible(controller, points).any()):
+            controller = seeding_controller(Q.model, points, self.horizon)
+        return controller, points, []
+
+    def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
+        """One that seeds has its own horizon, and uses none of the tails."""
+        controller = _controller_of(setup)
+        return {"horizon": controller.horizon, "tails": controller.tails.shape[2]}
+
+    def stored_controller(self, Q: TailLibrary, arrays: NamedArrays) -> TubeController:
+        tails = Q.tails if arrays["tails"] else self.initial().tails
+        return TubeController(Q.model, int(arrays["horizon"]), tails)
+
+    def learn(
+        self, setup: IterationSetup, Q: TailLibrary, workers: Workers
+    ) -> tuple[LearningTally, ValueUpdate[TailLibrary]]:
+        """Unless a simulator's residuals give W, the roll-outs only measure the cost."""
+        if Q.learned is None or self.problem.task.simulator is None:
+            return workers.roll_out(setup), workers.compute(self.update, Q, setup)
+        tally, residuals = gather_residuals(setup, Q.learned, self.problem.learning.seed, workers)
+        return tally, workers.compute(self.update, Q, setup, residuals)
+
+    def update(
+        self, previous: TailLibrary, setup: IterationSetup, residuals: Residuals | None = None
+    ) -> ValueUpdate[TailLibrary]:
+        controller = _controller_of(setup)
+        library = _with_plans(previous, controller, setup.starts, setup.iteration)
+        if setup.region is not None and (setup.iteration == 1 or previous.has_estimate):
+            library = with_region_seeded(library, self.problem, self.horizon)
+        seeds = setup.iteration == 0 or controller.horizon != self.horizon
+        gains = seeds or (
+            library.count > previous.count
+            and would_gain(self.problem, setup, controller, library.tails)
+        )
+        if residuals is None:
+            return self._checked(library, converged=not gains)
+        # More roll-outs may always find a larger residual, so only the tails stop growing.
+        kept = library if gains or not previous.count else previous
+        return self._checked(kept.with_residuals(residuals), converged=False)
+
+    def learn_from(self, log: RecordedLog, iteration: int, Q: TailLibrary) -> RecordedIteration:
+        """It stores the plan at each log's start, or as near to that as there is one."""
+        Q.require_room(_NO_ROOM)
+        steps = LoggedSteps.of(log, Q.model)
+        logs.require_steps(steps)
+        if Q.learned is None:
+            logs.require_explained(steps, self.problem)
+        else:
+            Q = logs.with_residuals_of(steps, Q)
+        controller = TubeController(Q.model, self.horizon, Q.tails)
+        points = logs.starts_to_plan_from(steps, controller)
+        update = self._checked(_with_plans(Q, controller, points, iteration), converged=False)
+        result = IterationResult.recorded(iteration, Q.model.n, steps.tally(), update.figures)
+        return RecordedIteration(trajectories=steps.table(), update=update, result=result)
+
+    def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
+        """A learned W is an estimate, so no check can certify what is built on it."""
+        excess = goal_excess(library.model) if library.has_estimate else self.goal_excess
+        residual, learned = max(library.closure_defect(), excess), library.learned
+        figures = UpdateFigures(
+            certified=residual <= tolerances.CERTIFICATE and not library.has_estimate,
+            bellman_residual=residual,
+            tails=library.count,
+            converged=converged,
+            room_used=np.nan if learned is None else learned.room_used(library.model),
+        )
+        return ValueUpdate(Q=library, tables=library.tables(), figures=figures)
+
+    def long_horizon(self, setup: IterationSetup) -> tuple[TubeController, int]:
+        own = _controller_of(setup)
+        found = long_horizon_controller(
+            own.model, setup.starts, self.horizon, len(own.program.plans)
+        )
+        return found, found.horizon
+
+    def validation(
+        self, setup: IterationSetup, learned: TailLibrary, certified: bool
+    ) -> tuple[IterationSetup, BellmanCheck]:
+        return setup.validating(), CorrectionDecreaseCheck(_controller_of(setup))
+
+    def facts(self, setup: IterationSetup) -> dict[str, str]:
+        model, learning = _controller_of(setup).model, self.problem.learning
+        source = "[goal]" if self.problem.goal.sets_gain else "the LQR of [cost]"
+        return {
+            "Closed loop": f"K is from {source}; its time constant is "
+            f"{number(time_constant(model), 3)} steps",
+            "Goal set O": f"the largest invariant set, with {len(model.goal.set.rows[1]):,} rows",
+            "Solver": f"{_SOLVER}, horizon {self.horizon}, {learning.settle_steps} settling steps",
+        }
+
+
+def _with_plans(
+    library: TailLibrary, controller: TubeController, points: Iterable[Array], iteration: int
+) -> TailLibrary:
+    for start in points:
+        plan = controller.plan(start)
+        if plan is None:
+            raise SolverError(
+                f"DAQP found no plan from the start {starts.shown(start, library.model)} of "
+                f"iteration {iteration}. Earlier iterations are intact. Try another horizon, or a "
+                "start further from the limits."
+            )
+        library = library.with_plan(plan)
+    return library
+
+
+def _controller_of(setup: IterationSetup) -> TubeController:
+    controller = setup.simulator.controller
+    assert isinstance(controller, TubeController), "`TubeLearning.setup` made it"
+    return controller

@@ -1,0 +1,161 @@
+"""Tube learning's model: a quadratic cost, sets that list no vertex, and the largest goal set."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lmpc_dist import activity, limits, tolerances
+from lmpc_dist.errors import TooManyStepsError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.maximal_invariant import (
+    final_margins,
+    invariance_excess,
+    maximal_invariant_set,
+)
+from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
+from lmpc_dist.minmax.model import PolytopicModel
+from lmpc_dist.plant import gain
+from lmpc_dist.plant.between_samples import goal_limits, with_inner_rows
+from lmpc_dist.plant.constraints import Constraints, InnerRows
+from lmpc_dist.plant.cost import QuadraticCost
+from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.model import AnyModel, Goal, Model
+from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.sets import centred_disturbances
+from lmpc_dist.plant.target import offering_a_target
+from lmpc_dist.plant.task_units import task_units
+from lmpc_dist.problem.problem import Problem
+
+QuadraticModel: TypeAlias = Model[ConvexSet, QuadraticCost]
+
+# An open goal set may need infinitely many rows, so it is closed this many units out.
+GOAL_RANGE = 1e4
+
+
+def quadratic_model(
+    problem: Problem,
+    scaling: Scaling | None = None,
+    stored_goal: tuple[Array, Array, Array] | None = None,
+    stored_inner: Mapping[str, Any] | None = None,
+) -> QuadraticModel:
+    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target.
+
+    It has rows between samples only if it gives what `inner_manifest` returned.
+    """
+    scaling = scaling or task_units(problem)
+    dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
+    constraints = Constraints.of(problem, scaling)
+    W = centred_disturbances(problem.disturbance.set, dynamics, scaling, list_corners=False)
+    weights = gain.cost_weights(problem, scaling)
+    if stored_goal is None:
+        K = _gain(problem, dynamics, scaling)
+        cost = _checked(QuadraticCost.of(dynamics, K, weights, constraints.free))
+        constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
+        with offering_a_target(problem):
+            goal_set = _goal_set(dynamics, K, constraints, W, scaling)
+    else:
+        user_gain, H, h = stored_goal
+        K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
+        cost = QuadraticCost.of(dynamics, K, weights, constraints.free)
+    if stored_inner is not None:
+        table = np.reshape(stored_inner["rows"], (-1, constraints.inner.table.shape[1]))
+        inner = InnerRows.from_table(table, len(dynamics.A))
+        constraints = replace(constraints, inner=inner, between_samples=stored_inner["guaranteed"])
+    goal = Goal(gain=K, set=goal_set)
+    model = Model(
+        dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
+    )
+    activity.found(model)
+    return model
+
+
+def inner_manifest(model: QuadraticModel) -> dict[str, Any]:
+    """The rows between samples, in internal units."""
+    return {"guaranteed": model.constraints.between_samples, "rows": model.constraints.inner.table}
+
+
+def with_disturbances(
+    model: QuadraticModel, W: ConvexSet, goal_set: Halfspaces | None = None
+) -> QuadraticModel:
+    """The same gain and units under another W, whose goal set is found unless it is given."""
+    if goal_set is None:
+        goal_set = _goal_set(model.dynamics, model.K, model.constraints, W, model.scaling)
+    return replace(model, W=W, goal=Goal(gain=model.K, set=goal_set))
+
+
+def goal_excess(model: QuadraticModel) -> float:
+    """How far the goal set is from being invariant and within the limits. At most 0 if it is."""
+    closed_loop, goal = model.A + model.B @ model.K, Halfspaces(*model.goal.set.rows)
+    H, h = goal_limits(model.constraints, model.K, closed_loop, model.W)
+    return invariance_excess(closed_loop, model.W, H, h, goal)
+
+
+def seeding_model(model: PolytopicModel) -> QuadraticModel:
+    """The paper's model as the tube controller needs it, with a gain that leads into its O.
+
+    That is O's own gain. Without disturbance any gain does, so a quadratic cost gets its LQR.
+    """
+    dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
+    if model.cost.quadratic and not model.W.vertices.any():
+        K = gain.lqr_gain(dynamics, weights, model.constraints.free, "cost")
+    goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
+    return Model(
+        dynamics=dynamics,
+        constraints=model.constraints,
+        W=model.W,
+        goal=Goal(gain=K, set=goal_set),
+        cost=QuadraticCost.of(dynamics, K, weights, model.constraints.free),
+        scaling=model.scaling,
+    )
+
+
+def time_constant(model: AnyModel) -> float:
+    """Of the slowest mode under u = K x, in steps: 1 / (1 - spectral radius)."""
+    return 1 / (1 - abs(gain.slowest_eigenvalue(model.A + model.B @ model.K)))
+
+
+def settling_steps(model: AnyModel) -> int:
+    """In which the model itself settles under u = K x: three time constants."""
+    return math.ceil(3 * time_constant(model))
+
+
+def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
+    K = gain.chosen_gain(problem, dynamics, scaling)
+    # A mode on the unit circle that no weight sees stays there, but for rounding.
+    slowest = gain.slowest_eigenvalue(dynamics.A + dynamics.B @ K)
+    if problem.goal.gain is None and abs(slowest) > tolerances.MARGINAL:
+        raise gain.no_stabilising_gain("goal" if problem.goal.sets_gain else "cost")
+    return K
+
+
+def _checked(cost: QuadraticCost) -> QuadraticCost:
+    prices = np.linalg.eigvalsh(cost.Psi)
+    if prices[0] <= tolerances.ZERO * prices[-1]:
+        raise gain.GainError(
+            "cost.input_weight: some combination of inputs costs next to nothing and moves no "
+            "weighted state, so the best input is not unique. Give every input a weight above 0, "
+            "and bring the weights closer together."
+        )
+    return cost
+
+
+def _goal_set(
+    dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet, scaling: Scaling
+) -> Halfspaces:
+    closed_loop = dynamics.A + dynamics.B @ K
+    constraints.require_room(K, constraints.needed(K, closed_loop, W), True, scaling)
+    axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
+    far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
+    closed = Halfspaces.of(*goal_limits(constraints, K, closed_loop, W)).within(far)
+    found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
+    if found is None:
+        slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))
+        raise TooManyStepsError(
+            f"goal: the invariant set (slowest eigenvalue {slowest}) is above the limit of "
+            f"{limits.GOAL_ROWS:,} rows or {limits.GOAL_STEPS:,} steps. Choose a faster gain, as "
+            "by weighting the states more, or a longer sampling time."
+        )
+    return found
