@@ -54,11 +54,13 @@ SOLVERS = {
     "lp": "minmax.solvers.lp:LpSolver",
     "reference": "minmax.solvers.reference:ReferenceSolver",
 }
+# Plans the first roll-outs of a min-max run from far starts, which its own solvers do slowly.
+FAR_START_SEEDER = "tube.baseline:seed"
 # In place of a solver's name, for an iteration that comes from logs.
 RECORDED = "data"
 
 
 def load(location: str) -> Any:
-    """The class at "module:name". The module is within this package."""
+    """The class or function at "module:name". The module is within this package."""
     module, name = location.split(":")
     return getattr(import_module(f"lmpc_dist.{module}"), name)

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import lmpc_dist as lmpc
+from lmpc_dist.api.export import prepared
 from lmpc_dist.api.results import stored
-from lmpc_dist.codegen.export import Export
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.probes import beside, edges, optimal_inputs
 from lmpc_dist.problem.file import examples
@@ -32,7 +32,7 @@ STATES, RAYS, ROLLOUTS, INFEASIBLE_STATES = 10_000, 125, 150, 1000
 
 
 def exported(run, precision):
-    return Export.of(stored(run), stored(run).controller_number(None), "lmpc", precision)
+    return prepared(stored(run), stored(run).controller_number(None), "lmpc", precision)[0]
 
 
 def probe_states(made, compiled, count, rays):

@@ -10,7 +10,7 @@ import pytest
 from tests.support import ROOT
 
 SOLVER = """
-from lmpc_dist.control.reference import ReferenceSolver
+from lmpc_dist.minmax.solvers.reference import ReferenceSolver
 
 
 class Mine(ReferenceSolver):
@@ -21,20 +21,20 @@ class Mine(ReferenceSolver):
 METHOD = """
 from dataclasses import replace
 
-from lmpc_dist.learning.tube.method import TubeLearning
+from lmpc_dist.tube.method import TubeLearning
 
 
 class Mine(TubeLearning):
-    def setup(self, iteration, Q):
-        return replace(super().setup(iteration, Q), solver="mine")
+    def setup(self, *arguments):
+        return replace(super().setup(*arguments), solver="mine")
 """
 EXTENSIONS = {
-    "solver": ("control", SOLVER, "SOLVERS = {", '"mine": "control.mine:Mine",', ["paper", "-N1"]),
+    "solver": ("minmax", SOLVER, "SOLVERS = {", '"mine": "minmax.mine:Mine",', ["paper", "-N1"]),
     "method": (
-        "learning",
+        "tube",
         METHOD,
         "METHODS = {",
-        '"mine": MethodEntry("learning.mine:Mine", _TUBE_DEFAULTS),',
+        '"mine": MethodEntry("tube.mine:Mine", _TUBE_DEFAULTS),',
         ["tanks", "--method", "mine"],
     ),
 }

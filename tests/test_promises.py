@@ -11,6 +11,7 @@ from typer.main import get_command
 import lmpc_dist as lmpc
 from lmpc_dist import report
 from lmpc_dist.api.controller import LearnedController, ValueFunction
+from lmpc_dist.api.loop import ControlLoop
 from lmpc_dist.cli.main import app
 from scripts.audit import audit
 from tests.support import clearances, columns, contents
@@ -36,6 +37,9 @@ SIGNATURES = {
     lmpc.Run.starts: "self iteration",
     lmpc.Run.value_function: "self iteration",
     lmpc.Run.controller: "self iteration",
+    lmpc.Run.loop: "self iteration",
+    ControlLoop.reset: "self y applied state",
+    ControlLoop.step: "self y reference applied",
     lmpc.Run.claim: "self iteration",
     lmpc.Run.replay: "self iteration rollout validation sampler simulator",
     lmpc.Run.disturbance_set: "self iteration",

@@ -204,4 +204,4 @@ def test_the_remedy_works(name, seed):
     for changes in remedies:
         setup = prepare(base.replace(fault | changes)).setup
         assert setup.cost_bound != np.inf, changes
-        assert np.isfinite(setup.simulator.controller.inputs(setup.start[None])).all()
+        assert np.isfinite(setup.simulator.controller.solve(setup.start[None]).inputs).all()

@@ -24,6 +24,7 @@ from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.storage import comparisons, evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import percent
+from lmpc_dist.tube.baseline import long_horizon_rival
 
 
 def compare(
@@ -110,8 +111,9 @@ def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, int]]:
     }
     horizons = {comparison.LEARNED: setup.horizon, comparison.FIRST: first.horizon}
     try:
-        controller, horizon = variant.stored.method.long_horizon(setup)
-        rivals[comparison.LONG], horizons[comparison.LONG] = controller, horizon
+        horizon = variant.problem.setting("learning.horizon")
+        rival = long_horizon_rival(setup.simulator.controller, setup.starts, horizon)
+        rivals[comparison.LONG], horizons[comparison.LONG] = rival, rival.plan_steps
     except InputError as error:  # such as a limit through the target, which leaves a tube no room
         log.warn(f"Tube MPC is left out, as it cannot serve this problem. {error}")
     return rivals, horizons

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lmpc_dist import tolerances
-from lmpc_dist.api.single import SingleCall
 from lmpc_dist.errors import InfeasibleError, InputError, LmpcError, SolverError
-from lmpc_dist.geometry.arrays import Array, add_product, select
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.loop.controller import Controller, without_rounding
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.values import brief
 from lmpc_dist.text import exactly
@@ -57,9 +55,9 @@ class ValueFunction:
 
 @dataclass(frozen=True, eq=False)
 class LearnedController:
-    """The controller of one iteration. Threads may share it."""
+    """One iteration's control loop with no memory, so threads may share it."""
 
-    _controller: Controller = field(repr=False)
+    _loop: Loop = field(repr=False)
 
     def __call__(
         self, x: ArrayLike, previous_input: ArrayLike | None = None, *, fallback: bool = False
@@ -70,10 +68,7 @@ class LearnedController:
         In the goal set the gain K acts. Raises `InfeasibleError` outside the feasible set. With
         `fallback` it makes the same best effort there as roll-outs do, which guarantees nothing.
         """
-        if (u := self._single(x, previous_input)) is not None:
-            return u
-        controller, model = self._controller, self._controller.model
-        scaling = model.scaling
+        loop, scaling = self._loop, self._loop.controller.model.scaling
         if scaling.has_rates and previous_input is None:
             raise InputError(
                 "previous_input: this problem limits or weighs the input's rate, so the controller "
@@ -81,39 +76,27 @@ class LearnedController:
                 f"run.target_input, {exactly(scaling.target.input)}."
             )
         states, single = _scaled_states(x, previous_input, scaling)
-        inputs = add_product(np.zeros(model.d), model.K, states)
-        outside = ~model.goal.reached(states)
-        if outside.any():
-            away = select(states, outside)
-            inputs[outside] = (
-                controller.decide(away).inputs if fallback else controller.inputs(away)
+        solution = loop.solve(states)
+        has_optimum = np.isfinite(solution.inputs[:, 0])
+        if not (fallback or has_optimum.all()):
+            raise self._no_input(
+                states[has_optimum.argmin()], solution.inputs[has_optimum.argmin()]
             )
-        missing = ~np.isfinite(inputs).all(axis=1)
-        if missing.any():
-            raise self._no_input(states[missing.argmax()], inputs[missing.argmax()])
-        inputs, overdriven = without_rounding(model.constraints, states, inputs)
-        if fallback:  # a best effort may have to break a limit on an output or a rate
-            overdriven &= ~model.U.contains(inputs, tolerances.VIOLATION)
-        inputs = np.ascontiguousarray(scaling.user_inputs(inputs))
-        if overdriven.any():
-            index = overdriven.argmax()
+        decision = loop.decide(states, solution)
+        # A best effort may have to break a limit on an output or a rate.
+        if (faulty := decision.breaks_limit & has_optimum).any():
+            index = faulty.argmax()
             raise SolverError(
-                f"The solver's input {inputs[index].tolist()} at the state "
-                f"{_shown(states[index], scaling)} breaks constraints.input, or a limit that "
-                "depends on the input. Do not use this controller: learn it again, with another "
-                "solver or horizon."
+                f"The solver's input {scaling.user_inputs(decision.unclipped[index]).tolist()} at "
+                f"the state {_shown(states[index], scaling)} breaks constraints.input, or a limit "
+                "that depends on the input. Do not use this controller: learn it again, with "
+                "another solver or horizon."
             )
+        inputs = np.ascontiguousarray(scaling.user_inputs(decision.inputs))
         return inputs[0] if single else inputs
 
-    @cached_property
-    def _single(self) -> SingleCall:
-        return SingleCall(self._controller)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._controller,)
-
     def _no_input(self, state: Array, mark: Array) -> LmpcError:
-        model = self._controller.model
+        model = self._loop.controller.model
         shown = _shown(state, model.scaling)
         remedy = "Pass fallback=True for a best-effort input that carries no guarantee."
         if np.isnan(mark).any():
@@ -132,9 +115,9 @@ class LearnedController:
 
         Where rates matter, the `previous_input` is the target's by default, as at a start.
         """
-        scaling = self._controller.model.scaling
+        scaling = self._loop.controller.model.scaling
         states, single = _scaled_states(x, previous_input, scaling)
-        values = self._controller.values(states) * scaling.cost
+        values = self._loop.controller.values(states) * scaling.cost
         return float(values[0]) if single else values
 
 
@@ -148,12 +131,12 @@ def _shown(state: Array, scaling: Scaling) -> str:
 def _scaled_states(
     x: ArrayLike, previous_input: ArrayLike | None, scaling: Scaling
 ) -> tuple[Array, bool]:
-    """A batch, and whether it was given as one state."""
-    states = _rows("x", x, scaling.n, "state")
+    """The internal states as a batch, and whether one state was given."""
+    states = finite_rows("x", x, scaling.n, "state")
     batch, last_inputs = states.reshape(-1, scaling.n), None
     if previous_input is not None:
         d = len(scaling.input)
-        last_inputs = _rows("previous_input", previous_input, d, "input").reshape(-1, d)
+        last_inputs = finite_rows("previous_input", previous_input, d, "input").reshape(-1, d)
         if len(last_inputs) not in (1, len(batch)):
             raise InputError(
                 f"previous_input: expected one input, or one for each of the {len(batch)} "
@@ -162,7 +145,8 @@ def _scaled_states(
     return scaling.internal_states(batch, last_inputs), states.ndim < 2
 
 
-def _rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
+def as_rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
+    """A user's argument, checked to be one row of this size or a batch of them."""
     try:
         rows = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -172,6 +156,11 @@ def _rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
             f"{name}: expected the shape ({size},) for one {noun} or (m, {size}) for a batch, "
             f"found {rows.shape}."
         )
+    return rows
+
+
+def finite_rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
+    rows = as_rows(name, given, size, noun)
     if not (np.abs(rows) < tolerances.LARGEST_ARGUMENT).all():
         raise InputError(f"{name}: expected finite numbers, found NaN, inf or one above 1e100.")
     return rows

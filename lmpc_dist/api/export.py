@@ -9,17 +9,25 @@ from typing import Any
 
 from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
+from lmpc_dist.claim.claim import Claim
 from lmpc_dist.codegen.c_text import checked_prefix
 from lmpc_dist.codegen.check import ClosedLoopFigures
 from lmpc_dist.codegen.compiled import find_compiler
 from lmpc_dist.codegen.export import Export, file_names
-from lmpc_dist.codegen.precision import DOUBLE, SINGLE
+from lmpc_dist.codegen.header import Facts
+from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
 from lmpc_dist.codegen.source import MARK
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import number
+
+_AT_CORNERS = {
+    "disturbance.distribution": "vertices",
+    "task.simulator": None,
+    "task.parameters": None,
+}
 
 
 def export(
@@ -58,11 +66,11 @@ def exported(
             "--float32."
         )
     with single_threaded_blas():
-        made = Export.of(stored, number, prefix, SINGLE if float32 else DOUBLE)
+        made, claim = prepared(stored, number, prefix, SINGLE if float32 else DOUBLE)
         figures: dict[str, Any] = {
             "files": targets,
             "iteration": number,
-            "claim": made.facts.claim,
+            "claim": claim,
             "controller": made.source.solver.title,
             "precision": made.source.precision.name,
             "table_bytes": made.source.table_bytes,
@@ -79,10 +87,24 @@ def exported(
                 activity.working_on("running the compiled controller")
                 figures["failed_vectors"] = compiled.failed_vectors()
                 figures |= asdict(made.reference.closed_loop(compiled, made.loop, made.starts))
-            _require_passed(figures, made.facts.claim.certified)
+            _require_passed(figures, claim.certified)
         activity.working_on("writing the files")
         made.write(out, is_checked=compiler is not None)
     return figures
+
+
+def prepared(
+    stored: StoredRun, iteration: int, prefix: str, precision: Precision
+) -> tuple[Export, Claim]:
+    """An iteration's C and its claim. The checks use the linear model, and no simulator."""
+    problem, method, setup = stored.directory.problem, stored.method, stored.setup(iteration)
+    controller, exporter = setup.simulator.controller, method.exporter(setup)
+    world = method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration))
+    claim = Claim.of(stored, iteration)
+    claim = claim.in_single_precision() if precision is SINGLE else claim
+    facts = Facts.of(problem, method.model.scaling.target, iteration, claim.paragraphs())
+    made = Export.of(problem, controller, exporter, world, setup.starts, facts, prefix, precision)
+    return made, claim
 
 
 def export_warnings(figures: Mapping[str, Any]) -> list[str]:

@@ -12,12 +12,14 @@ import pyarrow as pa
 
 from lmpc_dist import tolerances
 from lmpc_dist.api.controller import LearnedController, ValueFunction
+from lmpc_dist.api.loop import ControlLoop
 from lmpc_dist.api.warnings import run_warnings
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.learning.method import method_class
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import trajectory_table
 from lmpc_dist.loop.simulator import Simulator
@@ -168,7 +170,12 @@ class Run:
         That is the default where the last iteration came from logs.
         """
         number = self._stored.controller_number(iteration)
-        return LearnedController(self._stored.controller(number))
+        return LearnedController(Loop(self._stored.controller(number)))
+
+    def loop(self, iteration: int | None = None) -> ControlLoop:
+        """The same controller with a memory, for a plant that is sampled step by step."""
+        number = self._stored.controller_number(iteration)
+        return ControlLoop(Loop(self._stored.controller(number)))
 
     def failed_rollouts(
         self, iteration: int | None = None, *, validation: bool = False

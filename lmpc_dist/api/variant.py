@@ -12,7 +12,7 @@ from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.preparation import steps_until_settled
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
-from lmpc_dist.loop.controller import is_infeasible
+from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import CODE, function_digest, is_unknown
 from lmpc_dist.problem.problem import Problem
@@ -97,9 +97,9 @@ def _warn_if_edited(directory: RunDirectory, simulator: UserSimulator) -> None:
 
 
 def _starting_from(task: Task, setup: IterationSetup) -> IterationSetup:
-    """A schedule is safe only from its own starts, so the controller takes over."""
+    """The setup from other starts. A stored plan is safe only from its own, so none is kept."""
     controller = setup.simulator.controller
-    setup = replace(setup, simulator=replace(setup.simulator, schedule=None))
+    setup = replace(setup, simulator=replace(setup.simulator, plans=None))
     if task.region is not None:
         return replace(setup, region=region_starts(task, controller.model))
     points = fixed_starts(task, controller.model)

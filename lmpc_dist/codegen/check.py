@@ -8,12 +8,11 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.codegen.compiled import Answers, CompiledController
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.probes import ClosedLoop, beside, corrections, optimal_inputs
+from lmpc_dist.codegen.probes import ClosedLoop, beside, optimal_inputs
 from lmpc_dist.codegen.solver import Arrays, ExportedSolver
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.plant.scaling import Scaling
-from lmpc_dist.tube.controller import TubeController
 
 _PUSHED_STEPS = 10  # of a roll-out that begins outside the feasible set
 
@@ -38,9 +37,12 @@ class ClosedLoopFigures:
 class Reference:
     """The controller in Python, asked about the very numbers that the C gets."""
 
-    controller: Controller
     solver: ExportedSolver
     precision: Precision
+
+    @property
+    def controller(self) -> Controller:
+        return self.solver.controller
 
     @property
     def scaling(self) -> Scaling:
@@ -70,11 +72,8 @@ class Reference:
 
     def _allowing_for_rounding(self, states: Array) -> Iterator[Array]:
         """Python's inputs under each of the C's attempts, whose limits may be tighter."""
-        controller = self.controller
-        if isinstance(controller, TubeController) and self.precision.rounding:
-            for program in self.solver.attempts:
-                inputs = states @ controller.model.K.T + corrections(controller, program, states)
-                yield self.scaling.user_inputs(inputs)
+        for controller in self.solver.rounded:
+            yield self.scaling.user_inputs(controller.solve(states).inputs)
 
     def vectors(self, states: Array) -> Arrays:
         """The tables of templates/test.c.jinja: these states, and then NaN and infinity."""
@@ -112,7 +111,9 @@ class Reference:
         at_goal = is_optimal & has_optimum & (gap <= self.precision.slack)
         if at_goal.any():
             near = states[at_goal]
-            sides = scaling.user_inputs(np.array([near @ model.K.T, self.controller.inputs(near)]))
+            sides = scaling.user_inputs(
+                np.array([near @ model.K.T, self.controller.solve(near).inputs])
+            )
             found[at_goal] = np.fmin(*np.abs(inputs[at_goal] - sides))
 
         for status, share in ((True, -self.precision.agreement), (False, self.precision.agreement)):

@@ -11,24 +11,20 @@ import numpy as np
 
 from lmpc_dist import activity
 from lmpc_dist.codegen.check import Reference
-from lmpc_dist.codegen.choice import exported_solver, require_exportable
 from lmpc_dist.codegen.compiled import CompiledController
 from lmpc_dist.codegen.header import Facts
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.probes import ClosedLoop, beside, edges, optimal_inputs
-from lmpc_dist.codegen.solver import Arrays
+from lmpc_dist.codegen.solver import Arrays, Exporter
 from lmpc_dist.codegen.source import Source
 from lmpc_dist.errors import StorageError
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.random import Purpose, stream_key
-from lmpc_dist.runtime.stored_run import StoredRun
+from lmpc_dist.loop.world import World
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.files import PARTIAL
 
-_AT_CORNERS = {
-    "disturbance.distribution": "vertices",
-    "task.simulator": None,
-    "task.parameters": None,
-}
 _VISITED_VECTORS = 100
 _PUSH = 0.2  # beyond the feasible set's edge, as a share of its distance
 # Roll-outs from the run's starts, and rays to the edges of sets. A large QP gets fewer.
@@ -45,20 +41,27 @@ class Export:
     starts: Array  # of the closed loop: the run's own, and either side of the feasible set's edge
 
     @classmethod
-    def of(cls, stored: StoredRun, iteration: int, prefix: str, precision: Precision) -> "Export":
-        """It imports no simulator: the closed loop is on the linear model."""
-        problem, setup = stored.directory.problem, stored.setup(iteration)
-        require_exportable(setup, problem)
-        controller = setup.simulator.controller
-        model, key = controller.model, stream_key(problem.learning.seed, Purpose.EXPORT, iteration)
-        world = stored.method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration))
+    def of(
+        cls,
+        problem: Problem,
+        controller: Controller,
+        exporter: Exporter,
+        world: World,
+        starts: Array,
+        facts: Facts,
+        prefix: str,
+        precision: Precision,
+    ) -> "Export":
+        """The C of a controller and its checks, which run in `world` from `starts` and others."""
+        model = controller.model
+        key = stream_key(problem.learning.seed, Purpose.EXPORT, facts.iteration)
         loop = ClosedLoop(model=model, world=world, key=key, max_steps=problem.learning.max_steps)
 
         activity.working_on("choosing the test vectors")
         control = partial(optimal_inputs, controller)
-        visited = loop.run(control, _spread(setup.starts, _FEWER_PROBES))[0]
-        solver = exported_solver(setup, visited, precision)
-        reference = Reference(controller, solver, precision)
+        visited = loop.run(control, _spread(starts, _FEWER_PROBES))[0]
+        solver = exporter(visited, precision)
+        reference = Reference(solver, precision)
         count = _FEWER_PROBES if solver.sizes["iteration_products"] > _LARGE_QP else _PROBES
         centre, margin = model.rest, precision.probe_margin
         sizes = np.abs(visited - centre).max(axis=0)
@@ -78,12 +81,12 @@ class Export:
             source=Source(
                 prefix=prefix, precision=precision, problem=problem, model=model, solver=solver
             ),
-            facts=Facts.of(stored, iteration, precision),
+            facts=facts,
             reference=reference,
             vectors=reference.vectors(np.vstack(states)),
             loop=loop,
             starts=np.vstack(
-                [_spread(setup.starts, count), beside(of_feasible, centre, -margin), pushed]
+                [_spread(starts, count), beside(of_feasible, centre, -margin), pushed]
             ),
         )
 

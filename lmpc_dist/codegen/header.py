@@ -1,18 +1,16 @@
 """What the header says of the signals, and the controller's claim."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from lmpc_dist.claim.claim import Claim
 from lmpc_dist.codegen.c_text import quoted
-from lmpc_dist.codegen.precision import SINGLE, Precision
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.plant.scaling import Target
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
-from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.text import number
 
 _DIGITS = 10
@@ -20,21 +18,22 @@ _DIGITS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Facts:
-    """Users' text is already quoted, but in the claim itself."""
+    """The words of the header's comment, with users' text made harmless there."""
 
     name: str
     method: str
     iteration: int
     period: str | None
     signals: list[str]  # lines
-    claim: Claim
+    paragraphs: list[str]  # of the claim
 
     @classmethod
-    def of(cls, stored: StoredRun, iteration: int, precision: Precision) -> "Facts":
-        problem, target = stored.directory.problem, stored.method.model.scaling.target
+    def of(
+        cls, problem: Problem, target: Target, iteration: int, claim: Iterable[tuple[str, str]]
+    ) -> "Facts":
+        """`claim` has a label and a text for each of its paragraphs."""
         period, unit = problem.system.sampling_time, problem.system.time_unit
         unit = quoted(unit) if unit else "s"
-        claim = Claim.of(stored, iteration)
         return cls(
             name=quoted(problem.name),
             method=problem.learning.method,
@@ -44,13 +43,8 @@ class Facts:
                 *_signals(problem, "state", "x", target.state),
                 *_signals(problem, "input", "u", target.input),
             ],
-            claim=claim.in_single_precision() if precision is SINGLE else claim,
+            paragraphs=[f"{label}: {quoted(text)[1:-1]}" for label, text in claim],
         )
-
-    @property
-    def paragraphs(self) -> list[str]:
-        """The claim's, made harmless inside a comment."""
-        return [f"{label}: {quoted(text)[1:-1]}" for label, text in self.claim.paragraphs()]
 
 
 def _signals(problem: Problem, kind: str, symbol: str, target: Array) -> Iterator[str]:

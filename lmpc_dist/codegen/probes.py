@@ -8,11 +8,9 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.model import AnyModel
-from lmpc_dist.qp.daqp_solver import DaqpSolver
-from lmpc_dist.qp.least_norm import LeastNormProgram, solve
-from lmpc_dist.tube.controller import TubeController
 
 # A roll-out keeps each corner for one of these many steps. Lasting ones push hardest.
 _HELD_FOR = (1, 8, 1_000_000)
@@ -21,24 +19,8 @@ _HALVINGS = 16  # which find an edge to well within PROBE_MARGIN
 
 
 def optimal_inputs(controller: Controller, states: Array) -> Array:
-    """u = K x in the goal set, and the controller's elsewhere. Not finite where it has none."""
-    model = controller.model
-    inputs, outside = states @ model.K.T, ~model.goal.reached(states)
-    if isinstance(controller, TubeController):
-        inputs[outside] += corrections(controller, controller.program.tightened, states[outside])
-    elif outside.any():
-        inputs[outside] = controller.inputs(states[outside])
-    return inputs
-
-
-def corrections(controller: TubeController, program: LeastNormProgram, states: Array) -> Array:
-    """These states are too scattered to share their active sets, as a batch would have them do."""
-    found, solver = np.full((len(states), controller.model.d), np.inf), DaqpSolver(program.M)
-    for index in np.flatnonzero(program.admits(states)):
-        v = solve(program, solver, states[index]).v
-        if np.isfinite(v).all():
-            found[index] = controller.first_step @ v
-    return found
+    """The loop's inputs (m, d) before any best effort, so not finite where there is no optimum."""
+    return Loop(controller).solve(states).inputs
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,18 @@
 """What the C templates need from each kind of controller that can be exported."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.best_effort import BestEffort
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.qp.least_norm import LeastNormProgram
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
@@ -19,14 +24,19 @@ _WORD = 8  # bytes of a long or of padding, at the most
 
 @dataclass(frozen=True, kw_only=True)
 class ExportedSolver:
-    kind: str  # names its template
+    template: str  # the C function `solve`, by its path in this package
+    controller: Controller  # what that function is held to
     title: str
     tables: Arrays  # by their names in that template
-    best_effort: BestEffort
     attempts: tuple[LeastNormProgram, ...] = ()  # a tube's QP, with ever less room for rounding
+    rounded: tuple[Controller, ...] = ()  # the controller with each of those, if they differ
     searches: int = 0  # the most iterations that it spends outside any program
     largest_state: float = np.inf  # beyond these it is unsolved, though Python's goes on
     largest_input: float = np.inf
+
+    @cached_property
+    def best_effort(self) -> BestEffort:
+        return Loop(self.controller).best_effort
 
     @property
     def all_tables(self) -> Arrays:
@@ -51,6 +61,10 @@ class ExportedSolver:
         rows, size = self.sizes["rows"], self.sizes["variables"]
         reals = size * size + size * (size + 1) // 2 + 5 * size + 2 * rows + 1
         return reals * np.dtype(dtype).itemsize + rows + _WORD * (size + 4)
+
+
+# Makes the tables of one controller. The states that its roll-outs visit show their range.
+Exporter: TypeAlias = Callable[[Array, Precision], ExportedSolver]
 
 
 def program_tables(name: str, qp: LeastNormProgram, first_step: Array) -> Arrays:

@@ -100,7 +100,7 @@ class Source:
 
     def _render(self, template: str, arrays: Mapping[str, Any], **more: Any) -> str:
         environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("lmpc_dist.codegen"),
+            loader=jinja2.PackageLoader("lmpc_dist", ""),
             undefined=jinja2.StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
@@ -108,7 +108,7 @@ class Source:
         )
         environment.filters["real"] = partial(literal, precision=self.precision)
         tables = [Table(name, values, self.precision) for name, values in arrays.items()]
-        return environment.get_template(f"{template}.jinja").render(
+        return environment.get_template(f"codegen/templates/{template}.jinja").render(
             mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
             prefix=self.prefix,
             PREFIX=self.prefix.upper(),
@@ -116,7 +116,8 @@ class Source:
             tolerances=tolerances,
             real=self.precision.c_type,
             suffix=self.precision.suffix,
-            kind=self.solver.kind,
+            solve_template=self.solver.template,
+            searches=self.solver.searches,
             title=self.solver.title,
             states=self.model.scaling.n,
             inputs=self.model.d,

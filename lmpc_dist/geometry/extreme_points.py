@@ -11,7 +11,7 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.qp.daqp_solver import Answer, DaqpSolver
+from lmpc_dist.geometry.daqp_solver import Answer, DaqpSolver
 
 # t, as a multiple of the length of z. Longer steps are fewer, but lose digits to cancellation.
 _STEP_LENGTHS = (1000, 30, 1)

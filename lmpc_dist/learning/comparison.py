@@ -17,7 +17,7 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, add_product
 from lmpc_dist.geometry.tables import Tables, to_table
 from lmpc_dist.learning import risk
-from lmpc_dist.loop.controller import Controller, Decision
+from lmpc_dist.loop.controller import Controller, Solution
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import Tally
@@ -111,7 +111,7 @@ class ComparisonJob:
 
     def __call__(self, block: range) -> Tables:
         rivals = {
-            name: replace(self.simulator, controller=controller, schedule=None)
+            name: replace(self.simulator, controller=controller, plans=None)
             for name, controller in self.rivals.items()
         }
         for simulator in (self.simulator, *rivals.values()):
@@ -137,6 +137,7 @@ class SaturatedGain:
     """u = K x, cut off at the input and rate limits. It ignores all other limits."""
 
     model: AnyModel
+    plan_steps: int = 0
 
     @classmethod
     def lqr(cls, model: AnyModel) -> "SaturatedGain":
@@ -146,16 +147,13 @@ class SaturatedGain:
             K = lqr_gain(model.dynamics, weights, model.constraints.free, "cost")
         except InputError:
             K = model.K
-        # No state costs this little, so the simulator never takes over with its own u = K x.
+        # No state costs this little, so in roll-outs the loop never takes over with u = K x.
         return cls(replace(model, goal=replace(model.goal, gain=K, highest_cost=-np.inf)))
 
-    def inputs(self, states: Array) -> Array:
+    def solve(self, states: Array, warm_start: None = None) -> Solution:
         wanted = add_product(np.zeros(self.model.d), self.model.K, states)
-        return self.model.constraints.saturated(states, wanted)
+        return Solution(inputs=self.model.constraints.saturated(states, wanted))
 
     def values(self, states: Array) -> Array:
-        """It solves no problem, so it knows no cost."""
+        """NaN, as it solves no problem and so knows no cost."""
         return np.full(len(states), np.nan)
-
-    def decide(self, states: Array) -> Decision:
-        return Decision(inputs=self.inputs(states))

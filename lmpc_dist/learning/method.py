@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Generic, ParamSpec, Protocol, Self, TypeVar
 import pyarrow as pa
 
 from lmpc_dist import registry
+from lmpc_dist.codegen.solver import Exporter
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
@@ -22,11 +23,11 @@ from lmpc_dist.learning.validation import BellmanCheck, Validation
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.tally import LearningTally, failure_table
-from lmpc_dist.loop.user_world import during
+from lmpc_dist.loop.user_world import during, make_world
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, read_log
 from lmpc_dist.plant.model import AnyModel
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.problem import Problem, way_to_tube
 
 # Maps states (m, n) to values (m,), which are infinite outside the safe set.
 QFunction = TypeVar("QFunction", bound=Callable[[Array], Array])
@@ -110,19 +111,19 @@ class Wording:
 
 
 class Method(ABC, Generic[QFunction]):
-    """A learning method, bound to one problem. Arrays are in internal units."""
+    """A learning method, bound to one problem. Arrays are in internal units.
+
+    Arguments are positional, so that a method may call Q by what it is there.
+    """
 
     wording: ClassVar[Wording] = Wording()
     problem: Problem  # with any setting that the method chose filled in
-
-    @property
-    @abstractmethod
-    def model(self) -> AnyModel: ...
+    model: AnyModel
 
     @classmethod
     @abstractmethod
     def prepare(cls, problem: Problem) -> Preparation:
-        """Check the problem and set up its first iteration, or raise `InputError`."""
+        """Checks the problem and sets up its first iteration, or raises `InputError`."""
 
     @abstractmethod
     def manifest(self) -> dict[str, Any]:
@@ -131,72 +132,73 @@ class Method(ABC, Generic[QFunction]):
     @classmethod
     @abstractmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
-        """The method as a stored run began with it."""
-
-    @abstractmethod
-    def world(self, problem: Problem, Q: QFunction) -> World:
-        """The plant that a controller built on Q meets: the problem's own, or that of a variant."""
-
-    def model_of(self, Q: QFunction) -> AnyModel:
-        """What a controller built on Q believes. Only its W and its goal set can be learned."""
-        return self.model
-
-    @abstractmethod
-    def initial(self) -> QFunction:
-        """Q before any learning, whose safe set is the goal set."""
+        """The method as a stored run began with it. The manifest is in the present format."""
 
     @abstractmethod
     def read(self, tables: Mapping[str, pa.Table]) -> QFunction:
-        """Q from an iteration's stored tables, bit for bit as it was."""
+        """Q from an iteration's stored tables, bit for bit. With none, it is Q before learning."""
 
     @abstractmethod
-    def safe_set(self, Q: QFunction) -> ConvexSet: ...
+    def safe_set(self, Q: QFunction, /) -> ConvexSet: ...
 
     @abstractmethod
-    def setup(self, iteration: int, Q: QFunction) -> IterationSetup:
-        """The controller built on Q, and its starts. Iteration 0 seeds a start out of reach."""
+    def setup(
+        self, iteration: int, Q: QFunction, /, stored: Controller | None = None
+    ) -> IterationSetup:
+        """The controller that is built on Q, unless the `stored` one is given, and its starts.
 
-    @abstractmethod
-    def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
-        """What an iteration stores of its controller. With nothing, `setup` builds it again."""
-
-    def next_controller_arrays(self, iteration: int, Q: QFunction) -> NamedArrays:
-        """The same after logs, which give Q, if building on that again could give other inputs."""
-        return {}
-
-    @abstractmethod
-    def stored_controller(self, Q: QFunction, arrays: NamedArrays) -> Controller:
-        """The controller that was built on Q, from what was stored of it."""
-
-    def setup_with(self, iteration: int, Q: QFunction, controller: Controller) -> IterationSetup:
-        """`setup`, for a controller that is at hand."""
-        setup = self.setup(iteration, Q)
-        return replace(setup, simulator=replace(setup.simulator, controller=controller))
+        Iteration 0 seeds the safe set for a start that is out of reach.
+        """
 
     @abstractmethod
     def learn(
-        self, setup: IterationSetup, Q: QFunction, workers: Workers
+        self, setup: IterationSetup, Q: QFunction, workers: Workers, /
     ) -> tuple[LearningTally, ValueUpdate[QFunction]]:
-        """Roll out, and find the next Q."""
+        """Rolls out, and finds the next Q."""
 
     @abstractmethod
     def validation(
         self, setup: IterationSetup, learned: QFunction, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
-        """What validates an iteration that ran `setup`: the roll-outs, and the check on them.
+        """The roll-outs that validate an iteration which ran `setup`, and the check on them."""
 
-        The roll-outs are those of `setup.validating()`.
-        """
+    def initial(self) -> QFunction:
+        """Q before any learning, whose safe set is the goal set."""
+        return self.read({})
 
-    @abstractmethod
+    def model_of(self, Q: QFunction, /) -> AnyModel:
+        """What a controller built on Q believes. Only its W and its goal set can be learned."""
+        return self.model
+
+    def world(self, problem: Problem, Q: QFunction, /) -> World:
+        """The plant that a controller built on Q meets: the problem's own, or that of a variant."""
+        return make_world(self.model, problem, list_corners=True)
+
+    def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
+        """What an iteration stores of its controller. With nothing, `setup` builds it again."""
+        return {}
+
+    def next_controller_arrays(self, iteration: int, Q: QFunction, /) -> NamedArrays:
+        """What logs store of the next controller, if building it again could alter it."""
+        return {}
+
+    def stored_controller(self, Q: QFunction, arrays: NamedArrays, /) -> Controller:
+        """The controller that was built on Q, from its `controller_arrays`."""
+        raise NotImplementedError("a method that stores arrays must read them")
+
+    def exporter(self, setup: IterationSetup) -> Exporter:
+        """What makes the C tables of an iteration's controller. Raises `InputError` if none can."""
+        raise InputError(
+            f"A {self.problem.learning.method} run cannot be exported. Learn again, into another "
+            f"--out, with {way_to_tube(self.problem)}."
+        )
+
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         """What `lmpc check` says of the goal set and the controller, by label."""
+        return {}
 
-    @abstractmethod
-    def long_horizon(self, setup: IterationSetup) -> tuple[Controller, int]:
-        """Tube MPC for the same model that has learned nothing, and the horizon that it needs."""
-
-    def learn_from(self, log: RecordedLog, iteration: int, Q: QFunction) -> RecordedIteration:
+    def learn_from(self, log: RecordedLog, iteration: int, Q: QFunction, /) -> RecordedIteration:
+        """An iteration that learns from logs in place of roll-outs."""
         raise InputError(
             f"task.data: {self.problem.learning.method} learning cannot learn from logs, which "
             'cover only the disturbances that happened. Use method = "sampled" or "tube".'
@@ -206,22 +208,28 @@ class Method(ABC, Generic[QFunction]):
         return read_log(source, self.problem.system, self.model.scaling)
 
     def recorded(self, log: RecordedLog, iteration: int, Q: QFunction) -> RecordedIteration:
-        """With the digests by which these roll-outs are known if they come again."""
+        """`learn_from`, with the digests by which these roll-outs are known if they come again."""
         recorded = self.learn_from(log, iteration, Q)
         tables = recorded.update.tables | {"logs": to_table({"digest": log.digests})}
         return replace(recorded, update=replace(recorded.update, tables=tables))
 
-    def opening_after(self, recorded: RecordedIteration) -> Preparation:
+    def first_iteration_after(self, recorded: RecordedIteration) -> Preparation:
         return Preparation(method=self, setup=self.setup(1, recorded.update.Q), recorded=recorded)
 
-    def opening(self) -> Preparation:
-        """Iteration 1; or iteration 0, if the first controller cannot reach a fixed start."""
+    def first_iteration(self) -> Preparation:
+        """The setup of iteration 1; or of iteration 0, if a fixed start is out of reach."""
         if (source := self.problem.task.data) is not None:
-            return self.opening_after(self.recorded(self.read_log(source), 0, self.initial()))
+            return self.first_iteration_after(
+                self.recorded(self.read_log(source), 0, self.initial())
+            )
         setup = self.setup(1, self.initial())
         if self.problem.task.start is not None and not math.isfinite(setup.cost_bound):
             setup = self.setup(0, self.initial())
         return Preparation(method=self, setup=setup)
+
+    def breaks_ties(self, controller: Controller) -> bool:
+        """Whether it takes the same of several optimal inputs under any version of a library."""
+        return True
 
     def goal_remark(self) -> str | None:
         """A sentence, if the goal set is not as the problem asks."""
@@ -238,7 +246,7 @@ class Method(ABC, Generic[QFunction]):
     def validated(
         self, setup: IterationSetup, learned: QFunction, certified: bool, workers: Workers
     ) -> tuple[Validation, bool]:
-        """With whether the certificate still applies: a residual outside W voids it."""
+        """The validation, and whether the certificate stands. A step outside W voids it."""
         plan = workers.compute(self.validation, setup, learned, certified)
         with during("validation", setup.iteration):
             validation = workers.validate(*plan)

@@ -21,9 +21,8 @@ from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.starts import ListedStarts
 from lmpc_dist.loop.user_world import during
-from lmpc_dist.problem.problem import Problem
-from lmpc_dist.tube.model import settling_steps
-from lmpc_dist.tube.settings import way_to_tube
+from lmpc_dist.plant.model import settling_steps
+from lmpc_dist.problem.problem import Problem, way_to_tube
 
 _SETTLE_STEPS = "learning.settle_steps"
 
@@ -63,7 +62,7 @@ def steps_until_settled(setup: IterationSetup, seed: int) -> int:
         steps = len(pilot.steps) - 1
         at_target = ListedStarts(model.rest[None])
         twins = replace(
-            simulator, starts=at_target, schedule=None, duration=steps, max_steps=steps
+            simulator, starts=at_target, plans=None, duration=steps, max_steps=steps
         ).run(key, numbers)
     assert pilot.arrivals is not None, "the roll-outs settle"
     paths = _paths(pilot, steps)

@@ -16,13 +16,11 @@ from scipy.linalg import solve_discrete_are
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.maximal_invariant import margins
 from lmpc_dist.geometry.sets import Halfspaces
-from lmpc_dist.plant.model import AnyModel
-from lmpc_dist.qp.daqp_solver import DaqpSolver
-from lmpc_dist.qp.least_norm import LeastNormProgram
-from lmpc_dist.tube.model import time_constant
-from lmpc_dist.tube.program import Bands
+from lmpc_dist.plant.model import AnyModel, time_constant
+from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
 
 _KNOTS = 10
 _MOST_STEPS = 2000

@@ -20,7 +20,7 @@ class Step:
     inputs: Array  # this and the next three: of the moving roll-outs
     disturbances: Array
     stage_costs: Array
-    corrections: Array | None = None  # as in `Decision`
+    correction_costs: Array | None = None  # as in `Solution`
     costs_to_go: Array  # of all members; NaN where the roll-out never reached the goal set
 
 

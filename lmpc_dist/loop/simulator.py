@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from time import perf_counter
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import SolverError
-from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product, positions, select, take
-from lmpc_dist.loop.controller import Controller, Decision, is_infeasible, without_rounding
+from lmpc_dist.geometry.arrays import Array, Indices, positions, take
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.loop import Loop, Memory, is_infeasible
+from lmpc_dist.loop.plans import Plans
 from lmpc_dist.loop.rollouts import Rollouts, Step, add_up_costs
-from lmpc_dist.loop.schedule import Schedule
 from lmpc_dist.loop.starts import Starts
 from lmpc_dist.loop.world import World
 
@@ -31,10 +32,18 @@ class Simulator:
     settle_steps: int = 0
     settling_is_free: bool = False  # a roll-out's cost then ends at its first state in O
     duration: int | None = None  # if given, roll-outs take this many steps wherever they get to
-    schedule: Schedule | None = None  # followed from the start, in place of the controller
+    plans: Plans | None = None  # one for each start, which its roll-outs follow with no solve
     screen: Controller | None = None  # batches leave out the starts that are infeasible for it
     planned_steps: int | None = None  # to the goal set, if the controller knows
     largest_batch: int = 50_000  # it hides Python's overhead, and more would leave the caches
+
+    @cached_property
+    def loop(self) -> Loop:
+        return Loop(self.controller)
+
+    def memory(self, starts: Indices) -> Memory:
+        """The loop's first memory, for roll-outs from the starts with these numbers."""
+        return Memory(plans=self.plans).take(starts)
 
     def batches(self, key: int, block: range) -> Iterator[Rollouts]:
         """A batch holds all its steps, so the longer the roll-outs, the fewer it has."""
@@ -81,8 +90,7 @@ class Simulator:
         steps: list[Step] = []
         violations = unfinished = fallbacks = failures = 0
         failed = ~model.X.contains(states, tolerances.VIOLATION)
-        named, groups = numbers, starts  # of the members
-        decision: Decision | None = None
+        named, memory = numbers, self.memory(starts)  # of the members
         while len(members):
             time, state_costs = len(steps), model.cost.state(states)
             in_goal = done = model.goal.reached(states, state_costs)
@@ -100,14 +108,15 @@ class Simulator:
             moving = ~(done | failed)
             going = positions(moving)
             current, movers = take(states, going), members[going]
-            named, groups = named[going], groups[going]
+            named = named[going]
             began = perf_counter()
-            decision = self.decide(current, in_goal[going], groups, time, decision)
+            decision = self.loop.step(current, memory.take(going), in_goal[going])
             control_seconds += perf_counter() - began
-            fallbacks += decision.fallbacks
-            failures += decision.solver_failures
-            inputs, overdriven = without_rounding(model.constraints, current, decision.inputs)
+            inputs, overdriven, memory = decision.inputs, decision.breaks_limit, decision.memory
+            fallbacks += int(np.count_nonzero(decision.infeasible | decision.unsolved))
+            failures += int(np.count_nonzero(decision.unsolved))
             if overdriven.any():
+                inputs = np.where(overdriven[:, None], decision.unclipped, inputs)
                 _require_finite("controller's input", inputs, named, time)
             following, disturbances = self.world.step(current, inputs, key, named, time)
             outside_X = ~model.X.contains(following, tolerances.VIOLATION)
@@ -130,7 +139,7 @@ class Simulator:
                 inputs=inputs,
                 disturbances=disturbances,
                 stage_costs=stage_costs,
-                corrections=decision.corrections,
+                correction_costs=decision.correction_costs,
                 costs_to_go=ends,
             )
             steps.append(step)
@@ -149,24 +158,6 @@ class Simulator:
             outside_W=outside_W if self.world.may_leave_W else None,
             control_seconds=control_seconds,
         )
-
-    def decide(
-        self, states: Array, in_goal: Mask, starts: Indices, time: int, last: Decision | None = None
-    ) -> Decision:
-        """The schedule's input, or else u = K x in the goal set and the controller's elsewhere."""
-        if self.schedule is not None:
-            return Decision(inputs=self.schedule.inputs(states, starts, time))
-        decide = last.decide_next if last and last.decide_next else self.controller.decide
-        if not in_goal.any():
-            return decide(states)
-        K, outside = self.controller.model.K, ~in_goal
-        inputs, corrections = add_product(np.zeros(len(K)), K, states), np.zeros(len(states))
-        decision = decide(select(states, outside))
-        inputs[outside] = decision.inputs
-        if decision.corrections is None:
-            return replace(decision, inputs=inputs)
-        corrections[outside] = decision.corrections
-        return replace(decision, inputs=inputs, corrections=corrections)
 
 
 @cache

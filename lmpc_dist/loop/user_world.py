@@ -13,8 +13,8 @@ from lmpc_dist.loop.distributions import Distribution, make_distribution, unifor
 from lmpc_dist.loop.random import parameter_key
 from lmpc_dist.loop.world import LinearWorld, World
 from lmpc_dist.plant import sets
+from lmpc_dist.plant.disturbance import DisturbanceSet
 from lmpc_dist.plant.model import AnyModel
-from lmpc_dist.plant.sets import DisturbanceSet
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.user_simulator import KEY, UserSimulator, described, real_array
 from lmpc_dist.problem.values import brief

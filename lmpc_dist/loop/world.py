@@ -7,9 +7,9 @@ import numpy as np
 
 from lmpc_dist.geometry.arrays import Array, Indices, add_product
 from lmpc_dist.loop.distributions import Distribution, make_distribution
+from lmpc_dist.plant.disturbance import DisturbanceSet
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.model import AnyModel
-from lmpc_dist.plant.sets import DisturbanceSet
 from lmpc_dist.problem.sections import Disturbance
 
 

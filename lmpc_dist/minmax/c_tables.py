@@ -1,25 +1,57 @@
-"""The explicit controller's triangulations, as the tables of templates/explicit.c.jinja."""
+"""The explicit controller's triangulations, as the tables of solve.c.jinja."""
 
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from lmpc_dist import limits
+from lmpc_dist import dimensions, limits
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.solver import Arrays, ExportedSolver, set_rows
+from lmpc_dist.codegen.solver import Arrays, ExportedSolver, Exporter, set_rows
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
+from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.minmax.controller import MinMaxController
+from lmpc_dist.minmax.solvers.explicit import ExplicitSolver
+from lmpc_dist.minmax.spec import ControllerSpec
+from lmpc_dist.problem.problem import Problem, way_to_tube
 
 _ROUNDINGS = 30  # that a look-up may add up to
 
 
-def explicit_solver(
-    controller: MinMaxController,
-    levels: Sequence[tuple[Interpolant, tuple[float, float]]],
-    precision: Precision,
+def exporter(setup: IterationSetup, problem: Problem) -> Exporter:
+    """What makes the tables of an explicit controller. Any other is refused."""
+    controller = setup.simulator.controller
+    if setup.iteration == 0:
+        raise InputError(
+            "iteration: iteration 0 only seeds the safe set, and its controller cannot be "
+            "exported. Choose a later one."
+        )
+    assert isinstance(controller, MinMaxController), "only a seeder is none"
+    if isinstance(controller.solver, ExplicitSolver):
+        return partial(_explicit_solver, controller, setup.starts)
+    ways, model = [way_to_tube(problem)], controller.model
+    obstacle = ControllerSpec("explicit", setup.horizon, setup.horizon).obstacle(model)
+    if model.d <= dimensions.EXPLICIT_INPUTS and obstacle is None:
+        exact = " and no robust_horizon" if problem.learning.robust_horizon is not None else ""
+        ways.insert(0, f'solver = "explicit"{exact}')
+    raise InputError(
+        f"The controller of iteration {setup.iteration} uses the {setup.solver} solver, which "
+        "cannot be exported: only explicit and tube controllers can. Learn again, into another "
+        f"--out, with {', or with '.join(ways)}."
+    )
+
+
+def _explicit_solver(
+    controller: MinMaxController, starts: Array, visited: Array, precision: Precision
 ) -> ExportedSolver:
-    """Each of the `levels` is a law on A x with its `clear_of_walls`, wider than the last."""
+    """Tables with as many levels as these states need. Each is a wider law on A x."""
+    levels = []
+    for level in controller.levels(np.vstack([starts, visited])):
+        if not isinstance(level.solver, ExplicitSolver):
+            break
+        levels.append((level.solver.law, level.clear_of_walls))
     parts = [_tables(law, clear, precision) for law, clear in levels]
     longest = sum(int(part["cell_sizes"].max()) for part in parts)
     tables = _joined(parts)
@@ -33,7 +65,8 @@ def explicit_solver(
     H, h = model.X.rows
     size = 1 + np.abs(model.scaling.origin / model.scaling.state).max()
     return ExportedSolver(
-        kind="explicit",
+        template="minmax/solve.c.jinja",
+        controller=controller,
         title="explicit min-max MPC",
         tables={
             "admitted": set_rows(H, h + precision.inside),
@@ -41,7 +74,6 @@ def explicit_solver(
             "law_scale": np.array([1 / (1 + _ROUNDINGS * precision.rounding * size)]),
             **tables,
         },
-        best_effort=controller.best_effort,
         searches=longest,
         largest_state=tables["clear_state"][-1],
         largest_input=tables["clear_input"][-1],

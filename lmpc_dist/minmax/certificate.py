@@ -8,7 +8,8 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.loop.controller import Controller, Decision
+from lmpc_dist.loop.controller import Controller, Solution
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.minmax.controller import MinMaxController
 from lmpc_dist.minmax.model import PolytopicModel
 from lmpc_dist.minmax.spec import ControllerSpec
@@ -33,32 +34,28 @@ class CertificateController:
     def model(self) -> PolytopicModel:
         return self.one_step.model
 
-    def inputs(self, states: Array) -> Array:
-        return self._either(states, self.one_step.inputs, self.elsewhere.inputs)
+    @property
+    def plan_steps(self) -> int:
+        return self.elsewhere.plan_steps
+
+    def solve(self, states: Array, warm_start: None = None) -> Solution:
+        def elsewhere(outside: Array) -> Array:
+            return self.elsewhere.solve(outside).inputs
+
+        return Solution(inputs=self._either(states, self.one_step.inputs, elsewhere))
 
     def values(self, states: Array) -> Array:
         return self._either(states, self.one_step.values, self.elsewhere.values)
 
-    def decide(self, states: Array) -> Decision:
-        outside = ~self.one_step.safe_set.contains(states, tolerances.VIOLATION)
-        decision = self.one_step.decide(select(states, ~outside))
-        if not outside.any():
-            return decision
-        other = self.elsewhere.decide(select(states, outside))
-        inputs = np.empty((len(states), self.model.d))
-        inputs[~outside], inputs[outside] = decision.inputs, other.inputs
-        return Decision(
-            inputs=inputs,
-            fallbacks=decision.fallbacks + other.fallbacks,
-            solver_failures=decision.solver_failures + other.solver_failures,
-        )
-
     def _either(
         self, states: Array, within: Callable[[Array], Array], beyond: Callable[[Array], Array]
     ) -> Array:
-        results = within(states)
         outside = ~self.one_step.safe_set.contains(states, tolerances.VIOLATION)
-        results[outside] = beyond(select(states, outside))
+        found = within(select(states, ~outside))
+        if not outside.any():
+            return found
+        results = np.empty((len(states), *found.shape[1:]))
+        results[~outside], results[outside] = found, beyond(select(states, outside))
         return results
 
 
@@ -78,8 +75,8 @@ class Certificate:
         cls, model: PolytopicModel, Q: ConvexFunction, solver: str, build_budget: int | None = None
     ) -> "Certificate":
         """The solver only proposes the inputs. The residuals are evaluated without it."""
-        decision = one_step_controller(model, Q, solver, build_budget).decide(Q.vertices)
-        inputs = model.U.pull_inside(decision.inputs)
+        controller = one_step_controller(model, Q, solver, build_budget)
+        inputs = Loop(controller).decide(Q.vertices, controller.solve(Q.vertices)).inputs
         successors = (Q.vertices @ model.A.T + inputs @ model.B.T)[:, None] + model.W.vertices
         worst = Q(successors.reshape(-1, model.n)).reshape(len(inputs), -1).max(axis=1)
         residuals = model.cost.state(Q.vertices) + model.cost.input(inputs) + worst - Q.values

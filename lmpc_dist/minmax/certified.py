@@ -13,15 +13,13 @@ from lmpc_dist.geometry.tables import numbered, to_table
 from lmpc_dist.learning.iteration import IterationSetup, UpdateFigures
 from lmpc_dist.learning.method import Preparation, ValueUpdate, Wording, Workers
 from lmpc_dist.learning.validation import BellmanCheck
-from lmpc_dist.loop.controller import without_rounding
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.minmax.certificate import Certificate, CertificateController, one_step_controller
 from lmpc_dist.minmax.method import MinMaxLearning
 from lmpc_dist.minmax.model import PolytopicModel
 from lmpc_dist.minmax.value_function import StepSets, learned_tables, next_value_function
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.problem import Problem, way_to_tube
 from lmpc_dist.problem.sections import Learning
-from lmpc_dist.tube.settings import way_to_tube
 
 
 class CertifiedLearning(MinMaxLearning):
@@ -100,7 +98,7 @@ class CertifiedLearning(MinMaxLearning):
             spec = self.spec
             one_step = one_step_controller(self.model, learned, spec.solver, spec.build_budget)
             controller = CertificateController(one_step, setup.simulator.controller)
-            simulator = replace(setup.simulator, controller=controller, schedule=None)
+            simulator = replace(setup.simulator, controller=controller, plans=None)
             setup = replace(setup, simulator=simulator)
         return setup, check
 
@@ -118,6 +116,7 @@ def reachable_sets(
     """
     stages: list[tuple[Array, Array, Array]] = []
     simulator, states = setup.simulator, setup.starts[[start]]
+    memory = simulator.memory(np.array([start]))
     # The worst case may only ever approach O, so the sets stop within a rounding error of it.
     while not model.goal.set.contains(states, max(tolerances.INSIDE, model.goal.tolerance)).all():
         if len(stages) == simulator.max_steps or not model.X.contains(states).all():
@@ -128,9 +127,10 @@ def reachable_sets(
             )
         _require_few_successors(model, states, len(stages), other_method)
         arrived = model.goal.reached(states)
-        decision = simulator.decide(states, arrived, np.full(len(states), start), len(stages))
-        inputs, overdriven = without_rounding(model.constraints, states, decision.inputs)
-        if overdriven.any():
+        # Every state follows the plan of its start, if there is one.
+        decision = simulator.loop.step(states, memory.take(np.zeros(len(states), np.intp)), arrived)
+        inputs, memory = decision.inputs, decision.memory
+        if decision.breaks_limit.any():
             raise SolverError(
                 f"Certified learning failed: an input of step {len(stages)} breaks "
                 "constraints.input. Use another solver."

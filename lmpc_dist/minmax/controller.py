@@ -18,8 +18,7 @@ from lmpc_dist.geometry.arrays import Array, Mask, select
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.geometry.tables import NamedArrays
-from lmpc_dist.loop.best_effort import BestEffort
-from lmpc_dist.loop.controller import Controller, Decision
+from lmpc_dist.loop.controller import Solution
 from lmpc_dist.minmax.model import PolytopicModel
 
 _CLEAR_OF_THE_WALLS = 1 / 8  # the share of their distance that a state and its input may use
@@ -161,24 +160,12 @@ class MinMaxController:
             near |= np.abs(inputs).max(axis=1) > largest_input
         return near
 
-    def decide(self, states: Array) -> Decision:
-        inputs = self.inputs(states)
-        solved = np.isfinite(inputs[:, 0])
-        if solved.all():
-            return Decision(inputs=inputs)
-        missing = ~solved
-        failures, stuck = int(np.isnan(inputs[:, 0]).sum()), select(states, missing)
-        inputs[missing] = self.best_effort.inputs(stuck)
-        return Decision(inputs=inputs, fallbacks=len(stuck), solver_failures=failures)
+    @property
+    def plan_steps(self) -> int:
+        return self.horizon
 
-    @cached_property
-    def best_effort(self) -> BestEffort:
-        return BestEffort.of(self.model, self.horizon)
-
-
-def leaves_ties_to_its_solver(controller: Controller) -> bool:
-    """Whether another version of a library could make it take other inputs."""
-    return isinstance(controller, MinMaxController) and not controller.solver.breaks_ties
+    def solve(self, states: Array, warm_start: None = None) -> Solution:
+        return Solution(inputs=self.inputs(states))
 
 
 def require_small_tree(solver: str, model: PolytopicModel, depth: int) -> None:

@@ -9,7 +9,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist import dimensions, limits, tolerances
+from lmpc_dist import dimensions, limits, registry, tolerances
+from lmpc_dist.codegen.solver import Exporter
+from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.invariant import minimal_support
@@ -24,37 +26,31 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.starts import ListedStarts
 from lmpc_dist.loop.user_world import make_world
-from lmpc_dist.loop.world import World
 from lmpc_dist.minmax import exploration
+from lmpc_dist.minmax.c_tables import exporter
 from lmpc_dist.minmax.controller import MinMaxController
 from lmpc_dist.minmax.model import PolytopicModel, model_hulls, polytopic_model, require_support
-from lmpc_dist.minmax.seeding import DaqpSeeder, Seeder, choose_seeder, lp_seeding_spec
+from lmpc_dist.minmax.seeding import Seeder, lp_horizon, lp_is_quick, lp_seeding_spec
 from lmpc_dist.minmax.spec import ControllerSpec, for_rollouts
 from lmpc_dist.minmax.value_function import ValueDecreaseCheck, read_value_function
+from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Learning
-from lmpc_dist.storage.migration import stored_units
 from lmpc_dist.text import percent, point
-from lmpc_dist.tube.baseline import long_horizon_controller
-from lmpc_dist.tube.model import seeding_model
 
 _SEEDING_ROLLOUTS = 1000  # the lp seeder is slow, and its costs are soon improved on
 _CHEAP_BLOCK_FACTOR = 64  # for roll-outs that solve nothing, or are equal and share their solves
-_OLDER_WALLS = 1e3  # of runs in formats 1 and 2, whose controllers stay as they were
 _STEPS_TO_SPARE = 3  # the default max_steps is at least this multiple of the seed's length
 
 
 class MinMaxLearning(Method[ConvexFunction]):
+    model: PolytopicModel
     needs_full_tree: ClassVar[bool] = False
 
     def __init__(
         self, problem: Problem, model: PolytopicModel, spec: ControllerSpec, seeder: Seeder = "lp"
     ) -> None:
-        self.problem, self._model, self.spec, self.seeder = problem, model, spec, seeder
-
-    @property
-    def model(self) -> PolytopicModel:
-        return self._model
+        self.problem, self.model, self.spec, self.seeder = problem, model, spec, seeder
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -79,22 +75,34 @@ class MinMaxLearning(Method[ConvexFunction]):
         return learning.pruning
 
     def preparation(self) -> Preparation:
-        """The opening of a new run, with the seeder and the max_steps that its starts need."""
+        """A new run's first iteration, with the seeder and the max_steps that its starts need."""
         Q = self.initial()
         setup = self.setup(1, Q)
         if self.spec.build_budget is not None and setup.solver == "lp":  # later ones are no smaller
             return type(self)(self.problem, self.model, self.spec.with_lp()).preparation()
         if math.isfinite(setup.cost_bound) or self.problem.task.start is None:
             return Preparation(method=self, setup=setup)
-        seeder = choose_seeder(self.problem, self.model, Q)
-        method = type(self)(self.problem, self.model, self.spec, seeder)
-        setup = method.setup(0, Q)
-        simulator = setup.simulator
-        if isinstance(simulator.controller, DaqpSeeder):
-            lengths = (len(simulator.controller.stage_costs(start)) for start in setup.starts)
+        method, setup = self._seeding(Q, setup.starts)
+        if (plans := setup.simulator.plans) is not None:
+            numbered = enumerate(setup.starts)
+            lengths = (len(plans.stage_costs(self.model, start, i)) for i, start in numbered)
             method = method.allowing(max(lengths))
-            simulator = replace(simulator, max_steps=method.problem.learning.max_steps)
-        return Preparation(method=method, setup=replace(setup, simulator=simulator))
+            simulator = replace(setup.simulator, max_steps=method.problem.learning.max_steps)
+            setup = replace(setup, simulator=simulator)
+        return Preparation(method=method, setup=setup)
+
+    def _seeding(self, Q: ConvexFunction, points: Array) -> tuple[Self, IterationSetup]:
+        """The method with the seeder that suits these starts, and its iteration 0."""
+        if not lp_is_quick(self.model, Q, points):
+            method = type(self)(self.problem, self.model, self.spec, "daqp")
+            try:
+                return method, method.setup(0, Q)
+            except InfeasibleError:
+                raise
+            except InputError:  # such as a limit through the origin, which leaves a tube no room
+                if lp_horizon(self.model, Q, points, self.spec.horizon) is None:
+                    raise
+        return self, self.setup(0, Q)
 
     def allowing(self, steps: int) -> Self:
         """With time for roll-outs of about this length, unless the user has set max_steps."""
@@ -122,36 +130,33 @@ class MinMaxLearning(Method[ConvexFunction]):
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
         goal = manifest["goal"]
         gain = np.array(goal["gain"], float)
-        vertices = np.array(goal.get("deviations", goal["vertices"]), float)
+        vertices = np.array(goal["deviations"], float)
         hulls = {
             name: {part: np.array(values, float) for part, values in parts.items()}
-            for name, parts in manifest.get("hulls", {}).items()
+            for name, parts in manifest["hulls"].items()
         }
-        model = polytopic_model(problem, stored_units(problem, manifest), (gain, vertices), hulls)
+        model = polytopic_model(problem, Scaling.from_manifest(manifest), (gain, vertices), hulls)
         learning = problem.learning.model_copy(update={"solver": manifest["solver"]})
         spec = replace(
             ControllerSpec.choose(model, learning),
-            pruning=manifest.get("pruning", 0),
-            build_budget=manifest.get("build_budget"),
+            pruning=manifest["pruning"],
+            build_budget=manifest["build_budget"],
+            nearest_walls=manifest["least_artificial_bound"],
         )
-        if "units" not in manifest:
-            spec = replace(spec, nearest_walls=_OLDER_WALLS)
-        return cls(problem, model, spec, manifest.get("seeder", "lp"))
-
-    def world(self, problem: Problem, Q: ConvexFunction | None = None) -> World:
-        return make_world(self.model, problem, list_corners=True)
-
-    def initial(self) -> ConvexFunction:
-        vertices = self.model.goal.set.vertices
-        return ConvexFunction(vertices, np.zeros(len(vertices)))
+        return cls(problem, model, spec, manifest["seeder"])
 
     def read(self, tables: Mapping[str, pa.Table]) -> ConvexFunction:
-        return read_value_function(tables, self.model.scaling)
+        if tables:
+            return read_value_function(tables, self.model.scaling)
+        vertices = self.model.goal.set.vertices
+        return ConvexFunction(vertices, np.zeros(len(vertices)))
 
     def safe_set(self, Q: ConvexFunction) -> Points:
         return Points(Q.vertices)
 
-    def setup(self, iteration: int, Q: ConvexFunction) -> IterationSetup:
+    def setup(
+        self, iteration: int, Q: ConvexFunction, stored: Controller | None = None
+    ) -> IterationSetup:
         model, task = self.model, self.problem.task
         if task.start is not None and iteration == 0:
             return self._seeding_setup(Q, starts.fixed_starts(task, model))
@@ -159,7 +164,7 @@ class MinMaxLearning(Method[ConvexFunction]):
             aims = starts.aims(self.problem, model)
             if any(exploration.is_endless(model, aim, self.spec.horizon) for aim in aims):
                 raise starts.endless_direction()
-        return self.setup_with(iteration, Q, self.spec.build(model, Q))
+        return self._setup_with(iteration, Q, stored or self.spec.build(model, Q))
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
         """Empty for a controller that only seeds."""
@@ -174,7 +179,13 @@ class MinMaxLearning(Method[ConvexFunction]):
     def stored_controller(self, Q: ConvexFunction, arrays: NamedArrays) -> MinMaxController:
         return self.spec.restore(self.model, Q, arrays)
 
-    def setup_with(
+    def breaks_ties(self, controller: Controller) -> bool:
+        return not isinstance(controller, MinMaxController) or controller.solver.breaks_ties
+
+    def exporter(self, setup: IterationSetup) -> Exporter:
+        return exporter(setup, self.problem)
+
+    def _setup_with(
         self, iteration: int, Q: ConvexFunction, controller: Controller
     ) -> IterationSetup:
         assert isinstance(controller, MinMaxController), "the spec built or restored it"
@@ -202,13 +213,13 @@ class MinMaxLearning(Method[ConvexFunction]):
                 rollouts=max(min(learning.rollouts, _SEEDING_ROLLOUTS), len(points)),
                 validation=min(learning.validation, _SEEDING_ROLLOUTS),
             )
-        seeder = DaqpSeeder.of(model, points, self.spec.horizon)
+        seeder, plans = registry.load(registry.FAR_START_SEEDER)(model, points, self.spec.horizon)
         setup = self._setup(0, self.spec, seeder, points)
         return replace(
             setup,
             solver="tube",
-            horizon=seeder.tube.horizon,
-            simulator=replace(setup.simulator, schedule=seeder.schedule(points)),
+            horizon=seeder.plan_steps,
+            simulator=replace(setup.simulator, plans=plans),
             has_bound=model.nominal,
             block_factor=_CHEAP_BLOCK_FACTOR,
         )
@@ -221,7 +232,7 @@ class MinMaxLearning(Method[ConvexFunction]):
         if away.any():
             costs[away] = controller.values(points[away])
         simulator = Simulator(
-            world=self.world(self.problem),
+            world=make_world(model, self.problem, list_corners=True),
             controller=controller,
             starts=ListedStarts(points),
             max_steps=learning.max_steps,
@@ -246,10 +257,6 @@ class MinMaxLearning(Method[ConvexFunction]):
         self, setup: IterationSetup, learned: ConvexFunction, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
         return setup.validating(), ValueDecreaseCheck.of(learned, setup.validation)
-
-    def long_horizon(self, setup: IterationSetup) -> tuple[Controller, int]:
-        tube = long_horizon_controller(seeding_model(self.model), setup.starts, setup.horizon)
-        return DaqpSeeder(self.model, tube), tube.horizon
 
     def stalled(self, points: Array, previous_points: Array | None, Q: ConvexFunction) -> bool:
         return any(

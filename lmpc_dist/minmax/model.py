@@ -14,11 +14,11 @@ from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import DistanceCost
+from lmpc_dist.plant.disturbance import centred_disturbances
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.gain import chosen_gain, show_eigenvalue, slowest_eigenvalue
 from lmpc_dist.plant.model import Goal, Model
 from lmpc_dist.plant.scaling import Scaling
-from lmpc_dist.plant.sets import centred_disturbances
 from lmpc_dist.plant.signals import has_rates
 from lmpc_dist.plant.target import offering_a_target
 from lmpc_dist.plant.task_units import task_units

@@ -106,9 +106,9 @@ class SampledLearning(MinMaxLearning):
             return method.preparation()
         recorded = method.recorded(method.read_log(problem.task.data), 0, method.initial())
         longest = int(recorded.trajectories["step"].to_numpy().max())
-        return method.allowing(longest).opening_after(recorded)
+        return method.allowing(longest).first_iteration_after(recorded)
 
-    def opening_after(self, recorded: RecordedIteration) -> Preparation:
+    def first_iteration_after(self, recorded: RecordedIteration) -> Preparation:
         setup = self.setup(1, recorded.update.Q)
         lost = (setup.plan_costs == np.inf) & ~recorded.update.Q.domain.contains(setup.starts)
         if lost.any():
@@ -198,7 +198,7 @@ class SampledLearning(MinMaxLearning):
     @property
     def _is_continuous(self) -> bool:
         """A simulator may tie roll-outs, which the bound allows (Campi and Garatti, 2023)."""
-        return self.world(self.problem).distribution.has_density
+        return self.world(self.problem, self.initial()).distribution.has_density
 
     def _hull_target(self, setup: IterationSetup) -> HullTarget | None:
         if setup.risk is None:

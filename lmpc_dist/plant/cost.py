@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
@@ -19,6 +19,9 @@ from lmpc_dist.problem import sections
 
 
 class Cost(Protocol):
+    @property
+    def quadratic(self) -> bool: ...
+
     @property
     def state(self) -> Callable[[Array], Array]: ...
 
@@ -99,6 +102,7 @@ class QuadraticCost:
     N: Array
     P: Array
     Psi: Array
+    quadratic: ClassVar[bool] = True
 
     @classmethod
     def of(cls, dynamics: Dynamics, K: Array, weights: Weights, free: Mask) -> "QuadraticCost":

@@ -1,5 +1,6 @@
-"""Where roll-outs are headed."""
+"""The model that a controller believes in, and its goal set."""
 
+import math
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypeVar
 
@@ -11,6 +12,7 @@ from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import Cost
 from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.gain import slowest_eigenvalue
 from lmpc_dist.plant.scaling import Scaling
 
 SetKind = TypeVar("SetKind", bound=ConvexSet, covariant=True)
@@ -104,3 +106,13 @@ class Model(Generic[SetKind, CostKind]):
 
 
 AnyModel: TypeAlias = Model[ConvexSet, Cost]
+
+
+def time_constant(model: AnyModel) -> float:
+    """The time constant of the slowest mode under u = K x, in steps: 1 / (1 - spectral radius)."""
+    return 1 / (1 - abs(slowest_eigenvalue(model.A + model.B @ model.K)))
+
+
+def settling_steps(model: AnyModel) -> int:
+    """The steps in which the model itself settles under u = K x: three time constants."""
+    return math.ceil(3 * time_constant(model))

@@ -53,10 +53,9 @@ class Scaling:
         return cls(state, inputs, float(power_of_two(costs.max())), target)
 
     @classmethod
-    def from_manifest(cls, manifest: Mapping[str, Any], system: System) -> "Scaling":
-        units, target = manifest["units"], Target.origin(system)
-        if "target" in manifest:
-            target = Target(**{key: np.array(at, float) for key, at in manifest["target"].items()})
+    def from_manifest(cls, manifest: Mapping[str, Any]) -> "Scaling":
+        units = manifest["units"]
+        target = Target(**{key: np.array(at, float) for key, at in manifest["target"].items()})
         state, inputs = np.array(units["state"], float), np.array(units["input"], float)
         return cls(state, inputs, units["cost"], target)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,13 +13,10 @@ from lmpc_dist.geometry.sets import (
     ConvexSet,
     EmptySetError,
     Halfspaces,
-    LinearImage,
     Points,
     Polytope,
 )
-from lmpc_dist.plant import sets
-from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.plant.scaling import Scaling, extent, power_of_two
+from lmpc_dist.plant.scaling import extent, power_of_two
 from lmpc_dist.problem.set_forms import Set
 
 _FURTHEST_VERTEX = 10**7
@@ -119,36 +115,3 @@ def _refusing_empty(key: str) -> Iterator[None]:
             f"{key}: the set is empty: no point meets all its rows. Each row means H x <= h; "
             "check the signs."
         ) from None
-
-
-_KEY = "disturbance.set"
-
-
-@dataclass(frozen=True, kw_only=True)
-class DisturbanceSet:
-    source: ConvexSet  # of w, measured in `units`
-    units: Array
-    E: Array | None  # from there to the scaled state; None if w is added as it is
-
-    @classmethod
-    def of(
-        cls, given: Set, dynamics: Dynamics, scaling: Scaling, list_corners: bool
-    ) -> "DisturbanceSet":
-        """A box stays a box unless `list_corners`. Any other set is listed, to draw from it."""
-        sets.finite_bounds(_KEY, given)
-        E = dynamics.E
-        units = scaling.state if E is None else sets.own_units(_KEY, given)
-        source = (sets.listed if list_corners else sets.drawable)(_KEY, given, units)
-        return cls(source=source, units=units, E=None if E is None else E * units)
-
-    @property
-    def W(self) -> ConvexSet:
-        return self.source if self.E is None else LinearImage(self.E, self.source)
-
-
-def centred_disturbances(
-    given: Set, dynamics: Dynamics, scaling: Scaling, list_corners: bool
-) -> ConvexSet:
-    """The model's W: what E w adds beyond the part that the target's input makes up for."""
-    centred = given.seen_from(scaling.target.disturbance)
-    return DisturbanceSet.of(centred, dynamics, scaling, list_corners).W

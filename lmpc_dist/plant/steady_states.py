@@ -11,8 +11,8 @@ from scipy.linalg import null_space
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.qp.daqp_solver import DaqpSolver
 
 _LEAST_PRICE = 1e-3  # of a move that changes no signal, beside the move that changes them most
 

@@ -182,6 +182,18 @@ def minmax_keys(sections: Mapping[str, Any]) -> list[str]:
     return found
 
 
+def minmax_settings(problem: Problem) -> list[str]:
+    """The keys that the user has set, and that only the min-max methods have."""
+    return [key for key in minmax_keys(problem.to_dict()) if problem.gives(key)]
+
+
+def way_to_tube(problem: Problem) -> str:
+    """What another method's problem needs to run under tube learning, to follow "use"."""
+    way = 'method = "tube", whose cost is quadratic'
+    keys = minmax_settings(problem)
+    return f"{way}, and leave out {' and '.join(keys)}" if keys else way
+
+
 def _written(sections: Mapping[str, Any], dotted: str) -> Any:
     """A key's value before any check, or None."""
     name, key = dotted.split(".")

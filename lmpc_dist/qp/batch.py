@@ -1,28 +1,26 @@
 """A least-norm program solved at a whole batch of states, by reusing active sets.
 
-The states of one step lie in small clouds, whose active sets differ in a few sides. So one active
-set serves a whole cloud. It is guessed from the step before, or else DAQP finds it at one state.
+The states of one step lie in small clusters, whose active sets differ in a few sides. So one active
+set serves a whole cluster. It is guessed from the step before, or else DAQP finds it at one state.
 
-A least-norm program solved across a cloud of states, from one active set that is nearly right.
-
-The states go round. Pivots on the loose sides propose a solution for each, which is accepted where
-all the KKT conditions hold. The sides that the others break become loose for the next round.
+A cluster is solved in rounds. Pivots on the sides that vary propose a solution for each state,
+which is accepted where all the KKT conditions hold. The sides that the other states break may vary
+in the next round.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, are_copies, argmax_affine, take
-from lmpc_dist.qp.daqp_solver import DaqpSolver
 from lmpc_dist.qp.least_norm import LeastNormProgram, solve
-from lmpc_dist.qp.parametric import Law
+from lmpc_dist.qp.parametric import AffineLaw
 from lmpc_dist.qp.pivoting import MOST_ROWS, complementary
 
-_NEWLY_LOOSE = 24  # sides, in one round
+_NEWLY_VARYING = 24  # sides, in one round
 _MOST_ROUNDS = 8
 
 
@@ -30,15 +28,18 @@ class Guess(NamedTuple):
     """An active set, and the sides in which those of nearby states are likely to differ from it."""
 
     active: Indices
-    loose: Indices
+    varying: Indices
+
+
+Guesses: TypeAlias = Sequence[tuple[Array, Guess]]  # each with the state that it is for
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solved:
     """The states of one round at which its law is optimal."""
 
-    law: Law
-    members: Indices  # positions in the cloud
+    law: AffineLaw
+    members: Indices  # positions in the cluster
     z: Array  # the law's arguments, with a column for each member
 
     def outputs(self, wanted: Array) -> Array:
@@ -51,26 +52,26 @@ class Solved:
         return np.asarray(np.einsum("ij,ij->j", shorter, shorter))
 
     def guess(self) -> Guess:
-        """For states like these: the first one's active set."""
+        """A guess for states like these: the first one's active set."""
         law = self.law
-        changed = self.z[len(self.z) - len(law.loose) :] > 0
+        changed = self.z[len(self.z) - len(law.varying) :] > 0
         varies = changed.any(axis=1) & ~changed.all(axis=1)
-        return Guess(np.setxor1d(law.active, law.loose[changed[:, 0]]), law.loose[varies])
+        return Guess(np.setxor1d(law.active, law.varying[changed[:, 0]]), law.varying[varies])
 
 
-def solve_cloud(program: LeastNormProgram, states: Array, guess: Guess) -> Iterator[Solved]:
-    """`states` has a column for each. Those that are infeasible or too far away are left out."""
+def solve_cluster(program: LeastNormProgram, states: Array, guess: Guess) -> Iterator[Solved]:
+    """The rounds that solve `states` (n, m). They leave out infeasible and distant ones."""
     members, centre = np.arange(states.shape[1]), states.mean(axis=1)
     x = np.ones((1 + len(states), len(members)))
     np.subtract(states, centre[:, None], out=x[1:])
-    law, newly_loose = Law.of(program, guess.active, centre), guess.loose
+    law, newly_varying = AffineLaw.of(program, guess.active, centre), guess.varying
     for _ in range(_MOST_ROUNDS):
-        law = law.loosened(newly_loose[: MOST_ROWS - len(law.loose)])
+        law = law.with_varying(newly_varying[: MOST_ROWS - len(law.varying)])
         z, found = _proposals(law, x)
         lowest, highest = z.min(axis=1), z.max(axis=1)
         if (np.abs(law.solution) @ np.maximum(highest, -lowest)).max() > tolerances.LARGEST_TERM:
             return
-        sides, slacks = law.doubtful(lowest, highest)
+        sides, slacks = law.possibly_broken(lowest, highest)
         broken = (slacks @ z < -tolerances.QP) & found
         optimal = found & ~broken.any(axis=0)
         if optimal.all():
@@ -78,19 +79,19 @@ def solve_cloud(program: LeastNormProgram, states: Array, guess: Guess) -> Itera
             return
         if optimal.any():
             yield Solved(law=law, members=members[optimal], z=z.compress(optimal, axis=1))
-        newly_loose = _most_broken(sides, broken)
+        newly_varying = _most_broken(sides, broken)
         if not found.all():
-            newly_loose = np.union1d(newly_loose, law.blocking())
-        if not len(newly_loose) or len(law.loose) == MOST_ROWS:
+            newly_varying = np.union1d(newly_varying, law.blocking())
+        if not len(newly_varying) or len(law.varying) == MOST_ROWS:
             return
         members, x = members[~optimal], x.compress(~optimal, axis=1)
 
 
-def _proposals(law: Law, x: Array) -> tuple[Array, Mask]:
-    """z for the states (1, x - centre), and where it meets the conditions on the loose sides."""
-    if not len(law.loose):
+def _proposals(law: AffineLaw, x: Array) -> tuple[Array, Mask]:
+    """z for the states (1, x - centre), and where it meets the conditions on the varying sides."""
+    if not len(law.varying):
         return x, np.ones(x.shape[1], dtype=bool)
-    tableau = law.slacks(law.loose)
+    tableau = law.slacks(law.varying)
     z = complementary(tableau, x)
     t = z[len(x) :]
     found = np.abs(np.minimum(tableau @ z, t)).max(axis=0) <= tolerances.QP
@@ -101,19 +102,19 @@ def _proposals(law: Law, x: Array) -> tuple[Array, Mask]:
 def _most_broken(sides: Indices, broken: Mask) -> Indices:
     counts = np.count_nonzero(broken, axis=1)
     ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    return sides[ranked[:_NEWLY_LOOSE]]
+    return sides[ranked[:_NEWLY_VARYING]]
 
 
 _WORTH_A_LAW = 12  # states that a law must serve to repay deriving it
 _LONGEST_PAUSE = 64  # solves between attempts at a law, where few active sets are shared
-_WORTH_A_GUESS = 1 / 64  # the share of a batch that a cloud must hold to be followed further
+_WORTH_A_GUESS = 1 / 64  # the share of a batch that a cluster must hold to be followed further
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solutions:
-    """Results are infinite where the program is infeasible, and NaN where DAQP failed.
+    """A batch's results: infinite where the program is infeasible, and NaN where DAQP failed.
 
-    They are filled in by methods that take the states still pending.
+    Its methods fill them in, and take the positions of the states that are still pending.
     """
 
     program: LeastNormProgram
@@ -121,19 +122,21 @@ class Solutions:
     wanted: Array  # the matrix that makes outputs of v
     outputs: Array  # (m, len(wanted))
     squares: Array  # (m,) |v|^2
-    guesses: dict[int, Guess] = field(default_factory=dict)  # of each cloud, by one of its states
+    guesses: dict[int, Guess] = field(default_factory=dict)  # of each cluster, by one of its states
 
-    def by_guesses(self, guesses: Sequence[tuple[Array, Guess]], pending: Indices) -> Indices:
+    def by_guesses(self, guesses: Guesses, pending: Indices) -> Indices:
         """Each state tries the guess that was made for the nearest. Returns those left."""
         if len(guesses) == 1:
-            return self.as_cloud(guesses[0][1], pending)
+            return self.as_cluster(guesses[0][1], pending)
         places = np.array([place for place, _ in guesses])
         nearest = argmax_affine(places, -(places**2).sum(axis=1) / 2, self.states[pending])[1]
-        left = [self.as_cloud(guess, pending[nearest == i]) for i, (_, guess) in enumerate(guesses)]
+        left = [
+            self.as_cluster(guess, pending[nearest == i]) for i, (_, guess) in enumerate(guesses)
+        ]
         return np.concatenate(left)
 
     def by_daqp(self, pending: Indices) -> None:
-        solver, pause, wait, ordered = DaqpSolver(self.program.M), 0, 0, False
+        solver, pause, wait, ordered = self.program.cold_solver(), 0, 0, False
         while len(pending):
             index, pending = pending[0], pending[1:]
             v, active = solve(self.program, solver, self.states[index])
@@ -141,7 +144,7 @@ class Solutions:
             self.outputs[index] = self.wanted @ v if np.isfinite(square) else square
             if active is None:
                 continue
-            guess = Guess(active, loose=active[:0])
+            guess = Guess(active, varying=active[:0])
             if len(self.states) == 1:  # it may stand for many equal ones
                 self.guesses[index] = guess
             if len(pending) < _WORTH_A_LAW:
@@ -153,15 +156,15 @@ class Solutions:
             if wait:
                 wait -= 1
                 continue
-            before, pending = len(pending), self.as_cloud(guess, pending)
+            before, pending = len(pending), self.as_cluster(guess, pending)
             repaid = before - len(pending) >= _WORTH_A_LAW
             wait = pause = 0 if repaid else min(2 * pause + 1, _LONGEST_PAUSE)
 
-    def as_cloud(self, guess: Guess, pending: Indices) -> Indices:
-        """Returns the states that are left."""
+    def as_cluster(self, guess: Guess, pending: Indices) -> Indices:
+        """Solves the pending states from one guess, and returns those that are left."""
         if not len(pending):
             return pending
-        rounds = list(solve_cloud(self.program, take(self.states, pending).T, guess))
+        rounds = list(solve_cluster(self.program, take(self.states, pending).T, guess))
         for solved in rounds:
             members = pending[solved.members]
             self.squares[members] = solved.squares()
@@ -177,9 +180,9 @@ def solve_batch(
     program: LeastNormProgram,
     states: Array,
     wanted: Array,
-    guesses: Sequence[tuple[Array, Guess]] = (),
+    guesses: Guesses = (),
 ) -> Solutions:
-    """Each guess comes with the state that it is for. They change a result only by rounding."""
+    """The optimum at each state, with `wanted @ v`. Guesses change it only by rounding."""
     found = Solutions(
         program=program,
         states=states,

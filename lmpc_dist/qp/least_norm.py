@@ -3,6 +3,7 @@
 min |v|^2   subject to   lower <= M v + S x <= upper.
 """
 
+import threading
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +12,36 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.extreme_points import ExtremePoints
 from lmpc_dist.geometry.linear_program import LinearProgram
-from lmpc_dist.geometry.sets import Halfspaces, LinearImage
-from lmpc_dist.qp.daqp_solver import DaqpSolver
+from lmpc_dist.geometry.sets import ConvexSet, Halfspaces, LinearImage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bands:
+    """lower <= rows @ y <= upper: half-spaces, with each opposite pair as one row."""
+
+    rows: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, limits: ConvexSet) -> "Bands":
+        H, h = limits.rows
+        keys = np.round(H / tolerances.ZERO).astype(np.int64)
+        position: dict[bytes, int] = {}
+        chosen: list[int] = []
+        lower: list[float] = []
+        for index, key in enumerate(keys):
+            opposite = position.pop((-key).tobytes(), None)
+            if opposite is None:
+                position[key.tobytes()] = len(chosen)
+                chosen.append(index)
+                lower.append(-np.inf)
+            else:
+                lower[opposite] = -h[index]
+        return cls(rows=H[chosen], lower=np.array(lower), upper=h[chosen])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,19 +83,31 @@ class LeastNormProgram:
         """`upper` and then minus `lower`. They are infinite for fixed rows."""
         return np.where(np.tile(self.fixed, 2), np.inf, np.append(self.upper, -self.lower))
 
+    def cold_solver(self) -> DaqpSolver:
+        """This thread's DAQP for M, with no active row. Reusing one saves its set-up."""
+        if not hasattr(self._solvers, "own"):
+            self._solvers.own = DaqpSolver(self.M)
+        solver: DaqpSolver = self._solvers.own
+        solver.forget()
+        return solver
+
+    @cached_property
+    def _solvers(self) -> threading.local:
+        return threading.local()
+
     def sides(self, chosen: Indices) -> tuple[Array, Array, Array]:
-        """These entries of `side_bounds`, each as M v + S x <= bound."""
+        """(M, S, bound) of these entries of `side_bounds`, each as M v + S x <= bound."""
         is_lower, rows = np.divmod(chosen, len(self.M))
         signs = 1.0 - 2 * is_lower[:, None]
         return signs * self.M[rows], signs * self.S[rows], self.side_bounds[chosen]
 
     def widened(self, below: Array | float, above: Array | float) -> "LeastNormProgram":
-        """By amounts in the rows' own units, as they were before scaling."""
+        """The program with its bounds moved apart, by amounts in the rows' unscaled units."""
         lower, upper = self.lower - below / self.lengths, self.upper + above / self.lengths
         return replace(self, lower=lower, upper=upper)
 
     def bounds(self, state: Array, widening: float = 0) -> tuple[Array, Array]:
-        """On M v."""
+        """The lower and upper bounds on M v at one state."""
         shift, slack = self.S @ state, widening / self.lengths
         lower, upper = self.lower - shift - slack, self.upper - shift + slack
         lower[self.fixed], upper[self.fixed] = -np.inf, np.inf
@@ -84,7 +123,7 @@ class LeastNormProgram:
         return Halfspaces(np.vstack([S, -S])[bounds < np.inf], bounds[bounds < np.inf])
 
     def feasible_states(self) -> LinearImage:
-        """The shadow on x of the feasible (v, x)."""
+        """The projection onto x of the feasible (v, x)."""
         rows = np.hstack([self.M, self.S]) * self.lengths[:, None]
         bounds = np.append(self.upper * self.lengths, -self.lower * self.lengths)
         n = self.S.shape[1]
@@ -106,20 +145,20 @@ class LeastNormProgram:
         return None if point is None else float(point[-1])
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     v: Array  # infinite if the problem is infeasible, and NaN if DAQP failed
     active: Indices | None  # entries of `side_bounds`; None if there is no active set to reuse
 
 
-def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Solution:
-    """For a state that the program admits. `solver` holds the program's M."""
+def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Optimum:
+    """The optimum at one state that the program admits. `solver` holds the program's M."""
     for widening in (0, *tolerances.QP_WIDENINGS):
         answer = solver.nearest(*program.bounds(state, widening))
         if answer.status == "optimal":
             active = np.flatnonzero(np.append(answer.multipliers > 0, answer.multipliers < 0))
-            return Solution(answer.point, None if widening else active)
+            return Optimum(answer.point, None if widening else active)
     infeasible = answer.status == "infeasible" or _must_break_a_row(program, state)
-    return Solution(np.full(program.variables, np.inf if infeasible else np.nan), None)
+    return Optimum(np.full(program.variables, np.inf if infeasible else np.nan), None)
 
 
 def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:

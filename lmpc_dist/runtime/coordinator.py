@@ -133,7 +133,7 @@ class Coordinator:
         )
         first = None
         if not directory.iterations:
-            preparation = preparation or compute(method.opening)
+            preparation = preparation or compute(method.first_iteration)
             first = preparation.setup
             if preparation.recorded is not None:
                 self.observer.finished(store_recorded(self.stored, preparation.recorded, 0.0))

@@ -14,15 +14,13 @@ from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Method, method_class
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.fingerprints import fingerprints
-from lmpc_dist.minmax.controller import leaves_ties_to_its_solver
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.function_digest import is_unknown
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.storage import versions
+from lmpc_dist.storage import migration, versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory
 from lmpc_dist.storage.identity import require_same
-from lmpc_dist.storage.manifest import damaged_manifest, has_checksum
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,7 @@ class StoredRun:
     def method(self) -> Method[Any]:
         """With the goal set and the solver that the run began with."""
         problem, manifest = self.directory.problem, self.directory.manifest
-        if not has_checksum(manifest) and (fault := _fault_in_older_format(self.directory)):
-            raise damaged_manifest(self.directory.path / MANIFEST, fault)
+        manifest = migration.method_entries(self.directory.path / MANIFEST, manifest, problem)
         with single_threaded_blas():  # as in the run, so that it rounds alike
             return method_class(problem).restore(problem, manifest)
 
@@ -106,7 +103,7 @@ class StoredRun:
             return self.setup(iteration).simulator.controller
         with single_threaded_blas():
             controller = self.method.stored_controller(self.built_on(iteration), arrays)
-        if leaves_ties_to_its_solver(controller):
+        if not self.method.breaks_ties(controller):
             self._warn_of_versions(iteration, "Of equally good inputs it may now take another")
         return controller
 
@@ -119,9 +116,7 @@ class StoredRun:
             arrays, Q = self._controller_arrays(iteration), self.built_on(iteration)
             if arrays:
                 self._warn_of_versions(iteration, "Roll-outs may differ from the stored ones")
-                return self.method.setup_with(
-                    iteration, Q, self.method.stored_controller(Q, arrays)
-                )
+                return self.method.setup(iteration, Q, self.method.stored_controller(Q, arrays))
             self._warn_of_versions(
                 iteration,
                 "Its controller is built again here, so inputs and roll-outs may differ from the "
@@ -142,26 +137,3 @@ class StoredRun:
                 f"{self.directory.path} was computed with {changes}. {effect}. To rule that out, "
                 "install those versions."
             )
-
-
-def _fault_in_older_format(directory: RunDirectory) -> str | None:
-    """Formats 1 and 2 have no checksum, so damage shows only in what the method's entries hold."""
-    goal, (n, d) = directory.manifest.get("goal"), directory.problem.system.sizes
-    if not isinstance(goal, dict):
-        return "it has no goal"
-    try:
-        arrays = {key: np.array(value, float) for key, value in goal.items()}
-    except (TypeError, ValueError):
-        return "its goal is not made of numbers"
-    rows = {key: array.shape[:1] for key, array in arrays.items()}
-    shapes: dict[str, tuple[int, ...]] = {"gain": (d, n)}
-    if directory.problem.learning.method == "tube":
-        shapes |= {"H": (*rows.get("h", ()), n), "h": rows.get("H", ()), "excess": ()}
-    else:
-        shapes["vertices"] = (*rows.get("vertices", ()), n)
-        if directory.manifest.get("solver") not in list(registry.SOLVERS):
-            return "it names no known solver"
-    for key, shape in shapes.items():
-        if key not in arrays or arrays[key].shape != shape or np.isnan(arrays[key]).any():
-            return f"goal.{key} is missing or malformed"
-    return None

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage import evidence, files, summary, versions
+from lmpc_dist.storage import evidence, files, migration, summary, versions
 from lmpc_dist.storage.identity import identity, require_same
 from lmpc_dist.storage.iteration import IterationWriter, StoredIteration, write_iteration
 from lmpc_dist.storage.lock import is_live, locked
@@ -82,7 +82,7 @@ class RunDirectory:
         stored = self.iteration(number)
         if stored.has_table("starts"):
             return stored.table("starts")
-        return summary.only_start(stored.row(), self.problem.system.sizes[0])
+        return migration.only_start(stored.row(), self.problem.system.sizes[0])
 
     def finished(self, iteration: Any) -> int:
         """The user's choice of iteration, checked. None is the last."""

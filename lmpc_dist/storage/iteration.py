@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lmpc_dist.errors import StorageError
-from lmpc_dist.storage import files, summary
+from lmpc_dist.storage import files, migration
 
 _CHECKSUMS = "checksums.json"
 _PART_ROWS = 100_000
@@ -74,7 +74,7 @@ class StoredIteration:
     folder: Path
 
     def row(self) -> dict[str, Any]:
-        return summary.completed(files.row_from_json(self._read("summary.json")))
+        return migration.summary_row(files.row_from_json(self._read("summary.json")))
 
     def table(self, name: str) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(self._read(f"{name}.parquet"))).read()

@@ -1,13 +1,6 @@
 """The columns of summary.csv."""
 
-import math
-from typing import Any
-
-import numpy as np
-import pyarrow as pa
-
-from lmpc_dist.geometry.tables import names, to_table
-from lmpc_dist.registry import RECORDED
+from lmpc_dist.geometry.tables import names
 
 RISKS = ["epsilon", "gamma", "exit_probability", "violation_probability"]
 TROUBLES = ["violations", "unfinished", "fallbacks", "solver_failures"]
@@ -43,7 +36,7 @@ def columns(n: int) -> list[str]:
         "out_of_range",
         "starts",
         "reach",
-        *_optional(n),
+        *optional_columns(n),
         "outside_W",
         "validation_outside_W",
         "left_W",
@@ -56,7 +49,7 @@ def _with_intervals(*figures: str) -> list[str]:
     return [f"{figure}{end}" for figure in figures for end in ("", "_low", "_high")]
 
 
-def _optional(n: int) -> list[str]:
+def optional_columns(n: int) -> list[str]:
     """Those that are NaN unless the problem has a use for them."""
     return [
         *_with_intervals("coverage", "residuals_outside", "goal_exit_probability"),
@@ -65,33 +58,3 @@ def _optional(n: int) -> list[str]:
         *names("offset_x", n),
         *names("worst_offset_x", n),
     ]
-
-
-def completed(row: dict[str, Any]) -> dict[str, Any]:
-    """With what a row of an older format says in the columns that it lacks."""
-    start = [value for key, value in row.items() if key.startswith("start_x")]
-    older = {
-        "tails": math.nan,
-        "converged": False,
-        "crawling": False,
-        "out_of_range": False,
-        "starts": int(row["solver"] != RECORDED),
-        "reach": math.hypot(*start),
-        "outside_W": 0,
-        "validation_outside_W": 0,
-        "validation_steps": math.nan,
-        **dict.fromkeys(_optional(len(start)), math.nan),
-    }
-    return older | row
-
-
-def only_start(row: dict[str, Any], n: int) -> pa.Table:
-    """The table of starts, for a row that has at most one."""
-    entries = {
-        "start": 0,
-        **{name: row[f"start_{name}"] for name in names("x", n)},
-        "rollouts": row["rollouts"],
-        "failed": row["violations"] + row["unfinished"],
-        **{name: row[name] for name in ("cost_mean", "cost_max", "cost_bound")},
-    }
-    return to_table({name: np.full(row["starts"], value) for name, value in entries.items()})

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.validation import count_transitions
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.rollouts import Rollouts, Step
 from lmpc_dist.plant.cost import quadratic_form
 from lmpc_dist.tube.controller import TubeController
@@ -22,7 +23,7 @@ class CorrectionDecreaseCheck:
     controller: TubeController
 
     def counts(self, batch: Rollouts) -> Array:
-        model, price = self.controller.model, self.controller.program.price
+        model, price = self.controller.model, self.controller.basis.price
         counts, costs = np.zeros((3, len(batch.numbers))), self._costs(batch.steps[0])
         for step, following in pairwise(batch.steps):
             before, costs = costs[step.moving], self._costs(following)
@@ -37,10 +38,7 @@ class CorrectionDecreaseCheck:
     def _costs(self, step: Step) -> Array:
         """J at each state. Where the solver failed it counts as infinite."""
         costs, ending = np.empty(len(step.members)), ~step.moving
-        costs[step.moving] = step.corrections
+        costs[step.moving] = step.correction_costs
         if ending.any():
-            last = step.states[ending]
-            found, outside = np.zeros(len(last)), ~self.controller.model.goal.reached(last)
-            found[outside] = self.controller.correction_costs(last[outside])
-            costs[ending] = found
+            costs[ending] = Loop(self.controller).solve(step.states[ending]).correction_costs
         return np.where(np.isnan(costs), np.inf, costs)

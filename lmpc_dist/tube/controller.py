@@ -1,58 +1,101 @@
-"""The tube controller."""
+"""The tube controller, and the one place that chooses its basis and its margins."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lmpc_dist import limits
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.loop.best_effort import BestEffort
-from lmpc_dist.loop.controller import Decision
-from lmpc_dist.qp.batch import Guess, Solutions, solve_batch
+from lmpc_dist.loop.controller import Solution
+from lmpc_dist.qp.batch import Guess, Guesses, solve_batch
+from lmpc_dist.tube.basis import Basis, free_steps
+from lmpc_dist.tube.margins import Margins, worst_case_margins
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.program import TubeProgram
+from lmpc_dist.tube.rows import Rows
+
+
+def tube_controller(
+    model: QuadraticModel, horizon: int, tails: Array | None = None
+) -> "TubeController":
+    """Plans of `horizon` free steps that end in a combination of any `tails` (steps, d, count)."""
+    tails, rows = _or_none(model, tails), Rows.of(model)
+    limits.require_at_most(
+        f"learning.horizon: entries in the QP of {horizon} free and {len(tails)} stored steps",
+        _entries(model, rows, horizon, tails),
+        limits.QP_ENTRIES,
+        "Use a shorter horizon, fewer iterations or a longer sampling time.",
+    )
+    basis = free_steps(model, horizon).then(Basis.spanning(model, tails))
+    return TubeController(model, rows, basis, worst_case_margins(model, rows, basis.steps))
+
+
+def fits_in_memory(model: QuadraticModel, horizon: int, tails: Array | None = None) -> bool:
+    """Whether `tube_controller` would build this one."""
+    return _entries(model, Rows.of(model), horizon, _or_none(model, tails)) <= limits.QP_ENTRIES
+
+
+def _or_none(model: QuadraticModel, tails: Array | None) -> Array:
+    return np.zeros((0, model.d, 0)) if tails is None else tails
+
+
+def _entries(model: QuadraticModel, rows: Rows, horizon: int, tails: Array) -> int:
+    """The size of the QP's matrix."""
+    height = (horizon + len(tails)) * max(len(rows.step.rows), model.d)
+    return (height + len(model.goal.set.rows[1])) * (horizon * model.d + int(tails.shape[2]))
 
 
 @dataclass(frozen=True)
 class TubeController:
-    """With a horizon of 0 only the tails act, and `values` is Q.
-
-    A state's result is the same, to rounding, in any batch.
-    """
+    """Solves the QP of `tube.program`. A state's result is the same in any batch, to rounding."""
 
     model: QuadraticModel
-    horizon: int
-    tails: Array  # (steps, d, count)
+    rows: Rows
+    basis: Basis
+    margins: Margins
 
     @cached_property
     def program(self) -> TubeProgram:
-        return TubeProgram.of(self.model, self.horizon, self.tails)
-
-    @cached_property
-    def best_effort(self) -> BestEffort:
-        return BestEffort.of(self.model, self.horizon + len(self.tails))
+        return TubeProgram.of(self.model, self.rows, self.basis, self.margins)
 
     def __getstate__(self) -> dict[str, Any]:
         # The program is quicker to build again than to send.
-        return {"model": self.model, "horizon": self.horizon, "tails": self.tails}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def inputs(self, states: Array) -> Array:
-        return states @ self.model.K.T + self._solve(states).outputs
+    @property
+    def horizon(self) -> int:
+        return self.basis.horizon
+
+    @property
+    def plan_steps(self) -> int:
+        return self.basis.steps
+
+    def solve(self, states: Array, warm_start: Guesses | None = None) -> Solution:
+        found = solve_batch(self.program.tightened, states, self.basis.first_step, warm_start or ())
+        inputs = (self.model.K @ states.T).T + found.outputs
+        # A state that follows its plan meets the same limits, each a step sooner.
+        A, B, sooner = self.model.A, self.model.B, self.program.a_step_sooner
+        guesses = [
+            (A @ states[index] + B @ inputs[index], Guess(sooner(active), sooner(varying)))
+            for index, (active, varying) in found.guesses.items()
+        ]
+        costs = self.basis.price * found.squares
+        return Solution(inputs=inputs, correction_costs=costs, warm_start=guesses)
 
     def values(self, states: Array) -> Array:
-        """x' P x plus the cost of the corrections."""
+        """x' P x plus the cost of the corrections, shape (m,)."""
         return self.model.cost.final(states) + self.correction_costs(states)
 
     def correction_costs(self, states: Array) -> Array:
-        return self.program.price * self._solve(states).squares
+        found = solve_batch(self.program.tightened, states, self.basis.first_step)
+        return self.basis.price * found.squares
 
     def plan(self, state: Array) -> Array | None:
         """The optimal corrections (steps, d) from one state, or None if none were found."""
-        program = self.program
-        found = solve_batch(program.tightened, state[None], np.eye(program.plans.shape[2]))
-        return program.plans @ found.outputs[0] if np.isfinite(found.squares[0]) else None
+        found = solve_batch(self.program.tightened, state[None], np.eye(self.basis.variables))
+        return self.basis.sequences @ found.outputs[0] if np.isfinite(found.squares[0]) else None
 
     def plan_cost(self, state: Array) -> float:
         """The quadratic cost of the optimal plan with no disturbance. It is inf if none was found.
@@ -62,41 +105,10 @@ class TubeController:
         model, plan, total = self.model, self.plan(state), 0.0
         if plan is None:
             return np.inf
+        Q, R, N = model.cost.quadratic_weights
         for correction in plan:
             u = model.K @ state + correction
-            total += state @ model.cost.Q @ state + u @ model.cost.R @ u
-            total += 2 * state @ model.cost.N @ u
+            total += state @ Q @ state + u @ R @ u
+            total += 2 * state @ N @ u
             state = model.A @ state + model.B @ u
         return float(total + state @ model.cost.P @ state)
-
-    def decide(self, states: Array, guesses: Sequence[tuple[Array, Guess]] = ()) -> Decision:
-        found = self._solve(states, guesses)
-        costs, feedback = self.program.price * found.squares, (self.model.K @ states.T).T
-        stuck, inputs = ~np.isfinite(costs), feedback + found.outputs
-        if stuck.any():
-            inputs[stuck] = self.best_effort.inputs(states[stuck])
-        return Decision(
-            inputs=inputs,
-            fallbacks=int(stuck.sum()),
-            solver_failures=int(np.isnan(costs).sum()),
-            corrections=costs,
-            decide_next=partial(self.decide, guesses=self._one_step_on(found, inputs)),
-        )
-
-    def _one_step_on(self, found: Solutions, inputs: Array) -> list[tuple[Array, Guess]]:
-        """A state that follows its plan meets the same limits, each a step sooner."""
-        A, B, sooner = self.model.A, self.model.B, self.program.a_step_sooner
-        return [
-            (A @ found.states[index] + B @ inputs[index], Guess(sooner(active), sooner(loose)))
-            for index, (active, loose) in found.guesses.items()
-        ]
-
-    def _solve(self, states: Array, guesses: Sequence[tuple[Array, Guess]] = ()) -> Solutions:
-        """Its outputs are c_0."""
-        return solve_batch(self.program.tightened, states, self.first_step, guesses)
-
-    @property
-    def first_step(self) -> Array:
-        """c_0 as a function of v. With no horizon and no tail there is none."""
-        plans = self.program.plans
-        return np.asarray(plans[0]) if len(plans) else np.zeros((self.model.d, 0))

@@ -1,24 +1,23 @@
-"""The furthest start that a tube controller can plan from."""
+"""The furthest start that a tube controller can plan from, and whether iterating would gain."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from lmpc_dist import limits, tolerances
+from lmpc_dist import tolerances
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning import starts
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import point
-from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.controller import TubeController, fits_in_memory, tube_controller
 from lmpc_dist.tube.model import GOAL_RANGE
-from lmpc_dist.tube.program import entries
-from lmpc_dist.tube.seeding import within_hope
+from lmpc_dist.tube.seeding import possibly_reachable
 
 
 def frontier(found: Iterable[starts.ExploredStart]) -> tuple[Array, ...]:
-    """For each start that is short of its aim, a state as far outside the edge as it is inside."""
+    """A state just outside the feasible set, beyond each start that is short of its aim."""
     share = 2 * tolerances.TUBE_START_MARGIN
     return tuple(
         start.point + share * np.linalg.norm(start.point) * start.aim.direction
@@ -31,10 +30,10 @@ def furthest_start(
     controller: TubeController, first: bool, aim: starts.Aim
 ) -> starts.ExploredStart:
     model, direction = controller.model, aim.direction
-    # Where a wall closes the goal set, stay well inside it.
+    # Where an artificial bound closes the goal set, stay well inside it.
     H, h = model.goal.set.rows
-    walled = (H[h >= GOAL_RANGE / 2] @ direction > tolerances.FLAT).any()
-    most = GOAL_RANGE / 10 if walled else tolerances.RANGE
+    is_open = (H[h >= GOAL_RANGE / 2] @ direction > tolerances.FLAT).any()
+    most = GOAL_RANGE / 10 if is_open else tolerances.RANGE
     furthest = controller.program.tightened.furthest(direction, most=2 * most)
     out_of_range = furthest is not None and furthest > most
     if out_of_range:
@@ -63,13 +62,13 @@ def would_gain(problem: Problem, setup: IterationSetup, own: TubeController, tai
     """
     ahead = min(_ITERATIONS_AHEAD * own.horizon, _MOST_STEPS_AHEAD)
     for horizon in (own.horizon, own.horizon + ahead):
-        if entries(own.model, horizon, tails) > limits.QP_ENTRIES:
+        if not fits_in_memory(own.model, horizon, tails):
             return True  # nothing shows that it does not
-        later = TubeController(own.model, horizon, tails)
+        later = tube_controller(own.model, horizon, tails)
         if any(later.plan(state) is not None for state in setup.frontier):
             return True
         costs = [later.plan_cost(start) for start in setup.starts]
         if not np.allclose(costs, setup.plan_costs, rtol=_COST_GAIN, atol=0):
             return True
-    missed = within_hope(own, starts.uncovered(problem, own))
+    missed = possibly_reachable(own, starts.uncovered(problem, own))
     return any(later.plan(state) is not None for state in missed)

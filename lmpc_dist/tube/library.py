@@ -14,7 +14,7 @@ import pyarrow as pa
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
-from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.controller import TubeController, tube_controller
 from lmpc_dist.tube.learned_set import LearnedSet
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.residuals import Residuals
@@ -22,7 +22,11 @@ from lmpc_dist.tube.residuals import Residuals
 
 @dataclass(frozen=True)
 class TailLibrary:
-    """It is also Q: x' P x plus the least cost of a tail that keeps x safe by itself."""
+    """All that tube learning has learned.
+
+    Called on states it is the value function: x' P x plus the least cost of a tail that keeps x
+    safe by itself.
+    """
 
     model: QuadraticModel
     tails: Array  # (steps, d, count): orthonormal under Psi, measured in the user's units of cost
@@ -42,10 +46,10 @@ class TailLibrary:
 
     @cached_property
     def tail_controller(self) -> TubeController:
-        return TubeController(self.model, 0, self.tails)
+        return tube_controller(self.model, 0, self.tails)
 
     def with_plan(self, plan: Array) -> "TailLibrary":
-        """With the directions that are new among a plan (steps, d) and its shifts.
+        """The library with the directions that are new among a plan (steps, d) and its shifts.
 
         The plan is taken from its end. Each shift is one correction followed by a sequence that is
         in the span already, so it has the coordinates (correction, weights of the tails), and is
@@ -83,7 +87,7 @@ class TailLibrary:
         return replace(self, tails=added)
 
     def with_residuals(self, residuals: Residuals) -> "TailLibrary":
-        """The tails stay as they are, since margins are applied only when solving."""
+        """The library under the W of these residuals. The tails do not depend on the margins."""
         assert self.learned is not None, "the problem learns W"
         learned, model = self.learned.updated(residuals, self.model)
         return replace(self, model=model, learned=learned)

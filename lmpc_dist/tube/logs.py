@@ -29,12 +29,12 @@ def require_steps(steps: LoggedSteps) -> None:
         )
 
 
-def with_residuals_of(steps: LoggedSteps, Q: TailLibrary) -> TailLibrary:
-    """Q with the W that holds these steps too."""
-    assert Q.learned is not None, "the problem learns W"
-    points = steps.residuals[steps.used, : Q.model.scaling.n]
-    sample = Q.learned.residuals.emptied().with_points(points)
-    updated = Q.with_residuals(Q.learned.expecting(sample).with_points(points))
+def with_residuals_of(steps: LoggedSteps, library: TailLibrary) -> TailLibrary:
+    """The library with the W that holds these steps too."""
+    assert library.learned is not None, "the problem learns W"
+    points = steps.residuals[steps.used, : library.model.scaling.n]
+    sample = library.learned.residuals.emptied().with_points(points)
+    updated = library.with_residuals(library.learned.expecting(sample).with_points(points))
     updated.require_room(_CHECK_THE_LOGS)
     return updated
 

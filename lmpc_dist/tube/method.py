@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from lmpc_dist import tolerances
+from lmpc_dist.codegen.solver import Exporter
 from lmpc_dist.errors import InfeasibleError, SolverError, TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import Chains
@@ -25,32 +26,34 @@ from lmpc_dist.learning.method import (
     Workers,
 )
 from lmpc_dist.learning.validation import BellmanCheck
-from lmpc_dist.loop.controller import is_infeasible
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.starts import ListedStarts
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
+from lmpc_dist.plant.model import time_constant
+from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage.migration import stored_units
 from lmpc_dist.text import number
 from lmpc_dist.tube import logs
-from lmpc_dist.tube.baseline import long_horizon_controller
 from lmpc_dist.tube.bellman import CorrectionDecreaseCheck
-from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.c_tables import tube_solver
+from lmpc_dist.tube.controller import TubeController, tube_controller
 from lmpc_dist.tube.exploration import frontier, furthest_start, would_gain
-from lmpc_dist.tube.learned_set import LearnedSet, gather_residuals, tube_world
+from lmpc_dist.tube.learned_set import LearnedSet
 from lmpc_dist.tube.library import TailLibrary
 from lmpc_dist.tube.model import (
     QuadraticModel,
     goal_excess,
     inner_manifest,
     quadratic_model,
-    time_constant,
     with_disturbances,
 )
 from lmpc_dist.tube.period import longer_period, require_few_steps
 from lmpc_dist.tube.residuals import Residuals
+from lmpc_dist.tube.roll_outs import gather_residuals, tube_world
 from lmpc_dist.tube.seeding import seeding_controller, with_region_seeded
 from lmpc_dist.tube.settings import require_support, with_chosen_settings
 
@@ -64,6 +67,7 @@ _NO_ROOM = (
 
 
 class TubeLearning(Method[TailLibrary]):
+    model: QuadraticModel
     wording = Wording(
         region="the feasible set",
         gamma="the correction cost falls by less than c0's",
@@ -75,13 +79,9 @@ class TubeLearning(Method[TailLibrary]):
     )
 
     def __init__(self, problem: Problem, model: QuadraticModel, excess: float) -> None:
-        self.problem, self._model = problem, model
+        self.problem, self.model = problem, model
         self.horizon: int = problem.setting("learning.horizon")
         self.goal_excess = excess  # half of the certificate, which only a learned W changes
-
-    @property
-    def model(self) -> QuadraticModel:
-        return self._model
 
     @classmethod
     def prepare(cls, problem: Problem) -> Preparation:
@@ -92,7 +92,7 @@ class TubeLearning(Method[TailLibrary]):
             require_few_steps(chosen, model)
         except TooManyStepsError as error:
             raise TooManyStepsError(f"{error} {longer_period(problem)}".strip()) from None
-        return cls(chosen, model, goal_excess(model)).opening()
+        return cls(chosen, model, goal_excess(model)).first_iteration()
 
     def manifest(self) -> dict[str, Any]:
         scaling, found = self.model.scaling, self.model.goal.set
@@ -111,50 +111,48 @@ class TubeLearning(Method[TailLibrary]):
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
         goal = manifest["goal"]
         gain, H = np.array(goal["gain"], float), np.array(goal["H"], float)
-        h = np.array(goal.get("deviations", goal["h"]), float)
-        inner = manifest.get("between_samples")
-        model = quadratic_model(problem, stored_units(problem, manifest), (gain, H, h), inner)
+        h, inner = np.array(goal["deviations"], float), manifest["between_samples"]
+        model = quadratic_model(problem, Scaling.from_manifest(manifest), (gain, H, h), inner)
         if "steps" in goal:
             heads, steps = Halfspaces(*model.goal.set.rows), np.array(goal["steps"])
             chains = Chains.unrolled(model.A + model.B @ model.K, model.W, heads, steps)
             model = with_disturbances(model, model.W, chains)
         return cls(problem, model, float(goal["excess"]))
 
-    def world(self, problem: Problem, Q: TailLibrary) -> World:
-        return tube_world(problem, self.problem, Q)
+    def world(self, problem: Problem, library: TailLibrary) -> World:
+        return tube_world(problem, self.problem, library)
 
-    def model_of(self, Q: TailLibrary) -> QuadraticModel:
-        return Q.model
-
-    def initial(self) -> TailLibrary:
-        model = self.model
-        learned = LearnedSet.nothing(model) if self.problem.disturbance.learn else None
-        return TailLibrary(model, np.zeros((0, model.d, 0)), learned)
+    def model_of(self, library: TailLibrary) -> QuadraticModel:
+        return library.model
 
     def read(self, tables: Mapping[str, pa.Table]) -> TailLibrary:
-        return self.initial().as_stored(tables)
+        learned = LearnedSet.nothing(self.model) if self.problem.disturbance.learn else None
+        empty = TailLibrary(self.model, np.zeros((0, self.model.d, 0)), learned)
+        return empty.as_stored(tables) if tables else empty
 
-    def safe_set(self, Q: TailLibrary) -> ConvexSet:
-        return Q.tail_controller.program.tightened.feasible_states()
+    def safe_set(self, library: TailLibrary) -> ConvexSet:
+        return library.tail_controller.program.tightened.feasible_states()
 
-    def setup(self, iteration: int, Q: TailLibrary) -> IterationSetup:
-        Q.require_room(_NO_ROOM)
-        model, task, learning = Q.model, self.problem.task, self.problem.learning
+    def setup(
+        self, iteration: int, library: TailLibrary, stored: Controller | None = None
+    ) -> IterationSetup:
+        library.require_room(_NO_ROOM)
+        model, task, learning = library.model, self.problem.task, self.problem.learning
         try:
-            controller, points, explored = self._controller_and_starts(iteration, Q)
+            controller, points, explored = self._controller_and_starts(iteration, library)
         except InfeasibleError as error:
-            if not Q.has_estimate:
+            if not library.has_estimate:
                 raise
             raise InfeasibleError(
                 f"{error} This is under the W learned so far. The finished iterations are kept."
             ) from None
         simulator = Simulator(
-            world=self.world(self.problem, Q),
-            controller=controller,
+            world=self.world(self.problem, library),
+            controller=stored or controller,
             starts=ListedStarts(points),
             max_steps=learning.max_steps,
             settle_steps=learning.settle_steps or 0,
-            planned_steps=len(controller.program.plans),
+            planned_steps=controller.plan_steps,
             largest_batch=_LARGEST_BATCH,
         )
         return IterationSetup(
@@ -174,38 +172,48 @@ class TubeLearning(Method[TailLibrary]):
         ).showing(learning.risk)
 
     def _controller_and_starts(
-        self, iteration: int, Q: TailLibrary
+        self, iteration: int, library: TailLibrary
     ) -> tuple[TubeController, Array, list[starts.ExploredStart]]:
-        """With how the starts were explored, unless they are fixed."""
-        task, controller = self.problem.task, TubeController(Q.model, self.horizon, Q.tails)
+        """An iteration's controller, its starts, and how those were explored unless fixed."""
+        task, controller = (
+            self.problem.task,
+            tube_controller(library.model, self.horizon, library.tails),
+        )
         if task.start is None:
             furthest = partial(furthest_start, controller, iteration == 1)
-            found = starts.explore(self.problem, controller, Q, furthest)
+            found = starts.explore(self.problem, controller, library, furthest)
             return controller, np.array([start.point for start in found]), found
-        points = starts.fixed_starts(task, Q.model)
+        points = starts.fixed_starts(task, library.model)
         # Logs take the place of a seeding iteration, and a larger W can undo one.
-        may_be_lost = Q.has_estimate or task.data is not None
+        may_be_lost = library.has_estimate or task.data is not None
         if iteration == 0 or (may_be_lost and is_infeasible(controller, points).any()):
-            controller = seeding_controller(Q.model, points, self.horizon)
+            controller = seeding_controller(library.model, points, self.horizon)
         return controller, points, []
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
-        """One that seeds has its own horizon, and uses none of the tails."""
-        controller = _controller_of(setup)
-        return {"horizon": controller.horizon, "tails": controller.tails.shape[2]}
+        """The horizon and the number of tails. A controller that seeds uses none of those."""
+        basis = _controller_of(setup).basis
+        free = basis.horizon * np.count_nonzero(self.model.constraints.free)
+        return {"horizon": basis.horizon, "tails": int(basis.variables - free)}
 
-    def stored_controller(self, Q: TailLibrary, arrays: NamedArrays) -> TubeController:
-        tails = Q.tails if arrays["tails"] else self.initial().tails
-        return TubeController(Q.model, int(arrays["horizon"]), tails)
+    def stored_controller(self, library: TailLibrary, arrays: NamedArrays) -> TubeController:
+        return tube_controller(
+            library.model, int(arrays["horizon"]), library.tails if arrays["tails"] else None
+        )
+
+    def exporter(self, setup: IterationSetup) -> Exporter:
+        return partial(tube_solver, _controller_of(setup))
 
     def learn(
-        self, setup: IterationSetup, Q: TailLibrary, workers: Workers
+        self, setup: IterationSetup, library: TailLibrary, workers: Workers
     ) -> tuple[LearningTally, ValueUpdate[TailLibrary]]:
-        """Unless a simulator's residuals give W, the roll-outs only measure the cost."""
-        if Q.learned is None or self.problem.task.simulator is None:
-            return workers.roll_out(setup), workers.compute(self.update, Q, setup)
-        tally, residuals = gather_residuals(setup, Q.learned, self.problem.learning.seed, workers)
-        return tally, workers.compute(self.update, Q, setup, residuals)
+        """Rolls out, and stores the plans. Roll-outs only measure the cost, unless W is learned."""
+        if library.learned is None or self.problem.task.simulator is None:
+            return workers.roll_out(setup), workers.compute(self.update, library, setup)
+        tally, residuals = gather_residuals(
+            setup, library.learned, self.problem.learning.seed, workers
+        )
+        return tally, workers.compute(self.update, library, setup, residuals)
 
     def update(
         self, previous: TailLibrary, setup: IterationSetup, residuals: Residuals | None = None
@@ -225,23 +233,25 @@ class TubeLearning(Method[TailLibrary]):
         kept = library if gains or not previous.count else previous
         return self._checked(kept.with_residuals(residuals), converged=False)
 
-    def learn_from(self, log: RecordedLog, iteration: int, Q: TailLibrary) -> RecordedIteration:
-        """It stores the plan at each log's start, or as near to that as there is one."""
-        Q.require_room(_NO_ROOM)
-        steps = LoggedSteps.of(log, Q.model)
+    def learn_from(
+        self, log: RecordedLog, iteration: int, library: TailLibrary
+    ) -> RecordedIteration:
+        """Stores the plan at each log's start, or as near to that as there is one."""
+        library.require_room(_NO_ROOM)
+        steps = LoggedSteps.of(log, library.model)
         logs.require_steps(steps)
-        if Q.learned is None:
+        if library.learned is None:
             logs.require_explained(steps, self.problem)
         else:
-            Q = logs.with_residuals_of(steps, Q)
-        controller = TubeController(Q.model, self.horizon, Q.tails)
+            library = logs.with_residuals_of(steps, library)
+        controller = tube_controller(library.model, self.horizon, library.tails)
         points = logs.starts_to_plan_from(steps, controller)
-        update = self._checked(_with_plans(Q, controller, points, iteration), converged=False)
-        result = IterationResult.recorded(iteration, Q.model.n, steps.tally(), update.figures)
+        update = self._checked(_with_plans(library, controller, points, iteration), converged=False)
+        result = IterationResult.recorded(iteration, library.model.n, steps.tally(), update.figures)
         return RecordedIteration(trajectories=steps.table(), update=update, result=result)
 
     def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
-        """A learned W is an estimate, so no check can certify what is built on it."""
+        """The update with its certificate. Nothing that is built on a learned W is certified."""
         excess = goal_excess(library.model) if library.has_estimate else self.goal_excess
         residual, learned = max(library.closure_defect(), excess), library.learned
         figures = UpdateFigures(
@@ -252,13 +262,6 @@ class TubeLearning(Method[TailLibrary]):
             room_used=np.nan if learned is None else learned.room_used(library.model),
         )
         return ValueUpdate(Q=library, tables=library.tables(), figures=figures)
-
-    def long_horizon(self, setup: IterationSetup) -> tuple[TubeController, int]:
-        own = _controller_of(setup)
-        found = long_horizon_controller(
-            own.model, setup.starts, self.horizon, len(own.program.plans)
-        )
-        return found, found.horizon
 
     def validation(
         self, setup: IterationSetup, learned: TailLibrary, certified: bool

@@ -1,6 +1,5 @@
 """Tube learning's model: a quadratic cost, sets that list no vertex, and the largest goal set."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -16,15 +15,14 @@ from lmpc_dist.geometry.maximal_invariant import (
     maximal_invariant_set,
 )
 from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
-from lmpc_dist.minmax.model import PolytopicModel
 from lmpc_dist.plant import gain
 from lmpc_dist.plant.between_samples import goal_limits, with_inner_rows
 from lmpc_dist.plant.constraints import Constraints, InnerRows
 from lmpc_dist.plant.cost import QuadraticCost
+from lmpc_dist.plant.disturbance import centred_disturbances
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.model import AnyModel, Goal, Model
 from lmpc_dist.plant.scaling import Scaling
-from lmpc_dist.plant.sets import centred_disturbances
 from lmpc_dist.plant.target import offering_a_target
 from lmpc_dist.plant.task_units import task_units
 from lmpc_dist.problem.problem import Problem
@@ -93,13 +91,13 @@ def goal_excess(model: QuadraticModel) -> float:
     return invariance_excess(closed_loop, model.W, H, h, goal)
 
 
-def seeding_model(model: PolytopicModel) -> QuadraticModel:
-    """The paper's model as the tube controller needs it, with a gain that leads into its O.
+def quadratic_twin(model: AnyModel) -> QuadraticModel:
+    """Another method's model as the tube controller needs it, with a gain that leads into its O.
 
     That is O's own gain. Without disturbance any gain does, so a quadratic cost gets its LQR.
     """
     dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
-    if model.cost.quadratic and not model.W.vertices.any():
+    if model.cost.quadratic and not np.any(model.W.bounds):
         K = gain.lqr_gain(dynamics, weights, model.constraints.free, "cost")
     goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
     return Model(
@@ -110,16 +108,6 @@ def seeding_model(model: PolytopicModel) -> QuadraticModel:
         cost=QuadraticCost.of(dynamics, K, weights, model.constraints.free),
         scaling=model.scaling,
     )
-
-
-def time_constant(model: AnyModel) -> float:
-    """Of the slowest mode under u = K x, in steps: 1 / (1 - spectral radius)."""
-    return 1 / (1 - abs(gain.slowest_eigenvalue(model.A + model.B @ model.K)))
-
-
-def settling_steps(model: AnyModel) -> int:
-    """In which the model itself settles under u = K x: three time constants."""
-    return math.ceil(3 * time_constant(model))
 
 
 def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:

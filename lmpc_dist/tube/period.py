@@ -12,9 +12,10 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning import starts
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.gain import rough_gain
+from lmpc_dist.plant.model import time_constant
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
-from lmpc_dist.tube.model import QuadraticModel, quadratic_model, time_constant
+from lmpc_dist.tube.model import QuadraticModel, quadratic_model
 from lmpc_dist.tube.seeding import doubling, seeding_plans
 from lmpc_dist.tube.settings import with_chosen_settings
 

@@ -13,10 +13,9 @@ from lmpc_dist.learning.starts import shown, uncovered
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.qp.batch import solve_batch
 from lmpc_dist.text import rounded_down
-from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.controller import TubeController, fits_in_memory, tube_controller
 from lmpc_dist.tube.library import TailLibrary
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.program import entries
 
 _LONG = 200  # steps, from which the search ends if doubling the horizon gains next to nothing
 _NEXT_TO_NOTHING = 0.001  # of the way that is left
@@ -33,21 +32,21 @@ def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> Tu
         horizon = max(horizons)
         # Otherwise try again, as DAQP may fail at a start that it served with a shorter horizon.
         if len(horizons) == 1:
-            return TubeController(model, horizon, np.zeros((0, model.d, 0)))
+            return tube_controller(model, horizon)
 
 
-def within_hope(controller: TubeController, states: Array) -> Array:
+def possibly_reachable(controller: TubeController, states: Array) -> Array:
     """The first few of the states that a longer horizon might reach."""
     hopeful = (state for state in states if not _breaks_a_limit_anyway(controller, state))
     return np.array([*islice(hopeful, _MOST_SOUGHT)]).reshape(-1, controller.model.n)
 
 
 def with_region_seeded(library: TailLibrary, problem: Problem, horizon: int) -> TailLibrary:
-    """With plans from the corners that are out of reach, and then from draws that still are."""
+    """The library with plans from the corners out of reach, then from draws that still are."""
     model = library.model
     for with_draws in (False, True):
-        controller = TubeController(model, horizon, library.tails)
-        missed = within_hope(controller, uncovered(problem, controller, with_draws))
+        controller = tube_controller(model, horizon, library.tails)
+        missed = possibly_reachable(controller, uncovered(problem, controller, with_draws))
         plans = seeding_plans(model, missed, 2 * horizon)
         if plans is None:  # the longest plans would slow every iteration, and still fall short
             break
@@ -125,11 +124,10 @@ def doubling(
     model: QuadraticModel, horizon: int, longest: int = limits.HORIZON
 ) -> Iterator[TubeController]:
     """Tube MPC with N, 2 N, 4 N steps and so on, for as long as its problem fits the limits."""
-    no_tails = np.zeros((0, model.d, 0))
     while True:
-        yield TubeController(model, horizon, no_tails)
+        yield tube_controller(model, horizon)
         longer = min(2 * horizon, longest)
-        if longer <= horizon or entries(model, longer, no_tails) > limits.QP_ENTRIES:
+        if longer <= horizon or not fits_in_memory(model, longer):
             return
         horizon = longer
 

@@ -12,7 +12,7 @@ import numpy as np
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
 from lmpc_dist.loop.random import _GOLDEN, _mix
-from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.controller import TubeController, tube_controller
 from scripts.benchmark.measure import seconds
 from scripts.tube_twin import TubeTwin
 
@@ -41,7 +41,7 @@ class Peers:
         steps = [np.ascontiguousarray(step.states[step.moving]) for step in batch.steps[:-1]]
         goal = twins_goal(twin, model)
         horizon = _shortest_horizon(twin, goal, steps[0][0] * model.scaling.state)
-        return cls(twin, goal, TubeController(model, horizon, np.zeros((0, model.d, 0))), steps)
+        return cls(twin, goal, tube_controller(model, horizon), steps)
 
     def cvxpy(self, solver):
         """Parametrised once, with its default settings, at a state from each of some steps."""
@@ -85,7 +85,7 @@ class Peers:
         solve(states[0])
         found = []
         elapsed = seconds(lambda: found.extend(solve(state) for state in states))
-        costs = self.plain.program.price * np.square(found).sum(axis=1)
+        costs = self.plain.basis.price * np.square(found).sum(axis=1)
         np.testing.assert_allclose(costs, self.plain.correction_costs(states), 1e-3, 1e-3)
         return elapsed / len(states)
 

@@ -8,10 +8,10 @@ from scipy.stats import binomtest, kstest
 
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
+from lmpc_dist.geometry.daqp_solver import Answer
 from lmpc_dist.learning import risk
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.qp import least_norm
-from lmpc_dist.qp.daqp_solver import Answer
 from scripts.audit import audit
 from tests.support import METHODS, ONE_STATE, assert_identical, columns, paper, tube
 

@@ -10,6 +10,7 @@ import lmpc_dist as lmpc
 from lmpc_dist.api.controller import LearnedController
 from lmpc_dist.geometry.sets import Box, Halfspaces, Polytope
 from lmpc_dist.learning.preparation import prepare
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.rollouts import trajectory_table
 from scripts.audit import audit
 from tests.support import paper, tube
@@ -26,11 +27,9 @@ class Amplified:
     def model(self):
         return self.controller.model
 
-    def inputs(self, states):
-        return self.factor * self.controller.inputs(states)
-
-    def decide(self, states):
-        return replace(self.controller.decide(states), inputs=self.inputs(states))
+    def solve(self, states, warm_start=None):
+        found = self.controller.solve(states)
+        return replace(found, inputs=self.factor * found.inputs)
 
 
 @pytest.fixture(scope="module", params=PROBLEMS)
@@ -78,17 +77,17 @@ def test_an_input_beyond_its_limit_is_a_violation_and_is_stored_as_it_was(simula
     assert batch.violations == 5
     assert np.nanmax(trajectory_table(batch, scaling, 5)["u1"]) > 25
     with pytest.raises(lmpc.SolverError, match=r"breaks constraints\.input"):
-        LearnedController(strong)(simulator.starts.points[0] * scaling.state)
+        LearnedController(Loop(strong))(simulator.starts.points[0] * scaling.state)
 
 
 def test_only_rounding_is_clipped(simulator):
     model = simulator.controller.model
     limit, first = (
         model.U.bounds[1][0],
-        simulator.controller.inputs(simulator.starts.points[0][None])[0, 0],
+        simulator.controller.solve(simulator.starts.points[:1]).inputs[0, 0],
     )
     barely = Amplified(simulator.controller, (1 + 1e-9) * limit / first)
-    assert LearnedController(barely)(simulator.starts.points[0] * model.scaling.state)[0] == 1
+    assert LearnedController(Loop(barely))(simulator.starts.points[0] * model.scaling.state)[0] == 1
 
 
 @pytest.mark.parametrize("from_the_start", [True, False])

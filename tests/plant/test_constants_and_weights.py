@@ -8,7 +8,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
-from lmpc_dist.tube.model import time_constant
+from lmpc_dist.plant.model import time_constant
 from scripts.audit import audit
 from tests.support import METHODS, columns, offered_target
 
@@ -83,7 +83,7 @@ def test_so_it_is_in_any_form(settings, steady):
     preparation = prepare(pinned("tube", settings))
     setup, scaling = preparation.setup, preparation.method.model.scaling
     assert scaling.target.input == pytest.approx([steady, 0.3])
-    first = scaling.user_inputs(setup.simulator.controller.inputs(setup.starts))
+    first = scaling.user_inputs(setup.simulator.controller.solve(setup.starts).inputs)
     assert first[0, 1] == pytest.approx(0.3, abs=1e-15)
 
 

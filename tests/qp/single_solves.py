@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.qp import batch, least_norm
-from lmpc_dist.qp.daqp_solver import DaqpSolver
 
 
 def one_by_one(program, states):

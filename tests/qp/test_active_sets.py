@@ -8,7 +8,7 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
 from lmpc_dist.qp import batch
-from lmpc_dist.qp.batch import Guess, solve_cloud
+from lmpc_dist.qp.batch import Guess, solve_cluster
 from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.qp.pivoting import complementary
 from tests.qp.single_solves import counting_solves, one_by_one
@@ -64,7 +64,7 @@ def test_an_active_side_gives_way_to_one_that_depends_on_it():
     """v >= 1 is guessed, but v >= x asks for more."""
     limits = np.array([1.0, 0.0]), np.full(2, np.inf)
     program = LeastNormProgram.of(np.ones((2, 1)), np.array([[0.0], [-1.0]]), *limits)
-    (solved,) = solve_cloud(program, np.array([[2.0, 3.0]]), Guess(np.array([2]), NONE))
+    (solved,) = solve_cluster(program, np.array([[2.0, 3.0]]), Guess(np.array([2]), NONE))
     assert solved.outputs(np.eye(1)) == pytest.approx(np.array([[2, 3]]))
 
 
@@ -80,5 +80,5 @@ def test_roll_outs_get_daqps_inputs_from_few_of_its_solves(tmp_path, monkeypatch
     controller = simulator.controller
     states = np.vstack([step.states[step.moving][:2] for step in steps])
     inputs = np.vstack([step.inputs[:2] for step in steps])
-    corrections = one_by_one(controller.program.tightened, states) @ controller.program.plans[0].T
+    corrections = one_by_one(controller.program.tightened, states) @ controller.basis.first_step.T
     assert inputs == pytest.approx(states @ controller.model.K.T + corrections, abs=1e-7)

@@ -79,7 +79,8 @@ def test_a_flat_cost_ends_the_run_with_the_smaller_controller(run):
     assert summary.cost_bound.iloc[-1] == pytest.approx(optimum, rel=1e-3)
     assert summary.cost_bound.iloc[-2] > 1.001 * optimum
     default = stored(result).controller(stored(result).controller_number(None))
-    assert default.tails.shape[2] == summary.tails.iloc[-2] < summary.tails.iloc[-1]
+    tails = default.basis.variables - default.horizon * default.model.d
+    assert tails == summary.tails.iloc[-2] < summary.tails.iloc[-1]
 
 
 @pytest.mark.exhaustive

@@ -8,9 +8,9 @@ from scipy.linalg import null_space
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask, max_affine
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.sets.base import ConvexSet
 from lmpc_dist.geometry.sets.polytope import Polytope
-from lmpc_dist.qp.daqp_solver import DaqpSolver
 
 
 @dataclass(frozen=True)
