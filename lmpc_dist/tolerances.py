@@ -11,7 +11,7 @@ LARGEST_ARGUMENT = 1e100
 
 # Points closer than this are one point, and a set thinner than this is flat.
 FLAT = 1e-10
-# A facet of an epigraph whose unit normal has a smaller vertical part is a wall of the domain.
+# A facet of an epigraph whose unit normal has a smaller vertical part is a side of the domain.
 VERTICAL = 1e-7
 # A point this far outside a set still counts as inside.
 INSIDE = 1e-8

@@ -19,19 +19,19 @@ from lmpc_dist.text import exactly
 
 @dataclass(frozen=True, eq=False)
 class ValueFunction:
-    """Q: convex, and infinite outside the safe set."""
+    """The value function Q, which is convex, and infinite outside the safe set."""
 
     _function: Callable[[Array], Array] = field(repr=False)
     _scaling: Scaling = field(repr=False)
 
     @property
     def vertices(self) -> Array:
-        """(k, n). The safe set is their convex hull."""
+        """The points (k, n) whose convex hull is the safe set."""
         return self._scaling.user_states(self._listed.vertices)
 
     @property
     def values(self) -> Array:
-        """(k,), at the vertices."""
+        """Q at the vertices, shape (k,)."""
         return self._listed.values * self._scaling.cost
 
     @property
@@ -44,7 +44,7 @@ class ValueFunction:
         return self._function
 
     def __call__(self, x: ArrayLike, previous_input: ArrayLike | None = None) -> Any:
-        """A number for one state (n,), or (m,) for a batch (m, n).
+        """Q at one state (n,) as a number, or at a batch (m, n) as (m,).
 
         Where rates matter, the `previous_input` is the target's by default, as at a start.
         """

@@ -29,7 +29,7 @@ _PILOT = 64  # roll-outs
 
 
 def for_a_fixed_time(simulator: Simulator, key: int) -> Simulator:
-    """Twice as long as any of a few roll-outs takes to arrive, as rivals may be slower.
+    """The simulator with twice the steps that a few roll-outs need, as rivals may be slower.
 
     The steps to settle come on top.
     """
@@ -41,8 +41,10 @@ def for_a_fixed_time(simulator: Simulator, key: int) -> Simulator:
 
 @dataclass
 class Record:
-    """One controller's sums. Those of `pairs` are over the roll-outs that both it and the learned
-    controller finished, and a difference is its cost less the learned one's.
+    """One controller's sums over the roll-outs of a comparison.
+
+    The `pairs` are those that both it and the learned controller finished, and a difference is its
+    cost less the learned one's.
     """
 
     seconds: float = 0.0
@@ -103,7 +105,7 @@ class Record:
 
 @dataclass(frozen=True)
 class ComparisonJob:
-    """Runs on a worker. `simulator` has the learned controller, and a fixed duration."""
+    """Compares a block on a worker. `simulator` has the learned controller and a fixed duration."""
 
     simulator: Simulator
     rivals: Mapping[str, Controller]
@@ -141,7 +143,7 @@ class SaturatedGain:
 
     @classmethod
     def lqr(cls, model: AnyModel) -> "SaturatedGain":
-        """Of the problem's own cost. If that has no LQR gain, it is the gain of [goal]."""
+        """The LQR of the problem's own cost. If that has none, the gain is that of [goal]."""
         try:
             weights = model.cost.quadratic_weights
             K = lqr_gain(model.dynamics, weights, model.constraints.free, "cost")

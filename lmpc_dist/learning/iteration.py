@@ -1,4 +1,4 @@
-"""What an iteration will simulate."""
+"""What an iteration will simulate, and its figures, whose names are the summary's columns."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -21,6 +21,8 @@ from lmpc_dist.registry import RECORDED
 
 @dataclass(frozen=True, kw_only=True)
 class IterationSetup:
+    """What an iteration will simulate: its controller, starts and counts."""
+
     iteration: int
     solver: str  # as the summary names it
     horizon: int
@@ -40,7 +42,7 @@ class IterationSetup:
 
     @property
     def start(self) -> Array:
-        """The costliest, or the first of several that differ only by the solver's tolerance."""
+        """The costliest start, or the first of several that tie within the solver's tolerance."""
         costs = np.where(np.isnan(self.plan_costs), np.inf, self.plan_costs)
         return np.asarray(self.starts[(costs >= costs.max() * (1 - tolerances.TIED_COST)).argmax()])
 
@@ -53,13 +55,13 @@ class IterationSetup:
         return float(self.cost_bounds.max())
 
     def showing(self, risk: float | None) -> "IterationSetup":
-        """With enough validation for a risk target. An iteration that only seeds has none."""
+        """The setup with enough validation to show a risk target, unless it only seeds."""
         if risk is None or self.iteration == 0:
             return self
         return replace(self, risk=risk, validation=max(self.validation, trials_to_show(risk)))
 
     def validating(self) -> "IterationSetup":
-        """With each roll-out's start picked at random: from the region, or else from the list."""
+        """The setup of validation, whose starts are random: from the region, or else the list."""
         simulator = self.simulator
         if self.region is None:
             simulator = replace(simulator, starts=ListedStarts(self.starts, at_random=True))
@@ -96,7 +98,7 @@ class UpdateFigures:
 
 @dataclass(frozen=True, kw_only=True)
 class IterationResult:
-    """In internal units, but for `update`."""
+    """A finished iteration's figures, which are in internal units but for `update`."""
 
     iteration: int
     solver: str
@@ -115,7 +117,7 @@ class IterationResult:
     def recorded(
         cls, iteration: int, size: int, tally: Tally, update: UpdateFigures
     ) -> "IterationResult":
-        """Of logs, for a model of `size` states."""
+        """The result of an iteration from logs, for a model of `size` states."""
         return cls(
             iteration=iteration,
             solver=RECORDED,

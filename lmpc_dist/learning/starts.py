@@ -23,6 +23,8 @@ from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.task import Task
 from lmpc_dist.text import exactly
 
+_KEY = "task.region"
+_MOST_CORNERS = 32  # each costs a search for the furthest start, and a share of the roll-outs
 _PROBES = 1000
 _MOST_ADDED = 16  # of the probes that are infeasible
 _STUCK = 0.99  # a start has stopped gaining if this share of it was in the safe set already
@@ -30,7 +32,7 @@ _STUCK = 0.99  # a start has stopped gaining if this share of it was in the safe
 
 @dataclass(frozen=True)
 class Aim:
-    """A start is to lie as far along `direction` as is safe, but no further than `corner`."""
+    """Where to explore: as far along `direction` as is safe, but no further than `corner`."""
 
     direction: Array  # of length 1, or 0 for a corner at the target
     corner: Array | None = None
@@ -66,7 +68,7 @@ def fixed_starts(task: Task, model: AnyModel) -> Array:
 
 
 def shown(start: Array, model: AnyModel) -> str:
-    """As the user would write it."""
+    """A start as the user would write it."""
     return exactly(model.scaling.user_states(start))
 
 
@@ -75,7 +77,7 @@ def region_starts(task: Task, model: AnyModel) -> DrawnStarts | None:
 
 
 def aims(problem: Problem, model: AnyModel) -> list[Aim]:
-    """Those that every iteration has, in the order of its first starts. Fixed starts have none."""
+    """The aims that every iteration has, in the order of its starts. Fixed starts have none."""
     task = problem.task
     if task.region is not None:
         return list(map(Aim.at, Region.of(task.region, model).corners(problem.learning.seed)))
@@ -159,12 +161,10 @@ def _unit(direction: Array) -> Array:
     return unit
 
 
-_KEY = "task.region"
-_MOST_CORNERS = 32  # each costs a search for the furthest start, and a share of the roll-outs
-
-
 @dataclass(frozen=True)
 class Region:
+    """The set of starts that a controller is to learn."""
+
     model: AnyModel
     set: ConvexSet  # of the user's states
 
@@ -188,7 +188,7 @@ class Region:
         return len(self.set.listed().vertices) > _MOST_CORNERS
 
     def corners(self, seed: int) -> Array:
-        """All of them, or a sample if there are many."""
+        """The region's corners, or a sample of them if there are many."""
         key = stream_key(seed, Purpose.CORNERS, 0)
         if isinstance(self.set, Box):
             corners = self._box_corners(self.set, key)

@@ -15,10 +15,13 @@ from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.tally import Tally
 from lmpc_dist.plant.scaling import Scaling
 
+# What is counted of each roll-out. "failed" is 1 if it never reached the goal set.
+_CHECKED, _EXPLAINED = ("transitions", "exits", "rises", "failed"), ("steps", "outside_W")
+
 
 @dataclass
 class Settling:
-    """It adds up across blocks."""
+    """How well roll-outs hold the target after they reach the goal set. Blocks add up."""
 
     arrived: int = 0
     strayed: int = 0  # those that left the goal set again, or broke a limit after reaching it
@@ -59,13 +62,9 @@ class Settling:
         }
 
 
-# What is counted of each roll-out. "failed" is 1 if it never reached the goal set.
-_CHECKED, _EXPLAINED = ("transitions", "exits", "rises", "failed"), ("steps", "outside_W")
-
-
 class BellmanCheck(Protocol):
     def counts(self, batch: Rollouts) -> Array:
-        """(3, roll-outs): each one's transitions that are checked, their exits, and their rises."""
+        """Each roll-out's checked transitions, exits and rises, shape (3, roll-outs)."""
 
 
 def count_transitions(
@@ -98,7 +97,7 @@ class Outcomes:
     rollouts: Counter[tuple[int, ...]] = field(default_factory=Counter)
 
     def add_counts(self, counts: Indices) -> None:
-        """A row for each of `names`, and a column for each roll-out."""
+        """Adds `counts`, with a row for each of `names` and a column for each roll-out."""
         # One number for each outcome sorts far faster than its column would.
         shape = counts.max(axis=1) + 1
         codes, rollouts = np.unique(np.ravel_multi_index(counts, shape), return_counts=True)
@@ -111,7 +110,7 @@ class Outcomes:
         self._add_rows(to_matrix(table, [*self.names, "rollouts"]))
 
     def columns(self) -> Array:
-        """Each of `names`, then the roll-outs. Sorted, so that blocks change no rounding."""
+        """A row for each of `names`, then the roll-outs. Sorted, so blocks change no rounding."""
         rows = [(*outcome, rollouts) for outcome, rollouts in sorted(self.rollouts.items())]
         return np.array(rows, dtype=float).reshape(-1, len(self.names) + 1).T
 
@@ -122,6 +121,8 @@ class Outcomes:
 
 @dataclass
 class Validation:
+    """All that validation counts. Blocks add up."""
+
     outcomes: Outcomes = field(default_factory=lambda: Outcomes(_CHECKED))
     residuals: Outcomes = field(default_factory=lambda: Outcomes(_EXPLAINED))
     settling: Settling = field(default_factory=Settling)

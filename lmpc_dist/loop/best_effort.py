@@ -33,7 +33,7 @@ _MOST_EXCESSES = 12  # at a knot. Further limits share them, and the largest exc
 
 @dataclass(frozen=True, kw_only=True)
 class BestEffort:
-    """The first input is gain @ z + first_step @ v, where v solves the program at z."""
+    """The fallback law. Its input is gain @ z + first_step @ v, where v solves the program at z."""
 
     model: AnyModel
     program: LeastNormProgram
@@ -42,7 +42,7 @@ class BestEffort:
 
     @classmethod
     def of(cls, model: AnyModel, least_steps: int) -> "BestEffort":
-        """It looks at least as far ahead as the controller's own plans, of `least_steps`."""
+        """The fallback for a model, which looks at least `least_steps` ahead."""
         knots, (hard, soft) = _knots(model, least_steps), _limits(model)
         steadying = _steadying_gain(model, int(knots[-1]))
         pairs, checked = _plan(model, knots, steadying), knots
@@ -64,7 +64,7 @@ class BestEffort:
         return cls(model=model, program=program, gain=gain, first_step=first_step)
 
     def inputs(self, states: Array) -> Array:
-        """Where no plan keeps even the actuators' limits, it saturates u = K x."""
+        """The inputs (m, d). If no plan keeps even the actuators' limits, it saturates K x."""
         near = states.clip(-tolerances.BEST_EFFORT_RANGE, tolerances.BEST_EFFORT_RANGE)
         distinct, inverse = np.unique(near, axis=0, return_inverse=True)
         solver, wanted = DaqpSolver(self.program.M), distinct @ self.gain.T
@@ -81,7 +81,7 @@ class BestEffort:
 
 
 def _knots(model: AnyModel, least_steps: int) -> Indices:
-    """They span the gain's response, and the time that the inputs need to move each state."""
+    """The knots' steps, which span the gain's response and the time to move each state."""
     effect, moved = model.B, [np.abs(model.B).sum(axis=1)]
     while len(moved) < _MOST_STEPS and moved[-1].max() < tolerances.LARGEST_ARGUMENT:
         effect = model.A @ effect
@@ -93,7 +93,7 @@ def _knots(model: AnyModel, least_steps: int) -> Indices:
 
 
 def _steadying_gain(model: AnyModel, steps: int) -> Array:
-    """The least that keeps a mode from growing much over these steps. It is 0 for all others."""
+    """The least gain that keeps every mode from growing much over these steps. It may be 0."""
     A, B = (matrix / _MOST_GROWTH ** (1 / steps) for matrix in (model.A, model.B))
     B = B * model.constraints.free
     if np.abs(np.linalg.eigvals(A)).max() <= 1:
@@ -103,7 +103,7 @@ def _steadying_gain(model: AnyModel, steps: int) -> Array:
 
 
 def _limits(model: AnyModel) -> tuple[Bands, Bands]:
-    """On (z, u): those of the actuators, and the others. The state's are on the next state."""
+    """The actuators' limits and the others, on (z, u). The state's are on the next state."""
     (F, f), (G, g), mixed = model.X.rows, model.U.rows, model.constraints.mixed
     if not len(g):  # C has no empty arrays, so open inputs get 0 <= 0
         G, g = np.zeros((1, model.d)), np.zeros(1)
@@ -118,7 +118,7 @@ def _limits(model: AnyModel) -> tuple[Bands, Bands]:
 
 
 def _plan(model: AnyModel, knots: Indices, steadying: Array) -> Array:
-    """(steps, n + d, variables + n): each (z_k, u_k) from (v, x), whose inputs cost |v|^2.
+    """Each (z_k, u_k) from (v, x), shape (steps, n + d, variables + n). The inputs cost |v|^2.
 
     The part that is interpolated is u - steadying @ z, which keeps A's powers out of the rows.
     """
@@ -136,7 +136,7 @@ def _plan(model: AnyModel, knots: Indices, steadying: Array) -> Array:
 
 
 def _tightened(model: AnyModel, limits: Bands, knots: Indices, inset: float) -> Array:
-    """(2, knots * rows): lower and upper bounds that leave room for the disturbance."""
+    """Lower and upper bounds that leave room for the disturbance, shape (2, knots * rows)."""
     closed_loop = model.A + model.B @ model.K
     rows = limits.rows @ np.vstack([np.eye(model.n), model.K])
     sides = []

@@ -50,7 +50,7 @@ class Rollouts:
 
     @property
     def final_states(self) -> Array:
-        """Of those that did not fail, in the order in which they ended."""
+        """The last states of the roll-outs that did not fail, in the order in which they ended."""
         ending = (step for step in self.steps if len(step.inputs) < len(step.members))
         return np.vstack([s.states[~s.moving & ~np.isnan(s.costs_to_go)] for s in ending])
 

@@ -25,6 +25,8 @@ _TRIAL_ROLLOUTS = 8
 
 @dataclass(frozen=True, kw_only=True)
 class Simulator:
+    """Runs the control loop against a world, from the starts until the goal set."""
+
     world: World
     controller: Controller
     starts: Starts
@@ -46,7 +48,7 @@ class Simulator:
         return Memory(plans=self.plans).take(starts)
 
     def batches(self, key: int, block: range) -> Iterator[Rollouts]:
-        """A batch holds all its steps, so the longer the roll-outs, the fewer it has."""
+        """A block's roll-outs, in batches that are smaller the longer their roll-outs are."""
         _keep_freed_memory()
         model = self.controller.model
         most_steps = _BATCH_NUMBERS // (2 * model.n + model.d + 4)
@@ -71,16 +73,17 @@ class Simulator:
 
     @cached_property
     def _length(self) -> int:
-        """The states of a roll-out. A trial's are the same for every worker and every seed."""
+        """About how many states a roll-out has. It is the same for every worker and every seed."""
         if self.planned_steps is not None:
             return self.planned_steps + self.settle_steps + 1
         numbers = self._screened(0, np.arange(max(_TRIAL_ROLLOUTS, self.starts.count)))
         return len(self.run(0, numbers).steps) if len(numbers) else self.max_steps
 
     def run(self, key: int, numbers: Indices) -> Rollouts:
-        """A roll-out ends `settle_steps` after its first state in O, or at its first outside X.
+        """Simulates the roll-outs with these numbers as one batch.
 
-        It also ends after an input that breaks a limit, which is applied and stored as it is.
+        A roll-out ends `settle_steps` after its first state in O, or at its first outside X. It
+        also ends after an input that breaks a limit, which is applied and stored as it is.
         It is unfinished if it has not reached O after `max_steps`.
         """
         model = self.controller.model
@@ -90,7 +93,7 @@ class Simulator:
         steps: list[Step] = []
         violations = unfinished = fallbacks = failures = 0
         failed = ~model.X.contains(states, tolerances.VIOLATION)
-        named, memory = numbers, self.memory(starts)  # of the members
+        moving_numbers, memory = numbers, self.memory(starts)  # of the members
         while len(members):
             time, state_costs = len(steps), model.cost.state(states)
             in_goal = done = model.goal.reached(states, state_costs)
@@ -108,21 +111,21 @@ class Simulator:
             moving = ~(done | failed)
             going = positions(moving)
             current, movers = take(states, going), members[going]
-            named = named[going]
+            moving_numbers = moving_numbers[going]
             began = perf_counter()
             decision = self.loop.step(current, memory.take(going), in_goal[going])
             control_seconds += perf_counter() - began
-            inputs, overdriven, memory = decision.inputs, decision.breaks_limit, decision.memory
+            inputs, breaks_limit, memory = decision.inputs, decision.breaks_limit, decision.memory
             fallbacks += int(np.count_nonzero(decision.infeasible | decision.unsolved))
             failures += int(np.count_nonzero(decision.unsolved))
-            if overdriven.any():
-                inputs = np.where(overdriven[:, None], decision.unclipped, inputs)
-                _require_finite("controller's input", inputs, named, time)
-            following, disturbances = self.world.step(current, inputs, key, named, time)
+            if breaks_limit.any():
+                inputs = np.where(breaks_limit[:, None], decision.unclipped, inputs)
+                _require_finite("controller's input", inputs, moving_numbers, time)
+            following, disturbances = self.world.step(current, inputs, key, moving_numbers, time)
             outside_X = ~model.X.contains(following, tolerances.VIOLATION)
             if outside_X.any():
-                _require_finite("disturbance", disturbances, named, time)
-                _require_finite("next state", following, named, time)
+                _require_finite("disturbance", disturbances, moving_numbers, time)
+                _require_finite("next state", following, moving_numbers, time)
             if self.world.may_leave_W:
                 outside_W[movers] += ~model.explains(disturbances)
             # `add_up_costs` fills in those that move on.
@@ -143,7 +146,7 @@ class Simulator:
                 costs_to_go=ends,
             )
             steps.append(step)
-            members, states, failed = movers, following, overdriven | outside_X
+            members, states, failed = movers, following, breaks_limit | outside_X
         add_up_costs(steps)
         return Rollouts(
             numbers=numbers,

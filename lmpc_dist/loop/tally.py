@@ -9,10 +9,12 @@ from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.tables import names, to_table
 from lmpc_dist.loop.rollouts import Rollouts
 
+_MOST_FAILED = 100  # whose numbers are remembered
+
 
 @dataclass(kw_only=True)
 class StartTally:
-    """An entry for each start. Costs are of the roll-outs that reached the goal set."""
+    """Counts and costs with an entry for each start. Costs are of the finished roll-outs."""
 
     rollouts: Indices
     failed: Indices  # by breaking a constraint or running out of steps
@@ -51,12 +53,9 @@ class StartTally:
         self.cost_max = np.maximum(self.cost_max, table["cost_max"].to_numpy())
 
 
-_MOST_FAILED = 100  # whose numbers are remembered
-
-
 @dataclass
 class Tally:
-    """Costs are of the roll-outs that reached the goal set."""
+    """Counts and costs of some roll-outs. Costs are of those that reached the goal set."""
 
     rollouts: int = 0
     steps: int = 0
@@ -120,7 +119,7 @@ class Tally:
 
 @dataclass
 class LearningTally(Tally):
-    """Of an iteration's learning roll-outs: in all, and start by start."""
+    """The tally of an iteration's learning roll-outs: in all, and start by start."""
 
     by_start: StartTally = field(kw_only=True)
 

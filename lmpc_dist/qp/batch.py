@@ -125,7 +125,7 @@ class Solutions:
     guesses: dict[int, Guess] = field(default_factory=dict)  # of each cluster, by one of its states
 
     def by_guesses(self, guesses: Guesses, pending: Indices) -> Indices:
-        """Each state tries the guess that was made for the nearest. Returns those left."""
+        """Solves each state from the guess that was made for the nearest. Returns those left."""
         if len(guesses) == 1:
             return self.as_cluster(guesses[0][1], pending)
         places = np.array([place for place, _ in guesses])
@@ -136,6 +136,7 @@ class Solutions:
         return np.concatenate(left)
 
     def by_daqp(self, pending: Indices) -> None:
+        """Solves the states with DAQP, and tries its active sets on the others while that pays."""
         solver, pause, wait, ordered = self.program.cold_solver(), 0, 0, False
         while len(pending):
             index, pending = pending[0], pending[1:]

@@ -20,7 +20,7 @@ from lmpc_dist.geometry.sets import ConvexSet, Halfspaces, LinearImage
 
 @dataclass(frozen=True, kw_only=True)
 class Bands:
-    """lower <= rows @ y <= upper: half-spaces, with each opposite pair as one row."""
+    """Two-sided rows, lower <= rows @ y <= upper, which pair up a set's opposite half-spaces."""
 
     rows: Array
     lower: Array
@@ -46,7 +46,7 @@ class Bands:
 
 @dataclass(frozen=True, kw_only=True)
 class LeastNormProgram:
-    """Rows that v moves are scaled to unit length in M, as DAQP needs them.
+    """The program above. Rows that v moves have unit length in M, as DAQP needs them.
 
     The others, such as the limits on x itself, are `fixed`: they are 0 in M and only test x.
     """
@@ -80,7 +80,7 @@ class LeastNormProgram:
 
     @cached_property
     def side_bounds(self) -> Array:
-        """`upper` and then minus `lower`. They are infinite for fixed rows."""
+        """Each row's upper bound and then minus each lower one. Fixed rows have infinite ones."""
         return np.where(np.tile(self.fixed, 2), np.inf, np.append(self.upper, -self.lower))
 
     def cold_solver(self) -> DaqpSolver:
@@ -162,7 +162,7 @@ def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Optimu
 
 
 def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:
-    """DAQP can cycle at an infeasible state. This minimises the largest excess over any row."""
+    """Whether an LP finds the state infeasible. DAQP can cycle there, and then cannot tell."""
     lower, upper = program.bounds(state)
     rows = program.M * program.lengths[:, None]
     rows, bounds = np.vstack([rows, -rows]), np.append(upper, -lower) * np.tile(program.lengths, 2)

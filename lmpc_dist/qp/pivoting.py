@@ -17,7 +17,7 @@ _REMEMBERED = 509  # tableaus. An active set's slot is its remainder, which a pr
 
 
 def complementary(tableau: Array, x: Array) -> Array:
-    """(x, t) for the tableau [C D], with a column for each state. t is 0 if none was found."""
+    """Solves the tableau [C D] at each column of x. Returns (x, t), with t = 0 where it fails."""
     k, n = len(tableau), len(x)
     z = np.zeros((n + k, x.shape[1]))
     z[:n] = x
@@ -44,7 +44,10 @@ def _walk_to_each(
     values: Array,
     target: Array,
 ) -> None:
-    """Here and below, a tableau is held column by column. The last two are working space."""
+    """Fills in t for each state. `values` and `target` are working space.
+
+    Here and below, a tableau is held column by column.
+    """
     for i in range(len(states)):
         for row in range(len(t)):
             values[row] = at_centre[row]
@@ -107,7 +110,7 @@ def _partner(rates: Array, row: int, values: Array) -> int:
 
 @kernel
 def _exchange(result: Array, tableau: Array, n: int, row: int, partner: int) -> None:
-    """`result` may be the tableau itself."""
+    """Writes the tableau after a pivot to `result`, which may be the tableau itself."""
     for j in range(len(tableau)):
         for i in range(tableau.shape[1]):
             result[j, i] = tableau[j, i]

@@ -1,7 +1,7 @@
 """The basis of plans: the corrections c_k of u_k = K x_k + c_k are linear in the QP's variables v.
 
-Each kind of basis is one function here that gives some sequences of corrections. The controller
-stays feasible for ever if the shift of each of its plans is one of its plans too.
+Each kind of basis is one function here, and `plan_basis` puts them together. The controller stays
+feasible for ever if the shift of each plan is a plan too, which the certificate checks.
 """
 
 from dataclasses import dataclass
@@ -47,6 +47,14 @@ class Basis:
         """c_0 as a function of v, shape (d, variables)."""
         return np.asarray(self.sequences[0]) if self.steps else np.zeros(self.sequences.shape[1:])
 
+    def closure_defect(self, Psi: Array) -> float:
+        """How far the shift of a plan with |v| = 1 can lie from the span, as a length like |v|."""
+        if not self.variables:
+            return 0.0
+        whitened = np.linalg.cholesky(Psi / self.price).T @ self.sequences
+        columns, shifted = (it.reshape(-1, self.variables) for it in (whitened, shift(whitened)))
+        return float(np.linalg.norm(shifted - columns @ (columns.T @ shifted), 2))
+
     def then(self, later: "Basis") -> "Basis":
         """Plans that go on in the `later` basis where this one's have ended."""
         size = self.variables + later.variables
@@ -56,9 +64,19 @@ class Basis:
         return Basis(sequences=sequences, price=self.price, horizon=self.horizon)
 
 
+def plan_basis(model: QuadraticModel, horizon: int, tails: Array) -> Basis:
+    """The controller's basis: free steps, and then a combination of `tails` (steps, d, count)."""
+    return free_steps(model, horizon).then(Basis.spanning(model, tails))
+
+
 def free_steps(model: QuadraticModel, horizon: int) -> Basis:
     """Any correction of the inputs that are not pinned, at each of `horizon` steps."""
     one = Basis.spanning(model, np.eye(model.d)[None, :, model.constraints.free])
     sequences: Array = np.asarray(np.kron(np.eye(horizon), one.first_step))
     shape = horizon, model.d, horizon * one.variables
     return Basis(sequences=sequences.reshape(shape), price=one.price, horizon=horizon)
+
+
+def shift(sequences: Array) -> Array:
+    """(c_1, c_2, ..., 0) for each sequence (c_0, c_1, ...), with steps along the first axis."""
+    return np.concatenate([sequences[1:], np.zeros_like(sequences[:1])])

@@ -1,4 +1,4 @@
-"""The tube controller, and the one place that chooses its basis and its margins."""
+"""The tube controller, and the one place where it gets its basis and its margins."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -10,34 +10,33 @@ from lmpc_dist import limits
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.loop.controller import Solution
 from lmpc_dist.qp.batch import Guess, Guesses, solve_batch
-from lmpc_dist.tube.basis import Basis, free_steps
-from lmpc_dist.tube.margins import Margins, worst_case_margins
+from lmpc_dist.tube.basis import Basis, plan_basis
+from lmpc_dist.tube.margins import Margins, Rows, worst_case_margins
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.program import TubeProgram
-from lmpc_dist.tube.rows import Rows
 
 
 def tube_controller(
     model: QuadraticModel, horizon: int, tails: Array | None = None
 ) -> "TubeController":
     """Plans of `horizon` free steps that end in a combination of any `tails` (steps, d, count)."""
-    tails, rows = _or_none(model, tails), Rows.of(model)
+    tails, rows = _or_empty(model, tails), Rows.of(model)
     limits.require_at_most(
         f"learning.horizon: entries in the QP of {horizon} free and {len(tails)} stored steps",
         _entries(model, rows, horizon, tails),
         limits.QP_ENTRIES,
         "Use a shorter horizon, fewer iterations or a longer sampling time.",
     )
-    basis = free_steps(model, horizon).then(Basis.spanning(model, tails))
+    basis = plan_basis(model, horizon, tails)
     return TubeController(model, rows, basis, worst_case_margins(model, rows, basis.steps))
 
 
 def fits_in_memory(model: QuadraticModel, horizon: int, tails: Array | None = None) -> bool:
     """Whether `tube_controller` would build this one."""
-    return _entries(model, Rows.of(model), horizon, _or_none(model, tails)) <= limits.QP_ENTRIES
+    return _entries(model, Rows.of(model), horizon, _or_empty(model, tails)) <= limits.QP_ENTRIES
 
 
-def _or_none(model: QuadraticModel, tails: Array | None) -> Array:
+def _or_empty(model: QuadraticModel, tails: Array | None) -> Array:
     return np.zeros((0, model.d, 0)) if tails is None else tails
 
 

@@ -21,7 +21,7 @@ from lmpc_dist.geometry.sets import Box, Halfspaces, LinearImage
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.text import number, point
 from lmpc_dist.tube.model import QuadraticModel, with_disturbances
-from lmpc_dist.tube.residuals import Residuals, TurnedBox, box_table, read_boxes
+from lmpc_dist.tube.residuals import Residuals, RotatedBox, box_table, read_boxes
 
 _TIE = 1e-6  # shares of the limits that are this close count as equal
 
@@ -31,7 +31,7 @@ class LearnedSet:
     """What a run knows of the true plant. The first box of `residuals` is the best."""
 
     residuals: Residuals
-    W: TurnedBox | None = None  # the best box that has left room; None while the guess stands
+    W: RotatedBox | None = None  # the best box that has left room; None while the guess stands
 
     @classmethod
     def nothing(cls, model: QuadraticModel) -> "LearnedSet":
@@ -45,7 +45,10 @@ class LearnedSet:
     def updated(
         self, residuals: Residuals, model: QuadraticModel
     ) -> "tuple[LearnedSet, QuadraticModel]":
-        """Where the best box leaves no room the model stays, and the next iteration is refused."""
+        """The set after these residuals, and the model under it.
+
+        Where the best box leaves no room the model stays, and the next iteration is refused.
+        """
         if not residuals.count:
             return self, model
         sizes = np.array([_shares(box, model).clip(min=0).sum() for box in residuals.boxes])
@@ -76,7 +79,7 @@ class LearnedSet:
         )
 
     def tables(self, model: QuadraticModel) -> Tables:
-        """O is stored with W, as H and h on the deviations from the target."""
+        """The stored residuals, W and O. O is H and h on the deviations from the target."""
         if not self.residuals.count:
             return {}
         units = model.scaling.state
@@ -91,7 +94,7 @@ class LearnedSet:
     def read(
         cls, tables: Mapping[str, pa.Table], model: QuadraticModel
     ) -> "tuple[LearnedSet, QuadraticModel]":
-        """`model` is the one with the guessed W."""
+        """The stored set and the model under it, from the `model` with the guessed W."""
         units, n = model.scaling.state, model.scaling.n
         residuals, box = Residuals.from_tables(tables, units[:n]), None
         if "goal" in tables:
@@ -101,14 +104,14 @@ class LearnedSet:
         return cls(residuals=residuals, W=box), model
 
 
-def as_model_set(box: TurnedBox, model: QuadraticModel) -> LinearImage:
-    """Less the part that the target's input makes up for, and with 0 for any last input."""
+def as_model_set(box: RotatedBox, model: QuadraticModel) -> LinearImage:
+    """The box as a model's W: less what the target's input makes up for, and 0 in a last input."""
     held = box.axes @ model.held_disturbance[: model.scaling.n]
     return LinearImage(model.scaling.padded(box.axes).T, Box(box.lower - held, box.upper - held))
 
 
-def _shares(box: TurnedBox, model: QuadraticModel) -> Array:
-    """For each row of the limits. Below 1 there is as much room as a goal set needs."""
+def _shares(box: RotatedBox, model: QuadraticModel) -> Array:
+    """The share of each limit's room that the box uses up. Below 1, a goal set fits."""
     K, h = model.K, model.constraints.under_gain(model.K)[1]
     needed = model.constraints.needed(K, model.A + model.B @ K, as_model_set(box, model))
     needed += tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE

@@ -14,6 +14,7 @@ import pyarrow as pa
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
+from lmpc_dist.tube.basis import shift
 from lmpc_dist.tube.controller import TubeController, tube_controller
 from lmpc_dist.tube.learned_set import LearnedSet
 from lmpc_dist.tube.model import QuadraticModel
@@ -60,17 +61,19 @@ class TailLibrary:
         d, plan = self.model.d, plan @ self._whitening.T
         known, most = self.count, self.count + len(plan)
         tails = np.zeros((len(self.tails) + len(plan), d, most))
-        tails[: len(self.tails), :, :known] = self._whitened
+        tails[: len(self.tails), :, :known] = whitened = self._whitening @ self.tails
         # A column for each tail: its first correction, and the weights that give the rest of it.
         coordinates = np.zeros((d + most, most))
         coordinates[:d, :known] = tails[0, :, :known]
-        coordinates[d : d + known, :known] = self._shift_weights
+        coordinates[d : d + known, :known] = np.tensordot(
+            whitened, shift(whitened), ((0, 1), (0, 1))
+        )
         weights, count = np.zeros(most), known
         threshold = tolerances.NEW_TAIL * np.linalg.norm(plan)
         for correction in plan[::-1]:
-            shift = np.append(correction, weights)
-            weights = coordinates.T @ shift
-            residual = shift - coordinates @ weights
+            shifted = np.append(correction, weights)
+            weights = coordinates.T @ shifted
+            residual = shifted - coordinates @ weights
             residual -= coordinates @ (coordinates.T @ residual)  # twice is enough for rounding
             length = np.linalg.norm(residual)
             if length > threshold:
@@ -117,38 +120,7 @@ class TailLibrary:
             learned, model = LearnedSet.read(tables, model)
         return TailLibrary(model, tails, learned)
 
-    def closure_defect(self) -> float:
-        """How far the shift of a combination of length 1 can lie from the span.
-
-        It is also how far the tails are from being orthonormal, which the controller relies on.
-        """
-        if not self.count:
-            return 0.0
-        basis, shifted = self._basis_and_shifts
-        outside = shifted - basis @ self._shift_weights
-        skew = basis.T @ basis - np.eye(self.count)
-        return float(max(np.linalg.norm(outside, 2), np.linalg.norm(skew, 2)))
-
     @cached_property
     def _whitening(self) -> Array:
         """Maps a correction to a vector whose squared length is its cost."""
         return np.asarray(np.linalg.cholesky(self.model.cost.Psi * self.model.scaling.cost).T)
-
-    @property
-    def _whitened(self) -> Array:
-        return self._whitening @ self.tails
-
-    @property
-    def _basis_and_shifts(self) -> tuple[Array, Array]:
-        """The whitened tails as columns, and the same one step on."""
-        d = self.model.d
-        basis = self._whitened.reshape(len(self.tails) * d, self.count)
-        shifted = np.zeros_like(basis)
-        shifted[:-d] = basis[d:]
-        return basis, shifted
-
-    @property
-    def _shift_weights(self) -> Array:
-        """(count, count): each tail's shift as a combination of the tails."""
-        basis, shifted = self._basis_and_shifts
-        return basis.T @ shifted

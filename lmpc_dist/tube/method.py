@@ -11,8 +11,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.codegen.solver import Exporter
 from lmpc_dist.errors import InfeasibleError, SolverError, TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.maximal_invariant import Chains
-from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
+from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.learning import starts
 from lmpc_dist.learning.iteration import IterationResult, IterationSetup, UpdateFigures
@@ -34,11 +33,10 @@ from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.plant.model import time_constant
-from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
 from lmpc_dist.tube import logs
-from lmpc_dist.tube.bellman import CorrectionDecreaseCheck
+from lmpc_dist.tube.basis import plan_basis
 from lmpc_dist.tube.c_tables import tube_solver
 from lmpc_dist.tube.controller import TubeController, tube_controller
 from lmpc_dist.tube.exploration import frontier, furthest_start, would_gain
@@ -47,15 +45,19 @@ from lmpc_dist.tube.library import TailLibrary
 from lmpc_dist.tube.model import (
     QuadraticModel,
     goal_excess,
-    inner_manifest,
+    model_entries,
     quadratic_model,
-    with_disturbances,
+    stored_model,
 )
-from lmpc_dist.tube.period import longer_period, require_few_steps
 from lmpc_dist.tube.residuals import Residuals
-from lmpc_dist.tube.roll_outs import gather_residuals, tube_world
+from lmpc_dist.tube.roll_outs import CorrectionDecreaseCheck, gather_residuals, tube_world
 from lmpc_dist.tube.seeding import seeding_controller, with_region_seeded
-from lmpc_dist.tube.settings import require_support, with_chosen_settings
+from lmpc_dist.tube.settings import (
+    longer_period,
+    require_few_steps,
+    require_support,
+    with_chosen_settings,
+)
 
 _SOLVER = "daqp"
 _BLOCK_FACTOR = 25
@@ -95,29 +97,13 @@ class TubeLearning(Method[TailLibrary]):
         return cls(chosen, model, goal_excess(model)).first_iteration()
 
     def manifest(self) -> dict[str, Any]:
-        scaling, found = self.model.scaling, self.model.goal.set
-        H, h = (found.heads if isinstance(found, Chains) else found).rows
-        gain = scaling.user_gain(self.model.K)
-        H = H / scaling.state
-        goal = {"gain": gain, "H": H, "h": h + H @ scaling.origin, "excess": self.goal_excess}
-        if scaling.origin.any():
-            goal["deviations"] = h  # which the sum above has rounded
-        if isinstance(found, Chains):
-            goal["steps"] = found.steps
-        inner = inner_manifest(self.model)
-        return {"solver": _SOLVER, **scaling.manifest(), "goal": goal, "between_samples": inner}
+        entries = model_entries(self.model)
+        entries["goal"]["excess"] = self.goal_excess
+        return {"solver": _SOLVER, **entries}
 
     @classmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
-        goal = manifest["goal"]
-        gain, H = np.array(goal["gain"], float), np.array(goal["H"], float)
-        h, inner = np.array(goal["deviations"], float), manifest["between_samples"]
-        model = quadratic_model(problem, Scaling.from_manifest(manifest), (gain, H, h), inner)
-        if "steps" in goal:
-            heads, steps = Halfspaces(*model.goal.set.rows), np.array(goal["steps"])
-            chains = Chains.unrolled(model.A + model.B @ model.K, model.W, heads, steps)
-            model = with_disturbances(model, model.W, chains)
-        return cls(problem, model, float(goal["excess"]))
+        return cls(problem, stored_model(problem, manifest), float(manifest["goal"]["excess"]))
 
     def world(self, problem: Problem, library: TailLibrary) -> World:
         return tube_world(problem, self.problem, library)
@@ -253,7 +239,9 @@ class TubeLearning(Method[TailLibrary]):
     def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
         """The update with its certificate. Nothing that is built on a learned W is certified."""
         excess = goal_excess(library.model) if library.has_estimate else self.goal_excess
-        residual, learned = max(library.closure_defect(), excess), library.learned
+        # Free steps are closed under shifts whatever follows them, so they need no check.
+        defect = plan_basis(library.model, 0, library.tails).closure_defect(self.model.cost.Psi)
+        residual, learned = max(defect, excess), library.learned
         figures = UpdateFigures(
             certified=residual <= tolerances.CERTIFICATE and not library.has_estimate,
             bellman_residual=residual,

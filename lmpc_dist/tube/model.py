@@ -10,6 +10,7 @@ from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.errors import TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import (
+    Chains,
     final_margins,
     invariance_excess,
     maximal_invariant_set,
@@ -33,36 +34,15 @@ QuadraticModel: TypeAlias = Model[ConvexSet, QuadraticCost]
 GOAL_RANGE = 1e4
 
 
-def quadratic_model(
-    problem: Problem,
-    scaling: Scaling | None = None,
-    stored_goal: tuple[Array, Array, Array] | None = None,
-    stored_inner: Mapping[str, Any] | None = None,
-) -> QuadraticModel:
-    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target.
-
-    It has rows between samples only if it gives what `inner_manifest` returned.
-    """
-    scaling = scaling or task_units(problem)
-    dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
-    constraints = Constraints.of(problem, scaling)
-    W = centred_disturbances(problem.disturbance.set, dynamics, scaling, list_corners=False)
-    weights = gain.cost_weights(problem, scaling)
-    if stored_goal is None:
-        K = _gain(problem, dynamics, scaling)
-        cost = _checked(QuadraticCost.of(dynamics, K, weights, constraints.free))
-        constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
-        with offering_a_target(problem):
-            goal_set = _goal_set(dynamics, K, constraints, W, scaling)
-    else:
-        user_gain, H, h = stored_goal
-        K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
-        cost = QuadraticCost.of(dynamics, K, weights, constraints.free)
-    if stored_inner is not None:
-        table = np.reshape(stored_inner["rows"], (-1, constraints.inner.table.shape[1]))
-        inner = InnerRows.from_table(table, len(dynamics.A))
-        constraints = replace(constraints, inner=inner, between_samples=stored_inner["guaranteed"])
-    goal = Goal(gain=K, set=goal_set)
+def quadratic_model(problem: Problem) -> QuadraticModel:
+    """The model of a new run, with its gain, its limits between the samples and its goal set."""
+    scaling = task_units(problem)
+    dynamics, constraints, W = _plant(problem, scaling)
+    K, weights = _gain(problem, dynamics, scaling), gain.cost_weights(problem, scaling)
+    cost = _checked(QuadraticCost.of(dynamics, K, weights, constraints.free))
+    constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
+    with offering_a_target(problem):
+        goal = Goal(gain=K, set=_goal_set(dynamics, K, constraints, W, scaling))
     model = Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
@@ -70,15 +50,52 @@ def quadratic_model(
     return model
 
 
-def inner_manifest(model: QuadraticModel) -> dict[str, Any]:
-    """The rows between samples, in internal units."""
-    return {"guaranteed": model.constraints.between_samples, "rows": model.constraints.inner.table}
+def model_entries(model: QuadraticModel) -> dict[str, Any]:
+    """What run.json stores of the model, so that `stored_model` solves nothing again."""
+    scaling, found, constraints = model.scaling, model.goal.set, model.constraints
+    H, h = (found.heads if isinstance(found, Chains) else found).rows
+    H = H / scaling.state
+    goal = {"gain": scaling.user_gain(model.K), "H": H, "h": h + H @ scaling.origin}
+    if scaling.origin.any():
+        goal["deviations"] = h  # which the sum above has rounded
+    if isinstance(found, Chains):
+        goal["steps"] = found.steps
+    inner = {"guaranteed": constraints.between_samples, "rows": constraints.inner.table}
+    return {**scaling.manifest(), "goal": goal, "between_samples": inner}
+
+
+def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticModel:
+    """The model that a run began with, bit for bit."""
+    scaling, stored = Scaling.from_manifest(manifest), manifest["goal"]
+    dynamics, constraints, W = _plant(problem, scaling)
+    if (between := manifest["between_samples"]) is not None:
+        table = np.reshape(between["rows"], (-1, constraints.inner.table.shape[1]))
+        inner = InnerRows.from_table(table, len(dynamics.A))
+        constraints = replace(constraints, inner=inner, between_samples=between["guaranteed"])
+    user_gain, H = np.array(stored["gain"], float), np.array(stored["H"], float)
+    h = np.array(stored.get("deviations", stored["h"]), float)
+    K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
+    if "steps" in stored:
+        closed_loop = dynamics.A + dynamics.B @ K
+        goal_set = Chains.unrolled(closed_loop, W, goal_set, np.array(stored["steps"]))
+    cost = QuadraticCost.of(dynamics, K, gain.cost_weights(problem, scaling), constraints.free)
+    goal = Goal(gain=K, set=goal_set)
+    return Model(
+        dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
+    )
+
+
+def _plant(problem: Problem, scaling: Scaling) -> tuple[Dynamics, Constraints, ConvexSet]:
+    dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
+    constraints = Constraints.of(problem, scaling)
+    W = centred_disturbances(problem.disturbance.set, dynamics, scaling, list_corners=False)
+    return dynamics, constraints, W
 
 
 def with_disturbances(
     model: QuadraticModel, W: ConvexSet, goal_set: Halfspaces | None = None
 ) -> QuadraticModel:
-    """The same gain and units under another W, whose goal set is found unless it is given."""
+    """The model under another W. Its goal set is found unless it is given."""
     if goal_set is None:
         goal_set = _goal_set(model.dynamics, model.K, model.constraints, W, model.scaling)
     return replace(model, W=W, goal=Goal(gain=model.K, set=goal_set))

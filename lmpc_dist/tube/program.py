@@ -18,9 +18,8 @@ import numpy as np
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.basis import Basis
-from lmpc_dist.tube.margins import Margins
+from lmpc_dist.tube.margins import Margins, Rows
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.rows import Rows
 
 
 @dataclass(frozen=True, kw_only=True)

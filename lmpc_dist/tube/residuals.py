@@ -13,47 +13,47 @@ from lmpc_dist.loop.rollouts import Rollouts
 
 
 @dataclass(frozen=True)
-class TurnedBox:
-    """lower <= axes @ w <= upper, for orthonormal rows `axes`."""
+class RotatedBox:
+    """A rotated box: lower <= axes @ w <= upper, for orthonormal rows `axes`."""
 
     axes: Array
     lower: Array
     upper: Array
 
     @classmethod
-    def empty(cls, axes: Array) -> "TurnedBox":
+    def empty(cls, axes: Array) -> "RotatedBox":
         return cls(axes, np.full(len(axes), np.inf), np.full(len(axes), -np.inf))
 
     @property
     def set(self) -> LinearImage:
         return LinearImage(self.axes.T, Box(self.lower, self.upper))
 
-    def widened(self, lower: Array, upper: Array) -> "TurnedBox":
-        return TurnedBox(self.axes, np.minimum(self.lower, lower), np.maximum(self.upper, upper))
+    def widened(self, lower: Array, upper: Array) -> "RotatedBox":
+        return RotatedBox(self.axes, np.minimum(self.lower, lower), np.maximum(self.upper, upper))
 
-    def holding(self, points: Array) -> "TurnedBox":
+    def holding(self, points: Array) -> "RotatedBox":
         heights = self.axes @ points.T
         return self.widened(heights.min(axis=1), heights.max(axis=1))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Residuals:
-    """Each of the `boxes` holds them all. They have an entry for each of the user's states."""
+    """The moments of some residuals of the user's states, and boxes that each hold them all."""
 
     count: int
     mean: Array
     comoments: Array  # the summed outer products of their deviations from the mean
-    boxes: tuple[TurnedBox, ...]
+    boxes: tuple[RotatedBox, ...]
 
     @classmethod
     def none(cls, frames: Sequence[Array]) -> "Residuals":
-        """With a box along each of these sets of axes."""
-        n, boxes = len(frames[0]), tuple(map(TurnedBox.empty, frames))
+        """No residual yet, with an empty box along each of these sets of axes."""
+        n, boxes = len(frames[0]), tuple(map(RotatedBox.empty, frames))
         return cls(count=0, mean=np.zeros(n), comoments=np.zeros((n, n)), boxes=boxes)
 
     @property
     def principal_axes(self) -> Array:
-        """As rows, the widest first. Each has its largest entry above 0."""
+        """The principal axes as rows, the widest first. Each has its largest entry above 0."""
         axes = np.linalg.eigh(self.comoments)[1].T[::-1]
         largest = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
         return np.asarray(axes * np.sign(largest)[:, None])
@@ -74,14 +74,14 @@ class Residuals:
         )
 
     def with_rollouts(self, batches: Iterable[Rollouts]) -> "Residuals":
-        """A roll-out ends when it breaks a limit, so none has a step from outside them."""
+        """These residuals and those of every step of the batches."""
         total, n = self, len(self.mean)
         for batch in batches:
             total = total.with_points(np.vstack([step.disturbances[:, :n] for step in batch.steps]))
         return total
 
     def merged(self, other: "Residuals") -> "Residuals":
-        """With others along the same axes. This pairwise update of moments does not cancel."""
+        """These and other residuals along the same axes. The pairwise update does not cancel."""
         if not other.count:
             return self
         shift, share = other.mean - self.mean, other.count / (self.count + other.count)
@@ -98,16 +98,16 @@ class Residuals:
         return replace(self, count=times * self.count, comoments=times * self.comoments)
 
     def with_axes(self, axes: Array) -> "Residuals":
-        """With one more box. The residuals are gone, so it is bounded by way of the other boxes."""
-        box = TurnedBox.empty(axes)
+        """These residuals with one more box, which encloses what the other boxes have in common."""
+        box = RotatedBox.empty(axes)
         if self.count:
             upper = np.min([known.set.support(axes) for known in self.boxes], axis=0)
             lower = -np.min([known.set.support(-axes) for known in self.boxes], axis=0)
-            box = TurnedBox(axes, np.minimum(lower, upper), upper)
+            box = RotatedBox(axes, np.minimum(lower, upper), upper)
         return replace(self, boxes=(*self.boxes, box))
 
     def to_tables(self, units: Array) -> Tables:
-        """`units` are the states'. They are powers of two, so that no bit is lost."""
+        """Tables in the states' `units`, which are powers of two so that no bit is lost."""
         n = len(units)
         moments = {
             "count": np.full(n, self.count),
@@ -127,8 +127,8 @@ class Residuals:
         )
 
 
-def box_table(boxes: Sequence[TurnedBox], units: Array) -> pa.Table:
-    """n rows for each box, each of which says lower <= a . w <= upper in the user's units."""
+def box_table(boxes: Sequence[RotatedBox], units: Array) -> pa.Table:
+    """The boxes in the user's units: n rows for each, which say lower <= a . w <= upper."""
     return to_table(
         {
             **numbered("a", np.vstack([box.axes for box in boxes]) / units),
@@ -138,8 +138,8 @@ def box_table(boxes: Sequence[TurnedBox], units: Array) -> pa.Table:
     )
 
 
-def read_boxes(table: pa.Table, units: Array) -> tuple[TurnedBox, ...]:
+def read_boxes(table: pa.Table, units: Array) -> tuple[RotatedBox, ...]:
     n = len(units)
     frames = (to_matrix(table, names("a", n)) * units).reshape(-1, n, n)
     lowers, uppers = (table[end].to_numpy().reshape(-1, n) for end in ("lower", "upper"))
-    return tuple(map(TurnedBox, frames, lowers, uppers))
+    return tuple(map(RotatedBox, frames, lowers, uppers))

@@ -1,8 +1,9 @@
-"""Where tube learning's roll-outs run, and how their residuals are gathered."""
+"""Tube learning's roll-outs: where they run, and what learning and validation take from them."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,13 +12,17 @@ from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Reduction, Workers
+from lmpc_dist.learning.validation import count_transitions
 from lmpc_dist.loop.distributions import make_distribution
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
-from lmpc_dist.loop.rollouts import Rollouts
+from lmpc_dist.loop.rollouts import Rollouts, Step
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.user_world import make_world
 from lmpc_dist.loop.world import LinearWorld, World
+from lmpc_dist.plant.cost import quadratic_form
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.learned_set import LearnedSet
 from lmpc_dist.tube.library import TailLibrary
 from lmpc_dist.tube.residuals import Residuals
@@ -26,7 +31,7 @@ _PILOT = 64  # roll-outs, which show the principal axes beforehand
 
 
 def tube_world(problem: Problem, own: Problem, library: TailLibrary) -> World:
-    """With no simulator, w is drawn from any W that logs have given.
+    """The plant of a tube run. With no simulator, w is drawn from any W that logs have given.
 
     That is unless `problem`, a variant of the run's `own`, says something of the guessed set's w.
     """
@@ -65,3 +70,34 @@ def _with_expected_axes(setup: IterationSetup, learned: LearnedSet, seed: int) -
 
 def _reduce(empty: Residuals, units: Array, batches: Iterable[Rollouts]) -> Tables:
     return empty.with_rollouts(batches).to_tables(units)
+
+
+@dataclass(frozen=True)
+class CorrectionDecreaseCheck:
+    """Checks J(x+) + c_0' Psi c_0 <= J(x), for the optimal cost J of the corrections.
+
+    It counts every step from a feasible state, those that settle in O too.
+    """
+
+    controller: TubeController
+
+    def counts(self, batch: Rollouts) -> Array:
+        model, price = self.controller.model, self.controller.basis.price
+        counts, costs = np.zeros((3, len(batch.numbers))), self._costs(batch.steps[0])
+        for step, following in pairwise(batch.steps):
+            before, costs = costs[step.moving], self._costs(following)
+            spent = quadratic_form(
+                model.cost.Psi, step.inputs - step.states[step.moving] @ model.K.T
+            )
+            count_transitions(
+                counts, following.members, before / price, costs / price, spent / price
+            )
+        return counts
+
+    def _costs(self, step: Step) -> Array:
+        """J at each state. Where the solver failed it counts as infinite."""
+        costs, ending = np.empty(len(step.members)), ~step.moving
+        costs[step.moving] = step.correction_costs
+        if ending.any():
+            costs[ending] = Loop(self.controller).solve(step.states[ending]).correction_costs
+        return np.where(np.isnan(costs), np.inf, costs)

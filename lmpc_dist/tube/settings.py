@@ -1,15 +1,35 @@
-"""The settings that tube learning refuses, and those that it chooses."""
+"""The settings that tube learning chooses, and those that it refuses.
+
+A plant that is sampled too fast for the QP or the goal set is offered a period at which it runs.
+"""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count, islice
 
-from lmpc_dist.errors import InputError
+import numpy as np
+
+from lmpc_dist import activity, limits
+from lmpc_dist.errors import InputError, SolverError, TooManyStepsError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.learning import starts
+from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.gain import rough_gain
 from lmpc_dist.plant.model import settling_steps, time_constant
 from lmpc_dist.problem.problem import Problem, minmax_settings
 from lmpc_dist.registry import MINMAX_KEYS
-from lmpc_dist.tube.model import QuadraticModel
+from lmpc_dist.text import number
+from lmpc_dist.tube.model import QuadraticModel, quadratic_model
+from lmpc_dist.tube.seeding import doubling, seeding_plans
 
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 5, 30
 _MOST_SETTLE_STEPS = 300  # a very slow mode would hide the transient in every plot
+# Time constants, in steps. Past the first, roll-outs from a region take many minutes, however
+# little of it they cover. The second is the most that an offered period leaves a typical mode.
+_SLOW, _BRISK = 100, 60
+_QUICK_HORIZON = 300  # within which an offered period reaches the starts
+_MOST_TRIED = 6
 
 
 def require_support(problem: Problem) -> None:
@@ -19,10 +39,87 @@ def require_support(problem: Problem) -> None:
 
 
 def with_chosen_settings(problem: Problem, model: QuadraticModel) -> Problem:
-    """The horizon and the settling steps follow the closed loop's time constant, unless given."""
+    """The problem with a horizon and settling steps that suit its time constant, unless given."""
     steps = time_constant(model)
     chosen = {
         "learning.horizon": min(max(math.ceil(steps), _SHORTEST_HORIZON), _LONGEST_HORIZON),
         "learning.settle_steps": min(settling_steps(model), _MOST_SETTLE_STEPS),
     }
     return problem.replace({key: value for key, value in chosen.items() if not problem.gives(key)})
+
+
+def require_few_steps(problem: Problem, model: QuadraticModel) -> None:
+    """Refuses starts that are further from the goal set than seeding goes."""
+    task, horizon = problem.task, problem.setting("learning.horizon")
+    if task.start is None and (task.region is None or time_constant(model) <= _SLOW):
+        return
+    if seeding_plans(model, _sought(problem, model), horizon) is None:
+        key, kind = ("task.start", "start") if task.region is None else ("task.region", "corner")
+        longest = max(each.horizon for each in doubling(model, horizon, limits.SEEDING_HORIZON))
+        raise TooManyStepsError(
+            f"{key}: the way from a {kind} to the goal set is above the limit of {longest} steps. "
+            f"Choose nearer {kind}s, or a longer sampling time."
+        )
+
+
+def longer_period(problem: Problem) -> str:
+    """A sentence that offers a longer sampling time which has been tried, or else ""."""
+    for factor in islice(_factors(problem), _MOST_TRIED):
+        activity.working_on("looking for a longer sampling time")
+        with suppress(InputError, SolverError):
+            if _runs(_slowed(problem, factor)):
+                return _offer(problem, factor)
+    return ""
+
+
+def _offer(problem: Problem, factor: float) -> str:
+    system = problem.system
+    if system.continuous:
+        note = ", and the same W for each step" if system.E is None else ""
+        return f"It runs with system.sampling_time = {_period(problem, factor)}{note}."
+    period = "" if system.sampling_time is None else f", at a period of {_period(problem, factor)}"
+    return f"It runs if discretised {factor:,.0f} times as coarsely{period}."
+
+
+def _sought(problem: Problem, model: QuadraticModel) -> Array:
+    """The fixed starts, or the region's corners."""
+    if problem.task.start is not None:
+        return starts.fixed_starts(problem.task, model)
+    corners = [aim.corner for aim in starts.aims(problem, model) if aim.corner is not None]
+    return np.reshape(corners, (-1, model.n))
+
+
+def _factors(problem: Problem) -> Iterator[float]:
+    """Ever larger factors on the period. They give round periods, or are round if it has none."""
+    rates = 1 - np.abs(np.linalg.eigvals(rough_gain(problem)[1]))
+    least = max(1 / (_BRISK * float(np.median(rates))), 1.5)
+    unit = problem.setting("system.sampling_time") if problem.system.continuous else 1
+    for power in count(int(np.floor(np.log10(least * unit)))):
+        factors = (digit * 10.0**power / unit for digit in (1, 2, 5))
+        yield from (factor for factor in factors if factor >= least)
+
+
+def _period(problem: Problem, factor: float) -> float:
+    return float(number(factor * problem.setting("system.sampling_time")))
+
+
+def _slowed(problem: Problem, factor: float) -> Problem:
+    """The problem with u and w held for `factor` times as long."""
+    if problem.system.continuous:
+        return problem.replace({"system.sampling_time": _period(problem, factor)})
+    plant = Dynamics.of(problem.system)
+    n, d = plant.B.shape
+    step = np.hstack([plant.A, plant.B, np.eye(n) if plant.E is None else plant.E])
+    held = np.vstack([step, np.eye(step.shape[1])[n:]])
+    with np.errstate(over="ignore", invalid="ignore"):  # which the problem then refuses
+        A, B, E = np.split(np.linalg.matrix_power(held, round(factor))[:n], [n, n + d], axis=1)
+    return problem.replace({"system.A": A, "system.B": B, "system.E": E})
+
+
+def _runs(problem: Problem) -> bool:
+    """Whether the problem has a goal set, and plans of moderate length from its starts."""
+    model = quadratic_model(problem)
+    horizon = min(with_chosen_settings(problem, model).setting("learning.horizon"), _QUICK_HORIZON)
+    sought = _sought(problem, model)
+    plans = seeding_plans(model, sought, horizon, _QUICK_HORIZON)
+    return plans is not None and (problem.task.start is None or len(plans) == len(sought))

@@ -72,9 +72,7 @@ def test_theorem_3_no_state_gets_costlier_or_infeasible(random_tube, n):
 
 
 def test_the_cost_from_a_fixed_start_falls_to_the_optimum(run, monkeypatch):
-    monkeypatch.setattr(
-        exploration, "_COST_GAIN", 0
-    )  # so that learning goes on for any gain at all
+    monkeypatch.setattr(exploration, "_COST_GAIN", 0)  # so that any gain at all counts
     result = run(tube("tanks", horizon=3, iterations=30, rollouts=1, validation=0))
     twin, bounds = TubeTwin(result.problem.to_dict()), result.summary.cost_bound
     _, optimum = twin.controller(100, idle_steps=100)(np.array(result.problem.task.start))
@@ -116,8 +114,8 @@ def test_the_certificate_rejects_a_library_that_is_not_closed_under_shifts(metho
 
 
 def test_the_certificate_rejects_a_goal_set_that_is_not_invariant(monkeypatch, run):
-    def with_a_row_missing(problem, *stored):
-        model = quadratic_model(problem, *stored)
+    def with_a_row_missing(problem):
+        model = quadratic_model(problem)
         H, h = model.goal.set.rows
         return replace(model, goal=replace(model.goal, set=Halfspaces(H[:-1], h[:-1])))
 
