@@ -11,15 +11,34 @@ from lmpc_dist.problem.file import examples
 from scripts import random_plants, random_tubes
 from scripts.audit import audit, hull_gap
 from scripts.benchmark.tubes import ONE_START
-from tests.support import chain, exhaustive, paper, reaches
+from tests.support import chain, columns, exhaustive, paper, reaches
 
 # Of tube MPC with a horizon of 400, in cvxpy: `python -m scripts.benchmark optima` finds them.
 # It keeps the limits at 15 instants inside each step too.
 BEST_COSTS = {"cruise": 6385.87, "cart-pole": 1684.08, "aircraft": 98_129.4, "tanks": 280.48}
 BEST_REACHES = {"fast-servo": 19.998, "masses": 6.0793, "quadcopter": 23.152}
 TUBE_PLANTS = BEST_COSTS | BEST_REACHES
-TESTED_ELSEWHERE = ["paper", "nominal", "room", "nonlinear-cart-pole"]
+# How far the first min-max controller gets, as docs/performance.md gives it.
+FIRST_REACHES = {"servo": 0.98, "two-copies": 1.23, "two-masses": 0.79, "rendezvous": 4.06}
+TESTED_BY_NAME = ["paper", "paper-cost", "nominal", "room", "nonlinear-cart-pole"]
 SLOW = ["fast-servo", "masses", "rendezvous"]
+SMALL = {"iterations": 2, "rollouts": 8, "validation": 4, "max_vertices": 40}
+PASSED, NO_ROOM = "passed the audit", "W leaves no room"
+# What the paper's methods and tube learning do with each seed. 262 has a state that nothing moves.
+# 275 has a certificate that rests on the input in a very thin simplex. 359 is unstable.
+OUTCOMES = {
+    0: (PASSED, PASSED),
+    1: (f"{PASSED}, and reported fallbacks", PASSED),
+    2: ("refused: W is too large for the constraints", NO_ROOM),
+    3: ("refused: W is too large for the constraints", NO_ROOM),
+    4: (PASSED, PASSED),
+    69: ("refused: no furthest start", "no start is the furthest"),
+    137: ("refused: (A, B) is not stabilisable", "refused: (A, B) is not stabilisable"),
+    262: (PASSED, "no start is the furthest"),
+    275: (PASSED, PASSED),
+    359: ("refused: the start is infeasible", "the start is out of reach"),
+}
+REMEDIES = {105: "the target cannot be held", 110: "no target has room"}
 
 
 def quick_cases(names):
@@ -33,6 +52,8 @@ def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
     found = result.summary.cost_bound.iloc[-1] if name in BEST_COSTS else reaches(result)[-1]
     # The masses swing against their limits between samples, where our rows are up to 1% cautious.
     assert found == pytest.approx(TUBE_PLANTS[name], rel=4e-3 if name == "masses" else 1e-3)
+    assert result.summary.steps.iloc[-1] > 0
+    assert not result.summary[["violations", "unfinished", "fallbacks"]].any(axis=None)
     assert result.warnings == []
     assert result.summary.certified.all()
 
@@ -49,15 +70,29 @@ def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, inp
     assert result.summary.certified.all()
 
 
-@pytest.mark.parametrize("name", quick_cases(set(examples()) - {*TESTED_ELSEWHERE, *TUBE_PLANTS}))
-def test_an_example_improves_and_passes_the_audit(run, name):
-    small = {"learning.iterations": 2, "learning.rollouts": 8, "learning.validation": 4}
-    result = run(lmpc.load_problem(name, {**small, "learning.max_vertices": 40}))
-    first, last = result.summary.iloc[0], result.summary.iloc[-1]
-    reach = [np.abs(row.filter(like="start_x")).sum() for row in (first, last)]
-    assert reach[1] > 1.01 * reach[0] or last.cost_bound < 0.99 * first.cost_bound
+def test_every_example_is_tested():
+    assert sorted(examples()) == sorted([*TUBE_PLANTS, *FIRST_REACHES, *TESTED_BY_NAME])
+
+
+def audited(run, name):
+    result = run(lmpc.load_problem(name, {f"learning.{key}": it for key, it in SMALL.items()}))
     assert not result.summary[["violations", "unfinished", "solver_failures"]].any(axis=None)
     audit(result.path)
+    return result
+
+
+@pytest.mark.parametrize("name", quick_cases(FIRST_REACHES))
+def test_a_min_max_example_reaches_further_and_passes_the_audit(run, name):
+    first, second = reaches(audited(run, name))
+    assert first == pytest.approx(FIRST_REACHES[name], abs=0.005)
+    assert second > 1.1 * first
+
+
+def test_from_the_papers_fixed_start_the_bound_falls_after_seeding(run):
+    summary = audited(run, "paper-cost").summary
+    assert summary.start_x1.tolist() == [-9.9] * 3
+    assert summary.cost_bound[2] <= summary.cost_bound[1] + 1e-9 < 0.75 * summary.cost_bound[0]
+    assert (summary.cost_max <= summary.cost_bound + 1e-6).all()
 
 
 def test_two_uncoupled_copies_start_where_one_does():
@@ -85,7 +120,9 @@ def test_nominal_learning_converges_to_the_long_horizon_optimum(run):
 
 def test_a_slow_nominal_plant_still_arrives(run):
     slow = {"cost.state_weight": 0.1, "learning.horizon": 5, "learning.iterations": 2}
-    assert not run(lmpc.load_problem("nominal", slow)).summary.unfinished.any()
+    result = run(lmpc.load_problem("nominal", slow))
+    assert not result.summary[["violations", "unfinished"]].any(axis=None)
+    assert np.abs(columns(result.trajectories().to_pandas(), "x")[-1]).max() < 1e-3
 
 
 def test_a_three_state_goal_set_is_small_and_invariant():
@@ -110,16 +147,15 @@ def test_a_three_state_goal_set_is_small_and_invariant():
     )
 
 
-# 262 has a state that nothing moves; 359 is unstable, with a start that no horizon reaches.
-# 275 has a certificate that rests on the input in a very thin simplex.
-@pytest.mark.parametrize(
-    "seed", [*range(5), 69, 137, 262, 275, 359, *map(exhaustive, range(5, 16))]
-)
+@pytest.mark.parametrize("seed", [*OUTCOMES, *map(exhaustive, range(5, 16))])
 def test_a_random_problem_passes_the_audit_or_is_rightly_refused(seed):
-    assert random_plants.paper_outcome(seed).startswith(("passed the audit", "refused"))
-    assert random_plants.tube_outcome(seed).startswith(("passed the audit", "refused"))
+    by_the_paper, by_a_tube = OUTCOMES.get(seed, (PASSED, PASSED))
+    assert random_plants.paper_outcome(seed) == by_the_paper
+    found = random_plants.tube_outcome(seed)
+    assert found.removeprefix(f"{PASSED} after the remedy for: ") == by_a_tube
 
 
 @pytest.mark.parametrize("seed", [*range(100, 106), *map(exhaustive, range(106, 112))])
 def test_a_random_tube_run_agrees_with_its_twin_or_its_remedy_works(seed):
-    assert random_tubes.outcome(seed).startswith("passed")
+    found = random_tubes.outcome(seed)
+    assert found.removeprefix("passed after the remedy for: ") == REMEDIES.get(seed, "passed")

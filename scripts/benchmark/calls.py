@@ -26,14 +26,16 @@ def row(name, run):
     pairs = zip(states, np.vstack([run.target_input, inputs[:-1]]), strict=True)
     outside = [(x, last) for x, last in pairs if (H @ x > h).any()]
     single = microseconds(controller, outside)
-    batch = microseconds(controller, [(x[None], last) for x, last in outside])
+    loop = run.loop()
+    loop.reset(run.target)
+    stepped = microseconds(loop.step, [(x, None, last) for x, last in outside])
     in_goal = microseconds(controller, [(run.target, run.target_input)])
-    figures = {"in O": in_goal, "outside O": single, "as a batch": batch, "ratio": batch / single}
+    figures = {"in O": in_goal, "outside O": single, "loop.step": stepped}
     return {"plant": name, **{key: number(value, 2) for key, value in figures.items()}}
 
 
 def calls():
-    """Microseconds for one state, and for the same state as a batch of one."""
+    """microseconds for one state, by run.controller() and by run.loop()"""
     rows = []
     for name in PLANTS:
         with tempfile.TemporaryDirectory() as folder:

@@ -102,7 +102,7 @@ def test_a_flat_W_is_found_again_around_a_target_and_with_rates(run, name):
 
 
 def test_the_share_outside_falls_as_R_grows(tmp_path):
-    problem = learning(tube(validation=3000), dragging(0.01))
+    problem = learning(tube(validation=3000, settle_steps=5), dragging(0.01))
     table = lmpc.sweep(problem, tmp_path, rollouts=[3, 30, 300], seeds=3, workers=0)
     shares = table[table.iteration == 2].groupby("rollouts").residuals_outside.mean()
     assert (shares.to_numpy()[1:] < 0.4 * shares.to_numpy()[:-1]).all()
@@ -110,9 +110,11 @@ def test_the_share_outside_falls_as_R_grows(tmp_path):
 
 
 def test_an_extended_run_equals_an_unbroken_one(tmp_path, run):
-    lmpc.run(cart_pole(iterations=2), tmp_path, workers=0)
-    lmpc.run(cart_pole(iterations=3), tmp_path, workers=0)
-    assert_identical(tmp_path, run(cart_pole(iterations=3)).path)
+    problem = learning(tube(iterations=3, settle_steps=5), dragging(0.01))
+    lmpc.run(problem.replace({"learning.iterations": 2}), tmp_path, workers=0)
+    extended = lmpc.run(problem, tmp_path, workers=0)
+    assert_identical(tmp_path, run(problem).path)
+    assert extended.disturbance_set(3) != extended.disturbance_set(2)
 
 
 def test_a_fixed_start_that_a_larger_W_puts_out_of_reach_is_seeded_again(run):
@@ -130,7 +132,7 @@ def test_a_W_that_leaves_no_room_stops_the_run_and_keeps_its_iterations(cli, tmp
     def wrong_far_out(x, u, w):
         return model(x, u, w) + np.where(x[:, :1] < -7, [0, 1], 0)
 
-    problem = learning(tube(iterations=6, horizon=1), wrong_far_out)
+    problem = learning(tube(iterations=6, horizon=1, settle_steps=5), wrong_far_out)
     for _ in range(2):
         with pytest.raises(lmpc.InfeasibleError, match=r"leaves no room.*constraints\.") as stop:
             lmpc.run(problem, tmp_path / "run", workers=0)
