@@ -12,14 +12,15 @@ from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.preparation import steps_until_settled
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
+from lmpc_dist.loop.fingerprints import function_digest
 from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.problem.file import ready_to_simulate
-from lmpc_dist.problem.function_digest import CODE, function_digest, is_unknown
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.task import START_KEYS, Task
-from lmpc_dist.problem.user_simulator import KEY, UserSimulator
+from lmpc_dist.problem.sections import START_KEYS, Task
+from lmpc_dist.problem.user_simulator import CODE, KEY, UserSimulator, is_unknown
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.identity import warn_uncompared
 
 _PARAMETERS, _SETTLE_STEPS = "task.parameters", "learning.settle_steps"
 _STARTS = tuple(f"task.{key}" for key in START_KEYS)
@@ -34,7 +35,7 @@ class Variant:
 
     @classmethod
     def of(cls, path: Path, iteration: int | None, settings: Mapping[str, Any]) -> "Variant":
-        """It imports the simulator. `settings` are dotted keys, learning.validation among them."""
+        """A run's controller under other `settings`, by dotted key. It imports the simulator."""
         stored = StoredRun(RunDirectory.open(path))
         stored.directory.finished(None)
         number = stored.controller_number(iteration)
@@ -63,7 +64,7 @@ class Variant:
 
 
 def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Without those that were left at None."""
+    """The settings that were not left at None."""
     return {key: value for key, value in settings.items() if value is not None}
 
 
@@ -88,8 +89,9 @@ def _changed(directory: RunDirectory, settings: Mapping[str, Any]) -> Problem:
 
 def _warn_if_edited(directory: RunDirectory, simulator: UserSimulator) -> None:
     then = directory.manifest["fingerprints"].get(f"{KEY}{CODE}")
-    now = function_digest(simulator.function)
-    if then != now and not is_unknown(then):
+    if then is None:
+        warn_uncompared(directory.path, KEY)
+    elif not is_unknown(then) and then != function_digest(simulator.function):
         log.warn(
             f"{simulator.name} is not as it was in the run: its code, a value that it uses or "
             "Python's version has changed. These figures are for what it is now."

@@ -13,10 +13,12 @@ from lmpc_dist.loop.tally import Tally
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.plant.model import AnyModel
 
+_DIGITS = 4  # of a set that is offered
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True)
 class LoggedSteps:
-    """Arrays have an entry for each row of the log."""
+    """A log measured against a model. Arrays have an entry for each row of the log."""
 
     log: RecordedLog
     model: AnyModel
@@ -28,25 +30,17 @@ class LoggedSteps:
     @classmethod
     def of(cls, log: RecordedLog, model: AnyModel) -> "LoggedSteps":
         log.require_no_gaps()
-        rows, inputs, n = log.rows, log.inputs, model.scaling.n
-        states, state_rounding = rows.x.copy(), rows.x_rounding.copy()
+        inputs, n = log.inputs, model.scaling.n
+        states, state_rounding = log.x.copy(), log.x_rounding.copy()
         if model.scaling.has_rates:
             # The input before a log began is unknown, so its first step has no rate.
             before = np.arange(len(states)) - 1 + np.roll(log.last, 1)
-            states[:, n:], state_rounding[:, n:] = inputs[before], rows.u_rounding[before]
-        residuals, rounding = log.residuals(model)
-        both = np.hstack([states, inputs]), np.hstack([state_rounding, rows.u_rounding])
-        allowed = may_be_in(model.U, inputs, rows.u_rounding)
+            states[:, n:], state_rounding[:, n:] = inputs[before], log.u_rounding[before]
+        both = np.hstack([states, inputs]), np.hstack([state_rounding, log.u_rounding])
+        allowed = may_be_in(model.U, inputs, log.u_rounding)
         allowed &= may_be_in(model.constraints.mixed, *both)
-        broken = ~may_be_in(model.X, states, rows.x_rounding) | ~(allowed | log.last)
-        return cls(
-            log=log,
-            model=model,
-            states=states,
-            residuals=residuals,
-            rounding=rounding,
-            broken=broken,
-        )
+        broken = ~may_be_in(model.X, states, log.x_rounding) | ~(allowed | log.last)
+        return cls(log, model, states, *log.residuals(model), broken)
 
     @property
     def used(self) -> Mask:
@@ -55,15 +49,15 @@ class LoggedSteps:
 
     @property
     def outside_W(self) -> Mask:
-        """Those of them that the model's W does not explain, even with the file's rounding."""
+        """The used steps that the model's W does not explain, even with the file's rounding."""
         centred = self.residuals - self.model.held_disturbance
         return self.used & ~may_be_in(self.model.W, centred, self.rounding)
 
     @property
     def starts(self) -> Array:
-        """Those within the limits, as after the target's input."""
+        """The first states that are within the limits, with the target's input as the last one."""
         firsts = self.log.firsts
-        return self.log.rows.x[firsts[~self.broken[firsts]]]
+        return self.log.x[firsts[~self.broken[firsts]]]
 
     def tally(self) -> Tally:
         log, costs = self.log, self._costs()[1][self.log.firsts]
@@ -81,7 +75,7 @@ class LoggedSteps:
         )
 
     def table(self) -> pa.Table:
-        """As `trajectory_table`."""
+        """The rows in the user's units, with the columns of `trajectory_table`."""
         log, scaling, (stage_costs, costs_to_go) = self.log, self.model.scaling, self._costs()
         blank_at_end, n = np.where(log.last, np.nan, 1)[:, None], scaling.n
         first_rows = np.repeat(log.firsts, np.diff(log.firsts, append=len(log.last)))
@@ -98,7 +92,7 @@ class LoggedSteps:
         )
 
     def _costs(self) -> tuple[Array, Array]:
-        """Of each step, and from it on: NaN unless the log keeps the limits and ends in O."""
+        """Stage costs, and costs-to-go: NaN unless a roll-out keeps the limits and ends in O."""
         log, cost, states = self.log, self.model.cost, self.states
         stage = cost.stage(states, log.inputs, cost.state(states))
         stage[log.last] = cost.final(states[log.last])
@@ -108,14 +102,11 @@ class LoggedSteps:
         return stage, np.where(log.anywhere(self.broken | astray), np.nan, to_go)
 
 
-_DIGITS = 4
-
-
 def explaining_set(residuals: Array, rounding: Array, model: AnyModel, has_E: bool) -> str:
-    """A sentence. `rounding` is how far a file's digits may have moved each of the residuals."""
+    """A sentence that offers a W for the residuals, which `rounding` may have moved."""
     n, E = model.scaling.n, model.dynamics.E
     residuals, rounding = residuals[:, :n], rounding[:, :n]
-    opening, condition = "The smallest box with the same centre that explains all the steps is", ""
+    offer, condition = "The smallest box with the same centre that explains all the steps is", ""
     if has_E:
         assert E is not None, "the problem has one"
         inverse = np.linalg.pinv(E[:n], tolerances.ZERO)
@@ -123,16 +114,16 @@ def explaining_set(residuals: Array, rounding: Array, model: AnyModel, has_E: bo
         missed = np.linalg.norm(residuals - w @ E[:n].T, axis=1)
         if (missed <= np.linalg.norm(rounding, axis=1) + tolerances.RECORDED).all():
             centre, doubt = model.scaling.target.disturbance, rounding @ np.abs(inverse).T
-            return f"{opening} {_box(centre, (np.abs(w - centre) + doubt).max(axis=0))}."
+            return f"{offer} {_box(centre, (np.abs(w - centre) + doubt).max(axis=0))}."
         condition = ", with system.E left out, since no E w does"
     centre, units = model.held_disturbance[:n], model.scaling.state[:n]
     half = np.abs(residuals - centre).max(axis=0)
     half[half <= tolerances.RESIDUAL] = 0
-    return f"{opening} {_box(centre * units, half * units)}{condition}."
+    return f"{offer} {_box(centre * units, half * units)}{condition}."
 
 
 def _box(centre: Array, half_widths: Array) -> str:
-    """The centre stays, as the target may be one that no input holds against another."""
+    """The setting for a box, rounded outwards. Its centre stays, as the target depends on it."""
     upwards = Context(prec=_DIGITS, rounding=ROUND_CEILING)
     half = np.array([float(upwards.create_decimal(_cleaned(each))) for each in half_widths])
     lower, upper = ([float(_cleaned(x)) + 0.0 for x in centre + sign * half] for sign in (-1, 1))
@@ -140,5 +131,5 @@ def _box(centre: Array, half_widths: Array) -> str:
 
 
 def _cleaned(value: float) -> str:
-    """The digits beyond the twelfth are the sums' own errors, and must not round a number up."""
+    """Twelve digits. Those beyond are the sums' own errors, and must not round a number up."""
     return f"{value:.12g}"

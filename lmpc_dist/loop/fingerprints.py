@@ -1,24 +1,61 @@
-"""Digests of the parts of a problem that are not stored with it."""
+"""Digests of the parts of a problem that are not stored with it: logs and the user's functions.
 
+A function's digest hashes cloudpickle's bytes, with the user's own modules pickled by value. So it
+covers the code, constants, defaults, closure and globals, through other functions, classes and
+objects. Libraries that only compute count by name. A function that reaches anything else, such as
+a file, the clock or compiled code, has an unknown digest.
+"""
+
+import dis
 import hashlib
+import io
+import pickletools
+import re
+import sys
+from contextlib import ExitStack
+from functools import cached_property
+from itertools import pairwise
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
+import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 
 from lmpc_dist.loop.distributions import call_sampler
 from lmpc_dist.plant.logs.data_file import data_files, read_bytes
-from lmpc_dist.problem.function_digest import CODE, function_digest
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Sampler
+from lmpc_dist.problem.user_simulator import CODE, DECLARED, UNKNOWN, changing_modules
 
 _DRAWS = 32
+_LIBRARIES = {
+    *("abc", "array", "bisect", "builtins", "cmath", "collections", "contextlib", "copy"),
+    *("copyreg", "dataclasses", "decimal", "enum", "fractions", "functools", "heapq", "itertools"),
+    *("logging", "math", "numbers", "operator", "statistics", "types", "typing", "warnings"),
+    *("cloudpickle", "numba", "numpy", "pandas", "scipy"),
+}
+_TEXT_STORAGE = "pyarrow.lib"  # of a DataFrame. The rest of pyarrow reads files
+# The dotted names in those libraries that reach files, or variables by a computed name.
+_READERS = re.compile(
+    r"^(builtins\.)?(__import__|eval|exec|globals|input|open)$"
+    r"|^(np|numpy|pd|pandas|scipy)\.(.*\.)?(io|load|read_\w+|datasets|ctypeslib)\b"
+    r"|\.(DataSource|ExcelFile|HDFStore|fromfile|fromregex|genfromtxt|load(_npz|mat|txt))$|memmap$"
+)
+# Entries that depend on where a function, class or module was written, or on how it has been used.
+_INCIDENTAL = {
+    *("__annotate_func__", "__annotations__", "__annotations_cache__", "__builtins__"),
+    *("__cached__", "__dataclass_fields__", "__doc__", "__file__", "__firstlineno__", "__loader__"),
+    *("__module__", "__name__", "__orig_bases__", "__package__", "__parameters__", "__path__"),
+    *("__qualname__", "__repr__", "__slotnames__", "__spec__", "_cloudpickle_submodules"),
+}
 
 
 def fingerprints(problem: Problem) -> dict[str, str]:
-    """By dotted key. It imports a simulator that is not loaded yet."""
+    """The digests, by dotted key. It imports a simulator that is not loaded yet."""
     found = {}
     if (sampler := problem.disturbance.sampler) is not None:
         # Drawing comes first, since a sampler may fill a cache when it is first called.
-        found["disturbance.sampler"] = hashlib.sha256(_some_draws(sampler)).hexdigest()
+        found["disturbance.sampler"] = _draws_digest(sampler)
         found[f"disturbance.sampler{CODE}"] = function_digest(sampler)
     if problem.task.simulator is not None:
         # The first entry tells a run with a simulator from one without.
@@ -33,8 +70,117 @@ def data_digest(source: str) -> str:
     return hashlib.sha256(b"".join(map(read_bytes, data_files(source)))).hexdigest()
 
 
-def _some_draws(sampler: Sampler) -> bytes:
-    """To six digits. They can show that two samplers differ, but never that they are the same."""
+def _draws_digest(sampler: Sampler) -> str:
+    """A digest of a few draws, which can show that two samplers differ, but not that they agree."""
     generator = np.random.Generator(np.random.Philox(0))
     draws = call_sampler(sampler, generator, _DRAWS, "in a trial call")
-    return " ".join(f"{draw:.5e}" for draw in draws.ravel()).encode()
+    return hashlib.sha256(" ".join(f"{draw:.5e}" for draw in draws.ravel()).encode()).hexdigest()
+
+
+def function_digest(function: object) -> str:
+    """A digest that the same script gives in every process, or UNKNOWN and the reason."""
+    declared = getattr(function, DECLARED, None)
+    # functools.wraps copies attributes, but the wrapper is another function.
+    inherited = getattr(getattr(function, "__wrapped__", None), DECLARED, None)
+    vouched_for = declared is not None and declared is not inherited
+    try:
+        with changing_modules:
+            return hashlib.sha256(_pickled(declared if vouched_for else function)).hexdigest()
+    except _OpaqueError as error:
+        return f"{UNKNOWN}it uses {error}"
+    except Exception as error:  # noqa: BLE001 - an object may refuse with any error
+        return f"{UNKNOWN}pickling it fails ({error})"
+
+
+class _OpaqueError(Exception):
+    """The name of something whose result the pickle does not determine."""
+
+
+def _pickled(value: object) -> bytes:
+    # Protocol 3 spells out each function or class that it only names, in one GLOBAL opcode.
+    pickler = _Pickler(buffer := io.BytesIO(), protocol=3)
+    with ExitStack() as pickler.registrations:
+        pickler.dump(value)
+    for opcode, name, _ in pickletools.genops(buffer.getvalue()):
+        if opcode.name == "GLOBAL":
+            _require_computing(str(name).replace(" ", "."))
+    return buffer.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """cloudpickle, less all that differs between processes. Its bytes are never loaded."""
+
+    registrations: ExitStack
+
+    def persistent_id(self, value: Any) -> object:
+        """What to pickle in a value's place, or None."""
+        if type(value) is str:  # pickle would note which equal strings are one object
+            return value.encode(errors="surrogatepass")
+        if type(value) in (set, frozenset):
+            return sorted(map(_pickled, value))
+        if type(value) is dict and value.keys() & _INCIDENTAL:
+            return {key: entry for key, entry in value.items() if key not in _INCIDENTAL}
+        if type(value) is CodeType:
+            place = {"co_filename": "", "co_name": "", "co_qualname": "", "co_linetable": b""}
+            return value.replace(co_firstlineno=1, **place)  # type: ignore[arg-type]
+        if type(value) is cached_property:  # which holds a lock in Python 3.11
+            return [value.func]
+        if type(value).__name__ in ("_lru_cache_wrapper", "CPUDispatcher", "DUFunc"):
+            return [value.__wrapped__]  # without its cache, or numba's compiled form
+        if value is np.random.mtrand._rand:  # which every scipy distribution holds
+            return b"numpy's global generator"
+        return None
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, ModuleType):
+            if _is_own(value.__name__):
+                return ModuleType, (value.__name__,), vars(value)
+            _require_computing(value.__name__)
+            return ModuleType, (value.__name__,)
+        module = getattr(value, "__module__", None) or "builtins"
+        registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
+        if module in sys.modules and module not in registered and _is_own(module):
+            cloudpickle.register_pickle_by_value(sys.modules[module])
+            self.registrations.callback(cloudpickle.unregister_pickle_by_value, sys.modules[module])
+        if isinstance(type(value).__getstate__, FunctionType) and _is_own(module):
+            # It may leave out of its pickle what it does use.
+            return type(value), (), (value.__getstate__(), getattr(value, "__dict__", None))
+        reduced = super().reducer_override(value)
+        if reduced is NotImplemented:
+            return reduced
+        if isinstance(value, FunctionType):
+            _require_no_reading(value.__code__, value.__globals__)
+            return reduced
+        return reduced[0], reduced[1][:4], *reduced[2:]  # a class, without its random id
+
+
+def _is_own(module: str) -> bool:
+    """Whether a module is Python source that is neither Python's own nor a library's."""
+    file = getattr(sys.modules.get(module), "__file__", None) or ".py"
+    package = module.partition(".")[0]
+    return file.endswith(".py") and package not in (*_LIBRARIES, *sys.stdlib_module_names)
+
+
+def _require_computing(name: str) -> None:
+    """Refuses a dotted name unless it is in a library, and only computes."""
+    in_library = name.lstrip("_").partition(".")[0] in _LIBRARIES or name.startswith(_TEXT_STORAGE)
+    if not in_library or _READERS.search(name):
+        raise _OpaqueError(name)
+
+
+def _require_no_reading(code: CodeType, scope: dict[str, Any]) -> None:
+    """Checks what code finds only as it runs: imports, built-ins and modules' attributes."""
+    steps = (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
+    for before, step in pairwise(steps):
+        name = step.argval
+        if isinstance(name, CodeType):
+            _require_no_reading(name, scope)
+        elif step.opname == "IMPORT_NAME":
+            _require_computing(imported := name)
+        elif step.opname == "IMPORT_FROM":
+            _require_computing(f"{imported}.{name}")
+        elif step.opcode in dis.hasname:
+            if step.opname not in ("LOAD_GLOBAL", "LOAD_NAME"):
+                name = f"{getattr(scope.get(before.argval), '__name__', before.argval)}.{name}"
+            if _READERS.search(name):
+                raise _OpaqueError(name)

@@ -1,12 +1,11 @@
 """Problem files: the user's own and the bundled examples."""
 
-import codecs
+import math
 import os
 import re
 import tomllib
 from collections.abc import Mapping
 from importlib import resources
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,12 @@ from lmpc_dist.problem import user_simulator
 from lmpc_dist.problem.problem import Problem, with_settings
 from lmpc_dist.problem.values import brief, suggest
 
-_STRINGS_AND_COMMENTS = re.compile(
-    r'"""(?s:[^\\]|\\.)*?"""|\'\'\'(?s:.)*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*'
-)
+# TOML's four kinds of string, and its comments.
+_TEXTS = r'"""(?s:[^\\]|\\.)*?"""|\'\'\'(?s:.)*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*'
 # What word processors, web pages and chats put into copied text, and what it stands for.
 _LOOKALIKES = {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{NO-BREAK SPACE}": " "}
 _PASTED = re.compile(
-    rf"(?P<kept>{_STRINGS_AND_COMMENTS.pattern})|[{''.join(_LOOKALIKES)}]|(?m:^```.*)"
+    rf"(?P<kept>{_TEXTS})|[{''.join(_LOOKALIKES)}]|(?m:^```.*)"
     r'|\u201c(?P<quoted>[^"\n\u201c\u201d]*)\u201d'
 )
 
@@ -38,14 +36,10 @@ def load_problem(
     source: str | os.PathLike[str], settings: Mapping[str, Any] | None = None
 ) -> Problem:
     """Read a TOML file or a bundled example, with `settings` such as {"learning.seed": 1}."""
-    path = Path(source)
-    bundled = examples()
+    path, bundled = Path(source), examples()
     try:
-        if str(source) in bundled and not path.is_file():
-            text = bundled[str(source)]
-        else:
-            with path.open("rb") as file:
-                text = decode(file.read(limits.PROBLEM_FILE_BYTES + 1), path)
+        is_bundled = str(source) in bundled and not path.is_file()
+        text = bundled[str(source)] if is_bundled else _read_text(path)
     except OSError as error:
         raise InputError(
             f"Cannot read the problem {source}: {error.strerror}. Give a TOML file or a bundled "
@@ -74,7 +68,7 @@ def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
 
 
 def ready_to_simulate(problem: Problem) -> Problem:
-    """With any simulator imported, which runs the user's code. Only what simulates may call it."""
+    """The problem with its simulator imported. Only what simulates may run the user's code."""
     if problem.task.simulator is None:
         return problem
     simulator, has_parameters = problem.task.simulator.loaded(), problem.task.parameters is not None
@@ -89,40 +83,30 @@ def ready_to_simulate(problem: Problem) -> Problem:
     return problem.replace({user_simulator.KEY: simulator})
 
 
-def decode(content: bytes, path: Path) -> str:
-    limits.require_at_most(
-        f"Bytes in {path}",
-        len(content),
-        limits.PROBLEM_FILE_BYTES,
-        "Put recorded trajectories in task.data, and large matrices in system.file.",
-    )
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return re.sub(r"\r\n?", "\n", content.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path} is not UTF-8 text at line {line}. Save it as UTF-8.") from None
+def _read_text(path: Path) -> str:
+    from charset_normalizer import from_bytes  # a bundled problem need not wait for it
+
+    with path.open("rb") as file:
+        content = file.read(limits.PROBLEM_FILE_BYTES + 1)
+    remedy = "Put recorded trajectories in task.data, and large matrices in system.file."
+    limits.require_at_most(f"Bytes in {path}", len(content), limits.PROBLEM_FILE_BYTES, remedy)
+    text = from_bytes(content, cp_isolation=["utf_8", "utf_16"], threshold=math.inf).best()
+    if text is None:
+        raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.")
+    return re.sub(r"\r\n?", "\n", str(text))
 
 
 def parse_toml(text: str, origin: str) -> dict[str, Any]:
-    text = _PASTED.sub(_as_typed, text)
-    code = _STRINGS_AND_COMMENTS.sub("", text)
-    brackets = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", code))
-    keys = re.findall(r"^[^=\n]*=|^\s*\[[^,\n]*\]", code, flags=re.MULTILINE)
-    depth = max([0, *brackets, *(key.count(".") for key in keys)])
-    limits.require_at_most(
-        f"Nesting in {origin}", depth, limits.NESTING, "A matrix needs only two levels of brackets."
-    )
     try:
-        return tomllib.loads(text)
-    except ValueError as error:  # also an integer with thousands of digits
+        return tomllib.loads(_PASTED.sub(_as_typed, text))
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{origin} is not valid TOML: {error}. Compare it with `lmpc example paper`."
         ) from None
 
 
 def _as_typed(pasted: re.Match[str]) -> str:
-    """Strings and comments stay as they are. A code fence leaves its line empty."""
+    """The TOML that pasted text stands for. Strings and comments stay, and a code fence goes."""
     if pasted["quoted"] is not None:
         return f'"{pasted["quoted"]}"'
     return pasted["kept"] or _LOOKALIKES.get(pasted[0], "")

@@ -19,7 +19,7 @@ _FEWER = "Use fewer values, or split the sweep."
 def axes_of(
     problem: Problem, rollouts: Any, horizon: Any, seeds: Any, vary: Mapping[str, Any]
 ) -> dict[str, list[Any]]:
-    """One number of `seeds` is a count, from the problem's own seed on."""
+    """The values of each swept key. One number of `seeds` counts from the problem's own seed."""
     if seeds is not None and (isinstance(seeds, str) or not isinstance(seeds, Iterable)):
         try:
             count = parse_count(seeds)

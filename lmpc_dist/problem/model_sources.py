@@ -1,7 +1,11 @@
-"""Keys of [system] that come from a StateSpace object or from a model file."""
+"""Keys of [system] that come from a StateSpace object, or from a .mat or .npz file.
+
+Nothing in a file is unpickled or run.
+"""
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
@@ -9,12 +13,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lmpc_dist.problem.model_file import read_model
-from lmpc_dist.problem.values import KeyedError, brief, keyword, matrix, suggest, unquoted
+from lmpc_dist import limits
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.problem.values import KeyedError, at_most, brief, keyword, matrix, suggest, unquoted
 
 _Keys: TypeAlias = dict[str, Any]
-_FILE_E = "system.file_E"
+_FILE, _FILE_E = "system.file", "system.file_E"
 _MEANINGS_OF_E = ("mass", "disturbance")
+_NAMES = ("A", "B", "E", "C", "D", "Ts")
+_MOST_ENTRIES = limits.STATES * max(limits.OUTPUTS, limits.DISTURBANCES)
+_HOW_TO_SAVE = {
+    ".mat": "Save plain matrices with save('model.mat', 'A', 'B', '-v7'), naming any of E, C, D "
+    "and Ts too. For an ss object, first run [A, B, C, D, Ts] = ssdata(sys)",
+    ".npz": 'Save it with numpy.savez("model.npz", A=A, B=B), naming any of E, C, D and Ts too',
+}
 
 
 def unpacked(system: Any) -> tuple[Any, frozenset[str]]:
@@ -44,7 +56,7 @@ def unpacked(system: Any) -> tuple[Any, frozenset[str]]:
 
 
 def _from_state_space(model: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Keys]:
-    """Its matrices, and its timing."""
+    """The model's matrices, and its timing."""
     if not all(hasattr(model, name) for name in ("A", "B", "dt")):
         raise KeyedError("system.model", f"expected a StateSpace, found {brief(model)}")
     found = {"A": model.A, "B": model.B}
@@ -58,13 +70,79 @@ def _from_state_space(model: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Key
 
 
 def _from_file(path: Any, file_E: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Keys]:
+    """The file's matrices, and its timing."""
     if not isinstance(path, str | os.PathLike):
-        raise KeyedError("system.file", f"expected a path, found {brief(path)}")
-    found = _without_mass(dict(read_model(Path(path))), file_E, path)
+        raise KeyedError(_FILE, f"expected a path, found {brief(path)}")
+    found = _without_mass(_read_matrices(Path(path)), file_E, path)
     if "Ts" not in found:
         return found, {}
-    period = found.pop("Ts").item()
+    period = found.pop("Ts").squeeze().tolist()
+    if isinstance(period, list) or (period < 0 and period != -1):
+        raise KeyedError(
+            _FILE,
+            f"Ts in {path} is {brief(period)}. Make it the sampling time, 0 for a continuous "
+            "model, or -1 for a discrete one of unknown period",
+        )
     return found, _timing(f"has Ts = {period:g}", True if period == -1 else period, given)
+
+
+def _read_matrices(path: Path) -> _Keys:
+    """A, B and those of E, C, D and Ts that the file holds. Other variables are not read."""
+    suffix = path.suffix.lower()
+    remedy = _HOW_TO_SAVE.get(suffix, _HOW_TO_SAVE[".mat"])
+    if suffix not in _HOW_TO_SAVE:
+        raise KeyedError(_FILE, f"expected a .mat or .npz file, found {path}. {remedy}")
+    try:
+        file = path.open("rb")
+    except (OSError, ValueError) as error:
+        raise KeyedError(
+            _FILE,
+            f"cannot read {path}: {getattr(error, 'strerror', error)}. In a problem file, give the "
+            "path from that file's folder",
+        ) from None
+    with file, warnings.catch_warnings(action="ignore"):  # about variables that are not ours
+        size, smaller = path.stat().st_size, "Save only the model's matrices in it"
+        at_most(_FILE, f"bytes in {path}", size, limits.MODEL_FILE_BYTES, smaller)
+        try:
+            variables = _mat_variables(file) if suffix == ".mat" else np.load(file)
+            found = {name: variables[name] for name in _NAMES if name in variables}
+        except NotImplementedError:
+            fault = f"{path} is a v7.3 file, which cannot be read"
+            raise KeyedError(_FILE, f"{fault}. {remedy}") from None
+        except Exception as error:  # a damaged file can fail anywhere in the library's parser
+            fault = f"{path} is damaged, or no {suffix} file with matrices of real numbers"
+            raise KeyedError(_FILE, f"{fault}. {remedy}") from error
+    for name in ("A", "B"):
+        if name not in found:
+            others = brief(list(variables))
+            raise KeyedError(_FILE, f"{path} has no matrix {name}, only {others}. {remedy}")
+    found = {name: _real_matrix(f"{name} in {path}", found[name], remedy) for name in found}
+    return {name: value for name, value in found.items() if value.size or name in ("A", "B")}
+
+
+def _mat_variables(file: Any) -> _Keys:
+    """The model's variables, or all of them if A or B is missing, so that an error lists them."""
+    from scipy.io import loadmat  # slow to import, and most problems name no file
+
+    found = loadmat(file, variable_names=_NAMES)
+    found = found if {"A", "B"} <= found.keys() else loadmat(file)
+    for value in found.values():
+        if hasattr(value, "check_format"):  # damaged sparse indices would write outside the array
+            value.check_format()
+    names = {"None": "a MATLAB object"}  # as scipy calls one
+    return {names.get(name, name): found[name] for name in found if not name.startswith("__")}
+
+
+def _real_matrix(label: str, value: Any, remedy: str) -> Array:
+    fewer = f"Reduce the model to at most {limits.STATES} states"
+    at_most(_FILE, f"entries of {label}", math.prod(np.shape(value)), _MOST_ENTRIES, fewer)
+    array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    if array.dtype.kind not in "biufc" or array.ndim > 2 or np.iscomplex(array).any():
+        fault = f"{label} is no matrix of real numbers"
+        raise KeyedError(_FILE, f"{fault}. Make it one, or leave it out. {remedy}")
+    if not np.isfinite(array).all():
+        raise KeyedError(_FILE, f"{label} holds NaN or inf. Save finite numbers")
+    return np.asarray(array.real, dtype=float)
 
 
 def _without_mass(found: _Keys, file_E: Any, path: object) -> _Keys:

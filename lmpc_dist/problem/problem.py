@@ -9,10 +9,9 @@ from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_
 from lmpc_dist import registry
 from lmpc_dist.errors import InputError
 from lmpc_dist.problem.model_sources import unpacked
-from lmpc_dist.problem.sections import Constraints, Cost, Disturbance, Goal, Learning
+from lmpc_dist.problem.sections import Constraints, Cost, Disturbance, Goal, Learning, Task
 from lmpc_dist.problem.set_forms import symmetric_box
 from lmpc_dist.problem.system import System
-from lmpc_dist.problem.task import Task
 from lmpc_dist.problem.values import KeyedError, Section, Text, brief, keyword, unquoted
 
 METHOD = "learning.method"
@@ -67,7 +66,7 @@ class Problem(Section):
         self._from_model = frozenset(f"system.{key}" for key in from_model)
 
     def __eq__(self, other: object) -> bool:
-        """It makes no difference whether a default was written out."""
+        """Compares the settings, whether or not their defaults were written out."""
         return isinstance(other, Problem) and dict(self) == dict(other)
 
     @field_validator("system")
@@ -202,7 +201,7 @@ def _written(sections: Mapping[str, Any], dotted: str) -> Any:
 
 
 def _fill_method_defaults(sections: dict[str, Any]) -> frozenset[str]:
-    """Returns the dotted keys that it filled in. What is malformed is left for the validators."""
+    """Fills in the method's defaults, and returns their keys. Faults are left to the validators."""
     default = registry.MINMAX_METHOD if minmax_keys(sections) else registry.DEFAULT_METHOD
     entry = registry.METHODS.get(keyword(_written(sections, METHOD)), registry.METHODS[default])
     filled = set()

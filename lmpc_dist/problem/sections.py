@@ -4,19 +4,20 @@ Keys whose default depends on the method get it from `registry`, before they arr
 """
 
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import numpy as np
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, StrictBool, model_validator
 
 from lmpc_dist import limits, registry, tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.system import System
+from lmpc_dist.problem.user_simulator import UserSimulator
 from lmpc_dist.problem.values import (
     Finite,
     KeyedError,
+    PathText,
     PositiveScalar,
     Section,
     at_most,
@@ -24,11 +25,20 @@ from lmpc_dist.problem.values import (
     choice,
     count,
     matrix,
-    unquoted,
     vector,
+    within,
 )
 
+START_KEYS = ("direction", "start", "region")
+_SPLIT = "Split the study into runs with different seeds"
+_SHORTER = "Use a shorter horizon and more iterations"
+_LEAST_RISK = 10 / limits.ROLLOUTS
+_RISKS = f"a probability from {_LEAST_RISK:g} to below 1, such as 1e-4"
+
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Any]
+Simulator = Annotated[
+    UserSimulator, PlainValidator(UserSimulator.of), PlainSerializer(lambda given: given.name)
+]
 
 
 class Constraints(Section):
@@ -65,11 +75,8 @@ class Disturbance(Section):
 
     def resolved(self, system: System) -> Self:
         size = system.disturbance_size
-        # To write out the default makes no other problem of it.
-        update: dict[str, Any] = {
-            "set": self.set.resolved("set", size),
-            "learn": self.learn or None,
-        }
+        update: dict[str, Any] = {"set": self.set.resolved("set", size)}
+        update["learn"] = self.learn or None  # writing out the default makes no other problem
         if self.sampler is not None:
             update["distribution"] = "custom"
         for key in ("mean", "std"):
@@ -138,7 +145,7 @@ class Goal(Section):
 
 
 def _cost_weight(key: str, value: Any, size: int) -> Array | None:
-    """A matrix stays one. Anything else becomes a diagonal."""
+    """The weight as a matrix if it is written as one, and else as its diagonal."""
     if value is None:
         return None
     if np.ndim(value) == 2 and min(np.shape(value)) > 1:
@@ -165,25 +172,71 @@ def _lqr_weight(key: str, value: Any, size: int, definite: bool) -> Array | None
     return weight
 
 
-_SPLIT = "Split the study into runs with different seeds"
-_SHORTER = "Use a shorter horizon and more iterations"
-_LEAST_RISK = 10 / limits.ROLLOUTS
+class Task(Section):
+    """Where the plant starts and is to go. Resolved, one point is a flat list, and several rows."""
+
+    direction: Finite | None = None
+    start: Finite | None = None
+    region: Set | None = None
+    target: Finite | None = None
+    target_output: Finite | None = None
+    data: PathText | None = None
+    simulator: Simulator | None = None
+    parameters: Set | None = None  # of the simulator, drawn once for each roll-out
+
+    def resolved(self, system: System) -> Self:
+        update = self._starts(system.sizes[0]) | self._target(system) | self._parameters()
+        return self.model_copy(update=update)
+
+    def _starts(self, n: int) -> dict[str, Any]:
+        given = [key for key in START_KEYS if getattr(self, key) is not None]
+        if len(given) != 1:
+            raise ValueError(
+                "expected one of a direction to explore, a start and a region, found "
+                f"{' and '.join(given) or 'none'}"
+            )
+        if self.region is not None:
+            return {"region": self.region.resolved("region", n)}
+        key = given[0]
+        points = _points(key, getattr(self, key), n)
+        if key == "direction" and not points.any(axis=1).all():
+            raise KeyedError(key, "expected at least one entry other than 0, found all zeros")
+        return {key: (points[0] if len(points) == 1 else points).tolist()}
+
+    def _target(self, system: System) -> dict[str, Any]:
+        if self.target is not None and self.target_output is not None:
+            raise ValueError("expected a target or a target_output, found both. Leave one out")
+        if self.target is not None:
+            return {"target": vector("target", self.target, system.sizes[0]).tolist()}
+        if self.target_output is not None:
+            key = "target_output"
+            return {key: vector(key, self.target_output, system.outputs_for(key)).tolist()}
+        return {}
+
+    def _parameters(self) -> dict[str, Any]:
+        if self.parameters is None:
+            return {}
+        key, size = "parameters", self.parameters.written_dimension
+        if self.simulator is None:
+            raise KeyedError(key, "only a simulator takes them. Give task.simulator, or drop them")
+        at_most(key, "entries", size, limits.DISTURBANCES, "Fix some in the simulator")
+        return {key: self.parameters.resolved(key, size)}
+
+    @property
+    def points(self) -> Array:
+        """The starts or the directions of a resolved task that has no region, shape (k, n)."""
+        return np.atleast_2d(np.array(self.start or self.direction, float))
 
 
-def _risk(value: object) -> object:
-    if value is not None and not (isinstance(value, float) and _LEAST_RISK <= value < 1):
-        raise ValueError(
-            f"expected a probability from {_LEAST_RISK:g} to below 1, such as 1e-4, found "
-            f"{brief(value)}"
-        )
-    return value
-
-
-def _share(value: object) -> object:
-    is_share = isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1
-    if value is not None and not is_share:
-        raise ValueError(f"expected a share from 0 to 1, such as 0.01, found {brief(value)}")
-    return value
+def _points(key: str, value: Any, n: int) -> Array:
+    """Points, shape (k, n). One may be a row or a column. If n is 1, a flat list holds several."""
+    shape = np.shape(value)
+    is_one = len(shape) < 2 or 1 in shape
+    if is_one and n > 1:
+        return vector(key, value, n)[None]
+    points = matrix(key, value, None, n)
+    at_most(key, "points", len(points), limits.STARTS, "Give a task.region that holds them")
+    return points
 
 
 class Learning(Section):
@@ -201,17 +254,12 @@ class Learning(Section):
     max_steps: Annotated[int, count(1, limits.STEPS, "Use a longer sampling time")]
     max_vertices: Annotated[int | None, count(1, 10**6, "Leave it out")] = None
     settle_steps: Annotated[int | None, count(0, limits.STEPS, "Use fewer")] = None
-    risk: Annotated[float | None, BeforeValidator(_risk), BeforeValidator(unquoted)] = None
-    pruning: Annotated[float | None, BeforeValidator(_share), BeforeValidator(unquoted)] = None
+    risk: Annotated[float | None, within(_LEAST_RISK, np.nextafter(1, 0), _RISKS)] = None
+    pruning: Annotated[float | None, within(0, 1, "a share from 0 to 1, such as 0.01")] = None
 
     def resolved(self, system: System) -> Self:
-        at_most(
-            "keep",
-            "stored roll-outs",
-            self.kept,
-            limits.KEPT_ROLLOUTS,
-            "Keep fewer, and replay the others by number",
-        )
+        remedy = "Keep fewer, and replay the others by number"
+        at_most("keep", "stored roll-outs", self.kept, limits.KEPT_ROLLOUTS, remedy)
         return self
 
     @property

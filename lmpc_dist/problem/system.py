@@ -106,7 +106,7 @@ class System(Section):
         return 0 if self.C is None else len(self.C)
 
     def outputs_for(self, key: str) -> int:
-        """Their number, for a key that needs some."""
+        """The number of outputs, for a key that needs some."""
         if self.C is None:
             raise KeyedError(key, "the model has no outputs. Give system.C, for y = C x + D u")
         return self.outputs

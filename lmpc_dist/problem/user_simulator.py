@@ -1,4 +1,4 @@
-"""The value of task.simulator. It is only a name until `loaded` is called, which runs its file."""
+"""The user's own code: naming and importing a simulator, and describing what it does wrong."""
 
 import inspect
 import site
@@ -22,6 +22,9 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.values import brief, suggest
 
 KEY = "task.simulator"
+CODE = ".pickle"  # ends the key under which a function's digest is stored
+UNKNOWN = "unknown: "  # begins a digest that equals no other. The reason follows
+DECLARED = "lmpc_fingerprint"  # the attribute by which users vouch for a function themselves
 _UNSTORED = "a Python function"
 _PACKAGE = Path(__file__).resolve().parents[1]
 _imported: set[str] = set()  # the modules that the last simulator's file brought in
@@ -30,12 +33,14 @@ changing_modules = threading.Lock()
 
 @dataclass(frozen=True)
 class UserSimulator:
+    """The value of task.simulator. It is only a name until `loaded` runs its file."""
+
     name: str  # as it is stored: FILE:NAME, or else that it came from Python
     function: Callable[..., Any] | None = None
 
     @classmethod
     def of(cls, given: object) -> "UserSimulator":
-        """The file is made absolute, so that a stored run finds it from any folder."""
+        """A function or FILE:NAME. The file is made absolute, so a stored run finds it anywhere."""
         if isinstance(given, UserSimulator):
             return given
         if callable(given):
@@ -51,7 +56,7 @@ class UserSimulator:
 
     @property
     def label(self) -> str:
-        """Without the file's folder."""
+        """The name without the file's folder."""
         return Path(self.name).name
 
     def loaded(self) -> "UserSimulator":
@@ -82,6 +87,10 @@ class UserSimulator:
         except ValueError:  # a compiled function may have no signature
             pass
         return True
+
+
+def is_unknown(digest: object) -> bool:
+    return isinstance(digest, str) and digest.startswith(UNKNOWN)
 
 
 def bundled_simulators() -> dict[str, Path]:
@@ -116,7 +125,6 @@ def described(error: BaseException) -> str:
     text = f"{type(error).__name__}: {str(error)[:300]}".rstrip(": .")
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not _is_installed(frame.filename)]
-    own = [frame for frame in own if not frame.filename.startswith("<frozen")]
     return f"{text} ({own[-1].filename}, line {own[-1].lineno})" if own else text
 
 
@@ -141,12 +149,12 @@ def _is_bundled(file: str) -> bool:
 @cache
 def _is_installed(file: str) -> bool:
     homes = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
-    path = Path(file).resolve()
-    return any(path.is_relative_to(Path(home).resolve()) for home in (str(_PACKAGE), *homes))
+    folders = {Path(home).resolve() for home in (str(_PACKAGE), *homes)}
+    return file.startswith("<frozen") or not folders.isdisjoint(Path(file).resolve().parents)
 
 
 def _run_file(path: Path) -> ModuleType:
-    """It may import its neighbours. The next call forgets them all, so that it sees any edit."""
+    """Imports a file, which may import its neighbours. The next call forgets them, to see edits."""
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -180,7 +188,7 @@ def _run_file(path: Path) -> ModuleType:
 
 
 def _module_name(path: Path) -> str:
-    """The file's own, as `import` would give it, unless that would hide another module."""
+    """The name that `import` would give the file, unless that would hide another module."""
     name = path.stem
     if name.isidentifier():
         with suppress(ValueError):  # a module of that name has no spec

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from numbers import Real
+from os import PathLike, fspath
 from typing import Annotated, Any
 
 import numpy as np
@@ -110,7 +111,7 @@ def _positive_scalar(value: object) -> Any:
 
 
 def parse_count(value: object) -> int:
-    """10000, 10_000, 1e4 and their text are all the same count."""
+    """A whole number, however it is written: 10000, 10_000, 1e4, or the text of one."""
     try:
         number = Decimal(str(value).strip())
     except InvalidOperation:
@@ -138,6 +139,17 @@ def count(lowest: int, highest: int, remedy: str, word: str | None = None) -> Be
     return BeforeValidator(check)
 
 
+def within(lowest: float, highest: float, expected: str) -> BeforeValidator:
+    def check(given: object) -> object:
+        value: Any = unquoted(given)
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if value is not None and not (is_number and lowest <= value <= highest):
+            raise ValueError(f"expected {expected}, found {brief(value)}")
+        return value
+
+    return BeforeValidator(check)
+
+
 def choice(*valid: str) -> BeforeValidator:
     def check(value: object) -> object:
         if not isinstance(value, str) or keyword(value) not in valid:
@@ -148,7 +160,7 @@ def choice(*valid: str) -> BeforeValidator:
 
 
 def _text(value: object) -> str:
-    """A line break is allowed, as it serves a plot's label."""
+    """A name or a unit. It may hold a line break, which serves a plot's label."""
     if not isinstance(value, str) or len(value) > 200 or _CONTROLS.search(value):
         raise ValueError(
             "expected text of at most 200 characters, with no control character but a line break, "
@@ -163,6 +175,9 @@ def _texts(value: object) -> list[str]:
 
 Bounds = Annotated[Any, BeforeValidator(numbers)]
 Finite = Annotated[Any, BeforeValidator(_finite)]
+PathText = Annotated[
+    str, BeforeValidator(lambda it: fspath(it) if isinstance(it, PathLike) else it)
+]
 PositiveScalar = Annotated[float, BeforeValidator(_positive_scalar)]
 Text = Annotated[str, BeforeValidator(_text)]
 Texts = Annotated[list[str], BeforeValidator(_texts)]

@@ -1,9 +1,8 @@
-"""The coordinator has the method iterate on the workers, and stores each iteration."""
+"""The coordinator, which has the method iterate on the workers and stores each iteration."""
 
 import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ from lmpc_dist.learning.method import Preparation, RecordedIteration
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.loop.fingerprints import fingerprints
 from lmpc_dist.problem.file import ready_to_simulate
-from lmpc_dist.problem.function_digest import CODE, is_unknown
 from lmpc_dist.problem.problem import METHOD, Problem
+from lmpc_dist.problem.user_simulator import is_unknown
 from lmpc_dist.runtime.executor import Executor
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
@@ -40,15 +39,12 @@ def run_or_resume(
     """
     observer.began("Checking the problem")
     problem = ready_to_simulate(problem)
+    preparation, new = None, None
     if is_free(path / MANIFEST):
         preparation = checker.compute(prepare, problem)
         new, problem = _manifest_entries(problem, preparation), preparation.method.problem
     else:
-        preparation, new, problem = (
-            None,
-            None,
-            _with_stored_choices(problem, RunDirectory.open(path)),
-        )
+        problem = _with_stored_choices(problem, RunDirectory.open(path))
     with ExitStack() as stack:
 
         def connected() -> Executor:
@@ -65,30 +61,19 @@ def run_or_resume(
                 digests["task.data"] = before
         directory = stack.enter_context(lock_run(path, problem, digests, new))
         observer.opened(directory)
-        _warn_of_unknown_functions(directory, digests)
+        for key, digest in digests.items():
+            if is_unknown(digest) and new is not None:
+                log.warn_once(f"This study cannot be resumed: {unknown_function(key, digest)}")
         if not directory.complete:
             note_other_versions(directory)
-            Coordinator(StoredRun(directory), executor or connected(), observer).run(preparation)
+            _iterate(StoredRun(directory), preparation, executor or connected(), observer)
 
 
 def require_reusable(path: Path, problem: Problem, digests: Mapping[str, str]) -> None:
-    """The checks of a resume, for a finished run that is taken as it is."""
+    """Makes the checks of a resume, for a finished run that is taken as it is."""
     directory = RunDirectory.open(path)
     directory.require_holds(_with_stored_choices(problem, directory), digests)
     directory.verify()
-    _warn_of_unknown_functions(directory, digests)
-
-
-def _warn_of_unknown_functions(directory: RunDirectory, digests: Mapping[str, str]) -> None:
-    for key, digest in digests.items():
-        if key.endswith(CODE) and key not in directory.manifest.get("fingerprints", {}):
-            log.warn(
-                f"{directory.path} was stored without a digest of the code of "
-                f"{key.removesuffix(CODE)}. A few draws agree, which cannot show a change in rare "
-                "events. Unless you know that it is the same, run with another --out."
-            )
-        elif is_unknown(digest):
-            log.warn_once(f"This study cannot be resumed: {unknown_function(key, digest)}")
 
 
 def note_other_versions(directory: RunDirectory) -> None:
@@ -104,70 +89,58 @@ def note_other_versions(directory: RunDirectory) -> None:
 
 
 def _manifest_entries(given: Problem, preparation: Preparation) -> dict[str, Any]:
-    """The method's own, and which settings it chose for the user and why."""
+    """The method's entries of run.json, with the settings that it chose for the user and why."""
     before, after = flat_settings(given), flat_settings(preparation.method.problem)
     chosen = [key for key in after if after[key] != before.get(key)]
     return {**preparation.method.manifest(), "chosen": chosen, "reason": preparation.reason}
 
 
 def _with_stored_choices(problem: Problem, stored: RunDirectory) -> Problem:
-    """What was chosen when the run began stands for what the problem still leaves open."""
+    """The problem, with what was chosen when the run began for the keys that it leaves open."""
     left_open = [
         key for key in (METHOD, *stored.manifest.get("chosen", [])) if not problem.gives(key)
     ]
     return problem.replace({key: stored.problem.setting(key) for key in left_open})
 
 
-@dataclass(frozen=True)
-class Coordinator:
-    stored: StoredRun
-    executor: Executor
-    observer: Observer
+def _iterate(
+    stored: StoredRun, preparation: Preparation | None, executor: Executor, observer: Observer
+) -> None:
+    """Adds the iterations that the directory lacks. A `preparation` at hand is not repeated."""
+    directory, method, first = stored.directory, stored.method, None
+    if not directory.iterations:
+        preparation = preparation or executor.compute(method.first_iteration)
+        first = preparation.setup
+        if preparation.recorded is not None:
+            observer.finished(store_recorded(stored, preparation.recorded, 0.0))
+    Q = stored.value_function(max(directory.iterations, default=0))
+    while not directory.complete:
+        began, number = time.perf_counter(), max(directory.iterations, default=0) + 1
+        observer.began(f"Iteration {number}: building the controller")
+        setup, first = first or executor.compute(method.setup, number, Q), None
+        with directory.append(setup.iteration) as writer:
+            learning = directory.problem.learning
+            workers = MonteCarlo(learning, executor, observer, writer.add_trajectories)
+            update, result = method.iterate(setup, Q, _starts_of(stored, number - 1), workers)
+            writer.add_tables(update.tables)
+            row = result.row(method.model.scaling, time.perf_counter() - began)
+            writer.add_row(row)
+        observer.finished(row)
+        Q = update.Q
 
-    def run(self, preparation: Preparation | None) -> None:
-        """Add the iterations that the directory lacks. A `preparation` at hand is not repeated."""
-        directory, method, compute = (
-            self.stored.directory,
-            self.stored.method,
-            self.executor.compute,
-        )
-        first = None
-        if not directory.iterations:
-            preparation = preparation or compute(method.first_iteration)
-            first = preparation.setup
-            if preparation.recorded is not None:
-                self.observer.finished(store_recorded(self.stored, preparation.recorded, 0.0))
-        Q = self.stored.value_function(max(directory.iterations, default=0))
-        while not directory.complete:
-            began, number = time.perf_counter(), max(directory.iterations, default=0) + 1
-            self.observer.began(f"Iteration {number}: building the controller")
-            setup, first = first or compute(method.setup, number, Q), None
-            with directory.append(setup.iteration) as writer:
-                workers = MonteCarlo(
-                    directory.problem.learning,
-                    self.executor,
-                    self.observer,
-                    writer.add_trajectories,
-                )
-                update, result = method.iterate(setup, Q, self._starts_of(number - 1), workers)
-                writer.add_tables(update.tables)
-                row = result.row(method.model.scaling, time.perf_counter() - began)
-                writer.add_row(row)
-            self.observer.finished(row)
-            Q = update.Q
 
-    def _starts_of(self, iteration: int) -> Array | None:
-        """None for iteration 0, which explores nothing, and for one that came from logs."""
-        if iteration == 0 or self.stored.is_recorded(iteration):
-            return None
-        scaling, table = self.stored.method.model.scaling, self.stored.directory.starts(iteration)
-        return scaling.internal_states(to_matrix(table, names("x", scaling.n)))
+def _starts_of(stored: StoredRun, iteration: int) -> Array | None:
+    """An iteration's starts, shape (k, n). Iteration 0 and those from logs have none."""
+    if iteration == 0 or stored.is_recorded(iteration):
+        return None
+    scaling, table = stored.method.model.scaling, stored.directory.starts(iteration)
+    return scaling.internal_states(to_matrix(table, names("x", scaling.n)))
 
 
 def store_recorded(
     stored: StoredRun, recorded: RecordedIteration, seconds: float
 ) -> dict[str, Any]:
-    """Returns its row of the summary."""
+    """Stores an iteration from logs, and returns its row of the summary."""
     row = recorded.result.row(stored.method.model.scaling, seconds)
     with stored.directory.append(recorded.result.iteration) as writer:
         writer.add_trajectories(recorded.trajectories)

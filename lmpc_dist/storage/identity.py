@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lmpc_dist import log
 from lmpc_dist.errors import InputError
-from lmpc_dist.problem.function_digest import CODE, DECLARED, UNKNOWN, is_unknown
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.user_simulator import CODE, DECLARED, UNKNOWN, is_unknown
 from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 
@@ -34,7 +35,7 @@ def flat_settings(problem: Problem) -> dict[str, Any]:
 
 
 def default_directory(problem: Problem, digests: Mapping[str, str], suffix: str = "") -> Path:
-    """The same for a problem known to be the same, so that a command without --out resumes too."""
+    """The directory for a command without --out, named by the identity so that it resumes too."""
     digest = files.digest(files.json_bytes(identity(problem, digests)))
     if any(map(is_unknown, digests.values())):
         digest = secrets.token_hex()
@@ -42,39 +43,54 @@ def default_directory(problem: Problem, digests: Mapping[str, str], suffix: str 
 
 
 def require_same(directory: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    """Both are identities. Formats 1 and 2 stored no digest of code, so none is compared there."""
-    shared = stored.keys() & wanted.keys()
-    keys = [key for key in sorted({*stored, *wanted}) if key in shared or not key.endswith(CODE)]
-    unknown = [key for key in keys if is_unknown(stored.get(key)) or is_unknown(wanted.get(key))]
+    """Refuses two identities that may differ, or warns if code was stored with no usable digest."""
+    # Older runs have no digest of a function's code, or one of another kind under another key.
+    unpaired = {key for key in stored.keys() ^ wanted.keys() if _parent(key) in _DIGESTED}
+    unknown = {
+        key: digest
+        for key in sorted(stored)
+        for digest in (wanted.get(key), stored[key])
+        if is_unknown(digest)
+    }
     differences = [
         _difference(key, stored, wanted)
-        for key in keys
-        if stored.get(key) != wanted.get(key) and key not in unknown
+        for key in sorted({*stored, *wanted} - unpaired - unknown.keys())
+        if stored.get(key) != wanted.get(key)
     ]
     remedy = f"Nothing was changed. Choose another --out, or delete {directory} to compute it anew."
     if differences:
         raise InputError(f"{directory} {DIFFERENT_PROBLEM}: {'; '.join(differences[:5])}. {remedy}")
     if unknown:
-        key = unknown[0]
-        digest = stored[key] if is_unknown(stored[key]) else wanted[key]
-        raise InputError(
-            f"{directory} may hold a different problem. {unknown_function(key, digest)} {remedy}"
-        )
+        cause = unknown_function(*unknown.popitem())
+        raise InputError(f"{directory} may hold a different problem. {cause} {remedy}")
+    for key in sorted(unpaired & wanted.keys()):
+        warn_uncompared(directory, _parent(key))
 
 
-def unknown_function(key: str, digest: str) -> str:
-    return (
-        f"{key.removesuffix(CODE)} cannot be compared with another, as "
-        f"{digest.removeprefix(UNKNOWN)}. For a run that can be resumed, begin it with a function "
-        f'that has an attribute such as {DECLARED} = "v1", and change that text whenever the '
-        "function or anything that it reads changes."
+def warn_uncompared(directory: Path, function: str) -> None:
+    log.warn_once(
+        f"{directory} was stored without a digest of the code of {function} that this lmpc_dist "
+        "can compare, so a change to it may go unnoticed. Unless you know that it is the same, "
+        "run again with another --out."
     )
+
+
+def unknown_function(key: str, digest: Any) -> str:
+    return (
+        f"{_parent(key)} cannot be compared with another, as {digest.removeprefix(UNKNOWN)}. For a "
+        f"run that can be resumed, begin it with a function that has an attribute such as "
+        f'{DECLARED} = "v1", and change that text whenever the function or anything that it reads '
+        "changes."
+    )
+
+
+def _parent(key: str) -> str:
+    return key.rpartition(".")[0]
 
 
 def _difference(key: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     if key.endswith(CODE):
-        what = "its code, a value that it uses, or Python's version"
-        return f"{key.removesuffix(CODE)} is different in {what}"
+        return f"{_parent(key)} is different in its code, a value that it uses, or Python's version"
     if key in _DIGESTED:
         if key in stored and key in wanted:
             return f"{key} is different in {_DIGESTED[key]}"
@@ -84,7 +100,7 @@ def _difference(key: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) 
 
 
 def slug(text: str) -> str:
-    """As much of the text as is safe in a file name."""
+    """The text, reduced to what is safe in a file name."""
     return re.sub(r"\W+", "-", text).strip("-")[:40]
 
 

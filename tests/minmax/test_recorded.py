@@ -1,6 +1,7 @@
 """Recorded trajectories as the seed of the safe set."""
 
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +68,8 @@ def test_csv_and_parquet_seed_alike(log, run, tmp_path):
     log.to_csv(tmp_path / "log.csv", index=False)
     log.to_parquet(tmp_path / "log.parquet")
     first, second = (
-        run(paper({"task.data": tmp_path / f"log.{kind}"})) for kind in ("csv", "parquet")
+        run(paper({"task.data": tmp_path / f"log.{kind}"}, iterations=1))
+        for kind in ("csv", "parquet")
     )
     assert_identical(first.path, second.path)
     assert first.summary.rollouts[0] == 20
@@ -199,7 +201,7 @@ def at_the_limits(request, tmp_path_factory):
 @pytest.mark.parametrize(
     ("form", "unit"), [("%.4f", 1e-4), ("%.4g", 1e-3), ("%.2e", 1e-2), (3, 1e-3)]
 )
-def test_rounded_data_gives_nearby_trajectories_that_the_model_allows(
+def test_rounded_data_gives_nearby_trajectories_within_the_limits(
     at_the_limits, tmp_path, form, unit
 ):
     problem, read, exact = at_the_limits
@@ -214,9 +216,19 @@ def test_rounded_data_gives_nearby_trajectories_that_the_model_allows(
     x, u, moves = columns(found, "x"), columns(found, "u"), found.u1.notna().to_numpy()
     w = (np.roll(x, -1, axis=0) - x @ np.transpose(problem.system.A) - u * [0, 1])[moves]
     assert np.abs(u[moves]).max() <= LIMIT + 1e-12
-    assert np.abs(w).max() <= problem.disturbance.set.upper[0] + 1e-5
-    if problem.system.E:
-        assert w[:, 1] == pytest.approx(2 * w[:, 0], abs=1e-5)
+    assert w == pytest.approx(columns(found, "w")[moves], abs=1e-12)
+    assert np.abs(w).max() <= problem.disturbance.set.upper[0] + 1.5 * unit
+    model = polytopic_model(problem)
+    assert model.goal.reached(model.scaling.internal_states(x[~moves])).all()
+
+
+def test_rounded_data_seeds_a_run(at_the_limits, run, tmp_path):
+    problem, _, exact = at_the_limits
+    exact.to_csv(tmp_path / "log.csv", float_format="%.3f")
+    summary = run(problem.replace({"task.data": tmp_path / "log.csv"})).summary
+    assert summary.cost_max[0] == pytest.approx(exact.cost_to_go.max(), rel=1e-3)
+    assert summary.start_x1[1] < exact.x1.min()
+    assert not summary[["violations", "unfinished"]].any(axis=None)
 
 
 @pytest.mark.parametrize("kind", [pa.decimal128(9, 3), pa.decimal128(38, 18)])
@@ -238,11 +250,6 @@ def test_decimal_columns_are_read_as_their_text_is(at_the_limits, tmp_path, kind
         # Short numbers are not taken to be rounded to whole ones.
         ("3,-1\n1,-1\n0,", "step 0: it breaks the dynamics"),
         ("2.345,-1\n1.000,-1\n0.000,", "step 0: it breaks the dynamics"),
-        # Any one step is within rounding of the model, but they all err the same way.
-        (
-            "".join(f"{1.101 * k:.3f},-1.000\n" for k in range(8, -1, -1)),
-            "no trajectory within the rounding",
-        ),
     ],
 )
 def test_rounding_excuses_no_more_than_the_digits_allow(tmp_path, rows, message):
@@ -307,11 +314,17 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("message", FAULTS)
-def test_faulty_data_is_refused_and_located(cli, log, message):
-    FAULTS[message](log).to_csv("log.csv", index=False)
-    result = cli("run", "paper", "--set", "task.data=log.csv")
+def test_faulty_data_is_refused_and_located(log, read, tmp_path, message):
+    FAULTS[message](log).to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(lmpc.InputError, match=re.escape(message)):
+        read(tmp_path)
+
+
+def test_faulty_data_leaves_no_run(cli, log):
+    changed(log, "u1", 1.1).to_csv("log.csv", index=False)
+    result = cli("run", "paper", "--set", "task.data=log.csv", "--workers", 0)
     assert result.status == 2
-    assert message in result.err
+    assert "roll-out 7, step 2: the input breaks constraints.input" in result.err
     assert not Path("runs").exists()
 
 

@@ -22,14 +22,14 @@ STAMPS = pd.Timestamp("2026-03-04 23:59:40") + pd.to_timedelta(STEPS, "s")
 def read(tmp_path):
     """Gives the rows [x, u] of a text or an Arrow table, for a plant of one state."""
 
-    def rows(content, **keys):
+    def rows(content, encoding="utf-8", **keys):
         system, path = System(A=1, B=1, continuous=False, **keys).resolved(), tmp_path / "log"
         if isinstance(content, str):
-            path.write_text(content, "utf-8")
+            path.write_text(content, encoding)
         else:
             pq.write_table(content, path)
         scaling = Scaling(np.ones(1), np.ones(1), 1.0, Target.origin(system))
-        found = read_log(str(path), system, scaling).rows
+        found = read_log(str(path), system, scaling)
         return np.hstack([found.x, found.u]).tolist()
 
     return rows
@@ -182,6 +182,18 @@ def test_another_spelling_of_a_unit_is_that_unit(read, own, problems):
 def test_another_unit_is_refused_by_name(read, form, own, problems):
     with pytest.raises(lmpc.InputError, match=f"in '{own}', and the problem in '{problems}'"):
         read(form.replace("@", own), state_units=problems, input_units=problems)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_names_and_units_in_any_usual_encoding(read, encoding, delimiter):
+    text = "Höhe [µm],Wärme [°C]\n1.5,2".replace(",", delimiter)
+    names = {"state_names": "Höhe", "input_names": "Wärme"}
+    assert read(text, encoding, **names, state_units="µm", input_units="°C") == [[1.5, 2]]
+
+
+def test_a_title_in_another_code_page_does_no_harm(read):
+    assert read("温度の記録、一日目\nx,u\n1,2", "shift_jis") == [[1, 2]]
 
 
 def test_brackets_in_a_signals_own_name_are_no_unit(read):

@@ -2,7 +2,6 @@
 
 import io
 import struct
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -33,15 +32,6 @@ def with_ss_object(path, **matrices):
     path.write_bytes(path.read_bytes() + element(14, flags + texts + inner.getvalue()[128:]))
 
 
-def huge_header(path):
-    header = io.BytesIO()
-    shape = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
-    np.lib.format.write_array_header_1_0(header, shape)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("A.npy", header.getvalue())
-        archive.writestr("B.npy", header.getvalue())
-
-
 class Trap:
     def __init__(self, path):
         self.path = path
@@ -64,7 +54,7 @@ BAD = {
     "ss.mat": (with_ss_object, ["a MATLAB object", "ssdata(sys)", "-v7"]),
     "struct.mat": (lambda path: savemat(path, {"sys": {"A": A, "B": B}}), ["no matrix A", "sys"]),
     "v73.mat": (
-        lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF\r\n\x1a\n"),
+        lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400)),
         ["v7.3", "save('model.mat', 'A', 'B', '-v7')"],
     ),
     "octave.mat": (lambda path: path.write_text("# Created by Octave\n" * 9), ["damaged", "-v7"]),
@@ -79,7 +69,7 @@ BAD = {
     "nan.npz": (lambda path: np.savez(path, A=A * np.nan, B=B), ["NaN"]),
     "period.npz": (lambda path: np.savez(path, A=A, B=B, Ts=-2), ["Ts", "sampling time"]),
     "shape.npz": (lambda path: np.savez(path, A=A, B=np.ones((3, 1))), ["system.B", "2 row(s)"]),
-    "huge.npz": (huge_header, ["above the limit"]),
+    "huge.npz": (lambda path: np.savez_compressed(path, A=np.eye(300), B=B), ["above the limit"]),
     "empty.npz": (Path.touch, ["damaged"]),
     "absent.mat": (lambda path: None, ["cannot read", "No such file"]),
     "model.csv": (Path.touch, [".mat or .npz"]),

@@ -123,3 +123,10 @@ def test_a_value_in_another_spelling(key, typed, meant):
     system = {"A": A, "B": B}
     problem = lmpc.Problem(system=system, task={"start": 1}, learning={"method": "tube"})
     assert problem.replace({key: typed}) == problem.replace({key: meant})
+
+
+@pytest.mark.parametrize("depth", [3, 5000])
+def test_deep_brackets_in_a_file_are_refused(tmp_path, depth):
+    (tmp_path / "deep.toml").write_text(f"system.A = {'[' * depth}1{']' * depth}")
+    with pytest.raises(lmpc.InputError, match=r"system.A: expected a number|is not valid TOML"):
+        lmpc.load_problem(tmp_path / "deep.toml")

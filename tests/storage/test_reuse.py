@@ -12,6 +12,7 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist.minmax.method import MinMaxLearning
 from lmpc_dist.storage import versions
+from lmpc_dist.storage.identity import require_same
 from lmpc_dist.storage.lock import locked
 from tests.support import ONE_STATE, ROOT, contents, paper
 
@@ -84,7 +85,7 @@ def test_a_sampler_that_reads_a_file_is_reused_only_on_the_users_word(
 
 def test_a_run_stored_with_draws_alone_resumes_with_a_warning(tmp_path, caplog):
     def as_format_2(manifest):
-        del manifest["checksum"], manifest["fingerprints"]["disturbance.sampler.code"]
+        del manifest["checksum"], manifest["fingerprints"]["disturbance.sampler.pickle"]
         manifest["format_version"] = 2
 
     lmpc.run(with_gusts(0), tmp_path, workers=0)
@@ -93,6 +94,25 @@ def test_a_run_stored_with_draws_alone_resumes_with_a_warning(tmp_path, caplog):
     assert "without a digest of the code of disturbance.sampler" in caplog.text
     with pytest.raises(lmpc.InputError, match="sampler is different in what it draws"):
         lmpc.run(with_gusts(0.5), tmp_path, workers=0)
+
+
+def test_a_run_with_an_older_digest_of_its_simulator_is_used_with_one_warning(tmp_path, caplog):
+    def resume(run):
+        lmpc.run(run.problem, run.path, workers=0)
+
+    uses = [resume, lambda run: run.replay(1, 0), lambda run: lmpc.validate(run, 1, workers=0)]
+    for number, use in enumerate(uses):
+        path = shutil.copytree(FIXTURES.with_name("format-3") / "learned-W", tmp_path / f"{number}")
+        caplog.clear()
+        use(lmpc.open_run(path))
+        (warning,) = (message for message in caplog.messages if "task.simulator" in message)
+        assert "without a digest of the code of task.simulator" in warning
+
+
+def test_an_older_digest_that_was_unknown_still_forbids_a_resume(tmp_path):
+    stored = {"task.simulator": "given", "task.simulator.code": "unknown: it uses numpy.load"}
+    with pytest.raises(lmpc.InputError, match=r"task.simulator cannot be compared .* numpy.load"):
+        require_same(tmp_path, stored, {"task.simulator": "given", "task.simulator.pickle": "0f"})
 
 
 def test_a_sweep_notices_that_one_data_file_has_changed(tmp_path):

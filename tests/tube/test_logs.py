@@ -14,6 +14,7 @@ from tests.support import (
     clearances,
     columns,
     contents,
+    exhaustive,
     linear_simulator,
     paper,
     report_text,
@@ -21,6 +22,7 @@ from tests.support import (
 )
 
 LEARN = {"disturbance.learn": True}
+TINY = {"iterations": 1, "rollouts": 5, "validation": 0}
 
 
 def record(path, plant, control, starts, steps, noise, seed=0, digits="%.5f"):
@@ -58,10 +60,15 @@ def cart_pole_rig():
 
 
 def paper_rig():
-    return paper(iterations=1), linear_simulator(paper()), [0.1, 0.1], 20
+    return paper(iterations=1, rollouts=10), linear_simulator(paper()), [0.1, 0.1], 20
 
 
-@pytest.mark.parametrize("rig", [cart_pole_rig, paper_rig])
+def tube_rig():
+    problem = tube(settings={"constraints.state": 40}, horizon=1, iterations=1, rollouts=10)
+    return problem, linear_simulator(paper()), [0.1, 0.1], 20
+
+
+@pytest.mark.parametrize("rig", [exhaustive(cart_pole_rig), tube_rig, paper_rig])
 def test_three_rounds_between_a_rig_and_the_service(cli, tmp_path, rig):
     problem, plant, noise, steps = rig()
     run, reaches = lmpc.run(problem, "run", workers=0), []
@@ -130,9 +137,7 @@ def test_logs_with_rates_and_a_target(run, tmp_path):
 @pytest.mark.parametrize("make", [paper, tube])
 def test_logs_that_W_cannot_explain_get_the_set_that_would(run, tmp_path, make, E):
     log = paper_log(tmp_path / "a.csv", noise=0.06, steps=30, digits="%.4f")
-    problem = make(
-        settings={"system.E": E, "disturbance.set": 0.02, "task.data": log}, iterations=1
-    )
+    problem = make(settings={"system.E": E, "disturbance.set": 0.02, "task.data": log}, **TINY)
     with pytest.raises(lmpc.InputError, match=r"a\.csv, roll-out \d, step \d+") as refusal:
         run(problem)
     remedy = offered_set(str(refusal.value))
@@ -142,14 +147,14 @@ def test_logs_that_W_cannot_explain_get_the_set_that_would(run, tmp_path, make, 
         run(problem.replace(remedy | {"disturbance.set": smaller}))
 
 
-@pytest.mark.parametrize("problem", [paper(), tube(), tube(settings=LEARN)])
+@pytest.mark.parametrize("problem", [paper(**TINY), tube(**TINY), tube(settings=LEARN, **TINY)])
 def test_the_same_logs_are_noticed_under_any_name_and_in_any_form(run, tmp_path, problem):
     log, stored = paper_log(tmp_path / "a.csv"), run(problem)
     before = contents(lmpc.learn(stored, log).path)
     rows = pd.read_csv(log, dtype=str).astype(float)
     rows.assign(rollout=rows.rollout + 10)[::-1].to_parquet(tmp_path / "b.parquet")
     for again in (log, tmp_path / "b.parquet"):
-        with pytest.raises(lmpc.InputError, match=r"^data: .* already, in iteration\(s\) 3"):
+        with pytest.raises(lmpc.InputError, match=r"^data: .* already, in iteration\(s\) 2"):
             lmpc.learn(stored, again)
     assert contents(stored.path) == before
 
@@ -185,9 +190,9 @@ def test_refused_logs_add_nothing_but_evidence(cli, run, tmp_path):
         lmpc.learn(stored, paper_log(tmp_path / "a.csv", noise=0.9))
     assert contents(stored.path / "iterations") == iterations
     with pytest.raises(lmpc.InputError, match="no step was taken from within the limits"):
-        lmpc.learn(run(tube()), paper_log(tmp_path / "mm.csv", start=(-2000, 0)))
+        lmpc.learn(run(tube(**TINY)), paper_log(tmp_path / "mm.csv", start=(-2000, 0)))
     with pytest.raises(lmpc.InputError, match="certified learning cannot learn from logs"):
-        lmpc.learn(run(paper(method="certified", iterations=1)), paper_log(tmp_path / "b.csv"))
+        lmpc.learn(run(paper(method="certified", horizon=1, **TINY)), paper_log(tmp_path / "b.csv"))
 
 
 def test_a_learn_that_cannot_write_stores_nothing_and_can_be_repeated(run, tmp_path):

@@ -1,54 +1,51 @@
 """Tables of numbers from Parquet, or from CSV as programs and spreadsheets save it."""
 
-import codecs
 import csv
 import io
+import math
 import re
-import warnings
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lmpc_dist import limits, log
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.plant.logs.headings import TIME, find_columns, same_unit, simplified, without_unit
-from lmpc_dist.plant.logs.numbers import BLANKS, FORMS, Digits, number_texts, plain
+from lmpc_dist.plant.logs.notation import (
+    BLANKS,
+    NUMBER,
+    TIME,
+    find_columns,
+    number_texts,
+    plain,
+    same_unit,
+    simplified,
+    without_unit,
+)
+from lmpc_dist.plant.logs.times import are_stamps, stamp_seconds
 from lmpc_dist.problem.values import brief
 
-_NUMBER = re.compile("|".join(FORMS.values()))
 _UNIT = re.compile(r"(?![-+.,]*\d)|1/\D")  # how a cell of a row of units may begin
-_STAMP = re.compile(r"\d:\d|\d[-/. ]\w+[-/.,]\d|\d\W+[a-z]{3,}\W+\d|[a-z]{3,}\W+\d+\W+\d{4}")
 _TOTALS = re.compile(r"(grand )?totals?:?|sum|average|mean")
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 _CODE_FENCE = "```"
 _DELIMITERS = ",;\t| "
 _COMMENT_MARKS = ("#", "%")
 _TITLE_LINES = 100
-_DIGIT_SAMPLE = 2000  # numbers of a column whose digits are counted
-_NAMED_FILES = 10
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]  # the last one takes any bytes
 _FEWER = "Keep fewer roll-outs: a few thousand shape the safe set nearly as well."
 
 
 @dataclass(frozen=True)
 class Column:
     heading: str
-    values: Array  # blank is NaN
-    digits: Digits
     unit: str | None  # from a heading such as "speed [m/s]"
-
-
-@dataclass(frozen=True)
-class Clock:
-    """A time column. A date such as 01/02/2026 has two readings, and anything else has one."""
-
-    heading: str
-    readings: list[Array]  # blank is NaN
-    unit: str | None
+    values: Array  # blank is NaN. Dates such as 01/02/2026 have a row for each way to read them
+    written: pa.Array  # the values as the file holds them: as text, or in a type of their own
 
 
 def data_files(source: str) -> list[Path]:
@@ -67,21 +64,15 @@ def data_files(source: str) -> list[Path]:
             "path starts from the problem file's folder."
         ) from None
     if skipped:
-        log.warn_once(_skipped_notice(path, skipped))
+        listed = textwrap.shorten(", ".join(repr(entry.name) for entry in skipped), width=300)
+        log.warn_once(
+            f"task.data: skipped {listed} in {path}, where only .csv and .parquet files are read. "
+            "To use a text table, rename it to end in .csv. Save a workbook as CSV."
+        )
     if not found or not all(file.is_file() for file in found):
         raise InputError(f"task.data: {source} is no CSV or Parquet file, nor a folder of them.")
     limits.require_at_most(f"task.data: bytes in {source}", size, limits.DATA_FILE_BYTES, _FEWER)
     return found
-
-
-def _skipped_notice(folder: Path, skipped: list[Path]) -> str:
-    listed = ", ".join(brief(entry.name) for entry in skipped[:_NAMED_FILES])
-    if len(skipped) > _NAMED_FILES:
-        listed += f" and {len(skipped) - _NAMED_FILES:,} more"
-    return (
-        f"task.data: skipped {listed} in {folder}, where only .csv and .parquet files are read. To "
-        "use a text table, rename it to end in .csv. Save a workbook as CSV."
-    )
 
 
 def read_bytes(path: Path) -> bytes:
@@ -91,9 +82,7 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"task.data: cannot read {path}: {error.strerror}.") from None
 
 
-def read_columns(
-    path: Path, aliases: Mapping[str, str], timed: bool
-) -> tuple[dict[str, Column], Clock | None]:
+def read_columns(path: Path, aliases: Mapping[str, str], timed: bool) -> dict[str, Column]:
     """The columns whose headings are in `aliases`, by the names there. If `timed`, any time too."""
     content = read_bytes(path)
     try:
@@ -101,62 +90,17 @@ def read_columns(
             return _read_parquet(content, aliases, timed)
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
             raise ValueError("it is a workbook or an archive. Save its table as CSV")
-        return _read_csv(_decode(content), aliases, timed)
+        return _read_csv(content, aliases, timed)
     except InputError:
         raise
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
         raise InputError(f"task.data: cannot read {path}: {str(error).rstrip('.')}.") from None
 
 
-def _column(heading: str, values: pa.Array, written: pa.Array, unit: str | None) -> Column:
-    """`written` is the same numbers as the file holds them: as text, or in a type of their own."""
-    present = written.drop_null()
-    sample = present[:: len(present) // _DIGIT_SAMPLE + 1].cast(pa.string())
-    numbers = values.to_numpy(zero_copy_only=False)
-    return Column(heading, numbers, Digits.of(sample.to_pylist()), unit)
-
-
-def _are_stamps(cells: list[str]) -> bool:
-    texts = (text for text in map(plain, cells) if text not in BLANKS)
-    return bool(_STAMP.search(first := next(texts, "")) and not _NUMBER.match(first))
-
-
-def _stamped_clock(heading: str, cells: list[str]) -> Clock:
-    """From dates, times of day or durations, in any one form that pandas reads."""
-    import pandas as pd  # slow to import, and most logs have no stamps
-
-    texts = pd.Series([None if plain(cell) in BLANKS else cell.strip() for cell in cells])
-    texts = texts.str.replace(r"(:\d\d),(?=\d)", r"\1.", regex=True)
-
-    def seconds(**form: object) -> Array:
-        stamps = pd.to_datetime(texts, utc=True, errors="coerce", **form)
-        return np.asarray((stamps - stamps.min()).dt.total_seconds(), float)
-
-    def unread(times: Array) -> int:
-        return int(np.isnan(times).sum() - texts.isna().sum())
-
-    with warnings.catch_warnings(action="ignore"):  # about the forms that are tried in vain
-        readings = [seconds(format="ISO8601")]
-        if unread(readings[0]):
-            durations = pd.to_timedelta(texts, errors="coerce")
-            readings.append(np.asarray(durations.dt.total_seconds(), float))
-        if unread(readings[-1]):
-            readings += [seconds(dayfirst=dayfirst) for dayfirst in (False, True)]
-    if unread(best := min(readings, key=unread)):
-        row = (np.isnan(best) & texts.notna().to_numpy()).argmax()
-        raise ValueError(
-            f"data row {row + 1} has {brief(cells[row])} for {brief(heading)}. Write every time "
-            "like 2026-01-31 09:30:00.5, or as a number"
-        )
-    return Clock(heading, [times for times in readings if not unread(times)], "s")
-
-
-def _read_parquet(
-    content: bytes, aliases: Mapping[str, str], timed: bool
-) -> tuple[dict[str, Column], Clock | None]:
+def _read_parquet(content: bytes, aliases: Mapping[str, str], timed: bool) -> dict[str, Column]:
     file = pq.ParquetFile(pa.BufferReader(content))
     limits.require_at_most("task.data: rows", file.metadata.num_rows, limits.DATA_ROWS, _FEWER)
-    headings, columns, clock = file.schema_arrow.names, {}, None
+    headings, columns = file.schema_arrow.names, {}
     for name, (position, unit) in find_columns(headings, aliases, timed).items():
         heading = headings[position]
         stored = file.read([heading])[0].combine_chunks()
@@ -167,29 +111,16 @@ def _read_parquet(
             # Arrow's own cast of a decimal can miss the nearest double, which hides its rounding.
             source = stored.cast(pa.string()) if pa.types.is_decimal(kind) else stored
             values = source.cast(pa.float64(), safe=name != TIME)
-        except pa.ArrowException as error:
-            if name == TIME and _are_stamps(cells := [str(cell) for cell in stored.to_pylist()]):
-                clock = _stamped_clock(heading, cells)
-                continue
-            raise ValueError(
-                f"the column {brief(heading)}, of type {kind}, cannot be read as numbers "
-                f"({error}). Store it as plain numbers"
-            ) from None
-        if name == TIME:
-            clock = Clock(heading, [values.to_numpy(zero_copy_only=False)], unit)
-        else:
             written = stored if pa.types.is_float32(kind) else values
-            columns[name] = _column(heading, values, written, unit)
-    return columns, clock
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")  # numbers are the same in any code page
+            columns[name] = Column(heading, unit, values.to_numpy(zero_copy_only=False), written)
+        except pa.ArrowException as error:
+            if name != TIME or not are_stamps(cells := [str(it) for it in stored.to_pylist()]):
+                raise ValueError(
+                    f"the column {brief(heading)}, of type {kind}, cannot be read as numbers "
+                    f"({error}). Store it as plain numbers"
+                ) from None
+            columns[name] = Column(heading, "s", stamp_seconds(heading, cells), stored)
+    return columns
 
 
 @dataclass(frozen=True)
@@ -203,19 +134,20 @@ class _Layout:
 
     def holds_numbers(self, row: list[str]) -> bool:
         texts = [plain(cell) for name, cell in self.cells(row).items() if name != TIME]
-        numbers = sum(bool(_NUMBER.match(text)) for text in texts)
+        numbers = sum(bool(NUMBER.match(text)) for text in texts)
         return 2 * numbers > sum(text not in BLANKS for text in texts)
 
     def is_comment(self, row: list[str]) -> bool:
-        """A row that begins with # is data if that is only a note, in a column that is not read."""
+        """Whether a row is a comment, and not data whose # begins a note in an ignored column."""
         if not row[0].startswith(("#", _CODE_FENCE)) or _SPREADSHEET_ERROR.fullmatch(row[0]):
             return False
         return any(at == 0 for at, _ in self.columns.values()) or not self.holds_numbers(row)
 
 
-def _read_csv(
-    text: str, aliases: Mapping[str, str], timed: bool
-) -> tuple[dict[str, Column], Clock | None]:
+def _read_csv(content: bytes, aliases: Mapping[str, str], timed: bool) -> dict[str, Column]:
+    from charset_normalizer import from_bytes  # most runs read no logs
+
+    text = str(from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf).best())
     rows = max(text.count("\n"), text.count("\r")) - 1
     limits.require_at_most("task.data: rows", rows, limits.DATA_ROWS, _FEWER)
     stream = io.StringIO(text, newline=None)
@@ -240,16 +172,14 @@ def _read_csv(
         lines, cells = lines[:-1], {name: column[:-1] for name, column in cells.items()}
     units = _take_units(layout, cells, lines)
 
-    titles, clock = {name: layout.headings[at] for name, (at, _) in layout.columns.items()}, None
-    if _are_stamps(cells.get(TIME, [])):
-        clock = _stamped_clock(titles[TIME], cells.pop(TIME))
-    columns = {
-        name: _column(titles[name], texts.cast(pa.float64()), texts, units[name])
-        for name, texts in number_texts(cells, lines, layout.delimiter).items()
-    }
-    if TIME in columns:
-        clock = Clock(titles[TIME], [columns.pop(TIME).values], units[TIME])
-    return columns, clock
+    titles, columns = {name: layout.headings[at] for name, (at, _) in layout.columns.items()}, {}
+    if are_stamps(cells.get(TIME, [])):
+        seconds = stamp_seconds(titles[TIME], cells.pop(TIME))
+        columns[TIME] = Column(titles[TIME], "s", seconds, None)
+    for name, texts in number_texts(cells, lines, layout.delimiter).items():
+        values = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        columns[name] = Column(titles[name], units[name], values, texts)
+    return columns
 
 
 def _take_units(
@@ -279,7 +209,7 @@ def _take_units(
 
 def _before_unit(cell: str, unit: str) -> str:
     number = cell.rstrip().removesuffix(unit)
-    return number if _NUMBER.match(plain(number)) else cell
+    return number if NUMBER.match(plain(number)) else cell
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
@@ -307,7 +237,7 @@ def _find_header(stream: io.StringIO, aliases: Mapping[str, str]) -> tuple[int, 
 
 
 def _with_units_attached(words: list[str]) -> list[str]:
-    """Between spaces, "speed [m/s]" is still one heading."""
+    """The headings of a header that is split at spaces, where "speed [m/s]" is still one."""
     headings: list[str] = []
     for word in words:
         if headings and (word.startswith(("[", "(")) or re.search(r"[\[(][^\])]*$", headings[-1])):
@@ -320,7 +250,7 @@ def _with_units_attached(words: list[str]) -> list[str]:
 def _layout_of_rows(
     stream: io.StringIO, delimiter: str, header: list[str], aliases: Mapping[str, str], timed: bool
 ) -> _Layout:
-    """The header's own, unless the first row of numbers fits only another.
+    """The header's delimiter and headings, unless the first row of numbers fits only others.
 
     numpy's savetxt writes "# " and then the header as it is given, whatever separates the numbers.
     """

@@ -1,10 +1,12 @@
 """The rows of task.data, gathered from its files and put in order."""
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
@@ -12,20 +14,25 @@ from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.plant.logs.data_file import Column, data_files, read_columns
-from lmpc_dist.plant.logs.headings import same_unit
-from lmpc_dist.plant.logs.numbers import telling_digits
-from lmpc_dist.plant.logs.times import require_period
+from lmpc_dist.plant.logs.notation import TIME, same_unit
+from lmpc_dist.plant.logs.times import period_fault
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.system import System
+from lmpc_dist.problem.values import brief
+
+_DIGIT_SAMPLE = 2000  # numbers of a column whose digits are counted
+_TELLING = 3  # significant digits. With fewer, as in 1, -1 and 0.5, numbers may well be exact
+_ALL = 17  # significant digits of a double
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rows:
-    """An entry for each row, in internal units. A missing number is NaN."""
+class RecordedLog:
+    """An entry for each row, by roll-out and step, in internal units. A missing number is NaN."""
 
-    file: Indices  # position among the files
+    path: NDArray[np.object_]
     label: Indices  # the roll-out's number in its file
+    rollout: Indices  # no two roll-outs share one, even if they share a label
     step: Indices
     x: Array
     u: Array
@@ -33,25 +40,7 @@ class Rows:
     x_rounding: Array  # how far the file's rounding may have moved each number
     u_rounding: Array
     w_rounding: Array
-    cost_to_go: Array
-    has_cost_column: Mask
-
-    @classmethod
-    def joined(cls, parts: list["Rows"]) -> "Rows":
-        keys = [field.name for field in fields(cls)]
-        return cls(**{key: np.concatenate([getattr(part, key) for part in parts]) for key in keys})
-
-    def take(self, rows: Indices | Mask) -> "Rows":
-        return Rows(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
-
-
-@dataclass(frozen=True)
-class RecordedLog:
-    """Rows in order of roll-out and step."""
-
-    paths: list[Path]
-    rows: Rows
-    rollout: Indices  # of each row. No two roll-outs share one, even if they share a label
+    has_blank_cost: Mask  # in a column cost_to_go, which is how a run marks a failed roll-out
 
     @property
     def last(self) -> Mask:
@@ -63,49 +52,44 @@ class RecordedLog:
 
     @property
     def inputs(self) -> Array:
-        """With 0 in each roll-out's last row, whose input has no effect and may be blank."""
-        return np.where(self.last[:, None], 0, self.rows.u)
+        """u, with 0 in each roll-out's last row, whose input has no effect and may be blank."""
+        return np.where(self.last[:, None], 0, self.u)
 
     @property
     def digests(self) -> Indices:
-        """One for each roll-out, of its numbers alone: not of its label, file or format."""
-        parts = np.split(np.hstack([self.rows.x, self.inputs]) + 0.0, self.firsts[1:])
+        """A digest of each roll-out's numbers alone: not of its label, file or format."""
+        parts = np.split(np.hstack([self.x, self.inputs]) + 0.0, self.firsts[1:])
         hashes = (hashlib.sha256(part.astype("<f8").tobytes()).digest()[:8] for part in parts)
         return np.frombuffer(b"".join(hashes), "<i8").astype(np.intp)
 
     def residuals(self, model: AnyModel) -> tuple[Array, Array]:
         """The term w that takes each row to the next, and how far rounding may have moved it."""
-        rows = self.rows
-        implied = np.roll(rows.x, -1, axis=0) - rows.x @ model.A.T - self.inputs @ model.B.T
-        rounding = np.roll(rows.x_rounding, -1, axis=0) + rows.x_rounding @ np.abs(model.A).T
-        rounding += rows.u_rounding @ np.abs(model.B).T
+        implied = np.roll(self.x, -1, axis=0) - self.x @ model.A.T - self.inputs @ model.B.T
+        rounding = np.roll(self.x_rounding, -1, axis=0) + self.x_rounding @ np.abs(model.A).T
+        rounding += self.u_rounding @ np.abs(model.B).T
         implied[:, model.scaling.n :] = rounding[:, model.scaling.n :] = 0  # any last input
         return implied + model.held_disturbance, rounding
 
     def require_no_gaps(self) -> None:
-        rows, moves = self.rows, ~self.last
-        gap = np.roll(rows.step, -1) - rows.step
+        moves = ~self.last
+        gap = np.roll(self.step, -1) - self.step
         self.refuse(moves & (gap == 0), "it appears twice. Give each roll-out a number of its own.")
         self.refuse(
             moves & (gap > 1), "the next step is missing. Add it, or split the roll-out there."
         )
-        self.refuse(~np.isfinite(rows.x.sum(axis=1)), "the state is missing. Fill it in.")
-        self.refuse(moves & ~np.isfinite(rows.u.sum(axis=1)), "the input is missing. Fill it in.")
+        self.refuse(~np.isfinite(self.x.sum(axis=1)), "the state is missing. Fill it in.")
+        self.refuse(moves & ~np.isfinite(self.u.sum(axis=1)), "the input is missing. Fill it in.")
 
     def anywhere(self, marked: Mask) -> Mask:
-        """For each row, whether any row of its roll-out is marked."""
+        """Whether any row of its roll-out is marked, for each row."""
         return np.isin(self.rollout, self.rollout[marked])
 
-    def take(self, kept: Mask) -> "RecordedLog":
-        return RecordedLog(self.paths, self.rows.take(kept), self.rollout[kept])
+    def take(self, rows: Indices | Mask) -> "RecordedLog":
+        return RecordedLog(**{key: entries[rows] for key, entries in vars(self).items()})
 
     def refusal(self, row: int | np.intp, fault: str) -> InputError:
-        path, label, step = (
-            self.paths[self.rows.file[row]],
-            self.rows.label[row],
-            self.rows.step[row],
-        )
-        return InputError(f"task.data: {path}, roll-out {label}, step {step}: {fault}")
+        place = f"{self.path[row]}, roll-out {self.label[row]}, step {self.step[row]}"
+        return InputError(f"task.data: {place}: {fault}")
 
     def refuse(self, faulty: Mask, fault: str) -> None:
         if faulty.any():
@@ -113,33 +97,39 @@ class RecordedLog:
 
 
 def may_be_in(allowed: ConvexSet, points: Array, rounding: Array) -> Mask:
-    """Rows have a length of 1, so rounding adds at most its own length to the excess."""
+    """Whether each point is within its rounding of the set, whose rows have a length of 1."""
     return allowed.contains(points, np.linalg.norm(rounding, axis=1) + tolerances.RECORDED)
 
 
 def read_log(source: str, system: System, scaling: Scaling) -> RecordedLog:
-    """Files share roll-out numbers only if each such roll-out goes on from one file to the next."""
-    paths = data_files(source)
-    rows = Rows.joined([_read(path, file, system, scaling) for file, path in enumerate(paths)])
-    if not len(rows.step):
+    """The checked rows of a file, or of all files in a folder.
+
+    Files share roll-out numbers only if each such roll-out goes on from one file to the next.
+    """
+    parts = [_read(path, file, system, scaling) for file, path in enumerate(data_files(source))]
+    joined = {key: np.concatenate([vars(part)[key] for part in parts]) for key in vars(parts[0])}
+    log = RecordedLog(**joined)
+    if not len(log.step):
         raise InputError("task.data: the table has no rows. Record at least one roll-out.")
-    rows = rows.take(np.lexsort((rows.step, rows.label)))
-    crossings = (np.diff(rows.label) == 0) & (np.diff(rows.file) != 0)
-    if (np.diff(rows.step)[crossings] == 1).all():
-        return RecordedLog(paths, rows, rows.label)
-    rows = rows.take(np.lexsort((rows.step, rows.label, rows.file)))
-    begins = (np.diff(rows.label) != 0) | (np.diff(rows.file) != 0)
-    return RecordedLog(paths, rows, np.append(0, np.cumsum(begins)))
+    file = np.repeat(np.arange(len(parts)), [len(part.step) for part in parts])
+    order = np.lexsort((log.step, log.label))
+    crossings = (np.diff(log.label[order]) == 0) & (np.diff(file[order]) != 0)
+    if (np.diff(log.step[order])[crossings] == 1).all():
+        return log.take(order)
+    log = log.take(np.lexsort((log.step, log.label, file)))
+    begins = (np.diff(log.label) != 0) | (np.diff(file) != 0)
+    return replace(log, rollout=np.append(0, np.cumsum(begins)))
 
 
-def _read(path: Path, file: int, system: System, scaling: Scaling) -> Rows:
+def _read(path: Path, file: int, system: System, scaling: Scaling) -> RecordedLog:
+    """One file's rows, in the order in which it has them."""
     n, d = system.sizes
     x, u, w = names("x", n), names("u", d), names("w", n)
     aliases = {letter: f"{letter}1" for letter, size in (("x", n), ("u", d), ("w", n)) if size == 1}
     aliases |= dict(zip(system.state_names or [], x, strict=False))
     aliases |= dict(zip(system.input_names or [], u, strict=False))
     aliases |= {name: name for name in ("rollout", "step", "cost_to_go", *x, *u, *w)}
-    columns, clock = read_columns(path, aliases, timed=system.sampling_time is not None)
+    columns = read_columns(path, aliases, timed=system.sampling_time is not None)
     if missing := [name for name in x + u if name not in columns]:
         raise InputError(
             f"task.data: {path} has no column {missing[0]}. It needs {', '.join(x + u)}, "
@@ -148,37 +138,69 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> Rows:
     for keys, units in ((x, system.state_units), (u, system.input_units), (w, system.state_units)):
         _require_units(path, columns, keys, units)
     count = len(columns["x1"].values)
-    digits = telling_digits({name: columns[name].digits for name in x + u + w if name in columns})
+    values = {name: column.values for name, column in columns.items()}
+    rounding = _rounding({name: columns[name] for name in x + u + w if name in columns})
 
-    def values(name: str) -> Array:
-        return columns[name].values if name in columns else np.full(count, np.nan)
-
-    def rounding(name: str) -> Array:
-        return digits[name].rounding(values(name)) if name in columns else np.zeros(count)
+    def stacked(found: dict[str, Array], keys: list[str], absent: float) -> Array:
+        return np.column_stack([found.get(key, np.full(count, absent)) for key in keys])
 
     # Without labels a file is one roll-out, with its rows in order.
-    label = np.full(count, file)
-    if "rollout" in columns:
-        label = _whole(path, "rollout", values("rollout"))
-    step = _whole(path, "step", values("step")) if "step" in columns else _count_up(label)
-    if clock is not None and system.sampling_time is not None:
-        order = np.lexsort((step, label))
-        follows = (np.diff(label[order]) == 0) & (np.diff(step[order]) == 1)
-        before, after = order[:-1][follows], order[1:][follows]
-        require_period(path, clock, before, after, system.sampling_time, system.time_unit or "s")
-    return Rows(
-        file=np.full(count, file),
+    label = _whole(path, "rollout", values.get("rollout", np.full(count, file)))
+    step = _whole(path, "step", values["step"]) if "step" in values else _count_up(label)
+    if TIME in columns:
+        _require_period(path, columns[TIME], label, step, system)
+    return RecordedLog(
+        path=np.full(count, path),
         label=label,
+        rollout=label,
         step=step,
-        x=scaling.internal_states(np.column_stack([values(name) for name in x])),
-        u=scaling.internal_inputs(np.column_stack([values(name) for name in u])),
-        w=scaling.internal_deviations(np.column_stack([values(name) for name in w])),
-        x_rounding=scaling.internal_deviations(np.column_stack([rounding(name) for name in x])),
-        u_rounding=np.column_stack([rounding(name) for name in u]) / scaling.input,
-        w_rounding=scaling.internal_deviations(np.column_stack([rounding(name) for name in w])),
-        cost_to_go=values("cost_to_go"),
-        has_cost_column=np.full(count, "cost_to_go" in columns),
+        x=scaling.internal_states(stacked(values, x, np.nan)),
+        u=scaling.internal_inputs(stacked(values, u, np.nan)),
+        w=scaling.internal_deviations(stacked(values, w, np.nan)),
+        x_rounding=scaling.internal_deviations(stacked(rounding, x, 0)),
+        u_rounding=stacked(rounding, u, 0) / scaling.input,
+        w_rounding=scaling.internal_deviations(stacked(rounding, w, 0)),
+        has_blank_cost=np.isnan(values.get("cost_to_go", np.zeros(count))),
     )
+
+
+def _rounding(columns: dict[str, Column]) -> dict[str, Array]:
+    """Half a unit in each number's last place, whether decimals or significant digits were fixed.
+
+    A column whose own digits tell nothing is taken to be as precise as the file's finest.
+    """
+    shown = {name: _digits(column) for name, column in columns.items()}
+    finest, rounding = np.max(list(shown.values()), axis=0), {}
+    for name, column in columns.items():
+        significant, decimals = shown[name] if shown[name][0] >= _TELLING else finest
+        sizes = np.where(np.isfinite(column.values), np.abs(column.values), 0)
+        with np.errstate(divide="ignore"):
+            last_place = np.maximum(np.floor(np.log10(sizes)) - significant + 1, -decimals)
+        rounding[name] = 0.5 * 10.0**last_place if significant >= _TELLING else 0 * sizes
+    return rounding
+
+
+def _digits(column: Column) -> tuple[int, int]:
+    """The most significant digits, and the most decimals, that any number of a column shows."""
+    present = column.written.drop_null()
+    texts = present[:: len(present) // _DIGIT_SAMPLE + 1].cast("string").to_pylist()
+    numbers = [number.as_tuple() for number in map(Decimal, texts) if number.is_finite()]
+    significant = max((len(number.digits) for number in numbers), default=0)
+    return min(significant, _ALL), max([0, *(-int(number.exponent) for number in numbers)])
+
+
+def _require_period(
+    path: Path, time: Column, label: Indices, step: Indices, system: System
+) -> None:
+    assert system.sampling_time is not None, "or else the column is not read"
+    order = np.lexsort((step, label))
+    follows = (np.diff(label[order]) == 0) & (np.diff(step[order]) == 1)
+    before, after, unit = order[:-1][follows], order[1:][follows], system.time_unit or "s"
+    if fault := period_fault(time.values, time.unit, before, after, system.sampling_time, unit):
+        raise InputError(
+            f"task.data: {path}, by its column {brief(time.heading)}: {fault}. If that column is "
+            "not the rows' time, rename it."
+        )
 
 
 def _require_units(

@@ -1,17 +1,17 @@
-"""Checking by a log's time column that its rows are one sampling period apart."""
+"""A log's time column: reading its stamps, and checking that rows are one period apart."""
 
+import re
+import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.plant.logs.data_file import Clock
-from lmpc_dist.plant.logs.headings import same_unit, seconds_in
+from lmpc_dist.plant.logs.notation import BLANKS, NUMBER, plain, same_unit, seconds_in
 from lmpc_dist.problem.values import brief
 from lmpc_dist.text import number
 
+_STAMP = re.compile(r"\d:\d|\d[-/. ]\w+[-/.,]\d|\d\W+[a-z]{3,}\W+\d|[a-z]{3,}\W+\d+\W+\d{4}")
 _DRIFT = 0.02  # the share by which the mean period may differ from the model's
 _JITTER = 0.5  # the same for one step. Beyond it, a row is nearer to another sample's time
 _DAY = 86400.0
@@ -21,47 +21,77 @@ _DATE_SECONDS = (_DAY, 1, 1e-3, 1e-6, 1e-9)
 _DATE_YEARS = (20, 200)
 
 
-def require_period(
-    path: Path, clock: Clock, before: Indices, after: Indices, period: float, unit: str
-) -> None:
-    """Row `after[i]` is the step that follows row `before[i]`. `period` is in `unit`."""
+def are_stamps(cells: list[str]) -> bool:
+    texts = (text for text in map(plain, cells) if text not in BLANKS)
+    return bool(_STAMP.search(first := next(texts, "")) and not NUMBER.match(first))
+
+
+def stamp_seconds(heading: str, cells: list[str]) -> Array:
+    """Dates, times of day or durations in seconds, shape (ways to read them, cells)."""
+    import pandas as pd  # slow to import, and most logs have no stamps
+
+    texts = pd.Series([None if plain(cell) in BLANKS else cell.strip() for cell in cells])
+    texts = texts.str.replace(r"(:\d\d),(?=\d)", r"\1.", regex=True)
+
+    def seconds(**form: object) -> Array:
+        stamps = pd.to_datetime(texts, utc=True, errors="coerce", **form)
+        return np.asarray((stamps - stamps.min()).dt.total_seconds(), float)
+
+    def unread(times: Array) -> int:
+        return int(np.isnan(times).sum() - texts.isna().sum())
+
+    with warnings.catch_warnings(action="ignore"):  # about the forms that are tried in vain
+        readings = [seconds(format="ISO8601")]
+        if unread(readings[0]):
+            durations = pd.to_timedelta(texts, errors="coerce")
+            readings.append(np.asarray(durations.dt.total_seconds(), float))
+        if unread(readings[-1]):
+            readings += [seconds(dayfirst=dayfirst) for dayfirst in (False, True)]
+    if unread(best := min(readings, key=unread)):
+        row = (np.isnan(best) & texts.notna().to_numpy()).argmax()
+        raise ValueError(
+            f"data row {row + 1} has {brief(cells[row])} for {brief(heading)}. Write every time "
+            "like 2026-01-31 09:30:00.5, or as a number"
+        )
+    return np.array([times for times in readings if not unread(times)])
+
+
+def period_fault(
+    times: Array, own_unit: str | None, before: Indices, after: Indices, period: float, unit: str
+) -> str | None:
+    """Why the times do not fit a `period` in `unit`, or None if some way to read them does.
+
+    Row `after[i]` is the step that follows row `before[i]`.
+    """
     faults = []
-    for times in _readings(path, clock, unit):
-        intervals = times[after] - times[before]
+    for reading in _readings(times, own_unit, unit):
+        intervals = reading[after] - reading[before]
         if seconds := seconds_in(unit):  # a time of day starts again at midnight
             elapsed = intervals * seconds
             intervals[(elapsed > -_DAY) & (elapsed < -_DAY / 2)] += _DAY / seconds
         known = np.isfinite(intervals)
-        fault = _fault(intervals[known], before[known], after[known], period, unit)
-        if fault is None:
-            return
-        faults.append(fault)
-    raise InputError(
-        f"task.data: {path}, by its column {brief(clock.heading)}: {faults[0]}. If that column is "
-        "not the rows' time, rename it."
-    )
+        faults.append(_fault(intervals[known], before[known], after[known], period, unit))
+    if not faults:
+        return (
+            f"it is in {own_unit!r}, and the problem's time_unit is {unit!r}. Give both in ns, us, "
+            "ms, s, min, h or d"
+        )
+    return faults[0] if all(faults) else None
 
 
-def _readings(path: Path, clock: Clock, unit: str) -> Iterator[Array]:
+def _readings(times: Array, own_unit: str | None, unit: str) -> Iterator[Array]:
     """The times in `unit`, for each way in which the file can be meant, the likeliest first."""
     seconds = seconds_in(unit)
-    if clock.unit is None:
-        (times,) = clock.readings
+    if own_unit is None:
         size = np.abs(times[np.isfinite(times)]).min(initial=np.inf)
         dates = [it for it in _DATE_SECONDS if _DATE_YEARS[0] < size * it / _YEAR < _DATE_YEARS[1]]
         yield from (times * it / seconds for it in dates if seconds and it != _DAY)
         yield times
         yield from (times * it / seconds for it in dates if seconds and it == _DAY)
-    elif same_unit(clock.unit, unit):
-        yield from clock.readings
-    elif seconds and (own := seconds_in(clock.unit)):
-        yield from (times * own / seconds for times in clock.readings)
-    else:
-        raise InputError(
-            f"task.data: {path} gives {brief(clock.heading)} in {clock.unit!r}, and the problem's "
-            f"time_unit is {unit!r}. Give both in ns, us, ms, s, min, h or d. If that column is "
-            "not the rows' time, rename it."
-        )
+    elif same_unit(own_unit, unit):
+        yield from np.atleast_2d(times)
+    elif seconds and (own := seconds_in(own_unit)):
+        yield from np.atleast_2d(times * own / seconds)
 
 
 def _fault(

@@ -6,10 +6,11 @@ import subprocess
 import sys
 from types import ModuleType
 
+import cloudpickle
 import pytest
 
-from lmpc_dist.problem.function_digest import function_digest, is_unknown
-from tests.support import ROOT
+from lmpc_dist.loop.fingerprints import function_digest
+from lmpc_dist.problem.user_simulator import is_unknown
 
 PREAMBLE = """
 import collections, dataclasses, enum, functools, math, types, typing
@@ -32,6 +33,7 @@ PLACES = {
     "a table": "t = pd.DataFrame({'w': [GUST], 'note': ['a']})\ndef f(rng, k): return t.w",
     "a namespace": "c = types.SimpleNamespace(a={'b': [GUST]})\ndef f(rng, k): return c.a",
     "a module": "m = types.ModuleType('mine'); m.gust = GUST\ndef f(rng, k): return m.gust",
+    "a computed name": "m = types.ModuleType('m'); m.a = GUST\ndef f(r, k): return getattr(m, 'a')",
     "an import": "def f(rng, k):\n import numpy as np\n return np.full(k, GUST)",
     "a cache": "g = functools.cache(lambda: GUST)\ndef f(rng, k): return g()",
     "numba": "g = numba.njit(lambda: GUST)\ndef f(rng, k): return g()",
@@ -47,6 +49,14 @@ class Wind:
     more: list = dataclasses.field(default_factory=list)
     def __call__(self, rng, k): return self.load
 f = Wind(GUST)""",
+    "an attribute named load": """
+plant = types.SimpleNamespace(load=GUST, open=True)
+def f(rng, k): return np.full(k, plant.load * plant.open)""",
+    "a cached property": """
+class Wind:
+    @functools.cached_property
+    def gust(self): return GUST
+def f(rng, k): return Wind().gust""",
     "a base class": """
 class Base:
     @property
@@ -89,7 +99,7 @@ def test_another_process_finds_the_same_digests():
         "print(json.dumps([m['digest'](source) for source in m['PLACES'].values()]))"
     )
     environment = {**os.environ, "PYTHONHASHSEED": "random"}
-    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
     assert dict(zip(PLACES, json.loads(printed), strict=True)) == {
         place: digest(source) for place, source in PLACES.items()
     }
@@ -102,18 +112,41 @@ def test_another_process_finds_the_same_digests():
         ("from numpy import loadtxt\ndef f(): return loadtxt('w')", "loadtxt"),
         ("def f():\n import numpy\n return numpy.load('w.npy')", "numpy.load"),
         ("def f(): return pd.read_csv('w')", "pandas.read_csv"),
-        ("def f(): return open('w').read()", "io.open"),
-        ("import os\ndef f(): return os.environ['GUST']", "the module os"),
+        ("def f(): return open('w').read()", "uses open"),
+        ("import os\ndef f(): return os.environ['GUST']", "uses os"),
         ("from os import environ\ndef f(): return environ['GUST']", "os._Environ"),
         ("from time import time\ndef f(): return time()", "time.time"),
         ("from pathlib import Path\np = Path('w')\ndef f(): return p.read_text()", "pathlib"),
         ("def f(): return globals()['gust']", "globals"),
-        ("m = types.ModuleType('mine')\ndef f(): return getattr(m, 'a')", "the module mine"),
-        ("def f():\n import mine\n return mine.gust", "the module mine"),
-        ("g = (k for k in [1])\ndef f(): return next(g)", "generator object"),
+        ("import numpy as N\ndef f(): return [N.load(w) for w in 'ab']", "numpy.load"),
+        ("def f():\n from numpy import load\n return load('w.npy')", "numpy.load"),
+        ("import scipy\ndef f(): return scipy.io.mmread('w')", "scipy.io"),
+        ("from scipy.io import loadmat\ndef f(): return loadmat('w')", "scipy.io"),
+        ("import pyarrow.parquet as pq\ndef f(): return pq.read_table('w')", "it uses"),
+        ("class W:\n def f(self): return np.loadtxt('w')\nf = W().f", "numpy.loadtxt"),
+        ("def f():\n import mine\n return mine.gust", "uses mine"),
+        ("g = (k for k in [1])\ndef f(): return next(g)", "generator"),
         ("from daqp import solve\ndef f(): return solve()", "solve"),
     ],
 )
 def test_what_cannot_be_looked_into_is_unknown(source, reason):
     assert is_unknown(digest(source))
     assert reason in digest(source)
+
+
+def test_an_imported_module_counts_by_its_content_and_not_by_its_place(tmp_path, monkeypatch):
+    def imported(folder, text):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "wind.py").write_text(text)
+        monkeypatch.syspath_prepend(tmp_path / folder)
+        try:
+            return [digest("from wind import f"), digest("import wind\nf = lambda: wind.f()")]
+        finally:
+            del sys.modules["wind"]
+
+    text = "gust = 0.1\ndef f(): return gust"
+    first = imported("a", text)
+    assert not any(map(is_unknown, first))
+    assert imported("b", f"# moved\n{text}") == first
+    assert not set(imported("c", text.replace("0.1", "0.2"))) & set(first)
+    assert not cloudpickle.cloudpickle.list_registry_pickle_by_value()

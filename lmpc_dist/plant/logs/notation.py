@@ -1,11 +1,15 @@
-"""What the headings of a log say: which column is which, and in what unit."""
+"""Headings, units and numbers as people and spreadsheets write them in a log."""
 
 import re
 import unicodedata
 from collections.abc import Mapping
 
-TIME = "time"  # the name of the column that says when each row was taken
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from lmpc_dist.problem.values import brief
+
+TIME = "time"  # the name of the column that says when each row was taken
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNIT = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))\s*")
 _UNIT_AFTER_NAME = re.compile(r"(.*?)[\s_/]+(?:in )?([^\s_/]+)")  # as in time_s and t/ms
@@ -30,6 +34,19 @@ _SYMBOLS = {
     for plural in ("", "s")
 }
 _SIGNS = str.maketrans({"\N{GREEK SMALL LETTER MU}": "u", "°": "deg", "\N{MINUS SIGN}": "-"})
+
+BLANKS = ["", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<na>"]
+_OTHER_MARK = {".": ",", ",": "."}
+_GROUPED = r"[1-9]\d{0,2}((MARK\d{3})+|( \d{3})+|('\d{3})+)"
+# A number, by its decimal mark. The other mark, a space or an apostrophe may group its digits.
+_FORMS = {
+    mark: rf"^[+-]?(({_GROUPED.replace('MARK', f'[{other}]')}|\d+)([{mark}]\d*)?|[{mark}]\d+)"
+    r"(e[+-]?\d{1,4})?$"
+    for mark, other in _OTHER_MARK.items()
+}
+_LOOKALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # the full-width forms
+_LOOKALIKES |= str.maketrans("\u2212\u2019\u00a0\u2009\u202f", "-'   ")
+NUMBER = re.compile("|".join(_FORMS.values()))
 
 
 def simplified(heading: str) -> str:
@@ -93,7 +110,7 @@ def seconds_in(unit: str) -> float | None:
 
 
 def same_unit(one: str, other: str) -> bool:
-    """Whether they differ only in spelling, as "N m" and "Nm" do. mW is not MW, though."""
+    """Whether units differ only in spelling, as "N m" and "Nm" do. mW is not MW."""
     one, other = _plain_unit(one), _plain_unit(other)
     prefixes = {unit[:1] for unit in (one, other)}
     has_prefix = all(re.match("[mM][A-Z\N{GREEK CAPITAL LETTER OMEGA}]", it) for it in (one, other))
@@ -105,3 +122,51 @@ def _plain_unit(unit: str) -> str:
     unit = re.sub(r"[a-zA-Z]+", lambda word: _SYMBOLS.get(word[0].lower(), word[0]), unit)
     unit = re.sub(r"[\s.*·]([a-zA-Z]+)\^?-(?:1|(\d))\b", r"/\1\2", unit)  # m s^-2 is m/s2
     return re.sub(r"(?i:^deg(?=[CF]$))", "", re.sub(r"[\s*·⋅^]|(?<!\d)\.", "", unit))
+
+
+def plain(cell: str) -> str:
+    """A cell in lower case and ASCII signs, with any minus in front: (5) and 5- are both -5."""
+    text = (cell if cell.isascii() else cell.translate(_LOOKALIKES)).strip().lower()
+    if text.startswith("(") and text.endswith(")"):
+        return f"-{text[1:-1]}"
+    return f"-{text[:-1]}" if text.endswith("-") else text
+
+
+def number_texts(
+    columns: Mapping[str, list[str]], lines: list[int], delimiter: str
+) -> dict[str, pa.Array]:
+    """Each column's cells with a decimal point and no groups, and null where blank.
+
+    1,234 and 1.234 can be read with either decimal mark. They take the one that the rest of their
+    column shows, or else the rest of the file.
+    """
+    texts, fits, shown = {}, {}, {}
+    for name, cells in columns.items():
+        column = pa.array(map(plain, cells), pa.string(), size=len(cells))
+        texts[name] = column = pc.if_else(pc.is_in(column, pa.array(BLANKS)), None, column)
+        fits[name] = fit = {mark: pc.match_substring_regex(column, _FORMS[mark]) for mark in _FORMS}
+        if (row := pc.index(pc.or_(*fit.values()), False).as_py()) >= 0:
+            raise ValueError(
+                f"line {lines[row]} has {brief(cells[row])} for {name}. Write a plain number"
+            )
+        shown[name] = {_OTHER_MARK[mark] for mark in fit if pc.index(fit[mark], False).as_py() >= 0}
+    in_file = set().union(*shown.values())
+    if not in_file:
+        # Fields are separated by semicolons to leave commas for decimals.
+        has_points = any(pc.any(pc.match_substring(it, ".")).as_py() for it in texts.values())
+        in_file = {","} if delimiter == ";" and not has_points else set()
+    for name, column in texts.items():
+        marks, fit = shown[name] or in_file, fits[name]
+        if len(marks) != 1:
+            doubtful = pc.match_substring_regex(column, "[.,]" if marks else ",")
+            if (row := pc.index(pc.and_(doubtful, pc.and_(*fit.values())), True).as_py()) >= 0:
+                raise ValueError(
+                    f"line {lines[row]} has {brief(columns[name][row])} for {name}, and the file "
+                    "does not show whether that mark begins the decimals or groups thousands. "
+                    "Write decimal points throughout, without grouped digits"
+                )
+        has_comma = fit[","] if marks == {","} else pc.invert(fit["."])
+        with_point = pc.replace_substring(pc.replace_substring(column, ".", ""), ",", ".")
+        column = pc.if_else(has_comma, with_point, column)
+        texts[name] = pc.replace_substring_regex(column, "[, ']", "")
+    return texts
