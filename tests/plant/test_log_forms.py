@@ -166,6 +166,7 @@ def test_the_time_does_not_stand_in_for_a_missing_state(read):
         ("MM/S", "mm/s"),
         ("degC", "°C"),
         ("um", "µm"),
+        ("µm".upper(), "µm"),
         ("rad/sec", "rad/s"),
     ],
 )

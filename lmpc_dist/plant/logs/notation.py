@@ -33,7 +33,8 @@ _SYMBOLS = {
     for word in words.split()
     for plural in ("", "s")
 }
-_SIGNS = str.maketrans({"\N{GREEK SMALL LETTER MU}": "u", "°": "deg", "\N{MINUS SIGN}": "-"})
+_MU = "\N{GREEK SMALL LETTER MU}"
+_SIGNS = str.maketrans({_MU: "u", _MU.upper(): "u", "°": "deg", "\N{MINUS SIGN}": "-"})
 
 BLANKS = ["", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<na>"]
 _OTHER_MARK = {".": ",", ",": "."}
