@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import lmpc_dist as lmpc
+from lmpc_dist.codegen.compiled import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from scripts import random_plants, random_tasks, random_tubes
 from scripts.audit import require
@@ -28,10 +29,13 @@ def random_run(seed, folder):
 
 
 def checked(run, precision):
-    made = exported(run, precision)
-    with made.compiled(SANITIZED) as compiled:
-        failed = compiled.failed_vectors()
-        return failed, made.reference.closed_loop(compiled, made.loop, made.starts)
+    source, checks = exported(run, precision)
+    with built(source, SANITIZED) as compiled:
+        return checks.run(compiled)
+
+
+def is_wrong(findings):
+    return findings.failed_vectors or findings.disagreements or findings.unsafe_steps
 
 
 def outcome(seed):
@@ -42,17 +46,13 @@ def outcome(seed):
             run = random_run(seed, folder / "run")
         except lmpc.InputError:
             return "the problem is refused"
-        failed, loop = checked(run, DOUBLE)
-        require(
-            not (failed or loop.disagreements or loop.unsafe_steps),
-            f"{failed} vectors failed: {loop}",
-        )
-        is_safe = not loop.violations and not loop.fallbacks
-        require(is_safe or not run.summary.certified.all(), f"it is certified, but: {loop}")
-        failed, single = checked(run, SINGLE)
+        double = checked(run, DOUBLE)
+        require(not is_wrong(double), f"the C is wrong: {double}")
+        is_safe = not double.violations and not double.fallbacks
+        require(is_safe or not run.summary.certified.all(), f"it is certified, but: {double}")
+        single = checked(run, SINGLE)
     text = "passed" if is_safe else "passed, uncertified, with best efforts or violations reported"
-    is_refused = failed or single.disagreements or single.unsafe_steps
-    is_refused = is_refused or (is_safe and (single.violations or single.fallbacks))
+    is_refused = is_wrong(single) or (is_safe and (single.violations or single.fallbacks))
     return f"{text}; float32 fails a check" if is_refused else text
 
 

@@ -3,21 +3,20 @@
 import os
 import shlex
 from collections.abc import Mapping
-from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.codegen.c_text import checked_prefix
-from lmpc_dist.codegen.check import ClosedLoopFigures
-from lmpc_dist.codegen.compiled import find_compiler
-from lmpc_dist.codegen.export import Export, file_names
-from lmpc_dist.codegen.header import Facts
+from lmpc_dist.codegen.check import FEWEST_PROBES, Checks, Findings
+from lmpc_dist.codegen.compiled import built, find_compiler
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
-from lmpc_dist.codegen.source import MARK
+from lmpc_dist.codegen.probes import Plant, spread
+from lmpc_dist.codegen.source import MARK, Source, file_names
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
+from lmpc_dist.loop.loop import Loop
+from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
@@ -53,11 +52,12 @@ def export(
 def exported(
     path: Path, out: Path, prefix: str, float32: bool, iteration: int | None
 ) -> dict[str, Any]:
-    targets = [out / name for name in file_names(checked_prefix(prefix))]
+    """Does what `export` does, but leaves the warnings to its caller."""
+    targets = [out / name for name in file_names(prefix)]
     _require_replaceable(targets)
     compiler, stored = find_compiler(), StoredRun(RunDirectory.open(path))
     stored.directory.finished(None)
-    number = stored.controller_number(iteration)
+    iteration = stored.controller_number(iteration)
     _require_room(stored.directory.rows()[-1])
     if float32 and compiler is None:
         raise InputError(
@@ -66,58 +66,66 @@ def exported(
             "--float32."
         )
     with single_threaded_blas():
-        made, claim = prepared(stored, number, prefix, SINGLE if float32 else DOUBLE)
+        source, checks, claim = prepared(stored, iteration, prefix, SINGLE if float32 else DOUBLE)
         figures: dict[str, Any] = {
             "files": targets,
-            "iteration": number,
+            "iteration": iteration,
             "claim": claim,
-            "controller": made.source.solver.title,
-            "precision": made.source.precision.name,
-            "table_bytes": made.source.table_bytes,
-            "workspace_bytes": made.source.workspace_bytes,
-            "max_iterations": made.source.solver.most_iterations,
-            "vectors": len(made.vectors["x"]),
+            "controller": source.solver.title,
+            "precision": source.solver.precision.name,
+            "table_bytes": source.table_bytes,
+            "workspace_bytes": source.solver.workspace_bytes,
+            "max_iterations": source.solver.max_iterations,
+            "vectors": len(source.vectors["x"]),
             "compiler": compiler and shlex.join(compiler),
-            "failed_vectors": None,
-            **dict.fromkeys(field.name for field in fields(ClosedLoopFigures)),
+            **dict.fromkeys(Findings._fields),
         }
         if compiler is not None:
             activity.working_on("compiling")
-            with made.compiled(compiler) as compiled:
+            with built(source, compiler) as compiled:
                 activity.working_on("running the compiled controller")
-                figures["failed_vectors"] = compiled.failed_vectors()
-                figures |= asdict(made.reference.closed_loop(compiled, made.loop, made.starts))
+                figures |= checks.run(compiled)._asdict()
             _require_passed(figures, claim.certified)
         activity.working_on("writing the files")
-        made.write(out, is_checked=compiler is not None)
+        source.write(out, is_checked=compiler is not None)
     return figures
 
 
 def prepared(
     stored: StoredRun, iteration: int, prefix: str, precision: Precision
-) -> tuple[Export, Claim]:
-    """An iteration's C and its claim. The checks use the linear model, and no simulator."""
-    problem, method, setup = stored.directory.problem, stored.method, stored.setup(iteration)
-    controller, exporter = setup.simulator.controller, method.exporter(setup)
-    world = method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration))
+) -> tuple[Source, Checks, Claim]:
+    """An iteration's C, its checks and its claim. The checks use the linear model, no simulator."""
+    problem, setup = stored.directory.problem, stored.setup(iteration)
+    controller, exporter = setup.simulator.controller, stored.method.exporter(setup)
     claim = Claim.of(stored, iteration)
     claim = claim.in_single_precision() if precision is SINGLE else claim
-    facts = Facts.of(problem, method.model.scaling.target, iteration, claim.paragraphs())
-    made = Export.of(problem, controller, exporter, world, setup.starts, facts, prefix, precision)
-    return made, claim
+    plant = Plant(
+        model=controller.model,
+        world=stored.method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration)),
+        key=stream_key(problem.learning.seed, Purpose.EXPORT, iteration),
+        max_steps=problem.learning.max_steps,
+    )
+    activity.working_on("choosing the test vectors")
+    visited = plant.visited(Loop(controller), spread(setup.starts, FEWEST_PROBES))
+    checks = Checks.of(exporter(visited, precision), plant, setup.starts, visited)
+    source = Source(
+        problem=problem,
+        iteration=iteration,
+        claim=claim.paragraphs(),
+        prefix=prefix,
+        solver=checks.reference.solver,
+        vectors=checks.vectors,
+    )
+    return source, checks, claim
 
 
 def export_warnings(figures: Mapping[str, Any]) -> list[str]:
+    """That the C has not run, or what it did that an uncertified controller may do in Python."""
     if figures["compiler"] is None:
         return [
             "No C compiler was found, so the C has not been run. Install gcc or clang, or name one "
             "in CC, and export again; or run the test program on your target."
         ]
-    return _losses(figures)
-
-
-def _losses(figures: Mapping[str, Any]) -> list[str]:
-    """What a controller with no certificate may do in Python too."""
     sentences = []
     if figures["fallbacks"]:
         sentences.append(
@@ -141,7 +149,7 @@ def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
         "unsafe_steps": f"At {{:,}} {steps} the C calls an input optimal that can break a limit.",
     }
     faults = [text.format(figures[key]) for key, text in checks.items() if figures[key]]
-    faults += _losses(figures) if is_certified else []
+    faults += export_warnings(figures) if is_certified else []
     if not faults:
         return
     remedy = "Check the compiler and flags in CC, or export an earlier --iteration."
@@ -151,7 +159,7 @@ def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
 
 
 def _require_room(last: Mapping[str, Any]) -> None:
-    """The residuals are the plant's, so they count against every earlier controller too."""
+    """Refuses a run whose learned W grew too large. That counts against earlier controllers too."""
     if last["room_used"] >= 1:
         raise InfeasibleError(
             "disturbance.learn: the learned W leaves no room, so no controller of this run is safe "
@@ -161,7 +169,7 @@ def _require_room(last: Mapping[str, Any]) -> None:
 
 
 def _require_replaceable(targets: list[Path]) -> None:
-    """Only the files of an earlier export are."""
+    """Refuses to replace any file but that of an earlier export."""
     for target in targets:
         try:
             with target.open("rb") as file:

@@ -4,14 +4,18 @@ import os
 import shlex
 import shutil
 import subprocess
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from lmpc_dist.codegen.source import Source, file_names
 from lmpc_dist.errors import InputError, SolverError
-from lmpc_dist.geometry.arrays import Array, Indices
+from lmpc_dist.geometry.arrays import Array
 
 _FLAGS = ("-std=c99", "-O2")
 _SHOWN = 2000  # characters of a failed program's output
@@ -35,53 +39,48 @@ def find_compiler() -> list[str] | None:
     return command
 
 
-@dataclass(frozen=True, kw_only=True)
-class Answers:
-    inputs: Array  # in the user's coordinates
-    statuses: Indices
-    iterations: Indices
+class Answers(NamedTuple):
+    """What the C gave at m states."""
+
+    inputs: Array  # (m, d), in the user's coordinates
+    statuses: Array
+    iterations: Array
     seconds: Array
 
 
 @dataclass(frozen=True)
-class CompiledController:
-    folder: Path  # holds its programs
+class Compiled:
+    """The exported test program, and a driver through which Python calls the controller."""
 
-    @classmethod
-    def build(
-        cls, compiler: Sequence[str], exported: Path, prefix: str, driver: str, folder: Path
-    ) -> "CompiledController":
-        """From the files in `exported` and the source of a `driver`. It writes to `folder`."""
-        exported, command = exported.absolute(), [*compiler, *_FLAGS]
-        (folder / "driver.c").write_text(driver)
-        _run([*command, "-c", exported / f"{prefix}.c", "-o", "controller.o"], folder)
-        test = exported / "test" / f"{prefix}_test.c"
-        _run([*command, test, "controller.o", "-lm", "-o", "test"], folder)
-        _run(
-            [*command, "-iquote", exported, "driver.c", "controller.o", "-lm", "-o", "driver"],
-            folder,
-        )
-        return cls(folder)
+    folder: Path
 
     def failed_vectors(self) -> int:
-        """What the exported test program finds."""
-        return _run([self.folder / "test"], self.folder, allowed=(0, 1)).count("failed")
+        return _run([self.folder / "vectors"], self.folder, allowed=(0, 1)).count("failed")
 
     def __call__(self, x: Array, previous_inputs: Array) -> Answers:
-        """A row for each state, in the user's coordinates."""
+        """Calls the controller on each row of x (m, n) and of the previous inputs (m, d)."""
         np.hstack([x, previous_inputs]).tofile(self.folder / "questions")
         _run([self.folder / "driver", "questions", "answers"], self.folder)
         answers = np.fromfile(self.folder / "answers").reshape(len(x), previous_inputs.shape[1] + 3)
-        statuses, iterations, seconds = answers[:, -3:].T
-        return Answers(
-            inputs=answers[:, :-3],
-            statuses=statuses.astype(np.intp),
-            iterations=iterations.astype(np.intp),
-            seconds=seconds,
-        )
+        return Answers(answers[:, :-3], *answers[:, -3:].T)
+
+
+@contextmanager
+def built(source: Source, compiler: Sequence[str]) -> Iterator[Compiled]:
+    """The source's files, written and compiled in a temporary folder."""
+    command, (_, code, test) = [*compiler, *_FLAGS], file_names(source.prefix)
+    with tempfile.TemporaryDirectory(prefix="lmpc-export-") as name:
+        folder = Path(name)
+        source.write(folder)
+        (folder / "test" / "driver.c").write_text(source.render("driver.c", {}))
+        _run([*command, "-c", code, "-o", "controller.o"], folder)
+        _run([*command, test, "controller.o", "-lm", "-o", "vectors"], folder)
+        _run([*command, "test/driver.c", "controller.o", "-lm", "-o", "driver"], folder)
+        yield Compiled(folder)
 
 
 def _run(command: Sequence[str | Path], folder: Path, allowed: Sequence[int] = (0,)) -> str:
+    """What a command prints. Any exit status but the `allowed` ones is an error."""
     try:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     except OSError as error:

@@ -1,8 +1,11 @@
 """The floating-point types that C is written for, each with its tolerances in internal units."""
 
+import math
 from dataclasses import dataclass
+from typing import Any, SupportsFloat
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
@@ -20,14 +23,13 @@ class Precision:
     agreement: float  # how far an input may lie from Python's
     probe_margin: float  # the share by which a state must clear an edge to be surely on one side
     rounding: float  # the share of a number that the tables allow for
-    # Of the QP. The templates say what they mean.
+    # The QP solver's tolerances. templates/least_norm.c.jinja says what they mean.
     slack: float
     noise: float
     independent: float
-    spare_shares: tuple[float, ...]
 
     def rounded(self, values: Array) -> Array:
-        """As the C holds them. What is too large for it is infinite, and too small is 0."""
+        """The values as the C holds them: infinite if they are too large, and 0 if too small."""
         with np.errstate(over="ignore"):
             held = np.asarray(values).astype(self.dtype)
         return np.where(np.abs(held) < np.finfo(self.dtype).tiny, 0, held).astype(float)
@@ -38,6 +40,21 @@ class Precision:
         inner_low = np.where(low < lower, np.nextafter(low, high), low)
         inner_high = np.where(high > upper, np.nextafter(high, low), high)
         return inner_low.astype(float), np.maximum(inner_low, inner_high).astype(float)
+
+    def stored(self, table: NDArray[Any]) -> NDArray[Any]:
+        """A table in its C type. Integers take the smallest unsigned type that holds them."""
+        if table.dtype.kind == "f":
+            return self.rounded(table).astype(self.dtype)
+        if table.dtype == np.uint32:  # a pointer in the C has this type
+            return table
+        return table.astype(np.min_scalar_type(int(table.max())))
+
+    def literal(self, value: SupportsFloat) -> str:
+        """The shortest C literal that reads back as the same number."""
+        value = float(value) + 0.0  # without the sign of a zero
+        if math.isinf(value):
+            return "(real)INFINITY" if value > 0 else "-(real)INFINITY"
+        return "(real)NAN" if math.isnan(value) else f"{self.dtype(value)!s}{self.suffix}"
 
 
 DOUBLE = Precision(
@@ -54,7 +71,6 @@ DOUBLE = Precision(
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
     independent=tolerances.SINGULAR,
-    spare_shares=(0, tolerances.QP_WIDENINGS[0] / tolerances.QP_WIDENINGS[-1], 1),
 )
 SINGLE = Precision(
     name="single",
@@ -70,5 +86,4 @@ SINGLE = Precision(
     slack=tolerances.SINGLE_QP,
     noise=tolerances.SINGLE_NEGLIGIBLE,
     independent=tolerances.SINGLE_QP,
-    spare_shares=tolerances.SINGLE_SPARE_SHARES,
 )

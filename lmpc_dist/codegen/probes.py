@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.loop.controller import Controller
+from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.model import AnyModel
@@ -18,22 +17,21 @@ _STEPS_IN_GOAL = 10
 _HALVINGS = 16  # which find an edge to well within PROBE_MARGIN
 
 
-def optimal_inputs(controller: Controller, states: Array) -> Array:
-    """The loop's inputs (m, d) before any best effort, so not finite where there is no optimum."""
-    return Loop(controller).solve(states).inputs
-
-
 @dataclass(frozen=True, kw_only=True)
-class ClosedLoop:
-    """Roll-outs with every disturbance at a corner of W. No input is clipped or corrected."""
+class Plant:
+    """The linear model, with every disturbance at a corner of W. It applies any input as it is."""
 
     model: AnyModel
     world: World
     key: int
     max_steps: int
 
-    def run(self, control: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:
-        """The states that were visited, and each roll-out's worst excess.
+    def visited(self, loop: Loop, starts: Array) -> Array:
+        """The states (m, n) of roll-outs under Python's optimal inputs."""
+        return self.roll_out(lambda states: loop.solve(states).inputs, starts)[0]
+
+    def roll_out(self, control: Callable[[Array], Array], starts: Array) -> tuple[Array, Array]:
+        """The states that `control` was called with, and each roll-out's worst excess over a limit.
 
         A roll-out ends soon after it reaches the goal set, or where `control` gives no input.
         """
@@ -45,7 +43,12 @@ class ClosedLoop:
             visited.append(states)
             acting = np.isfinite(inputs).all(axis=1)
             states, inputs, members = states[acting], inputs[acting], members[acting]
-            following = self._step(states, inputs, members, time)
+            following = np.empty_like(states)
+            for group, held in enumerate(_HELD_FOR):
+                if (own := members % len(_HELD_FOR) == group).any():
+                    following[own] = self.world.step(
+                        states[own], inputs[own], self.key, members[own], time // held
+                    )[0]
             found = self._excess(states, inputs, following)
             excess[members] = np.maximum(excess[members], found)
             in_goal[members] += self.model.goal.reached(states)
@@ -56,19 +59,8 @@ class ClosedLoop:
                 break
         return np.vstack(visited), excess
 
-    def _step(self, states: Array, inputs: Array, members: Indices, time: int) -> Array:
-        following = np.empty_like(states)
-        for group, held in enumerate(_HELD_FOR):
-            own = members % len(_HELD_FOR) == group
-            if own.any():
-                step = self.world.step(
-                    states[own], inputs[own], self.key, members[own], time // held
-                )
-                following[own] = step[0]
-        return following
-
     def worst_excess(self, states: Array, inputs: Array) -> Array:
-        """Over any limit in this step, under the worst disturbance."""
+        """The most that one step passes any limit by, under the worst disturbance. Shape (m,)."""
         model, (H, h) = self.model, self.model.X.rows
         undisturbed = states @ model.A.T + inputs @ model.B.T
         pushed = (undisturbed @ H.T + model.W.support(H) - h).max(axis=1, initial=-np.inf)
@@ -109,5 +101,10 @@ def edges(
 
 
 def beside(points: Array, centre: Array, share: float) -> Array:
-    """Further from the centre by this share, or nearer if it is negative."""
+    """The points moved away from the centre by this share, or towards it if that is negative."""
     return centre + (1 + share) * (points - centre)
+
+
+def spread(points: Array, count: int) -> Array:
+    """`count` of the points, evenly from first to last. If there are fewer, they are repeated."""
+    return points[np.arange(count) * len(points) // count]

@@ -1,4 +1,4 @@
-"""What the C templates need from each kind of controller that can be exported."""
+"""What a learning method supplies for its controller to be exported."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,66 +10,77 @@ from numpy.typing import NDArray
 
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.geometry.arrays import Array, Mask
-from lmpc_dist.loop.best_effort import BestEffort
-from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.qp.least_norm import LeastNormProgram
 
-Arrays: TypeAlias = dict[str, NDArray[Any]]
+Tables: TypeAlias = dict[str, NDArray[Any]]  # constant arrays, by their names in C
 
-# For each program of a call. No state that was tried on the bundled plants needs half of it.
+# For each QP of a call. No state that was tried on the bundled plants needs half of it.
 _ITERATIONS_PER_VARIABLE, _LEAST_ITERATIONS = 30, 250
 _WORD = 8  # bytes of a long or of padding, at the most
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExportedSolver:
-    template: str  # the C function `solve`, by its path in this package
-    controller: Controller  # what that function is held to
+    """A method's C function `solve` with its tables, and the Python that it must agree with."""
+
+    template: str  # defines `solve`. Its path is from the package's root
+    tables: Tables  # they replace any shared ones of the same name
+    precision: Precision
+    programs: tuple[LeastNormProgram, ...] = ()  # the QPs that it solves
+    search_iterations: int = 0  # the most that it spends outside them. No deadline cuts those short
+
+    # For the header.
     title: str
-    tables: Arrays  # by their names in that template
-    attempts: tuple[LeastNormProgram, ...] = ()  # a tube's QP, with ever less room for rounding
-    rounded: tuple[Controller, ...] = ()  # the controller with each of those, if they differ
-    searches: int = 0  # the most iterations that it spends outside any program
-    largest_state: float = np.inf  # beyond these it is unsolved, though Python's goes on
+    iteration_text: str  # what one iteration does
+    unsolved_text: str  # what the status UNSOLVED means
+
+    # For the checks, in internal units.
+    loop: Loop
+    # The optimal inputs at a batch of states under limits that allow for rounding, tightest first.
+    tightened_laws: tuple[Callable[[Array], Array], ...] = ()
+    largest_state: float = np.inf  # beyond these the C is unsolved, though Python goes on
     largest_input: float = np.inf
 
     @cached_property
-    def best_effort(self) -> BestEffort:
-        return Loop(self.controller).best_effort
+    def _all_programs(self) -> tuple[LeastNormProgram, ...]:
+        """The best effort's QP and its own, which share one workspace."""
+        return (self.loop.best_effort.program, *self.programs)
 
     @property
-    def all_tables(self) -> Arrays:
-        effort = self.best_effort
-        tables = program_tables("effort", effort.program, effort.first_step)
-        return {"effort_gain": effort.gain, **tables, **self.tables}
+    def rows(self) -> int:
+        return max(len(qp.M) for qp in self._all_programs)
 
     @property
-    def sizes(self) -> dict[str, int]:
-        """The most of each over its programs, which share a workspace."""
-        matrices = [qp.M for qp in (self.best_effort.program, *self.attempts[:1])]
-        rows, variables = map(max, zip(*(M.shape for M in matrices), strict=True))
-        products = max(int(_stored(M).sum()) + 12 * M.shape[1] ** 2 for M in matrices)
-        return {"rows": rows, "variables": variables, "iteration_products": products}
+    def variables(self) -> int:
+        return max(qp.variables for qp in self._all_programs)
 
     @property
-    def most_iterations(self) -> int:
-        sizes = (qp.variables for qp in (self.best_effort.program, *self.attempts[:1]))
-        return self.searches + sum(_LEAST_ITERATIONS + _ITERATIONS_PER_VARIABLE * v for v in sizes)
+    def multiplications(self) -> int:
+        """Roughly the most that one iteration of a QP takes."""
+        return max(int(_is_stored(qp.M).sum()) + 12 * qp.variables**2 for qp in self._all_programs)
 
-    def workspace_bytes(self, dtype: type[np.floating]) -> int:
-        rows, size = self.sizes["rows"], self.sizes["variables"]
+    @property
+    def max_iterations(self) -> int:
+        return self.search_iterations + sum(
+            _LEAST_ITERATIONS + _ITERATIONS_PER_VARIABLE * qp.variables for qp in self._all_programs
+        )
+
+    @property
+    def workspace_bytes(self) -> int:
+        """An upper bound on the size of the struct in templates/controller.h.jinja."""
+        rows, size = self.rows, self.variables
         reals = size * size + size * (size + 1) // 2 + 5 * size + 2 * rows + 1
-        return reals * np.dtype(dtype).itemsize + rows + _WORD * (size + 4)
+        return reals * np.dtype(self.precision.dtype).itemsize + rows + _WORD * (size + 4)
 
 
-# Makes the tables of one controller. The states that its roll-outs visit show their range.
+# Makes the solver from states (m, n) that the controller visits, which show the range it needs.
 Exporter: TypeAlias = Callable[[Array, Precision], ExportedSolver]
 
 
-def program_tables(name: str, qp: LeastNormProgram, first_step: Array) -> Arrays:
-    """Those of a `program` of templates/least_norm.c.jinja, and the map from v to the input."""
-    is_stored, free = _stored(qp.M), np.array([-np.inf, np.inf])
+def program_tables(name: str, qp: LeastNormProgram, first_step: Array) -> Tables:
+    """The tables of a `program` in templates/least_norm.c.jinja, and the map from v to u."""
+    is_stored, free = _is_stored(qp.M), np.array([-np.inf, np.inf])
     return {
         f"{name}_first_step": first_step,
         f"{name}_row_start": np.append(0, is_stored.sum(axis=1).cumsum()).astype(np.uint32),
@@ -79,8 +90,8 @@ def program_tables(name: str, qp: LeastNormProgram, first_step: Array) -> Arrays
     }
 
 
-def _stored(M: Array) -> Mask:
-    """A variable acts only on later steps, so rows end in zeros. Those are left out."""
+def _is_stored(M: Array) -> Mask:
+    """Which entries are kept. A variable acts only on later steps, so rows end in zeros."""
     is_stored = np.logical_or.accumulate(M[:, ::-1] != 0, axis=1)[:, ::-1]
     is_stored[:, 0] = True
     return is_stored

@@ -1,95 +1,166 @@
-"""The C files, filled in from their templates."""
+"""The text of the C files: templates filled in with tables and with the user's names."""
 
-from collections.abc import Mapping
+import json
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
+from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
-from lmpc_dist.codegen.c_text import Table, literal
-from lmpc_dist.codegen.header import Facts
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.solver import Arrays, ExportedSolver, set_rows
+from lmpc_dist.codegen.solver import ExportedSolver, Tables, program_tables, set_rows
+from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
+from lmpc_dist.problem.values import brief
+from lmpc_dist.storage.files import PARTIAL
+from lmpc_dist.text import number
 
 MARK = "Written by lmpc export"  # opens the first comment of each file
+_WIDTH = 100
+_DIGITS = 10  # of numbers in the header's comment
+_PREFIX = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
+# The headers of ISO C, POSIX, glibc, newlib and gcc, which ours would hide if it had their name.
+_SYSTEM_HEADERS = """
+    aio aliases alloca ar argp argz assert byteswap complex cpio crypt ctype devctl dirent dlfcn elf
+    endian envlock envz err errno error execinfo fastmath fcntl features fenv float fmtmsg fnmatch
+    fpu_control fstab fts ftw gconv getopt glob grp gshadow iconv ieee754 ieeefp ifaddrs inttypes
+    iso646 langinfo lastlog libgen libintl limits link locale malloc math mcheck memory mntent
+    monetary mqueue ndbm netdb newlib nl_types nss obstack paths poll printf proc_service pthread
+    pty pwd re_comp reent regdef regex regexp resolv sched search semaphore setjmp sgtty shadow
+    signal spawn stab stdalign stdarg stdatomic stdbit stdbool stdckdint stdcountof stddef stdfix
+    stdint stdio stdio_ext stdlib stdmchar stdnoreturn string strings stropts syscall sysexits
+    syslimits syslog tar termio termios tgmath thread_db threads time trace ttyent uchar ucontext
+    ulimit unctrl unistd unwind utime utmp utmpx values varargs wait wchar wctype wordexp
+"""
+# Between these characters a backslash stops them from ending or opening a comment, or a trigraph.
+_PAIRS = re.compile(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    prefix: str
-    precision: Precision
+    """One iteration's controller as a header, its code, and a test program."""
+
     problem: Problem
-    model: AnyModel
+    iteration: int
+    claim: list[tuple[str, str]]  # a label and a text for each paragraph
+    prefix: str
     solver: ExportedSolver
+    vectors: Tables  # of the test program
+
+    @property
+    def model(self) -> AnyModel:
+        return self.solver.loop.controller.model
 
     @property
     def table_bytes(self) -> int:
-        return sum(Table(*item, self.precision).bytes for item in self._arrays.items())
+        return sum(self.solver.precision.stored(table).nbytes for table in self._tables.values())
 
-    @property
-    def workspace_bytes(self) -> int:
-        return self.solver.workspace_bytes(self.precision.dtype)
+    def write(self, out: Path, is_checked: bool = True) -> None:
+        """Writes all files before it puts any in place, so a full disk spares an earlier export."""
+        texts = self.render("controller.h", {}, is_checked=is_checked), self._code, self._test
+        targets = [out / name for name in file_names(self.prefix)]
+        partials = [target.with_name(target.name + PARTIAL) for target in targets]
+        try:
+            for path, text in zip(partials, texts, strict=True):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(text.encode())
+            for path, target in zip(partials, targets, strict=True):
+                path.replace(target)
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write to {out}: {error.strerror}. Free some space, or choose another "
+                "folder."
+            ) from error
+        finally:
+            for path in partials:
+                with suppress(OSError):
+                    path.unlink()
 
-    def header(self, facts: Facts, is_checked: bool) -> str:
-        memory = {"table_bytes": self.table_bytes, "workspace_bytes": self.workspace_bytes}
-        return self._render(
-            "controller.h", self._arrays, facts=facts, is_checked=is_checked, **memory
+    def render(self, template: str, tables: Tables, **more: Any) -> str:
+        """A file of templates/. It sees each table by its name, and all of them as `tables`."""
+        precision = self.solver.precision
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("lmpc_dist", ""),
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+            keep_trailing_newline=True,
+        )
+        environment.filters.update(
+            real=precision.literal, quoted=quoted, number=partial(number, digits=_DIGITS)
+        )
+        environment.tests["finite"] = np.isfinite
+        return environment.get_template(f"codegen/templates/{template}.jinja").render(
+            mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
+            source=self,
+            solver=self.solver,
+            prefix=self.prefix,
+            PREFIX=self.prefix.upper(),
+            precision=precision,
+            real=precision.c_type,
+            has_rates=self.model.scaling.has_rates,
+            tolerances=tolerances,
+            tables=[_definition(name, values, precision) for name, values in tables.items()],
+            **tables,
+            **more,
         )
 
     @cached_property
-    def code(self) -> str:
-        return self._render("controller.c", self._arrays)
+    def _code(self) -> str:
+        return self.render("controller.c", self._tables)
 
-    def test(self, vectors: Arrays) -> str:
-        limits = {end: self._arrays[f"input_{end}"] for end in ("lower", "upper")}
-        tolerance = self.precision.agreement * self.model.scaling.input
-        return self._render("test.c", {"tolerance": tolerance, **limits, **vectors})
-
-    def driver(self) -> str:
-        return self._render("driver.c", {})
+    @property
+    def _test(self) -> str:
+        limits = {end: self._tables[f"input_{end}"] for end in ("lower", "upper")}
+        tolerance = self.solver.precision.agreement * self.model.scaling.input
+        return self.render("test.c", {"tolerance": tolerance, **limits, **self.vectors})
 
     @cached_property
-    def _arrays(self) -> Arrays:
+    def _tables(self) -> Tables:
+        """The tables of the loop, which every controller has, and then the solver's."""
         model, scaling, given = self.model, self.model.scaling, self.problem.constraints
-        H, h = model.goal.set.rows
-        arrays: Arrays = {
+        (H, h), effort = model.goal.set.rows, self.solver.loop.best_effort
+        tables: Tables = {
             "state_origin": scaling.origin,
             "state_unit": scaling.state,
             "input_origin": scaling.target.input,
             "input_unit": scaling.input,
             "gain": model.K,
             "goal": set_rows(H, h + model.goal.tolerance),
-            **self._limits("input", given.input, model.U, scaling.target.input),
+            **self._limit_tables("input", given.input, model.U, scaling.target.input),
         }
         if scaling.has_rates:
-            arrays |= self._limits(
-                "rate", given.input_rate, model.constraints.rate, np.zeros(model.d)
-            )
-        return arrays | self.solver.all_tables
+            rate = model.constraints.rate
+            tables |= self._limit_tables("rate", given.input_rate, rate, np.zeros(model.d))
+        tables["effort_gain"] = effort.gain
+        tables |= program_tables("effort", effort.program, effort.first_step)
+        return tables | self.solver.tables
 
-    def _limits(
+    def _limit_tables(
         self, name: str, given: Set | None, scaled: ConvexSet | None, origin: Array
-    ) -> Arrays:
-        """In the user's coordinates, so that no conversion can round an input out of its box."""
-        units = self.model.scaling.input
+    ) -> Tables:
+        """Input or rate limits in the user's units, so that no conversion rounds u out of a box."""
+        precision, units = self.solver.precision, self.model.scaling.input
         lower, upper = np.full(len(units), -np.inf), np.full(len(units), np.inf)
         centre, sides = origin, np.zeros((1, len(units)))
         # Only a box of inputs is kept exactly. A change is added to an input, which rounds the sum.
         largest = np.abs(self.model.U.bounds).max(axis=0)
         largest = np.where(np.isfinite(largest), largest, 1) * units
-        errors = self.precision.rounding * (np.abs(self.model.scaling.target.input) + largest)
+        errors = precision.rounding * (np.abs(self.model.scaling.target.input) + largest)
         if given is not None and given.is_box:
             inset = errors if name == "rate" else np.zeros(len(units))
-            lower, upper = self.precision.rounded_inwards(
+            lower, upper = precision.rounded_inwards(
                 np.array(given.lower) + inset, np.array(given.upper) - inset
             )
         elif scaled is not None and len(scaled.rows[1]) and len(scaled.polar):
@@ -98,34 +169,42 @@ class Source:
         parts = {"lower": lower, "upper": upper, "centre": centre, "sides": sides}
         return {f"{name}_{part}": values for part, values in parts.items()}
 
-    def _render(self, template: str, arrays: Mapping[str, Any], **more: Any) -> str:
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("lmpc_dist", ""),
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-            keep_trailing_newline=True,
+
+def file_names(prefix: object) -> tuple[str, str, str]:
+    """The names of the header, the code and the test program. A bad prefix is refused."""
+    if not (isinstance(prefix, str) and _PREFIX.fullmatch(prefix)):
+        raise InputError(
+            f"prefix: expected a name for C, such as lmpc or oven_1, found {brief(prefix)}. Use up "
+            "to 40 letters, digits and underscores, and begin with a letter."
         )
-        environment.filters["real"] = partial(literal, precision=self.precision)
-        tables = [Table(name, values, self.precision) for name, values in arrays.items()]
-        return environment.get_template(f"codegen/templates/{template}.jinja").render(
-            mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
-            prefix=self.prefix,
-            PREFIX=self.prefix.upper(),
-            precision=self.precision,
-            tolerances=tolerances,
-            real=self.precision.c_type,
-            suffix=self.precision.suffix,
-            solve_template=self.solver.template,
-            searches=self.solver.searches,
-            title=self.solver.title,
-            states=self.model.scaling.n,
-            inputs=self.model.d,
-            internal_states=self.model.n,
-            has_rates=self.model.scaling.has_rates,
-            most_iterations=self.solver.most_iterations,
-            tables=tables,
-            **self.solver.sizes,
-            **arrays,
-            **more,
+    if prefix.lower() in _SYSTEM_HEADERS.split():
+        raise InputError(
+            f"prefix: {prefix}.h would hide the C library's {prefix.lower()}.h. Use another, such "
+            f"as my_{prefix}."
         )
+    return f"{prefix}.h", f"{prefix}.c", f"test/{prefix}_test.c"
+
+
+def quoted(text: str) -> str:
+    """A user's text in quotes, on one line, and harmless inside a comment."""
+    escaped = json.dumps(text, ensure_ascii=False)
+    visible = "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in escaped)
+    return _PAIRS.sub(r"\\", visible)
+
+
+def _definition(name: str, values: NDArray[Any], precision: Precision) -> str:
+    """A constant array in C."""
+    stored = precision.stored(values)
+    c_type = "real" if stored.dtype.kind == "f" else f"{stored.dtype}_t"
+    sizes = "".join(f"[{size}]" for size in stored.shape)
+    entries = np.array2string(
+        stored,
+        max_line_width=_WIDTH,
+        threshold=stored.size,
+        separator=", ",
+        prefix="    ",
+        suffix=";",
+        formatter={"float_kind": precision.literal, "int_kind": str},
+    )
+    braced = entries.replace("[", "{").replace("]", "}")
+    return f"static const {c_type} {name}{sizes} =\n    {braced};"

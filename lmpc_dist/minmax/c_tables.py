@@ -6,29 +6,30 @@ import numpy as np
 
 from lmpc_dist import dimensions, limits
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.solver import Arrays, ExportedSolver, Exporter, set_rows
+from lmpc_dist.codegen.solver import ExportedSolver, Exporter, Tables, set_rows
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.learning.iteration import IterationSetup
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.minmax.controller import MinMaxController
 from lmpc_dist.minmax.solvers.explicit import ExplicitSolver
 from lmpc_dist.minmax.spec import ControllerSpec
 from lmpc_dist.problem.problem import Problem, way_to_tube
 
-_ROUNDINGS = 30  # that a look-up may add up to
+_ROUNDINGS = 30  # the rounding errors that one look-up may add up
 
 
 def exporter(setup: IterationSetup, problem: Problem) -> Exporter:
-    """What makes the tables of an explicit controller. Any other is refused."""
+    """The exporter of an explicit controller. Any other is refused, with settings that work."""
     controller = setup.simulator.controller
     if setup.iteration == 0:
         raise InputError(
             "iteration: iteration 0 only seeds the safe set, and its controller cannot be "
             "exported. Choose a later one."
         )
-    assert isinstance(controller, MinMaxController), "only a seeder is none"
+    assert isinstance(controller, MinMaxController), "only iteration 0 has another controller"
     if isinstance(controller.solver, ExplicitSolver):
         return partial(_explicit_solver, controller, setup.starts)
     ways, model = [way_to_tube(problem)], controller.model
@@ -46,15 +47,13 @@ def exporter(setup: IterationSetup, problem: Problem) -> Exporter:
 def _explicit_solver(
     controller: MinMaxController, starts: Array, visited: Array, precision: Precision
 ) -> ExportedSolver:
-    """Tables with as many levels as these states need. Each is a wider law on A x."""
+    """The control law on A x, within as many ever wider artificial bounds as these states need."""
     levels = []
     for level in controller.levels(np.vstack([starts, visited])):
         if not isinstance(level.solver, ExplicitSolver):
             break
-        levels.append((level.solver.law, level.clear_of_walls))
-    parts = [_tables(law, clear, precision) for law, clear in levels]
-    longest = sum(int(part["cell_sizes"].max()) for part in parts)
-    tables = _joined(parts)
+        levels.append(_level_tables(level.solver.law, level.clear_of_walls, precision))
+    tables = _joined(levels)
     limits.require_at_most(
         "export: numbers in the controller's tables",
         sum(table.size for table in tables.values()),
@@ -66,22 +65,27 @@ def _explicit_solver(
     size = 1 + np.abs(model.scaling.origin / model.scaling.state).max()
     return ExportedSolver(
         template="minmax/solve.c.jinja",
-        controller=controller,
-        title="explicit min-max MPC",
         tables={
             "admitted": set_rows(H, h + precision.inside),
             "A": model.A,
             "law_scale": np.array([1 / (1 + _ROUNDINGS * precision.rounding * size)]),
             **tables,
         },
-        searches=longest,
+        precision=precision,
+        search_iterations=sum(int(level["cell_sizes"].max()) for level in levels),
+        title="explicit min-max MPC",
+        iteration_text=f"tests one of {len(tables['simplices']):,} simplices, or in a best effort "
+        "adds or drops one row of a QP",
+        unsolved_text="The state is beyond the range of the tables, or rounding defeated the "
+        "search.",
+        loop=Loop(controller),
         largest_state=tables["clear_state"][-1],
         largest_input=tables["clear_input"][-1],
     )
 
 
-def _tables(law: Interpolant, clear: tuple[float, float], precision: Precision) -> Arrays:
-    """Of one level, with indices of its own."""
+def _level_tables(law: Interpolant, clear: tuple[float, float], precision: Precision) -> Tables:
+    """The tables of one law, which serves up to the `clear` size of a state and of an input."""
     offsets, matrix = law.to_local
     to_local = np.column_stack([matrix, offsets])
     corners, inputs = law.corner_points, law.corner_data
@@ -110,8 +114,8 @@ def _tables(law: Interpolant, clear: tuple[float, float], precision: Precision) 
     }
 
 
-def _joined(parts: list[Arrays]) -> Arrays:
-    """One level after another, with indices into the whole."""
+def _joined(parts: list[Tables]) -> Tables:
+    """The tables of all levels end to end, with indices into the whole."""
 
     def starts(name: str) -> np.ndarray:
         return np.cumsum([0, *(len(part[name]) for part in parts)])

@@ -1,29 +1,34 @@
 """The tube controller's QP, as the tables of solve.c.jinja."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.codegen.precision import Precision
+from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
 from lmpc_dist.codegen.solver import ExportedSolver, program_tables, set_rows
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.loop.controller import Solution
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.qp.batch import solve_batch
-from lmpc_dist.qp.least_norm import LeastNormProgram, solve
+from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.controller import TubeController
-from lmpc_dist.tube.model import QuadraticModel
+
+# Before a state counts as infeasible, these shares of the spare allowance are given up in turn.
+_SPARE_SHARES = {
+    DOUBLE: (0, tolerances.QP_WIDENINGS[0] / tolerances.QP_WIDENINGS[-1], 1),
+    SINGLE: tolerances.SINGLE_SPARE_SHARES,
+}
 
 
 def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
-    """The `visited` states show how large the numbers are that it must round."""
+    """The QP with its limits tightened for the rounding of numbers as large as those `visited`."""
     model, qp = controller.model, controller.program.tightened
     origin = np.abs(model.scaling.origin / model.scaling.state)
     errors = precision.rounding * (origin + np.abs(visited).max(axis=0).clip(min=1))  # of the state
     least, allowances = _allowances(controller, visited, errors, precision)
-    tables = program_tables(
-        "tube", qp.widened(-allowances, -allowances), controller.basis.first_step
-    )
+    shares, spare = np.array(_SPARE_SHARES[precision]), allowances - least
+    attempts = [qp.widened(-kept, -kept) for kept in allowances - np.outer(shares, spare)]
+    tables = program_tables("tube", attempts[0], controller.basis.first_step)
     limits.require_at_most(
         "export: numbers in the controller's matrices",
         tables["tube_M"].size + qp.S.size,
@@ -31,16 +36,13 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
         "Export an earlier iteration, or learn again with a longer sampling time or a shorter "
         "horizon.",
     )
-    shares, spare = np.array(precision.spare_shares), allowances - least
     (H, h), (goal_H, goal_h) = qp.fixed_rows.rows, model.goal.set.rows
     # Near the goal set's edge u = K x rides the limits, so there the tightened QP takes over.
     inset = allowances[controller.program.terminal].max()
     learned_steps = controller.plan_steps - controller.horizon
-    attempts = tuple(qp.widened(-kept, -kept) for kept in allowances - np.outer(shares, spare))
+    laws = tuple(partial(_optimal_inputs, controller, attempt) for attempt in attempts)
     return ExportedSolver(
         template="tube/solve.c.jinja",
-        controller=_OneByOne(controller, qp),
-        title=f"tube MPC with {controller.horizon} free and {learned_steps} learned steps",
         tables={
             "goal": set_rows(goal_H, goal_h + model.goal.tolerance - inset),
             "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1] + np.abs(H) @ errors),
@@ -49,45 +51,26 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
             "spare_shares": shares,
             **tables,
         },
-        attempts=attempts,
-        rounded=tuple(_OneByOne(controller, each) for each in attempts if precision.rounding),
+        precision=precision,
+        programs=(qp,),
+        title=f"tube MPC with {controller.horizon} free and {learned_steps} learned steps",
+        iteration_text="adds or drops one row of a QP",
+        unsolved_text="The iterations ran out, or rounding defeated the solver.",
+        loop=Loop(controller),
+        tightened_laws=laws if precision.rounding else (),
     )
 
 
-@dataclass(frozen=True)
-class _OneByOne:
-    """A tube controller with these bounds, at states too scattered to share their active sets."""
-
-    tube: TubeController
-    program: LeastNormProgram
-
-    @property
-    def model(self) -> QuadraticModel:
-        return self.tube.model
-
-    @property
-    def plan_steps(self) -> int:
-        return self.tube.plan_steps
-
-    def solve(self, states: Array, warm_start: None = None) -> Solution:
-        corrections, solver = (
-            np.full((len(states), self.model.d), np.inf),
-            self.program.cold_solver(),
-        )
-        for index in np.flatnonzero(self.program.admits(states)):
-            v = solve(self.program, solver, states[index]).v
-            if np.isfinite(v).all():
-                corrections[index] = self.tube.basis.first_step @ v
-        return Solution(inputs=states @ self.model.K.T + corrections)
-
-    def values(self, states: Array) -> Array:
-        return self.tube.values(states)
+def _optimal_inputs(controller: TubeController, qp: LeastNormProgram, states: Array) -> Array:
+    """The controller's inputs (m, d) with `qp` in place of its own QP."""
+    corrections = solve_batch(qp, states, controller.basis.first_step).outputs
+    return states @ controller.model.K.T + corrections
 
 
 def _allowances(
     controller: TubeController, visited: Array, errors: Array, precision: Precision
 ) -> Array:
-    """(2, rows): the least and the most that each is tightened for rounding, in its own units.
+    """The least and the most that each row is tightened by, in its own units. Shape (2, rows).
 
     The least is one error. The most has one for each step so far, so that a plan which rounding has
     moved still meets the rows that state the same limits a step sooner.

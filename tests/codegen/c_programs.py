@@ -2,12 +2,23 @@
 
 import ctypes
 import subprocess
+from contextlib import contextmanager
 
 import numpy as np
+import pytest
 
 from scripts.export_check import STRICT
 
 OPTIMAL, INFEASIBLE, UNSOLVED, INVALID = range(4)
+
+
+@contextmanager
+def without_compiler():
+    """Exports then write their files unchecked, which is much quicker."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", "")
+        patch.delenv("CC", raising=False)
+        yield
 
 
 def compiled(folder, *arguments, compiler="gcc"):
@@ -19,7 +30,7 @@ def compiled(folder, *arguments, compiler="gcc"):
 
 def loaded(folder, dtype=np.float64, flags=()):
     """`lmpc_control` as a function that returns (status, u)."""
-    compiled(folder, *flags, "-O2", "-shared", "-fPIC", "lmpc.c", "-lm", "-o", "lmpc.so")
+    compiled(folder, *flags, "-shared", "-fPIC", "lmpc.c", "-lm", "-o", "lmpc.so")
     function = ctypes.CDLL(folder / "lmpc.so").lmpc_control
     function.argtypes = [ctypes.c_void_p] * 3
     header = (folder / "lmpc.h").read_text()

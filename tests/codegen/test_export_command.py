@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import tomllib
 
 import numpy as np
 import pytest
@@ -10,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
-from lmpc_dist.codegen.c_text import checked_prefix, literal, quoted
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
-from tests.codegen.c_programs import compiled, loaded
+from lmpc_dist.codegen.source import file_names, quoted
+from tests.codegen.c_programs import compiled, loaded, without_compiler
 from tests.support import ROOT, cart_pole, contents, paper, tube
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -26,9 +27,9 @@ def small(tmp_path_factory):
 
 
 @pytest.fixture
-def no_compiler(monkeypatch):
-    monkeypatch.setenv("PATH", "")
-    monkeypatch.delenv("CC", raising=False)
+def no_compiler():
+    with without_compiler():
+        yield
 
 
 def header(run, folder, **options):
@@ -51,7 +52,8 @@ def test_the_command_writes_checks_and_reports(cli, small, tmp_path):
 
 
 def test_c_that_misbehaves_fails_its_checks(cli, small, monkeypatch, tmp_path):
-    lmpc.export(small, tmp_path / "c", float32=True)
+    with without_compiler():
+        lmpc.export(small, tmp_path / "c")
     earlier = contents(tmp_path / "c")
     monkeypatch.setenv("CC", "gcc -fno-builtin -Dsqrt=cbrt")
     result = cli("export", small, "--out", "c")
@@ -117,8 +119,10 @@ def test_names_stay_inside_comments(run, tmp_path):
         texts |= {f"system.{kind}_{key}": [HOSTILE] * count for key in ("names", "units")}
     timed = {"system.continuous": False, "system.sampling_time": 0.1}
     folders = tmp_path / "plain", tmp_path / "hostile"
-    for folder, settings in zip(folders, (timed, timed | texts), strict=True):
-        assert lmpc.export(run(tube(settings=settings, **TINY)), folder)["failed_vectors"] == 0
+    with without_compiler():
+        lmpc.export(run(tube(settings=timed, **TINY)), folders[0])
+    assert lmpc.export(run(tube(settings=timed | texts, **TINY)), folders[1])["failed_vectors"] == 0
+    for folder in folders:
         compiled(folder, "-E", "-P", "lmpc.c", "-o", "lmpc.i")
     assert (folders[0] / "lmpc.i").read_text() == (folders[1] / "lmpc.i").read_text()
     assert (folders[1] / "lmpc.h").read_text(encoding="utf-8").count("°C") == 9
@@ -136,7 +140,7 @@ def test_quoted_text_cannot_leave_its_comment(text):
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from([DOUBLE, SINGLE]))
 def test_numbers_are_written_exactly(value, precision):
     held = float(precision.rounded(np.array(value)))
-    text = literal(held, precision).replace("(real)", "")
+    text = precision.literal(held).replace("(real)", "")
     assert float(precision.dtype(text.removesuffix("f"))) == held
     assert re.search(r"[.eI]", text)  # or C would read an integer
 
@@ -167,7 +171,7 @@ def test_a_prefix_cannot_hide_a_system_header():
     assert found > {*names, "features"}
     for name in [*found, "Errno", "reent"]:
         with pytest.raises(lmpc.InputError, match=f"would hide the C library's {name.lower()}.h"):
-            checked_prefix(name)
+            file_names(name)
 
 
 def test_files_of_the_users_are_never_replaced(cli, small, tmp_path):
@@ -213,7 +217,8 @@ def test_an_iteration_that_only_seeds_is_refused(run, tmp_path):
 def test_the_header_gives_names_units_and_what_is_certified(run, tmp_path):
     room = run(tube("room", **TINY | {"horizon": 17}))
     lmpc.validate(room, 7, workers=0)
-    text = header(room, tmp_path)
+    with without_compiler():
+        text = header(room, tmp_path)
     assert 'every 0.25 "h"' in text
     assert 'u[0] "heater" in "kW": target 1.' in text
     assert "limits 0 to 4, change in a step -0.5 to 0.5" in text
@@ -245,3 +250,10 @@ def test_older_runs_export(tmp_path, path):
     assert figures["failed_vectors"] == figures["disagreements"] == 0
     compiled(tmp_path, "lmpc.c", "test/lmpc_test.c", "-lm", "-o", "check")
     assert "vectors passed" in subprocess.check_output([tmp_path / "check"], text=True)
+
+
+def test_a_wheel_holds_every_template():
+    package, settings = ROOT / "lmpc_dist", tomllib.loads((ROOT / "pyproject.toml").read_text())
+    patterns = settings["tool"]["setuptools"]["package-data"]["lmpc_dist"]
+    shipped = {path for pattern in patterns for path in package.glob(pattern)}
+    assert package / "tube" / "solve.c.jinja" in shipped >= set(package.rglob("*.jinja"))

@@ -1,26 +1,36 @@
 """What the exported C does, against Python and against plants that are simulated here."""
 
 import re
+import shlex
 import shutil
 import subprocess
 from functools import cache
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.codegen.precision import DOUBLE
+from lmpc_dist.codegen.compiled import Answers, built
+from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.probes import beside
 from scripts import export_check, random_exports
-from tests.codegen.c_programs import INFEASIBLE, INVALID, OPTIMAL, UNSOLVED, compiled, loaded
+from tests.codegen.c_programs import (
+    INFEASIBLE,
+    INVALID,
+    OPTIMAL,
+    UNSOLVED,
+    compiled,
+    loaded,
+    without_compiler,
+)
 from tests.support import columns, exhaustive, linear_simulator
 
 pytestmark = pytest.mark.xdist_group("exported C")
 FEW = {"learning.rollouts": 20, "learning.validation": 20}
 DIAMOND = {"H": [[1, 1], [1, -1], [-1, 1], [-1, -1]], "h": [1, 1, 1, 1]}
 OTHER_TUBES = [
-    *("room", "cruise", "fast-servo", "nonlinear-cart-pole"),
+    *("room", "cruise", "fast-servo", "cart-pole", "nonlinear-cart-pole"),
     *("aircraft", "tanks", "masses", "quadcopter"),
 ]
 OTHERS = {
@@ -64,49 +74,74 @@ OTHERS = {
 
 
 @pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    """By name: a run whose controller is that of the full study, with few roll-outs for a tube."""
+def study(tmp_path_factory, paper_run):
+    """A run by its name. A tube's controller is that of the full study, with few roll-outs."""
 
     @cache
     def make(name):
+        if name == "paper":
+            return paper_run
         problem = lmpc.Problem(**OTHERS[name]) if name in OTHERS else lmpc.load_problem(name)
-        problem = problem if name == "paper" else problem.replace(FEW)
-        return lmpc.run(problem, tmp_path_factory.mktemp("run"), workers=0)
+        return lmpc.run(problem.replace(FEW), tmp_path_factory.mktemp("run"), workers=0)
 
     return make
 
 
 @pytest.fixture(scope="module")
 def in_c(study, tmp_path_factory):
-    """By name: the run, its export's folder and figures, and the function in C."""
+    """A run by its name, the folder and figures of its export, and the function in C."""
 
     @cache
-    def make(name, float32=False):
+    def make(name, float32):
         folder = tmp_path_factory.mktemp("c")
-        figures = lmpc.export(study(name), folder, float32=float32)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("CC", shlex.join(["gcc", *export_check.STRICT]))
+            figures = lmpc.export(study(name), folder, float32=float32)
         return study(name), folder, figures, loaded(folder, np.float32 if float32 else np.float64)
 
-    return make
+    return lambda name, float32=False: make(name, float32)
 
 
 @pytest.mark.parametrize(
-    "name", ["paper", "room", *map(exhaustive, ["cart-pole", "cruise", "aircraft", "tanks"])]
+    ("name", "count"),
+    [
+        ("paper", 2000),
+        ("diamond", 2000),
+        *(exhaustive(name, 10_000) for name in ("paper", "room", "cart-pole", "cruise")),
+        *(exhaustive(name, 10_000) for name in ("aircraft", "tanks")),
+    ],
 )
-def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, name):
-    made = export_check.exported(study(name), DOUBLE)
-    with made.compiled(["gcc", *export_check.STRICT]) as program:
-        states = export_check.probe_states(made, program, 10_000, rays=20)
-        beyond = export_check.infeasible_states(made, program, 200)
-        efforts = export_check.compared(made, program, beyond)
-        found = export_check.compared(made, program, states)
-    with made.compiled(export_check.SANITIZED) as program:
+def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, name, count):
+    source, checks = export_check.exported(study(name), DOUBLE)
+    with built(source, export_check.SANITIZED) as program:
         assert program.failed_vectors() == 0
-        assert export_check.compared(made, program, states[::29])["difference"] < 1e-6
-    assert found["states"] > found["optimal"] > 9000
+        states = export_check.probe_states(checks, program, count, rays=20)
+        beyond = export_check.infeasible_states(checks, program, 200)
+        efforts = export_check.compared(checks, program, beyond)
+        found = export_check.compared(checks, program, states)
+    assert found["states"] > found["optimal"] > 0.9 * count
     assert (efforts["states"], efforts["optimal"]) == (200, 0)
     for figures in (found, efforts):
-        assert figures["other status"] == 0
+        assert figures["other status"] == figures["disagreements"] == 0
         assert figures["difference"] < 1e-6
+
+
+@pytest.mark.parametrize("precision", [DOUBLE, SINGLE], ids=["double", "single"])
+def test_the_comparison_notices_each_wrong_input_and_status(study, precision):
+    _, checks = export_check.exported(study("diamond"), precision)
+    reference, scaling = checks.reference, checks.plant.model.scaling
+    states = 0.9 * checks.starts  # clear of the edge, where either status would be right
+    has_optimum, decision = reference.has_optimum(states), reference.solver.loop.step(states)
+    assert 0 < has_optimum.sum() < len(states)
+
+    def disagrees(error, is_optimal):
+        inputs = scaling.user_inputs(decision.unclipped + np.array([0, error]))
+        statuses = np.where(is_optimal, OPTIMAL, INFEASIBLE)
+        return reference.compare(states, Answers(inputs, statuses, None, None))[1]
+
+    assert not disagrees(precision.agreement / 2, has_optimum).any()
+    assert disagrees(precision.agreement * 2, has_optimum).all()
+    assert disagrees(0, ~has_optimum).all()
 
 
 @pytest.mark.parametrize("name", ["paper", "room", "cart-pole", "diamond"])
@@ -121,11 +156,11 @@ def test_a_loop_under_corner_disturbances_keeps_every_limit(in_c, name):
     W = run.problem.disturbance.set
     corners = np.array(list(product(*zip(W.lower, W.upper, strict=True))))
     for start, w in product(columns(run.starts().to_pandas(), "x"), corners):
-        x, last = start, run.target_input
+        x, last, calls = start, run.target_input, []
         for _ in range(70):
             status, u = control(x, last)
             assert status == OPTIMAL
-            assert u == pytest.approx(controller(x, last), abs=1e-6)
+            calls.append((x, last, u))
             x = step(x, u, w)
             for value, limit in (
                 (x, limits.state),
@@ -134,8 +169,30 @@ def test_a_loop_under_corner_disturbances_keeps_every_limit(in_c, name):
             ):
                 assert excess(value, limit) < 1e-9
             last = u
+        states, previous, inputs = map(np.array, zip(*calls, strict=True))
+        assert inputs == pytest.approx(controller(states, previous), abs=1e-6)
         H, h = run.goal_halfspaces
         assert (H @ x <= h + 1e-9).all()
+
+
+@pytest.mark.parametrize("name", ["paper", "room"])
+def test_the_loop_in_python_gives_the_same_inputs_and_statuses(in_c, name):
+    """The plant is knocked about, and the actuator with it, often out of the feasible set."""
+    run, _, _, control = in_c(name)
+    loop, step, generator = run.loop(), linear_simulator(run.problem), np.random.default_rng(0)
+    W, start = run.problem.disturbance.set, columns(run.starts().to_pandas(), "x")[0]
+    x, last, statuses = start, run.target_input, []
+    loop.reset(x)
+    for time in range(1, 201):
+        status, u = control(x, last)
+        assert loop.step(x, applied=last) == pytest.approx(u, abs=1e-6)
+        assert loop.status == status
+        statuses.append(status)
+        x, last = step(x, u, generator.uniform(W.lower, W.upper)), u
+        if time % 20 == 0:
+            x = run.target + np.abs(start - run.target).max() * generator.normal(size=len(x))
+            last = u + generator.normal(size=len(u))
+    assert {(OPTIMAL, INFEASIBLE), (INFEASIBLE, OPTIMAL)} < set(pairwise(statuses))
 
 
 def excess(value, limit):
@@ -152,7 +209,7 @@ def excess(value, limit):
 )
 def test_a_bad_state_gets_a_status_and_an_input_within_the_limits(in_c, name, float32):
     run, _, _, control = in_c(name, float32)
-    limits, last = run.problem.constraints, run.target_input + 0.25
+    controller, limits, last = run.controller(), run.problem.constraints, run.target_input + 0.25
     generator, rounding = np.random.default_rng(0), 1e-6 if float32 else 1e-14
     far = [run.target + size * generator.choice([-1, 1], 2) for size in np.geomspace(30, 1e14, 40)]
     faulty = [None, [np.nan, 0], [0, np.inf], [-np.inf, np.nan], [3e38 if float32 else 1e300, 0]]
@@ -161,9 +218,15 @@ def test_a_bad_state_gets_a_status_and_an_input_within_the_limits(in_c, name, fl
             status, u = control(x, last)
             assert status == expected
             if status == INFEASIBLE and not float32:
-                assert u == pytest.approx(run.controller()(x, last, fallback=True), abs=1e-6)
+                assert u == pytest.approx(controller(x, last, fallback=True), abs=1e-6)
             assert excess(u, limits.input) <= (0 if limits.input.is_box else rounding)
             assert excess(u - last, limits.input_rate) <= rounding
+
+
+def test_the_header_gives_the_limits_that_a_signal_has(in_c):
+    diamond, far = ((in_c(name)[1] / "lmpc.h").read_text() for name in ("diamond", "far target"))
+    assert " u[1]: target 0, limits in a polytope, change in a step in a polytope\n" in diamond
+    assert " x[0]: target 1000\n *     x[1]: target 0, limits -0.7 to 0.7\n" in far
 
 
 def test_a_missing_previous_input_is_the_targets_and_is_reported(in_c):
@@ -206,10 +269,11 @@ def test_with_open_limits_the_tables_reach_the_start_and_say_where_they_end(in_c
     run, folder, figures, control = in_c("open")
     assert "#define TABLES 1" not in (folder / "lmpc.c").read_text()
     assert figures["failed_vectors"] == figures["fallbacks"] == 0
+    controller = run.controller()
     for x in np.geomspace(0.2, run.summary.start_x1[0], 30):
         status, u = control([x])
         assert status == OPTIMAL
-        assert u == pytest.approx(run.controller()([x]), abs=1e-6)
+        assert u == pytest.approx(controller([x]), abs=1e-6)
     assert control([1e9])[0] == UNSOLVED
 
 
@@ -256,9 +320,7 @@ def test_single_precision_stays_near_python(in_c):
     assert u == pytest.approx(run.controller()([14, 13], [2]), abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    "name", ["cart-pole", "speed limit", "far start", *map(exhaustive, OTHER_TUBES)]
-)
+@pytest.mark.parametrize("name", ["speed limit", "far start", *map(exhaustive, OTHER_TUBES)])
 def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c, name):
     figures = in_c(name, True)[2]
     assert figures["largest_excess"] == figures["fallbacks"] == figures["unsafe_steps"] == 0
@@ -268,12 +330,13 @@ def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c,
 def test_a_far_target_does_not_round_a_limit_away(in_c, float32):
     """A float near 1000 is good to 6e-5. The plant rides its speed and rate limits."""
     run, _, _, control = in_c("far target", float32)
+    step = linear_simulator(run.problem)
     x, last, fastest = np.array([990.0, 0]), run.target_input, 0
     for _ in range(60):
         status, u = control(x, last)
         assert status == OPTIMAL
         assert abs(u[0] - last[0]) <= 0.3 + 1e-14
-        x, last = linear_simulator(run.problem)(x, u, np.array([0, 0.01])), u
+        x, last = step(x, u, np.array([0, 0.01])), u
         fastest = max(fastest, x[1])
     assert 0.69 < fastest <= 0.7 + 1e-14
 
@@ -298,7 +361,7 @@ def test_inputs_that_nearly_cancel_are_optimal_only_where_python_says_so(run, tm
         learning={"method": "tube", "horizon": 3, "iterations": 1, "rollouts": 2, "validation": 0},
     )
     result = run(problem)
-    export_check.exported(result, DOUBLE).write(tmp_path)
+    export_check.exported(result, DOUBLE)[0].write(tmp_path)
     control, states = loaded(tmp_path), np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [10, 3]
     is_optimal = [control(x)[0] == OPTIMAL for x in states]
     assert is_optimal == np.isfinite(result.controller().value(states)).tolist()
@@ -350,10 +413,8 @@ int main(void)
 """
 
 
-def test_two_controllers_link_into_one_program(study, in_c, tmp_path, monkeypatch):
-    with monkeypatch.context() as no_compiler:
-        no_compiler.setenv("PATH", "")
-        no_compiler.delenv("CC", raising=False)
+def test_two_controllers_link_into_one_program(study, in_c, tmp_path):
+    with without_compiler():
         lmpc.export(study("paper"), tmp_path / "a", prefix="first")
     shutil.copytree(in_c("room", True)[1], tmp_path / "b")
     (tmp_path / "main.c").write_text(BOTH)
