@@ -104,7 +104,7 @@ class Reference:
             differences[unmatched[across != status]] = np.inf
 
         tolerance = precision.agreement * scaling.input
-        agrees = (differences <= tolerance).all(axis=1)
+        agrees = np.asarray((differences <= tolerance).all(axis=1))
         for law in self.solver.tightened_laws:
             doubted = is_optimal & ~agrees
             tightened = _in_batches(law, states[doubted])

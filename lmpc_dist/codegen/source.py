@@ -1,7 +1,9 @@
 """The text of the C files: templates filled in with tables and with the user's names."""
 
 import json
+import math
 import re
+import textwrap
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -27,7 +29,7 @@ from lmpc_dist.storage.files import PARTIAL
 from lmpc_dist.text import number
 
 MARK = "Written by lmpc export"  # opens the first comment of each file
-_WIDTH = 100
+_WIDTH = 90  # of the entries on one line of a table
 _DIGITS = 10  # of numbers in the header's comment
 _PREFIX = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
 # The headers of ISO C, POSIX, glibc, newlib and gcc, which ours would hide if it had their name.
@@ -100,7 +102,7 @@ class Source:
         environment.filters.update(
             real=precision.literal, quoted=quoted, number=partial(number, digits=_DIGITS)
         )
-        environment.tests["finite"] = np.isfinite
+        environment.tests["finite"] = math.isfinite
         return environment.get_template(f"codegen/templates/{template}.jinja").render(
             mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
             source=self,
@@ -197,14 +199,14 @@ def _definition(name: str, values: NDArray[Any], precision: Precision) -> str:
     stored = precision.stored(values)
     c_type = "real" if stored.dtype.kind == "f" else f"{stored.dtype}_t"
     sizes = "".join(f"[{size}]" for size in stored.shape)
-    entries = np.array2string(
-        stored,
-        max_line_width=_WIDTH,
-        threshold=stored.size,
-        separator=", ",
-        prefix="    ",
-        suffix=";",
-        formatter={"float_kind": precision.literal, "int_kind": str},
-    )
-    braced = entries.replace("[", "{").replace("]", "}")
-    return f"static const {c_type} {name}{sizes} =\n    {braced};"
+    return f"static const {c_type} {name}{sizes} =\n    {_initialiser(stored, precision)};"
+
+
+def _initialiser(values: NDArray[Any], precision: Precision, indent: str = "     ") -> str:
+    """The entries in nested braces. np.array2string would take quadratic time on a long row."""
+    if values.ndim > 1:
+        rows = (_initialiser(row, precision, indent + " ") for row in values)
+        return "{" + f",\n{indent}".join(rows) + "}"
+    as_text = precision.literal if values.dtype.kind == "f" else str
+    lines = textwrap.wrap(", ".join(map(as_text, values.tolist())), _WIDTH, break_on_hyphens=False)
+    return "{" + f"\n{indent}".join(lines) + "}"
