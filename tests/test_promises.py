@@ -14,6 +14,7 @@ from lmpc_dist.api.controller import LearnedController, ValueFunction
 from lmpc_dist.api.loop import ControlLoop
 from lmpc_dist.cli.main import app
 from scripts.audit import audit
+from tests.report.pages import drawn
 from tests.support import clearances, columns, contents
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -134,7 +135,7 @@ def test_a_stored_run_opens_reports_and_extends(tmp_path, version, name):
     )
     assert len(run.validations) == 1
     assert run.starts()["x1"].to_pylist() == pytest.approx([written.start_x1.iloc[-1]])
-    assert report.write_report(path, tmp_path / "report").exists()
+    assert "In a later validation" in str(drawn(path).claim)
 
     before = contents(path / "iterations")
     longer = lmpc.run(run.problem.replace({"learning.iterations": last + 1}), path, workers=0)
@@ -153,7 +154,7 @@ def test_a_stored_tube_run_opens_reports_and_extends(tmp_path, version):
     assert run.controller().value(start) == pytest.approx(written.cost_bound.iloc[-1])
     assert run.replay(2, 0).to_pandas().x1[:3].tolist() == pytest.approx(rows.x1[:3].tolist())
     assert len(run.validations) == 1
-    assert report.write_report(path, tmp_path / "report").exists()
+    assert "In a later validation" in str(drawn(path).claim)
 
     before = contents(path / "iterations")
     longer = lmpc.run(run.problem.replace({"learning.iterations": 3}), path, workers=0)
@@ -173,7 +174,7 @@ def test_a_stored_run_with_a_target_opens_reports_and_extends(tmp_path, version,
     assert inputs[:, 0] == pytest.approx(first.u1, abs=1e-6)
     assert run.starts().num_rows == written.starts.iloc[-1] > 1
     assert len(run.validations) == 1
-    assert report.write_report(path, tmp_path / "report").exists()
+    assert "In a later validation" in str(drawn(path).claim)
     longer = lmpc.run(run.problem.replace({"learning.iterations": 2}), path, workers=0)
     assert longer.iterations == [1, 2]
     audit(path)
@@ -189,7 +190,7 @@ def test_a_stored_run_with_a_learned_W_opens_reports_and_validates(tmp_path, ver
     assert run.controller(2)(columns(rows, "x"))[:, 0] == pytest.approx(rows.u1, abs=1e-6)
     assert (clearances(run.disturbance_set(), columns(rows, "w")) > -1e-12).all()
     assert (len(run.validations), len(run.comparisons)) == (1, 4)
-    assert "Saturated LQR" in report.write_report(path, tmp_path / "report").read_text()
+    assert "Saturated LQR" in drawn(path).verdict["Comparison"]
     with pytest.raises(lmpc.InputError, match="these very logs"):
         lmpc.learn(run, FIXTURES / version / "learned-W.csv")
     assert lmpc.validate(run, 5, workers=0)["iteration"] == 4
@@ -213,7 +214,7 @@ def test_a_stored_sweep_opens_reports_and_extends(tmp_path, version):
     table, written = lmpc.open_sweep(path), pd.read_csv(path / "sweep.csv")
     assert table.cost_max.tolist() == pytest.approx(written.cost_max.tolist(), nan_ok=True)
     assert table.error.notna().tolist() == [False, False, True]
-    assert report.write_report(path).exists()
+    assert drawn(path).verdict["Cells"] == "1 failed, 2 finished."
 
     before, problem = contents(path / table.cell[0]), lmpc.open_run(path / table.cell[0]).problem
     wider = lmpc.sweep(problem, path, horizon=[1, 2, 3], workers=0)

@@ -1,4 +1,4 @@
-"""The learned controller beside the usual alternatives."""
+"""The learned controller beside the usual alternatives: running them, and the verdict in words."""
 
 import math
 import os
@@ -12,8 +12,7 @@ from lmpc_dist import log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
 from lmpc_dist.errors import InputError
-from lmpc_dist.learning import comparison
-from lmpc_dist.learning.comparison import FIRST, LEARNED, LONG, LQR, SaturatedGain
+from lmpc_dist.learning.comparison import FIRST, LEARNED, LONG, LQR, SaturatedGain, for_a_fixed_time
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.user_world import during
@@ -21,10 +20,18 @@ from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
-from lmpc_dist.storage import comparisons, evidence
+from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import percent
 from lmpc_dist.tube.baseline import long_horizon_rival
+
+_Row = Mapping[str, Any]
+_NO_GAIN = 1e-3  # of the cost
+_NAMES = {
+    FIRST: "The first iteration's controller",
+    LQR: "Saturated LQR",
+    LONG: "Long-horizon tube MPC",
+}
 
 
 def compare(
@@ -69,66 +76,52 @@ def observed_comparison(
         rivals, horizons = _rivals(variant)
         pilot_key = stream_key(learning.seed, Purpose.PROBES, setup.iteration + 1)
         with during("comparison", setup.iteration):
-            simulator = comparison.for_a_fixed_time(setup.simulator, pilot_key)
+            simulator = for_a_fixed_time(setup.simulator, pilot_key)
             observer.began("Starting the workers")
             with connect(workers, address) as executor:
                 records = MonteCarlo(learning, executor, observer).compare(setup, simulator, rivals)
-    common = {
-        "steps": simulator.duration,
-        "simulator": variant.simulator_label,
-        "seed": learning.seed,
-    }
     return [
         {
             "iteration": setup.iteration,
             "controller": name,
             "horizon": horizons.get(name),
             **record.figures(simulator.controller.model.scaling.cost),
-            **common,
+            "steps": simulator.duration,
+            "simulator": variant.simulator_label,
+            "seed": learning.seed,
         }
         for name, record in records.items()
     ]
 
 
 def store_comparison(path: Path, rows: list[dict[str, Any]]) -> Path:
-    """What speaks against the learned controller outlasts the next comparison."""
-    learned = next(row for row in rows if row["controller"] == comparison.LEARNED)
+    """Store the rows. What speaks against the learned controller is kept as a finding too."""
+    learned = next(row for row in rows if row["controller"] == LEARNED)
     if learned["violations"] or learned["outside_W"]:
         keys = "iteration", "rollouts", "violations", "outside_W", "share_outside"
         counts = {key: learned[key] for key in keys}
         finding = evidence.Finding(source=evidence.COMPARISON, name=learned["simulator"], **counts)
         RunDirectory.open(path).add_finding(finding)
-    return comparisons.store(path, rows)
+    return evidence.store_comparison(path, rows)
 
 
 def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, int]]:
-    """By name, and with the horizons of all the controllers that have one."""
-    setup = variant.setup
-    first = variant.stored.setup(1)
-    rivals: dict[str, Controller] = {
-        comparison.FIRST: first.simulator.controller,
-        comparison.LQR: SaturatedGain.lqr(setup.simulator.controller.model),
-    }
-    horizons = {comparison.LEARNED: setup.horizon, comparison.FIRST: first.horizon}
+    """The other controllers by name, and the horizons of all the controllers that have one."""
+    setup, first = variant.setup, variant.stored.setup(1)
+    lqr = SaturatedGain.lqr(setup.simulator.controller.model)
+    rivals: dict[str, Controller] = {FIRST: first.simulator.controller, LQR: lqr}
+    horizons = {LEARNED: setup.horizon, FIRST: first.horizon}
     try:
         horizon = variant.problem.setting("learning.horizon")
         rival = long_horizon_rival(setup.simulator.controller, setup.starts, horizon)
-        rivals[comparison.LONG], horizons[comparison.LONG] = rival, rival.plan_steps
+        rivals[LONG], horizons[LONG] = rival, rival.plan_steps
     except InputError as error:  # such as a limit through the target, which leaves a tube no room
         log.warn(f"Tube MPC is left out, as it cannot serve this problem. {error}")
     return rivals, horizons
 
 
-_Row = Mapping[str, Any]
-_NO_GAIN = 1e-3  # of the cost
-_NAMES = {
-    FIRST: "The first iteration's controller",
-    LQR: "Saturated LQR",
-    LONG: "Long-horizon tube MPC",
-}
-
-
 def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
+    """A sentence for each rival, and one if learning gained nothing over a simple one."""
     by_name = {row["controller"]: row for row in rows}
     learned = by_name.pop(LEARNED)
     if not learned["rollouts"]:
@@ -136,13 +129,11 @@ def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
     sentences = [f"{_NAMES[name]} {_against(row)}." for name, row in by_name.items()]
     if learned["violations"]:
         sentences.insert(0, f"The learned controller {_broke(learned)}.")
-    matched = [name for name in (FIRST, LQR) if _is_as_good(by_name[name], learned)]
-    if matched:
-        over = {FIRST: "the first iteration", LQR: "saturated LQR"}
+    simpler = {FIRST: "the first iteration", LQR: "saturated LQR"}
+    if matched := [text for name, text in simpler.items() if _is_as_good(by_name[name], learned)]:
         sentences.append(
-            f"Learning gained nothing over {' or '.join(over[name] for name in matched)} from "
-            f"these starts: no fewer broken limits or fallbacks, and no clear saving of "
-            f"{percent(_NO_GAIN)} of the cost."
+            f"Learning gained nothing over {' or '.join(matched)} from these starts: no fewer "
+            f"broken limits or fallbacks, and no clear saving of {percent(_NO_GAIN)} of the cost."
         )
     return sentences
 

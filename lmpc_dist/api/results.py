@@ -26,7 +26,7 @@ from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import Tally
 from lmpc_dist.problem.sections import Sampler
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.storage import comparisons, evidence
+from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.iteration import StoredIteration
 
@@ -56,18 +56,18 @@ class Run:
     @property
     def validations(self) -> pd.DataFrame:
         """A row for each later validation."""
-        return pd.DataFrame(evidence.read(self._directory.path, evidence.VALIDATIONS))
+        return pd.DataFrame(evidence.validations(self._directory.path, self.problem))
 
     @property
     def comparisons(self) -> pd.DataFrame:
         """A row for each controller, in the latest comparison of each iteration."""
-        return comparisons.read_all(self._directory.path)
+        return pd.DataFrame(evidence.comparisons(self._directory.path))
 
     @property
     def warnings(self) -> list[str]:
         """All evidence against the claim, and every violation, fallback, stall or failed check."""
         against = self.claim().against if self.iterations else ()
-        return [*against, *run_warnings(self.summary, method_class(self.problem).wording)]
+        return [*against, *run_warnings(self._directory.rows(), method_class(self.problem).wording)]
 
     def claim(self, iteration: int | None = None) -> Claim:
         """What `controller(iteration)` can claim, and what evidence stands against that."""
@@ -76,23 +76,23 @@ class Run:
 
     @property
     def target(self) -> Array:
-        """(n,): the state that the controller steers to."""
+        """The state that the controller steers to, shape (n,)."""
         return self._stored.method.model.scaling.target.state.copy()
 
     @property
     def target_input(self) -> Array:
-        """(d,): the input that holds it."""
+        """The input that holds the target, shape (d,)."""
         return self._stored.method.model.scaling.target.input.copy()
 
     @property
     def gain(self) -> Array:
-        """(d, n): K of u = target_input + K (x - target), which keeps the state in the goal set."""
+        """K of the goal set's law u = target_input + K (x - target), shape (d, n)."""
         model = self._stored.method.model
         return model.scaling.user_gain(model.K)[:, : model.scaling.n]
 
     @property
     def previous_input_gain(self) -> Array:
-        """(d, d): what a rate weight adds to that law, times previous_input - target_input."""
+        """The gain on previous_input - target_input that rates add to that law, shape (d, d)."""
         model = self._stored.method.model
         if not model.scaling.has_rates:
             return np.zeros((model.d, model.d))
@@ -100,7 +100,7 @@ class Run:
 
     @property
     def goal_vertices(self) -> Array:
-        """(k, n)."""
+        """The vertices of the goal set, shape (k, n)."""
         model = self._stored.method.model
         if not isinstance(model.goal.set, Polytope):
             raise InputError(
@@ -111,7 +111,7 @@ class Run:
 
     @property
     def goal_halfspaces(self) -> tuple[Array, Array]:
-        """H (k, n) with unit rows, and h (k,): the goal set is H x <= h.
+        """The goal set as H x <= h. H has shape (k, n) and unit rows, and h has shape (k,).
 
         Where rates matter, this is the set after the target's input, as at a start. Where W
         is learned, it is that of the last controller.
@@ -125,12 +125,12 @@ class Run:
 
     @property
     def next_starts(self) -> Array:
-        """(k, n): where the next iteration would start, with the controller that it would use."""
+        """The starts of the next iteration, under the controller it would use, shape (k, n)."""
         setup = self._stored.setup(max(self.iterations, default=0) + 1)
         return self._stored.method.model.scaling.user_states(setup.starts)
 
     def disturbance_set(self, iteration: int | None = None) -> pa.Table:
-        """a1..an, lower, upper: the W learned by an iteration's end, for the next controller.
+        """The W learned by an iteration's end, for the next controller: a1..an, lower, upper.
 
         Each row says lower <= a . w <= upper, for the term w on the state as in the trajectories.
         """
@@ -143,7 +143,7 @@ class Run:
         return stored.table("residuals").slice(0, self.problem.system.sizes[0])
 
     def starts(self, iteration: int | None = None) -> pa.Table:
-        """start, x1..xn, rollouts, failed and the costs: a row for each start."""
+        """A row for each start: start, x1..xn, rollouts, failed and the costs."""
         return self._directory.starts(self._directory.finished(iteration))
 
     def trajectories(self, iteration: int | None = None) -> pa.Table:
@@ -151,11 +151,11 @@ class Run:
         return self._iteration(iteration).trajectories()
 
     def hyperplanes(self, iteration: int | None = None) -> pa.Table:
-        """step, a1..an, b: each step's fit a . x + b. Several starts add the column start."""
+        """Each step's fit a . x + b: step, a1..an, b. Several starts add the column start."""
         return self._table("hyperplanes", iteration)
 
     def hulls(self, iteration: int | None = None) -> pa.Table:
-        """step, x1..xn, value: the points that span each step's set. Several starts add start."""
+        """The points that span each step's set: step, x1..xn, value. Several starts add start."""
         return self._table("hulls", iteration)
 
     def value_function(self, iteration: int | None = None) -> ValueFunction:
@@ -185,7 +185,7 @@ class Run:
         if stored.has_table("failures"):
             table = stored.table("failures").to_pandas()
             return list(table["rollout"][table["validation"] == validation].tolist())
-        # Formats 1 and 2 only counted them.
+        # Where they were only counted, they are simulated again.
         simulator, key, count = self._phase(self._stored, iteration, validation)
         tally = Tally()
         for batch in simulator.batches(key, range(count)):

@@ -14,7 +14,6 @@ from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
 from lmpc_dist.loop.random import Purpose
 from lmpc_dist.plant import sets
-from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.task import START_KEYS
 from lmpc_dist.runtime.connect import check_options, connect
@@ -49,15 +48,9 @@ def validate(
     as in [task]. Roll-outs go on for `settle_steps` after they reach the goal set.
     """
     settings = {f"disturbance.{key}": value for key, value in (disturbance or {}).items()}
-    settings |= given_settings(
-        {
-            "task.start": start,
-            "task.region": region,
-            "task.simulator": simulator,
-            "task.parameters": parameters,
-            "learning.settle_steps": settle_steps,
-        }
-    )
+    settings |= given_settings({"task.start": start, "task.region": region})
+    settings |= given_settings({"task.simulator": simulator, "task.parameters": parameters})
+    settings |= given_settings({"learning.settle_steps": settle_steps})
     settings |= {"learning.validation": rollouts, "learning.seed": seed}
     path = path_of(run)
     row = observed_validation(path, iteration, settings, workers, address, Observer())
@@ -73,6 +66,7 @@ def observed_validation(
     address: str | None,
     observer: Observer,
 ) -> dict[str, Any]:
+    """Validate under dotted `settings`, and return the row that the caller then stores."""
     check_options(workers, address)
     observer.began("Building the controller")
     with single_threaded_blas():
@@ -82,8 +76,7 @@ def observed_validation(
         # The next iteration's controller is built on the last Q, and has that one's certificate.
         last = [row for row in stored.directory.rows() if row["iteration"] <= setup.iteration][-1]
         # A learned W is no set of w. The residuals that leave it are counted instead.
-        is_learned = not np.isnan(last["room_used"])
-        beyond_W = not is_learned and not _is_within(changed.disturbance.set, own.set)
+        beyond_W = not last.has_learned_W and not _is_within(changed.disturbance.set, own.set)
         Q, certified = stored.value_function(last["iteration"]), last["certified"] and not beyond_W
         observer.began("Starting the workers")
         with connect(workers, address) as executor:
@@ -91,14 +84,15 @@ def observed_validation(
                 changed.learning, executor, observer, purpose=Purpose.LATER_VALIDATION
             )
             validation, certified = stored.method.validated(setup, Q, certified, monte_carlo)
-    parameters = changed.setting("task.parameters")
+    task = changed.setting("task")
+    starts = {key: value for key, value in task.items() if key in START_KEYS}
     return {
         "iteration": setup.iteration,
         "distribution": changed.disturbance.distribution,
         "disturbance": _as_json(changed.setting("disturbance")),
-        "task": _as_json(_start_keys(changed)) if variant.has_other_starts else None,
+        "task": _as_json(starts) if variant.has_other_starts else None,
         "simulator": variant.simulator_label,
-        "parameters": None if parameters is None else _as_json(parameters),
+        "parameters": _as_json(task["parameters"]) if "parameters" in task else None,
         "settle_steps": setup.simulator.settle_steps,
         "certified": certified,
         "beyond_W": beyond_W,
@@ -110,10 +104,6 @@ def observed_validation(
 
 def _as_json(value: Any) -> str:
     return json.dumps(json.loads(files.json_bytes(value)))
-
-
-def _start_keys(problem: Problem) -> dict[str, Any]:
-    return {key: value for key, value in problem.setting("task").items() if key in START_KEYS}
 
 
 def _is_within(inner: Set, outer: Set) -> bool:

@@ -1,21 +1,25 @@
 """What one controller can claim, on which premises, and what stands against it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
-from lmpc_dist.claim import risks
-from lmpc_dist.claim.objections import objections
-from lmpc_dist.claim.risks import named_set
+import numpy as np
+
+from lmpc_dist.claim.risks import named_plant, named_set, own_risk, validated_risk
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.method import Wording
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.storage import evidence
-from lmpc_dist.text import percent
+from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.evidence import LOGS, REFUSED_LOGS, RUN, Evidence, Finding
+from lmpc_dist.storage.summary import Row
+from lmpc_dist.text import number, percent
 
-_Row = Mapping[str, Any]
 _NOT_RUN = "This controller has not run in any iteration, so the run has not validated it."
+_LEARN_W = "To learn a W that covers it, run with disturbance.learn = true and tube learning."
+_LOST = 0.99  # a start has fallen back if it is within this share of an earlier one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,36 +40,30 @@ class Claim:
 
     @classmethod
     def of(cls, stored: StoredRun, iteration: int) -> "Claim":
-        """For the controller of a finished iteration, or of the next."""
-        directory, wording = stored.directory, stored.method.wording
-        problem, rows, found = directory.problem, directory.rows(), directory.findings()
+        """The claim of a finished iteration's controller, or of the next one's."""
+        problem, wording = stored.directory.problem, stored.method.wording
+        evidence = stored.directory.evidence()
         # The controller was built on the iteration before, and may have run in its own.
-        basis = [row for row in rows if 0 <= iteration - row["iteration"] <= 1]
-        own = basis[-1] if basis[-1]["iteration"] == iteration else None
-        later = evidence.distinct_validations(directory.path)
-        later = [row for row in later if row["iteration"] == iteration]
-        doubt = _doubt(stored, basis, found, iteration)
-        coverage = math.nan if own is None else own["coverage"]
+        basis = [row for row in evidence.stored_rows if 0 <= iteration - row["iteration"] <= 1]
+        own = next((row for row in evidence.rows() if row["iteration"] == iteration), None)
+        later = [row for row in evidence.validations if row["iteration"] == iteration]
+        doubt = _doubt(basis, evidence.withdraws_certificate(iteration), wording)
         return cls(
             iteration=iteration,
             certified=doubt is None,
-            verdict=(
-                f"Estimated, and NOT certified, since {doubt}."
-                if doubt
-                else _certificate(problem, basis, coverage, wording)
-            ),
-            plant=_plant(problem, basis),
+            verdict=_verdict(doubt, problem, basis, own, wording),
+            plant=_plant(problem, basis[0]),
             starts=_starts(problem, own),
             span=_span(stored, certified=doubt is None),
             risks=(
-                _NOT_RUN if own is None else risks.own_risk(own, problem, wording),
-                *(risks.validated_risk(row, problem, wording) for row in later),
+                _NOT_RUN if own is None else own_risk(own, problem, wording),
+                *(validated_risk(row, problem, wording) for row in later),
             ),
-            against=tuple(objections(stored, rows, found, iteration)),
+            against=tuple(objections(stored.directory, evidence, iteration)),
         )
 
     def in_single_precision(self) -> "Claim":
-        """For C that has passed the export's checks in that precision."""
+        """The claim of C that has passed the export's checks in single precision."""
         caveat = (
             "All this is for double precision. The tables allow for the rounding of single "
             "precision by an estimate, which the export has tested in closed loop and not proved."
@@ -73,7 +71,7 @@ class Claim:
         return replace(self, verdict=f"{self.verdict} {caveat}")
 
     def paragraphs(self) -> list[tuple[str, str]]:
-        """Each with its label, in the order in which they are shown."""
+        """The labels and their texts, in the order in which they are shown."""
         return [
             ("Claim", self.verdict),
             *(("Against", sentence) for sentence in self.against),
@@ -87,26 +85,24 @@ class Claim:
         return "\n".join(f"{label}: {text}" for label, text in self.paragraphs())
 
 
-def _doubt(
-    stored: StoredRun, basis: Sequence[_Row], found: Sequence[evidence.Finding], iteration: int
-) -> str | None:
-    """Why there is no certificate, if there is none."""
-    wording = stored.method.wording
-    if any(not math.isnan(row["room_used"]) for row in basis):
+def _doubt(basis: list[Row], is_withdrawn: bool, wording: Wording) -> str | None:
+    """Why the controller is not certified, if it is not."""
+    if any(row.has_learned_W for row in basis):
         return "W is learned from residuals, and the plant may go beyond it"
-    if all(math.isnan(row["bellman_residual"]) for row in basis):
-        return wording.no_guarantee
-    if any(finding.withdraws_certificate(iteration) for finding in found):
+    if is_withdrawn and any(row.has_certificate for row in basis):
         return "the evidence against it withdraws any certificate"
-    checks = (stored.directory.iteration(row["iteration"]).row()["certified"] for row in basis)
-    return None if all(checks) else wording.no_guarantee
+    return None if all(row["certified"] for row in basis) else wording.no_guarantee
 
 
-def _certificate(problem: Problem, basis: Sequence[_Row], coverage: float, wording: Wording) -> str:
+def _verdict(
+    doubt: str | None, problem: Problem, basis: list[Row], own: Row | None, wording: Wording
+) -> str:
+    if doubt:
+        return f"Estimated, and NOT certified, since {doubt}."
     scope, residual = "", max(row["bellman_residual"] for row in basis)
-    if coverage < 1:
-        scope = f" for only {percent(coverage)} of the region"
-    elif problem.task.region is not None and math.isnan(coverage):
+    if own and own["coverage"] < 1:
+        scope = f" for only {percent(own['coverage'])} of the region"
+    elif problem.task.region is not None and not (own and own.has("coverage")):
         scope = " for a share of the region that is not measured"
     return (
         f"Certified{scope}: on this plant and from these starts, the controller stays feasible and "
@@ -115,26 +111,23 @@ def _certificate(problem: Problem, basis: Sequence[_Row], coverage: float, wordi
     )
 
 
-def _plant(problem: Problem, basis: Sequence[_Row]) -> str:
-    disturbance = f"w in {named_set(problem.setting('disturbance.set'))}"
-    if not math.isnan(basis[0]["room_used"]):
-        disturbance = "residuals in the learned W"
+def _plant(problem: Problem, built_on: Row) -> str:
+    given = f"w in {named_set(problem.setting('disturbance.set'))}"
+    disturbance = "residuals in the learned W" if built_on.has_learned_W else given
     return f"The linear model, with {disturbance}. The state is measured exactly, without delay."
 
 
-def _starts(problem: Problem, own: _Row | None) -> str:
+def _starts(problem: Problem, own: Row | None) -> str:
     text = "Every state at which the controller has a solution."
-    if own is None:
-        return text
-    if own["cost_bound"] == math.inf:
+    if own and own["cost_bound"] == math.inf:
         return f"{text} A start of the task is not among them."
-    if problem.task.region is None:
+    if own and problem.task.region is None:
         which = "the start" if own["starts"] == 1 else f"the {own['starts']} starts"
         return f"{text} That includes {which} of iteration {own['iteration']}."
-    if math.isnan(own["coverage"]):
-        return text
-    share, low, high = (percent(own[f"coverage{end}"]) for end in ("", "_low", "_high"))
-    return f"{text} That is {share} of task.region (95% interval {low} to {high})."
+    if own and own.has("coverage"):
+        share, low, high = (percent(own[f"coverage{end}"]) for end in ("", "_low", "_high"))
+        return f"{text} That is {share} of task.region (95% interval {low} to {high})."
+    return text
 
 
 def _span(stored: StoredRun, certified: bool) -> str:
@@ -143,3 +136,83 @@ def _span(stored: StoredRun, certified: bool) -> str:
     if stored.method.model.constraints.between_samples:
         return "For ever, at the samples, and between them to within 0.1% of a limit."
     return "For ever, at the samples. Nothing is claimed between them."
+
+
+def objections(directory: RunDirectory, evidence: Evidence, iteration: int) -> Iterator[str]:
+    """A sentence for each piece of evidence against an iteration's controller."""
+    problem, rows = directory.problem, evidence.stored_rows
+    if rows[-1]["room_used"] >= 1:
+        yield (
+            f"The W learned in iteration {rows[-1]['iteration']} leaves no room within the limits, "
+            "so this controller was built for too small a W, and none can be built for that one. "
+            "Use a model that fits the plant better, or wider limits."
+        )
+    own = [finding for finding in evidence.findings if finding.source == RUN]
+    # A learned W is expected to miss a few of these, and the risk gives their share.
+    if not problem.disturbance.learn and (steps := sum(finding.outside_W for finding in own)):
+        yield (
+            f"In the run, the residual x+ - A x - B u of {named_plant(own[0].name)} left W at "
+            f"{steps:,} step(s). {_LEARN_W}"
+        )
+    for finding in evidence.findings:
+        if finding.source != RUN:
+            yield from _described(finding, iteration, problem)
+    yield from _lost_starts(directory, [row for row in rows if row["iteration"] <= iteration])
+
+
+def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[str]:
+    seen, ran = [], finding.iteration
+    if finding.violations and (finding.is_logged or ran == iteration):
+        kind = "logged roll-out(s)" if finding.is_logged else "roll-out(s)"
+        seen.append(f"{finding.violations:,} of {finding.rollouts:,} {kind} broke a limit")
+    if left_W := finding.left_W_of(iteration, problem):
+        seen.append(f"the residual x+ - A x - B u left W at {finding.outside_W:,} step(s)")
+    logs = {LOGS: f"the logs of iteration {ran}", REFUSED_LOGS: f"the refused logs {finding.name}"}
+    simulation = f"a {finding.source} of iteration {ran} on {named_plant(finding.name)}"
+    if seen:
+        remedy = f" {_LEARN_W}" if left_W and not problem.disturbance.learn else ""
+        yield f"In {logs.get(finding.source, simulation)}, {', and '.join(seen)}.{remedy}"
+
+
+def _lost_starts(directory: RunDirectory, rows: list[Row]) -> Iterator[str]:
+    """A sentence, if the last controller of these serves fewer starts than an earlier one did."""
+    simulated = [row for row in rows if not row.is_logged and row["iteration"] > 0]
+    if len(simulated) < 2 or directory.problem.task.start is not None:
+        return
+    last = simulated[-1]
+    if directory.problem.task.region is not None:
+        best = max(simulated, key=lambda row: row["coverage"])
+        if not best["coverage_low"] > last["coverage_high"]:
+            return
+        now, then = (f"covers {percent(row['coverage'])} of the region" for row in (last, best))
+    else:
+        reaches = np.array([_reaches(directory, row) for row in simulated])
+        earlier, direction = np.unravel_index((reaches - reaches[-1]).argmax(), reaches.shape)
+        if not reaches[-1, direction] < _LOST * reaches[earlier, direction]:
+            return
+        best = simulated[earlier]
+        now, then = (f"reaches {number(reaches[index, direction], 3)}" for index in (-1, earlier))
+    yield (
+        f"The controller of iteration {last['iteration']} {now}, where that of iteration "
+        f"{best['iteration']} {then}. {_cause_of_loss(rows, best['iteration'], last['iteration'])}"
+    )
+
+
+def _reaches(directory: RunDirectory, row: Row) -> Array:
+    """The distance of each start from the target, shape (starts,)."""
+    if row["starts"] == 1:
+        return np.array([row["reach"]])
+    target = directory.manifest["target"]["state"]
+    starts = to_matrix(directory.starts(row["iteration"]), names("x", len(target)))
+    return np.asarray(np.linalg.norm(starts - target, axis=1))
+
+
+def _cause_of_loss(rows: list[Row], best: int, last: int) -> str:
+    # A controller is built on what the iteration before it learned.
+    used = {row["iteration"] + 1: percent(row["room_used"]) for row in rows if row.has_learned_W}
+    if last not in used:
+        return "Q has dropped points since. Raise learning.max_vertices to keep them."
+    return (
+        f"The learned W has grown since, from {used.get(best, 'the guess')} to {used[last]} of the "
+        "tightest limit, so the earlier controller was built for too small a W."
+    )

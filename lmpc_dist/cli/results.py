@@ -1,30 +1,22 @@
 """Results as text: a row for each iteration, the risk, the claim, a sweep's table, and warnings."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import closing_notices, run_warnings
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.claim.risks import Conditions, is_later
+from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.cli import terminal
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.report import plant_text, run_text, sweep_text
+from lmpc_dist.storage.summary import Row
 from lmpc_dist.storage.sweep_directory import SweepDirectory
 
 _LABEL_WIDTH = 9
-_LEAST_WIDTHS = {
-    "j": 2,
-    "reach": 8,
-    "max": 7,
-    "bound": 7,
-    "plan": 7,
-    "epsilon": 8,
-    "gamma": 7,
-    "time": 7,
-}
+_LEAST_WIDTHS = {"j": 2, "reach": 8, "epsilon": 8}  # which leave room for later rows
+_LEAST_WIDTHS |= dict.fromkeys(["max", "bound", "plan", "gamma", "time"], 7)
 
 
 class SummaryRows:
@@ -34,19 +26,22 @@ class SummaryRows:
         self._problem = problem
         self._widths: list[int] = []
 
-    def show(self, row: Mapping[str, Any]) -> None:
-        cells = run_text.cells(row, self._problem)
+    def show(self, figures: Mapping[str, Any]) -> None:
+        cells = run_text.cells(Row(figures), self._problem)
         if not self._widths:
             self._widths = [max(len(heading), _LEAST_WIDTHS.get(heading, 0)) for heading in cells]
             if "start" in cells:  # later starts may have more digits
-                self._widths[1] = max(len(cells["start"]) + 2, 3 * len(run_text.start(row)) + 6)
+                self._widths[1] = max(
+                    len(cells["start"]) + 2, 3 * self._problem.system.sizes[0] + 6
+                )
             terminal.say(terminal.aligned(list(cells), self._widths), "bold")
         terminal.say(terminal.aligned(list(cells.values()), self._widths))
 
 
-def show_risk(row: Mapping[str, Any], run: Run) -> None:
+def show_risk(figures: Mapping[str, Any], run: Run) -> None:
     """The figures of a validation. The claim, which follows, describes an iteration's own."""
-    described = Conditions.of(row, run.problem) if is_later(row) else "as described below"
+    row = Row(figures)
+    described = Conditions.of(row, run.problem) if row.is_later_validation else "as described below"
     terminal.paragraph(
         f"Iteration {row['iteration']}, in {row['validation']:,} validation roll-outs {described}:"
     )
@@ -55,8 +50,8 @@ def show_risk(row: Mapping[str, Any], run: Run) -> None:
     for key, label in labels.items():
         figure, interval = run_text.estimate(row, key)
         terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
-    if run_text.shows_settling(row) and (holding := plant_text.holding(run, row)):
-        terminal.paragraph(holding)
+    if run_text.shows_settling(row) and row.has("offset_x1"):
+        terminal.paragraph(plant_text.holding(run, row))
 
 
 def show_claim(claim: Claim) -> None:
@@ -67,18 +62,18 @@ def show_claim(claim: Claim) -> None:
 
 
 def show_verdict(run: Run) -> None:
-    summary = run.summary
-    for last in summary.tail(1).to_dict("records"):
+    rows = stored(run).directory.rows()
+    for last in rows[-1:]:
         terminal.say()
         if last["validation"]:
             show_risk(last, run)
-        if not math.isnan(last["room_used"]):
+        if last.has_learned_W:
             terminal.paragraph(plant_text.learned_set(run, last))
         show_claim(run.claim())
         terminal.say()
     for notice in closing_notices(stored(run).directory):
         terminal.say(notice)
-    for warning in run_warnings(summary, method_class(run.problem).wording):
+    for warning in run_warnings(rows, method_class(run.problem).wording):
         terminal.warn(warning)
 
 

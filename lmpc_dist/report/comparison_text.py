@@ -7,12 +7,10 @@ from typing import Any
 from lmpc_dist.learning.comparison import LEARNED
 from lmpc_dist.text import number
 
-_Row = Mapping[str, Any]
 
-
-def caption(rows: Sequence[_Row]) -> str:
+def caption(rows: Sequence[Mapping[str, Any]]) -> str:
     row = rows[0]
-    plant = row["simulator"] if isinstance(row["simulator"], str) else "the linear model"
+    plant = row["simulator"] or "the linear model"
     return (
         f"Iteration {row['iteration']}'s controller and others, each on the same "
         f"{row['rollouts']:,} roll-outs of {row['steps']:,} steps on {plant}. Extra cost is over "
@@ -21,7 +19,7 @@ def caption(rows: Sequence[_Row]) -> str:
     )
 
 
-def table(rows: Sequence[_Row]) -> list[list[str]]:
+def table(rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     lines = [["controller", "N", "broken", "fallbacks", "cost", "extra cost", "time"]]
     for row in rows:
         horizon = math.nan if row["horizon"] is None else row["horizon"]
@@ -32,7 +30,7 @@ def table(rows: Sequence[_Row]) -> list[list[str]]:
     return lines
 
 
-def _extra_cost(row: _Row) -> str:
+def _extra_cost(row: Mapping[str, Any]) -> str:
     if row["controller"] == LEARNED or math.isnan(row["extra_cost"]):
         return "-"
     value, low, high = (

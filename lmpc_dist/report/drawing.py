@@ -1,36 +1,37 @@
-"""What the plots share: colours, labels, outlines and a manageable sample of roll-outs."""
+"""What the plots share: colours, labels, fonts, axes and a manageable sample of roll-outs."""
 
 import string
+from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.report import fonts
 
 BLUE, ORANGE, RED, INK = "#1f6fb2", "#e08214", "#c0392b", "#22272e"
 _ROWS = 100_000
 _LINES = 300
 _KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
+_PLACEHOLDERS = "Last Resort"  # matplotlib's own font that draws a box for every character
 
 
 def literal(text: str) -> str:
     """Users' text, which is never a formula. Characters that no font has are written as codes."""
-    shown = "".join(c if fonts.can_draw(c) else ascii(c)[1:-1] for c in text)
-    return shown.replace("$", r"\$")
+    missing = _missing(text, rcParams["font.family"])
+    return "".join(ascii(c)[1:-1] if c in missing else c for c in text).replace("$", r"\$")
 
 
 def label(run: Run, column: str) -> str:
-    """For a plot. The column itself stands in for a name that no font can draw."""
+    """The label of a column in a plot. The column stands in for a name that no font can draw."""
     text = plain_label(run, column)
-    return literal(text) if fonts.can_draw(text) else column
+    return column if _missing(text, rcParams["font.family"]) else literal(text)
 
 
 def plain_label(run: Run, column: str) -> str:
@@ -38,27 +39,38 @@ def plain_label(run: Run, column: str) -> str:
     symbol = column.rstrip(string.digits)
     kind, index = _KINDS[symbol], int(column.removeprefix(symbol)) - 1
     names, units = (getattr(run.problem.system, f"{kind}_{key}") for key in ("names", "units"))
-    name = names[index] if names else column
+    name = names[index] if names else column.removeprefix("d")
     if symbol == "du":
-        name = f"change of {names[index] if names else f'u{index + 1}'} in a step"
+        name = f"change of {name} in a step"
     return f"{name} ({units[index]})" if units and units[index] else name
 
 
-def clock(run: Run) -> tuple[float, str]:
-    """The length of a step on a time axis, and that axis's label."""
-    system = run.problem.system
-    if system.sampling_time is None:
-        return 1, "step"
-    return system.sampling_time, literal(f"time ({system.time_unit or 's'})")
+def fonts_for(text: str) -> list[str]:
+    """The fonts in force, and after them any installed ones that add characters of the text."""
+    families, installed = list(rcParams["font.family"]), font_manager.fontManager.ttflist
+    missing = _missing(text, families)
+    regular = {font.name for font in installed if (font.weight, font.style) == (400, "normal")}
+    for family in sorted(regular):
+        if missing and not family.startswith(_PLACEHOLDERS) and missing & _characters(family):
+            families.append(family)
+            missing -= _characters(family)
+    return families
 
 
-def last_or(run: Run, iteration: int | None) -> int:
-    return stored(run).directory.finished(iteration)
+def _missing(text: str, families: Iterable[str]) -> set[str]:
+    return set(text).difference("\n", *map(_characters, families))
 
 
-def some_rollouts(run: Run, iteration: int) -> pd.DataFrame:
-    """The first stored roll-outs, however many more there are."""
-    return stored(run).directory.iteration(iteration).trajectories(_ROWS).to_pandas()
+@cache
+def _characters(family: str) -> set[str]:
+    path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+    return set(map(chr, font_manager.get_font(path).get_charmap()))
+
+
+def some_rollouts(run: Run, iteration: int | None) -> pd.DataFrame:
+    """The first stored roll-outs of an iteration, however many more there are."""
+    directory = stored(run).directory
+    return directory.iteration(directory.finished(iteration)).trajectories(_ROWS).to_pandas()
 
 
 def draw_paths(ax: Axes, rollouts: pd.DataFrame, columns: list[str], colour: Any) -> None:
@@ -67,13 +79,6 @@ def draw_paths(ax: Axes, rollouts: pd.DataFrame, columns: list[str], colour: Any
     alpha = float(np.clip(12 / len(paths), 0.1, 1))
     ax.add_collection(LineCollection(paths, colors=colour, linewidths=0.7, alpha=alpha))
     ax.autoscale_view()
-
-
-def colour_scale(ax: Axes, name: str, low: float, high: float, colours: str) -> ScalarMappable:
-    """Also draws its bar, with whole numbers."""
-    scale = ScalarMappable(Normalize(low, max(high, low + 1)), colours)
-    ax.figure.colorbar(scale, ax=ax, label=name, ticks=MaxNLocator(integer=True))
-    return scale
 
 
 def log_scale_from_zero(ax: Axes, percentages: ArrayLike) -> None:
@@ -89,6 +94,7 @@ def log_scale_from_zero(ax: Axes, percentages: ArrayLike) -> None:
 
 
 def finish(ax: Axes, x: str, y: str, whole_x: bool = False) -> None:
+    """Add the axes' labels, the grid and the legend."""
     ax.set(xlabel=x, ylabel=y, axisbelow=True)
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)

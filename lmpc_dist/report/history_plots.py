@@ -1,30 +1,37 @@
-"""Plots over iterations and over time steps."""
+"""Plots over a run's iterations, and over the steps of its roll-outs."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from lmpc_dist.api.results import Run
+from lmpc_dist.api.results import Run, stored
 from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
-from lmpc_dist.report import drawing
-from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish
-from lmpc_dist.report.signals import channels
+from lmpc_dist.plant import sets
+from lmpc_dist.plant.signals import Signal, signals
+from lmpc_dist.report import drawing, plant_text
+from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label
 from lmpc_dist.text import number
 
 _FAR = 5  # a limit this many of a signal's ranges away would flatten it
+_MOST_STATES = 6
+_MOST_TICKS = 12
 
 
 def plot_costs(ax: Axes, run: Run) -> None:
     """The mean and the worst sampled cost, and the controller's own bound, by iteration."""
-    summary = run.summary.replace(np.inf, np.nan)
+    summary = run.summary.replace(np.inf, np.nan).set_index("iteration")
     for column, name, style, colour in (
         ("cost_bound", method_class(run.problem).wording.bound, "s--", INK),
         ("cost_max", "worst roll-out", "^-", ORANGE),
         ("cost_mean", "mean", "o-", BLUE),
     ):
-        ax.plot(
-            summary["iteration"], summary[column], style, color=colour, markersize=4, label=name
-        )
+        ax.plot(summary[column], style, color=colour, markersize=4, label=name)
     finish(ax, "iteration", "cost", whole_x=True)
 
 
@@ -33,42 +40,104 @@ def plot_risk(ax: Axes, run: Run) -> None:
     summary = run.summary
     for name, colour, shift in (("epsilon", BLUE, -0.06), ("gamma", ORANGE, 0.06)):
         value, low, high = (100 * summary[f"{name}{end}"] for end in ("", "_low", "_high"))
-        ax.errorbar(
-            summary["iteration"] + shift,
-            value,
-            [value - low, high - value],
-            fmt="o-",
-            color=colour,
-            markersize=4,
-            capsize=2,
-            label=name,
-        )
+        j, errors = summary["iteration"] + shift, [value - low, high - value]
+        ax.errorbar(j, value, errors, fmt="o-", color=colour, markersize=4, capsize=2, label=name)
     ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
     finish(ax, "iteration", "share of steps (%)", whole_x=True)
 
 
+def plot_disturbance_set(ax: Axes, run: Run) -> None:
+    """W's width along each state, from the guess on, as a share of its last."""
+    numbers = [row["iteration"] for row in stored(run).directory.rows() if row.has_learned_W]
+    if not numbers:
+        raise InputError("This run has learned no W. That needs disturbance.learn = true.")
+    model = stored(run).method.model
+    guess = (np.ptp(model.W.bounds, axis=0) * model.scaling.state)[: model.scaling.n]
+    widths = np.array([guess, *(np.ptp(plant_text.extents(run, j), axis=0) for j in numbers)])
+    shares = 100 * widths / np.where(widths[-1] > 0, widths[-1], np.nan)
+    places = [numbers[0] - 1, *numbers]
+    changed_most = np.argsort(-np.nan_to_num(np.ptp(shares, axis=0), nan=-1), kind="stable")
+    for axis in sorted(changed_most[:_MOST_STATES]):
+        ax.plot(places, shares[:, axis], "o-", markersize=4, label=label(run, f"x{axis + 1}"))
+    ax.set_ylim(bottom=0)
+    finish(ax, "iteration", "W's width (% of the last)")
+    ticks = places[:: math.ceil(len(places) / _MOST_TICKS)]
+    ax.set_xticks(ticks, ["guess", *map(str, ticks[1:])])
+
+
+def plot_residuals_outside(ax: Axes, run: Run) -> None:
+    """The share of fresh residuals outside the W of each iteration's controller."""
+    summary = run.summary.set_index("iteration")
+    validated = 100 * summary["residuals_outside"]
+    logged = 100 * (summary["outside_W"] / summary["steps"])[summary["starts"] == 0]
+    for shares, name, colour in ((validated, "validation", BLUE), (logged, "logs", ORANGE)):
+        if shares.notna().any():
+            ax.plot(shares, "o-", color=colour, markersize=4, label=name, clip_on=False)
+    drawing.log_scale_from_zero(ax, [*validated, *logged])
+    finish(ax, "iteration", "residuals outside W (%)", whole_x=True)
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One entry of a signal: a state, an input, an output or an input's rate."""
+
+    signal: Signal
+    index: int
+
+    @property
+    def limits(self) -> list[float]:
+        """The finite limits. One that couples several entries counts by its extremes."""
+        given = self.signal.limits
+        ends = () if given is None else sets.bounds(self.signal.key, given)
+        return [end[self.index] for end in ends if np.isfinite(end[self.index])]
+
+    def repeats_a_state(self, n: int) -> bool:
+        """Whether it is an output with no limit, and nothing but one of the states."""
+        row = self.signal.matrix[self.index]
+        is_state = np.count_nonzero(row) == 1 and row[:n].sum() == 1
+        return self.signal.name == "output" and bool(is_state) and not self.limits
+
+    def values(self, run: Run, rollouts: pd.DataFrame) -> Array:
+        """Its value in each row. A roll-out's last row has no input, so there it may be NaN."""
+        (n, d), row = run.problem.system.sizes, self.signal.matrix[self.index]
+        states, inputs = rollouts[names("x", n)].to_numpy(), rollouts[names("u", d)].to_numpy()
+        is_first = (rollouts["step"] == 0).to_numpy()[:, None]
+        last_inputs = np.where(is_first, run.target_input, np.roll(inputs, 1, axis=0))
+        columns = np.hstack([states, last_inputs[:, : len(row) - n - d], inputs])
+        return np.asarray(columns[:, row != 0] @ row[row != 0])
+
+
+def channels(run: Run) -> dict[str, Channel]:
+    """The channels by column: x1.., u1.., and y1.. and du1.. if there are outputs and rates."""
+    return {
+        column: Channel(signal, index)
+        for signal in signals(run.problem).values()
+        for index, column in enumerate(names(signal.symbol, len(signal.matrix)))
+    }
+
+
 def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -> None:
     """A signal such as "x1", "u1", the output "y1" or the rate "du1", against time and limits."""
-    known = channels(run)
+    known, system = channels(run), run.problem.system
     if column not in known:
         raise InputError(f"column: expected one of {', '.join(known)}, found {column!r}.")
-    channel, rollouts = known[column], drawing.some_rollouts(run, drawing.last_or(run, iteration))
-    rollouts = rollouts.assign(**{column: channel.values(run, rollouts)}).dropna(subset=column)
-    step_length, time_label = drawing.clock(run)
-    rollouts = rollouts.assign(time=rollouts["step"] * step_length)
-    band = rollouts.groupby("time")[column].agg(["min", "max"])
-    ax.fill_between(
-        band.index, band["min"], band["max"], color=BLUE, alpha=0.2, linewidth=0, label="range"
-    )
-    drawing.draw_paths(ax, rollouts, ["time", column], BLUE)
+    channel, rollouts = known[column], drawing.some_rollouts(run, iteration)
+    period = system.sampling_time or 1
+    rollouts = rollouts.assign(time=rollouts["step"] * period, value=channel.values(run, rollouts))
+    rollouts = rollouts.dropna(subset="value")
+    lowest, highest = (rollouts.groupby("time")["value"].agg(end) for end in ("min", "max"))
+    ax.fill_between(lowest.index, lowest, highest, color=BLUE, alpha=0.2, lw=0, label="range")
+    drawing.draw_paths(ax, rollouts, ["time", "value"], BLUE)
     if channel.signal.name != "input_rate" and (run.target.any() or run.target_input.any()):
-        ax.axhline(channel.at_target(run), color=INK, linestyle=":", linewidth=1, label="target")
-    _draw_limits(ax, channel.limits, band["min"].min(), band["max"].max())
-    finish(ax, time_label, drawing.label(run, column), whole_x=step_length == 1)
+        level = channel.signal.at(run.target, run.target_input)[channel.index]
+        ax.axhline(level, color=INK, linestyle=":", linewidth=1, label="target")
+    _draw_limits(ax, channel.limits, lowest.min(), highest.max())
+    time = f"time ({system.time_unit or 's'})" if system.sampling_time else "step"
+    finish(ax, drawing.literal(time), label(run, column), whole_x=period == 1)
 
 
 def _draw_limits(ax: Axes, limits: list[float], lowest: float, highest: float) -> None:
-    """Those near the signal as lines, and the others in the legend alone."""
+    """Draw the limits near the signal as lines, and name the others in the legend."""
     room = _FAR * (highest - lowest)
     far = [limit for limit in limits if room > 0 and not lowest - room < limit < highest + room]
     near = [limit for limit in limits if limit not in far]
@@ -76,3 +145,38 @@ def _draw_limits(ax: Axes, limits: list[float], lowest: float, highest: float) -
         ax.axhline(limit, color=RED, linestyle="--", linewidth=1, label=None if index else "limit")
     if far:
         ax.plot([], [], " ", label=f"off the plot: limit {' and '.join(map(number, far))}")
+
+
+def plot_hyperplane(
+    ax: Axes,
+    run: Run,
+    iteration: int | None = None,
+    step: int | None = None,
+    start: int | None = None,
+) -> None:
+    """A step's hyperplane, seen edge-on, over the costs that it must lie above.
+
+    Among several starts, it is by default that of the one with the most steps.
+    """
+    j = stored(run).directory.finished(iteration)
+    planes, rollouts = run.hyperplanes(j).to_pandas(), drawing.some_rollouts(run, j)
+    count = max(run.starts(j).num_rows, 1)
+    if start is not None and start not in range(count):
+        raise InputError(f"start: expected 0 to {count - 1}, found {start!r}.")
+    if "start" in planes and len(planes):
+        start = planes["start"].mode()[0] if start is None else start
+        planes = planes[planes["start"] == start].drop(columns="start")
+        rollouts = rollouts[rollouts["rollout"] % count == start]
+    planes = planes.set_index("step")
+    step = min(2, len(planes) - 1) if step is None else step
+    if step not in planes.index:
+        raise InputError(
+            f"step: iteration {j} has {len(planes)} hyperplane(s), and none for step {step}. "
+            "Certified learning fits none."
+        )
+    data, fit = rollouts[rollouts["step"] == step].head(3000), planes.loc[step].to_numpy()
+    heights = data[names("x", len(fit) - 1)].to_numpy() @ fit[:-1] + fit[-1]
+    ax.scatter(heights, data["cost_to_go"], s=7, color=BLUE, alpha=0.5, lw=0, label="roll-outs")
+    ends = [heights.min(), heights.max()] if len(heights) else []
+    ax.plot(ends, ends, color=ORANGE, linewidth=2, label="hyperplane")
+    finish(ax, f"a · x + b at step {step}", "realised cost-to-go")

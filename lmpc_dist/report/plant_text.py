@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.tables import names
+from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import number, percent, point
 from lmpc_dist.tube.residuals import read_boxes
 
-_Row = Mapping[str, Any]
-
 
 def extents(run: Run, iteration: int) -> tuple[Array, Array]:
-    """Of the W learned by then, along each state and in the user's units."""
+    """The lower and upper bounds of the W learned by then, each (n,), in the user's units."""
     scaling = stored(run).method.model.scaling
     units = scaling.state[: scaling.n]
     [box] = read_boxes(run.disturbance_set(iteration), units)
@@ -24,7 +23,7 @@ def extents(run: Run, iteration: int) -> tuple[Array, Array]:
     return lower * units, upper * units
 
 
-def learned_set(run: Run, row: _Row) -> str:
+def learned_set(run: Run, row: Mapping[str, Any]) -> str:
     lower, upper = map(_short, extents(run, row["iteration"]))
     return (
         f"The learned W lies between {lower} and {upper}. Under u = K x it uses "
@@ -32,12 +31,12 @@ def learned_set(run: Run, row: _Row) -> str:
     )
 
 
-def logs(row: _Row) -> str:
+def logs(row: Mapping[str, Any]) -> str:
     text = (
         f"Iteration {row['iteration']} has learned from {row['rollouts']:,} logged roll-out(s), "
         f"with {row['steps']:,} steps."
     )
-    if math.isnan(row["room_used"]):
+    if not Row(row).has_learned_W:
         return text
     share = percent(row["outside_W"] / row["steps"])
     return f"{text} {row['outside_W']:,} of those ({share}) lay outside the W before it."
@@ -53,19 +52,13 @@ def next_controller(run: Run) -> str:
     )
 
 
-def holding(run: Run, row: _Row) -> str | None:
-    """Where the roll-outs of a validation ended, if they settled."""
-    n = run.problem.system.sizes[0]
-    steps = row.get("settle_steps", run.problem.learning.settle_steps)
-    means, worst = (
-        [row.get(name, math.nan) for name in names(key, n)]
-        for key in ("offset_x", "worst_offset_x")
-    )
-    if math.isnan(means[0]):
-        return None
+def holding(run: Run, row: Row) -> str:
+    """Where the roll-outs of a validation ended, after they had settled."""
+    steps = Conditions.of(row, run.problem).settle_steps
+    mean, worst = _short(row.vector("offset_x")), _short(row.vector("worst_offset_x"))
     return (
-        f"{steps:,} steps after reaching the goal set, the state less the target is "
-        f"{_short(means)} on average, and at worst {_short(worst)} in size."
+        f"{steps:,} steps after reaching the goal set, the state less the target is {mean} on "
+        f"average, and at worst {worst} in size."
     )
 
 

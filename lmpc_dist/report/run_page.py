@@ -1,99 +1,102 @@
-"""The report of a run."""
+"""The report of a run: its verdict, and which pictures and tables it shows."""
 
-import math
+import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from lmpc_dist import dimensions
 from lmpc_dist.api.compare import comparison_verdicts
-from lmpc_dist.api.results import Run, stored
+from lmpc_dist.api.results import Run, path_of, stored
 from lmpc_dist.api.warnings import notices, run_warnings, validation_warnings
-from lmpc_dist.claim.risks import named_set
-from lmpc_dist.learning.method import method_class
-from lmpc_dist.registry import RECORDED
-from lmpc_dist.report import plant_text, run_tables, run_text
-from lmpc_dist.report.content import Page, Section
-from lmpc_dist.report.run_pictures import picture_sections
-from lmpc_dist.storage import evidence
+from lmpc_dist.claim.risks import Conditions, named_set
+from lmpc_dist.geometry.tables import names
+from lmpc_dist.learning.risk import UNSEEN_LENGTH
+from lmpc_dist.report import comparison_text, history_plots, plane_plots, plant_text, run_text
+from lmpc_dist.report.drawing import plain_label
+from lmpc_dist.report.page import Page, Picture, Section
+from lmpc_dist.report.sweep_page import sweep_page
+from lmpc_dist.storage import sweep_directory
+from lmpc_dist.storage.evidence import comparisons
 from lmpc_dist.storage.identity import flat_settings
-from lmpc_dist.text import number
+from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
+from lmpc_dist.text import number, point
+
+_MOST_PAIRS = 4
+_SIGNAL_KINDS = {"state": "states", "input": "inputs", "output": "outputs", "input_rate": "rates"}
+
+
+def write_report(
+    directory: Run | str | os.PathLike[str], out: str | os.PathLike[str] | None = None
+) -> Path:
+    """Write report.html and figures/ for a run or a sweep, into its own directory or `out`."""
+    path = path_of(directory)
+    is_sweep = (path / sweep_directory.MANIFEST).exists()
+    page = (
+        sweep_page(sweep_directory.SweepDirectory.open(path)) if is_sweep else run_page(Run(path))
+    )
+    return page.write(path if out is None else Path(out))
 
 
 def run_page(run: Run) -> Page:
-    directory = stored(run).directory
-    directory.finished(None)
-    rows, later = directory.rows(), evidence.distinct_validations(directory.path)
-    warnings = run_warnings(run.summary, method_class(run.problem).wording) + [
+    claim, directory, problem = run.claim(), stored(run).directory, run.problem
+    evidence = directory.evidence()
+    rows, later = evidence.rows(), evidence.validations
+    simulated = [row for row in rows if not row.is_logged] or rows
+    compared = comparisons(directory.path)
+    compared = [row for row in compared if row["iteration"] == compared[-1]["iteration"]]
+    warnings = run_warnings(rows, stored(run).method.wording) + [
         f"A later validation of iteration {row['iteration']}: {warning}"
         for row in later
         for warning in validation_warnings(row)
     ]
     if not directory.complete:
-        warnings.append(
-            f"The run has not finished its {run.problem.learning.iterations} iterations."
-        )
-    cells = [run_text.cells(row, run.problem) for row in rows]
-    simulated = [row for row in rows if row["solver"] != RECORDED] or rows
-    compared = run.comparisons.to_dict("records")
-    compared = [row for row in compared if row["iteration"] == compared[-1]["iteration"]]
+        warnings.append(f"The run has not finished its {problem.learning.iterations} iterations.")
     sections = [
-        run_tables.comparison_table(compared),
-        *picture_sections(run, rows[-1]),
-        Section(
-            "Iterations",
-            "Broken counts the roll-outs that broke a constraint.",
-            table=[list(cells[0]), *(list(row.values()) for row in cells)],
-        ),
-        run_tables.start_table(run, rows[-1]),
-        run_tables.risk_table([row for row in (simulated[-1], *later) if row["validation"]], run),
-        run_tables.holding_table([simulated[-1], *later], run),
+        *_comparison(compared),
+        _safe_sets(run, rows[-1]),
+        _signals(run, rows[-1]["iteration"]),
+        _value_function(run, rows[-1]),
+        _disturbances(run, rows),
+        _history(run, rows),
+        *_iterations(run, rows),
+        _validations(run, [row for row in (simulated[-1], *later) if row["validation"]]),
+        _holding(run, [simulated[-1], *later]),
     ]
-    verdict = _verdict(run, simulated)
-    if rows[-1]["solver"] == RECORDED:
-        verdict["Logs"] = (
-            f"{plant_text.logs(rows[-1])} The reach and the cost are those "
-            f"of iteration {simulated[-1]['iteration']}."
-        )
-    if not math.isnan(rows[-1]["room_used"]):
-        verdict["W"] = plant_text.learned_set(run, rows[-1])
+    verdict = dict(_verdict(run, simulated, rows[-1], compared))
+    subtitle, settings = run_text.description(directory), flat_settings(problem)
+    return Page(problem.name, subtitle, verdict, warnings, sections, settings, claim)
+
+
+def _verdict(
+    run: Run, simulated: list[Row], last: Row, compared: list[dict[str, Any]]
+) -> Iterator[tuple[str, str]]:
+    """The topics of the page's summary, each with its sentences."""
+    method = stored(run).method
+    if not method.model.scaling.target.is_origin:
+        yield "Target", f"{run_text.target(method.model.scaling)}."
+    yield "Reach", _reach(run, simulated)
+    yield "Cost", _cost(run, simulated)
+    if last.is_logged:
+        whose = f"The reach and the cost are those of iteration {simulated[-1]['iteration']}."
+        yield "Logs", f"{plant_text.logs(last)} {whose}"
+    if last.has_learned_W:
+        yield "W", plant_text.learned_set(run, last)
     if compared:
         sentences = comparison_verdicts(compared)
         if compared[0]["iteration"] != stored(run).controller_number(None):
             sentences.insert(0, f"This is for iteration {compared[0]['iteration']}, not the last.")
-        verdict["Comparison"] = " ".join(sentences)
-    if looseness := stored(run).method.goal_remark():
-        verdict["Goal set"] = looseness
-    if remarks := notices(directory):
-        verdict["Learning"] = " ".join(remarks)
-    return Page(
-        run.problem.name,
-        run_text.description(directory),
-        verdict,
-        warnings,
-        sections,
-        flat_settings(run.problem),
-        run.claim(),
-    )
+        yield "Comparison", " ".join(sentences)
+    if remark := method.goal_remark():
+        yield "Goal set", remark
+    if remarks := notices(stored(run).directory):
+        yield "Learning", " ".join(remarks)
 
 
-def _verdict(run: Run, rows: list[dict[str, Any]]) -> dict[str, str]:
-    first, last = rows[0], rows[-1]
-    origin = "there" if last["starts"] <= 1 else "those starts"
-    cost = (
-        f"A roll-out from {origin} cost {number(last['cost_mean'])} on average, and at worst "
-        f"{number(last['cost_max'])} among {last['rollouts']:,}."
-    )
-    if math.isnan(last["cost_mean"]):
-        cost = f"No roll-out from {origin} reached the goal set, so there is no cost."
-    elif run.problem.task.start is not None and len(rows) > 1:
-        cost += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."
-    scaling = stored(run).method.model.scaling
-    return {
-        **({} if scaling.target.is_origin else {"Target": f"{run_text.target(scaling)}."}),
-        "Reach": _reach(run, rows),
-        "Cost": cost,
-    }
-
-
-def _reach(run: Run, rows: list[dict[str, Any]]) -> str:
+def _reach(run: Run, rows: list[Row]) -> str:
     task, last = run.problem.task, rows[-1]
     began, ended = (run_text.shown_start(row) for row in (rows[0], last))
     if task.region is not None:
@@ -106,3 +109,176 @@ def _reach(run: Run, rows: list[dict[str, Any]]) -> str:
     if len(rows) > 1:
         return f"The start moved from {began} to {ended} in {len(rows)} iterations."
     return f"The last iteration started at {ended}."
+
+
+def _cost(run: Run, rows: list[Row]) -> str:
+    first, last = rows[0], rows[-1]
+    origin = "there" if last["starts"] <= 1 else "those starts"
+    if not last.has("cost_mean"):
+        return f"No roll-out from {origin} reached the goal set, so there is no cost."
+    text = (
+        f"A roll-out from {origin} cost {number(last['cost_mean'])} on average, and at worst "
+        f"{number(last['cost_max'])} among {last['rollouts']:,}."
+    )
+    if run.problem.task.start is not None and len(rows) > 1:
+        text += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."
+    return text
+
+
+def _pairs(run: Run, last: Row) -> list[tuple[int, int]]:
+    """The planes to project onto: each state with its neighbour, or with the state that drives it.
+
+    A large plant gets only those of the states in which the task lies furthest out.
+    """
+    model, n = stored(run).method.model, len(run.target)
+    if n == 3:
+        return [(0, 1), (1, 2)]
+    if n <= dimensions.ALL_PROJECTED:
+        return [(first, (first + 1) % n) for first in range(0, n, 2)]
+    distances = np.abs(model.scaling.internal_states(np.array(last.vector("start_x"))))[:n]
+    unused = np.argsort(-distances, kind="stable").tolist()
+    pairs: list[tuple[int, int]] = []
+    while len(pairs) < _MOST_PAIRS and len(unused) > 1:
+        first = unused.pop(0)
+        influence = np.abs(model.A[first, unused]) / model.scaling.state[unused]
+        pairs.append((first, unused.pop(int(influence.argmax()))))
+    return sorted(pairs)
+
+
+def _views(
+    run: Run, last: Row, name: str, caption: str, plot: Callable[..., None]
+) -> list[Picture]:
+    """A picture of one plot in each plane."""
+    pattern = f"{name}-x{{}}-x{{}}" if len(run.target) > 2 else name
+    return [
+        Picture(pattern.format(a + 1, b + 1), caption, partial(plot, run=run, states=(a, b)))
+        for a, b in _pairs(run, last)
+    ]
+
+
+def _safe_sets(run: Run, last: Row) -> Section:
+    caption = "The safe set after each iteration."
+    pictures = _views(run, last, "safe-sets", caption, plane_plots.plot_safe_sets)
+    hulls = ", and each step's set" if last.has_vertices else ""
+    caption = f"Roll-outs of iteration {last['iteration']}{hulls}."
+    pictures += _views(run, last, "rollouts", caption, plane_plots.plot_rollouts)
+    text = (
+        "Projections onto two states at a time. A point inside one is safe for some values of the "
+        "other states, which need not be those of a start."
+    )
+    return Section("Safe set", text if len(run.target) > 2 else "", pictures)
+
+
+def _value_function(run: Run, last: Row) -> Section:
+    caption = f"Q after iteration {last['iteration']}."
+    pictures = _views(run, last, "value-function", caption, plane_plots.plot_value_function)
+    text = "The least value over the states not shown."
+    if not last.has_vertices:
+        # Each point of such a plot takes a QP, so there are few of them.
+        text, pictures = "The other states are held at rest.", pictures[:2]
+    elif run.hyperplanes().num_rows:
+        caption = "One step's hyperplane lies above every realised cost-to-go."
+        draw = partial(history_plots.plot_hyperplane, run=run)
+        pictures.append(Picture("hyperplane", caption, draw))
+    return Section("Q-function", text if len(run.target) > 2 else "", pictures)
+
+
+def _signals(run: Run, j: int) -> Section:
+    pictures, kinds = [], []
+    for column, channel in history_plots.channels(run).items():
+        if not channel.repeats_a_state(len(run.target)):
+            label = plain_label(run, column)  # which the page can show even if no font draws it
+            named = column if label == column else f"{column}, {label},"
+            draw = partial(history_plots.plot_signal, run=run, column=column)
+            pictures.append(Picture(f"signal-{column}", f"{named} in iteration {j}.", draw))
+            kinds.append(_SIGNAL_KINDS[channel.signal.name])
+    *others, final = dict.fromkeys(kinds)
+    text = "The stored roll-outs. A limit that couples several is shown by its extremes."
+    return Section(f"{', '.join(others)} and {final}".capitalize(), text, pictures)
+
+
+def _disturbances(run: Run, rows: list[Row]) -> Section:
+    pictures = []
+    if any(row.has_learned_W for row in rows):
+        caption = "W along each state: the guess, and what each iteration had learned."
+        draw = partial(history_plots.plot_disturbance_set, run=run)
+        pictures.append(Picture("disturbance-set", caption, draw))
+    if pictures or any(row.has("residuals_outside") for row in rows):
+        caption = "Fresh residuals outside the W that each iteration's controller was built for."
+        draw = partial(history_plots.plot_residuals_outside, run=run)
+        pictures.append(Picture("residuals-outside", caption, draw))
+    text = "A step's residual is x+ - A x - B u: the disturbance and the model's error together."
+    return Section("The disturbance set W", text, pictures)
+
+
+def _history(run: Run, rows: list[Row]) -> Section:
+    caption, wording = "Cost by iteration.", stored(run).method.wording
+    if run.problem.task.start is None:
+        caption += " It rises while the start moves outwards."
+    pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
+    if any(row.has("epsilon") for row in rows):
+        caption = (
+            f"Steps that leave {wording.region} (epsilon), or where {wording.gamma_in_short} "
+            "(gamma), with rough ranges."
+        )
+        pictures.append(Picture("risk", caption, partial(history_plots.plot_risk, run=run)))
+    return Section("Cost and risk", pictures=pictures)
+
+
+def _comparison(rows: list[dict[str, Any]]) -> Iterator[Section]:
+    if rows:
+        yield Section(
+            "Comparison", comparison_text.caption(rows), table=comparison_text.table(rows)
+        )
+
+
+def _iterations(run: Run, rows: list[Row]) -> Iterator[Section]:
+    """The table of iterations, and that of the last one's starts if it had several."""
+    cells, last = [run_text.cells(row, run.problem) for row in rows], rows[-1]
+    table = [list(cells[0]), *(list(row.values()) for row in cells)]
+    yield Section("Iterations", "Broken counts the roll-outs that broke a constraint.", table=table)
+    if last["starts"] > 1:
+        bound = stored(run).method.wording.bound
+        table = [["start", "state", "roll-outs", "failed", "cost mean", "max", bound]]
+        for row in map(Row, run.starts().to_pandas().to_dict("records")):
+            counts = (f"{row[name]:,}" for name in ("rollouts", "failed"))
+            costs = (number(row[name]) for name in ("cost_mean", "cost_max", "cost_bound"))
+            table.append(
+                [str(row["start"]), point(row.vector("x"), last["reach"]), *counts, *costs]
+            )
+        text = f"Those of iteration {last['iteration']}. The table above shows the costliest."
+        yield Section("Starts", text, table=table)
+
+
+def _validations(run: Run, rows: list[Row]) -> Section:
+    labels = run_text.risk_labels(stored(run).method.wording, rows)
+    headings = ("coverage" if key == "coverage" else label for key, label in labels.items())
+    table = [["iteration", "plant", "disturbance", "starts", "span", "roll-outs", *headings]]
+    for row in rows:
+        given = Conditions.of(row, run.problem)
+        shown = [str(row["iteration"]), given.plant, given.disturbance, given.starts, given.span]
+        table.append([*shown, f"{row['validation']:,}", *(_share(row, key) for key in labels)])
+    text = (
+        "Chances are of a whole roll-out, and have exact intervals. A share of steps has only a "
+        f"rough range, which allows for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
+    )
+    return Section("Validation", text, table=list(zip(*table, strict=True)) if rows else [])
+
+
+def _share(row: Row, key: str) -> str:
+    is_unused = key in OPTIONAL_RISKS and not row.has(key)
+    return "-" if is_unused else "{} ({})".format(*run_text.estimate(row, key))
+
+
+def _holding(run: Run, rows: list[Row]) -> Section:
+    states = (plain_label(run, column) for column in names("x", len(run.target)))
+    table = [["j", "plant", "steps", "", *states]]
+    for row in rows:
+        if run_text.shows_settling(row) and row.has("offset_x1"):
+            given = Conditions.of(row, run.problem)
+            plant, steps = f"{given.plant}, with {given.disturbance}", number(given.settle_steps)
+            for name, prefix in (("mean", "offset_x"), ("worst", "worst_offset_x")):
+                figures = (number(value, 3) for value in row.vector(prefix))
+                table.append([str(row["iteration"]), plant, steps, name, *figures])
+    text = "The state less the target in validation, so many steps after reaching the goal set."
+    return Section("Holding the target", text, table=table if len(table) > 1 else [])

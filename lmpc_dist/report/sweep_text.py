@@ -1,31 +1,37 @@
-"""Means and spreads over the seeds of a sweep."""
+"""A sweep as text: its progress, means and spreads over its seeds, and its warnings."""
 
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 
-import numpy as np
 import pandas as pd
 
 from lmpc_dist import tolerances
-from lmpc_dist.api.results import Run
 from lmpc_dist.api.warnings import run_warnings
+from lmpc_dist.claim.claim import objections
+from lmpc_dist.errors import LmpcError
 from lmpc_dist.learning.method import method_class
+from lmpc_dist.runtime.stored_run import StoredRun
+from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
 from lmpc_dist.storage.sweep_directory import SweepDirectory
 from lmpc_dist.text import duration, number
 
 CAPTION = "Each cell's last iteration j, as mean ± standard deviation over seeds:"
 SHORT = {"rollouts": "R", "horizon": "N", "stage": "j"}
-_FIGURES = {
-    "reach": ("reach", 1),
-    "cost max": ("cost_max", 1),
-    "epsilon %": ("epsilon", 100),
-    "gamma %": ("gamma", 100),
+_HEADINGS = {
+    "reach": "reach",
+    "cost_max": "cost max",
+    "epsilon": "epsilon %",
+    "gamma": "gamma %",
+    "coverage": "coverage %",
+    "residuals_outside": "outside W %",
 }
-_WHERE_GIVEN = {"coverage %": ("coverage", 100), "outside W %": ("residuals_outside", 100)}
 
 
 def progress(directory: SweepDirectory) -> tuple[str, bool]:
     """How many cells are in each state, in words; and whether none is left unfinished."""
-    states = directory.states()
+    states = Counter(cell.state for cell in directory.cells)
     counts = ", ".join(f"{count:,} {state}" for state, count in sorted(states.items()))
     return counts, not states["unfinished"]
 
@@ -36,18 +42,15 @@ def settings(table: pd.DataFrame) -> list[str]:
 
 
 def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each cell: `seconds` and `violations` summed, and `reach` even in an older table.
+    """Each cell's last row, with `seconds` and `violations` summed over its iterations.
 
     Cells of one `stage` are comparable. One that converged stands for every later iteration.
     """
     counts = dict.fromkeys(["iteration", "violations", "validation_violations"], int)
     rows = table[table["iteration"] > 0].astype(counts)
     cells = rows.assign(broken=rows["violations"] + rows["validation_violations"]).groupby("cell")
-    converged = rows.reindex(columns=["converged"])["converged"].eq(True)
-    from_origin = np.sqrt((rows.filter(regex=r"^start_x\d+$").astype(float) ** 2).sum(axis=1))
     return rows.assign(
-        stage=rows["iteration"].mask(converged, rows["iteration"].max()),
-        reach=rows.get("reach", from_origin),
+        stage=rows["iteration"].mask(rows["converged"].eq(True), rows["iteration"].max()),
         seconds=cells["seconds"].transform("sum"),
         violations=cells["broken"].transform("sum"),
     ).drop_duplicates("cell", keep="last")
@@ -56,14 +59,21 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """A header, and a row for each setting."""
     keys = [*settings(table), "stage"]
-    shown = _FIGURES | {key: it for key, it in _WHERE_GIVEN.items() if table[it[0]].notna().any()}
-    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *shown, "broken", "time"]]
+    shown = {
+        k: h for k, h in _HEADINGS.items() if k not in OPTIONAL_RISKS or table[k].notna().any()
+    }
+    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *shown.values(), "broken", "time"]]
     for (*values, _), cells in last_iterations(table).groupby(keys, dropna=False):
-        figures = [_mean_and_spread(cells[name] * unit) for name, unit in shown.values()]
+        figures = [_mean_and_spread(in_unit(cells[key], heading)) for key, heading in shown.items()]
         ending = [f"{cells['violations'].sum():,}", duration(cells["seconds"].mean())]
         iterations = value_range(cells["iteration"], str)
         lines.append([*map(str, values), iterations, str(len(cells)), *figures, *ending])
     return lines
+
+
+def in_unit(values: pd.Series, label: str) -> pd.Series:
+    """The values as their label has them: shares as percentages."""
+    return values.astype(float) * (100 if "%" in label else 1)
 
 
 def value_range(values: pd.Series, show: Callable[[float], str]) -> str:
@@ -79,10 +89,11 @@ def _mean_and_spread(values: pd.Series) -> str:
 
 def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
     """Each failed cell with its cause, and the other cells' troubles added up."""
-    failed, rows = table[table["error"].notna()], table[table["iteration"].notna()]
+    failed, finished = table[table["error"].notna()], table[table["iteration"].notna()]
     found = [f"{row.cell} failed: {row.error}" for row in failed.itertuples()]
-    found += run_warnings(rows.assign(stalled=False), method_class(directory.problem).wording)
-    if contested := _contested(directory, rows):
+    rows = [Row(row) for row in finished.assign(stalled=False).to_dict("records")]
+    found += run_warnings(rows, method_class(directory.problem).wording)
+    if contested := [cell for cell in finished["cell"].unique() if _is_contested(directory, cell)]:
         found.append(
             f"Evidence stands against {len(contested)} cell(s). To read it, run `lmpc status` on "
             f"one, such as {contested[0]}."
@@ -96,8 +107,9 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
     return found
 
 
-def _contested(directory: SweepDirectory, rows: pd.DataFrame) -> list[str]:
-    """The cells whose claims have evidence against them. Only these few columns can show any."""
-    may_be = rows[["left_W", "withdrawn", "violations", "dropped_vertices"]].any(axis=1)
-    cells = rows["cell"][may_be | rows["room_used"].notna()].unique()
-    return [cell for cell in cells if Run(directory.path / cell).claim().against]
+def _is_contested(directory: SweepDirectory, cell: str) -> bool:
+    """Whether any evidence stands against the cell's last controller."""
+    with suppress(LmpcError):  # a cell that cannot be opened fails when the sweep is run again
+        run = RunDirectory.open(directory.path / cell)
+        return any(objections(run, run.evidence(), StoredRun(run).controller_number(None)))
+    return False

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lmpc_dist import log, registry
+from lmpc_dist import log
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import NamedArrays, unpacked
 from lmpc_dist.learning.iteration import IterationSetup
@@ -21,44 +21,46 @@ from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.storage import migration, versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory
 from lmpc_dist.storage.identity import require_same
+from lmpc_dist.storage.manifest import damaged_manifest
+
+# What other versions of the libraries may do
+_OTHER_ROLLOUTS = "Roll-outs may differ from the stored ones"
+_BUILT_AGAIN = (
+    "Its controller is built again, so inputs and roll-outs may differ from the stored ones"
+)
 
 
 @dataclass(frozen=True)
 class StoredRun:
-    """In internal units."""
+    """A stored run in internal units. `Run` is the user's view of it."""
 
     directory: RunDirectory
 
     @cached_property
     def method(self) -> Method[Any]:
-        """With the goal set and the solver that the run began with."""
+        """The method, with the goal set and the solver that the run began with."""
         problem, manifest = self.directory.problem, self.directory.manifest
-        manifest = migration.method_entries(self.directory.path / MANIFEST, manifest, problem)
+        if fault := migration.damage(manifest, problem):
+            raise damaged_manifest(self.directory.path / MANIFEST, fault)
+        manifest = migration.method_entries(manifest, problem)
         with single_threaded_blas():  # as in the run, so that it rounds alike
             return method_class(problem).restore(problem, manifest)
 
     def simulating(self, functions: Mapping[str, Any]) -> "StoredRun":
-        """With its simulator imported, and with any Python `functions` again, by dotted key.
-
-        They must be the ones that the run had.
-        """
+        """The run with its simulator imported, and its Python `functions` back, by dotted key."""
         problem = ready_to_simulate(self.directory.problem.replace(functions))
         given = fingerprints(problem.replace({"task.data": None}))
-        stored = self.directory.manifest.get("fingerprints", {})
+        stored = self.directory.manifest["fingerprints"]
         # A simulator that cannot be compared is taken on trust, as nothing will be stored.
         keys = [key for key in given if not (key.startswith("task.") and is_unknown(given[key]))]
-        require_same(
-            self.directory.path,
-            {key: stored[key] for key in keys if key in stored},
-            {key: given[key] for key in keys},
-        )
+        there = {key: stored[key] for key in keys if key in stored}
+        require_same(self.directory.path, there, {key: given[key] for key in keys})
         return StoredRun(replace(self.directory, problem=problem))
 
     def is_recorded(self, iteration: int) -> bool:
-        """Whether it is finished, and came from logs."""
-        if iteration not in self.directory.iterations:
-            return False
-        return bool(self.directory.iteration(iteration).row()["solver"] == registry.RECORDED)
+        """Whether the iteration is finished, and came from logs."""
+        is_finished = iteration in self.directory.iterations
+        return is_finished and self.directory.iteration(iteration).row().is_logged
 
     def has_learned(self, source: str) -> bool:
         """Whether these logs are its task.data, with only such others as it has taken since."""
@@ -91,13 +93,13 @@ class StoredRun:
         return self.value_function(iteration - 1) if iteration else self.method.initial()
 
     def model(self) -> AnyModel:
-        """With the W and the goal set of the last controller."""
+        """The model, with the W and the goal set of the last controller."""
         if not (self.directory.problem.disturbance.learn and self.directory.iterations):
             return self.method.model
         return self.method.model_of(self.built_on(self.controller_number(None)))
 
     def controller(self, iteration: int) -> Controller:
-        """As it was stored. One that has not run, or that an older run lacks, is built."""
+        """An iteration's controller as it was stored. If none is stored, it is built."""
         arrays = self._controller_arrays(iteration)
         if not arrays:
             return self.setup(iteration).simulator.controller
@@ -112,17 +114,12 @@ class StoredRun:
             raise InputError(
                 "Iteration 0 is recorded data, with no controller. Choose a later one."
             )
+        arrays = self._controller_arrays(iteration)
+        self._warn_of_versions(iteration, _OTHER_ROLLOUTS if arrays else _BUILT_AGAIN)
         with single_threaded_blas():
-            arrays, Q = self._controller_arrays(iteration), self.built_on(iteration)
-            if arrays:
-                self._warn_of_versions(iteration, "Roll-outs may differ from the stored ones")
-                return self.method.setup(iteration, Q, self.method.stored_controller(Q, arrays))
-            self._warn_of_versions(
-                iteration,
-                "Its controller is built again here, so inputs and roll-outs may differ from the "
-                "stored ones",
-            )
-            return self.method.setup(iteration, Q)
+            Q = self.built_on(iteration)
+            stored = self.method.stored_controller(Q, arrays) if arrays else None
+            return self.method.setup(iteration, Q, stored)
 
     def _controller_arrays(self, iteration: int) -> NamedArrays:
         for number, name in ((iteration, "controller"), (iteration - 1, "next_controller")):

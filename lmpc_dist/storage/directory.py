@@ -12,17 +12,19 @@ import pyarrow as pa
 
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage import evidence, files, migration, summary, versions
+from lmpc_dist.storage import evidence, files, migration, versions
+from lmpc_dist.storage.evidence import Evidence, Finding
 from lmpc_dist.storage.identity import identity, require_same
 from lmpc_dist.storage.iteration import IterationWriter, StoredIteration, write_iteration
 from lmpc_dist.storage.lock import is_live, locked
 from lmpc_dist.storage.manifest import (
-    FORMAT_VERSION,
     is_free,
+    new_manifest,
+    opened_manifest,
     read_manifest,
-    unusable_manifest,
     write_manifest,
 )
+from lmpc_dist.storage.summary import Row, columns
 
 MANIFEST = "run.json"
 
@@ -30,16 +32,14 @@ MANIFEST = "run.json"
 @dataclass(frozen=True)
 class RunDirectory:
     path: Path
-    manifest: dict[str, Any]
+    manifest: dict[str, Any]  # in the present format, whatever is stored
     problem: Problem
 
     @classmethod
     def open(cls, path: Path) -> "RunDirectory":
-        manifest = read_manifest(path / MANIFEST)
-        try:
-            return cls(path, manifest, Problem(**manifest["problem"]))
-        except (KeyError, TypeError, InputError) as error:
-            raise unusable_manifest(path / MANIFEST, manifest, error) from error
+        with opened_manifest(path / MANIFEST) as stored:
+            problem = Problem(**stored["problem"])
+        return cls(path, migration.run_manifest(stored, problem), problem)
 
     @property
     def iterations(self) -> list[int]:
@@ -47,42 +47,33 @@ class RunDirectory:
 
     @property
     def complete(self) -> bool:
-        enough = max(self.iterations, default=0) >= self.problem.learning.iterations
-        return enough or self.converged
-
-    @property
-    def converged(self) -> bool:
-        """Whether the last iteration learned nothing, which ends a run."""
-        finished = self.iterations
+        """Whether it has all its iterations, or the last has converged, which ends a run."""
+        last = max(self.iterations, default=0)
+        if last >= self.problem.learning.iterations:
+            return True
         try:
-            return bool(finished and self.iteration(finished[-1]).row()["converged"])
-        except StorageError:  # which reading or resuming the run reports
+            return bool(self.iteration(last).row()["converged"])
+        except StorageError:  # there is none, or it has damage that reading or resuming reports
             return False
 
-    def rows(self) -> list[dict[str, Any]]:
-        """As they were stored, less the claims that evidence has withdrawn since."""
-        rows = self._stored_rows()
-        found = evidence.findings(self.path, self.problem, rows)
-        return [evidence.judged(row, found, self.problem) for row in rows]
+    def evidence(self) -> Evidence:
+        stored_rows = [self.iteration(number).row() for number in self.iterations]
+        return Evidence.read(self.path, self.problem, stored_rows)
 
-    def findings(self) -> list[evidence.Finding]:
-        return evidence.findings(self.path, self.problem, self._stored_rows())
-
-    def _stored_rows(self) -> list[dict[str, Any]]:
-        return [self.iteration(number).row() for number in self.iterations]
+    def rows(self) -> list[Row]:
+        """The iterations' rows, less the claims that evidence has withdrawn since."""
+        return self.evidence().rows()
 
     def summary(self) -> pd.DataFrame:
-        return pd.DataFrame(self.rows(), columns=summary.columns(self.problem.system.sizes[0]))
+        return pd.DataFrame(self.rows(), columns=columns(self.problem.system.sizes[0]))
 
     def iteration(self, number: int) -> StoredIteration:
         return StoredIteration(self.path / "iterations" / f"{number:04}")
 
     def starts(self, number: int) -> pa.Table:
-        """An iteration that stored no table of its starts had one, or none if it was recorded."""
         stored = self.iteration(number)
-        if stored.has_table("starts"):
-            return stored.table("starts")
-        return migration.only_start(stored.row(), self.problem.system.sizes[0])
+        has_table = stored.has_table("starts")
+        return stored.table("starts") if has_table else migration.only_start(stored.row())
 
     def finished(self, iteration: Any) -> int:
         """The user's choice of iteration, checked. None is the last."""
@@ -105,26 +96,29 @@ class RunDirectory:
     def add_validation(self, row: Mapping[str, Any]) -> Path:
         return self._add_evidence(evidence.VALIDATIONS, row)
 
-    def add_finding(self, finding: evidence.Finding) -> Path:
+    def add_finding(self, finding: Finding) -> Path:
         return self._add_evidence(evidence.FINDINGS, asdict(finding))
 
     def _add_evidence(self, folder: str, row: Mapping[str, Any]) -> Path:
-        stored = evidence.store(self.path, folder, row)
+        stored = evidence.store(self.path / folder, row)
         if not is_live(self.path):  # the summary is its writer's to rewrite
             self.write_summary()
         return stored
 
     def record_versions(self) -> None:
         """Note that the iterations to come are computed with the installed versions."""
-        versions.record(self.manifest, max(self.iterations, default=-1) + 1)
-        write_manifest(self.path / MANIFEST, self.manifest)
+        first, later = max(self.iterations, default=-1) + 1, self.manifest[versions.LATER]
+        later = {key: used for key, used in later.items() if int(key) < first}
+        entry = {versions.LATER: later | {str(first): dict(versions.installed())}}
+        write_manifest(self.path / MANIFEST, read_manifest(self.path / MANIFEST) | entry)
+        self.manifest.update(entry)
 
     def require_holds(self, problem: Problem, fingerprints: Mapping[str, str]) -> None:
-        there = identity(self.problem, self.manifest.get("fingerprints", {}))
+        there = identity(self.problem, self.manifest["fingerprints"])
         require_same(self.path, there, identity(problem, fingerprints))
 
     def write_summary(self) -> None:
-        """summary.csv only repeats the iterations' own rows, so a crash before it loses nothing."""
+        """Rewrite summary.csv. It repeats the iterations' rows, so a crash here loses nothing."""
         content, path = files.csv_bytes(self.summary()), self.path / "summary.csv"
         with files.writing(path):
             if not path.exists() or path.read_bytes() != content:
@@ -154,15 +148,16 @@ def lock_run(
         RunDirectory.open(path).require_holds(problem, fingerprints)
     with locked(path):
         if new is not None and is_free(path / MANIFEST):
-            write_manifest(path / MANIFEST, _manifest(problem, fingerprints, new))
+            entries = {**new, "versions": dict(versions.installed())}
+            write_manifest(path / MANIFEST, new_manifest(problem, fingerprints) | entries)
         else:
             RunDirectory.open(path).require_holds(problem, fingerprints)
-        manifest = RunDirectory.open(path).manifest
-        directory = RunDirectory(path, manifest, problem)
+        stored = read_manifest(path / MANIFEST)
+        directory = RunDirectory(path, migration.run_manifest(stored, problem), problem)
         directory.verify()
-        if problem.learning.iterations > manifest["problem"]["learning"]["iterations"]:
-            manifest["problem"]["learning"]["iterations"] = problem.learning.iterations
-            write_manifest(path / MANIFEST, manifest)
+        if problem.learning.iterations > stored["problem"]["learning"]["iterations"]:
+            stored["problem"]["learning"]["iterations"] = problem.learning.iterations
+            write_manifest(path / MANIFEST, stored)
         directory.write_summary()
         try:
             yield directory
@@ -173,15 +168,3 @@ def lock_run(
                 for name in ("summary.csv", MANIFEST):
                     (path / name).unlink(missing_ok=True)
             raise
-
-
-def _manifest(
-    problem: Problem, fingerprints: Mapping[str, str], entries: Mapping[str, Any]
-) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "problem": problem.to_dict(),
-        "fingerprints": dict(fingerprints),
-        **entries,
-        "versions": dict(versions.installed()),
-    }

@@ -1,23 +1,23 @@
 """What has been seen of a run's controllers since they were learned, and what that withdraws.
 
-Later validations and other evidence lie beside the iterations, which they never change.
+Later validations, findings and comparisons lie beside the iterations, which they never change.
 """
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lmpc_dist.errors import StorageError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.registry import RECORDED
-from lmpc_dist.storage import files
+from lmpc_dist.storage import files, migration
+from lmpc_dist.storage.summary import Row
 
-VALIDATIONS, FINDINGS = "validations", "findings"  # the folders
+VALIDATIONS, FINDINGS, _COMPARISONS = "validations", "findings", "comparisons"  # the folders
 # The sources of a finding
 RUN, VALIDATION, COMPARISON = "run", "later validation", "comparison"
 LOGS, REFUSED_LOGS = "logs", "refused logs"
-_Row = Mapping[str, Any]
 _DIGEST_LENGTH = 12
 # Validations that agree in these draw the same roll-outs, as far as each goes.
 _DRAWS = ("iteration", "seed", "disturbance", "task", "simulator", "parameters")
@@ -49,11 +49,11 @@ class Finding:
         return iteration <= self.iteration  # W only grows
 
     def withdraws_certificate(self, iteration: int) -> bool:
-        """Logs within W that break a limit are not of a certified controller's making."""
+        """Whether it voids that iteration's certificate. Logs within W are not its controller's."""
         is_own = self.iteration == iteration and not self.is_logged
         return self.outside_W > 0 or (is_own and self.violations > 0)
 
-    def withdraws_risk(self, row: _Row, problem: Problem) -> bool:
+    def withdraws_risk(self, row: Row, problem: Problem) -> bool:
         """Whether it speaks against the risk target that an iteration showed."""
         if self.source == RUN or problem.learning.risk is None:
             return False
@@ -68,20 +68,96 @@ class Finding:
         return may_be_own and self.violations > problem.learning.risk * self.rollouts
 
 
-def store(run: Path, folder: str, row: _Row) -> Path:
-    """Named by its content, so the same one made twice is stored once, and damage shows."""
+@dataclass(frozen=True)
+class Evidence:
+    """All that a run's claims rest on, read once."""
+
+    problem: Problem
+    stored_rows: list[Row]  # of the iterations, with the claims that they made at the time
+    validations: list[Row]  # the later ones, with no roll-out counted twice
+    findings: list[Finding]
+
+    @classmethod
+    def read(cls, run: Path, problem: Problem, stored_rows: list[Row]) -> "Evidence":
+        later = _distinct(validations(run, problem))
+        found = [*_findings(stored_rows, later, problem)]
+        found += [Finding(**entries) for entries in _read(run / FINDINGS)]
+        return cls(problem, stored_rows, later, [f for f in found if f.violations or f.outside_W])
+
+    def withdraws_certificate(self, iteration: int) -> bool:
+        return any(finding.withdraws_certificate(iteration) for finding in self.findings)
+
+    def rows(self) -> list[Row]:
+        """The iterations' rows, less the claims that the findings withdraw."""
+        rows, left_W = [], any(finding.outside_W for finding in self.findings)
+        for row in self.stored_rows:
+            lost = {
+                "certified": self.withdraws_certificate(row["iteration"]),
+                "risk_met": any(f.withdraws_risk(row, self.problem) for f in self.findings),
+            }
+            withdrawn = {claim: False for claim in lost if lost[claim] and row[claim] is True}
+            rows.append(Row({**row, **withdrawn, "left_W": left_W, "withdrawn": bool(withdrawn)}))
+        return rows
+
+
+def _findings(rows: list[Row], later: list[Row], problem: Problem) -> Iterator[Finding]:
+    """What the iterations' own roll-outs saw, and then the later validations."""
+    for row in rows:
+        yield Finding(
+            source=LOGS if row.is_logged else RUN,
+            iteration=row["iteration"],
+            name=None if row.is_logged else simulator_label(problem),
+            rollouts=row["rollouts"] + row["validation"],
+            violations=row["violations"] + row["validation_violations"],
+            outside_W=row["outside_W"] + row["validation_outside_W"],
+            share_outside=row["outside_W"] / max(row["steps"], 1),
+        )
+    for row in later:
+        if not row["beyond_W"]:  # a larger disturbance, given on purpose, contradicts nothing
+            yield Finding(
+                source=VALIDATION,
+                iteration=row["iteration"],
+                name=row["simulator"],
+                rollouts=row["validation"],
+                violations=row["validation_violations"],
+                outside_W=row["validation_outside_W"],
+                share_outside=row["residuals_outside"],
+            )
+
+
+def _distinct(rows: list[Row]) -> list[Row]:
+    """The validations whose roll-outs are not all among another's, with one seed and a larger M."""
+
+    def includes(whole: Row, part: Row) -> bool:
+        is_alike = all(whole[key] == part[key] for key in _DRAWS)
+        return is_alike and all(whole[key] >= part[key] for key in _EXTENT)
+
+    kept: list[Row] = []
+    for row in rows:
+        if not any(includes(other, row) for other in kept):
+            kept = [*(other for other in kept if not includes(row, other)), row]
+    return kept
+
+
+def simulator_label(problem: Problem) -> str | None:
+    return None if problem.task.simulator is None else problem.task.simulator.label
+
+
+def validations(run: Path, problem: Problem) -> list[Row]:
+    return [migration.validation_row(stored, problem) for stored in _read(run / VALIDATIONS)]
+
+
+def store(folder: Path, row: Mapping[str, Any]) -> Path:
+    """Store a validation or a finding under its digest, so it is kept once, and damage shows."""
     content = files.json_bytes(dict(row))
-    path = run / folder / f"{row['iteration']:04}-{files.digest(content)[:_DIGEST_LENGTH]}.json"
-    with files.writing(path):
-        path.parent.mkdir(exist_ok=True)
-    files.write(path, content)
-    return path
+    digest = files.digest(content)[:_DIGEST_LENGTH]
+    return _write(folder / f"{row['iteration']:04}-{digest}.json", content)
 
 
-def read(run: Path, folder: str) -> list[dict[str, Any]]:
-    """What cannot be read is an error, since it may be what withdrew a claim."""
+def _read(folder: Path) -> list[dict[str, Any]]:
+    """The stored rows. One that cannot be read is an error, since it may have withdrawn a claim."""
     try:
-        paths = sorted((run / folder).iterdir()) if (run / folder).exists() else []
+        paths = sorted(folder.iterdir()) if folder.exists() else []
         contents = {path: path.read_bytes() for path in paths if path.match("[0-9]*.json")}
     except OSError as error:
         raise StorageError(
@@ -93,72 +169,27 @@ def read(run: Path, folder: str) -> list[dict[str, Any]]:
                 f"{path} is damaged, and may hold evidence against the controller. Restore it from "
                 "a copy, or delete it and repeat the command that stored it."
             )
-    return list(map(files.row_from_json, contents.values()))
+    return [files.restored(json.loads(content)) for content in contents.values()]
 
 
-def distinct_validations(run: Path) -> list[dict[str, Any]]:
-    """Without those whose roll-outs are all among another's, as with one seed and a larger M."""
-
-    def includes(whole: _Row, part: _Row) -> bool:
-        is_alike = all(str(whole.get(key)) == str(part.get(key)) for key in _DRAWS)
-        return is_alike and all(whole.get(key, 0) >= part.get(key, 0) for key in _EXTENT)
-
-    kept: list[dict[str, Any]] = []
-    for row in read(run, VALIDATIONS):
-        if not any(includes(other, row) for other in kept):
-            kept = [*(other for other in kept if not includes(row, other)), row]
-    return kept
+def store_comparison(run: Path, rows: Sequence[dict[str, Any]]) -> Path:
+    """Replace the iteration's comparison. It holds timings, so no two are the same."""
+    return _write(run / _COMPARISONS / f"{rows[0]['iteration']:04}.json", files.json_bytes(rows))
 
 
-def findings(run: Path, problem: Problem, rows: Sequence[_Row]) -> list[Finding]:
-    """From the iterations' `rows`, and from all that was stored since."""
-    found = [*_of_iterations(rows, problem), *_of_validations(run)]
-    found += [replace(Finding(**row), name=text(row, "name")) for row in read(run, FINDINGS)]
-    return [finding for finding in found if finding.violations or finding.outside_W]
+def comparisons(run: Path) -> list[dict[str, Any]]:
+    """A row for each controller of each iteration's comparison."""
+    rows: list[dict[str, Any]] = []
+    for path in sorted(run.glob(f"{_COMPARISONS}/*.json")):
+        try:
+            rows += map(files.restored, json.loads(path.read_bytes()))
+        except (ValueError, TypeError, AttributeError) as error:
+            raise StorageError(f"{path} is damaged. Delete it and compare again.") from error
+    return rows
 
 
-def judged(row: _Row, found: Sequence[Finding], problem: Problem) -> dict[str, Any]:
-    """An iteration's row, less the claims that these findings withdraw."""
-    lost = {
-        "certified": any(finding.withdraws_certificate(row["iteration"]) for finding in found),
-        "risk_met": any(finding.withdraws_risk(row, problem) for finding in found),
-    }
-    withdrawn = {claim: False for claim in lost if lost[claim] and row[claim] is True}
-    left_W = any(finding.outside_W for finding in found)
-    return {**row, **withdrawn, "left_W": left_W, "withdrawn": bool(withdrawn)}
-
-
-def text(row: _Row, key: str) -> str | None:
-    """An entry that is text or nothing. Once stored, nothing reads back as NaN."""
-    value = row.get(key)
-    return value if isinstance(value, str) else None
-
-
-def _of_iterations(rows: Sequence[_Row], problem: Problem) -> Iterator[Finding]:
-    simulator = problem.task.simulator
-    for row in rows:
-        is_logged = row["solver"] == RECORDED
-        yield Finding(
-            source=LOGS if is_logged else RUN,
-            iteration=row["iteration"],
-            name=None if is_logged or simulator is None else simulator.label,
-            rollouts=row["rollouts"] + row["validation"],
-            violations=row["violations"] + row["validation_violations"],
-            outside_W=row["outside_W"] + row["validation_outside_W"],
-            share_outside=row["outside_W"] / max(row["steps"], 1),
-        )
-
-
-def _of_validations(run: Path) -> Iterator[Finding]:
-    """One that was given a larger disturbance on purpose contradicts nothing."""
-    for row in distinct_validations(run):
-        if not row.get("beyond_W"):
-            yield Finding(
-                source=VALIDATION,
-                iteration=row["iteration"],
-                name=text(row, "simulator"),
-                rollouts=row["validation"],
-                violations=row["validation_violations"],
-                outside_W=row.get("validation_outside_W", 0),
-                share_outside=row.get("residuals_outside", 0),
-            )
+def _write(path: Path, content: bytes) -> Path:
+    with files.writing(path):
+        path.parent.mkdir(exist_ok=True)
+    files.write(path, content)
+    return path

@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PARTIAL = ".partial"  # ends the name of anything that is still being written
+_TEXTS = {"name", "task", "simulator", "parameters"}  # the entries of rows that are text or None
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write into an error with a remedy."""
     try:
         yield
     except OSError as error:
@@ -66,14 +68,10 @@ def json_bytes(data: Any) -> bytes:
     return json.dumps(plain(data), indent=1, allow_nan=False).encode() + b"\n"
 
 
-def row_from_json(content: bytes) -> dict[str, Any]:
-    return restored(json.loads(content))
-
-
 def restored(row: dict[str, Any]) -> dict[str, Any]:
-    """Undoes what `json_bytes` does to the numbers of a flat row."""
+    """A flat row that was read from JSON, with its NaNs and infinities back."""
     special = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
-    return {key: special.get(value, value) for key, value in row.items()}
+    return row | {key: special.get(row[key], row[key]) for key in row.keys() - _TEXTS}
 
 
 def parquet_bytes(table: pa.Table) -> bytes:
@@ -84,7 +82,7 @@ def parquet_bytes(table: pa.Table) -> bytes:
 
 
 def csv_bytes(frame: "pd.DataFrame") -> bytes:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """The table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def inert(value: object) -> object:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))

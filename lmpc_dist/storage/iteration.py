@@ -3,9 +3,11 @@
 import json
 import math
 import shutil
+from collections import UserDict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ import pyarrow.parquet as pq
 
 from lmpc_dist.errors import StorageError
 from lmpc_dist.storage import files, migration
+from lmpc_dist.storage.summary import Row
 
 _CHECKSUMS = "checksums.json"
 _PART_ROWS = 100_000
@@ -28,18 +31,15 @@ class IterationWriter:
     def add_trajectories(self, table: pa.Table) -> None:
         self._waiting.append(table)
         if sum(map(len, self._waiting)) >= _PART_ROWS:
-            self._write_part()
+            self.flush()
 
-    def finish(self) -> None:
+    def flush(self) -> None:
+        """Write the waiting trajectories as one part."""
         if self._waiting:
-            self._write_part()
-        files.write(self.folder / _CHECKSUMS, files.json_bytes(self.checksums))
-
-    def _write_part(self) -> None:
-        part = sum(name.startswith("trajectories/") for name in self.checksums)
-        table = pa.concat_tables(self._waiting).combine_chunks()
-        self._add(f"trajectories/part-{part:05}.parquet", files.parquet_bytes(table))
-        self._waiting.clear()
+            part = sum(name.startswith("trajectories/") for name in self.checksums)
+            table = pa.concat_tables(self._waiting).combine_chunks()
+            self.add_tables({f"trajectories/part-{part:05}": table})
+            self._waiting.clear()
 
     def add_tables(self, tables: Mapping[str, pa.Table]) -> None:
         for name, table in tables.items():
@@ -55,14 +55,15 @@ class IterationWriter:
 
 @contextmanager
 def write_iteration(folder: Path) -> Iterator[IterationWriter]:
-    """`folder` appears only if the block completes."""
+    """A writer whose files become `folder` if the block completes."""
     writer = IterationWriter(folder.with_name(f".{folder.name}{files.PARTIAL}"))
     shutil.rmtree(writer.folder, ignore_errors=True)  # left by a process that was killed
     try:
         with files.writing(folder):
             (writer.folder / "trajectories").mkdir(parents=True)
         yield writer
-        writer.finish()
+        writer.flush()
+        files.write(writer.folder / _CHECKSUMS, files.json_bytes(writer.checksums))
         with files.writing(folder):
             writer.folder.rename(folder)
     finally:
@@ -73,18 +74,18 @@ def write_iteration(folder: Path) -> Iterator[IterationWriter]:
 class StoredIteration:
     folder: Path
 
-    def row(self) -> dict[str, Any]:
-        return migration.summary_row(files.row_from_json(self._read("summary.json")))
+    def row(self) -> Row:
+        return migration.summary_row(files.restored(json.loads(self._read("summary.json"))))
 
     def table(self, name: str) -> pa.Table:
         return pq.ParquetFile(pa.BufferReader(self._read(f"{name}.parquet"))).read()
 
     @property
     def tables(self) -> Mapping[str, pa.Table]:
-        """By name, without the trajectories. Each is read when it is asked for."""
+        """The tables by name, without the trajectories."""
         stored = (name for name in self._checksums() if name.endswith(".parquet"))
         names = [name.removesuffix(".parquet") for name in stored if "/" not in name]
-        return _Tables(self, names)
+        return _LazyTables({name: partial(self.table, name) for name in names})
 
     def trajectories(self, enough_rows: float = math.inf) -> pa.Table:
         tables, rows = [], 0
@@ -125,19 +126,8 @@ class StoredIteration:
         )
 
 
-@dataclass(frozen=True)
-class _Tables(Mapping[str, pa.Table]):
-    iteration: StoredIteration
-    names: list[str]
+class _LazyTables(UserDict[str, Any]):
+    """Holds the function that reads each table, and calls it when the table is asked for."""
 
     def __getitem__(self, name: str) -> pa.Table:
-        return self.iteration.table(name)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.names)
-
-    def __len__(self) -> int:
-        return len(self.names)
+        return self.data[name]()

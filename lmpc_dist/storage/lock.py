@@ -6,7 +6,7 @@ systems have no locks. There the lock file itself marks a writer, and may outlas
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
@@ -29,14 +29,11 @@ def locked(directory: Path) -> Iterator[None]:
             lock.acquire(timeout=1)  # long enough to outlast a look by `is_live`
         except Timeout:
             if remedy := stale_lock_remedy(directory):
-                raise InputError(
-                    f"{directory} holds a run that is live, or has crashed. Nothing was changed. "
-                    f"{remedy}"
-                ) from None
-            raise InputError(
-                f"{directory} holds a live run: another process is writing to it. Nothing was "
-                "changed. Wait for it, follow it with `lmpc status`, or choose another --out."
-            ) from None
+                state = "a run that is live, or has crashed"
+            else:
+                state = "a live run: another process is writing to it"
+                remedy = "Wait for it, follow it with `lmpc status`, or choose another --out."
+            raise InputError(f"{directory} holds {state}. Nothing was changed. {remedy}") from None
     try:
         yield
     finally:
@@ -57,20 +54,17 @@ def is_live(directory: Path) -> bool:
 
 def stale_lock_remedy(directory: Path) -> str | None:
     """What to do about a lock whose holder may be dead. None where that cannot happen."""
-    try:
-        with (directory / LOCK_FILE).open("rb") as probe:
-            if _can_be_locked(probe):
-                return None
-    except OSError:
-        return None
-    return (
-        "This file system has no locks to tell which. If no process on any machine is writing "
-        f"there, delete {directory / LOCK_FILE} and run the same command to resume."
-    )
+    with suppress(OSError), (directory / LOCK_FILE).open("rb") as probe:
+        if not _can_be_locked(probe):
+            return (
+                "This file system has no locks to tell which. If no process on any machine is "
+                f"writing there, delete {directory / LOCK_FILE} and run the same command to resume."
+            )
+    return None
 
 
 def _lock(directory: Path, probe: IO[bytes]) -> BaseFileLock:
-    """filelock's own fallback depends on its version, and on the error that the system gives."""
+    """The kind of lock that works here. filelock's own fallback varies with its version."""
     kind = FileLock if _can_be_locked(probe) else SoftFileLock
     return kind(directory / LOCK_FILE)
 

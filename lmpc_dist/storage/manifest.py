@@ -1,23 +1,34 @@
 """The file that says what a directory holds: run.json or sweep.json."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lmpc_dist.errors import InputError, LmpcError, StorageError
+from lmpc_dist.errors import InputError, StorageError
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 from lmpc_dist.storage.lock import LOCK_FILE
+from lmpc_dist.storage.migration import has_checksum
 
 FORMAT_VERSION = 4
-_FIRST_WITH_CHECKSUM = 3
 _CHECKSUM = "checksum"
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 _ELSEWHERE = "Nothing was changed. Choose another --out."
 
 
+def new_manifest(problem: Problem, fingerprints: Mapping[str, str]) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "problem": problem.to_dict(),
+        "fingerprints": dict(fingerprints),
+    }
+
+
 def read_manifest(path: Path) -> dict[str, Any]:
+    """The file as it is stored, checked against its checksum."""
     try:
         manifest: dict[str, Any] = json.loads(path.read_bytes())
         newer = manifest["format_version"] > FORMAT_VERSION
@@ -44,31 +55,32 @@ def read_manifest(path: Path) -> dict[str, Any]:
 
 
 def write_manifest(path: Path, manifest: Mapping[str, Any]) -> None:
-    """A directory of an older format stays in that format."""
+    """Write what `read_manifest` gave, or a new one. It keeps its format."""
     content = json.loads(files.json_bytes(dict(manifest)))
     if has_checksum(content):
         content[_CHECKSUM] = _checksum(content)
     files.write(path, files.json_bytes(content))
 
 
-def has_checksum(manifest: Mapping[str, Any]) -> bool:
-    return _CHECKSUM in manifest or manifest["format_version"] >= _FIRST_WITH_CHECKSUM
-
-
 def _checksum(manifest: Mapping[str, Any]) -> str:
-    """Of the values, so that other line endings or indents do no harm."""
+    """The digest of the values, so that other line endings or indents do no harm."""
     content = {key: value for key, value in manifest.items() if key != _CHECKSUM}
     return files.digest(json.dumps(content, sort_keys=True).encode())
 
 
-def unusable_manifest(path: Path, manifest: Mapping[str, Any], cause: Exception) -> LmpcError:
-    """For a manifest whose problem is refused. Its checksum, if it has one, rules damage out."""
-    if not has_checksum(manifest):
-        return damaged_manifest(path, cause)
-    return InputError(
-        f"{path} is intact, but this lmpc_dist refuses its problem ({cause}). Open it with the "
-        "lmpc_dist that wrote it."
-    )
+@contextmanager
+def opened_manifest(path: Path) -> Iterator[dict[str, Any]]:
+    """`read_manifest`, for a block that builds problems from it. A refusal names the file."""
+    manifest = read_manifest(path)
+    try:
+        yield manifest
+    except (KeyError, TypeError, AttributeError, InputError) as error:
+        if not has_checksum(manifest):
+            raise damaged_manifest(path, error) from error
+        raise InputError(
+            f"{path} is intact, but this lmpc_dist refuses its problem ({error}). Open it with the "
+            "lmpc_dist that wrote it."
+        ) from error
 
 
 def damaged_manifest(path: Path, cause: object) -> StorageError:

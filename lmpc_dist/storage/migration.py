@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from lmpc_dist import registry
@@ -17,61 +17,83 @@ from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.scaling import Scaling, Target, extent, power_of_two
 from lmpc_dist.plant.signals import joint_weight
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage.manifest import damaged_manifest, has_checksum
-from lmpc_dist.storage.summary import optional_columns
+from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row, columns, with_intervals
 
 _STEPS = 20  # a state's unit is how far this many steps can move it, or its limit if that is less
 _ARTIFICIAL_BOUND = 1e3  # of min-max controllers in formats 1 and 2
 
 
-def method_entries(path: Path, manifest: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
-    """The run.json at `path`, with every entry that a method restores itself from."""
-    if not has_checksum(manifest) and (fault := _damage(manifest, problem)):
-        raise damaged_manifest(path, fault)
-    entries = {
+def has_checksum(manifest: Mapping[str, Any]) -> bool:
+    return "checksum" in manifest or manifest["format_version"] >= 3
+
+
+def run_manifest(stored: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """A run.json, with what its format implies for the entries that it lacks."""
+    implied: dict[str, Any] = {
+        **dict.fromkeys(["solver", "reason", "build_budget", "between_samples"]),
+        **{key: {} for key in ("fingerprints", "versions", "later_versions", "hulls")},
+        "chosen": [],
         "target": asdict(Target.origin(problem.system)),
         "pruning": 0,
-        "build_budget": None,
-        "least_artificial_bound": 0,
         "seeder": "lp",
-        "hulls": {},
-        "between_samples": None,
+        "least_artificial_bound": 0 if "units" in stored else _ARTIFICIAL_BOUND,
     }
+    return implied | stored
+
+
+def method_entries(manifest: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """A `run_manifest`, with the entries that only a method needs, and that take computing."""
     if "units" not in manifest:
-        entries |= _units_from_limits(problem, Dynamics.of(problem.system)).manifest()
-        entries["least_artificial_bound"] = _ARTIFICIAL_BOUND
+        manifest = manifest | _units_from_limits(problem, Dynamics.of(problem.system)).manifest()
     # The goal's deviations from the target are stored only where they differ from the goal itself.
     goal = manifest["goal"]
-    return {
-        **entries,
-        **manifest,
-        "goal": {"deviations": goal.get("h", goal.get("vertices")), **goal},
-    }
+    return manifest | {"goal": {"deviations": goal.get("h", goal.get("vertices")), **goal}}
 
 
-def summary_row(row: dict[str, Any]) -> dict[str, Any]:
-    """An iteration's row, with what an older format implies in the columns that it lacks."""
-    start = [value for key, value in row.items() if key.startswith("start_x")]
-    older = {
-        "tails": math.nan,
-        "converged": False,
-        "crawling": False,
-        "out_of_range": False,
-        "starts": int(row["solver"] != registry.RECORDED),
+def summary_row(stored: dict[str, Any]) -> Row:
+    """An iteration's row, with what its format implies in the columns that it lacks."""
+    row = Row(stored)
+    start = row.vector("start_x")
+    implied = {
+        **dict.fromkeys(columns(len(start)), math.nan),
+        **dict.fromkeys(["converged", "crawling", "out_of_range"], False),
+        "starts": int(not row.is_logged),
         "reach": math.hypot(*start),
         "outside_W": 0,
-        "validation_outside_W": 0,
-        "validation_steps": math.nan,
-        **dict.fromkeys(optional_columns(len(start)), math.nan),
     }
-    return older | row
+    return _completed(stored, implied)
 
 
-def only_start(row: dict[str, Any], n: int) -> pa.Table:
-    """The table of starts, for an iteration of formats 1 and 2, which had at most one."""
+def validation_row(stored: dict[str, Any], problem: Problem) -> Row:
+    """A later validation, with what its format implies for the entries that it lacks."""
+    implied = {
+        **dict.fromkeys([*with_intervals(*OPTIONAL_RISKS), "validation_steps"], math.nan),
+        **dict.fromkeys(["task", "simulator", "parameters"]),
+        "settle_steps": problem.learning.settle_steps or 0,
+        "beyond_W": False,
+    }
+    return _completed(stored, implied)
+
+
+def _completed(stored: dict[str, Any], implied: dict[str, Any]) -> Row:
+    implied["validation_outside_W"] = 0
+    row = stored | {key: value for key, value in implied.items() if key not in stored}
+    if math.isnan(row["epsilon"]):  # no step was checked, for which early formats stored a 0
+        row |= dict.fromkeys(with_intervals("exit_probability"), math.nan)
+    return Row(row)
+
+
+def sweep_table(table: pd.DataFrame) -> pd.DataFrame:
+    """A table that the user may have read from a sweep.csv of format 1 or 2."""
+    return table if "reach" in table else pd.DataFrame(map(summary_row, table.to_dict("records")))
+
+
+def only_start(row: Row) -> pa.Table:
+    """The table of starts, where none is stored: one start in formats 1 and 2, and none in logs."""
+    start = row.vector("start_x")
     entries = {
         "start": 0,
-        **{name: row[f"start_{name}"] for name in names("x", n)},
+        **dict(zip(names("x", len(start)), start, strict=True)),
         "rollouts": row["rollouts"],
         "failed": row["violations"] + row["unfinished"],
         **{name: row[name] for name in ("cost_mean", "cost_max", "cost_bound")},
@@ -79,8 +101,10 @@ def only_start(row: dict[str, Any], n: int) -> pa.Table:
     return to_table({name: np.full(row["starts"], value) for name, value in entries.items()})
 
 
-def _damage(manifest: Mapping[str, Any], problem: Problem) -> str | None:
-    """What is wrong with the method's entries, if anything. Formats 1 and 2 have no checksum."""
+def damage(manifest: Mapping[str, Any], problem: Problem) -> str | None:
+    """What is wrong with a method's entries in formats 1 and 2, which have no checksum to tell."""
+    if has_checksum(manifest):
+        return None
     goal, (n, d) = manifest.get("goal"), problem.system.sizes
     if not isinstance(goal, dict):
         return "it has no goal"
@@ -94,7 +118,7 @@ def _damage(manifest: Mapping[str, Any], problem: Problem) -> str | None:
         shapes |= {"H": (*rows.get("h", ()), n), "h": rows.get("H", ()), "excess": ()}
     else:
         shapes["vertices"] = (*rows.get("vertices", ()), n)
-        if manifest.get("solver") not in list(registry.SOLVERS):
+        if manifest["solver"] not in list(registry.SOLVERS):
             return "it names no known solver"
     for key, shape in shapes.items():
         if key not in arrays or arrays[key].shape != shape or np.isnan(arrays[key]).any():

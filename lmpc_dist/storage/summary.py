@@ -1,13 +1,43 @@
-"""The columns of summary.csv."""
+"""The columns of summary.csv, and a row of it that says what it holds."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
 
 from lmpc_dist.geometry.tables import names
+from lmpc_dist.registry import RECORDED
 
-RISKS = ["epsilon", "gamma", "exit_probability", "violation_probability"]
-TROUBLES = ["violations", "unfinished", "fallbacks", "solver_failures"]
+OPTIONAL_RISKS = ("coverage", "residuals_outside", "goal_exit_probability")
+TROUBLES = ("violations", "unfinished", "fallbacks", "solver_failures")
+
+
+class Row(dict[str, Any]):
+    """The figures of an iteration or of a later validation, by column.
+
+    Every method stores the same columns, with NaN in those that it has no use for. Only this class
+    reads from that what kind of result a row is.
+    """
+
+    def __init__(self, figures: Mapping[str, Any]) -> None:
+        super().__init__(figures)
+        self.is_later_validation = "distribution" in self
+        self.is_logged = self.get("solver") == RECORDED
+        self.has_certificate = self.has("bellman_residual")  # whether or not its check passed
+        self.has_vertices = self.has("vertices")  # of Q
+        self.has_tails = self.has("tails")  # then `cost_bound` is an undisturbed plan's cost
+        self.has_learned_W = self.has("room_used")
+
+    def has(self, column: str) -> bool:
+        """Whether there is a figure in that column."""
+        return not math.isnan(self.get(column, math.nan))
+
+    def vector(self, prefix: str) -> list[float]:
+        """The numbered columns with a prefix such as "start_x"."""
+        return [value for key, value in self.items() if key.startswith(prefix)]
 
 
 def columns(n: int) -> list[str]:
-    """For a plant of n states. They are the same for every method."""
+    """The columns for a plant of n states, in order."""
     return [
         "iteration",
         *names("start_x", n),
@@ -16,7 +46,7 @@ def columns(n: int) -> list[str]:
         "cost_mean",
         "cost_max",
         "cost_bound",
-        *_with_intervals(*RISKS),
+        *with_intervals("epsilon", "gamma", "exit_probability", "violation_probability"),
         "hull_risk_bound",
         "support_rollouts",
         *TROUBLES,
@@ -36,7 +66,11 @@ def columns(n: int) -> list[str]:
         "out_of_range",
         "starts",
         "reach",
-        *optional_columns(n),
+        *with_intervals(*OPTIONAL_RISKS),
+        "room_used",
+        "risk_met",
+        *names("offset_x", n),
+        *names("worst_offset_x", n),
         "outside_W",
         "validation_outside_W",
         "left_W",
@@ -45,16 +79,5 @@ def columns(n: int) -> list[str]:
     ]
 
 
-def _with_intervals(*figures: str) -> list[str]:
+def with_intervals(*figures: str) -> list[str]:
     return [f"{figure}{end}" for figure in figures for end in ("", "_low", "_high")]
-
-
-def optional_columns(n: int) -> list[str]:
-    """Those that are NaN unless the problem has a use for them."""
-    return [
-        *_with_intervals("coverage", "residuals_outside", "goal_exit_probability"),
-        "room_used",
-        "risk_met",
-        *names("offset_x", n),
-        *names("worst_offset_x", n),
-    ]

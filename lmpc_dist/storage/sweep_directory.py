@@ -1,7 +1,6 @@
 """A sweep directory: sweep.json lists the cells, each a run directory; sweep.csv has their rows."""
 
 import json
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,10 +17,10 @@ from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import DIFFERENT_PROBLEM, identity, require_same, slug
 from lmpc_dist.storage.lock import locked
 from lmpc_dist.storage.manifest import (
-    FORMAT_VERSION,
     is_free,
+    new_manifest,
+    opened_manifest,
     read_manifest,
-    unusable_manifest,
     write_manifest,
 )
 
@@ -36,7 +35,7 @@ class Cell:
 
     @property
     def error(self) -> str | None:
-        """Why its last attempt failed, if it did."""
+        """The cause of its last failure, if the last attempt failed."""
         return self._error_file.read_text("utf-8", "replace") if self._error_file.exists() else None
 
     def record(self, error: str | None) -> None:
@@ -47,15 +46,11 @@ class Cell:
 
     @property
     def run(self) -> RunDirectory:
-        """Enough of one to list and read its iterations, even before it exists."""
+        """Its run directory without the manifest, which is enough to read any iterations."""
         return RunDirectory(self.path, {}, self.problem)
 
-    def rows(self) -> list[dict[str, Any]]:
-        """Its summary rows; none if they were found to be for another problem, such as old data."""
-        return [] if DIFFERENT_PROBLEM in (self.error or "") else self.run.rows()
-
     def setting(self, key: str) -> Any:
-        """Its value for a dotted key. One that the problem leaves open is the run's own choice."""
+        """The value of a dotted key. Where the problem leaves it open, it is the run's choice."""
         value = self.problem.setting(key)
         if value is None:
             with suppress(LmpcError):  # the run has not begun, or its error is in the table
@@ -77,50 +72,36 @@ class SweepDirectory:
     problem: Problem  # what each cell's settings change
     keys: list[str]  # that vary, or have varied
     cells: list[Cell]
+    fingerprints: dict[str, str]
 
     @classmethod
     def open(cls, path: Path) -> "SweepDirectory":
-        manifest = read_manifest(path / MANIFEST)
-        try:
-            problem, entries = Problem(**manifest["problem"]), manifest["cells"]
-            cells = [
-                Cell(
-                    path / _folder(name),
-                    problem.replace(
-                        {**entry["settings"], "learning.iterations": entry["iterations"]}
-                    ),
-                )
-                for name, entry in entries.items()
-            ]
-            keys = [key for entry in entries.values() for key in entry["settings"]]
-        except (KeyError, TypeError, AttributeError, InputError) as error:
-            raise unusable_manifest(path / MANIFEST, manifest, error) from error
-        return cls(path, problem, list(dict.fromkeys([*_COLUMNS, *keys])), cells)
-
-    @property
-    def columns(self) -> list[str]:
-        """The table's names for `keys`."""
-        return [_COLUMNS.get(key, key) for key in self.keys]
-
-    def states(self) -> Counter[str]:
-        """How many cells are finished, unfinished and failed."""
-        return Counter(cell.state for cell in self.cells)
+        with opened_manifest(path / MANIFEST) as manifest:
+            problem, keys, cells = Problem(**manifest["problem"]), dict(_COLUMNS), []
+            for name, entry in manifest["cells"].items():
+                if Path(name).name != name or name.startswith("."):
+                    raise InputError(f"{name!r} is no name for a cell")
+                settings = {**entry["settings"], "learning.iterations": entry["iterations"]}
+                cells.append(Cell(path / name, problem.replace(settings)))
+                keys |= entry["settings"]
+            return cls(path, problem, list(keys), cells, manifest["fingerprints"])
 
     def table(self) -> pd.DataFrame:
         """Every cell's summary rows. A failed cell's last row has its error and no iteration."""
-        rows = []
+        rows, headings = [], {key: _COLUMNS.get(key, key) for key in self.keys}
         for cell in self.cells:
-            labels = [_label(cell.setting(key)) for key in self.keys]
-            common = {"cell": cell.path.name, **dict(zip(self.columns, labels, strict=True))}
+            settings = {headings[key]: _label(cell.setting(key)) for key in self.keys}
+            common, error = {"cell": cell.path.name, **settings}, cell.error
             try:
-                finished, error = cell.rows(), cell.error
+                # Its rows may have been found to be for another problem, such as changed data.
+                finished = [] if DIFFERENT_PROBLEM in (error or "") else cell.run.rows()
             except LmpcError as damage:
                 finished, error = [], str(damage)
             rows += [common | row for row in finished]
             if error:
                 rows.append(common | {"error": error})
         n = max(cell.problem.system.sizes[0] for cell in self.cells)
-        columns = dict.fromkeys(["cell", *self.columns, *summary.columns(n), "error"])
+        columns = dict.fromkeys(["cell", *headings.values(), *summary.columns(n), "error"])
         table = pd.DataFrame(rows, columns=list(columns))
         table.attrs = {"path": str(self.path)}
         return table
@@ -145,18 +126,14 @@ def lock_sweep(
 def _extended_manifest(
     path: Path, problem: Problem, fingerprints: Mapping[str, str], wanted: list[grid.Settings]
 ) -> tuple[dict[str, Any], list[Cell]]:
-    manifest: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "problem": problem.to_dict(),
-        "fingerprints": dict(fingerprints),
-        "cells": {},
-    }
+    """The manifest with the wanted cells in it, and those cells."""
+    manifest: dict[str, Any] = {**new_manifest(problem, fingerprints), "cells": {}}
     keys, names = list(dict.fromkeys([*_COLUMNS, *wanted[0]])), {}
     if not is_free(path / MANIFEST):
-        stored, here = SweepDirectory.open(path), identity(problem, manifest["fingerprints"])
+        stored = SweepDirectory.open(path)
         manifest, keys = read_manifest(path / MANIFEST), [*keys, *stored.keys]
-        there = identity(stored.problem, manifest.get("fingerprints", {}))
-        require_same(path, unswept(there, keys), unswept(here, keys))
+        there = identity(stored.problem, stored.fingerprints)
+        require_same(path, unswept(there, keys), unswept(identity(problem, fingerprints), keys))
         names = {_signature(cell.problem, keys): cell.path.name for cell in stored.cells}
     cells, entries = {}, manifest["cells"]
     for settings in wanted:
@@ -171,6 +148,7 @@ def _extended_manifest(
 
 
 def unswept(settings: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
+    """The dotted settings that lie under none of the swept keys."""
     prefixes = tuple(f"{key}." for key in keys)
     return {key: value for key, value in settings.items() if not f"{key}.".startswith(prefixes)}
 
@@ -191,14 +169,8 @@ def _new_name(problem: Problem, settings: grid.Settings, taken: Mapping[str, Any
     return f"{name}-{len(taken)}" if name in taken else name
 
 
-def _folder(name: str) -> str:
-    if Path(name).name != name or name.startswith("."):
-        raise InputError(f"{name!r} is no name for a cell")
-    return name
-
-
 def _label(value: Any) -> Any:
-    """One number stands for a list of equal ones, as in a problem file; other lists are text."""
+    """A setting as one entry of the table. A number stands for a list of equal ones."""
     if isinstance(value, list) and all(entry == value[0] for entry in value):
         return _label(value[0])
     return json.dumps(value) if isinstance(value, list | dict) else value

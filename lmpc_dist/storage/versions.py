@@ -29,17 +29,10 @@ def installed() -> Mapping[str, str]:
 
 def differences(manifest: Mapping[str, Any], iteration: int) -> str:
     """How the versions that computed an iteration differ from those installed. Empty if not."""
-    by_first = {0: manifest.get("versions", {})}
-    by_first |= {int(first): used for first, used in manifest.get(LATER, {}).items()}
+    by_first = {0: manifest["versions"]} | {int(j): used for j, used in manifest[LATER].items()}
     used = by_first[max(first for first in by_first if first <= iteration)]
     return ", ".join(
         f"{name} {used[name]} (now {now})"
         for name, now in installed().items()
         if used.get(name, now) != now
     )
-
-
-def record(manifest: dict[str, Any], first: int) -> None:
-    """Note that the installed versions compute the iterations from `first` on."""
-    earlier = {key: used for key, used in manifest.get(LATER, {}).items() if int(key) < first}
-    manifest[LATER] = {**earlier, str(first): dict(installed())}

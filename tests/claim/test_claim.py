@@ -3,13 +3,13 @@
 import html
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist import report
 from lmpc_dist.report.run_page import run_page
 from tests.support import paper, report_text, tube
 
@@ -51,7 +51,7 @@ def test_the_terminal_the_report_and_the_header_print_the_same_claim(near, cli, 
     claim = near.claim()
     exported = cli("export", near.path, "--out", tmp_path / "c").out
     header = (tmp_path / "c/lmpc.h").read_text().replace("\n *", " ")
-    page = html.unescape(report.write_report(near).read_text())
+    page = html.unescape(replace(run_page(near), sections=[]).write(tmp_path).read_text())
     assert len(claim.paragraphs()) == 6
     for text in (cli("status", near.path).out, exported, page, header):
         assert all(sentence in words(text) for _, sentence in claim.paragraphs())

@@ -7,6 +7,9 @@ from matplotlib.figure import Figure
 
 import lmpc_dist as lmpc
 from lmpc_dist import report
+from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.evidence import COMPARISON, Finding
+from tests.report.pages import drawn, pictures
 from tests.support import ONE_STATE, heater, paper, random_problem, tube
 
 MARKUP = '<script>alert("x")</script> & $\\frac{$'
@@ -26,14 +29,14 @@ class Parsed(HTMLParser):
         self.text += data
 
 
-def test_the_page_is_self_contained_and_users_text_stays_text(run):
+def test_the_page_is_self_contained_and_users_text_stays_text(run, tmp_path):
     names = {
         "name": MARKUP,
         "system.state_names": [MARKUP, "speed"],
         "system.state_units": ["m", "$"],
     }
     result = run(paper(names, horizon=1, iterations=3))
-    page = Parsed(report.write_report(result))
+    page = Parsed(report.write_report(result, tmp_path))
     assert MARKUP in page.text
     assert "script" not in page.tags
     assert all(link.startswith("data:") for link in page.links)
@@ -41,7 +44,7 @@ def test_the_page_is_self_contained_and_users_text_stays_text(run):
     assert "Exploration stalled" in page.text
     figures = {"safe-sets", "rollouts", "value-function", "hyperplane", "costs", "risk"}
     figures |= {"signal-x1", "signal-x2", "signal-u1"}
-    files = {path.name for path in (result.path / "figures").iterdir()}
+    files = {path.name for path in (tmp_path / "figures").iterdir()}
     assert files == {f"{name}.{suffix}" for name in figures for suffix in ("png", "pdf")}
 
 
@@ -68,7 +71,7 @@ def test_the_page_is_self_contained_and_users_text_stays_text(run):
     ],
 )
 def test_unusual_runs_get_a_report(run, problem, phrase):
-    assert phrase in Parsed(report.write_report(run(problem()))).text
+    assert phrase in repr(drawn(run(problem()).path, lay_out=True))
 
 
 def test_plots_draw_the_stored_figures_on_a_given_axes(paper_run):
@@ -94,9 +97,18 @@ def test_a_sweeps_lines_are_means_over_seeds(tmp_path):
     report.plot_sweep(ax, table, "cost_max", against="rollouts")
     means = table[table.horizon == 2].groupby("rollouts").cost_max.mean()
     assert (ax.lines[1].get_label(), ax.lines[1].get_ydata().tolist()) == ("N = 2", means.tolist())
-    page = Parsed(report.write_report(tmp_path))
-    assert "Against roll-outs R" in page.text
-    assert "Against horizon N" in page.text
+    titles = [section.title for section in drawn(tmp_path).sections]
+    assert titles == ["Against roll-outs R", "Against horizon N", "Means and spreads"]
+
+
+def test_a_sweep_names_a_cell_whatever_the_evidence_against_it(cli, tmp_path):
+    """A broken limit withdraws nothing from a sampled controller, so no column shows it."""
+    table = lmpc.sweep(paper(ONE_STATE, iterations=1), tmp_path / "s", seeds=2, workers=0)
+    assert "Evidence" not in cli("status", "s").out
+    directory = RunDirectory.open(tmp_path / "s" / table.cell[1])
+    counts = {"rollouts": 5, "violations": 1, "outside_W": 0, "share_outside": 0}
+    directory.add_finding(Finding(source=COMPARISON, iteration=1, **counts))
+    assert re.search(f"Evidence stands against 1 cell.* {table.cell[1]}", cli("status", "s").out)
 
 
 def test_a_tube_run_is_drawn_in_seconds_with_growing_projections(run):
@@ -120,7 +132,7 @@ def test_cells_that_converged_at_different_iterations_share_a_line(tmp_path):
     assert [line.get_xdata().tolist() for line in ax.lines] == [[13, 30]]
 
 
-def test_outputs_and_rates_are_plotted_against_their_limits(run, tmp_path):
+def test_outputs_and_rates_are_plotted_against_their_limits(run):
     result = run(tube("room", rollouts=8, validation=8))
     rows = result.trajectories().to_pandas().query("rollout == 0")
     expected = {
@@ -132,10 +144,22 @@ def test_outputs_and_rates_are_plotted_against_their_limits(run, tmp_path):
         assert ax.collections[1].get_segments()[0][:, 1] == pytest.approx(np.array(values))
         assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx(levels)
         assert ax.get_ylabel().startswith(label)
-    page = report.write_report(result, tmp_path).read_text()
-    assert "the box from (12, 12) to (23, 23)" in page
-    assert "(21.91, 20.09), which the input (1.432) holds" in page
-    assert {"signal-y1", "signal-du1"} < {path.stem for path in tmp_path.glob("figures/*.png")}
+    page = drawn(result.path)
+    assert "the box from (12, 12) to (23, 23)" in page.verdict["Reach"]
+    assert page.verdict["Target"] == "(21.91, 20.09), which the input (1.432) holds."
+    assert {"signal-y1", "signal-du1"} < pictures(page).keys()
+
+
+def test_a_plane_follows_a_run_that_goes_on(run):
+    """Plots of one run share the part of the plane that they show."""
+    free = {"system.A": [[0.8, 0], [0, 0.9]], "constraints.state": [np.inf, 2]}
+    result = run(tube(settings=free | {"task.start": [-4, 1]}, iterations=1, rollouts=2))
+    log = result.trajectories().to_pandas().query("rollout == 0 and step < 3")
+    log.assign(x1=-400 * 0.8**log.step).to_csv(path := result.path / "far.csv", index=False)
+    report.plot_rollouts(before := Figure().add_subplot(), result)
+    lmpc.learn(result, path)
+    report.plot_rollouts(after := Figure().add_subplot(), result)
+    assert after.get_xlim()[0] < -400 < before.get_xlim()[0]
 
 
 def test_plots_of_several_starts_are_in_the_users_coordinates(run):

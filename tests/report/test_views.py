@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import lmpc_dist as lmpc
 from lmpc_dist import report
-from lmpc_dist.report import fonts
+from lmpc_dist.report.drawing import fonts_for, literal
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +46,8 @@ def test_a_name_in_chinese_gives_a_clean_report(unlimited, caplog):
 
 def test_an_installed_font_makes_up_for_missing_characters():
     with rc_context({"font.family": ["cmr10"]}):
-        assert not fonts.can_draw("Угол")
-        families = fonts.families_for("Угол")
+        assert literal("л") == r"\u043b"
+        families = fonts_for("Угол")
     with rc_context({"font.family": families}):
-        assert fonts.can_draw("Угол")
+        assert literal("Угол") == "Угол"
     assert families[0] == "cmr10"

@@ -70,7 +70,7 @@ def test_it_says_when_learning_gained_nothing(run, caplog):
         lambda: paper(iterations=3),
         lambda: paper(method="certified"),
         lambda: heater({"task.start": [12, 11]}),
-        lambda: lmpc.load_problem("nominal", {"learning.iterations": 2}),
+        lambda: lmpc.load_problem("nominal", {"learning.iterations": 1}),
         lambda: tube("room", rollouts=10, validation=0),
     ],
     ids=["sampled", "certified", "a target", "no disturbance", "rates and a region"],

@@ -1,7 +1,6 @@
 import json
 import resource
 import shutil
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.storage.manifest import FORMAT_VERSION
-from tests.support import assert_identical, command, contents, paper
+from tests.support import assert_identical, contents, paper
 
 SAME = ["paper", "--iterations", 6, "--workers", 0]
 
@@ -132,15 +131,16 @@ def test_a_damaged_manifest_is_named(cli, copy, text):
     assert "run.json is damaged" in result.err
 
 
-def test_a_write_that_finds_no_room_loses_no_finished_iteration(copy, paper_run):
-    def limit_file_size():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
-
-    result = command("run", *SAME, "--out", copy, preexec_fn=limit_file_size)
-    assert result.returncode == 1
-    assert "Cannot write" in result.stderr
-    assert "Traceback" not in result.stderr
+def test_a_write_that_finds_no_room_loses_no_finished_iteration(cli, copy, paper_run):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, limits[1]))
+    try:
+        result = cli("run", *SAME, "--out", copy)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert result.status == 1
+    assert "Cannot write" in result.err
+    assert "Traceback" not in result.err
     assert_identical(copy, paper_run.path)
 
 

@@ -15,7 +15,9 @@ PROBLEMS = {
         {"task.direction": [1, 1]}, method="certified", iterations=1, horizon=2
     ),
     "lp": lambda: paper(solver="lp", rollouts=5, validation=0),
-    "wider walls": lambda: paper(FAR | {"cost": {}, "goal": {}}, horizon=8, iterations=1),
+    "wider artificial bounds": lambda: paper(
+        FAR | {"cost": {}, "goal": {}}, horizon=8, iterations=1
+    ),
     "tube": lambda: tube(),
     "tube that seeds": lambda: tube(settings={"task.start": [-9, 0]}, horizon=2),
 }
