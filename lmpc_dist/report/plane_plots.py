@@ -13,7 +13,7 @@ from matplotlib.tri import Triangulation
 
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.arrays import Array, Indices
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import LowerHull
 from lmpc_dist.geometry.outlines import outline, projection, section
 from lmpc_dist.geometry.sets import Box, ConvexSet
@@ -215,15 +215,10 @@ def plot_value_function(
         ax.plot(points[order, 0], values[order], "o-" if listed else "-", color=BLUE, markersize=3)
         finish(ax, label(run, "x1"), "Q")
         return
-    if listed:
-        offsets = points - run.target[plane.axes]
-        sizes = np.maximum(np.abs(offsets).max(axis=0), np.finfo(float).tiny)
-        triangles = LowerHull.of(offsets / sizes, values / (values.max() or 1), True).simplices
-        border = outline(points)
-    else:
-        border = points[-len(points) // _RINGS :]
-        triangles = _ring_triangles(len(border))
-        triangles = triangles[np.isfinite(values[triangles]).all(axis=1)]
+    # Q is convex, so its graph is the lower hull of these points.
+    offsets = points - run.target[plane.axes]
+    sizes = np.maximum(np.abs(offsets).max(axis=0), np.finfo(float).tiny)
+    triangles = LowerHull.of(offsets / sizes, values / (values.max() or 1), True).simplices
     if triangles.shape[1] == 3 and values[triangles].any():
         levels = np.linspace(0, np.nextafter(values[triangles].max(), np.inf), 21)
         mesh = Triangulation(points[:, 0], points[:, 1], triangles)
@@ -232,7 +227,7 @@ def plot_value_function(
     else:
         dots = ax.scatter(points[:, 0], points[:, 1], c=values, cmap="YlGnBu", edgecolors=INK)
         ax.figure.colorbar(dots, ax=ax, label="Q")
-    ax.fill(*border.T, facecolor="none", edgecolor=INK, linewidth=0.8)
+    ax.fill(*outline(points).T, facecolor="none", edgecolor=INK, linewidth=0.8)
     ax.use_sticky_edges = False
     plane.finish(ax, at_rest=not listed)
 
@@ -248,12 +243,6 @@ def _sampled_graph(plane: _Plane, iteration: int) -> tuple[Array, Array]:
     rings = np.linspace(0, _OUTERMOST_RING, _RINGS)[:, None, None]
     states = np.tile(rest, (_RINGS * len(border), 1))
     states[:, axes] += (rings * (border - rest[axes])).reshape(-1, len(axes))
-    return plane.scaling.user_states(states)[:, axes], Q(states) * plane.scaling.cost
-
-
-def _ring_triangles(spokes: int) -> Indices:
-    """Two triangles for each cell between neighbouring rings and spokes."""
-    inner = np.arange((_RINGS - 1) * spokes)
-    beside = inner - inner % spokes + (inner + 1) % spokes
-    halves = [inner, inner + spokes, beside + spokes], [inner, beside + spokes, beside]
-    return np.vstack([np.column_stack(half) for half in halves])
+    values = Q(states) * plane.scaling.cost
+    is_safe = np.isfinite(values)
+    return plane.scaling.user_states(states[is_safe])[:, axes], values[is_safe]

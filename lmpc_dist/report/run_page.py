@@ -1,4 +1,4 @@
-"""The report of a run: its verdict, and which pictures and tables it shows."""
+"""Writing a report, and what that of a run shows: its verdict, its pictures and its tables."""
 
 import os
 from collections.abc import Callable, Iterator

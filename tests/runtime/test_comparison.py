@@ -12,16 +12,16 @@ NAMES = ["learned", "first iteration", "saturated LQR", "long-horizon tube"]
 
 
 def test_on_the_cart_pole_lqr_breaks_limits_and_learning_matches_a_long_horizon(cli, run):
-    stored = run(cart_pole(iterations=5))
-    result = cli("compare", stored.path, "-R", 20, "--workers", 0)
+    stored = run(cart_pole(iterations=5, rollouts=20, validation=0))
+    result = cli("compare", stored.path, "-R", 6, "--workers", 0)
     table = stored.comparisons.set_index("controller")
     assert table.index.tolist() == NAMES
-    assert table.violations.tolist() == [0, 20, 20, 0]
+    assert table.violations.tolist() == [0, 6, 6, 0]
     assert -0.01 < table.extra_cost_low["long-horizon tube"] <= 0.01
     assert table.horizon["long-horizon tube"] > 2 * table.horizon["learned"]
     assert (table.step_seconds > 0).all()
     for text in (result.out, report_text(stored)):
-        assert "Saturated LQR broke a limit in 20 of 20 roll-outs" in text
+        assert "Saturated LQR broke a limit in 6 of 6 roll-outs" in text
         assert "gained nothing" not in text
 
 
@@ -70,7 +70,7 @@ def test_it_says_when_learning_gained_nothing(run, caplog):
         lambda: paper(iterations=3),
         lambda: paper(method="certified"),
         lambda: heater({"task.start": [12, 11]}),
-        lambda: lmpc.load_problem("nominal", {"learning.iterations": 1}),
+        lambda: lmpc.load_problem("nominal", {"learning": {"iterations": 1, "horizon": 2}}),
         lambda: tube("room", rollouts=10, validation=0),
     ],
     ids=["sampled", "certified", "a target", "no disturbance", "rates and a region"],

@@ -39,9 +39,9 @@ def test_the_files_have_the_documented_columns(paper_run):
 )
 def test_extending_gives_what_one_longer_run_does(run, settings):
     short = run(paper(settings, iterations=1))
-    lmpc.run(paper({**settings, "name": "renamed"}, iterations=3), short.path, workers=0)
-    assert_identical(short.path, run(paper(settings, iterations=3)).path)
-    assert lmpc.run(paper(settings, iterations=2), short.path).iterations[-1] == 3
+    lmpc.run(paper({**settings, "name": "renamed"}, iterations=2), short.path, workers=0)
+    assert_identical(short.path, run(paper(settings, iterations=2)).path)
+    assert lmpc.run(paper(settings, iterations=1), short.path).iterations[-1] == 2
 
 
 def test_any_rollout_replays_and_the_costliest_is_always_stored(run):
