@@ -123,9 +123,7 @@ class Reference:
     def _inputs(self, states: Array, optima: Array) -> Array:
         """What the loop makes of these optima, best efforts included, in the user's units."""
         decision = self._loop.decide(states, Solution(inputs=optima))
-        # A best effort is saturated already, and the C does not clip it again.
-        inputs = np.where(np.isfinite(optima), decision.inputs, decision.unclipped)
-        return self._scaling.user_inputs(inputs)
+        return self._scaling.user_inputs(decision.inputs)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -64,7 +64,7 @@ class BestEffort:
         return cls(model=model, program=program, gain=gain, first_step=first_step)
 
     def inputs(self, states: Array) -> Array:
-        """The inputs (m, d). If no plan keeps even the actuators' limits, it saturates K x."""
+        """The inputs (m, d), for the loop to clip. K x stands in if no plan keeps their limits."""
         near = states.clip(-tolerances.BEST_EFFORT_RANGE, tolerances.BEST_EFFORT_RANGE)
         distinct, inverse = np.unique(near, axis=0, return_inverse=True)
         solver, wanted = DaqpSolver(self.program.M), distinct @ self.gain.T
@@ -77,7 +77,7 @@ class BestEffort:
         wanted = wanted[inverse]
         unsolved = ~np.isfinite(wanted).all(axis=1)
         wanted[unsolved] = states[unsolved] @ self.model.K.T
-        return self.model.constraints.saturated(states, wanted)
+        return np.asarray(wanted)
 
 
 def _knots(model: AnyModel, least_steps: int) -> Indices:

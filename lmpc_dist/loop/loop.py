@@ -123,6 +123,10 @@ class Loop:
             wanted = wanted.copy(order="F")
             wanted[missing] = self.best_effort.inputs(select(states, missing))
         inputs, breaks_limit = self._clip(states, wanted)
+        if missing.any():  # a best effort counts on the clipping, so only its result is judged
+            wanted[missing] = clipped = inputs[missing]
+            limits = self.controller.model.constraints
+            breaks_limit[missing] = limits.breaks_mixed(states[missing], clipped)
         plans = memory.plans and memory.plans.shifted()
         return Decision(
             inputs=inputs,

@@ -135,7 +135,7 @@ def test_the_comparison_notices_each_wrong_input_and_status(study, precision):
     assert 0 < has_optimum.sum() < len(states)
 
     def disagrees(error, is_optimal):
-        inputs = scaling.user_inputs(decision.unclipped + np.array([0, error]))
+        inputs = scaling.user_inputs(decision.inputs + np.array([0, error]))
         statuses = np.where(is_optimal, OPTIMAL, INFEASIBLE)
         return reference.compare(states, Answers(inputs, statuses, None, None))[1]
 
@@ -175,7 +175,7 @@ def test_a_loop_under_corner_disturbances_keeps_every_limit(in_c, name):
         assert (H @ x <= h + 1e-9).all()
 
 
-@pytest.mark.parametrize("name", ["paper", "room"])
+@pytest.mark.parametrize("name", ["paper", "room", "diamond"])
 def test_the_loop_in_python_gives_the_same_inputs_and_statuses(in_c, name):
     """The plant is knocked about, and the actuator with it, often out of the feasible set."""
     run, _, _, control = in_c(name)
