@@ -1,19 +1,23 @@
 """Starting or resuming a run. Everything is checked before a file is written."""
 
 import os
+from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
 
 from lmpc_dist import log
-from lmpc_dist.api.request import Request, opening
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import notices
-from lmpc_dist.problem.file import as_problem
+from lmpc_dist.loop.fingerprints import fingerprints
+from lmpc_dist.problem.file import as_problem, ready_to_simulate
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.runtime.connect import connect
+from lmpc_dist.runtime.connect import check_options, connect, head_start, lasting
 from lmpc_dist.runtime.coordinator import run_or_resume
 from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.storage.directory import MANIFEST
+from lmpc_dist.storage.identity import default_directory
 
 
 def run(
@@ -29,15 +33,24 @@ def run(
     or is a Ray Job. `workers=0` runs in-process, and `address` joins a cluster. The results are
     the same. Calls from several threads share one Ray.
     """
-    with opening(as_problem(problem), out, workers, address) as request:
-        finished = observed_run(request, Observer())
+    finished = observed_run(as_problem(problem), out, workers, address, Observer())
     for sentence in (*notices(stored(finished).directory), *finished.warnings):
         log.note(f"{finished.path}: {sentence}")
     return finished
 
 
-def observed_run(request: Request, observer: Observer) -> Run:
-    connection = partial(connect, request.workers, request.address)
-    with single_threaded_blas():
-        run_or_resume(request.path, request.problem, InProcess(), connection, observer)
-    return Run(request.path)
+def observed_run(
+    problem: Problem,
+    out: str | os.PathLike[str] | None,
+    workers: int | None,
+    address: str | None,
+    observer: Observer,
+) -> Run:
+    check_options(workers, address)
+    problem = ready_to_simulate(problem)
+    path = lasting(default_directory(problem, fingerprints(problem)) if out is None else Path(out))
+    # Only a new run gives Ray a head start, since a stored one may have nothing left to do.
+    is_stored = os.path.exists(path / MANIFEST)  # noqa: PTH110 - unlike Path's, it never raises
+    with nullcontext() if is_stored else head_start(workers, address), single_threaded_blas():
+        run_or_resume(path, problem, InProcess(), partial(connect, workers, address), observer)
+    return Run(path)

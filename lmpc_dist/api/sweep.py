@@ -17,11 +17,10 @@ from lmpc_dist.problem import grid
 from lmpc_dist.problem.file import as_problem, ready_to_simulate
 from lmpc_dist.problem.problem import METHOD, Problem, minmax_keys, with_settings
 from lmpc_dist.runtime.cells import run_cells
-from lmpc_dist.runtime.connect import check_options, connect
+from lmpc_dist.runtime.connect import check_options, connect, lasting
 from lmpc_dist.runtime.coordinator import require_reusable
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.observer import Observer
-from lmpc_dist.runtime.ray import job
 from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import default_directory
@@ -61,12 +60,11 @@ def observed_sweep(
     address: str | None,
     observer: Observer,
 ) -> tuple[SweepDirectory, list[Cell]]:
-    """The directory, and those of the wanted cells that failed."""
+    """Run the missing cells. It returns the directory, and those of them that failed."""
     check_options(workers, address)
     problem = ready_to_simulate(problem)
     digests, wanted = fingerprints(problem), grid.combinations(axes)
-    path = default_directory(problem, digests, "-sweep") if out is None else Path(out)
-    path = job.lasting(path)
+    path = lasting(default_directory(problem, digests, "-sweep") if out is None else Path(out))
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         problem = _with_one_method(problem, wanted, path)
@@ -90,7 +88,7 @@ def observed_sweep(
 
 
 def _with_one_method(problem: Problem, wanted: list[grid.Settings], path: Path) -> Problem:
-    """Cells can be compared only if they share a method, so it is chosen for them all."""
+    """The problem with a method for all cells, since they can be compared only under one."""
     if problem.gives(METHOD):
         return problem
     if (path / MANIFEST).exists():
@@ -101,7 +99,7 @@ def _with_one_method(problem: Problem, wanted: list[grid.Settings], path: Path) 
 
 
 def _missing(cells: list[Cell]) -> list[Cell]:
-    """Those that `lmpc run` would not take as they are. Running one records what is wrong."""
+    """The cells that `lmpc run` would not take as they are. Running one records what is wrong."""
     missing = []
     digests: dict[object, dict[str, str]] = {}  # most cells share their data and their functions
     for cell in cells:
@@ -120,7 +118,7 @@ def _missing(cells: list[Cell]) -> list[Cell]:
 
 
 def _warn_of_other_versions(directory: SweepDirectory, missing: list[Cell]) -> None:
-    """New cells will stand in one table with the finished ones."""
+    """Warn if finished cells, which share a table with the new ones, had other libraries."""
     to_run = {cell.path for cell in missing}
     for cell in directory.cells:
         with suppress(LmpcError):  # it has not begun, or its error is in the table

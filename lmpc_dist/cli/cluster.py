@@ -1,3 +1,5 @@
+"""The commands of `lmpc cluster`."""
+
 from typing import Annotated
 
 from typer import Option, Typer
@@ -11,7 +13,7 @@ app = Typer(no_args_is_help=True, help="Manage a Ray cluster on this machine, on
 def up(
     nodes: Annotated[int, Option(metavar="K", help="Worker nodes, besides the head.")] = 2,
     cpus: Annotated[
-        int | None, Option(metavar="C", help="Of each worker node. Default: an equal share.")
+        int | None, Option(metavar="C", help="CPUs a worker node. Default: an equal share.")
     ] = None,
 ) -> None:
     """Start a head and worker nodes."""

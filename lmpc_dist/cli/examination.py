@@ -1,51 +1,107 @@
-"""The work of `lmpc check`. Each finding is sent as soon as it is made."""
+"""The work of `lmpc check`. Each fact is printed as soon as it is known.
+
+One compiled call can outlast the deadline, so it is the supervisor that ends the check. It is kept
+told of what the last line would then be.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+
+from numba.core import event
 
 from lmpc_dist import activity, tolerances
-from lmpc_dist.cli.findings import Compiling, Fact, Finding, Sound, Working
+from lmpc_dist.cli import terminal
+from lmpc_dist.cli.progress import Display
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.plant.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.sections import Learning
 from lmpc_dist.report import run_text
-from lmpc_dist.runtime.compiling import clock_without_compiling
-from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.trial import estimates
-from lmpc_dist.text import number, point
+from lmpc_dist.runtime import machine, supervisor
+from lmpc_dist.runtime.connect import check_options
+from lmpc_dist.runtime.estimate import rollout_seconds
+from lmpc_dist.text import duration, number, one_line, point
+
+_LABEL_WIDTH = 13
+_REMEDY = "Add --wait to let it finish."
 
 
-def examine(problem: Problem, workers: int, send: Callable[[Finding], None]) -> None:
-    with (
-        single_threaded_blas(),
-        activity.heard_by(_Relay(send)),
-        clock_without_compiling(lambda active: send(Compiling(active))) as clock,
-    ):
-        send(Working("building the goal set and the first controller"))
+def examine(problem: Problem, workers: int | None, seconds: float) -> None:
+    """Print the problem's facts and its likely time. Compiling restarts the limit of `seconds`."""
+    check_options(workers, None)
+    cores = machine.default_workers() if workers is None else min(workers, machine.usable_cpus())
+    findings, (n, d) = _Findings(seconds), problem.system.sizes
+    compilations = event.install_listener("numba:compile", findings)
+    with findings.shown(), compilations, machine.single_threaded_blas():
+        findings.say({"Problem": f"{one_line(problem.name)}: {n} state(s), {d} input(s)"})
+        findings.working_on("building the goal set and the first controller")
         preparation = prepare(ready_to_simulate(problem))
-        for label, text in _facts(preparation).items():
-            send(Fact(label, text))
-        send(Sound())
-        for estimate in estimates(preparation, workers, clock):
-            send(estimate)
+        findings.say(_facts(preparation))
+        unknown = f"unknown: time ran out while timing a few roll-outs. {_REMEDY}"
+        supervisor.tell(answer=_line("Likely time", unknown))
+        findings.began("Timing a few roll-outs")
+        with activity.heard_by(activity.Listener()):  # so that the answer stays
+            findings.say({"Likely time": _likely_time(preparation, cores)})
 
 
-@dataclass(frozen=True)
-class _Relay(activity.Listener):
-    send: Callable[[Finding], None]
+class _Findings(Display, event.Listener):  # type: ignore[misc]
+    """Prints facts, and keeps the supervisor's answer and deadline up to date."""
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__("Checking the problem")
+        self._seconds = seconds
+        self._said: dict[str, str] = {}
+
+    def say(self, facts: dict[str, str]) -> None:
+        with self.paused():
+            for label, text in facts.items():
+                if self._said.get(label) != text:
+                    terminal.say(_line(label, text))
+        self._said |= facts
 
     def working_on(self, detail: str) -> None:
-        self.send(Working(detail))
+        super().working_on(detail)
+        risk = f"time ran out while {detail}, so a run may still refuse this problem."
+        supervisor.tell(answer=_line("Unfinished", f"{risk} {_REMEDY}"))
 
     def found(self, result: object) -> None:
         if isinstance(result, Model):
-            for label, text in _model_facts(result).items():
-                self.send(Fact(label, text))
-            self.send(Working("building the first controller"))
+            self.say(_model_facts(result))
+            self.working_on("building the first controller")
+
+    def on_start(self, _compilation: object) -> None:
+        """Restart the clock. Else the first check after an installation would never finish."""
+        supervisor.tell(deadline=time.monotonic() + self._seconds)
+
+    on_end = on_start
+
+
+def _line(label: str, text: str) -> str:
+    return f"{label:{_LABEL_WIDTH}}" + text.replace("\n", "\n" + " " * _LABEL_WIDTH)
+
+
+def _likely_time(preparation: Preparation, cores: int) -> str:
+    """The time of a run that begins as this check did, and rolls out at its first pace."""
+    setup, learning = preparation.setup, preparation.method.problem.learning
+    rollouts, seconds = max(setup.rollouts, learning.rollouts), time.process_time()
+    count = rollouts + _validation_count(learning)
+    seconds += learning.iterations * rollout_seconds(setup, count, cores)
+    place = f"on {cores} core(s)" if cores else "in-process"
+    lines = [
+        f"roughly {duration(seconds)} for {learning.iterations} iteration(s) of {rollouts:,} "
+        f"roll-outs {place}, at the first controller's pace.",
+        "Learning and later controllers are not timed, and may take many times as long.",
+    ]
+    if learning.risk and learning.method == "sampled":
+        lines.append("Nor are the roll-outs that the risk target adds, often over 100 / risk.")
+    return "\n".join(lines)
+
+
+def _validation_count(learning: Learning) -> int:
+    return max(trials_to_show(learning.risk) if learning.risk else 0, learning.validation)
 
 
 def _model_facts(model: AnyModel) -> dict[str, str]:
@@ -91,6 +147,6 @@ def _facts(preparation: Preparation) -> dict[str, str]:
             f"{simulator.label}, with {setup.simulator.settle_steps} settling steps"
         )
     if (risk := method.problem.learning.risk) is not None:
-        count = max(trials_to_show(risk), method.problem.learning.validation)
+        count = _validation_count(method.problem.learning)
         facts["Risk target"] = f"{risk:g} takes {count:,} validation roll-outs in each iteration"
     return facts

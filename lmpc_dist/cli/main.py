@@ -3,30 +3,18 @@
 import atexit
 import gc
 import logging
+import math
 import os
 import signal
 import sys
 from contextlib import suppress
 from importlib.metadata import version
 from types import FrameType
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
-from lmpc_dist.cli import (
-    check,
-    cluster,
-    compare,
-    example,
-    export,
-    learn,
-    report,
-    run,
-    status,
-    sweep,
-    terminal,
-    validate,
-)
+from lmpc_dist.cli import cluster, stored, studies, terminal
 from lmpc_dist.errors import InputError, LmpcError
 from lmpc_dist.runtime import supervisor
 
@@ -40,16 +28,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    run.run,
-    sweep.sweep,
-    check.check,
-    example.example,
-    status.status,
-    validate.validate,
-    compare.compare,
-    learn.learn,
-    report.report,
-    export.export,
+    *(studies.run, studies.sweep, studies.check, studies.example),
+    *(stored.status, stored.validate, stored.compare, stored.learn, stored.report, stored.export),
 ):
     app.command()(command)
 app.add_typer(cluster.app, name="cluster")
@@ -74,9 +54,9 @@ def main() -> None:
     # A caller that has replaced the streams would see nothing of a child's output.
     can_supervise = hasattr(os, "fork") and sys.stderr is sys.__stderr__
     if can_supervise and (ending := supervisor.fork()):
-        _exit_as_supervisor(ending)
+        os._exit(_final_status(ending))
     terminal.interrupted.clear()
-    terminal.resumable.clear()
+    supervisor.tell(resume_hint="")
     for number in supervisor.ending_signals():
         signal.signal(number, _interrupt)
     # Collecting the libraries' many objects, during their import and at exit, takes half a second.
@@ -87,11 +67,11 @@ def main() -> None:
         _run_command()
     finally:
         logging.getLogger("lmpc_dist").removeHandler(_NOTES)
-        supervisor.tell(ended="yes")
+        supervisor.tell(ended=True, deadline=math.inf)
 
 
 def _interrupt(_number: int, _frame: FrameType | None) -> None:
-    """Once only: a signal to the process group comes again from the supervisor."""
+    """Raise KeyboardInterrupt once: a signal to the group comes again from the supervisor."""
     if not terminal.interrupted.is_set():
         terminal.interrupted.set()
         raise KeyboardInterrupt
@@ -103,7 +83,7 @@ def _run_command() -> None:
     except BaseException as error:
         # Compiled libraries may turn a KeyboardInterrupt into an error of their own.
         if terminal.interrupted.is_set():
-            _say_interrupted(terminal.resume_hint())
+            _say_interrupted()
             sys.exit(_INTERRUPTED)
         if isinstance(error, MemoryError):
             terminal.error("Out of memory. Lower learning.keep, max_vertices or the horizon.")
@@ -114,7 +94,8 @@ def _run_command() -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-def _say_interrupted(resume_hint: str) -> None:
+def _say_interrupted() -> None:
+    resume_hint = supervisor.told.resume_hint
     if terminal.stdout.quiet and not resume_hint:
         return  # only some output was cut short, as its reader wished
     cause = ", since the output was closed" if terminal.stdout.quiet else ""
@@ -122,20 +103,21 @@ def _say_interrupted(resume_hint: str) -> None:
         terminal.note(f"Interrupted{cause}. {resume_hint}".strip())
 
 
-def _exit_as_supervisor(ending: supervisor.Ending) -> NoReturn:
-    """Gives the ending that a killed child could not."""
-    status, resume_hint = ending.status, ending.facts.get("resume_hint", "")
-    if "ended" not in ending.facts:
-        with suppress(OSError, KeyboardInterrupt):
-            terminal.restore()
-            if ending.interrupted:
-                _say_interrupted(resume_hint)
-            else:
-                terminal.error(f"{_abrupt_end(status)} {resume_hint}".strip())
-        status = status or 1
-    if ending.interrupted and (status < 0 or "ended" not in ending.facts):
-        status = _INTERRUPTED
-    os._exit(status if status >= 0 else 128 - status)
+def _final_status(ending: supervisor.Ending) -> int:
+    """The command's exit status. The supervisor also says what a killed child could not."""
+    status = ending.status if ending.status >= 0 else 128 - ending.status
+    if supervisor.told.ended and not ending.overdue:
+        return _INTERRUPTED if ending.interrupted and ending.status < 0 else status
+    with suppress(OSError, KeyboardInterrupt):
+        terminal.restore()
+        if ending.interrupted:
+            _say_interrupted()
+        elif ending.overdue:
+            terminal.say(supervisor.told.answer)
+            return 0
+        else:
+            terminal.error(f"{_abrupt_end(ending.status)} {supervisor.told.resume_hint}".strip())
+    return _INTERRUPTED if ending.interrupted else status or 1
 
 
 def _abrupt_end(status: int) -> str:

@@ -1,13 +1,19 @@
 """Options that several commands share. Counts arrive as text, so that 1e4 is one too."""
 
-from collections.abc import Mapping
+from collections.abc import Container
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from lmpc_dist import registry
 from lmpc_dist.errors import InputError
+
+if TYPE_CHECKING:
+    from lmpc_dist.problem.problem import Problem
+
+# The flags that set the key of [learning] that has their name.
+_LEARNING_FLAGS = ("rollouts", "horizon", "iterations", "validation", "seed", "method", "solver")
 
 
 def option(*flags: str, metavar: str, text: str) -> Any:
@@ -37,7 +43,7 @@ Simulator = Annotated[
     str | None,
     option("--simulator", metavar="FILE:NAME", text="The true plant, such as plant.py:step."),
 ]
-Seed = Annotated[str | None, option("--seed", metavar="S", text="Of the disturbances.")]
+Seed = Annotated[str | None, option("--seed", metavar="S", text="Seeds the disturbances.")]
 Method = Annotated[
     str | None, option("--method", metavar="NAME", text=f"{', '.join(registry.METHODS)}.")
 ]
@@ -50,7 +56,7 @@ Assignments = Annotated[
 ]
 Workers = Annotated[
     str | None,
-    option("--workers", metavar="K", text="Of a private Ray; 0 is in-process. Default: all cores."),
+    option("--workers", metavar="K", text="Cores for Ray; 0 is in-process. Default: all."),
 ]
 Address = Annotated[
     str | None,
@@ -58,14 +64,20 @@ Address = Annotated[
 ]
 
 
-def settings(assignments: list[str] | None, learning: Mapping[str, str | None]) -> dict[str, Any]:
-    """Dotted problem keys, from --set and from the flags that name a key of [learning]."""
-    given = {f"learning.{key}": value for key, value in learning.items() if value is not None}
-    return dict(map(assignment, assignments or [])) | given
+def problem(context: Context, axes: Container[str] = ()) -> "Problem":
+    """A command's problem, as --set and its flags change it. A sweep's `axes` are left out."""
+    from lmpc_dist.problem.file import load_problem
+
+    given = context.params
+    settings = dict(map(assignment, given["assignments"] or []))
+    for key in _LEARNING_FLAGS:
+        if given.get(key) is not None and key not in axes:
+            settings[f"learning.{key}"] = given[key]
+    return load_problem(given["problem"], settings)
 
 
 def assignment(text: str) -> tuple[str, Any]:
-    """The value is TOML; a bare word or path is text."""
+    """The key and the value of a --set. The value is TOML; a bare word or path is text."""
     from lmpc_dist.problem.file import parse_toml
 
     key, equals, value = (part.strip() for part in text.partition("="))

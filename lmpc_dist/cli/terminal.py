@@ -18,17 +18,11 @@ from lmpc_dist.runtime import supervisor
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """The reader has left, as `head` does. That ends a command just as Ctrl-C would."""
+        """End the command as Ctrl-C would, since the reader has left, as `head` does."""
         self.quiet = True
         os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
         interrupted.set()
         raise KeyboardInterrupt
-
-
-class _Resumable(list[Path]):
-    def append(self, directory: Path) -> None:
-        super().append(directory)
-        supervisor.tell(resume_hint=resume_hint())
 
 
 class Notes(logging.Handler):
@@ -41,13 +35,12 @@ class Notes(logging.Handler):
 stdout = _Console(highlight=False, soft_wrap=True)
 stderr = _Console(highlight=False, soft_wrap=True, stderr=True)
 interrupted = threading.Event()
-resumable = _Resumable()  # the directory being written, once there is one
 _WIDEST = 100  # characters in a line of prose
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def plain(message: str, style: str = "") -> Text:
-    """Control characters are shown, not obeyed."""
+    """Text in which control characters are shown, not obeyed."""
     return Text.assemble((_CONTROLS.sub(lambda match: ascii(match[0])[1:-1], message), style))
 
 
@@ -56,22 +49,13 @@ def say(message: str = "", style: str = "") -> None:
 
 
 def paragraph(message: str, label: str = "") -> None:
-    """On a terminal it wraps between words, beside its label. A log gets it as one line."""
-    if stdout.is_terminal:
-        width, indent = min(stdout.width, _WIDEST), " " * len(label)
-        say(
-            "\n".join(
-                textwrap.wrap(
-                    message,
-                    width,
-                    initial_indent=label,
-                    subsequent_indent=indent,
-                    break_on_hyphens=False,
-                )
-            )
-        )
-    else:
+    """Print prose beside its label. It wraps between words on a terminal, and not in a log."""
+    if not stdout.is_terminal:
         say(label + message)
+        return
+    width, indent = min(stdout.width, _WIDEST), " " * len(label)
+    wrapper = textwrap.TextWrapper(width, label, indent, break_on_hyphens=False)
+    say(wrapper.fill(message))
 
 
 def note(message: str) -> None:
@@ -86,14 +70,14 @@ def error(message: str) -> None:
     stderr.print(plain("Error: ", "bold red") + plain(message))
 
 
-def resume_hint() -> str:
-    if not resumable:
-        return ""
-    return f"Finished iterations are in {resumable[0]}. Run the same command to resume."
+def resumable(directory: Path) -> None:
+    """Name the directory that is being written, for the message of an interrupted command."""
+    hint = f"Finished iterations are in {directory}. Run the same command to resume."
+    supervisor.tell(resume_hint=hint)
 
 
 def restore() -> None:
-    """After a process was killed with its progress bar on the screen."""
+    """Clear the progress bar that a killed process left on the screen."""
     stderr.control(Control(ControlType.CARRIAGE_RETURN, (ControlType.ERASE_IN_LINE, 2)))
     stderr.show_cursor()
 

@@ -20,7 +20,7 @@ _MOST_THREADS = 128
 
 
 def run_cells(cells: list[Cell], executor: Executor) -> Generator[None, None, None]:
-    """Yields as each cell ends."""
+    """Run the cells, and yield as each one ends."""
     if isinstance(executor, InProcess):
         for cell in cells:
             _run_cell(cell, executor)

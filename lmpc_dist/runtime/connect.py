@@ -1,13 +1,18 @@
 """From the user's `workers` and `address` to an executor. Ray is imported only if it is used."""
 
+import os
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
+from pathlib import Path
 
 from lmpc_dist import limits
 from lmpc_dist.errors import InputError
 from lmpc_dist.runtime.executor import Executor, InProcess
-from lmpc_dist.runtime.ray import job
+from lmpc_dist.runtime.ray.loopback import JOB_VARIABLE
+
+_Opener = Callable[[], AbstractContextManager[None]]
 
 
 def check_options(workers: int | None, address: str | None) -> None:
@@ -22,52 +27,98 @@ def check_options(workers: int | None, address: str | None) -> None:
 
 @contextmanager
 def connect(workers: int | None, address: str | None) -> Iterator[Executor]:
-    """In-process, the program's own Ray, the cluster at `address` or of a job, or a private Ray."""
+    """An executor: in-process, or on the program's own Ray, a cluster, or a private Ray."""
     if workers == 0:
         yield InProcess()
         return
 
-    from lmpc_dist.runtime.ray import sharing
     from lmpc_dist.runtime.ray.executor import RayExecutor
 
-    cluster = _cluster(workers, address)
-    with sharing.shared(cluster, partial(_opener, workers, address)):
+    with _SHARED.used(workers, address):
+        _SHARED.join()
         executor = RayExecutor()
         executor.require_same_software()
         yield executor
 
 
-@contextmanager
-def head_start(workers: int | None, address: str | None) -> Iterator[None]:
-    """If `connect` will want a private Ray, that starts now, in the background."""
-    if workers == 0 or _cluster(workers, address) is not None:
-        yield
-        return
-
-    from lmpc_dist.runtime.ray import sharing
-
-    with sharing.shared(None, partial(_opener, workers, address), wait=False):
-        yield
+def head_start(workers: int | None, address: str | None) -> AbstractContextManager[None]:
+    """Start a private Ray in the background, if `connect` will want one."""
+    is_private = workers != 0 and _cluster_address(workers, address) is None
+    return _SHARED.used(workers, address) if is_private else nullcontext()
 
 
-def _cluster(workers: int | None, address: str | None) -> str | None:
-    return job.cluster_address() if workers is None and address is None else address
-
-
-def _opener(
-    workers: int | None, address: str | None, program_has_session: bool
-) -> Callable[[], AbstractContextManager[None]]:
-    from lmpc_dist.runtime.ray import local_cluster, session
-
-    if program_has_session and address is not None:
+def lasting(path: Path) -> Path:
+    """Where results go. A Ray Job's path is made absolute, since its submitter is elsewhere."""
+    if JOB_VARIABLE not in os.environ:
+        return path
+    path = path.resolve()
+    if {"runtime_resources", "working_dir_files"} <= set(path.parts):
         raise InputError(
-            "address: this program has a Ray session already. Leave address out to use it, or "
-            "call ray.shutdown() first."
+            "--out: Ray deletes a job's working directory, and the results would go with it. Give "
+            "--out an absolute path that lasts on the head node, such as a mounted volume."
         )
-    if program_has_session:
-        return nullcontext
-    if (cluster := _cluster(workers, address)) is None:
-        return partial(session.private, workers)
-    if cluster == local_cluster.NAME:
-        return local_cluster.running().joined
-    return partial(session.joined, cluster, {})
+    return path
+
+
+def _cluster_address(workers: int | None, address: str | None) -> str | None:
+    """The given address. A Ray Job that gives no option uses the cluster that runs it."""
+    if workers is None and address is None and JOB_VARIABLE in os.environ:
+        return os.environ.get("RAY_ADDRESS")
+    return address
+
+
+class _SharedSession:
+    """The one Ray session that a process can have, which the studies in its threads share.
+
+    The first study chooses it and the last closes it. A study for another address waits.
+    """
+
+    def __init__(self) -> None:
+        self._changed, self._users = threading.Condition(), 0
+        self._address: str | None = None
+        self._unjoined: _Opener | None = None
+        self._opened = ExitStack()
+
+    @contextmanager
+    def used(self, workers: int | None, address: str | None) -> Iterator[None]:
+        cluster = _cluster_address(workers, address)
+        with self._changed:
+            self._changed.wait_for(lambda: not self._users or self._address == cluster)
+            if not self._users:
+                self._address, self._unjoined = cluster, self._choose(workers, address)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._users -= 1
+                if not self._users:
+                    self._changed.notify_all()
+                    self._opened.close()
+
+    def join(self) -> None:
+        """Wait for the chosen Ray and connect to it, unless another study has."""
+        with self._changed:
+            if self._unjoined is not None:
+                self._opened.enter_context(self._unjoined())
+                self._unjoined = None
+
+    def _choose(self, workers: int | None, address: str | None) -> _Opener:
+        """What opens the session. A private Ray is launched here, but not yet waited for."""
+        from lmpc_dist.runtime.ray import local_cluster, session
+
+        if session.is_open():
+            if address is None:
+                return nullcontext
+            raise InputError(
+                "address: this program has a Ray session already. Leave address out to use it, or "
+                "call ray.shutdown() first."
+            )
+        if (cluster := _cluster_address(workers, address)) is None:
+            return self._opened.enter_context(local_cluster.private(workers)).joined
+        if cluster == local_cluster.NAME:
+            return local_cluster.running().joined
+        return partial(session.joined, cluster, {})
+
+
+_SHARED = _SharedSession()

@@ -1,18 +1,34 @@
-"""The time that a study is likely to take. Reading one needs no numerical library."""
+"""A rough time for a study's roll-outs, from one small batch under its first controller."""
 
-from dataclasses import dataclass
+import math
+import time
+from collections.abc import Callable
+
+from lmpc_dist.learning.iteration import IterationSetup
+from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.loop.tally import Tally
+
+_ENOUGH_SECONDS = 0.25  # for a batch to be scaled up from
 
 
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """The study's time, as far as the trial has come."""
+def rollout_seconds(
+    setup: IterationSetup, count: int, workers: int, clock: Callable[[], float] = time.process_time
+) -> float:
+    """The time of `count` roll-outs of `setup` on so many workers, or in-process at 0.
 
-    seconds: float
-    rollouts: int  # of an iteration, which a risk target may raise
-    is_lower_bound: bool  # the trial has not seen a typical iteration yet
-    iterations_left: int  # that the trial has not finished
-    allowance: float  # how long the trial's present iteration is expected to take
+    The roll-outs of a batch share work, so it is grown until it is a block or takes long enough.
+    """
 
-    def after(self, waited: float) -> float:
-        """The seconds if the trial has since spent `waited` on an iteration, without ending it."""
-        return self.seconds + max(waited - self.allowance, 0) * self.iterations_left
+    def timed(size: int) -> float:
+        began = clock()
+        for batch in setup.simulator.batches(stream_key(0, Purpose.LEARNING, 1), range(size)):
+            Tally.of(batch)
+        return clock() - began
+
+    timed(1)  # loads libraries and kernels
+    block = setup.block_size(count)
+    size = min(16, block)
+    while (seconds := timed(size)) < _ENOUGH_SECONDS and size < block:
+        size = min(4 * size, block)
+    rounds = math.ceil(count / block / max(workers, 1))
+    return rounds * seconds * block / size

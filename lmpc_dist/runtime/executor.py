@@ -18,7 +18,7 @@ class Executor(Protocol):
         """`job(block)` for each block, in order, with a bounded number in flight."""
 
     def compute(self, step: Callable[P, Result], *args: P.args, **kwargs: P.kwargs) -> Result:
-        """One of the coordinator's own steps. A sweep moves these to workers too."""
+        """Call one of the coordinator's own steps. A sweep moves these to workers too."""
 
 
 class InProcess:

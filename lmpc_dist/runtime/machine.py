@@ -29,7 +29,7 @@ def usable_cpus(root: Path = Path("/")) -> int:
 
 
 def usable_memory(root: Path = Path("/")) -> int:
-    """In bytes: the machine's, or its container's limit if that is less."""
+    """The machine's memory in bytes, or its container's limit if that is less."""
     sizes = [psutil.virtual_memory().total]
     for group in _control_groups(root, "memory"):
         sizes += _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes")
@@ -37,7 +37,7 @@ def usable_memory(root: Path = Path("/")) -> int:
 
 
 def default_workers(root: Path = Path("/")) -> int:
-    """One for each usable core, or as many as the memory holds."""
+    """A worker for each usable core, or as many as the memory holds."""
     fitting = (usable_memory(root) - _COORDINATOR_BYTES) // _WORKER_BYTES
     return max(min(usable_cpus(root), fitting), 1)
 
@@ -54,7 +54,7 @@ def _control_groups(root: Path, controller: str) -> Iterator[Path]:
 
 
 def _numbers(file: Path) -> list[int]:
-    """Without the "max" or -1 that stands for no limit."""
+    """The numbers in a file, without the "max" or -1 that stands for no limit."""
     try:
         return [int(word) for word in file.read_text().split() if word.isdigit()]
     except OSError:
@@ -68,7 +68,7 @@ _holders = 0
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is the whole process's, so it lasts until the last thread that needs it is done."""
+    """Limit the whole process's BLAS to one thread, until the last caller that needs it is done."""
     global _holders
     with _guard:
         _limits.enter_context(threadpool_limits(1))

@@ -41,7 +41,7 @@ class MonteCarlo:
         reduction: Reduction | None = None,
         done: LearningTally | None = None,
     ) -> LearningTally:
-        """The first `learning.keep` roll-outs and the costliest are stored."""
+        """Simulate the learning roll-outs. The first `learning.keep` and the costliest are kept."""
         count, simulator = setup.rollouts, setup.simulator
         total = done or LearningTally(by_start=StartTally.empty(simulator.starts.count))
         first, keep = total.rollouts, self.learning.keep
@@ -94,7 +94,7 @@ class MonteCarlo:
     def _results(
         self, setup: IterationSetup, phase: str, job: Callable[[range], Result]
     ) -> Iterator[Result]:
-        """Of each block of `setup.validation` roll-outs."""
+        """The job's result for each block of `setup.validation` roll-outs."""
         count, size = setup.validation, setup.block_size(setup.validation)
         self.observer.began(f"Iteration {setup.iteration}: {phase}", count)
         results = self.executor.map(job, blocks(count, size))

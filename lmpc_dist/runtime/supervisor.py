@@ -5,50 +5,68 @@ minutes without letting another thread run. So a command runs in a child process
 only waits. The child tells it what to say and what to remove, should the child have to be killed.
 """
 
-import json
+import math
 import os
-import select
+import shutil
 import signal
-import socket
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from types import FrameType
+from multiprocessing.connection import Connection, Pipe
+from typing import Any
+
+import psutil
 
 _GRACE_SECONDS = 1  # for an interrupted child to end by itself
-_channel: socket.socket | None = None  # to the supervisor, in a supervised process
-_facts: dict[str, str] = {}
+_POLL_SECONDS = 0.02
+_DYING_SECONDS = 10  # for killed processes to go
+
+
+@dataclass
+class Instructions:
+    """What the supervisor must know if the command does not reach its own end."""
+
+    resume_hint: str = ""
+    deadline: float = math.inf  # by `time.monotonic`. The command is then killed,
+    answer: str = ""  # and this is printed in its place
+    sessions: Sequence[int] = ()  # of processes that must not outlive the command,
+    folder: str | None = None  # and their temporary files
+    ended: bool = False
 
 
 @dataclass(frozen=True)
 class Ending:
     status: int  # the child's exit status, or minus the signal that killed it
     interrupted: bool
-    facts: dict[str, str]
+    overdue: bool
+
+
+told = Instructions()  # each of the two processes has its copy
+_channel: Connection | None = None  # to the supervisor, in a supervised process
+
+
+def tell(**instructions: Any) -> None:
+    """Set fields of `told`, here and in the supervisor if there is one."""
+    vars(told).update(instructions)
+    if _channel is not None:
+        with suppress(OSError):
+            _channel.send(instructions)
 
 
 def ending_signals() -> list[signal.Signals]:
-    """Not SIGHUP under `nohup`."""
+    """The signals that interrupt a command. Under `nohup`, SIGHUP does not."""
     signals = [signal.SIGINT, signal.SIGTERM]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signals.append(signal.SIGHUP)
     return signals
 
 
-def tell(**facts: str) -> None:
-    """For `Ending.facts`. `ray_home` is the folder of a Ray that must not outlive the command."""
-    if _channel is not None:
-        _facts.update(facts)
-        with suppress(OSError):
-            _channel.sendall(json.dumps(facts).encode() + b"\n")
-
-
 def fork() -> Ending | None:
-    """Returns None in the child, at once, and in the supervisor when the child has ended."""
+    """Split in two. It returns None in the child, and in the supervisor how the child ended."""
     global _channel
-    supervisor_end, child_end = socket.socketpair()
+    supervisor_end, child_end = Pipe()
     signals = ending_signals()
     signal.pthread_sigmask(signal.SIG_BLOCK, signals)  # until the supervisor has its handlers
     child = os.fork()
@@ -60,46 +78,61 @@ def fork() -> Ending | None:
         return None
     child_end.close()
     interruptions: list[float] = []
-
-    def interrupt(_number: int, _frame: FrameType | None) -> None:
-        interruptions.append(time.monotonic())
-
     for number in signals:
-        signal.signal(number, interrupt)
+        signal.signal(number, lambda *_: interruptions.append(time.monotonic()))
     signal.pthread_sigmask(signal.SIG_UNBLOCK, signals)
     return _supervise(child, supervisor_end, interruptions)
 
 
-def _supervise(child: int, channel: socket.socket, interruptions: list[float]) -> Ending:
-    received, passed_on, ended, status = b"", False, 0, 0
+def remove(sessions: Sequence[int], folder: str | None) -> None:
+    """Kill every other process of these sessions, and then delete their folder.
+
+    Processes stay in their session when they are orphaned or rename themselves, as Ray's do.
+    """
+    deadline = time.monotonic() + _DYING_SECONDS
+    for session in sessions:
+        while _kill_members(session) and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+    if folder is not None:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _kill_members(session: int) -> bool:
+    """Kill the session's living processes, and say whether there were any."""
+    found = False
+    for pid in psutil.pids():
+        with suppress(OSError, psutil.Error):
+            is_member = pid not in (0, os.getpid()) and os.getsid(pid) == session
+            if is_member and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+                os.kill(pid, signal.SIGKILL)
+                found = True
+    return found
+
+
+def _supervise(child: int, channel: Connection, interruptions: list[float]) -> Ending:
+    passed_on, overdue, ended, status = False, False, 0, 0
     while not ended:
-        received += _read(channel, wait=0.05)
+        time.sleep(_POLL_SECONDS)
+        _receive(channel)
         if interruptions and not passed_on:
             os.kill(child, signal.SIGINT)
             passed_on = True
-        if interruptions and time.monotonic() - interruptions[0] > _GRACE_SECONDS:
+        overdue = overdue or time.monotonic() > told.deadline
+        if overdue or (interruptions and time.monotonic() > interruptions[0] + _GRACE_SECONDS):
             _kill_with_descendants(child)
         ended, status = os.waitpid(child, os.WNOHANG)
-    received += _read(channel, wait=0)
-    facts = {}
-    for line in received.split(b"\n")[:-1]:
-        facts.update(json.loads(line))
-    _remove_ray(facts)
-    return Ending(os.waitstatus_to_exitcode(status), bool(interruptions), facts)
+    _receive(channel)
+    remove(told.sessions, told.folder)
+    return Ending(os.waitstatus_to_exitcode(status), bool(interruptions), overdue)
 
 
-def _read(channel: socket.socket, wait: float) -> bytes:
-    if not select.select([channel], [], [], wait)[0]:
-        return b""
-    data = channel.recv(2**20)
-    if not data:  # the child is on its way out
-        time.sleep(wait / 10)
-    return data
+def _receive(channel: Connection) -> None:
+    with suppress(EOFError, OSError):  # the child is on its way out
+        while channel.poll():
+            vars(told).update(channel.recv())
 
 
 def _kill_with_descendants(child: int) -> None:
-    import psutil
-
     with suppress(psutil.Error):
         process = psutil.Process(child)
         process.suspend()  # so that it starts no more
@@ -109,18 +142,9 @@ def _kill_with_descendants(child: int) -> None:
     os.kill(child, signal.SIGKILL)
 
 
-def _remove_ray(facts: dict[str, str]) -> None:
-    if facts.get("ray_home"):
-        from lmpc_dist.runtime.ray import loopback
-
-        home = Path(facts["ray_home"])
-        known = loopback.identified(facts.get("ray_processes", "[]"))
-        loopback.clean_up(home, known | loopback.started_in(home))
-
-
-def _end_with_supervisor(channel: socket.socket) -> None:
-    """The user knows only the supervisor's id, so a SIGKILL to it must end the study too."""
-    with suppress(OSError):
-        channel.recv(1)
-    _remove_ray(_facts)
+def _end_with_supervisor(channel: Connection) -> None:
+    """End the child when the supervisor is killed, whose id is the only one the user knows."""
+    with suppress(EOFError, OSError):
+        channel.recv_bytes()
+    remove(told.sessions, told.folder)
     os.kill(os.getpid(), signal.SIGKILL)

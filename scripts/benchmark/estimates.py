@@ -14,14 +14,14 @@ UNITS = {"s": 1, "min": 60, "h": 3600, "days": 86_400}
 
 
 def checked(*arguments):
-    """The seconds that `check` took, how it qualified its figure, and the figure in seconds."""
+    """The seconds that `check` took, and those that it predicted."""
     line, began = [sys.executable, "-m", "lmpc_dist", "check", *arguments], time.perf_counter()
     output = subprocess.run(line, capture_output=True, text=True).stdout
     wall = time.perf_counter() - began
-    found = re.search(r"Likely time +(about|at least) ([\d.,]+) (\w+)", output)
+    found = re.search(r"Likely time +roughly ([\d.,]+) (\w+)", output)
     if found is None:
-        return wall, "no figure", float("nan")
-    return wall, found[1], float(found[2].replace(",", "")) * UNITS[found[3]]
+        return wall, float("nan")
+    return wall, float(found[1].replace(",", "")) * UNITS[found[2]]
 
 
 def estimates():
@@ -29,13 +29,12 @@ def estimates():
     cases = [[name] for name in examples()] + [[name, "-R", str(R)] for name, R in LARGER.items()]
     rows = []
     for arguments in cases:
-        wall, wording, predicted = checked(*arguments)
+        wall, predicted = checked(*arguments)
         actual = command(*arguments).wall
         rows.append(
             {
                 "": " ".join(arguments),
                 "check took": number(wall, 2),
-                "it said": wording,
                 "predicted": number(predicted, 2),
                 "actual": number(actual, 2),
                 "ratio": number(predicted / actual, 2),

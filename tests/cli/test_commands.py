@@ -1,5 +1,4 @@
 import io
-import multiprocessing
 import os
 import re
 import subprocess
@@ -11,7 +10,7 @@ import pytest
 from rich.console import Console
 
 import lmpc_dist as lmpc
-from lmpc_dist.cli import check, status_line, terminal
+from lmpc_dist.cli import progress, terminal
 from tests.support import command
 
 QUICK = ["--iterations", 1, "-R", 20, "--validation", 20, "--workers", 0]
@@ -43,20 +42,19 @@ def test_check_describes_the_problem_and_writes_nothing(cli):
         "(-0.4221, -1.244)",
         "28 vertices",
         "(-2.004, 0)",
-        "explicit",
-        "Likely time  about",
+        "explicit (chosen automatically)",
+        "Likely time  roughly",
+        "for 2 iteration(s) of 1,000 roll-outs on",
+        "Learning and later controllers are not timed",
     ):
-        assert fact in result.out
+        assert result.out.count(fact) == 1
     assert not list(Path().iterdir())
 
 
-def test_check_stops_at_its_deadline_and_claims_nothing(cli, monkeypatch):
-    monkeypatch.setattr(check, "SECONDS", 0.5)
-    result = cli("check", "paper", "-N", 100)
-    assert result.status == 0
-    assert [line[:13].strip() for line in result.out.splitlines()] == ["Problem", "Unfinished"]
-    assert "may still refuse this problem. Add --wait" in result.out
-    assert not multiprocessing.active_children()
+def test_check_says_that_a_risk_target_adds_rollouts_that_it_has_not_timed(cli):
+    out = cli("check", "paper", "--wait", "--set", "learning.risk=1e-5").out
+    assert "368,887 validation roll-outs" in out
+    assert "the roll-outs that the risk target adds" in out
 
 
 def test_check_prints_the_models_facts_before_it_builds_a_controller(cli):
@@ -65,19 +63,27 @@ def test_check_prints_the_models_facts_before_it_builds_a_controller(cli):
     assert "(-0.4221, -1.244)" in result.out
 
 
-def test_check_passes_on_a_refusal_from_the_process_that_works(cli, monkeypatch):
-    monkeypatch.setattr(check, "SECONDS", 300)
-    monkeypatch.setattr(status_line, "FIRST_SILENCE", 300)
-    arguments = ["paper", "--set", "disturbance.set=5"]
+def test_check_refuses_as_a_run_does(cli, monkeypatch):
+    monkeypatch.setattr(progress, "FIRST_SILENCE", 300)
+    arguments = ["paper", "--set", "disturbance.set=5", "--workers", 0]
     checked, ran = cli("check", *arguments), cli("run", *arguments)
     assert (checked.status, checked.err) == (2, ran.err)
     assert "Assumptions" not in checked.out
 
 
+def test_each_flag_sets_its_key_and_wins_over_set(cli):
+    flags = ["-R", 7, "-N", 2, "--iterations", 1, "-M", 9, "--seed", 5, "--workers", 0]
+    flags += ["--method", "certified", "--solver", "lp", "--set", "learning.seed=6"]
+    assert cli("run", "paper", *flags, "--out", "a").status == 0
+    found = lmpc.open_run("a").problem.learning
+    counts = found.rollouts, found.horizon, found.iterations, found.validation, found.seed
+    assert (*counts, found.method, found.solver) == (7, 2, 1, 9, 5, "certified", "lp")
+
+
 def test_a_log_gets_a_line_only_during_a_long_silence(cli, monkeypatch):
-    monkeypatch.setattr(status_line, "FIRST_SILENCE", 300)
+    monkeypatch.setattr(progress, "FIRST_SILENCE", 300)
     assert "so far" not in cli("run", "paper", *QUICK).err
-    monkeypatch.setattr(status_line, "FIRST_SILENCE", 0.01)
+    monkeypatch.setattr(progress, "FIRST_SILENCE", 0.01)
     log = cli("run", "paper", *QUICK, "-N", 6).err
     assert re.search(r"^Checking the problem: building stage \d of 6 .* s so far\)$", log, re.M)
 

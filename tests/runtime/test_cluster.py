@@ -1,4 +1,7 @@
-"""Real Ray clusters and real faults: the stored results must not change by a bit."""
+"""A real Ray cluster and real faults: the stored results must not change by a bit.
+
+The tests run in order on one cluster, which the later ones take apart node by node.
+"""
 
 import os
 import shutil
@@ -7,36 +10,42 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, chdir, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 import psutil
 import pytest
+import ray
 
 import lmpc_dist as lmpc
-from lmpc_dist.runtime.ray import local_cluster
-from tests.support import ROOT, alive, assert_identical, command, paper, started, wait_for
+from lmpc_dist.api.run import observed_run
+from lmpc_dist.runtime.connect import connect
+from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.runtime.ray import executor as ray_executor
+from lmpc_dist.runtime.ray import local_cluster, watch
+from tests.support import ROOT, alive, assert_identical, command, paper, started, tube, wait_for
 
-# One worker runs the module's tests in order, so that they share one cluster.
 pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.starts_ray]
-STUDY = ["paper", "--iterations", 6, "-R", 100_000, "-M", 20_000, "--set", "learning.keep=500"]
 ON_CLUSTER = ["--address", "local-cluster"]
-
-
-@pytest.fixture(scope="module")
-def expected(tmp_path_factory):
-    problem = paper(iterations=6, rollouts=100_000, validation=20_000, keep=500)
-    return lmpc.run(problem, tmp_path_factory.mktemp("expected"), workers=0).path
+THERE = {"address": "local-cluster"}
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        quick_to_miss_a_node = {
+            "RAY_health_check_initial_delay_ms": "0",
+            "RAY_health_check_period_ms": "200",
+        }
         try:
-            result = command("cluster", "up", "--nodes", 2, "--cpus", 1)
+            environment = os.environ | quick_to_miss_a_node
+            result = command("cluster", "up", "--nodes", 2, "--cpus", 1, env=environment)
             assert result.returncode == 0, result.stderr
             yield local_cluster.running()
         finally:
@@ -48,18 +57,25 @@ def family(cluster, nodes=None):
     return [member for one in launchers for member in (one, *one.children(recursive=True))]
 
 
-def busy_worker(cluster, nodes):
-    for process in family(cluster, nodes):
+def workers(cluster, node):
+    def is_worker(process):
         with suppress(psutil.Error):
-            if "".join(process.cmdline()).startswith("ray::lmpc_work"):
-                return process
-    return None
+            return "".join(process.cmdline()).startswith(("ray::IDLE", "ray::lmpc_work"))
+
+    return list(filter(is_worker, family(cluster, [node])))
 
 
-def kill(processes):
+def send(number, processes):
+    assert processes
     for process in processes:
         with suppress(psutil.NoSuchProcess):
-            process.kill()
+            process.send_signal(number)
+
+
+def remove_workers(cluster):
+    """Kill the worker nodes that are left, and wait until the head misses them."""
+    send(signal.SIGKILL, family(cluster, range(1, len(cluster.launchers))))
+    wait_for(lambda: sum(node["Alive"] for node in ray.nodes()) == 1)
 
 
 def read_until(process, words):
@@ -68,37 +84,6 @@ def read_until(process, words):
         line = process.stderr.readline()
         assert line, seen
         seen += line
-
-
-def finish(process):
-    _, errors = process.communicate(timeout=200)
-    assert process.returncode == 0, errors
-
-
-def test_a_killed_coordinator_blocks_nobody_and_resumes_on_other_workers(
-    cluster, expected, tmp_path
-):
-    process = started("run", *STUDY, "--out", tmp_path, "--workers", 1)
-    wait_for((tmp_path / "iterations" / ".0002.partial").exists)
-    [coordinator] = psutil.Process(process.pid).children()
-    coordinator.suspend()
-    children = coordinator.children(recursive=True)
-    home = Path(children[0].environ()["HOME"])
-    assert home.name.startswith("lmpc-")
-    with pytest.raises(lmpc.InputError, match="holds a live run"):
-        lmpc.run(lmpc.open_run(tmp_path).problem, tmp_path, workers=0)
-    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("iterations/0*/*.*")}
-    numbers = sorted({int(path.parent.name) for path in finished})
-    coordinator.kill()
-    assert "Run the same command to resume" in process.communicate(timeout=60)[1]
-    wait_for(lambda: not alive(children), seconds=20)
-    assert not home.exists()
-
-    assert numbers in ([1], [1, 2])  # the second may have ended before the signal came
-    assert list(lmpc.open_run(tmp_path).iterations) == numbers
-    finish(started("run", *STUDY, "--out", tmp_path, *ON_CLUSTER))
-    assert {path: path.stat().st_mtime_ns for path in finished} == finished
-    assert_identical(expected, tmp_path)
 
 
 def connections(process):
@@ -124,119 +109,21 @@ def test_the_cluster_is_on_loopback_and_wants_its_token(cluster, cli):
     assert f"Cannot join the Ray cluster at {cluster.address}" in stranger.stderr
 
 
-def test_an_interrupted_sweep_repeats_no_cell_and_equals_single_runs(cluster, tmp_path):
-    grid = [
-        "paper",
-        "-R",
-        "30,60",
-        "--seeds",
-        5,
-        "--iterations",
-        2,
-        "-M",
-        60,
-        "--out",
-        tmp_path / "s",
-    ]
-    process = started("sweep", *grid, *ON_CLUSTER)
-    done = wait_for(lambda: list(tmp_path.glob("s/*/iterations/0002")))
-    os.killpg(process.pid, signal.SIGINT)
-    assert "same command to resume" in process.communicate(timeout=60)[1]
-    assert process.returncode == 130
-    assert len(list(tmp_path.glob("s/*/iterations/0002"))) < 10
-    stamps = [folder.stat().st_mtime_ns for folder in done]
-
-    finish(started("sweep", *grid, *ON_CLUSTER))
-    assert [folder.stat().st_mtime_ns for folder in done] == stamps
-    assert len(pd.read_csv(tmp_path / "s" / "sweep.csv")) == 20
-    alone = lmpc.run(paper(seed=4), tmp_path / "alone", workers=0)
-    assert_identical(alone.path, tmp_path / "s" / "R60-N3-seed4")
+def test_a_programs_own_session_is_used_and_left_running(cluster):
+    with cluster.joined():
+        with connect(None, None) as executor:
+            assert (executor.workers, list(executor.map(len, [range(7)]))) == (2, [7])
+        assert ray.get(ray.put(7)) == 7
+        with pytest.raises(lmpc.InputError, match="has a Ray session already"):
+            connect(None, cluster.address).__enter__()
 
 
-PROGRAM = """
-import sys, ray
-import lmpc_dist as lmpc
-from lmpc_dist.runtime.ray import local_cluster
-from tests.support import paper
-
-with local_cluster.running().joined():
-    for name, settings in {
-        "lp": {"learning.solver": "lp"},
-        "sampler": {"disturbance.sampler": lambda rng, k: rng.triangular(-0.1, 0, 0.1, (k, 2))},
-    }.items():
-        lmpc.run(paper(settings), f"{sys.argv[1]}/{name}-ray")
-        lmpc.run(paper(settings), f"{sys.argv[1]}/{name}-alone", workers=0)
-    assert ray.get(ray.remote(lambda: 7).remote()) == 7
-"""
-
-
-def test_a_programs_own_session_is_used_and_left_running(cluster, tmp_path):
-    program = subprocess.run(
-        [sys.executable, "-c", PROGRAM, tmp_path],
-        capture_output=True,
-        text=True,
-        cwd=ROOT,
-    )
-    assert program.returncode == 0, program.stderr
-    for name in ("lp", "sampler"):
-        assert_identical(tmp_path / f"{name}-ray", tmp_path / f"{name}-alone")
-
-
-SIMULATING = """
-import lmpc_dist as lmpc
-import plant
-
-small = {"learning.iterations": 2, "learning.rollouts": 700, "learning.validation": 20}
-small |= {"learning.settle_steps": 5, "task.simulator": "plant.py:step"}
-problem = lmpc.load_problem("nonlinear-cart-pole", small)
-tables = []
-for out, where in {"here": {"workers": 0}, "there": {"address": "local-cluster"}}.items():
-    run = lmpc.run(problem, out, **where)
-    tables.append(lmpc.compare(run, 4, simulator=plant.step, **where).drop(columns="step_seconds"))
-assert tables[0].equals(tables[1])
-lmpc.sweep(problem, "grid", seeds=1, **where)
-bundled = lmpc.validate(run, 9, simulator="nonlinear_cart_pole.py:step", **where)
-assert bundled["offset_x1"] == lmpc.validate(run, 9, workers=0)["offset_x1"]
-try:
-    lmpc.validate(run, simulator=plant.broken, **where)
-except lmpc.InputError as error:
-    print(error)
-"""
-
-
-def test_a_simulator_travels_to_workers_that_cannot_import_it(cluster, tmp_path):
-    only_here = "import os\nassert os.environ['ONLY_HERE']\n"
-    (tmp_path / "physics.py").write_text(
-        only_here + command("example", "nonlinear_cart_pole.py").stdout
-    )
-    (tmp_path / "plant.py").write_text(
-        f"{only_here}import physics\n"
-        "def step(x, u, w, p):\n    return physics.step(x, u, w, p)\n"
-        "def broken(x, u, w):\n    return 1 / 0\n"
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", SIMULATING],
-        cwd=tmp_path,
-        env=os.environ | {"ONLY_HERE": "yes"},
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stderr
-    assert_identical(tmp_path / "here", tmp_path / "there")
-    assert_identical(tmp_path / "here", tmp_path / "grid" / "R700-Nauto-seed0")
-    assert "validation of iteration 2, task.simulator raised ZeroDivisionError" in result.stdout
-    assert "plant.py, line 7) for roll-out 0, step 0" in result.stdout
-
-
-def test_other_software_on_a_node_is_refused_before_any_work(cluster, tmp_path):
-    record = tmp_path / "site" / "highspy-0.1.dist-info"
-    record.mkdir(parents=True)
-    (record / "METADATA").write_text("Name: highspy\nVersion: 0.1\n")
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    result = command("run", "paper", *ON_CLUSTER, "--out", tmp_path / "run", env=environment)
-    assert result.returncode == 1
-    assert "there and 0.1 here" in result.stderr
-    assert not (tmp_path / "run").exists()
+def test_a_job_uses_the_cluster_that_runs_it(cluster, monkeypatch):
+    monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")
+    monkeypatch.setenv("RAY_ADDRESS", cluster.address)
+    monkeypatch.setenv("RAY_AUTH_TOKEN", cluster.token)
+    with connect(None, None) as executor:
+        assert list(executor.map(lambda _: os.environ["HOME"], [range(1)])) == [cluster.home]
 
 
 def test_a_job_is_told_to_keep_its_results_outside_its_working_directory(
@@ -251,70 +138,199 @@ def test_a_job_is_told_to_keep_its_results_outside_its_working_directory(
     assert cli(*study, "--out", tmp_path / "kept").status == 0
 
 
-def test_a_job_outlives_a_stopped_worker_a_killed_one_and_a_node(cluster, expected, tmp_path):
-    job = {
-        "RAY_JOB_CONFIG_JSON_ENV_VAR": "{}",
-        "RAY_ADDRESS": cluster.address,
-        "RAY_AUTH_TOKEN": cluster.token,
-    }
-    process = started("run", *STUDY, "--out", tmp_path, env=os.environ | job)
-    wait_for((tmp_path / "iterations" / "0001").exists)
-    stopped = wait_for(lambda: busy_worker(cluster, [1]))
-    stopped.suspend()
-    read_until(process, "far overdue, so it is also being run")
-    stored = len(list(tmp_path.glob("iterations/0*")))
-    wait_for(lambda: len(list(tmp_path.glob("iterations/0*"))) > stored)
-    stopped.kill()
-    wait_for(lambda: busy_worker(cluster, [2])).kill()
-    wait_for(lambda: busy_worker(cluster, [2]))
-    kill(family(cluster, [2]))
-    assert process.poll() is None
-    finish(process)
-    assert_identical(expected, tmp_path)
+PLANT = """
+import physics
+
+def step(x, u, w, p):
+    return physics.step(x, u, w, p)
+
+def broken(x, u, w):
+    return 1 / 0
+"""
 
 
-def test_a_cluster_without_cpus_is_awaited_and_a_late_node_is_checked(
-    cluster, monkeypatch, tmp_path
-):
-    cluster.launcher(1).terminate()
-    altered = tmp_path / "altered" / "lmpc_dist"
-    shutil.copytree(ROOT / "lmpc_dist", altered)
-    with (altered / "tolerances.py").open("a") as source:
-        source.write("ZERO = 1e-3\n")
-    wait_for(lambda: not cluster.launcher(1))
-    process = started("run", "paper", "--out", tmp_path / "run", *ON_CLUSTER, cwd=tmp_path)
-    read_until(process, "The cluster has no CPUs. Waiting")
-    with monkeypatch.context() as other_checkout:
-        other_checkout.setenv("PYTHONPATH", str(altered.parent))
-        cluster.start_node(1, f"--address={cluster.address}")
-    read_until(process, "has other software: the source of lmpc_dist is")
-    assert process.wait(timeout=60) == 1
-    assert not list(tmp_path.glob("run/iterations/*"))
+class TestInOneSession:
+    """Each session has new workers, which take seconds to load their libraries."""
 
+    @pytest.fixture(scope="class", autouse=True)
+    @classmethod
+    def executor(cls, cluster, tmp_path_factory):
+        with ExitStack() as stack:
+            with chdir(tmp_path_factory.mktemp("session")):  # Ray puts it on the workers' path
+                executor = stack.enter_context(connect(None, "local-cluster"))
+            yield executor
 
-def test_a_task_killed_for_memory_ends_the_run_with_a_remedy(cluster, cli, monkeypatch, tmp_path):
-    cluster.launcher(3).terminate()
-    wait_for(lambda: not cluster.launcher(3))
-    with monkeypatch.context() as full_node:
-        full_node.setenv("RAY_memory_usage_threshold", "0.0001")
-        cluster.start_node(1, f"--address={cluster.address}")
-    study = ["run", "paper", "--iterations", 1]
-    result = command(*study, *ON_CLUSTER, cwd=tmp_path)
-    assert result.returncode == 1
-    assert "out of memory. Free some memory or use fewer --workers" in result.stderr
-    assert cli(*study, "--workers", 0).status == 0
+    @pytest.mark.parametrize(
+        "settings",
+        [
+            {"learning.solver": "lp", "learning.rollouts": 20, "learning.validation": 20},
+            {"disturbance.sampler": lambda rng, k: rng.triangular(-0.1, 0, 0.1, (k, 2))},
+        ],
+        ids=["lp", "sampler"],
+    )
+    def test_workers_give_the_same_results(self, settings, run, tmp_path):
+        lmpc.run(paper(settings), tmp_path, **THERE)
+        assert_identical(run(paper(settings)).path, tmp_path)
+
+    def test_a_tube_run_resumes_on_workers_with_the_same_results(self, run):
+        problem = tube("tanks", iterations=3, rollouts=1000)  # two blocks
+        begun = run(problem.replace({"learning.iterations": 1})).path
+        assert lmpc.run(problem, begun, **THERE).iterations == [1, 2, 3]
+        assert_identical(run(problem).path, begun)
+
+    def test_a_killed_coordinator_blocks_nobody_and_resumes_on_workers(self, run, tmp_path):
+        study = ["paper", "--iterations", 5000, "-R", 60, "-M", 60, "--workers", 0]
+        process = started("run", *study, "--out", tmp_path)
+        wait_for((tmp_path / "iterations" / "0001").exists)
+        [coordinator] = psutil.Process(process.pid).children()
+        coordinator.suspend()
+        problem = lmpc.open_run(tmp_path).problem
+        with pytest.raises(lmpc.InputError, match="holds a live run"):
+            lmpc.run(problem, tmp_path, workers=0)
+        finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("iterations/0*/*.*")}
+        coordinator.kill()
+        assert "Run the same command to resume" in process.communicate(timeout=60)[1]
+
+        wanted = len(lmpc.open_run(tmp_path).iterations) + 1
+        problem = problem.replace({"learning.iterations": wanted})
+        assert len(lmpc.run(problem, tmp_path, **THERE).iterations) == wanted
+        assert {path: path.stat().st_mtime_ns for path in finished} == finished
+        assert_identical(run(problem).path, tmp_path)
+
+    def test_an_interrupted_sweep_repeats_no_cell_and_equals_single_runs(self, cli, run, tmp_path):
+        grid = ["paper", "-R", "30,60", "--seeds", 3, "--iterations", 2, "-M", 60, "--out", "s"]
+        process = started("sweep", *grid, *ON_CLUSTER, cwd=tmp_path)
+        done = wait_for(lambda: list(tmp_path.glob("s/*/iterations/0002")))
+        os.killpg(process.pid, signal.SIGINT)
+        assert "same command to resume" in process.communicate(timeout=60)[1]
+        assert process.returncode == 130
+        assert len(list(tmp_path.glob("s/*/iterations/0002"))) < 6
+        stamps = [folder.stat().st_mtime_ns for folder in done]
+
+        assert cli("sweep", *grid, *ON_CLUSTER).status == 0
+        assert [folder.stat().st_mtime_ns for folder in done] == stamps
+        assert len(pd.read_csv("s/sweep.csv")) == 12
+        assert_identical(run(paper(seed=2)).path, "s/R60-N3-seed2")
+
+    def test_a_simulator_travels_to_workers_that_cannot_import_it(self, cli, monkeypatch, tmp_path):
+        Path("physics.py").write_text(cli("example", "nonlinear_cart_pole.py").out)
+        Path("travelling.py").write_text(PLANT)
+        monkeypatch.syspath_prepend(tmp_path)
+        plant = import_module("travelling")
+        small = {"rollouts": 20, "validation": 20, "settle_steps": 5, "iterations": 1}
+        problem = tube("nonlinear-cart-pole", {"task.simulator": "travelling.py:step"}, **small)
+        tables = []
+        for out, where in {"here": {"workers": 0}, "there": THERE}.items():
+            run = lmpc.run(problem, out, **where)
+            tables.append(lmpc.compare(run, 2, simulator=plant.step, **where))
+        assert_identical("here", "there")
+        pd.testing.assert_frame_equal(*(table.drop(columns="step_seconds") for table in tables))
+        lmpc.sweep(problem, "grid", seeds=1, **THERE)
+        assert_identical("here", "grid/R20-Nauto-seed0")
+        bundled = lmpc.validate(run, 4, simulator="nonlinear_cart_pole.py:step", **THERE)
+        assert bundled["offset_x1"] == lmpc.validate(run, 4, workers=0)["offset_x1"]
+        with pytest.raises(
+            lmpc.InputError,
+            match=r"validation of iteration 1, task.simulator raised ZeroDivisionError.*"
+            r"travelling.py, line 8\) for roll-out 0, step 0",
+        ):
+            lmpc.validate(run, simulator=plant.broken, **THERE)
+
+    def test_an_error_on_a_worker_is_named(self, executor, tmp_path):
+        coordinator = os.getpid()
+
+        def broken(rng, size):
+            if os.getpid() != coordinator:
+                raise KeyError("no such sensor")
+            return rng.uniform(-0.1, 0.1, (size, 2))
+
+        with pytest.raises(lmpc.InputError, match="sampler raised KeyError: 'no such sensor'"):
+            lmpc.run(paper({"disturbance.sampler": broken}), tmp_path, **THERE)
+        with pytest.raises(lmpc.ClusterError, match=r"(?s)ZeroDivisionError.*On the worker"):
+            list(executor.map(lambda _: 1 / 0, [range(1)]))
+
+    def test_other_software_on_a_node_is_refused_before_any_work(self, cli, monkeypatch, tmp_path):
+        record = tmp_path / "site" / "highspy-0.1.dist-info"
+        record.mkdir(parents=True)
+        (record / "METADATA").write_text("Name: highspy\nVersion: 0.1\n")
+        monkeypatch.syspath_prepend(record.parent)
+        result = cli("run", "paper", *ON_CLUSTER, "--out", "run")
+        assert result.status == 1
+        assert "there and 0.1 here" in result.err
+        assert not Path("run").exists()
+
+    def test_a_run_outlives_a_stopped_worker_a_killed_one_and_a_node(
+        self, cluster, caplog, monkeypatch, run, tmp_path
+    ):
+        class Faults(Observer):
+            """They strike as a phase begins or after its first block, with others in flight."""
+
+            def began(self, activity, total=None):
+                self.activity = activity
+                if activity == "Iteration 2: roll-outs":
+                    self.stopped = workers(cluster, 2)
+                    send(signal.SIGSTOP, self.stopped)
+
+            def advanced(self, count):
+                if self.activity == "Iteration 3: roll-outs":
+                    send(signal.SIGKILL, self.stopped)
+                elif self.activity == "Iteration 4: roll-outs":
+                    send(signal.SIGKILL, family(cluster, [2]))
+                self.activity = None
+
+        monkeypatch.setattr(watch, "_OVERDUE_SECONDS", 1)
+        problem = paper(iterations=4, rollouts=100_000, validation=100, keep=500)
+        observed_run(problem, tmp_path, None, "local-cluster", Faults())
+        assert "far overdue, so it is also being run" in caplog.text
+        assert not cluster.launcher(2)
+        assert_identical(run(problem).path, tmp_path)
+
+    def test_a_lost_block_is_run_again_but_not_for_ever(self, executor, monkeypatch, tmp_path):
+        def dies_once(block):
+            if not (mark := tmp_path / "died").exists() and block.start == 1:
+                mark.touch()
+                os._exit(1)
+            return block.start
+
+        assert list(executor.map(dies_once, [range(k, k + 1) for k in range(3)])) == [0, 1, 2]
+        monkeypatch.setattr(ray_executor, "_RETRIES", 0)
+        with pytest.raises(lmpc.ClusterError, match="Ray lost a task for good"):
+            list(executor.map(lambda _: os._exit(1), [range(1)]))
+
+    def test_a_cluster_without_cpus_is_awaited_and_a_late_node_is_checked(
+        self, cluster, caplog, monkeypatch, tmp_path
+    ):
+        remove_workers(cluster)
+        altered = tmp_path / "altered" / "lmpc_dist"
+        shutil.copytree(ROOT / "lmpc_dist", altered, ignore=shutil.ignore_patterns("__pycache__"))
+        with (altered / "tolerances.py").open("a") as source:
+            source.write("ZERO = 1e-3\n")
+        with ThreadPoolExecutor() as threads:
+            study = threads.submit(lmpc.run, paper(), tmp_path / "run", **THERE)
+            wait_for(lambda: "The cluster has no CPUs. Waiting" in caplog.text or study.done())
+            monkeypatch.setenv("PYTHONPATH", str(altered.parent))
+            cluster.start_node(1)
+        with pytest.raises(lmpc.ClusterError, match="other software: the source of lmpc_dist is"):
+            study.result()
+        assert not list(tmp_path.glob("run/iterations/*"))
+
+    def test_a_task_killed_for_memory_ends_with_a_remedy(self, cluster, executor, monkeypatch):
+        remove_workers(cluster)
+        monkeypatch.setenv("RAY_memory_usage_threshold", "0.0001")
+        cluster.start_node(1)
+        with pytest.raises(lmpc.ClusterError, match="Free some memory or use fewer --work"):
+            list(executor.map(lambda _: time.sleep(600), [range(1)]))
+        remove_workers(cluster)
 
 
 def test_a_sweep_grows_with_the_cluster_until_down_ends_only_what_up_started(
     cluster, cli, tmp_path
 ):
-    cluster.launcher(4).terminate()
-    wait_for(lambda: not cluster.launcher(4))
     grid = ["paper", "--seeds", 6, "--iterations", 5000, "-R", 10, "-M", 10]
     process = started("sweep", *grid, "--out", tmp_path / "s", *ON_CLUSTER)
     read_until(process, "The cluster has no CPUs. Waiting")
-    cluster.start_node(2, f"--address={cluster.address}")
-    wait_for(lambda: len(list(tmp_path.glob("s/*/iterations/0001"))) == 4)
+    cluster.start_node(2)
+    wait_for(lambda: len(list(tmp_path.glob("s/*/run.json"))) == 4)
     members = family(cluster)
     # So that the head dies with a question open, which Ray would wait a minute for.
     [head] = [member for member in family(cluster, [0]) if member.name() == "gcs_server"]

@@ -4,8 +4,8 @@ import pytest
 
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.loop.world import LinearWorld
-from lmpc_dist.runtime.trial import estimates
-from tests.support import paper, tube
+from lmpc_dist.runtime.estimate import rollout_seconds
+from tests.support import paper
 
 STEP_SECONDS = 0.001
 
@@ -22,25 +22,20 @@ def clock(monkeypatch):
     return lambda: STEP_SECONDS * sum(steps)
 
 
-@pytest.mark.parametrize(
-    "problem",
-    [
-        paper(iterations=4, rollouts=3000, validation=1000),
-        tube("cruise", iterations=50, rollouts=600, validation=0),
-    ],
-    ids=["roll-outs lengthen", "it seeds, and converges early"],
-)
-def test_the_estimate_is_near_the_work_of_the_real_run(problem, clock, run):
-    *_, estimate = estimates(prepare(problem), 0, clock)
-    trial = clock()
-    run(problem)
-    actual = clock() - trial
-    assert estimate.seconds == pytest.approx(actual, rel=0.25)
-    assert not estimate.is_lower_bound
-    assert trial < actual / 4
+def test_a_small_batch_gives_the_work_of_all_rollouts(clock):
+    setup = prepare(paper()).setup
+    began = clock()
+    estimate = rollout_seconds(setup, 5000, 0, clock)
+    timing = clock() - began
+    list(setup.simulator.batches(7, range(5000)))
+    actual = clock() - began - timing
+    assert estimate == pytest.approx(actual, rel=0.1)
+    assert timing < actual / 10
 
 
-def test_an_iteration_that_the_trial_never_ends_raises_the_estimate(clock):
-    first = next(estimates(prepare(paper(iterations=5)), 2, clock))
-    assert first.is_lower_bound
-    assert first.after(first.allowance + 7) == pytest.approx(first.seconds + 5 * 7)
+def test_workers_share_the_blocks_and_no_block_is_split(clock):
+    setup, count = prepare(paper()).setup, 10**8
+    blocks = count / setup.block_size(count)
+    alone, four, many = (rollout_seconds(setup, count, k, clock) for k in (0, 4, 10**6))
+    assert four == pytest.approx(alone / 4, rel=0.1)
+    assert many == pytest.approx(alone / blocks, rel=0.01)

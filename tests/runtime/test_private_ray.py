@@ -1,10 +1,11 @@
 """A default run's own Ray: on loopback, and gone afterwards whatever happens."""
 
-import ipaddress
 import os
 import signal
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,6 +14,10 @@ import pytest
 import ray
 
 import lmpc_dist as lmpc
+from lmpc_dist.api.run import observed_run
+from lmpc_dist.runtime import supervisor
+from lmpc_dist.runtime.connect import connect
+from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.ray import loopback
 from tests.support import ROOT, alive, assert_identical, paper, started, wait_for
 
@@ -23,7 +28,7 @@ def addresses(processes):
         with suppress(psutil.NoSuchProcess):
             for connection in process.net_connections():
                 found |= {end.ip for end in (connection.laddr, connection.raddr) if end}
-    return {ipaddress.ip_address(address.removeprefix("::ffff:")) for address in found}
+    return {address.removeprefix("::ffff:") for address in found}
 
 
 def raylet(process):
@@ -37,7 +42,8 @@ def raylet(process):
 @pytest.mark.starts_ray
 def test_ctrl_c_ends_a_loopback_only_ray_and_says_how_to_resume(tmp_path):
     environment = os.environ | {"RAY_AUTH_MODE": "disabled"}
-    process = started("run", "paper", "--iterations", 5000, "--out", tmp_path, env=environment)
+    study = ["paper", "--iterations", 5000, "-R", 10, "-M", 10, "--workers", 1]
+    process = started("run", *study, "--out", tmp_path, env=environment)
     wait_for(lambda: (tmp_path / "iterations" / "0002").exists() or process.poll())
     family = psutil.Process(process.pid).children(recursive=True)
     used, given = addresses(family), raylet(process).environ()
@@ -46,9 +52,8 @@ def test_ctrl_c_ends_a_loopback_only_ray_and_says_how_to_resume(tmp_path):
     _, errors = process.communicate(timeout=60)
 
     assert len(family) > 3
-    assert not [name for name in ("dashboard", "runtimeenv", "monitor") if name in programs]
-    assert used
-    assert all(address.is_loopback for address in used)
+    assert "monitor" not in programs
+    assert used == {"127.0.0.1"}
     assert given["RAY_AUTH_MODE"] == "token"
     assert process.returncode == 130
     assert errors.count("Run the same command to resume") == 1
@@ -73,76 +78,81 @@ def test_sigterm_while_ray_starts_leaves_nothing(tmp_path):
 
 @pytest.mark.starts_ray
 def test_a_plant_that_is_refused_while_ray_starts_leaves_nothing(tmp_path):
-    out = tmp_path / "run"
-    process = started("run", "paper", "--set", "disturbance.set=5", "--out", out, "--workers", 1)
-    home = Path(wait_for(lambda: raylet(process)).environ()["HOME"])
-    family = psutil.Process(process.pid).children(recursive=True)
-    errors = process.communicate(timeout=60)[1]
-    assert process.returncode == 2
-    assert "disturbance" in errors
-    assert "Traceback" not in errors
-    assert alive(family) == []
-    assert not home.exists()
-    assert not out.exists()
+    class Witness(Observer):
+        def began(self, activity, total=None):
+            self.home = Path(supervisor.told.folder)
+            self.launcher = psutil.Process(*supervisor.told.sessions)
+            self.family = [self.launcher, *wait_for(self.launcher.children)]
+
+    with pytest.raises(lmpc.InputError, match="disturbance"):
+        observed_run(paper({"disturbance.set": 5}), tmp_path / "run", 1, None, seen := Witness())
+    assert alive(seen.family) == []
+    assert not seen.home.exists()
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.starts_ray
+def test_a_ray_that_cannot_start_is_named_with_a_remedy(monkeypatch):
+    monkeypatch.setenv("RAY_START_HOOK", "no_such_module.hook")
+    with pytest.raises(lmpc.ClusterError, match=r"--workers 0.*no_such_module"), connect(1, None):
+        pass
 
 
 PROGRAM = """
-import os, sys, threading, psutil, pytest, ray
-from concurrent.futures import ThreadPoolExecutor
-import lmpc_dist as lmpc
 from lmpc_dist.runtime.connect import connect
-from tests.support import paper
 
-def broken(rng, size):
-    if os.getpid() != coordinator:
-        raise KeyError("no such sensor")
-    return rng.uniform(-0.1, 0.1, (size, 2))
-
-def wide(rng, size):
-    return rng.uniform(-0.2, 0.2, (size, 2))
-
-def start_ray_and_leave():
-    with connect(1, None):
-        has_started.set()
-        may_leave.wait()
-
-coordinator, environment, out = os.getpid(), dict(os.environ), sys.argv[1]
-has_started, may_leave = threading.Event(), threading.Event()
-first = threading.Thread(target=start_ray_and_leave)
-first.start()
-assert has_started.wait(120)
-with connect(1, None), ThreadPoolExecutor(4) as threads:
-    may_leave.set()
-    first.join()
-    assert not ray._private.auto_init_hook.enable_auto_connect
-    run = threads.submit(lmpc.run, paper(), out + "/run")
-    sweep = threads.submit(lmpc.sweep, paper(), out + "/sweep", seeds=2)
-    failing = threads.submit(lmpc.run, paper({"disturbance.sampler": broken}), out + "/a")
-    refused = threads.submit(lmpc.run, paper({"disturbance.sampler": wide}), out + "/b")
-    assert lmpc.validate(run.result(), 50)["iteration"] == 2
-
-assert len(sweep.result()) == 4
-with pytest.raises(lmpc.InputError, match="sampler raised KeyError: 'no such sensor'"):
-    failing.result()
-with pytest.raises(lmpc.InputError, match=r"drew .* for roll-out .* outside disturbance.set"):
-    refused.result()
-assert [p for p in psutil.Process().children(recursive=True) if p.status() != "zombie"] == []
-assert os.environ["HOME"] == environment["HOME"]
-assert "RAY_AUTH_TOKEN" not in os.environ.keys() - environment.keys()
+with connect(1, None):
+    print("up", flush=True)
+    input()
 """
 
 
 @pytest.mark.starts_ray
-def test_threads_share_one_ray_and_each_gets_its_own_result_or_error(run, tmp_path):
-    program = subprocess.run(
-        [sys.executable, "-c", PROGRAM, tmp_path],
-        capture_output=True,
-        text=True,
-        cwd=ROOT,
-        timeout=300,
-    )
-    assert program.returncode == 0, program.stderr
-    assert_identical(run(paper()).path, tmp_path / "run")
+def test_the_ray_of_a_killed_python_program_removes_itself():
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", PROGRAM], **pipes) as program:
+        assert program.stdout.readline() == b"up\n"
+        home = Path(raylet(program).environ()["HOME"])
+        family = psutil.Process(program.pid).children(recursive=True)
+        program.kill()
+    wait_for(lambda: not alive(family), seconds=20)
+    assert not home.exists()
+
+
+@pytest.mark.starts_ray
+def test_threads_share_one_ray_which_outlives_the_thread_that_started_it(
+    monkeypatch, run, tmp_path
+):
+    monkeypatch.chdir(tmp_path)
+    environment, others = dict(os.environ), psutil.Process().children(recursive=True)
+    has_started, may_leave = threading.Event(), threading.Event()
+
+    def start_ray_and_leave():
+        with connect(1, None):
+            has_started.set()
+            may_leave.wait()
+
+    first = threading.Thread(target=start_ray_and_leave, daemon=True)
+    first.start()
+    assert has_started.wait(120)
+    with connect(1, None) as executor, ThreadPoolExecutor(3) as threads:
+        may_leave.set()
+        first.join()
+        assert not ray._private.auto_init_hook.enable_auto_connect
+        assert list(executor.map(lambda _: Path.cwd(), [range(1)])) == [tmp_path]
+        study = threads.submit(lmpc.run, paper(), "run")
+        sweep = threads.submit(lmpc.sweep, paper(), "sweep", seeds=2)
+        wide = paper({"disturbance.sampler": lambda rng, k: rng.uniform(-0.2, 0.2, (k, 2))})
+        refused = threads.submit(lmpc.run, wide, "refused")
+        assert lmpc.validate(study.result(), 50)["iteration"] == 2
+
+    assert_identical(run(paper()).path, "run")
+    assert len(sweep.result()) == 4
+    with pytest.raises(lmpc.InputError, match=r"drew .* for roll-out .* outside disturbance.set"):
+        refused.result()
+    assert set(alive(psutil.Process().children(recursive=True))) <= set(others)
+    assert os.environ["HOME"] == environment["HOME"]
+    assert os.environ.get("RAY_AUTH_TOKEN") == environment.get("RAY_AUTH_TOKEN")
 
 
 def test_a_ray_not_shown_to_stay_on_loopback_is_never_started(cli, monkeypatch, tmp_path):

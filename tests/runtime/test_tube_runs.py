@@ -1,4 +1,4 @@
-"""Tube learning as a run like any other: workers, faults, sweeps and stored results."""
+"""Tube learning as a run like any other: sweeps and stored results."""
 
 import numpy as np
 import pyarrow.compute as pc
@@ -7,9 +7,7 @@ import scipy.spatial
 
 import lmpc_dist as lmpc
 from lmpc_dist.geometry import qhull
-from tests.support import assert_identical, command, started, tube, wait_for
-
-STUDY = ["quadcopter", "--iterations", 3, "-R", 1500, "-M", 700, "--set", "learning.keep=20"]
+from tests.support import assert_identical, tube
 
 
 def test_twelve_states_run_without_qhull(monkeypatch, run):
@@ -27,26 +25,10 @@ def test_twelve_states_run_without_qhull(monkeypatch, run):
     assert result.controller()(np.full(12, 0.1)).shape == (4,)
 
 
-@pytest.mark.starts_ray
-def test_results_are_identical_on_two_workers_and_after_a_kill(cli, tmp_path):
-    alone, parallel, resumed = (tmp_path / name for name in ("alone", "parallel", "resumed"))
-    assert cli("run", *STUDY, "--out", alone, "--workers", 0).status == 0
-    assert command("run", *STUDY, "--out", parallel, "--workers", 2).returncode == 0
-    assert_identical(alone, parallel)
-
-    process = started("run", *STUDY, "--out", resumed, "--workers", 0)
-    wait_for((resumed / "iterations" / ".0002.partial").exists)
-    process.kill()
-    process.wait()
-    assert lmpc.open_run(resumed).iterations in ([1], [1, 2])
-    assert cli("run", *STUDY, "--out", resumed, "--workers", 0).status == 0
-    assert_identical(alone, resumed)
-
-
 def test_a_replay_agrees_with_the_stored_rollout_to_rounding(run):
-    result = run(tube("masses", iterations=3))
-    kept = result.trajectories(3).filter(pc.field("rollout") == 41).to_pandas()
-    replayed = result.replay(3, 41).to_pandas()
+    result = run(tube("masses", rollouts=42, validation=0))
+    kept = result.trajectories(2).filter(pc.field("rollout") == 41).to_pandas()
+    replayed = result.replay(2, 41).to_pandas()
     assert replayed.to_numpy() == pytest.approx(kept.to_numpy(), abs=1e-7, nan_ok=True)
 
 

@@ -13,17 +13,18 @@ from functools import partial
 from typing import Any
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from lmpc_dist.errors import ClusterError
+from lmpc_dist.errors import ClusterError, LmpcError
 from lmpc_dist.runtime.executor import P, Result
-from lmpc_dist.runtime.ray import software
 from lmpc_dist.runtime.ray.packing import packed
 from lmpc_dist.runtime.ray.watch import ClusterWatch
-from lmpc_dist.runtime.ray.worker import Failure, Success
+from lmpc_dist.runtime.ray.worker import checked_work
 
 _RETRIES = 10  # of a block whose worker or node died
 _MEMORY_RETRIES = 2  # of one that Ray killed for memory; another task may have been the cause
 _POLL_SECONDS = 0.1
+_CHECK_SECONDS = 30  # for a node to say what software it has
 _BACK_OFF = 4  # each further copy of an overdue block waits this many times as long
 
 
@@ -40,13 +41,13 @@ class _Block:
 
 
 def _remote_task() -> Any:
-    """Retries are ours: with any of its own, Ray retries a task killed for memory without end."""
-    return ray.remote(num_cpus=1, max_retries=0)(software.checked_work())
+    """The task, without Ray's retries: with any, it retries one killed for memory without end."""
+    return ray.remote(num_cpus=1, max_retries=0)(checked_work())
 
 
 @dataclass(frozen=True)
 class RayExecutor:
-    offload: bool = False
+    offload: bool = False  # whether the coordinator's own steps are tasks too, as in a sweep
     stop: threading.Event = field(default_factory=threading.Event)
     _watch: ClusterWatch = field(default_factory=ClusterWatch)
     _task: Any = field(default_factory=_remote_task)
@@ -56,8 +57,24 @@ class RayExecutor:
         return self._watch.cpus()
 
     def require_same_software(self) -> None:
+        """Give each present node a task with no work, so as to refuse before anything is stored."""
         with self._watch.calling_ray():
-            software.require_on_present_nodes(self._task)
+            nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+            places = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes]
+            tasks = [self._task.options(num_cpus=0, scheduling_strategy=it) for it in places]
+            answers, deadline = [task.remote() for task in tasks], time.monotonic() + _CHECK_SECONDS
+            for node, answer in zip(nodes, answers, strict=True):
+                try:
+                    if refusal := ray.get(answer, timeout=max(deadline - time.monotonic(), 0)):
+                        raise ClusterError(refusal)
+                except ray.exceptions.GetTimeoutError:
+                    self._watch.say_once(
+                        f"The node at {node['NodeManagerAddress']} has run no task within "
+                        f"{_CHECK_SECONDS} s. If the study stalls, check its Ray logs, and that "
+                        "its ports are open to the other nodes."
+                    )
+                except ray.exceptions.RayError:
+                    pass  # if it is given a block, that is checked too, and a loss is dealt with
 
     def map(self, job: Callable[[range], Result], blocks: Iterable[range]) -> Iterator[Result]:
         return self._run(job, ((block,) for block in blocks))
@@ -71,7 +88,7 @@ class RayExecutor:
     def _run(
         self, job: Callable[..., Result], calls: Iterable[tuple[Any, ...]]
     ) -> Iterator[Result]:
-        """The job goes into the object store once, and each worker unpacks it once."""
+        """The results of the calls, in order. The job is put into the object store once."""
         content = packed(job)
         self._watch.require_alive()
         in_flight: deque[_Block] = deque()
@@ -118,7 +135,7 @@ class RayExecutor:
         raise Stopped
 
     def _copy_overdue(self, block: _Block) -> bool:
-        """Only onto an idle CPU. Without one, the block may just be waiting for its turn."""
+        """Run the block again if a CPU is idle. If none is, it may just be waiting its turn."""
         if self._watch.has_idle_cpu():
             self._watch.say_once(
                 "A block is far overdue, so it is also being run on another worker. The results "
@@ -133,22 +150,18 @@ class RayExecutor:
             )
         return False
 
-    def _unwrap(self, answer: Success | Failure | str) -> Any:
+    def _unwrap(self, answer: tuple[Any, float] | LmpcError | str) -> Any:
         if isinstance(answer, str):  # from a worker with other software
             raise ClusterError(answer)
-        if isinstance(answer, Failure):
-            failure = answer.error or ClusterError(
-                f"A worker failed with {answer.cause}. Run with --workers 0 to debug it in-process."
-            )
-            failure.add_note(f"On the worker:\n{answer.trace}")
-            raise failure
-        if answer.seconds is not None:
-            self._watch.task_took(answer.seconds)
-        return answer.result
+        if isinstance(answer, LmpcError):
+            raise answer
+        result, seconds = answer
+        self._watch.task_took(seconds)
+        return result
 
 
 def _count_loss(block: _Block, error: Exception) -> None:
-    """Raises once the block has been lost too often."""
+    """Count a lost attempt, and raise once the block has had too many."""
     block.losses += 1
     if isinstance(error, ray.exceptions.OutOfMemoryError):
         block.memory_kills += 1

@@ -1,4 +1,7 @@
-"""A lasting Ray cluster on this machine: a head and worker nodes, on loopback, with a token."""
+"""Ray on this machine, on loopback and with a token: a study's private Ray, or a lasting cluster.
+
+Each node is a launcher, which leads a session that holds all the node's processes.
+"""
 
 import json
 import os
@@ -7,29 +10,43 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import psutil
+import ray
 from filelock import FileLock
 
 from lmpc_dist import limits
 from lmpc_dist.errors import ClusterError, InputError, StorageError
 from lmpc_dist.runtime import machine, supervisor
-from lmpc_dist.runtime.ray import loopback
+from lmpc_dist.runtime.ray import loopback, session
 
 NAME = "local-cluster"
 _PATIENCE = 120  # seconds for a node to come up
+_NODE_OPTIONS = (
+    "--block",
+    "--node-ip-address=127.0.0.1",
+    "--disable-usage-stats",
+    "--include-log-monitor=false",
+    "--num-gpus=0",
+    # Nodes share this machine's ports, so let the system hand them out.
+    "--min-worker-port=0",
+    "--max-worker-port=0",
+    "--dashboard-agent-listen-port=0",
+)
+_HEAD_OPTIONS = ("--head", "--port=0", "--include-dashboard=false", "--no-monitor")
 
 
 @dataclass
 class LocalCluster:
-    port: int
-    token: str = field(repr=False)
-    home: str
+    home: str = field(default_factory=loopback.make_home)
+    token: str = field(default_factory=lambda: secrets.token_hex(32), repr=False)
+    port: int = 0  # until the head is up
+    is_private: bool = False
     # Each node's launcher, the head's first, as (id, start time): an id alone may be reused.
     launchers: list[tuple[int, float]] = field(default_factory=list)
 
@@ -37,93 +54,92 @@ class LocalCluster:
     def address(self) -> str:
         return f"127.0.0.1:{self.port}"
 
-    def joined(self) -> AbstractContextManager[None]:
-        from lmpc_dist.runtime.ray import session
-
-        return session.joined(self.address, loopback.ray_only(self._environment))
+    @contextmanager
+    def joined(self) -> Iterator[None]:
+        """A Ray session on it, as soon as its head is up."""
+        announcement = Path(self.home, "ray_current_cluster")
+        self.wait_until(lambda: announcement.exists() and announcement.stat().st_size > 0)
+        self.port = int(announcement.read_text().rpartition(":")[2])
+        with session.joined(self.address, loopback.ray_variables(self.token)):
+            yield
 
     def nodes(self) -> list[dict[str, Any]]:
         """Ray's own records, the head's first."""
-        import ray
-
         with self.joined():
             return sorted(ray.nodes(), key=lambda node: node["Resources"].get("CPU", 0))
 
     def launcher(self, node: int) -> psutil.Process | None:
-        """None if it has ended."""
+        """The process that launched a node, unless it has ended."""
         with suppress(psutil.Error, IndexError):
             pid, born = self.launchers[node]
             process = psutil.Process(pid)
-            if abs(_age_at_boot(process) - born) < 0.1 and loopback.is_alive(process):
+            if abs(_age_at_boot(process) - born) < 0.1 and process.status() != psutil.STATUS_ZOMBIE:
                 return process
         return None
 
-    @property
-    def _environment(self) -> dict[str, str]:
-        return loopback.environment(Path(self.home), self.token)
-
-    def start_node(self, cpus: int, *options: str) -> None:
-        command = [
-            sys.executable,
-            "-m",
-            "lmpc_dist.runtime.ray.loopback_node",
-            "start",
-            "--block",
-            *options,
-            "--node-ip-address=127.0.0.1",
-            "--disable-usage-stats",
-            f"--num-cpus={cpus}",
-            "--num-gpus=0",
-            f"--object-store-memory={loopback.object_store_bytes(cpus)}",
-            # Nodes share this machine's ports, so let the system hand them out.
-            "--min-worker-port=0",
-            "--max-worker-port=0",
-            "--dashboard-agent-listen-port=0",
-        ]
-        with (Path(self.home) / "nodes.log").open("ab") as log:
-            launcher = psutil.Popen(
-                command,
-                env=os.environ | self._environment,
-                cwd=self.home,
-                stdin=subprocess.DEVNULL,
+    def start_node(self, cpus: int) -> subprocess.Popen[bytes]:
+        """Launch a node, without waiting for it. The first is the head."""
+        head = (*_HEAD_OPTIONS, f"--temp-dir={self.home}")
+        role = (f"--address={self.address}",) if self.launchers else head
+        sizes = f"--num-cpus={cpus}", f"--object-store-memory={_object_store_bytes(cpus)}"
+        owner = {loopback.PRIVATE_TO: str(Path.cwd())} if self.is_private else {}
+        with Path(self.home, "nodes.log").open("ab") as log:
+            launcher = subprocess.Popen(
+                [sys.executable, "-m", loopback.__name__, "start", *_NODE_OPTIONS, *role, *sizes],
+                env=loopback.node_environment(self.home, self.token) | owner,
+                cwd=session.PACKAGE_PARENT,
+                stdin=subprocess.PIPE if self.is_private else subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
-        self.launchers.append((launcher.pid, _age_at_boot(launcher)))
-        _state_file().touch(0o600)  # it holds the token
-        _state_file().write_text(json.dumps(asdict(self)))
+        self.launchers.append((launcher.pid, _age_at_boot(psutil.Process(launcher.pid))))
+        supervisor.tell(sessions=[pid for pid, _ in self.launchers])
+        if not self.is_private:
+            _state_file().touch(0o600)  # it holds the token
+            _state_file().write_text(json.dumps(asdict(self)))
+        return launcher
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
         deadline = time.monotonic() + _PATIENCE
         while not ready():
             died = not all(map(self.launcher, range(len(self.launchers))))
             if died or time.monotonic() > deadline:
-                log = (Path(self.home) / "nodes.log").read_text(errors="replace").split()
-                raise ClusterError(
-                    f"A node did not start; try fewer. Ray's log ends: {' '.join(log[-60:])}"
+                log = Path(self.home, "nodes.log").read_text(errors="replace").split()
+                remedy = (
+                    "Use --workers 0 to do without it" if self.is_private else "Try fewer nodes"
                 )
-            time.sleep(0.2)
+                raise ClusterError(
+                    f"Ray could not start. {remedy}. Its log ends: {' '.join(log[-60:])}"
+                )
+            time.sleep(0.05)
 
     def stop(self) -> None:
-        """Ends the launchers and their descendants, and no other process."""
-        launchers = [p for p in map(self.launcher, range(len(self.launchers))) if p is not None]
-        family = set(launchers)
-        for launcher in launchers:
-            with suppress(psutil.Error):
-                family |= set(launcher.children(recursive=True))
-        # The head's server first. If it told a study that its node had died, Ray would end that
-        # process on the spot, with no message.
-        for process in family:
-            with suppress(psutil.Error):
-                if process.name() == "gcs_server":
-                    process.kill()
-        loopback.clean_up(Path(self.home), family)
+        """End the nodes' processes, and no others.
+
+        The head goes first. If it told a study that its node had died, Ray would end that process
+        on the spot, with no message.
+        """
+        living = filter(None, map(self.launcher, range(len(self.launchers))))
+        supervisor.remove([launcher.pid for launcher in living], self.home)
         _state_file().unlink(missing_ok=True)
 
 
+@contextmanager
+def private(workers: int | None) -> Iterator[LocalCluster]:
+    """A head that is also the only worker node, and ends with this process. It is only launched."""
+    loopback.require_supported("Or use --workers 0, or join a cluster with --address.")
+    cluster = LocalCluster(is_private=True)
+    with cluster.start_node(int(workers or machine.default_workers())) as launcher:
+        try:
+            yield cluster
+        finally:
+            supervisor.remove([launcher.pid], cluster.home)
+            supervisor.tell(sessions=[], folder=None)
+
+
 def up(nodes: int, cpus: int | None) -> LocalCluster:
-    """`cpus` is for each worker node. The head takes no roll-outs."""
+    """Start a lasting cluster, with `cpus` on each worker node. The head takes no roll-outs."""
     if nodes < 1 or (cpus is not None and cpus < 1):
         raise InputError("A cluster needs at least one worker node, with at least one CPU.")
     cpus = cpus or max(machine.default_workers() // nodes, 1)
@@ -135,13 +151,17 @@ def up(nodes: int, cpus: int | None) -> LocalCluster:
             if old.launcher(0):
                 raise InputError(f"A cluster is up at {old.address}. `lmpc cluster down` ends it.")
             old.stop()
-        cluster = LocalCluster(_free_port(), secrets.token_hex(32), str(loopback.make_home()))
+        cluster = LocalCluster()
         try:
-            _start(cluster, nodes, cpus)
+            cluster.start_node(0)
+            with cluster.joined():
+                for _ in range(nodes):  # one at a time, or they race for the same socket names
+                    cluster.start_node(cpus)
+                    cluster.wait_until(lambda: len(ray.nodes()) == len(cluster.launchers))
         except BaseException:
             cluster.stop()
             raise
-    supervisor.tell(ray_home="")  # it is meant to outlive this command
+    supervisor.tell(sessions=[], folder=None)  # it is meant to outlive this command
     return cluster
 
 
@@ -153,7 +173,7 @@ def running() -> LocalCluster:
 
 
 def down() -> bool:
-    """Whether there was a cluster to end."""
+    """End the lasting cluster, and say whether there was one."""
     with _lock():
         cluster = _stored()
         if cluster is not None:
@@ -161,32 +181,19 @@ def down() -> bool:
     return cluster is not None
 
 
-def _start(cluster: LocalCluster, nodes: int, cpus: int) -> None:
-    import ray
-
-    head = ["--head", f"--port={cluster.port}", "--include-dashboard=false"]
-    cluster.start_node(0, *head, f"--temp-dir={cluster.home}")
-    cluster.wait_until((Path(cluster.home) / "ray_current_cluster").exists)
-    with cluster.joined():
-        # One at a time, or nodes race for the same socket names.
-        for _ in range(nodes):
-            cluster.start_node(cpus, f"--address={cluster.address}")
-            cluster.wait_until(lambda: len(ray.nodes()) == len(cluster.launchers))
+def _object_store_bytes(cpus: int) -> int:
+    """The object store's size. Ray would take a third of the memory, for blocks of megabytes."""
+    largest = min(machine.usable_memory() // 4, 2**31)  # on macOS, Ray refuses more than 2 GiB
+    return min(2**28 * (1 + cpus // 4), largest)
 
 
 def _age_at_boot(process: psutil.Process) -> float:
-    """Its start time, in a form that setting the clock does not change."""
+    """A process's start time, in a form that setting the clock does not change."""
     return process.create_time() - psutil.boot_time()
 
 
-def _free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
-
-
 def _state_file() -> Path:
-    """Named after the host, since machines may share a home directory."""
+    """The lasting cluster's record. It names the host, since machines may share a home."""
     base = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
     return base / "lmpc_dist" / f"cluster-{socket.gethostname()}.json"
 

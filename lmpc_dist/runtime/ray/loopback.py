@@ -1,25 +1,23 @@
-"""What keeps a Ray of our own on loopback, and removes it afterwards. Ray's defaults do neither."""
+"""What keeps a Ray that we start on loopback, which its defaults do not.
 
-import json
+Run with `python -m`, this is the launcher of one node: `ray start`, with the same arguments.
+"""
+
 import os
-import shutil
 import site
 import sys
 import tempfile
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import psutil
-
 from lmpc_dist.errors import ClusterError
-from lmpc_dist.runtime import machine, supervisor
+from lmpc_dist.runtime import supervisor
 
 # Those whose system calls were traced, and stayed on loopback. The switches are partly private.
 # pyproject.toml allows exactly these.
 SERIES = ("2.60", "2.61")
 BEYOND_LOOPBACK = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # unless 0, 127.0.0.1 becomes the LAN address
+JOB_VARIABLE = "RAY_JOB_CONFIG_JSON_ENV_VAR"  # set for a Ray Job's entry point, and nothing else
+PRIVATE_TO = "LMPC_PRIVATE_TO"  # gives a private Ray's launcher its owner's working directory
 _LONGEST_TEMP = 20  # bytes; Ray's sockets lie deep below it, and a socket's path may have 107
 
 
@@ -42,113 +40,65 @@ def require_supported(alternative: str) -> None:
         raise ClusterError(f"{reason} {alternative}")
 
 
-def object_store_bytes(cpus: int) -> int:
-    """Ray would reserve a third of the machine's memory, for blocks of a few megabytes."""
-    largest = min(machine.usable_memory() // 4, 2**31)  # on macOS, Ray refuses more than 2 GiB
-    return min(2**28 * (1 + cpus // 4), largest)
-
-
-def make_home() -> Path:
+def make_home() -> str:
     """A private folder, as both HOME and Ray's temporary directory."""
     short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_TEMP
-    home = Path(tempfile.mkdtemp(prefix="lmpc-", dir=None if short else "/tmp"))
-    supervisor.tell(ray_home=str(home))
+    home = tempfile.mkdtemp(prefix="lmpc-", dir=None if short else "/tmp")
+    supervisor.tell(folder=home)
     # Without this file a head node asks cloud metadata addresses where it runs.
-    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
     return home
 
 
-def environment(home: Path, token: str) -> dict[str, str]:
+def ray_variables(token: str) -> dict[str, str]:
+    """Ray's settings, for the nodes and for any process that joins them."""
     return {
-        "HOME": str(home),
-        # What workers would otherwise look for in the private HOME.
-        "PYTHONUSERBASE": site.getuserbase(),
-        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": token,
         BEYOND_LOOPBACK: "0",
         "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-        # At Ray's own low priority, any other busy program slows the workers dozens of times.
-        "RAY_worker_niceness": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
         "RAY_USAGE_STATS_REPORT_URL": "disabled",
     }
 
 
-def ray_only(variables: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in variables.items() if name.startswith("RAY_")}
+def node_environment(home: str, token: str) -> dict[str, str]:
+    return {
+        **os.environ,
+        **ray_variables(token),
+        "HOME": home,
+        # What workers would otherwise look for in the private HOME.
+        "PYTHONUSERBASE": site.getuserbase(),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
+        # At Ray's own low priority, any other busy program slows the workers dozens of times.
+        "RAY_worker_niceness": "0",
+        # A raylet that is ready before its object store would sleep for a second, and try again.
+        "RAY_raylet_client_connect_timeout_milliseconds": "20",
+        "RAY_raylet_client_num_connect_attempts": "500",
+    }
 
 
-@contextmanager
-def settings(variables: Mapping[str, str | None]) -> Iterator[None]:
-    """Apply `variables` to Ray in this process for a while, even if it has read them already.
+def _launch() -> None:
+    home, working_directory = os.environ["HOME"], os.environ.pop(PRIVATE_TO, None)
+    os.chdir(working_directory or home)
+    if working_directory is not None:
+        if not os.fork():
+            sys.stdin.read()  # until the owner has ended, even by SIGKILL
+            supervisor.remove([os.getsid(0)], home)
+            return
+        # If it found the gRPC of Ray's extras, it would also serve ray:// and metrics.
+        sys.modules["grpc"] = None  # type: ignore[assignment]
 
-    None removes a variable.
-    """
-    from ray._private import ray_constants
+    from ray._private import ray_constants, services
+    from ray.scripts.scripts import main
 
-    constants = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
-    if variables.get(BEYOND_LOOPBACK) == "0":
-        constants["ENABLE_RAY_CLUSTER"] = False
-    old_constants = {name: getattr(ray_constants, name, False) for name in constants}
-    old_variables = {name: os.environ.get(name) for name in variables}
-    vars(ray_constants).update(constants)
-    _set_environment(variables)
-    try:
-        yield
-    finally:
-        vars(ray_constants).update(old_constants)
-        _set_environment(old_variables)
-
-
-def _set_environment(variables: Mapping[str, str | None]) -> None:
-    for name, value in variables.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = value
+    # The setting that keeps Ray on loopback also makes `ray start --address` refuse to add a node.
+    # So the launcher alone lifts it, and fixes its own address; the node's processes keep it.
+    if "--head" not in sys.argv:
+        ray_constants.ENABLE_RAY_CLUSTER = True
+        services.node_ip_address_from_perspective = lambda address=None: "127.0.0.1"
+    main()
 
 
-def started_in(home: Path) -> set[psutil.Process]:
-    """The processes that Ray started in the private HOME, and their descendants."""
-    found = set()
-    for process in psutil.process_iter():
-        with suppress(psutil.Error):
-            names_home = any(str(home) in word for word in process.cmdline())
-            if names_home and process.environ().get("HOME") == str(home):
-                found |= {process, *process.children(recursive=True)}
-    return found
-
-
-def identify(processes: set[psutil.Process]) -> str:
-    """For `identified`. Some rename themselves, so `started_in` misses them as orphans."""
-    return json.dumps([(process.pid, process.create_time()) for process in processes])
-
-
-def identified(text: str) -> set[psutil.Process]:
-    """Those that are left. An id alone may have been reused."""
-    found = set()
-    for pid, born in json.loads(text):
-        with suppress(psutil.Error):
-            if (process := psutil.Process(pid)).create_time() == born:
-                found.add(process)
-    return found
-
-
-def clean_up(home: Path, processes: set[psutil.Process]) -> None:
-    """End those of our own processes that are left, and delete their files."""
-    for process in processes:
-        with suppress(psutil.Error):
-            process.kill()
-    deadline = time.monotonic() + 10
-    while any(map(is_alive, processes)) and time.monotonic() < deadline:
-        time.sleep(0.02)
-    shutil.rmtree(home, ignore_errors=True)
-    supervisor.tell(ray_home="")
-
-
-def is_alive(process: psutil.Process) -> bool:
-    try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.Error:
-        return False
+if __name__ == "__main__":
+    _launch()

@@ -76,7 +76,7 @@ def _is_importable(function: Any) -> bool:
 
 
 def _with_its_code(function: Callable[..., Any]) -> bytes:
-    """cloudpickle would only name what it can import here. Installed packages are still named."""
+    """A function's pickle, with the user's modules by value. cloudpickle would only name them."""
     with changing_modules:
         already = cloudpickle.cloudpickle.list_registry_pickle_by_value()
         modules = {it for it in own_modules().values() if it.__name__ not in already}

@@ -1,85 +1,60 @@
-"""This process's Ray session: on a private Ray, or on a cluster that runs already."""
+"""This process's Ray session, on a cluster that runs already."""
 
 import ipaddress
 import logging
 import os
-import secrets
+import signal
 import socket
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import threading
+from collections.abc import Iterator, Mapping, MutableMapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 import ray
 from ray import _raylet
+from ray._private import auto_init_hook, ray_constants
 from ray.job_config import JobConfig
 
 from lmpc_dist.errors import ClusterError, InputError
-from lmpc_dist.runtime import machine, supervisor
-from lmpc_dist.runtime.ray import job, lean, loopback
+from lmpc_dist.runtime.ray.loopback import BEYOND_LOOPBACK, JOB_VARIABLE
 
+PACKAGE_PARENT = Path(__file__).parents[3]
 _PROBE_SECONDS = 8
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
 
 
-@contextmanager
-def private(workers: int | None) -> Iterator[None]:
-    loopback.require_supported("Or use --workers 0, or join a cluster with --address.")
-    cpus = int(workers or machine.default_workers())
-    home = loopback.make_home()
-    variables = loopback.environment(home, secrets.token_hex(32))
-    started = set()
-    with _applied(loopback.ray_only(variables)):
-        try:
-            with loopback.settings({job.CONFIGURATION: None}), lean.starting(variables):
-                _init(
-                    "Ray could not start",
-                    "Use --workers 0 to do without it.",
-                    address="local",
-                    num_cpus=cpus,
-                    num_gpus=0,
-                    include_dashboard=False,
-                    _skip_env_hook=True,  # no agent is there to set up a runtime environment
-                    _temp_dir=str(home),
-                    object_store_memory=loopback.object_store_bytes(cpus),
-                )
-            started = loopback.started_in(home)
-            supervisor.tell(ray_processes=loopback.identify(started))
-            yield
-        finally:
-            started |= loopback.started_in(home)
-            try:
-                lean.shut_down()
-            finally:
-                loopback.clean_up(home, started)
+def is_open() -> bool:
+    return bool(ray.is_initialized())
 
 
 @contextmanager
-def joined(address: str, variables: Mapping[str, str]) -> Iterator[None]:
-    """`variables` are those of a cluster of our own. Any other has the user's settings."""
-    variables = dict(variables)
+def joined(address: str, own_variables: Mapping[str, str]) -> Iterator[None]:
+    """A session on the cluster at `address`. One that we did not start has no `own_variables`."""
+    variables = dict(own_variables)
     if os.environ.get("RAY_AUTH_TOKEN") and "RAY_AUTH_MODE" not in os.environ:
         variables["RAY_AUTH_MODE"] = "token"  # before 2.61, Ray would not send the token
+    # Ray reads these variables only at its import, which may be long past.
+    constants = {"RAY_ENABLE_UV_RUN_RUNTIME_ENV": False, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": True}
     if address != "auto" and _reach(address).is_loopback:
-        variables[loopback.BEYOND_LOOPBACK] = "0"
-    with _applied(variables):
-        try:
-            place = (
-                "Install ray[client], and run this" if "://" in address else "Run this on a node,"
-            )
-            _init(
-                f"Cannot join the Ray cluster at {address}",
-                f"{place} with the cluster's RAY_AUTH_TOKEN and its versions of Ray and Python.",
-                address=address,
-            )
-            yield
-        finally:
-            ray.shutdown()
+        variables[BEYOND_LOOPBACK], constants["ENABLE_RAY_CLUSTER"] = "0", False
+    with ExitStack() as stack:
+        stack.callback(_read_authentication)
+        stack.enter_context(_overridden(os.environ, variables))
+        stack.enter_context(_overridden(vars(ray_constants), constants))
+        # Without a session, any call to Ray would start one that listens beyond loopback.
+        stack.enter_context(_overridden(vars(auto_init_hook), {"enable_auto_connect": False}))
+        stack.callback(ray.shutdown)
+        _read_authentication()
+        # A job's runtime environment is only for the cluster that runs the job.
+        with _overridden(os.environ, {JOB_VARIABLE: None} if own_variables else {}):
+            _init(address)
+        yield
 
 
 def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
-    """Fails within seconds where Ray itself would keep trying for minutes."""
+    """The IP address of a head that answers. It fails in seconds, where Ray tries for minutes."""
     try:
         parts = urlsplit(address if "//" in address else f"//{address}")
         host, port = parts.hostname, parts.port
@@ -104,29 +79,47 @@ def _reach(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
         ) from error
 
 
-def _init(failure: str, remedy: str, **options: Any) -> None:
+def _init(address: str) -> None:
+    is_client, options = "://" in address, {}
     # Ray puts the working directory on the workers' path, where a namesake would hide this package.
-    if Path("lmpc_dist").exists() and "://" not in options["address"]:
-        options["job_config"] = JobConfig(_py_driver_sys_path=[str(Path(__file__).parents[3])])
+    if Path("lmpc_dist").exists() and not is_client:
+        options["job_config"] = JobConfig(_py_driver_sys_path=[str(PACKAGE_PARENT)])
+    handler = signal.getsignal(signal.SIGTERM)
     try:
-        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
     except Exception as error:
         cause = " ".join(f"{error} {error.__cause__ or ''}".split()).rstrip(".")
-        raise ClusterError(f"{failure}: {cause[:500]}. {remedy}") from error
+        place = "Install ray[client], and run this" if is_client else "Run this on a node,"
+        raise ClusterError(
+            f"Cannot join the Ray cluster at {address}: {cause[:500]}. {place} with the cluster's "
+            "RAY_AUTH_TOKEN and its versions of Ray and Python."
+        ) from error
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)  # Ray puts in its own
 
 
 @contextmanager
-def _applied(variables: Mapping[str, str]) -> Iterator[None]:
+def _overridden(settings: MutableMapping[str, Any], values: Mapping[str, Any]) -> Iterator[None]:
+    """Give `settings` other values for a while. None stands for no entry."""
+
+    def assign(entries: Mapping[str, Any]) -> None:
+        for name, value in entries.items():
+            if value is None:
+                settings.pop(name, None)
+            else:
+                settings[name] = value
+
+    before = {name: settings.get(name) for name in values}
+    assign(values)
     try:
-        with loopback.settings(variables):
-            _read_authentication()
-            yield
+        yield
     finally:
-        _read_authentication()
+        assign(before)
 
 
 def _read_authentication() -> None:
-    """Ray keeps the mode that it found at import, and the first token that it saw."""
+    """Make Ray read its mode and token again. It keeps the first that it saw."""
     if hasattr(_raylet, "AuthenticationTokenLoader"):  # an older Ray has no tokens
         _raylet.Config.initialize("")
         _raylet.AuthenticationTokenLoader.instance().reset_cache()
