@@ -19,8 +19,9 @@ test test-all: .venv/installed
 
 # Otherwise each test process would compile them for itself.
 kernels: .venv/installed
-	$(BIN)/lmpc check paper --iterations 2 --wait > /dev/null
-	$(BIN)/lmpc check cart-pole --wait > /dev/null
+	rm -rf build/kernels
+	$(BIN)/lmpc run paper --iterations 2 --workers 0 --out build/kernels/paper > /dev/null
+	$(BIN)/lmpc run cart-pole --workers 0 --out build/kernels/cart-pole > /dev/null
 
 test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/pytest -n 2 --dist loadgroup

@@ -4,7 +4,6 @@ from lmpc_dist.errors import InputError, MethodLimitError
 
 PROBLEM_FILE_BYTES = 1_000_000
 MODEL_FILE_BYTES = 100_000_000
-NESTING = 16
 STATES = 64
 INPUTS = 24
 OUTPUTS = 1000

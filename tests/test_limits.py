@@ -55,7 +55,6 @@ CASES = {
     "MODEL_FILE_BYTES": changed("system.file=large.npz"),
     "OUTPUTS": changed(f"system.C={np.ones((limits.OUTPUTS + 1, 2)).tolist()}"),
     "STARTS": changed(f"task.start={np.ones((limits.STARTS + 1, 2)).tolist()}"),
-    "NESTING": ["run", "deep.toml"],
     "STATES": changed(f"system.A={np.eye(limits.STATES + 1).tolist()}"),
     "INPUTS": changed(f"system.B={np.ones((2, limits.INPUTS + 1)).tolist()}"),
     "SET_ROWS": changed(f"constraints.state={{H={circle(ROWS).tolist()}, h=9}}"),
@@ -102,9 +101,6 @@ CASES = {
 def refusals(tmp_path_factory):
     folder = tmp_path_factory.mktemp("limits")
     (folder / "large.toml").write_text("#" * (limits.PROBLEM_FILE_BYTES + 1))
-    (folder / "deep.toml").write_text(
-        f"a = {'[' * (limits.NESTING + 1)}{']' * (limits.NESTING + 1)}"
-    )
     for name, size in (("csv", limits.DATA_FILE_BYTES), ("npz", limits.MODEL_FILE_BYTES)):
         with (folder / f"large.{name}").open("wb") as file:
             file.truncate(size + 1)

@@ -104,7 +104,7 @@ def _without_repeats(given: RecordedLog, source: str, directory: RunDirectory) -
     """The roll-outs that are new to the run, so that a growing folder may be given again."""
     digests = given.digests
     # Older runs know their task.data only by its files' digest.
-    seeding = directory.manifest.get("fingerprints", {}).get("task.data")
+    seeding = directory.manifest["fingerprints"].get("task.data")
     used_in = np.full(len(digests), 0 if seeding == data_digest(source) else -1)
     for number in directory.iterations:
         iteration = directory.iteration(number)

@@ -14,8 +14,8 @@ from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
 from lmpc_dist.loop.random import Purpose
 from lmpc_dist.plant import sets
+from lmpc_dist.problem.sections import START_KEYS
 from lmpc_dist.problem.set_forms import Set
-from lmpc_dist.problem.task import START_KEYS
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.monte_carlo import MonteCarlo

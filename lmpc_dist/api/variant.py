@@ -70,7 +70,7 @@ def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _fixes_settling(directory: RunDirectory, settings: Mapping[str, Any]) -> bool:
     """Whether the user has said how long roll-outs settle, now or for the run."""
-    was_chosen = _SETTLE_STEPS in directory.manifest.get("chosen", [])
+    was_chosen = _SETTLE_STEPS in directory.manifest["chosen"]
     return _SETTLE_STEPS in settings or (directory.problem.gives(_SETTLE_STEPS) and not was_chosen)
 
 

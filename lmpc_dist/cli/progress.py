@@ -57,7 +57,7 @@ class Display(Observer, activity.Listener):
         self._rows = SummaryRows(directory.problem)
         with self.paused():
             terminal.note(f"{one_line(directory.problem.name)}: {run_text.description(directory)}")
-            if reason := directory.manifest.get("reason"):
+            if reason := directory.manifest["reason"]:
                 terminal.note(reason)
             if directory.iterations:
                 terminal.note(f"Resuming: {len(directory.iterations)} iteration(s) are stored.")

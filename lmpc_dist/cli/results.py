@@ -1,6 +1,6 @@
-"""Results as text: a row for each iteration, the risk, the claim, a sweep's table, and warnings."""
+"""Results as text: each iteration's row, the risk, the claim, a sweep's table, and an export."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
@@ -10,9 +10,10 @@ from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.cli import terminal
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.report import plant_text, run_text, sweep_text
+from lmpc_dist.report import run_text, sweep_text
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.storage.sweep_directory import SweepDirectory
+from lmpc_dist.text import number
 
 _LABEL_WIDTH = 9
 _LEAST_WIDTHS = {"j": 2, "reach": 8, "epsilon": 8}  # which leave room for later rows
@@ -51,7 +52,7 @@ def show_risk(figures: Mapping[str, Any], run: Run) -> None:
         figure, interval = run_text.estimate(row, key)
         terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
     if run_text.shows_settling(row) and row.has("offset_x1"):
-        terminal.paragraph(plant_text.holding(run, row))
+        terminal.paragraph(run_text.holding(run, row))
 
 
 def show_claim(claim: Claim) -> None:
@@ -68,7 +69,7 @@ def show_verdict(run: Run) -> None:
         if last["validation"]:
             show_risk(last, run)
         if last.has_learned_W:
-            terminal.paragraph(plant_text.learned_set(run, last))
+            terminal.paragraph(run_text.learned_set(run, last))
         show_claim(run.claim())
         terminal.say()
     for notice in closing_notices(stored(run).directory):
@@ -84,3 +85,41 @@ def show_sweep(directory: SweepDirectory) -> None:
         terminal.table(sweep_text.as_text(table))
     for warning in sweep_text.warnings(directory, table):
         terminal.warn(warning)
+
+
+def export_lines(figures: Mapping[str, Any]) -> Iterator[str]:
+    header, code, test = figures["files"]
+    yield (
+        f"Iteration {figures['iteration']}: {figures['controller']}, in {figures['precision']} "
+        "precision."
+    )
+    yield f"Wrote {header}, {code} and {test}."
+    yield (
+        f"It needs {_size(figures['table_bytes'])} of constant tables, and "
+        f"{_size(figures['workspace_bytes'])} of workspace."
+    )
+    if figures["compiler"] is None:
+        return
+    yield ""
+    yield f"Built with {figures['compiler']}, and run with every disturbance at a corner of W:"
+    passed = figures["vectors"] - figures["failed_vectors"]
+    found = {
+        "test vectors passed": f"{passed} of {figures['vectors']}",
+        "closed loop": f"{figures['rollouts']} roll-outs, {figures['steps']:,} steps",
+        "largest difference from Python's input": number(figures["largest_difference"], 2),
+        "from feasible starts, roll-outs that broke a constraint": f"{figures['violations']:,}",
+        "from feasible starts, steps with no optimal input": f"{figures['fallbacks']:,}",
+        "most iterations in a step": f"{figures['worst_iterations']:,}, of at most "
+        f"{figures['max_iterations']:,}",
+        "slowest step on this machine": f"{number(1000 * figures['worst_seconds'], 2)} ms",
+    }
+    width = max(map(len, found))
+    for label, figure in found.items():
+        yield f"  {label:{width}}  {figure}"
+
+
+def _size(count: int) -> str:
+    for size, unit in ((10**6, "MB"), (10**3, "kB")):
+        if count >= size:
+            return f"{number(count / size, 3)} {unit}"
+    return f"{count} bytes"

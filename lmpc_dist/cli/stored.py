@@ -96,7 +96,7 @@ def compare(
     from lmpc_dist.api.compare import comparison_verdicts, observed_comparison, store_comparison
     from lmpc_dist.api.results import Run
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.report import comparison_text
+    from lmpc_dist.report import run_text
 
     settings = {"learning.validation": rollouts, "learning.seed": seed or "0"}
     if simulator is not None:
@@ -104,8 +104,8 @@ def compare(
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.display() as display:
         rows = observed_comparison(directory, number, settings, count, address, display)
-    terminal.say(comparison_text.caption(rows))
-    terminal.table(comparison_text.table(rows))
+    terminal.say(run_text.comparison_caption(rows))
+    terminal.table(run_text.comparison_table(rows))
     for sentence in comparison_verdicts(rows):
         terminal.say(sentence)
     terminal.say(f"Stored in {store_comparison(directory, rows)}")
@@ -122,16 +122,16 @@ def learn(
     """Add an iteration to a run, from logs of the real machine."""
     from lmpc_dist.api.learn import quietly_learn
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.report import plant_text
+    from lmpc_dist.report import run_text
 
     with progress.display("Learning from the logs"):
         run = quietly_learn(directory, data)
     row = run.summary.iloc[-1]
-    terminal.say(plant_text.logs(row))
+    terminal.say(run_text.logs(row))
     if run.problem.disturbance.learn:
-        terminal.say(plant_text.learned_set(run, row))
+        terminal.say(run_text.learned_set(run, row))
     try:
-        terminal.say(plant_text.next_controller(run))
+        terminal.say(run_text.next_controller(run))
     except InfeasibleError as error:  # the iteration is stored all the same
         terminal.warn(f"There is no next controller for this task. {error}")
     results.show_claim(run.claim())
@@ -166,12 +166,11 @@ def export(
     """Write a controller as C99, and test that C against Python."""
     from lmpc_dist.api.export import export_warnings, exported
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.report import export_text
 
     number = options.count("--iteration", iteration)
     with progress.display("Exporting"):
         figures = exported(directory, out, prefix, float32, number)
-    for line in export_text.lines(figures):
+    for line in results.export_lines(figures):
         terminal.say(line)
     for warning in export_warnings(figures):
         terminal.warn(warning)
@@ -199,7 +198,7 @@ def _run_status(path: Path) -> None:
     rows = results.SummaryRows(directory.problem)
     done, wanted = max(directory.iterations, default=0), directory.problem.learning.iterations
     terminal.say(f"{one_line(directory.problem.name)}: {run_text.description(directory)}")
-    if reason := directory.manifest.get("reason"):
+    if reason := directory.manifest["reason"]:
         terminal.say(reason)
     state, stored = _state(path, directory.complete), directory.rows()
     if stored and stored[-1]["room_used"] >= 1:

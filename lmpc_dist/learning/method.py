@@ -239,10 +239,6 @@ class Method(ABC, Generic[QFunction]):
         """Whether an explored start has stopped at a place that a longer horizon would get past."""
         return False
 
-    def likely_rollouts(self, setup: IterationSetup, trial: IterationResult) -> int:
-        """How many learning roll-outs `setup` will come to, judged by a trial with a few."""
-        return setup.rollouts
-
     def validated(
         self, setup: IterationSetup, learned: QFunction, certified: bool, workers: Workers
     ) -> tuple[Validation, bool]:

@@ -19,8 +19,8 @@ from lmpc_dist.loop.starts import DrawnStarts
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.sections import Task
 from lmpc_dist.problem.set_forms import Set
-from lmpc_dist.problem.task import Task
 from lmpc_dist.text import exactly
 
 _KEY = "task.region"

@@ -74,12 +74,6 @@ class HullTarget:
         count = self._first(tally.rollouts, lambda count: support)
         return None if count == tally.rollouts else count
 
-    def likely_count(self, rollouts: int, support: int) -> int:
-        """Where a run will stop, if the support that a few roll-outs had grows as log R."""
-        rate = support / self.starts / math.log(max(rollouts / self.starts, 2))
-        found = self._first(0, lambda count: math.ceil(rate * math.log(count / self.starts)))
-        return found or self.fewest
-
     def _first(self, least: int, support_at: Callable[[int], int]) -> int | None:
         for count in self.counts[bisect_left(self.counts, least) :]:
             each = count // self.starts
@@ -141,11 +135,6 @@ class SampledLearning(MinMaxLearning):
             if count is None:
                 return tally, workers.compute(self._update, Q, fits, tally.by_start, claims)
             setup = replace(setup, rollouts=count)
-
-    def likely_rollouts(self, setup: IterationSetup, trial: IterationResult) -> int:
-        if (target := self._hull_target(setup)) is None:
-            return setup.rollouts
-        return target.likely_count(trial.tally.rollouts, int(trial.update.support_rollouts))
 
     def update(
         self, previous: ConvexFunction, samples: Samples, tally: StartTally

@@ -14,7 +14,7 @@ from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.signals import Signal, signals
-from lmpc_dist.report import drawing, plant_text
+from lmpc_dist.report import drawing, run_text
 from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label
 from lmpc_dist.text import number
 
@@ -53,7 +53,7 @@ def plot_disturbance_set(ax: Axes, run: Run) -> None:
         raise InputError("This run has learned no W. That needs disturbance.learn = true.")
     model = stored(run).method.model
     guess = (np.ptp(model.W.bounds, axis=0) * model.scaling.state)[: model.scaling.n]
-    widths = np.array([guess, *(np.ptp(plant_text.extents(run, j), axis=0) for j in numbers)])
+    widths = np.array([guess, *(np.ptp(run_text.extents(run, j), axis=0) for j in numbers)])
     shares = 100 * widths / np.where(widths[-1] > 0, widths[-1], np.nan)
     places = [numbers[0] - 1, *numbers]
     changed_most = np.argsort(-np.nan_to_num(np.ptp(shares, axis=0), nan=-1), kind="stable")

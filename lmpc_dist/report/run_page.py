@@ -15,7 +15,7 @@ from lmpc_dist.api.warnings import notices, run_warnings, validation_warnings
 from lmpc_dist.claim.risks import Conditions, named_set
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
-from lmpc_dist.report import comparison_text, history_plots, plane_plots, plant_text, run_text
+from lmpc_dist.report import history_plots, plane_plots, run_text
 from lmpc_dist.report.drawing import plain_label
 from lmpc_dist.report.page import Page, Picture, Section
 from lmpc_dist.report.sweep_page import sweep_page
@@ -82,9 +82,9 @@ def _verdict(
     yield "Cost", _cost(run, simulated)
     if last.is_logged:
         whose = f"The reach and the cost are those of iteration {simulated[-1]['iteration']}."
-        yield "Logs", f"{plant_text.logs(last)} {whose}"
+        yield "Logs", f"{run_text.logs(last)} {whose}"
     if last.has_learned_W:
-        yield "W", plant_text.learned_set(run, last)
+        yield "W", run_text.learned_set(run, last)
     if compared:
         sentences = comparison_verdicts(compared)
         if compared[0]["iteration"] != stored(run).controller_number(None):
@@ -228,7 +228,7 @@ def _history(run: Run, rows: list[Row]) -> Section:
 def _comparison(rows: list[dict[str, Any]]) -> Iterator[Section]:
     if rows:
         yield Section(
-            "Comparison", comparison_text.caption(rows), table=comparison_text.table(rows)
+            "Comparison", run_text.comparison_caption(rows), table=run_text.comparison_table(rows)
         )
 
 

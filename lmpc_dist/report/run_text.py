@@ -1,8 +1,16 @@
 """A run's figures as text, for the terminal and the report alike."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from lmpc_dist import dimensions
+from lmpc_dist.api.results import Run, stored
+from lmpc_dist.claim.risks import Conditions
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.learning.comparison import LEARNED
 from lmpc_dist.learning.method import Wording
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
@@ -10,6 +18,7 @@ from lmpc_dist.registry import SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
 from lmpc_dist.text import duration, number, percent, point
+from lmpc_dist.tube.residuals import read_boxes
 
 # Shares of steps have no confidence interval, as a rare roll-out may hold any number of steps.
 _SHARES_OF_STEPS = ("epsilon", "gamma", "residuals_outside")
@@ -105,3 +114,86 @@ def estimate(row: Row, risk: str) -> tuple[str, str]:
     if risk != "violation_probability" and not row.has("epsilon"):
         return "-", "no step could be checked"
     return "-", "the roll-outs ran out of steps"
+
+
+def extents(run: Run, iteration: int) -> tuple[Array, Array]:
+    """The lower and upper bounds of the W learned by then, each (n,), in the user's units."""
+    scaling = stored(run).method.model.scaling
+    units = scaling.state[: scaling.n]
+    [box] = read_boxes(run.disturbance_set(iteration), units)
+    lower, upper = box.set.bounds
+    return lower * units, upper * units
+
+
+def learned_set(run: Run, row: Mapping[str, Any]) -> str:
+    lower, upper = map(_short, extents(run, row["iteration"]))
+    return (
+        f"The learned W lies between {lower} and {upper}. Under u = K x it uses "
+        f"{percent(row['room_used'])} of the tightest limit."
+    )
+
+
+def logs(row: Mapping[str, Any]) -> str:
+    text = (
+        f"Iteration {row['iteration']} has learned from {row['rollouts']:,} logged roll-out(s), "
+        f"with {row['steps']:,} steps."
+    )
+    if not Row(row).has_learned_W:
+        return text
+    share = percent(row["outside_W"] / row["steps"])
+    return f"{text} {row['outside_W']:,} of those ({share}) lay outside the W before it."
+
+
+def next_controller(run: Run) -> str:
+    starts = run.next_starts
+    furthest = starts[np.linalg.norm(starts - run.target, axis=1).argmax()]
+    reach = "starts at" if len(starts) == 1 else f"has {len(starts)} starts, the furthest at"
+    return (
+        f"The next controller {reach} {point(furthest, math.dist(furthest, run.target))}. It is "
+        "now what run.controller() gives, and what `lmpc validate` tests."
+    )
+
+
+def holding(run: Run, row: Row) -> str:
+    """Where the roll-outs of a validation ended, after they had settled."""
+    steps = Conditions.of(row, run.problem).settle_steps
+    mean, worst = _short(row.vector("offset_x")), _short(row.vector("worst_offset_x"))
+    return (
+        f"{steps:,} steps after reaching the goal set, the state less the target is {mean} on "
+        f"average, and at worst {worst} in size."
+    )
+
+
+def _short(values: list[float] | Array) -> str:
+    return f"({', '.join(number(value, 3) for value in values)})"
+
+
+def comparison_caption(rows: Sequence[Mapping[str, Any]]) -> str:
+    row = rows[0]
+    plant = row["simulator"] or "the linear model"
+    return (
+        f"Iteration {row['iteration']}'s controller and others, each on the same "
+        f"{row['rollouts']:,} roll-outs of {row['steps']:,} steps on {plant}. Extra cost is over "
+        "the learned one's, roll-out by roll-out where both kept the limits, with its 95% "
+        "interval. The time is that of a step in a batch."
+    )
+
+
+def comparison_table(rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    lines = [["controller", "N", "broken", "fallbacks", "cost", "extra cost", "time"]]
+    for row in rows:
+        horizon = math.nan if row["horizon"] is None else row["horizon"]
+        counts = (f"{row[name]:,}" for name in ("violations", "fallbacks"))
+        microseconds = number(1e6 * row["step_seconds"], 2)
+        figures = number(row["cost_mean"], 5), _extra_cost(row), f"{microseconds} us"
+        lines.append([row["controller"], number(horizon), *counts, *figures])
+    return lines
+
+
+def _extra_cost(row: Mapping[str, Any]) -> str:
+    if row["controller"] == LEARNED or math.isnan(row["extra_cost"]):
+        return "-"
+    value, low, high = (
+        f"{round(100 * row[f'extra_cost{end}'], 3) + 0.0:+.3f}" for end in ("", "_low", "_high")
+    )
+    return f"{value}%" if math.isnan(row["extra_cost_low"]) else f"{value}% ({low} to {high})"

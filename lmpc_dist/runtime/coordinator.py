@@ -56,7 +56,7 @@ def run_or_resume(
         if preparation is None and problem.task.data is not None:
             # The folder may have grown by logs that `lmpc learn` has added.
             stored = StoredRun(RunDirectory.open(path))
-            before = stored.directory.manifest.get("fingerprints", {}).get("task.data")
+            before = stored.directory.manifest["fingerprints"].get("task.data")
             if before and digests["task.data"] != before and stored.has_learned(problem.task.data):
                 digests["task.data"] = before
         directory = stack.enter_context(lock_run(path, problem, digests, new))
@@ -97,9 +97,7 @@ def _manifest_entries(given: Problem, preparation: Preparation) -> dict[str, Any
 
 def _with_stored_choices(problem: Problem, stored: RunDirectory) -> Problem:
     """The problem, with what was chosen when the run began for the keys that it leaves open."""
-    left_open = [
-        key for key in (METHOD, *stored.manifest.get("chosen", [])) if not problem.gives(key)
-    ]
+    left_open = [key for key in (METHOD, *stored.manifest["chosen"]) if not problem.gives(key)]
     return problem.replace({key: stored.problem.setting(key) for key in left_open})
 
 

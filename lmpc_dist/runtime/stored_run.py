@@ -16,7 +16,7 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.fingerprints import fingerprints
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.file import ready_to_simulate
-from lmpc_dist.problem.function_digest import is_unknown
+from lmpc_dist.problem.user_simulator import is_unknown
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.storage import migration, versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory

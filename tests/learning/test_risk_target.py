@@ -69,10 +69,3 @@ def test_the_hull_bound_holds_wherever_the_count_stops():
 def test_what_is_no_probability_is_refused(risk):
     with pytest.raises(lmpc.InputError, match=r"learning\.risk: expected a probability"):
         paper(risk=risk)
-
-
-def test_check_gives_the_counts_first(cli):
-    result = cli("check", "paper", "--iterations", 2, "--set", "learning.risk=1e-5", "--wait")
-    assert "368,887 validation roll-outs" in result.out
-    likely = int(result.out.split("of some ")[1].split()[0].replace(",", ""))
-    assert 5e6 < likely < 6e7  # a run stops at about 2e7

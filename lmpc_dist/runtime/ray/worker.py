@@ -86,7 +86,6 @@ def checked_work() -> Callable[..., Any]:
             )
         if not arguments:
             return None
-        from lmpc_dist.runtime.ray.worker import work
 
         return work(*arguments)
 

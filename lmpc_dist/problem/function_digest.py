@@ -1,3 +1,0 @@
-from lmpc_dist.problem.user_simulator import is_unknown
-
-__all__ = ["is_unknown"]
