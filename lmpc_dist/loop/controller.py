@@ -12,7 +12,9 @@ class Solution:
     """The optimal first inputs at a batch of m states."""
 
     inputs: Array  # (m, d): infinite where the problem is infeasible, NaN where the solver failed
-    correction_costs: Array | None = None  # (m,): of leaving u = K x, if the solver knows them
+    correction_costs: Array | None = (
+        None  # (m,): of leaving u = K x, if the controller reports them
+    )
     warm_start: Any = None  # makes the solve at these states' successors quicker
 
 

@@ -1,6 +1,6 @@
 """Problem files: the user's own and the bundled examples."""
 
-import math
+import json
 import os
 import re
 import tomllib
@@ -84,16 +84,14 @@ def ready_to_simulate(problem: Problem) -> Problem:
 
 
 def _read_text(path: Path) -> str:
-    from charset_normalizer import from_bytes  # a bundled problem need not wait for it
-
     with path.open("rb") as file:
         content = file.read(limits.PROBLEM_FILE_BYTES + 1)
     remedy = "Put recorded trajectories in task.data, and large matrices in system.file."
     limits.require_at_most(f"Bytes in {path}", len(content), limits.PROBLEM_FILE_BYTES, remedy)
-    text = from_bytes(content, cp_isolation=["utf_8", "utf_16"], threshold=math.inf).best()
-    if text is None:
-        raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.")
-    return re.sub(r"\r\n?", "\n", str(text))
+    try:
+        return re.sub(r"\r\n?", "\n", content.decode(json.detect_encoding(content)))
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
 
 
 def parse_toml(text: str, origin: str) -> dict[str, Any]:

@@ -22,6 +22,9 @@ from lmpc_dist.qp.pivoting import MOST_ROWS, complementary
 
 _NEWLY_VARYING = 24  # sides, in one round
 _MOST_ROUNDS = 8
+_WORTH_A_LAW = 12  # states that a law must serve to repay deriving it
+_LONGEST_PAUSE = 64  # solves between attempts at a law, where few active sets are shared
+_WORTH_A_GUESS = 1 / 64  # the share of a batch that a cluster must hold to be followed further
 
 
 class Guess(NamedTuple):
@@ -94,8 +97,10 @@ def _proposals(law: AffineLaw, x: Array) -> tuple[Array, Mask]:
     tableau = law.slacks(law.varying)
     z = complementary(tableau, x)
     t = z[len(x) :]
-    found = np.abs(np.minimum(tableau @ z, t)).max(axis=0) <= tolerances.QP
-    t[:, ~found] = 0
+    misses = tableau @ z  # worked on in place, as fresh arrays of this size cost more than the sums
+    np.abs(np.minimum(misses, t, out=misses), out=misses)
+    found = misses.max(axis=0) <= tolerances.QP
+    t[:, np.flatnonzero(~found)] = 0
     return z, found
 
 
@@ -103,11 +108,6 @@ def _most_broken(sides: Indices, broken: Mask) -> Indices:
     counts = np.count_nonzero(broken, axis=1)
     ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     return sides[ranked[:_NEWLY_VARYING]]
-
-
-_WORTH_A_LAW = 12  # states that a law must serve to repay deriving it
-_LONGEST_PAUSE = 64  # solves between attempts at a law, where few active sets are shared
-_WORTH_A_GUESS = 1 / 64  # the share of a batch that a cluster must hold to be followed further
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +121,8 @@ class Solutions:
     states: Array
     wanted: Array  # the matrix that makes outputs of v
     outputs: Array  # (m, len(wanted))
-    squares: Array  # (m,) |v|^2
+    squares: Array  # (m,) |v|^2. A law leaves a 0 here unless `with_squares`
+    with_squares: bool
     guesses: dict[int, Guess] = field(default_factory=dict)  # of each cluster, by one of its states
 
     def by_guesses(self, guesses: Guesses, pending: Indices) -> Indices:
@@ -168,7 +169,7 @@ class Solutions:
         rounds = list(solve_cluster(self.program, take(self.states, pending).T, guess))
         for solved in rounds:
             members = pending[solved.members]
-            self.squares[members] = solved.squares()
+            self.squares[members] = solved.squares() if self.with_squares else 0
             for column, values in zip(self.outputs.T, solved.outputs(self.wanted), strict=True):
                 column[members] = values
         if sum(len(solved.members) for solved in rounds) >= _WORTH_A_GUESS * len(self.states):
@@ -182,6 +183,7 @@ def solve_batch(
     states: Array,
     wanted: Array,
     guesses: Guesses = (),
+    with_squares: bool = True,
 ) -> Solutions:
     """The optimum at each state, with `wanted @ v`. Guesses change it only by rounding."""
     found = Solutions(
@@ -190,6 +192,7 @@ def solve_batch(
         wanted=wanted,
         outputs=np.full((len(states), len(wanted)), np.inf, order="F"),
         squares=np.full(len(states), np.inf),
+        with_squares=with_squares,
     )
     if are_copies(states):
         first = solve_batch(program, states[:1], wanted, guesses)
@@ -200,10 +203,11 @@ def solve_batch(
     if not program.variables:
         found.outputs[pending], found.squares[pending] = 0, 0
         return found
-    is_far = np.abs(states).max(axis=1, initial=0)[pending] > tolerances.SHARED_RANGE
-    for alone in pending[is_far, None]:
-        found.by_daqp(alone)
-    pending = pending[~is_far]
+    if max(states.max(initial=0), -states.min(initial=0)) > tolerances.SHARED_RANGE:
+        is_far = np.abs(states[pending]).max(axis=1) > tolerances.SHARED_RANGE
+        for alone in pending[is_far, None]:
+            found.by_daqp(alone)
+        pending = pending[~is_far]
     if guesses and len(pending) >= _WORTH_A_LAW:
         pending = found.by_guesses(guesses, pending)
     found.by_daqp(pending)

@@ -54,6 +54,7 @@ class TubeController:
     rows: Rows
     basis: Basis
     margins: Margins
+    reports_costs: bool = False  # at every solve, which takes a tenth of a large batch's time
 
     @cached_property
     def program(self) -> TubeProgram:
@@ -72,7 +73,8 @@ class TubeController:
         return self.basis.steps
 
     def solve(self, states: Array, warm_start: Guesses | None = None) -> Solution:
-        found = solve_batch(self.program.tightened, states, self.basis.first_step, warm_start or ())
+        program, first_step = self.program.tightened, self.basis.first_step
+        found = solve_batch(program, states, first_step, warm_start or (), self.reports_costs)
         inputs = (self.model.K @ states.T).T + found.outputs
         # A state that follows its plan meets the same limits, each a step sooner.
         A, B, sooner = self.model.A, self.model.B, self.program.a_step_sooner
@@ -80,7 +82,7 @@ class TubeController:
             (A @ states[index] + B @ inputs[index], Guess(sooner(active), sooner(varying)))
             for index, (active, varying) in found.guesses.items()
         ]
-        costs = self.basis.price * found.squares
+        costs = self.basis.price * found.squares if self.reports_costs else None
         return Solution(inputs=inputs, correction_costs=costs, warm_start=guesses)
 
     def values(self, states: Array) -> Array:

@@ -1,6 +1,7 @@
 """Tube learning. Each iteration stores the optimal plan from each start, with all its shifts."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -254,7 +255,9 @@ class TubeLearning(Method[TailLibrary]):
     def validation(
         self, setup: IterationSetup, learned: TailLibrary, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
-        return setup.validating(), CorrectionDecreaseCheck(_controller_of(setup))
+        controller = replace(_controller_of(setup), reports_costs=True)
+        setup = replace(setup, simulator=replace(setup.simulator, controller=controller))
+        return setup.validating(), CorrectionDecreaseCheck(controller)
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         model, learning = _controller_of(setup).model, self.problem.learning

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 import re
 import textwrap
 from collections.abc import Mapping
@@ -36,7 +35,7 @@ _CODE_FENCE = "```"
 _DELIMITERS = ",;\t| "
 _COMMENT_MARKS = ("#", "%")
 _TITLE_LINES = 100
-_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]  # the last one takes any bytes
+_ENCODINGS = ["utf-8", "cp1252", "latin-1"]  # in turn, unless a byte-order mark names one
 _FEWER = "Keep fewer roll-outs: a few thousand shape the safe set nearly as well."
 
 
@@ -145,9 +144,9 @@ class _Layout:
 
 
 def _read_csv(content: bytes, aliases: Mapping[str, str], timed: bool) -> dict[str, Column]:
-    from charset_normalizer import from_bytes  # most runs read no logs
+    from bs4 import UnicodeDammit  # most runs read no logs
 
-    text = str(from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf).best())
+    text = str(UnicodeDammit(content or b"\n", user_encodings=_ENCODINGS).unicode_markup)
     rows = max(text.count("\n"), text.count("\r")) - 1
     limits.require_at_most("task.data: rows", rows, limits.DATA_ROWS, _FEWER)
     stream = io.StringIO(text, newline=None)
