@@ -22,7 +22,7 @@ ALL_PROJECTED = 6
 
 
 def goal_vertex_budget(n: int) -> int:
-    """A computed goal set is loosened until it has no more vertices than this."""
+    """The most vertices of a computed goal set, which is enlarged until it has no more."""
     return {1: 2, 2: 120, 3: 150, 4: 300}.get(n, 600)
 
 
@@ -32,7 +32,7 @@ def value_vertex_budget(n: int) -> int | None:
 
 
 def default_pruning(n: int, horizon: int) -> float:
-    """Of `learning.pruning` in sampled learning. It is 0 where the exact build is quick."""
+    """The default of `learning.pruning` in sampled learning: 0 where the exact build is quick."""
     if n > EXPLICIT_STATES:
         return 0.02
     return 0.005 if horizon > 3 else 0

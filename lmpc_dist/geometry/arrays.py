@@ -33,15 +33,13 @@ class _MendingCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # unpickling damaged bytes can raise anything
             return super().load_overload(signature, context)
+        with suppress(OSError):
+            self.flush()  # saving reads the index, which may be what is damaged
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        try:
+        with suppress(Exception):  # a full disk only costs the next process a compilation
             super().save_overload(signature, compiled)
-        except Exception:  # noqa: BLE001 - saving reads the index first, which may be what is damaged
-            with suppress(OSError):  # a full disk only costs the next process a compilation
-                self.flush()
-                super().save_overload(signature, compiled)
 
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -111,15 +109,14 @@ def max_affine(slopes: Array, offsets: Array, points: Array, least: float = -np.
     return result
 
 
-def affine_range(slopes: Array, offsets: Array, points: Array) -> tuple[Array, Array]:
-    """The least and the most of each slopes[i] . x + offsets[i] over the points' bounding box."""
-    lowest, highest = points.min(axis=0), points.max(axis=0)
-    # Not about the box's middle, where one far point would round the others away.
-    rising, falling = slopes.clip(min=0), slopes.clip(max=0)
-    return (
-        rising @ lowest + falling @ highest + offsets,
-        rising @ highest + falling @ lowest + offsets,
-    )
+def _may_be_highest(slopes: Array, offsets: Array, lowest: Array, highest: Array) -> Mask:
+    """All planes but those that stay clearly below another in a box. If it is not finite, all."""
+    with np.errstate(all="ignore"):
+        heights = slopes @ (highest + lowest) / 2 + offsets
+        top = heights.argmax()
+        leads = heights[top] - heights - np.abs(slopes - slopes[top]) @ (highest - lowest) / 2
+        sizes = np.abs(slopes) @ (np.abs(highest) + np.abs(lowest)) + np.abs(offsets)
+    return np.asarray(~(leads > tolerances.ZERO * sizes.max()))
 
 
 def argmax_affine(slopes: Array, offsets: Array, points: Array) -> tuple[Array, Indices]:
@@ -139,7 +136,7 @@ def moments(points: Array, values: Array) -> tuple[Array, Array]:
 
 @kernel
 def _moments(mean: Array, comoments: Array, x: Array, values: Array) -> None:
-    """Sums in lanes, so that they vectorise in one order on every processor.
+    """Adds up in interleaved partial sums, which vectorise in one order on every processor.
 
     They are taken about the first row, which `mean` holds on entry. It is close to the mean, and
     is it if all rows are equal.
@@ -167,31 +164,6 @@ def _moments(mean: Array, comoments: Array, x: Array, values: Array) -> None:
         for column in range(row + 1):
             comoment = products[row, column].sum() - shift * sums[column].sum()
             comoments[row, column] = comoments[column, row] = comoment
-
-
-@kernel
-def _may_be_highest(slopes: Array, offsets: Array, lowest: Array, highest: Array) -> Mask:
-    """All planes but those that stay clearly below the one that is highest in mid-box.
-
-    A box that is not finite keeps them all.
-    """
-    heights, top, size = np.empty(len(offsets)), 0, 0.0
-    for plane in range(len(offsets)):
-        heights[plane], magnitude = offsets[plane], abs(offsets[plane])
-        for axis in range(len(lowest)):
-            heights[plane] += slopes[plane, axis] * (highest[axis] + lowest[axis]) / 2
-            magnitude += abs(slopes[plane, axis]) * (abs(highest[axis]) + abs(lowest[axis]))
-        size = max(size, magnitude)
-        if heights[plane] > heights[top]:
-            top = plane
-    kept = np.empty(len(offsets), dtype=np.bool_)
-    for plane in range(len(offsets)):
-        lead = heights[top] - heights[plane]
-        for axis in range(len(lowest)):
-            tilt = abs(slopes[plane, axis] - slopes[top, axis])
-            lead -= tilt * (highest[axis] - lowest[axis]) / 2
-        kept[plane] = not lead > tolerances.ZERO * size
-    return kept
 
 
 @kernel
@@ -264,7 +236,7 @@ def _max_affine(result: Array, slopes: Array, offsets: Array, x: Array, least: f
 
 @kernel
 def _max_in_the_plane(best: Array, slopes: Array, offsets: Array, x: Array, y: Array) -> None:
-    """For one or two coordinates. Two planes in a pass halve the loads and stores."""
+    """`_max_affine` in one or two coordinates. Two planes in a pass halve the loads and stores."""
     has_y = slopes.shape[1] > 1
     for one in range(0, len(offsets), 2):
         other = min(one + 1, len(offsets) - 1)

@@ -31,20 +31,20 @@ class Planes:
         frame = Frame.of(domain_points)
         if frame.rank == 0:
             return ConvexFunction(domain_points[:1], self(domain_points[:1]))
-        walls, wall_offsets = frame.local_planes(H, -h)
-        solid = -wall_offsets > tolerances.FLAT / 2  # the others only say that the domain is flat
+        sides, side_offsets = frame.local_planes(H, -h)
+        solid = -side_offsets > tolerances.FLAT / 2  # the others only say that the domain is flat
         slopes, offsets = frame.local_planes(self.slopes, self.offsets)
-        # A lid well above the graph makes the epigraph a polytope.
+        # An upper bound well above the graph makes the epigraph a polytope.
         low, high = offsets.max(), self(domain_points).max()
         height = max(high - low, tolerances.HEIGHT_SHARE * max(abs(high), 1))
         rows = np.block(
             [
                 [slopes / height, -np.ones((len(offsets), 1))],
-                [walls[solid], np.zeros((solid.sum(), 1))],
+                [sides[solid], np.zeros((solid.sum(), 1))],
                 [np.eye(frame.rank + 1)[-1:]],
             ]
         )
-        bounds = np.concatenate([(low - offsets) / height, -wall_offsets[solid], [3.0]])
+        bounds = np.concatenate([(low - offsets) / height, -side_offsets[solid], [3.0]])
         corners = qhull.corners(rows, bounds, np.eye(frame.rank + 1)[-1])
         corners = corners[corners[:, -1] < 2]
         return ConvexFunction(frame.world(corners[:, :-1]), low + height * corners[:, -1])
@@ -55,17 +55,16 @@ class LowerHull:
     """The facets under some lifted points."""
 
     planes: Planes
-    facet: Indices  # with `corner`, the pairs in which a point is a corner of a plane's facet
-    corner: Indices
+    corners: Indices  # the points at the corners of each plane's facet, facet after facet
 
     @classmethod
     def of(cls, points: Array, values: Array, triangulate: bool = False) -> "LowerHull":
-        """With `triangulate`, every facet is a simplex and its corners are listed together."""
+        """The lower hull of (points, values). If it is triangulated, every facet is a simplex."""
         frame = Frame.of(points)
         if frame.rank == 0:
             lowest = np.array([values.argmin()])
             flat = Planes(np.zeros((1, points.shape[1])), values[lowest])
-            return cls(flat, np.zeros(1, dtype=np.intp), lowest)
+            return cls(flat, lowest)
         by_value = np.argsort(values, kind="stable")
         distinct = by_value[unique_rows(points[by_value], tolerances.FLAT)]
         local, values = frame.local(points[distinct]), values[distinct]
@@ -88,18 +87,16 @@ class LowerHull:
         slopes, offsets = frame.world_planes(
             trend[:-1] - H[lower, :-1] * factor[:, None], trend[-1] + h[lower] * factor
         )
-        kept = lower[facet]
-        renumbered = np.cumsum(lower) - 1
-        return cls(Planes(slopes, offsets), renumbered[facet[kept]], distinct[corner[kept]])
+        return cls(Planes(slopes, offsets), distinct[corner[lower[facet]]])
 
     @cached_property
     def vertices(self) -> Indices:
-        return np.unique(self.corner)
+        return np.unique(self.corners)
 
     @property
     def simplices(self) -> Indices:
-        """(facets, rank + 1), for a triangulated hull."""
-        return self.corner.reshape(len(self.planes.offsets), -1)
+        """The corners (facets, rank + 1) of a triangulated hull."""
+        return self.corners.reshape(len(self.planes.offsets), -1)
 
 
 @dataclass(frozen=True)
@@ -111,7 +108,7 @@ class ConvexFunction:
 
     @classmethod
     def envelope(cls, points: Array, values: Array) -> "ConvexFunction":
-        """Keeps only the points that shape the function."""
+        """The lower convex envelope, with only those points that are its vertices."""
         kept = LowerHull.of(points, values).vertices
         return cls(points[kept], values[kept])
 

@@ -19,7 +19,7 @@ class Answer(NamedTuple):
 
 
 class DaqpSolver:
-    """Each solve starts from the active set of the last, unless that one ended badly.
+    """Projects onto fixed rows, starting from the last active set unless that solve ended badly.
 
     DAQP ignores short rows, so each must have a length of 1, or else be 0 with infinite bounds.
     """
@@ -31,11 +31,11 @@ class DaqpSolver:
         self._is_warm = True
 
     def forget(self) -> None:
-        """The next solve starts with no active row, and gives just what a new solver would."""
+        """Drop the active set, so that the next solve gives just what a new solver would."""
         self._is_warm = False
 
     def nearest(self, lower: Array, upper: Array, target: Array | None = None) -> Answer:
-        """The target is the origin by default."""
+        """The point within these bounds that is nearest to the target, or else to the origin."""
         size = self._rows.shape[1]
         lower, upper = np.maximum(lower, -_INFINITY), np.minimum(upper, _INFINITY)
         linear = None if target is None else -target
@@ -60,7 +60,7 @@ class DaqpSolver:
         return Answer(status, np.full(size, np.nan), np.zeros(len(upper)))
 
     def _meets_active_rows(self, answer: Answer, lower: Array, upper: Array) -> bool:
-        """DAQP tests the other rows itself, but takes these on trust."""
+        """Whether the active rows hold. DAQP tests the others itself, but takes these on trust."""
         active = np.flatnonzero(answer.multipliers)
         heights = self._rows[active] @ answer.point
         excess = np.maximum(heights - upper[active], lower[active] - heights)

@@ -1,7 +1,7 @@
 """Weighted distances to a polytope, with the tangent planes that a cutting-plane method needs."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 import scipy  # which loads `optimize` on first use, so most workers never do
@@ -9,20 +9,11 @@ import scipy  # which loads `optimize` on first use, so most workers never do
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, argmax_affine, max_affine
 from lmpc_dist.geometry.convex_function import Planes
-from lmpc_dist.geometry.sets.polytope import Polytope, box_halfspaces, enumerate_vertices
+from lmpc_dist.geometry.hulls import box_halfspaces, enumerate_vertices
+from lmpc_dist.geometry.sets import Polytope
 
 
-class Distance(Protocol):
-    def __call__(self, points: Array) -> Array: ...
-
-    def tangents(self, points: Array) -> tuple[Array, Array]:
-        """The values (m,) and a subgradient (m, n) at each point."""
-
-    def widened(self, errors: Array) -> "Distance":
-        """An upper bound on the distance of x + e, over e in the sum of the hulls of errors[k]."""
-
-
-def sum_support(errors: Array, directions: Array) -> Array:
+def _sum_support(errors: Array, directions: Array) -> Array:
     """The support function of the Minkowski sum of the hulls of errors[k], each (points, n)."""
     supports = (max_affine(term, np.zeros(len(term)), directions) for term in errors)
     return sum(supports, np.zeros(len(directions)))
@@ -52,12 +43,14 @@ class PlanarDistance:
         return max_affine(self.planes.slopes, self.planes.offsets, points, least=0.0)
 
     def tangents(self, points: Array) -> tuple[Array, Array]:
+        """The values (m,) and a subgradient (m, n) at each point."""
         heights, best = argmax_affine(self.planes.slopes, self.planes.offsets, points)
         return heights, self.planes.slopes[best]
 
     def widened(self, errors: Array) -> "PlanarDistance":
+        """An upper bound on the distance of x + e, over e in the sum of the hulls of errors[k]."""
         slopes = np.asfortranarray(self.planes.slopes)  # as `argmax_affine` reads them
-        return PlanarDistance(Planes(slopes, self.planes.offsets + sum_support(errors, slopes)))
+        return PlanarDistance(Planes(slopes, self.planes.offsets + _sum_support(errors, slopes)))
 
 
 @dataclass(frozen=True)
@@ -78,7 +71,10 @@ class SquaredDistance:
         return (steps**2).sum(axis=1), -2 * steps * root
 
     def widened(self, errors: Array) -> "SquaredDistance":
-        return SquaredDistance(self.H, self.h - sum_support(errors, self.H), self.weights)
+        return SquaredDistance(self.H, self.h - _sum_support(errors, self.H), self.weights)
+
+
+Distance: TypeAlias = PlanarDistance | SquaredDistance
 
 
 def least_distance(H: Array, h: Array) -> Array:

@@ -20,7 +20,7 @@ _FAR = 1e7  # a point this far out stands for any further one
 
 
 class ExtremePoints:
-    """Of one set. Each solve starts from the last one's active set."""
+    """Maximises linear objectives over one set. Each solve starts from the last active set."""
 
     def __init__(self, rows: Array, lower: Array, upper: Array) -> None:
         lengths = np.linalg.norm(rows, axis=1)
@@ -31,7 +31,7 @@ class ExtremePoints:
         self._solver = DaqpSolver(rows[~void] / lengths[~void, None])
 
     def maximiser(self, objective: Array, accuracy: float) -> Array | None:
-        """None if the set is empty. The objective is met to about `accuracy` of its size.
+        """A point that is optimal to about `accuracy` of the objective, or None for an empty set.
 
         On a nearly level face the steps creep, and end at their limit. The objective is then
         within |z|^2 / (2 * the sum of all t) of its maximum: a few millionths of an optimal |z|.
@@ -57,7 +57,7 @@ class ExtremePoints:
         return point
 
     def _step(self, point: Array, direction: Array) -> tuple[Answer, float]:
-        """The longest step that DAQP manages, and which that is."""
+        """The longest proximal step that DAQP manages, and its entry of `_STEP_LENGTHS`."""
         size = max(float(np.linalg.norm(point)), 1)
         for length in _STEP_LENGTHS:
             target = point + length * size * direction

@@ -1,133 +1,138 @@
-"""Builds the grids in which an `Interpolant`, or exported C, finds a point's simplex."""
+"""Grids over the cube [-1, 1]^rank that list the simplices meeting each cell, for point location.
+
+`barycentric` and `corners` describe the simplices, as in `Interpolant`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, Indices, kernel, max_affine
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, kernel, max_affine
 
-_LEVELS = {0: 1, 1: 2, 2: 3}  # by rank
-
-
-def split_bits(rank: int) -> int:
-    """Each level cuts a cell into 2^bits parts along each axis."""
-    return {0: 0, 1: 6, 2: 3}.get(rank, 2)
+Leaves: TypeAlias = NDArray[np.uint32]
+# By rank: the cells along an axis, at each level of refinement.
+_SIDES = {0: [1], 1: [64, 4096], 2: [8, 64, 512], 3: [4, 16, 64]}
 
 
-def grid_tree(
-    barycentric: Array, corners: Array, corner_data: Array, laws: Array, walls: Array, deep: bool
-) -> tuple[Indices, Indices]:
-    """Split the cube [-1, 1]^rank level by level, listing the simplices that meet each cell."""
-    rank = corners.shape[2]
-    bits, levels = split_bits(rank), _LEVELS.get(rank, 3) if deep else 1
-    steps = np.array(list(np.ndindex((2**bits,) * rank)), dtype=float).reshape(
-        2 ** (bits * rank), rank
-    )
-    boxes = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
-    cells, lists = [np.array([[1, 0, -1]])], [np.zeros(0, dtype=np.intp)]
-    centres, half = np.zeros((1, rank)), 1.0
-    members, counts = np.arange(len(corners)), np.array([len(corners)])
-    for level in range(1, levels + 1):
-        parent_half, half = half, half / 2**bits
-        centres = (centres[:, None] + (2 * steps + 1) * half - parent_half).reshape(
-            len(centres) * len(steps), rank
-        )
-        members, counts = _meeting(
-            centres, half, bits, members, counts, counts.max(), barycentric, boxes
-        )
-        law = _shared_laws(members, counts, corners, corner_data, laws)
+class Grid(NamedTuple):
+    """A grid that is refined only where needed. A leaf is a cell that was not split further."""
+
+    side: int  # cells along an axis, at the finest level
+    leaves: Leaves  # the leaf that holds each finest cell, in C order
+    laws: Indices  # by leaf: a simplex whose affine law holds in all of it, or -1
+    starts: Indices  # by leaf: where its simplices begin in `candidates`, and last their end
+    candidates: Indices
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Some cells of a uniform grid, and the simplices that meet them."""
+
+    barycentric: Array
+    boxes: Array  # (simplices, 2, rank): their lowest and highest coordinates
+    side: int
+    ticks: Indices  # (cells, rank): the position along each axis
+    counts: Indices  # of the simplices that meet each cell
+    members: Indices  # those simplices, cell after cell
+
+    @classmethod
+    def cube(cls, barycentric: Array, corners: Array) -> "_Cells":
+        count, _, rank = corners.shape
+        boxes = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
+        origin = np.zeros((1, rank), dtype=np.intp)
+        return cls(barycentric, boxes, 1, origin, np.array([count]), np.arange(count))
+
+    @property
+    def numbers(self) -> Indices:
+        """Each cell's place in C order."""
+        return np.asarray(self.ticks @ self.side ** np.arange(self.ticks.shape[1])[::-1])
+
+    def halved(self, margin: float = 0) -> "_Cells":
+        """Each cell split along every axis, with the simplices within `margin` of each part."""
+        rank, side = self.ticks.shape[1], 2 * self.side
+        ticks = (2 * self.ticks[:, None] + list(np.ndindex((2,) * rank))).reshape(-1, rank)
+        half, centres = 1 / side + margin + 10 * tolerances.INSIDE, (2 * ticks + 1) / side - 1
+        found = _meeting(centres, half, self.counts, self.members, self.barycentric, self.boxes)
+        return _Cells(self.barycentric, self.boxes, side, ticks, *found)
+
+    def only(self, kept: Mask) -> "_Cells":
+        members = self.members[np.repeat(kept, self.counts)]
+        return replace(self, ticks=self.ticks[kept], counts=self.counts[kept], members=members)
+
+
+def adaptive_grid(
+    barycentric: Array, corners: Array, corner_data: Array, laws: Array, boundary: Array, fine: bool
+) -> Grid:
+    """A grid whose cells are split, if it is `fine`, until each has one simplex or one law.
+
+    The rows of `boundary` are affine functions that are positive outside the domain.
+    """
+    rank, cells = corners.shape[2], _Cells.cube(barycentric, corners)
+    sides = _SIDES[rank] if fine else _SIDES[rank][:1]
+    leaves, levels, numbered = np.zeros((1,) * rank, dtype=np.uint32), [], 0
+    for side in sides:
+        for axis in range(rank):
+            leaves = leaves.repeat(side // cells.side, axis)
+        while cells.side < side:
+            cells = cells.halved()
+        law = _shared_laws(cells.members, cells.counts, corners, corner_data, laws)
         # A cell that touches the boundary must check that its points are inside.
-        reach = walls[:, -1] + half * np.abs(walls[:, :-1]).sum(axis=1)
+        highest = boundary[:, -1] + np.abs(boundary[:, :-1]).sum(axis=1) / side
         shared = np.flatnonzero(law >= 0)
-        law[shared[max_affine(walls[:, :-1], reach, centres[shared]) > -tolerances.INSIDE]] = -1
-        split = (law < 0) & (counts > 1) & (level < levels)
-        first_child = sum(map(len, cells)) + len(counts) + len(steps) * (np.cumsum(split) - 1)
-        ends = sum(map(len, lists)) + np.cumsum(counts * ~split)
-        cells.append(np.column_stack([first_child * split, ends, law]))
-        descends = np.repeat(split, counts)
-        lists.append(members[~descends])
-        centres, members, counts = centres[split], members[descends], counts[split]
+        excess = max_affine(boundary[:, :-1], highest, (2 * cells.ticks[shared] + 1) / side - 1)
+        law[shared[excess > -tolerances.INSIDE]] = -1
+        split = (law < 0) & (cells.counts > 1) & (side < sides[-1])
+        done, cells = cells.only(~split), cells.only(split)
+        leaves.flat[done.numbers] = numbered + np.arange(len(done.counts))
+        numbered += len(done.counts)
+        levels.append((law[~split], done.counts, done.members))
         if not split.any():
             break
-    return np.vstack(cells), np.concatenate(lists)
+    law, counts, members = map(np.concatenate, zip(*levels, strict=True))
+    return Grid(side, leaves.ravel(), law, np.append(0, counts.cumsum()), members)
 
 
 def uniform_grid(barycentric: Array, corners: Array, margin: float) -> tuple[int, Indices, Indices]:
-    """One grid over that cube, with about a cell for each simplex.
+    """A grid with about a cell for each simplex, as exported C uses.
 
     Returns the cells along an axis, how many simplices come within `margin` of each cell, and
-    those simplices. Cells are in the order of a C array.
+    those simplices. Cells are in C order.
     """
-    rank = corners.shape[2]
-    steps = np.array(list(np.ndindex((2,) * rank)), dtype=float)
-    boxes = np.stack([corners.min(axis=1), corners.max(axis=1)], axis=1)
-    centres, side = np.zeros((1, rank)), 1
-    members, counts = np.arange(len(corners)), np.array([len(corners)])
-    while 2 * len(counts) < len(corners):
-        side *= 2
-        centres = (centres[:, None] + (2 * steps - 1) / side).reshape(-1, rank)
-        members, counts = _meeting(
-            centres, 1 / side + margin, 1, members, counts, counts.max(), barycentric, boxes
-        )
-    ticks = ((centres + 1) * side / 2).astype(np.intp)
-    cells = np.ravel_multi_index(tuple(ticks.T), (side,) * rank)
-    by_cell = np.argsort(np.repeat(cells, counts), kind="stable")
-    return side, counts[np.argsort(cells)], members[by_cell]
+    cells = _Cells.cube(barycentric, corners)
+    while 2 * len(cells.counts) < len(corners):
+        cells = cells.halved(margin)
+    by_cell = np.argsort(np.repeat(cells.numbers, cells.counts), kind="stable")
+    return cells.side, cells.counts[np.argsort(cells.numbers)], cells.members[by_cell]
 
 
 @kernel
 def _meeting(
-    centres: Array,
-    half: float,
-    bits: int,
-    members: Indices,
-    counts: Indices,
-    longest: int,
-    barycentric: Array,
-    boxes: Array,
+    centres: Array, half: float, counts: Indices, members: Indices, barycentric: Array, boxes: Array
 ) -> tuple[Indices, Indices]:
-    """For each child cell, those of its parent's simplices that no axis or face separates."""
-    rank, children, side = centres.shape[1], len(centres) // len(counts), 1 << bits
-    found = np.empty(len(members) * children, dtype=np.intp)
-    found_counts = np.zeros(len(centres), dtype=np.intp)
-    lists = np.empty((children, longest), dtype=np.intp)  # of one parent's children
-    in_box, slack = np.empty(children, dtype=np.intp), np.empty(rank + 1)
-    half += 10 * tolerances.INSIDE
-    total = begin = 0
-    for parent in range(len(counts)):
-        first = parent * children
-        for position in range(begin, begin + counts[parent]):
-            simplex = members[position]
-            # List the children that meet its bounding box, one axis at a time.
-            in_box[0], listed = first, 1
+    """The children's `counts` and `members`: the simplices that no axis or face separates."""
+    rank, children = centres.shape[1], len(centres) // len(counts)
+    found, total = np.empty(len(members) * children + 1, dtype=np.intp), 0
+    found_counts, ends = np.zeros(len(centres), dtype=np.intp), counts.cumsum()
+    for cell in range(len(centres)):
+        parent = cell // children
+        for simplex in members[ends[parent] - counts[parent] : ends[parent]]:
+            meets = True
             for axis in range(rank):
-                stride, low, high = children >> (bits * (axis + 1)), 0, 0
-                for step in range(side):
-                    centre = centres[first + step * stride, axis]
-                    low += boxes[simplex, 0, axis] > centre + half
-                    high += boxes[simplex, 1, axis] >= centre - half
-                for step in range(high - 1, low - 1, -1):
-                    for i in range(listed):
-                        in_box[(step - low) * listed + i] = in_box[i] + step * stride
-                listed *= high - low
-            for face in range(rank + 1):
-                slack[face] = barycentric[simplex, face, rank]
+                meets &= boxes[simplex, 0, axis] <= centres[cell, axis] + half
+                meets &= boxes[simplex, 1, axis] >= centres[cell, axis] - half
+            for face in range(rank + 1 if meets else 0):
+                highest = barycentric[simplex, face, rank]
                 for axis in range(rank):
-                    slack[face] += abs(barycentric[simplex, face, axis]) * half
-            for i in range(listed):
-                cell, meets = in_box[i], True
-                for face in range(rank + 1):
-                    highest = slack[face]
-                    for axis in range(rank):
-                        highest += barycentric[simplex, face, axis] * centres[cell, axis]
-                    meets &= highest >= 0
-                lists[cell - first, found_counts[cell]] = simplex
-                found_counts[cell] += meets
-        for child in range(children):
-            for i in range(found_counts[first + child]):
-                found[total] = lists[child, i]
-                total += 1
-        begin += counts[parent]
-    return found[:total].copy(), found_counts
+                    slope = barycentric[simplex, face, axis]
+                    highest += slope * centres[cell, axis] + abs(slope) * half
+                meets &= highest >= 0
+            found[total] = simplex
+            total += meets
+            found_counts[cell] += meets
+    return found_counts, found[:total].copy()
 
 
 @kernel

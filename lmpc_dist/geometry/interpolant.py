@@ -1,20 +1,16 @@
 """Fast linear interpolation over a triangulated convex domain."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns, kernel, select
-from lmpc_dist.geometry.grid_tree import grid_tree, split_bits
+from lmpc_dist.geometry.grid_tree import Grid, Leaves, adaptive_grid
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import Polytope
 
-Leaves: TypeAlias = NDArray[np.uint32]  # cells of the tree
 _TILE = 2048  # points per pass, so that what is found of them stays in the cache
 
 
@@ -22,7 +18,7 @@ _TILE = 2048  # points per pass, so that what is found of them stays in the cach
 class Interpolant:
     """Maps points to data given at the vertices of a triangulation.
 
-    A tree of grids finds the simplex. Where all simplices over a cell share one affine law, as
+    A grid finds the simplex. Where all simplices over a cell share one affine law, as
     they do wherever an input saturates, the cell answers without finding the simplex at all.
     """
 
@@ -32,8 +28,7 @@ class Interpolant:
     corner_data: Array  # (simplices, rank + 1, outputs)
     corner_points: Array  # (simplices, rank + 1, rank)
     laws: Array  # (simplices, outputs, rank + 1): data from (local point, 1)
-    cells: Indices  # (cells, 3): first child or 0; one past the last candidate; law or -1
-    candidates: Indices
+    grid: Grid
 
     @classmethod
     def of(
@@ -44,9 +39,9 @@ class Interpolant:
         indexed: bool = True,
         domain: Polytope | None = None,
     ) -> "Interpolant":
-        """Without `indexed` there is one coarse grid: quick to build, for a few look-ups.
+        """Interpolates `data` (points, outputs). `domain` is the points' hull, if that is known.
 
-        `domain` is the points' hull, if that is known.
+        Without `indexed` the grid is coarse: quick to build, for a few look-ups.
         """
         frame, domain = Frame.of(points), domain or Polytope.from_points(points)
         corners = frame.local(points)[simplices]
@@ -60,14 +55,16 @@ class Interpolant:
         barycentric = np.ascontiguousarray(np.linalg.inv(lifted.transpose(0, 2, 1)))
         # A product with that inverse would lose up to ten digits in a thin simplex.
         laws = np.ascontiguousarray(np.linalg.solve(lifted, corner_data).transpose(0, 2, 1))
-        walls = np.column_stack(frame.local_planes(domain.H, -domain.h))
-        cells, candidates = grid_tree(barycentric, corners, corner_data, laws, walls, indexed)
-        return cls(frame, domain, barycentric, corner_data, corners, laws, cells, candidates)
+        boundary = np.column_stack(frame.local_planes(domain.H, -domain.h))
+        grid = adaptive_grid(barycentric, corners, corner_data, laws, boundary, indexed)
+        return cls(frame, domain, barycentric, corner_data, corners, laws, grid)
 
     def __call__(self, points: Array, matrix: Array | None = None) -> Array:
-        """(m, outputs) at the points, or at `matrix` times each. Infinite outside the domain."""
-        result = np.empty((self.laws.shape[1], len(points)))
-        misses = _interpolate(result, columns(points), *self._tables(matrix))
+        """The data (m, outputs) at the points, or at `matrix` times each. Infinite outside."""
+        result, (offsets, to_local) = np.empty((self.laws.shape[1], len(points))), self.to_local
+        to_local = to_local if matrix is None else to_local @ matrix
+        tables = self.grid, self.barycentric, self.laws, (0,) * (self.frame.rank + 1)
+        misses = _interpolate(result, columns(points), offsets, to_local, *tables)
         if misses or len(self.frame.normals):
             # Points on the boundary or in a crack between simplices, and those truly outside.
             missed = np.isinf(result[0]) | bool(len(self.frame.normals))
@@ -77,42 +74,11 @@ class Interpolant:
             result[:, missed] = self._nearest(doubtful)
         return result.T
 
-    def at_one_point(self, matrix: Array) -> Callable[[Array, Array], bool]:
-        """A quick function of (result, point), each a column, for `matrix` times that point.
-
-        It returns whether the point is well inside a simplex, and has a result only then.
-        """
-        tables, is_flat = self._tables(matrix), bool(len(self.frame.normals))
-        return lambda result, point: not (is_flat or _interpolate(result, point, *tables))
-
-    def _tables(self, matrix: Array | None) -> tuple[Any, ...]:
-        """The arguments of `_interpolate` that follow the points."""
-        offsets, to_local = self.to_local
-        return (
-            offsets,
-            to_local if matrix is None else to_local @ matrix,
-            self._grid.ravel(),
-            self._side,
-            self.cells,
-            self.candidates,
-            self.barycentric,
-            self.laws,
-            (0,) * (self.frame.rank + 1),
-        )
-
     def _nearest(self, points: Array) -> Array:
         local = columns(add_product(*self.to_local, self.domain.pull_inside(points)))
         result = np.full((self.laws.shape[1], len(points)), np.inf)
-        _interpolate_nearest(
-            result,
-            local,
-            _find_leaves(local, self._grid.ravel(), self._side),
-            self.cells,
-            self.candidates,
-            self.barycentric,
-            self.corner_points,
-            self.corner_data,
-        )
+        tables = self.grid, self.barycentric, self.corner_points, self.corner_data
+        _interpolate_nearest(result, local, *tables)
         result[:, ~self.domain.contains(points)] = np.inf
         return result
 
@@ -122,23 +88,6 @@ class Interpolant:
         matrix = np.ascontiguousarray(self.frame.axes / self.frame.extents[:, None])
         return -matrix @ self.frame.origin, matrix
 
-    @property
-    def _side(self) -> int:
-        return int(max(self._grid.shape, default=1))
-
-    @cached_property
-    def _grid(self) -> Leaves:
-        """The tree's leaf at each cell of its finest grid, which saves a point the descent."""
-        rank, parts = self.frame.rank, 2 ** split_bits(self.frame.rank)
-        first_child = self.cells[:, 0].astype(np.uint32)
-        children = np.arange(parts**rank, dtype=np.uint32).reshape((1, parts) * rank)
-        grid, side = np.zeros((), dtype=np.uint32), 1
-        while first_child[grid].any():
-            parents = grid.reshape((side, 1) * rank)
-            grid = np.where(first_child[parents] > 0, first_child[parents] + children, parents)
-            side *= parts
-        return grid.reshape((side,) * rank)
-
 
 @kernel
 def _interpolate(
@@ -146,15 +95,12 @@ def _interpolate(
     points: Array,
     offsets: Array,
     to_local: Array,
-    grid: Leaves,
-    side: int,
-    cells: Indices,
-    candidates: Indices,
+    grid: Grid,
     barycentric: Array,
     laws: Array,
     faces: tuple[int, ...],
 ) -> int:
-    """Returns how many points lie well inside no simplex. Their results are infinite.
+    """Fills in `result`, and returns how many points lie well inside no simplex. They get inf.
 
     A tuple's length is part of its type, so `faces` lets the compiler unroll the inner loops.
     """
@@ -169,7 +115,7 @@ def _interpolate(
                 factor, source = to_local[row, axis], points[axis][begin:end]
                 for i in range(len(target)):
                     target[i] += factor * source[i]
-        found = _find_laws(x, _find_leaves(x, grid, side), cells, candidates, barycentric, faces)
+        found = _find_laws(x, grid, barycentric, faces)
         for output in range(len(result)):
             target = result[output][begin:end]
             for i in range(len(target)):
@@ -185,9 +131,9 @@ def _interpolate(
 
 
 @kernel
-def _find_leaves(x: Array, grid: Leaves, side: int) -> Leaves:
-    """The cell of each point; a point outside the cube gets the nearest cell."""
-    leaves = np.zeros(x.shape[1], dtype=np.uint32)
+def _find_leaves(x: Array, grid: Grid) -> Leaves:
+    """The leaf of each point; a point outside the cube gets the nearest."""
+    leaves, side = np.zeros(x.shape[1], dtype=np.uint32), grid.side
     for axis in range(len(x)):
         coordinate = x[axis]
         for i in range(len(leaves)):
@@ -195,35 +141,29 @@ def _find_leaves(x: Array, grid: Leaves, side: int) -> Leaves:
             tick = tick if tick > 0 else 0.0  # also for NaN
             leaves[i] = leaves[i] * side + np.int32(min(tick, side - 1.0))
     for i in range(len(leaves)):
-        leaves[i] = grid[leaves[i]]
+        leaves[i] = grid.leaves[leaves[i]]
     return leaves
 
 
 @kernel
-def _find_laws(
-    x: Array,
-    leaves: Leaves,
-    cells: Indices,
-    candidates: Indices,
-    barycentric: Array,
-    faces: tuple[int, ...],
-) -> Indices:
+def _find_laws(x: Array, grid: Grid, barycentric: Array, faces: tuple[int, ...]) -> Indices:
     """Each point's cell's law, or else the first simplex that holds the point, or else -1.
 
     All pending points try their next candidate in turn, which leaves no branch to mispredict.
     Unsigned indices spare the compiler the test for negative ones.
     """
+    leaves, starts, candidates = _find_leaves(x, grid), grid.starts, grid.candidates
     rank, found = len(faces) - 1, np.empty(len(leaves), dtype=np.intp)
     pending, count, tried = np.empty(len(leaves), dtype=np.uint32), 0, 0
     for point in range(len(leaves)):
-        found[point], pending[np.uintp(count)] = cells[leaves[point], 2], point
+        found[point], pending[np.uintp(count)] = grid.laws[leaves[point]], point
         count += found[point] < 0
     while count:
         left = 0
         for entry in range(count):
             i = pending[entry]
-            position = cells[np.uintp(leaves[i] - 1), 1] + tried
-            if position < cells[leaves[i], 1]:
+            position = starts[leaves[i]] + tried
+            if position < starts[np.uintp(leaves[i] + 1)]:
                 simplex, inside = candidates[np.uintp(position)], True
                 for face in range(rank + 1):
                     weight = barycentric[np.uintp(simplex), face, rank]
@@ -238,22 +178,14 @@ def _find_laws(
 
 @kernel
 def _interpolate_nearest(
-    result: Array,
-    x: Array,
-    leaves: Leaves,
-    cells: Indices,
-    candidates: Indices,
-    barycentric: Array,
-    corners: Array,
-    corner_data: Array,
+    result: Array, x: Array, grid: Grid, barycentric: Array, corners: Array, corner_data: Array
 ) -> None:
     """Use the convex combination of one simplex's corners that comes closest to the point."""
-    rank, m = x.shape
-    weights = np.empty(rank + 1)
-    for i in range(m):
+    rank, weights = len(x), np.empty(len(x) + 1)
+    for i, leaf in enumerate(_find_leaves(x, grid)):
         closest = np.inf
-        for position in range(cells[leaves[i] - 1, 1], cells[leaves[i], 1]):
-            simplex, total, gap = candidates[position], 0.0, 0.0
+        for simplex in grid.candidates[grid.starts[leaf] : grid.starts[leaf + 1]]:
+            total, gap = 0.0, 0.0
             for face in range(rank + 1):
                 weight = barycentric[simplex, face, rank]
                 for axis in range(rank):

@@ -5,14 +5,14 @@ import numpy as np
 from lmpc_dist import activity, dimensions, limits, tolerances
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, max_affine
+from lmpc_dist.geometry.hulls import normalise
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import ConvexSet, Points, Polytope
-from lmpc_dist.geometry.sets.polytope import normalise
 
 _MOST_TERMS = 30  # of the Minkowski sum
 _MOST_SIDES = 500  # of a polygon that stands in for the sum
 _MOST_STEPS = 2000
-_EXCESS = 10  # times the limit on vertices, which further rows will not undo
+_HOPELESS_FACTOR = 10  # times the limit on vertices, which further rows will not undo
 _THICKNESS = 0.02  # of a flat W after thickening, as a share of the minimal set's width
 _UNDISTURBED_WIDTH = 0.01
 
@@ -136,7 +136,7 @@ def _largest_in_box(
 ) -> Array | None:
     """The largest invariant set in an enlarged bounding box of the minimal one.
 
-    A looser box needs fewer facets, so the box grows until the set is simple enough.
+    A larger box needs fewer facets, so the box shrinks only while the set stays simple enough.
     """
     n = len(A)
     outputs = outputs[np.abs(outputs).max(axis=1) > tolerances.FLAT]
@@ -177,7 +177,7 @@ def _largest_invariant(A: Array, W: ConvexSet, rows: Array, bounds: Array) -> Ar
 
 
 def _corners(H: Array, h: Array, bounding: int) -> Array | None:
-    """The vertices of H x <= h, or None if they are far too many. The first rows are `bounding`.
+    """The vertices of H x <= h, or None if far too many. The first `bounding` rows bound the set.
 
     Many further rows are added a few at a time, deepest first, or their hull could fill the memory.
     """
@@ -185,7 +185,7 @@ def _corners(H: Array, h: Array, bounding: int) -> Array | None:
     few, chosen, others = limits.LISTED_ROWS[n], np.arange(bounding), np.arange(bounding, len(h))
     while len(others) > few:
         vertices = qhull.corners(H[chosen], h[chosen], np.zeros(n))
-        if len(vertices) > _EXCESS * limits.GOAL_VERTICES[n]:
+        if len(vertices) > _HOPELESS_FACTOR * limits.GOAL_VERTICES[n]:
             return None
         depths = max_affine(vertices, np.zeros(len(vertices)), H[others]) / h[others]
         others = others[np.argsort(-depths, kind="stable")[: np.count_nonzero(depths > 1)]]

@@ -1,6 +1,5 @@
 """The adapter to HiGHS."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import highspy
@@ -48,7 +47,7 @@ class LinearProgram:
         self._highs.addCols(len(cost), cost, lower, upper, 0, none, none, np.zeros(0))
 
     def add_rows(self, rows: Array, upper: Array, lower: Array | None = None) -> None:
-        """lower <= rows @ z <= upper."""
+        """Add the constraints lower <= rows @ z <= upper."""
         row, column = np.nonzero(rows)
         starts = np.searchsorted(row, np.arange(len(rows)))
         self.add_sparse_rows(starts, column, rows[row, column], upper, lower)
@@ -61,16 +60,10 @@ class LinearProgram:
         upper: Array,
         lower: Array | None = None,
     ) -> None:
+        """`add_rows` for a matrix in compressed sparse row form."""
         lower = np.full(len(upper), -np.inf) if lower is None else lower
-        status = self._highs.addRows(
-            len(upper),
-            lower,
-            upper,
-            len(entry),
-            starts.astype(np.int32),
-            column.astype(np.int32),
-            entry,
-        )
+        matrix = starts.astype(np.int32), column.astype(np.int32), entry
+        status = self._highs.addRows(len(upper), lower, upper, len(entry), *matrix)
         if status == highspy.HighsStatus.kError:
             raise SolverError(
                 "HiGHS refused a constraint. Bring the problem's numbers closer to 1."
@@ -96,9 +89,13 @@ class LinearProgram:
         if self._highs.run() == highspy.HighsStatus.kError:
             # HiGHS refuses any thread count but the one that the calling program first gave it.
             self._highs.setOptionValue("threads", _ANY_THREADS)
-        if self._highs.getModelStatus() not in _STATUS:  # a stale basis is the usual cause
+        if self.status == "failed":  # a stale basis is the usual cause
             self._highs.clearSolver()
             self._highs.run()
+        return self.status
+
+    @property
+    def status(self) -> Status:
         return _STATUS.get(self._highs.getModelStatus(), "failed")
 
     @property
@@ -110,22 +107,14 @@ class LinearProgram:
         return np.array([abs(dual) for dual in self._highs.getSolution().row_dual])
 
 
-@dataclass(frozen=True)
-class Solution:
-    status: Status
-    point: Array
-    multipliers: Array
-
-
-def minimise(cost: Array, rows: Array, upper: Array) -> Solution:
-    """min cost . z subject to rows @ z <= upper."""
+def minimise(cost: Array, rows: Array, upper: Array) -> LinearProgram:
+    """The solved program: min cost . z subject to rows @ z <= upper."""
     program = LinearProgram()
     program.reset(cost, np.full(len(cost), -np.inf), np.full(len(cost), np.inf))
     program.add_rows(rows, upper)
-    status = program.solve()
-    if status == "failed":
+    if program.solve() == "failed":
         raise SolverError(
             "HiGHS could not solve a linear program on one of the problem's sets. "
             "Look for limits or matrix entries that differ by many orders of magnitude."
         )
-    return Solution(status, program.point, program.multipliers)
+    return program

@@ -28,11 +28,11 @@ _TEST_SPACING = 1.2  # chains are tested for their end each time that they grow 
 _ENOUGH_CUTS = 4  # rows that are found needed, after which the rest of a step's are taken to be
 _REMOTE = 1e3  # times the widest limit: a row this far out is tested at once
 _ROWS_A_ROUND = 40
-_MOST_SIFTING = 30_000_000  # rows times entries, which sifting's time goes by
+_MOST_REDUCTION_WORK = 30_000_000  # rows times entries, for removing redundant rows
 
 
 def free_response(A: Array, start: Array) -> Array:
-    """(8192, n): the states of x+ = A x from `start` on. Those that only rounding moves are 0."""
+    """The states (8192, n) of x+ = A x from `start` on. Those that only rounding moves are 0."""
     states, leap = start[None], A
     for _ in range(_RESPONSE_DOUBLINGS):
         states, leap = np.vstack([states, states @ leap.T]), leap @ leap
@@ -41,7 +41,7 @@ def free_response(A: Array, start: Array) -> Array:
 
 
 def margins(A: Array, W: ConvexSet, H: Array, steps: int) -> Array:
-    """(steps + 1, rows): m_0 to m_steps."""
+    """The margins m_0 to m_steps, shape (steps + 1, rows)."""
     totals = np.zeros((steps + 1, len(H)))
     for step in range(steps):
         totals[step + 1] = totals[step] + W.support(H)
@@ -91,7 +91,8 @@ def maximal_invariant_set(
     if steps is None:
         return None
     chains = Chains.unrolled(A, W, heads, steps)
-    return _sifted(chains) if len(chains.h) * chains.H.size <= _MOST_SIFTING else chains
+    is_small = len(chains.h) * chains.H.size <= _MOST_REDUCTION_WORK
+    return _without_redundant_rows(chains) if is_small else chains
 
 
 def invariance_excess(A: Array, W: ConvexSet, H: Array, h: Array, candidate: Halfspaces) -> float:
@@ -132,7 +133,7 @@ def _chain_lengths(A: Array, W: ConvexSet, heads: Halfspaces, most_rows: int) ->
 
 
 def _may_cut(polytope: Halfspaces, rows: Array, bounds: Array) -> Mask:
-    """False for the rows that were shown redundant. The furthest out are the likeliest to be."""
+    """Which rows were not shown to be redundant. The furthest out are tested first."""
     may_cut, cuts = np.ones(len(rows), dtype=bool), 0
     for index in np.argsort(-bounds, kind="stable"):
         may_cut[index] = _cuts(polytope, rows[index], bounds[index])
@@ -157,7 +158,7 @@ def _joined(parts: list[tuple[Array, Array]]) -> Halfspaces:
     return Halfspaces(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _sifted(found: Halfspaces) -> Halfspaces:
+def _without_redundant_rows(found: Halfspaces) -> Halfspaces:
     activity.working_on(f"sifting the goal set's {len(found.h):,} rows")
     (H, h), needed = found.rows, np.ones(len(found.h), dtype=bool)
     for index in range(len(h)):

@@ -18,7 +18,7 @@ _LEAST_SIZE = 1e-4  # of a set, as a share of its distance from the origin
 
 
 def outline(points: Array) -> Array:
-    """Of the hull of some points."""
+    """The outline of the hull of some points."""
     if points.shape[1] == 1:
         return np.array([points.min(axis=0), points.max(axis=0)])
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
@@ -39,35 +39,34 @@ def projection(source: ConvexSet, axes: Sequence[int], window: Box | None = None
     if isinstance(source, Points | Polytope):
         points = source.points if isinstance(source, Points) else source.vertices
         return outline(points[:, axes])
-    matrix, H, h = _lifted(source, axes, window)
-    return _probed(ExtremePoints(H, np.full(len(h), -np.inf), h), matrix[list(axes)])
+    return _probed(source, axes, None, window)
 
 
 def section(
     source: ConvexSet, axes: Sequence[int], through: Array, window: Box | None = None
 ) -> Array:
-    """The same while the other coordinates are those of `through`, a point of the set."""
-    matrix, H, h = _lifted(source, axes, window)
-    others, held = np.delete(matrix, axes, axis=0), np.delete(through, axes)
-    lower, upper = np.append(np.full(len(h), -np.inf), held), np.append(h, held)
-    return _probed(ExtremePoints(np.vstack([H, others]), lower, upper), matrix[list(axes)])
+    """The outline of the slice where the other coordinates are those of a point of the set."""
+    return _probed(source, axes, through, window)
 
 
-def _lifted(
-    source: ConvexSet, axes: Sequence[int], window: Box | None
-) -> tuple[Array, Array, Array]:
-    """The set as {matrix @ z: H z <= h}."""
+def _probed(
+    source: ConvexSet, axes: Sequence[int], through: Array | None, window: Box | None
+) -> Array:
+    """An outline from extreme points of the set, which is written as {matrix @ z: H z <= h}."""
     if isinstance(source, LinearImage):
         matrix, (H, h) = source.matrix, source.source.rows
     else:
         matrix, (H, h) = np.eye(source.dimension), source.rows
-    if window is None:
-        return matrix, H, h
-    sides, bounds = window.rows
-    return matrix, np.vstack([H, sides @ matrix[list(axes)]]), np.append(h, bounds)
+    view = matrix[list(axes)]
+    if window is not None:
+        sides, bounds = window.rows
+        H, h = np.vstack([H, sides @ view]), np.append(h, bounds)
+    lower = np.full(len(h), -np.inf)
+    if through is not None:
+        H, held = np.vstack([H, np.delete(matrix, axes, axis=0)]), np.delete(through, axes)
+        lower, h = np.append(lower, held), np.append(h, held)
+    program = ExtremePoints(H, lower, h)
 
-
-def _probed(program: ExtremePoints, view: Array) -> Array:
     def extreme(direction: Array) -> Array:
         point = program.maximiser(direction @ view, _ACCURACY)
         if point is None:

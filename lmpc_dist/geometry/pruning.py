@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, argmax_affine
 from lmpc_dist.geometry.convex_function import LowerHull
-from lmpc_dist.geometry.sets.polytope import hull
+from lmpc_dist.geometry.hulls import hull
 
 # Once the points still wanted are this share of those kept, taking them all saves several hulls.
 _LAST_SHARE = 0.25
@@ -21,14 +21,14 @@ _TILE = 512  # neighbouring points that are compared with the same facets
 
 
 def pruned_hull(points: Array, values: Array, ceilings: Array, seeds: Indices) -> LowerHull:
-    """Triangulated. The points numbered in `seeds` are kept if they shape it."""
+    """The pruned hull, triangulated. The points numbered in `seeds` stay if they are vertices."""
     kept = np.union1d(hull(points)[2], seeds)
     # A point whose ceiling is met is done with, since further points only lower the hull.
     waiting = KDTree(points, leafsize=_TILE // 4, balanced_tree=False).indices
     waiting = waiting[~np.isin(waiting, kept)]
     while True:
         lower = LowerHull.of(points[kept], values[kept], triangulate=True)
-        lower = replace(lower, corner=kept[lower.corner])
+        lower = replace(lower, corners=kept[lower.corners])
         heights, facets = _heights(lower, points, waiting)
         too_high = heights > ceilings[waiting]
         if not too_high.any():

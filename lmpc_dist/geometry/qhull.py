@@ -18,10 +18,10 @@ _T = TypeVar("_T")
 _MERGING = ("C-0", "C-1e-12", "C-1e-10 Q14", "C-0 Qs Q14", "C-0 Q12 Tv")
 
 
-def _attempt(call: Callable[[str], _T]) -> _T:
+def _attempt(call: Callable[..., _T], *data: Array) -> _T:
     for options in _MERGING:
         try:
-            return call(options)
+            return call(*data, qhull_options=options)
         except QhullError as error:
             cause = str(error).strip().splitlines()[0]
     raise SolverError(
@@ -36,7 +36,7 @@ def triangulated_facets(points: Array) -> tuple[Array, Array, Indices]:
         ends = np.array([points.argmin(), points.argmax()])
         signs = np.array([[-1.0], [1.0]])
         return signs, (signs * points[ends])[:, 0], ends[:, None]
-    hull = _attempt(lambda options: ConvexHull(points, qhull_options=options))
+    hull = _attempt(ConvexHull, points)
     return hull.equations[:, :-1], -hull.equations[:, -1], hull.simplices.astype(np.intp)
 
 
@@ -72,10 +72,7 @@ def corners(H: Array, h: Array, inside: Array) -> Array:
 def _polar(points: Array) -> HalfspaceIntersection:
     """The set {y: points @ y <= 1}."""
     halfspaces = np.column_stack([points, -np.ones(len(points))])
-    origin = np.zeros(points.shape[1])
-    return _attempt(
-        lambda options: HalfspaceIntersection(halfspaces, origin, qhull_options=options),
-    )
+    return _attempt(HalfspaceIntersection, halfspaces, np.zeros(points.shape[1]))
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 from lmpc_dist import dimensions, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, columns, kernel, take
 from lmpc_dist.geometry.convex_function import Planes
+from lmpc_dist.geometry.hulls import hull
 from lmpc_dist.geometry.qhull import Frame
-from lmpc_dist.geometry.sets.polytope import hull
 
 
 @dataclass(frozen=True)
@@ -20,25 +20,25 @@ class Sieve:
     """
 
     planes: Planes
-    walls: Planes
-    to_cell: Planes
-    ceilings: Array  # the grid, flat; empty in dimensions that have none
+    boundary: Planes  # positive outside the domain
+    to_cell: Planes  # a point's position in the grid, along each axis
+    ceilings: Array  # the function's most in each cell; empty in dimensions that have no grid
 
     @classmethod
     def of(cls, vertices: Array, planes: Planes) -> "Sieve":
         n, frame = vertices.shape[1], Frame.of(vertices)
         H, h, _ = hull(vertices)
-        walls = Planes(H, -h)
+        boundary = Planes(H, -h)
         if frame.rank < n or n not in dimensions.SIEVE_CELLS:
-            return cls(planes, walls, walls, np.zeros(0))
+            return cls(planes, boundary, boundary, np.zeros(0))
         side = dimensions.SIEVE_CELLS[n]
         ticks = np.indices((side + 1,) * n).reshape(n, -1).T
         corners = frame.world(2 * ticks / side - 1)
-        ceilings = np.where(walls(corners) < 0, planes(corners), np.inf).reshape((side + 1,) * n)
+        ceilings = np.where(boundary(corners) < 0, planes(corners), np.inf).reshape((side + 1,) * n)
         for axis in range(n):
             ceilings = np.maximum(ceilings.take(range(side), axis), np.delete(ceilings, 0, axis))
         to_cell = Planes(*frame.world_planes(np.eye(n) * side / 2, np.full(n, side / 2 + 1)))
-        return cls(planes, walls, to_cell, np.pad(ceilings, 1, constant_values=np.inf).ravel())
+        return cls(planes, boundary, to_cell, np.pad(ceilings, 1, constant_values=np.inf).ravel())
 
     def survivors(self, points: Array, values: Array) -> Indices:
         if len(self.ceilings):
@@ -48,7 +48,7 @@ class Sieve:
             points, values = take(points, found), values[found]
         else:
             found = np.arange(len(points))
-        outside = self.walls(points) > tolerances.ROUNDING
+        outside = self.boundary(points) > tolerances.ROUNDING
         return found[outside | (values < self.planes(points) - tolerances.ROUNDING)]
 
 

@@ -1,4 +1,4 @@
-"""Between arrays and Arrow tables, whose columns are always read by name."""
+"""Conversions between arrays and Arrow tables, whose columns are always read by name."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
@@ -23,7 +23,7 @@ def numbered(letter: str, matrix: Array) -> dict[str, Array]:
 
 
 def to_table(columns: Mapping[str, NDArray[np.generic]]) -> pa.Table:
-    """NaN becomes null. Built from buffers, since `pa.array` would import pandas on each worker."""
+    """A table with null for NaN. It uses buffers, as `pa.array` imports pandas on each worker."""
     arrays = {}
     for name, column in columns.items():
         column = np.ascontiguousarray(column)
@@ -35,7 +35,7 @@ def to_table(columns: Mapping[str, NDArray[np.generic]]) -> pa.Table:
 
 
 def to_matrix(table: pa.Table, columns: Iterable[str]) -> Array:
-    """Null becomes NaN."""
+    """These columns side by side, with NaN for null."""
     return np.column_stack([table[name].to_numpy() for name in columns]).astype(float)
 
 

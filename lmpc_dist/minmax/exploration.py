@@ -1,4 +1,4 @@
-"""Whether exploration with a min-max controller has an end, and is getting anywhere."""
+"""The furthest starts of a min-max controller, and whether they still move outwards."""
 
 import numpy as np
 
@@ -61,23 +61,16 @@ def _distance_within(rates: Array, bounds: Array) -> float:
 
 
 def has_stalled(
-    model: PolytopicModel,
-    Q: ConvexFunction,
-    horizon: int,
-    aim: Aim,
-    start: Array,
-    previous_start: Array | None,
+    model: PolytopicModel, Q: ConvexFunction, horizon: int, aim: Aim, start: Array, progress: float
 ) -> bool:
+    """Whether a start that last moved out by `progress` has stopped short of a longer horizon's."""
     direction = aim.direction
     here = start @ direction
-    progress = np.inf if previous_start is None else here - previous_start @ direction
     stopped = progress < _STALLED_SHARE * abs(here) or model.goal.reached(start[None])[0]
     beyond = here + _WORTHWHILE_SHARE * abs(here)
-    if (
-        not stopped
-        or beyond >= min(aim.distance, tolerances.RANGE)
-        or not model.X.contains(beyond * direction[None])[0]
-    ):
+    if not stopped or beyond >= min(aim.distance, tolerances.RANGE):
+        return False
+    if not model.X.contains(beyond * direction[None])[0]:
         return False
     further = lp_tube(2 * horizon + 2).build(model, Q).furthest(direction)
     return further is not None and bool(further > beyond)

@@ -1,11 +1,10 @@
-"""For each step, the least-squares hyperplane that lies above every realised cost-to-go.
+"""The least-squares hyperplane of each step that lies above every realised cost-to-go:
 
     minimise the sum of (a . x_i + b - J_i)^2, subject to a . x_i + b >= J_i for every roll-out i
 
 ECOS solves this QP, and its answer is polished on the constraints that it found binding.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,10 +15,10 @@ from lmpc_dist import dimensions, tolerances
 from lmpc_dist.geometry.arrays import Array, unique_rows
 from lmpc_dist.geometry.convex_function import Planes
 from lmpc_dist.geometry.distance import least_distance
+from lmpc_dist.geometry.ecos_solver import CVXPY_LOCK, solve_with_ecos
+from lmpc_dist.geometry.hulls import hull
 from lmpc_dist.geometry.qhull import Frame
-from lmpc_dist.geometry.sets.polytope import hull
-from lmpc_dist.minmax.samples import Sample, StepSample
-from lmpc_dist.minmax.solvers.reference import CVXPY_LOCK
+from lmpc_dist.minmax.samples import StepSample
 from lmpc_dist.minmax.value_function import StepSets
 
 _STEPS_PER_SOLVE = 32  # fewer repeat cvxpy's overhead, and more share one tolerance too thinly
@@ -93,7 +92,7 @@ def fit_hyperplanes(steps: Sequence[StepSample]) -> tuple[Planes, int]:
     failures = 0
     for first in range(0, len(steps), _STEPS_PER_SOLVE):
         fits = [_Fit.of(step) for step in steps[first : first + _STEPS_PER_SOLVE]]
-        answers = _solve_with_ecos(fits)
+        answers = _solve_together(fits)
         if answers is None:
             failures += 1
             answers = [least_distance(fit.H, fit.h) for fit in fits]
@@ -102,7 +101,7 @@ def fit_hyperplanes(steps: Sequence[StepSample]) -> tuple[Planes, int]:
     return Planes(stacked[:, :-1], stacked[:, -1]), failures
 
 
-def _solve_with_ecos(fits: Sequence[_Fit]) -> list[Array] | None:
+def _solve_together(fits: Sequence[_Fit]) -> list[Array] | None:
     """Each fit's polished z, from one problem that holds them all. None if ECOS fails."""
     H = block_diag([fit.H for fit in fits], format="csr")
     with CVXPY_LOCK:
@@ -111,12 +110,8 @@ def _solve_with_ecos(fits: Sequence[_Fit]) -> list[Array] | None:
         z = cp.Variable(H.shape[1])
         above = H @ z <= np.concatenate([fit.h for fit in fits])
         problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [above])
-        try:
-            with warnings.catch_warnings(action="ignore"):  # the status says the same
-                problem.solve(solver=cp.ECOS, **_ECOS_OPTIONS)
-        except cp.SolverError:
-            return None
-    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        status = solve_with_ecos(problem, **_ECOS_OPTIONS)
+    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return None
     answers = np.split(np.asarray(z.value), np.cumsum([fit.H.shape[1] for fit in fits])[:-1])
     multipliers = np.split(above.dual_value, np.cumsum([len(fit.h) for fit in fits])[:-1])
@@ -131,22 +126,20 @@ class FittedSteps:
     solver_failures: int
 
 
-def fit_steps(sample: Sample) -> FittedSteps:
-    n = sample.n
-    if not sample.steps:
+def fit_steps(n: int, steps: Sequence[StepSample]) -> FittedSteps:
+    """The hyperplane and the hull of each step, for the roll-outs from one start of n states."""
+    if not steps:
         nothing = np.zeros((0, n)), np.zeros(0)
         return FittedSteps(Planes(*nothing), StepSets(np.zeros(0, dtype=np.intp), *nothing), 0, 0)
-    planes, failures = fit_hyperplanes(list(sample.steps.values()))
-    parts = []
-    for time, step in sample.steps.items():
+    planes, failures = fit_hyperplanes(steps)
+    parts, supporting = [], set()
+    for step, slope, offset in zip(steps, planes.slopes, planes.offsets, strict=True):
         points, rollouts = step.extremes()
-        corners = (
-            hull(points[:, :-1])[2]
-            if n <= dimensions.STEP_HULLS
-            else unique_rows(points, tolerances.ROUNDING)
-        )
+        if n <= dimensions.STEP_HULLS:
+            corners = hull(points[:, :-1])[2]
+        else:
+            corners = unique_rows(points, tolerances.ROUNDING)
         states = points[corners, :-1]
-        values = np.maximum(states @ planes.slopes[time] + planes.offsets[time], 0)
-        parts.append((np.full(len(states), time), states, values, rollouts[corners]))
-    times, states, values, owners = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return FittedSteps(planes, StepSets(times, states, values), len(np.unique(owners)), failures)
+        parts.append((states, np.maximum(states @ slope + offset, 0)))
+        supporting.update(rollouts[corners].tolist())
+    return FittedSteps(planes, StepSets.joined(parts), len(supporting), failures)

@@ -1,8 +1,8 @@
-"""Everything about sampled and certified learning but how they find the next Q."""
+"""What sampled and certified learning share: everything but how they find the next Q."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from lmpc_dist import dimensions, limits, registry, tolerances
 from lmpc_dist.codegen.solver import Exporter
-from lmpc_dist.errors import InfeasibleError, InputError
+from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.invariant import minimal_support
@@ -30,8 +30,8 @@ from lmpc_dist.minmax import exploration
 from lmpc_dist.minmax.c_tables import exporter
 from lmpc_dist.minmax.controller import MinMaxController
 from lmpc_dist.minmax.model import PolytopicModel, model_hulls, polytopic_model, require_support
-from lmpc_dist.minmax.seeding import Seeder, lp_horizon, lp_is_quick, lp_seeding_spec
-from lmpc_dist.minmax.spec import ControllerSpec, for_rollouts
+from lmpc_dist.minmax.seeding import Seeder, lp_horizon, lp_is_quick, lp_tube
+from lmpc_dist.minmax.spec import ControllerSpec
 from lmpc_dist.minmax.value_function import ValueDecreaseCheck, read_value_function
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
@@ -39,18 +39,18 @@ from lmpc_dist.problem.sections import Learning
 from lmpc_dist.text import percent, point
 
 _SEEDING_ROLLOUTS = 1000  # the lp seeder is slow, and its costs are soon improved on
-_CHEAP_BLOCK_FACTOR = 64  # for roll-outs that solve nothing, or are equal and share their solves
+_CHEAP_BLOCK_FACTOR = 64.0  # for roll-outs that solve nothing, or are equal and share solves
 _STEPS_TO_SPARE = 3  # the default max_steps is at least this multiple of the seed's length
 
 
+@dataclass(eq=False)
 class MinMaxLearning(Method[ConvexFunction]):
-    model: PolytopicModel
     needs_full_tree: ClassVar[bool] = False
 
-    def __init__(
-        self, problem: Problem, model: PolytopicModel, spec: ControllerSpec, seeder: Seeder = "lp"
-    ) -> None:
-        self.problem, self.model, self.spec, self.seeder = problem, model, spec, seeder
+    problem: Problem
+    model: PolytopicModel
+    spec: ControllerSpec
+    seeder: Seeder = "lp"
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -64,12 +64,12 @@ class MinMaxLearning(Method[ConvexFunction]):
         elif learning.solver == "auto":
             for_risk = 0 if learning.risk is None else trials_to_show(learning.risk)
             rollouts = learning.rollouts + max(learning.validation, for_risk)
-            spec = for_rollouts(spec, model, rollouts, pruning)
+            spec = spec.for_rollouts(model, rollouts, pruning)
         return cls(problem, model, spec)
 
     @classmethod
     def pruning(cls, learning: Learning, n: int, horizon: int) -> float:
-        """Of the explicit solver, in a new run."""
+        """The share by which a new run's explicit solver may exceed the exact values."""
         if learning.pruning is None:
             return dimensions.default_pruning(n, horizon)
         return learning.pruning
@@ -79,7 +79,7 @@ class MinMaxLearning(Method[ConvexFunction]):
         Q = self.initial()
         setup = self.setup(1, Q)
         if self.spec.build_budget is not None and setup.solver == "lp":  # later ones are no smaller
-            return type(self)(self.problem, self.model, self.spec.with_lp()).preparation()
+            return replace(self, spec=self.spec.with_lp()).preparation()
         if math.isfinite(setup.cost_bound) or self.problem.task.start is None:
             return Preparation(method=self, setup=setup)
         method, setup = self._seeding(Q, setup.starts)
@@ -94,7 +94,7 @@ class MinMaxLearning(Method[ConvexFunction]):
     def _seeding(self, Q: ConvexFunction, points: Array) -> tuple[Self, IterationSetup]:
         """The method with the seeder that suits these starts, and its iteration 0."""
         if not lp_is_quick(self.model, Q, points):
-            method = type(self)(self.problem, self.model, self.spec, "daqp")
+            method = replace(self, seeder="daqp")
             try:
                 return method, method.setup(0, Q)
             except InfeasibleError:
@@ -105,11 +105,11 @@ class MinMaxLearning(Method[ConvexFunction]):
         return self, self.setup(0, Q)
 
     def allowing(self, steps: int) -> Self:
-        """With time for roll-outs of about this length, unless the user has set max_steps."""
+        """The method with a max_steps that suits roll-outs this long, unless the user set it."""
         problem, wanted = self.problem, min(_STEPS_TO_SPARE * steps, limits.STEPS)
         if wanted > problem.learning.max_steps and not problem.gives("learning.max_steps"):
             problem = problem.replace({"learning.max_steps": wanted})
-        return type(self)(problem, self.model, self.spec, self.seeder)
+        return replace(self, problem=problem)
 
     def manifest(self) -> dict[str, Any]:
         scaling, vertices = self.model.scaling, self.model.goal.set.vertices
@@ -141,7 +141,7 @@ class MinMaxLearning(Method[ConvexFunction]):
             ControllerSpec.choose(model, learning),
             pruning=manifest["pruning"],
             build_budget=manifest["build_budget"],
-            nearest_walls=manifest["least_artificial_bound"],
+            least_artificial_bound=manifest["least_artificial_bound"],
         )
         return cls(problem, model, spec, manifest["seeder"])
 
@@ -164,20 +164,30 @@ class MinMaxLearning(Method[ConvexFunction]):
             aims = starts.aims(self.problem, model)
             if any(exploration.is_endless(model, aim, self.spec.horizon) for aim in aims):
                 raise starts.endless_direction()
-        return self._setup_with(iteration, Q, stored or self.spec.build(model, Q))
+        controller = stored or self.spec.build(model, Q)
+        assert isinstance(controller, MinMaxController), "the spec built it"
+        if task.start is not None:
+            return self._setup(iteration, controller, starts.fixed_starts(task, model))
+        furthest = partial(exploration.furthest_start, controller)
+        found = starts.explore(self.problem, controller, Q, furthest)
+        return replace(
+            self._setup(iteration, controller, np.array([start.point for start in found])),
+            crawling=any(exploration.is_crawling(model, Q, start) for start in found),
+            out_of_range=any(start.out_of_range for start in found),
+        )
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
-        """Empty for a controller that only seeds."""
+        """What an iteration stores of its controller: nothing, if that only seeds."""
         controller = setup.simulator.controller
         if setup.iteration == 0 or not isinstance(controller, MinMaxController):
             return {}
-        return self.spec.arrays(controller, setup.starts)
+        return controller.arrays(setup.starts)
 
     def next_controller_arrays(self, iteration: int, Q: ConvexFunction) -> NamedArrays:
         return self.controller_arrays(self.setup(iteration + 1, Q))
 
     def stored_controller(self, Q: ConvexFunction, arrays: NamedArrays) -> MinMaxController:
-        return self.spec.restore(self.model, Q, arrays)
+        return self.spec.build(self.model, Q, arrays)
 
     def breaks_ties(self, controller: Controller) -> bool:
         return not isinstance(controller, MinMaxController) or controller.solver.breaks_ties
@@ -185,49 +195,33 @@ class MinMaxLearning(Method[ConvexFunction]):
     def exporter(self, setup: IterationSetup) -> Exporter:
         return exporter(setup, self.problem)
 
-    def _setup_with(
-        self, iteration: int, Q: ConvexFunction, controller: Controller
-    ) -> IterationSetup:
-        assert isinstance(controller, MinMaxController), "the spec built or restored it"
-        model, task = self.model, self.problem.task
-        if task.start is not None:
-            points = starts.fixed_starts(task, model)
-            return self._setup(iteration, self.spec.as_built(controller), controller, points)
-        found = starts.explore(
-            self.problem, controller, Q, partial(exploration.furthest_start, controller)
-        )
-        points = np.array([start.point for start in found])
-        return replace(
-            self._setup(iteration, self.spec.as_built(controller), controller, points),
-            crawling=any(exploration.is_crawling(model, Q, start) for start in found),
-            out_of_range=any(start.out_of_range for start in found),
-        )
-
     def _seeding_setup(self, Q: ConvexFunction, points: Array) -> IterationSetup:
         model, learning = self.model, self.problem.learning
-        if self.seeder == "lp":
-            spec = lp_seeding_spec(model, Q, points, self.spec.horizon)
-            return replace(
-                self._setup(0, spec, spec.build(model, Q), points),
-                solver="tube",
-                rollouts=max(min(learning.rollouts, _SEEDING_ROLLOUTS), len(points)),
-                validation=min(learning.validation, _SEEDING_ROLLOUTS),
+        if self.seeder != "lp":
+            seed = registry.load(registry.FAR_START_SEEDER)
+            controller, plans = seed(model, points, self.spec.horizon)
+            setup = self._setup(0, controller, points)
+            simulator = replace(setup.simulator, plans=plans)
+            return replace(setup, simulator=simulator, has_bound=model.nominal)
+        steps = lp_horizon(model, Q, points, self.spec.horizon)
+        if steps is None:
+            raise SolverError(
+                "HiGHS no longer finds the plan that seeded this run. Use the versions of the "
+                "libraries that its run.json lists."
             )
-        seeder, plans = registry.load(registry.FAR_START_SEEDER)(model, points, self.spec.horizon)
-        setup = self._setup(0, self.spec, seeder, points)
         return replace(
-            setup,
+            self._setup(0, lp_tube(steps).build(model, Q), points),
             solver="tube",
-            horizon=seeder.plan_steps,
-            simulator=replace(setup.simulator, plans=plans),
-            has_bound=model.nominal,
-            block_factor=_CHEAP_BLOCK_FACTOR,
+            rollouts=max(min(learning.rollouts, _SEEDING_ROLLOUTS), len(points)),
+            validation=min(learning.validation, _SEEDING_ROLLOUTS),
         )
 
-    def _setup(
-        self, iteration: int, spec: ControllerSpec, controller: Controller, points: Array
-    ) -> IterationSetup:
+    def _setup(self, iteration: int, controller: Controller, points: Array) -> IterationSetup:
         model, learning = self.model, self.problem.learning
+        solver, block_factor = "tube", _CHEAP_BLOCK_FACTOR
+        if isinstance(controller, MinMaxController):
+            solver = controller.solver_name
+            block_factor = block_factor if model.nominal else controller.solver.block_factor
         costs, away = np.zeros(len(points)), ~model.goal.reached(points)
         if away.any():
             costs[away] = controller.values(points[away])
@@ -241,8 +235,8 @@ class MinMaxLearning(Method[ConvexFunction]):
         )
         return IterationSetup(
             iteration=iteration,
-            solver=spec.solver,
-            horizon=spec.horizon,
+            solver=solver,
+            horizon=controller.plan_steps,
             simulator=simulator,
             starts=points,
             plan_costs=costs,
@@ -250,7 +244,7 @@ class MinMaxLearning(Method[ConvexFunction]):
             rollouts=max(learning.rollouts, len(points)),
             validation=learning.validation,
             default_keep=not self.problem.gives("learning.keep"),
-            block_factor=_CHEAP_BLOCK_FACTOR if model.nominal else spec.solver_class.block_factor,
+            block_factor=block_factor,
         ).showing(learning.risk)
 
     def validation(
@@ -259,17 +253,13 @@ class MinMaxLearning(Method[ConvexFunction]):
         return setup.validating(), ValueDecreaseCheck.of(learned, setup.validation)
 
     def stalled(self, points: Array, previous_points: Array | None, Q: ConvexFunction) -> bool:
-        return any(
-            exploration.has_stalled(
-                self.model,
-                Q,
-                self.spec.horizon,
-                aim,
-                points[index],
-                None if previous_points is None else previous_points[index],
-            )
-            for index, aim in enumerate(starts.aims(self.problem, self.model))
-        )
+        for index, aim in enumerate(starts.aims(self.problem, self.model)):
+            start, progress = points[index], np.inf
+            if previous_points is not None:
+                progress = (start - previous_points[index]) @ aim.direction
+            if exploration.has_stalled(self.model, Q, self.spec.horizon, aim, start, progress):
+                return True
+        return False
 
     def goal_remark(self) -> str | None:
         model, goal = self.model, self.problem.goal
@@ -291,18 +281,13 @@ class MinMaxLearning(Method[ConvexFunction]):
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         model, spec, scaling = self.model, self.spec, self.model.scaling
-        goal = [
-            point(scaling.user_states(end), scaling.state.max()) for end in model.goal.set.bounds
-        ]
-        inputs = [
-            point(scaling.user_inputs(end), scaling.input.max())
-            for end in model.cost.goal_inputs.bounds
-        ]
+        goal = _span(scaling.user_states(np.array(model.goal.set.bounds)), scaling.state)
+        inputs = _span(scaling.user_inputs(np.array(model.cost.goal_inputs.bounds)), scaling.input)
         chosen = " (chosen automatically)" if self.problem.learning.solver == "auto" else ""
         facts = {
             "W": f"{len(model.W.vertices)} vertices",
-            "Goal set O": f"{len(model.goal.set.vertices)} vertices, from {goal[0]} to {goal[1]}",
-            "Inputs K O": f"from {inputs[0]} to {inputs[1]}",
+            "Goal set O": f"{len(model.goal.set.vertices)} vertices, {goal}",
+            "Inputs K O": inputs,
             "Solver": f"{spec.solver}{chosen}, horizon {spec.horizon}, robust horizon "
             f"{spec.robust_horizon}",
         }
@@ -311,8 +296,12 @@ class MinMaxLearning(Method[ConvexFunction]):
                 f"values are at most {percent(spec.pruning)} above the exact ones, which "
                 "learning.pruning = 0 gives"
             )
-        if looseness := self.goal_remark():
-            facts["Loose O"] = looseness
+        if remark := self.goal_remark():
+            facts["Width of O"] = remark
         if setup.crawling:
             facts["Warning"] = CRAWLING
         return facts
+
+
+def _span(ends: Array, units: Array) -> str:
+    return f"from {point(ends[0], units.max())} to {point(ends[1], units.max())}"

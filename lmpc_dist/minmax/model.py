@@ -26,6 +26,7 @@ from lmpc_dist.problem import sections
 from lmpc_dist.problem.problem import Problem
 
 PolytopicModel: TypeAlias = Model[Polytope, DistanceCost]
+_DIRECTIONS = 5000  # in which vertices are looked for
 
 
 def polytopic_model(
@@ -34,9 +35,10 @@ def polytopic_model(
     stored_goal: tuple[Array, Array] | None = None,
     hulls: NamedArrays | None = None,
 ) -> PolytopicModel:
-    """A stored run gives its `scaling`, and as `stored_goal` its gain and O less the target.
+    """The model of a problem, in internal units.
 
-    With the `hulls` that `model_hulls` gave, none is computed again.
+    A stored run gives its `scaling`, as `stored_goal` its gain and O less the target, and the
+    `hulls` that `model_hulls` gave, so that none is computed again.
     """
     scaling = scaling or task_units(problem, problem.learning.horizon)
     dynamics = Dynamics.of(problem.system).scaled(scaling.state, scaling.input)
@@ -46,12 +48,7 @@ def polytopic_model(
     else:
         given = problem.disturbance.set
         W = centred_disturbances(given, dynamics, scaling, list_corners=True).listed()
-    limits.require_for_minmax(
-        "disturbance.set: vertices",
-        len(W.vertices),
-        limits.DISTURBANCE_VERTICES,
-        "Enclose it in a box.",
-    )
+    _require_few_vertices("disturbance.set: vertices", len(W.vertices))
     if stored_goal is None:
         K = chosen_gain(problem, dynamics, scaling)
         with offering_a_target(problem):
@@ -126,7 +123,7 @@ def _goal_set(
 
 
 def _arrival_tolerance(goal_set: Polytope, cost: DistanceCost) -> float:
-    """A goal set that is a single point can only be approached."""
+    """How near to O a state has arrived. A single point can only be approached."""
     if not goal_set.is_point:
         return tolerances.FLAT
     if not cost.quadratic:
@@ -136,40 +133,33 @@ def _arrival_tolerance(goal_set: Polytope, cost: DistanceCost) -> float:
     return min(steerable, tolerances.QUADRATIC_ARRIVAL)
 
 
-_DIRECTIONS = 5000
-
-
 def require_support(problem: Problem) -> None:
+    """Raises `MethodLimitError` for a problem that only tube learning can serve."""
     _require_small(problem)
     if np.isinf(sets.bounds("constraints.input", problem.constraints.input)).any():
         raise MethodLimitError(
             "constraints.input: the set is unbounded", "Give every input limits on both sides."
         )
-    _require_no_rates_or_feedthrough(problem)
-    if problem.disturbance.learn:
-        raise MethodLimitError("disturbance.learn: W is to be learned", "Leave it out.")
+    for cause, is_used in (
+        ("cost.input_rate_weight: a rate is weighed", problem.cost.weighs("input_rate")),
+        ("cost.output_weight: an output is weighed", problem.cost.weighs("output")),
+        ("constraints.input_rate: a rate is limited", has_rates(problem)),
+        ("disturbance.learn: W is to be learned", problem.disturbance.learn),
+    ):
+        if is_used:
+            raise MethodLimitError(cause, "Leave it out.")
+    D, limit = problem.system.D, problem.constraints.output
+    if D is not None and limit and (sets.user_rows("constraints.output", limit)[0] @ D).any():
+        raise MethodLimitError(
+            "constraints.output: the input acts on a limited output through system.D",
+            "Leave constraints.output out.",
+        )
     for key in ("cost.state_weight", "cost.input_weight"):
         weight = np.array(problem.setting(key))
         if weight.ndim == 2:
             raise MethodLimitError(f"{key}: it is a matrix", "Give one weight for each entry.")
         if not weight.all():
             raise MethodLimitError(f"{key}: a weight is 0", "Give weights above 0, however small.")
-
-
-def _require_no_rates_or_feedthrough(problem: Problem) -> None:
-    for signal, noun in (("input_rate", "a rate"), ("output", "an output")):
-        if problem.cost.weighs(signal):
-            raise MethodLimitError(f"cost.{signal}_weight: {noun} is weighed", "Leave it out.")
-    if has_rates(problem):
-        raise MethodLimitError("constraints.input_rate: a rate is limited", "Leave it out.")
-    D, limit = problem.system.D, problem.constraints.output
-    if D is not None and limit is not None:
-        H, _ = sets.user_rows("constraints.output", limit)
-        if (H @ D).any():
-            raise MethodLimitError(
-                "constraints.output: the input acts on a limited output through system.D",
-                "Leave constraints.output out.",
-            )
 
 
 def _require_small(problem: Problem) -> None:
@@ -181,22 +171,18 @@ def _require_small(problem: Problem) -> None:
         columns = problem.system.disturbance_size
         require("system.E: columns", columns, limits.MINMAX_STATES, "Combine some disturbances.")
     elif problem.system.E is not None:
-        require(
-            "disturbance.set: a lower bound on the vertices of E times it",
-            _vertices_at_least(problem),
-            limits.DISTURBANCE_VERTICES,
-            "Enclose it in a box.",
-        )
-    require(
-        "learning.horizon",
-        problem.setting("learning.horizon"),
-        limits.MINMAX_HORIZON,
-        "Use a shorter horizon and more iterations.",
-    )
+        what = "disturbance.set: a lower bound on the vertices of E times it"
+        _require_few_vertices(what, _vertices_at_least(problem))
+    remedy = "Use a shorter horizon and more iterations."
+    require("learning.horizon", problem.setting("learning.horizon"), limits.MINMAX_HORIZON, remedy)
+
+
+def _require_few_vertices(what: str, count: int) -> None:
+    limits.require_for_minmax(what, count, limits.DISTURBANCE_VERTICES, "Enclose it in a box.")
 
 
 def _vertices_at_least(problem: Problem) -> int:
-    """Of W, from those that random directions find. Its hull could take minutes to tell."""
+    """How many vertices of E W some random directions find. Its hull could take minutes."""
     key, given, E = "disturbance.set", problem.disturbance.set, Dynamics.of(problem.system).E
     assert E is not None, "the problem gives it"
     units = sets.own_units(key, given)

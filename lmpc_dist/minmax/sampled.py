@@ -1,11 +1,4 @@
-"""The paper's sample-based method.
-
-How many roll-outs bring the hull bound down to a risk target.
-
-The bound depends on how many roll-outs support a hull, which is known only afterwards. To stop when
-it looks good would bias it. So the counts at which it may be looked at are fixed beforehand, and
-they share its chance of being wrong. It then holds at all of them at once, wherever a run stops.
-"""
+"""Sampled learning, the paper's method: Q from the hulls and hyperplanes of roll-outs."""
 
 import math
 from bisect import bisect_left
@@ -44,10 +37,18 @@ from lmpc_dist.problem.problem import Problem
 _GROWTH = 1.25  # from one count to the next
 # Roll-outs that fail at this share of the target leave too little of it for the hulls.
 _HOPELESS = 0.5
+_WORTH_A_PILOT = 20_000  # roll-outs in a block. For fewer, a pilot costs more than it saves
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class HullTarget:
+    """How many roll-outs bring the hull bound down to a risk target.
+
+    The bound depends on how many roll-outs support a hull, which is known only afterwards. To stop
+    when it looks good would bias it. So the `counts` at which it may be looked at are fixed
+    beforehand, and share its chance of being wrong. It then holds wherever a run stops.
+    """
+
     risk: float
     fewest: int
     starts: int
@@ -88,9 +89,6 @@ class HullTarget:
         return None
 
 
-_WORTH_A_PILOT = 20_000  # roll-outs in a block
-
-
 class SampledLearning(MinMaxLearning):
     wording = Wording(no_guarantee="a sampled safe set need not be invariant")
 
@@ -127,14 +125,16 @@ class SampledLearning(MinMaxLearning):
     def learn(
         self, setup: IterationSetup, Q: ConvexFunction, workers: Workers
     ) -> tuple[LearningTally, ValueUpdate[ConvexFunction]]:
-        """For a risk target, it adds roll-outs until the hull bound meets that."""
+        """Rolls out and updates Q, with as many roll-outs as any risk target needs."""
         key = stream_key(self.problem.learning.seed, Purpose.LEARNING, setup.iteration)
         samples = Samples.empty(self.model.n, len(setup.starts))
         tally: LearningTally | None = None
         target = self._hull_target(setup)
         claims = len(setup.starts) if target is None else target.claims
         while True:
-            reducer = BlockReducer(setup.simulator, key, self._pilot_size(setup))
+            block = setup.block_size(setup.rollouts)
+            pilot_size = block // 3 if block > _WORTH_A_PILOT and not self.model.nominal else 0
+            reducer = BlockReducer(setup.simulator, key, pilot_size)
             tally = workers.roll_out(setup, Reduction(reducer, samples.add_tables), tally)
             samples, fits = workers.compute(_fitted, samples)
             count = None if target is None else target.more(_supports(fits, tally.by_start), tally)
@@ -197,33 +197,20 @@ class SampledLearning(MinMaxLearning):
 
     @property
     def _is_continuous(self) -> bool:
-        """A simulator may tie roll-outs, which the bound allows (Campi and Garatti, 2023)."""
+        """Whether w has a density. Ties from a simulator are allowed (Campi and Garatti, 2023)."""
         return self.world(self.problem, self.initial()).distribution.has_density
 
     def _hull_target(self, setup: IterationSetup) -> HullTarget | None:
         if setup.risk is None:
             return None
-        return HullTarget(
-            risk=setup.risk,
-            fewest=setup.rollouts,
-            starts=len(setup.starts),
-            continuous=self._is_continuous,
-        )
-
-    def _pilot_size(self, setup: IterationSetup) -> int:
-        """How many roll-outs each worker simulates first, for a hull that rejects interior points.
-
-        It is 0 for small blocks, where that costs more than it saves, and with no disturbance.
-        """
-        block = setup.block_size(setup.rollouts)
-        return block // 3 if block > _WORTH_A_PILOT and not self.model.nominal else 0
+        return HullTarget(setup.risk, setup.rollouts, len(setup.starts), self._is_continuous)
 
 
 def _fitted(samples: Samples) -> tuple[Samples, list[FittedSteps]]:
-    """Fitting compacts the samples, which must go on from there even if it ran on a worker."""
-    return samples, [fit_steps(sample) for sample in samples.by_start]
+    """Each start's fit, and the samples as it compacted them, since it may run on a worker."""
+    return samples, [fit_steps(samples.n, list(steps.values())) for steps in samples.by_start]
 
 
 def _supports(fits: list[FittedSteps], tally: StartTally) -> Indices:
-    """A roll-out that failed is outside the hulls, so the bound counts it with their supporters."""
+    """By start, the roll-outs that have a vertex in a hull, or that failed and so lie outside."""
     return np.asarray([fit.support for fit in fits] + tally.failed)

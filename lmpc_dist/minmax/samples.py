@@ -6,7 +6,7 @@ hulls, so blocks are reduced where they are simulated and merged anywhere.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -31,11 +31,11 @@ class StepSample:
     mean: Array = field(default_factory=lambda: np.zeros(1))
     comoments: Array = field(default_factory=lambda: np.zeros(1))
     _parts: list[tuple[Array, Indices]] = field(default_factory=list)
-    _waiting: int = 0
+    _waiting: int = 0  # points added since the last hull
     _sieve: Sieve | None = None
 
     def add_moments(self, count: int, mean: Array, comoments: Array) -> None:
-        """The pairwise update of Chan, Golub and LeVeque, which does not cancel."""
+        """Merge in other moments, by Chan, Golub and LeVeque's update, which does not cancel."""
         shift, share = mean - self.mean, count / (self.count + count)
         self.comoments = self.comoments + comoments + np.outer(shift, shift) * self.count * share
         self.mean, self.count = self.mean + shift * share, self.count + count
@@ -57,7 +57,7 @@ class StepSample:
         if self._waiting >= max(_WAITING, len(self._parts[0][1]) if self._sieve else 0):
             self._compact(with_sieve=True)
 
-    def head_start(self) -> "StepSample":
+    def with_same_hull(self) -> "StepSample":
         """An empty sample that knows this one's hull, and so discards most points unseen."""
         if self._waiting or self._sieve is None:
             self._compact(with_sieve=True)
@@ -88,111 +88,84 @@ class StepSample:
         self._parts, self._waiting = [(points, rollouts)], 0
 
 
-@dataclass
-class Sample:
-    """One start's roll-outs in an iteration, or in a block of it, for a plant of n states."""
+@dataclass(frozen=True)
+class Samples:
+    """The roll-outs of an iteration, or of a block of it: a sample for each start and time step."""
 
-    n: int
-    steps: dict[int, StepSample] = field(default_factory=lambda: defaultdict(StepSample))
-    pilot: "Sample | None" = None  # other roll-outs of the same iteration
+    n: int  # states
+    by_start: list[defaultdict[int, StepSample]]
+    pilot: "Samples | None" = None  # other roll-outs of the same iteration
 
-    def add_rollouts(self, batch: Rollouts, chosen: Mask | None = None) -> None:
-        """Of the `chosen` roll-outs, those that reached the goal set count, until they did."""
-        is_selective = batch.violations or batch.unfinished or chosen is not None
-        for time, step in enumerate(batch.steps):
-            states, costs, numbers = step.states, step.costs_to_go, batch.numbers
-            if len(costs) < len(numbers):
-                numbers = numbers[step.members]
-            if is_selective or batch.arrivals is not None:
-                used = ~np.isnan(costs)
-                if chosen is not None:
-                    used &= chosen[step.members]
-                if batch.arrivals is not None:
-                    used &= time <= batch.arrivals[step.members]
-                states, costs, numbers = states[used], costs[used], numbers[used]
-            if len(costs):
-                if self.pilot and time in self.pilot.steps and time not in self.steps:
-                    self.steps[time] = self.pilot.steps[time].head_start()
-                self.steps[time].add_moments(len(costs), *moments(states, costs))
-                self.steps[time].add_points(states, costs, numbers)
+    @classmethod
+    def empty(cls, n: int, starts: int, pilot: "Samples | None" = None) -> "Samples":
+        return cls(n, [defaultdict(StepSample) for _ in range(starts)], pilot)
+
+    def add_rollouts(self, batch: Rollouts) -> None:
+        for start, samples in enumerate(self.by_start):
+            chosen = batch.starts == start if len(self.by_start) > 1 else None
+            pilots = self.pilot.by_start[start] if self.pilot else {}
+            for time, states, costs, numbers in _usable(batch, chosen):
+                if time in pilots and time not in samples:
+                    samples[time] = pilots[time].with_same_hull()
+                samples[time].add_moments(len(costs), *moments(states, costs))
+                samples[time].add_points(states, costs, numbers)
 
     def to_tables(self) -> Tables:
         """What a worker returns, in internal units; nothing if no roll-out finished.
 
-        `extremes` has step, rollout, x1.. and cost_to_go. `moments` has a row for each step, with
-        step, count, and the mean1.. and comoment1.. of (x, cost_to_go).
+        `moments` has a row for each sample, with the mean1.. and comoment1.. of (x, cost-to-go) and
+        the number of its `rows` in `extremes`. Those have rollout, and x1.. ending in cost-to-go.
         """
-        if not self.steps:
+        keys = [(start, time) for start, samples in enumerate(self.by_start) for time in samples]
+        if not keys:
             return {}
-        times, steps = np.array(list(self.steps)), list(self.steps.values())
+        steps = [self.by_start[start][time] for start, time in keys]
         # What a pilot's sieve has left is too little to be worth a hull before it is merged.
-        is_thinned = self.pilot is not None and bool(self.pilot.steps)
-        found = [step.candidates() if is_thinned else step.extremes() for step in steps]
-        parts, rollouts = zip(*found, strict=True)
-        points = np.vstack(parts)
-        extremes = {
-            "step": np.repeat(times, [len(part) for part in rollouts]),
-            "rollout": np.concatenate(rollouts),
-            **numbered("x", points[:, :-1]),
-            "cost_to_go": points[:, -1],
-        }
+        found = [step.candidates() if self.pilot else step.extremes() for step in steps]
+        points, rollouts = zip(*found, strict=True)
         sums = {
-            "step": times,
+            **dict(zip(("start", "step"), np.array(keys).T, strict=True)),
             "count": np.array([step.count for step in steps]),
+            "rows": np.array(list(map(len, rollouts))),
             **numbered("mean", np.array([step.mean for step in steps])),
             **numbered("comoment", np.array([step.comoments.ravel() for step in steps])),
         }
-        return {"extremes": to_table(extremes), "moments": to_table(sums)}
+        extremes = {"rollout": np.concatenate(rollouts), **numbered("x", np.vstack(points))}
+        return {"moments": to_table(sums), "extremes": to_table(extremes)}
 
     def add_tables(self, tables: Tables) -> None:
         if not tables:
             return
-        extremes, sums, size = tables["extremes"], tables["moments"], self.n + 1
-        states = to_matrix(extremes, names("x", self.n))
-        times, rollouts, costs = (
-            extremes[name].to_numpy() for name in ("step", "rollout", "cost_to_go")
-        )
-        counts, means = sums["count"].to_pylist(), to_matrix(sums, names("mean", size))
+        extremes, sums, size, end = tables["extremes"], tables["moments"], self.n + 1, 0
+        points, rollouts = to_matrix(extremes, names("x", size)), extremes["rollout"].to_numpy()
+        means = to_matrix(sums, names("mean", size))
         comoments = to_matrix(sums, names("comoment", size**2)).reshape(-1, size, size)
-        for row, time in enumerate(sums["step"].to_pylist()):
-            step, here = self.steps[time], times == time
-            step.add_moments(counts[row], means[row], comoments[row])
-            step.add_points(states[here], costs[here], rollouts[here])
+        for index, row in enumerate(sums.select(["start", "step", "count", "rows"]).to_pylist()):
+            step, rows = self.by_start[row["start"]][row["step"]], slice(end, end + row["rows"])
+            step.add_moments(row["count"], means[index], comoments[index])
+            step.add_points(points[rows, :-1], points[rows, -1].copy(), rollouts[rows])
+            end = rows.stop
 
 
-@dataclass(frozen=True)
-class Samples:
-    """A sample for each start, since each has hulls and hyperplanes of its own."""
+def _usable(batch: Rollouts, chosen: Mask | None) -> Iterator[tuple[int, Array, Array, Indices]]:
+    """Each time, with the states, costs-to-go and numbers of the `chosen` roll-outs, or of all.
 
-    by_start: list[Sample]
-
-    @classmethod
-    def empty(cls, n: int, starts: int) -> "Samples":
-        return cls([Sample(n) for _ in range(starts)])
-
-    def following(self) -> "Samples":
-        """Empty ones, with these as their pilots."""
-        return Samples([Sample(pilot.n, pilot=pilot) for pilot in self.by_start])
-
-    def add_rollouts(self, batch: Rollouts) -> None:
-        for start, sample in enumerate(self.by_start):
-            sample.add_rollouts(batch, batch.starts == start if len(self.by_start) > 1 else None)
-
-    def to_tables(self) -> Tables:
-        """Each sample's, with its start's number before their names."""
-        return {
-            f"{start}/{name}": table
-            for start, sample in enumerate(self.by_start)
-            for name, table in sample.to_tables().items()
-        }
-
-    def add_tables(self, tables: Tables) -> None:
-        parts: dict[int, Tables] = defaultdict(dict)
-        for key, table in tables.items():
-            start, name = key.split("/")
-            parts[int(start)][name] = table
-        for number, part in parts.items():
-            self.by_start[number].add_tables(part)
+    Only those that reached the goal set count, and only until they did.
+    """
+    is_selective = batch.violations or batch.unfinished or chosen is not None
+    for time, step in enumerate(batch.steps):
+        states, costs, numbers = step.states, step.costs_to_go, batch.numbers
+        if len(costs) < len(numbers):
+            numbers = numbers[step.members]
+        if is_selective or batch.arrivals is not None:
+            used = ~np.isnan(costs)
+            if chosen is not None:
+                used &= chosen[step.members]
+            if batch.arrivals is not None:
+                used &= time <= batch.arrivals[step.members]
+            states, costs, numbers = states[used], costs[used], numbers[used]
+        if len(costs):
+            yield time, states, costs, numbers
 
 
 @dataclass(frozen=True)
@@ -203,19 +176,20 @@ class BlockReducer:
     key: int
     pilot_size: int
 
+    def __call__(self, batches: Iterable[Rollouts]) -> Tables:
+        return self._reduced(batches, self._pilot if self.pilot_size else None).to_tables()
+
     @cached_property
     def _pilot(self) -> Samples:
         """The iteration's first roll-outs, which each worker simulates once more for itself.
 
         Their hulls let every block discard most interior points unseen.
         """
-        samples = Samples.empty(self.simulator.controller.model.n, self.simulator.starts.count)
-        for batch in self.simulator.batches(self.key, range(self.pilot_size)):
-            samples.add_rollouts(batch)
-        return samples
+        return self._reduced(self.simulator.batches(self.key, range(self.pilot_size)), None)
 
-    def __call__(self, batches: Iterable[Rollouts]) -> Tables:
-        samples = self._pilot.following()
+    def _reduced(self, batches: Iterable[Rollouts], pilot: Samples | None) -> Samples:
+        n, starts = self.simulator.controller.model.n, self.simulator.starts.count
+        samples = Samples.empty(n, starts, pilot)
         for batch in batches:
             samples.add_rollouts(batch)
-        return samples.to_tables()
+        return samples

@@ -1,34 +1,38 @@
-"""Which min-max solver serves a problem, and with what horizon.
-
-Whether enough roll-outs repay the explicit solver's build, where that is not quick.
-
-It reads no clock, so every machine chooses alike. It weighs one iteration, since a run may be
-extended by more. The constants are rough measurements on plants of three states.
-"""
+"""Which min-max solver serves a problem, and how its controller is built on a value function."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from lmpc_dist import dimensions, log, registry, tolerances
 from lmpc_dist.errors import InputError, MethodLimitError, SolverError
-from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.geometry.tables import NamedArrays
-from lmpc_dist.minmax.controller import MinMaxController, MinMaxSolver, Walls
+from lmpc_dist.minmax.controller import MinMaxController, MinMaxProblem, MinMaxSolver
 from lmpc_dist.minmax.model import PolytopicModel
-from lmpc_dist.minmax.solvers.explicit import ExplicitSolver
 from lmpc_dist.minmax.solvers.recursion import stage_work
 from lmpc_dist.problem.sections import Learning
 
-# Solvers need bounded sets, so walls close open or distant limits. They stand this many times as
-# far out as the safe set reaches, and as much further again for states that come near them.
-# Walls far beyond the task would cost digits, and rounding would decide between equal inputs.
-_WALL_RATIO = 32
-_FURTHEST_WALLS = 10 * tolerances.RANGE
+# Solvers need bounded sets, so artificial bounds close open or distant limits. They lie this many
+# times as far out as the safe set reaches, and as much further again for states that come near.
+# Bounds far beyond the task would cost digits, and rounding would decide between equal inputs.
+_BOUND_RATIO = 32
+_LARGEST_BOUND = 10 * tolerances.RANGE
+_UNAFFECTED_SHARE = 1 / 8  # of such a bound, within which a state and its input must stay
+
+# `for_rollouts` weighs these rough measurements on plants of three states.
+_STEPS = 5  # of a roll-out, on the low side
+_LEAF_SECONDS = 5e-5  # that each input and leaf of its tree adds to a step of lp
+_WORK_SECONDS = 4e-6  # for a unit of `stage_work`
+_BUDGET_SHARE = 0.5  # of lp's time, after which a build is given up
+_MOST_BUDGET = 25_000_000  # a larger build takes gigabytes
+_HEADROOM = 2  # a build is begun if the budget is this many times its likely work
+# A stage has this many vertices, and more for each one before it, if O has no more than these.
+_FIRST_VERTICES, _FURTHER_VERTICES, _GOAL_VERTICES = 3000, 10_000, 50
+_INPUT_VERTICES = {1: 5, 2: 35, 3: 200}  # of h_u, by the number of inputs
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class ControllerSpec:
     solver: str
     horizon: int
     robust_horizon: int
-    nearest_walls: float = 0  # in internal units
+    least_artificial_bound: float = 0  # in internal units
     # These two are for the explicit solver alone.
     pruning: float = 0  # the share by which its values may exceed the exact ones
     build_budget: int | None = None  # if set, lp replaces a build that takes more work, or fails
@@ -65,18 +69,15 @@ class ControllerSpec:
             )
         chosen = min(able, key=lambda spec: spec.solver_class.step_seconds(model))
         if (cause := chosen.obstacle(model)) is not None:
-            raise MethodLimitError(cause, chosen._ways_out(model, needs_full_tree))
+            raise MethodLimitError(cause, chosen._remedies(model, needs_full_tree))
         return chosen
 
     def obstacle(self, model: PolytopicModel) -> str | None:
-        try:
-            self.solver_class.require_support(model, self.horizon, self.robust_horizon)
-        except InputError as refusal:
-            return str(refusal)
-        return None
+        """Why the solver cannot serve this model, if it cannot."""
+        return self.solver_class.obstacle(model, self.horizon, self.robust_horizon)
 
-    def _ways_out(self, model: PolytopicModel, needs_full_tree: bool) -> str:
-        """Settings that have been tried against the solvers' limits.
+    def _remedies(self, model: PolytopicModel, needs_full_tree: bool) -> str:
+        """A sentence that offers settings which the solvers' limits admit.
 
         A tree grows exponentially with its depth, and is very slow near its limit. So the depth
         that is offered is half of the most that fits.
@@ -108,95 +109,67 @@ class ControllerSpec:
         found: type[MinMaxSolver] = registry.load(registry.SOLVERS[self.solver])
         return found
 
-    def build(self, model: PolytopicModel, Q: ConvexFunction) -> MinMaxController:
-        return self._build_within(model, Q, self._first_reach(Q), stored=())
+    def for_rollouts(
+        self, model: PolytopicModel, rollouts: int, pruning: float
+    ) -> "ControllerSpec":
+        """This spec, or the explicit solver in place of lp if these roll-outs repay its build.
 
-    def arrays(self, controller: MinMaxController, starts: Array) -> NamedArrays:
-        """What `restore` needs: each solver that these starts use, under its name."""
-        levels = {
-            str(index): {self.as_built(level).solver: level.solver.arrays()}
-            for index, level in enumerate(controller.levels(starts))
-        }
-        return {"safe_set": asdict(controller.safe_set), "levels": levels}
-
-    def restore(
-        self, model: PolytopicModel, Q: ConvexFunction, arrays: NamedArrays
-    ) -> MinMaxController:
-        Q = Q.knowing(domain=Polytope(**arrays["safe_set"]))
-        levels = list(arrays.get("levels", {}).values())
-        return self._build_within(model, Q, self._first_reach(Q), levels)
-
-    def _first_reach(self, Q: ConvexFunction) -> float:
-        return max(_WALL_RATIO * max(1.0, float(np.abs(Q.vertices).max())), self.nearest_walls)
-
-    def _build_within(
-        self, model: PolytopicModel, Q: ConvexFunction, reach: float, stored: Sequence[NamedArrays]
-    ) -> MinMaxController:
-        walled = replace(model, constraints=model.constraints.within(reach))
-        if stored:
-            [(name, arrays)] = stored[0].items()
-            kind = replace(self, solver=name).solver_class
-            solver = kind.restore(walled, Q, self.horizon, self.robust_horizon, arrays)
-        else:
-            solver = self._build_solver(walled, Q)
-        cuts_states, cuts_inputs = (bool(extent > reach) for extent in model.constraints.extents)
-        walls = None
-        if (cuts_states or cuts_inputs) and reach < _FURTHEST_WALLS:
-            build_wider = partial(self._build_within, model, Q, _WALL_RATIO * reach, stored[1:])
-            walls = Walls(reach=reach, cut_inputs=cuts_inputs, build_wider=build_wider)
-        return MinMaxController(model, solver, self.horizon, Q.domain, walls)
-
-    def _build_solver(self, model: PolytopicModel, Q: ConvexFunction) -> MinMaxSolver:
-        if not self.pruning and self.build_budget is None:
-            return self.solver_class.build(model, Q, self.horizon, self.robust_horizon)
-        try:
-            return ExplicitSolver.build_pruned(
-                model, Q, self.horizon, self.pruning, self.build_budget
-            )
-        except SolverError as error:
-            if self.build_budget is None:
-                raise
-            log.warn_once(f"The slower lp solver takes over from explicit. {error}")
-        return self.with_lp()._build_solver(model, Q)
+        It reads no clock, so every machine chooses alike. It weighs one iteration, since a run may
+        be extended by more.
+        """
+        explicit = replace(self, solver="explicit", pruning=pruning)
+        # With no disturbance, roll-outs are equal and share their solves.
+        if self.solver != "lp" or not self.exact or model.nominal:
+            return self
+        if model.d > dimensions.EXPLICIT_INPUTS or explicit.obstacle(model):
+            return self
+        leaves = len(model.W.vertices) ** (self.horizon - 1)
+        step = self.solver_class.step_seconds(model) + _LEAF_SECONDS * model.d * leaves
+        budget = min(round(_BUDGET_SHARE * rollouts * _STEPS * step / _WORK_SECONDS), _MOST_BUDGET)
+        vertices = sum(_FIRST_VERTICES + _FURTHER_VERTICES * stage for stage in range(self.horizon))
+        scale = max(len(model.goal.set.vertices) / _GOAL_VERTICES, 1)
+        work = stage_work(round(scale * vertices), _INPUT_VERTICES[model.d], pruning > 0)
+        return self if _HEADROOM * work > budget else replace(explicit, build_budget=budget)
 
     def with_lp(self) -> "ControllerSpec":
         return replace(self, solver="lp", pruning=0, build_budget=None)
 
-    def as_built(self, controller: MinMaxController) -> "ControllerSpec":
-        """What one of its controllers turned out to be."""
-        return self if isinstance(controller.solver, self.solver_class) else self.with_lp()
+    def build(
+        self, model: PolytopicModel, Q: ConvexFunction, stored: NamedArrays | None = None
+    ) -> MinMaxController:
+        """The controller on Q. It needs no hull if it is given the `arrays` that a run stored."""
+        levels: list[NamedArrays] = []
+        if stored:
+            Q = Q.knowing(domain=Polytope(**stored["safe_set"]))
+            levels = list(stored.get("levels", {}).values())
+        bound = _BOUND_RATIO * max(1.0, float(np.abs(Q.vertices).max()))
+        return self._build_within(model, Q, max(bound, self.least_artificial_bound), levels)
 
-
-_STEPS = 5  # of a roll-out, on the low side
-_LEAF_SECONDS = 5e-5  # that each input and leaf of its tree adds to a step of lp
-_WORK_SECONDS = 4e-6  # for a unit of `stage_work`
-_BUDGET_SHARE = 0.5  # of lp's time, after which a build is given up
-_MOST_BUDGET = 25_000_000  # a larger build takes gigabytes
-_HEADROOM = 2  # a build is begun if the budget is this many times its likely work
-# A stage has this many vertices, and more for each one before it, if O has no more than these.
-_FIRST_VERTICES, _FURTHER_VERTICES, _GOAL_VERTICES = 3000, 10_000, 50
-_INPUT_VERTICES = {1: 5, 2: 35, 3: 200}  # of h_u, by the number of inputs
-
-
-def for_rollouts(
-    spec: ControllerSpec, model: PolytopicModel, rollouts: int, pruning: float
-) -> ControllerSpec:
-    """`spec`, or the explicit solver in place of lp if that is far quicker for these roll-outs."""
-    explicit = replace(spec, solver="explicit", pruning=pruning)
-    # With no disturbance, roll-outs are equal and share their solves.
-    if spec.solver != "lp" or not spec.exact or model.nominal:
-        return spec
-    if model.d > dimensions.EXPLICIT_INPUTS or explicit.obstacle(model):
-        return spec
-    leaves = len(model.W.vertices) ** (spec.horizon - 1)
-    step = spec.solver_class.step_seconds(model) + _LEAF_SECONDS * model.d * leaves
-    budget = min(round(_BUDGET_SHARE * rollouts * _STEPS * step / _WORK_SECONDS), _MOST_BUDGET)
-    if _HEADROOM * _likely_work(explicit, model) > budget:
-        return spec
-    return replace(explicit, build_budget=budget)
-
-
-def _likely_work(spec: ControllerSpec, model: PolytopicModel) -> int:
-    vertices = sum(_FIRST_VERTICES + _FURTHER_VERTICES * stage for stage in range(spec.horizon))
-    scale = max(len(model.goal.set.vertices) / _GOAL_VERTICES, 1)
-    return stage_work(round(scale * vertices), _INPUT_VERTICES[model.d], spec.pruning > 0)
+    def _build_within(
+        self, model: PolytopicModel, Q: ConvexFunction, bound: float, levels: Sequence[NamedArrays]
+    ) -> MinMaxController:
+        bounded = replace(model, constraints=model.constraints.within(bound))
+        problem = MinMaxProblem(
+            bounded, Q, self.horizon, self.robust_horizon, self.pruning, self.build_budget
+        )
+        level: NamedArrays = levels[0] if levels else {self.solver: {}}
+        [(name, stored)] = level.items()
+        try:
+            solver = replace(self, solver=name).solver_class.build(problem, stored)
+        except SolverError as error:
+            if self.build_budget is None:
+                raise
+            log.warn_once(f"The slower lp solver takes over from explicit. {error}")
+            name, solver = "lp", self.with_lp().solver_class.build(problem, {})
+        controller = MinMaxController(
+            model=model, solver=solver, solver_name=name, plan_steps=self.horizon, safe_set=Q.domain
+        )
+        state_extent, input_extent = model.constraints.extents
+        if max(state_extent, input_extent) <= bound or bound >= _LARGEST_BOUND:
+            return controller
+        unaffected = _UNAFFECTED_SHARE * bound
+        return replace(
+            controller,
+            clear_of_walls=(unaffected, unaffected if input_extent > bound else np.inf),
+            build_wider=partial(self._build_within, model, Q, _BOUND_RATIO * bound, levels[1:]),
+        )

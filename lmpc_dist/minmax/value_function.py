@@ -1,4 +1,4 @@
-"""The next value function: the lower envelope of the last one and the lifted per-step hulls."""
+"""The value function Q of the min-max methods: how it is updated, stored and validated."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,12 +13,13 @@ from lmpc_dist.geometry.arrays import Array, Indices, argmax_affine
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.geometry.qhull import Frame
-from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
+from lmpc_dist.geometry.tables import NamedArrays, Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.learning.validation import count_transitions
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.plant.scaling import Scaling
 
 _DIRECTIONS = 20  # for each vertex of the budget
+_WORTH_AN_INDEX = 20_000  # roll-outs
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class StepSets:
     steps: Indices
     vertices: Array
     values: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[Array, Array]]) -> "StepSets":
+        """The sets of successive steps, each given as its vertices and their values."""
+        vertices, values = zip(*parts, strict=True)
+        steps = np.repeat(np.arange(len(parts)), list(map(len, values)))
+        return cls(steps, np.vstack(vertices), np.concatenate(values))
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Envelope:
 def next_value_function(
     previous: ConvexFunction, by_start: Sequence[StepSets], budget: int | None = None
 ) -> Envelope:
-    """The envelope, of at most `budget` points.
+    """The lower convex envelope of the last Q and the step sets, with at most `budget` vertices.
 
     Dropping a point can only shrink the safe set and raise values. The starts and the earlier
     vertices of value 0, which hold the goal set, are never dropped and do not count.
@@ -83,54 +91,46 @@ def _exposure(points: Array, values: Array, budget: int) -> Indices:
     return np.bincount(argmax_affine(local, -values, slopes)[1], minlength=len(points))
 
 
-# Adding the target to a vertex rounds it, so Q is read back from its deviations.
-_DEVIATIONS = "deviations"
-
-
 def learned_tables(
     Q: ConvexFunction, hyperplanes: Sequence[Planes], hulls: Sequence[StepSets], scaling: Scaling
 ) -> Tables:
-    """`hyperplanes` and `hulls` have an entry for each start."""
-    vertices = numbered("x", scaling.user_states(Q.vertices))
+    """What an iteration stores, in the user's units. The sequences have an entry for each start."""
+    sets = [{"step": s.steps, **_point_columns(s.vertices, s.values, scaling)} for s in hulls]
     tables = {
-        "value_function": to_table({**vertices, "value": Q.values * scaling.cost}),
-        "hyperplanes": _by_start([_plane_table(planes, scaling) for planes in hyperplanes]),
-        "hulls": _by_start([_hull_table(sets, scaling) for sets in hulls]),
+        "value_function": to_table(_point_columns(Q.vertices, Q.values, scaling)),
+        "hyperplanes": _by_start([_plane_columns(planes, scaling) for planes in hyperplanes]),
+        "hulls": _by_start(sets),
     }
+    # Adding the target to a vertex rounds it, so Q is read back from its deviations.
     if scaling.target.state.any():
-        tables[_DEVIATIONS] = to_table(numbered("dx", Q.vertices * scaling.state))
+        tables["deviations"] = to_table(numbered("dx", Q.vertices * scaling.state))
     return tables
 
 
 def read_value_function(tables: Mapping[str, pa.Table], scaling: Scaling) -> ConvexFunction:
     stored = tables["value_function"]
     if scaling.target.state.any():
-        deviations = to_matrix(tables[_DEVIATIONS], names("dx", scaling.n))
+        deviations = to_matrix(tables["deviations"], names("dx", scaling.n))
     else:
         deviations = to_matrix(stored, names("x", scaling.n))
     return ConvexFunction(deviations / scaling.state, stored["value"].to_numpy() / scaling.cost)
 
 
-def _plane_table(planes: Planes, scaling: Scaling) -> pa.Table:
+def _plane_columns(planes: Planes, scaling: Scaling) -> NamedArrays:
     slopes = planes.slopes * scaling.cost / scaling.state
     offsets = planes.offsets * scaling.cost - slopes @ scaling.target.state
-    return to_table({"step": np.arange(len(offsets)), **numbered("a", slopes), "b": offsets})
+    return {"step": np.arange(len(offsets)), **numbered("a", slopes), "b": offsets}
 
 
-def _hull_table(sets: StepSets, scaling: Scaling) -> pa.Table:
-    points = numbered("x", scaling.user_states(sets.vertices))
-    return to_table({"step": sets.steps, **points, "value": sets.values * scaling.cost})
+def _point_columns(points: Array, values: Array, scaling: Scaling) -> NamedArrays:
+    return {**numbered("x", scaling.user_states(points)), "value": values * scaling.cost}
 
 
-def _by_start(parts: list[pa.Table]) -> pa.Table:
-    """Several starts get a column that tells them apart."""
-    if len(parts) == 1:
-        return parts[0]
-    starts = to_table({"start": np.repeat(np.arange(len(parts)), list(map(len, parts)))})
-    return pa.concat_tables(parts).combine_chunks().add_column(0, "start", starts["start"])
-
-
-_WORTH_AN_INDEX = 20_000  # roll-outs
+def _by_start(parts: list[NamedArrays]) -> pa.Table:
+    """One table from each start's columns. Several starts get a column that tells them apart."""
+    starts = np.repeat(np.arange(len(parts)), [len(part["step"]) for part in parts])
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return to_table({"start": starts, **columns} if len(parts) > 1 else columns)
 
 
 @dataclass(frozen=True)

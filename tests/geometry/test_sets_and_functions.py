@@ -7,8 +7,7 @@ from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry import invariant, qhull
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.distance import PlanarDistance, SquaredDistance
-from lmpc_dist.geometry.sets import EmptySetError, Halfspaces
-from lmpc_dist.geometry.sets.polytope import Polytope
+from lmpc_dist.geometry.sets import EmptySetError, Halfspaces, Polytope
 from scripts.audit import envelope, hull_gap, l1_distance, squared_distance
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from lmpc_dist.minmax.certificate import Certificate
 
 import lmpc_dist as lmpc
 from lmpc_dist import limits
 from lmpc_dist.api.results import stored
-from lmpc_dist.minmax.certificate import Certificate
 from scripts.audit import audit, envelope, l1_distance
 from tests.support import ONE_STATE, paper, random_problem
 

@@ -6,104 +6,55 @@ from functools import cached_property
 import numpy as np
 
 from lmpc_dist import dimensions, limits
-from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.arrays import Array, Indices, are_copies
-from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.arrays import Array, are_copies
+from lmpc_dist.geometry.hulls import enumerate_vertices
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.geometry.sets import EmptySetError, Halfspaces, Polytope
-from lmpc_dist.geometry.sets.polytope import enumerate_vertices
 from lmpc_dist.geometry.tables import NamedArrays
-from lmpc_dist.minmax.controller import MinMaxSolver
+from lmpc_dist.minmax.controller import MinMaxProblem, MinMaxSolver
 from lmpc_dist.minmax.model import PolytopicModel
 from lmpc_dist.minmax.solvers.recursion import Recursion, StageCosts
 
 
 @dataclass(frozen=True)
 class ExplicitSolver(MinMaxSolver):
+    """Explicit MPC: it interpolates inputs and values between the vertices of F_0, at A x."""
+
     breaks_ties = True
     block_factor = 64
 
     model: PolytopicModel
-    pruning: float
-    points: Array  # the vertices of F_0, in the space of A x
-    simplices: Indices
-    point_inputs: Array
-    heights: Array  # of F_0 at the points
+    table: NamedArrays  # as `Recursion.table` gives it
     law: Interpolant  # A x -> u
 
     @classmethod
     def step_seconds(cls, model: PolytopicModel) -> float:
-        """Infinite where the build must be weighed too, which `control.auto` does."""
+        """Next to nothing. Where the build is slow it is infinite, and `for_rollouts` decides."""
         small = model.n <= dimensions.EXPLICIT_STATES and model.d <= dimensions.EXPLICIT_INPUTS
         return 0.000_000_1 if small and not model.cost.quadratic else np.inf
 
     @classmethod
-    def require_support(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> None:
+    def obstacle(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> str | None:
         if model.cost.quadratic:
-            raise InputError('learning.solver: explicit needs cost.kind = "l1"')
-        sizes = {"learning.solver: states for explicit": (model.n, limits.EXPLICIT_STATES)}
-        if isinstance(model.U, Halfspaces):  # its vertices are not listed yet
-            rows = f"constraints.input: rows in {model.d} inputs for explicit"
-            sizes[rows] = len(model.U.h), limits.LISTED_ROWS[model.d]
-        for what, (found, limit) in sizes.items():
-            if found > limit:
-                raise InputError(limits.above(what, found, limit))
+            return 'learning.solver: explicit needs cost.kind = "l1"'
+        if model.n > (most := limits.EXPLICIT_STATES):
+            return limits.above("learning.solver: states for explicit", model.n, most)
+        # The vertices of such a U are yet to be listed.
+        if isinstance(model.U, Halfspaces) and len(model.U.h) > limits.LISTED_ROWS[model.d]:
+            what = f"constraints.input: rows in {model.d} inputs for explicit"
+            return limits.above(what, len(model.U.h), limits.LISTED_ROWS[model.d])
+        return None
 
     @classmethod
-    def build(
-        cls, model: PolytopicModel, Q: ConvexFunction, horizon: int, robust_horizon: int
-    ) -> "ExplicitSolver":
-        return cls.build_pruned(model, Q, horizon, pruning=0)
-
-    @classmethod
-    def build_pruned(
-        cls,
-        model: PolytopicModel,
-        Q: ConvexFunction,
-        horizon: int,
-        pruning: float,
-        budget: int | None = None,
-    ) -> "ExplicitSolver":
-        """Raises `SolverError` once its work would exceed the `budget`."""
-        recursion = Recursion(StageCosts.of(model), pruning, budget)
-        stages, F = recursion.stages(Q, horizon)
-        inputs, used = recursion.costs.tie_broken_input, F.hull.vertices
-        vertex, choice = np.divmod(used, len(inputs.values))
-        chosen, simplices = inputs.vertices[choice], np.searchsorted(used, F.hull.simplices)
-        points, heights = F.points[used], stages[0].values[vertex] + model.cost.input(chosen)
-        law = Interpolant.of(points, simplices, chosen)
-        return cls(model, pruning, points, simplices, chosen, heights, law)
+    def build(cls, problem: MinMaxProblem, stored: NamedArrays) -> "ExplicitSolver":
+        table = stored or Recursion(problem, StageCosts.of(problem.model)).table()
+        domain = Polytope(**stored["domain"]) if stored else None
+        simplices = table["simplices"].astype(np.intp)
+        law = Interpolant.of(table["points"], simplices, table["inputs"], domain=domain)
+        return cls(problem.model, table | {"simplices": simplices}, law)
 
     def arrays(self) -> NamedArrays:
-        return {
-            "pruning": self.pruning,
-            "points": self.points,
-            "simplices": self.simplices,
-            "inputs": self.point_inputs,
-            "heights": self.heights,
-            "domain": asdict(self.law.domain),
-        }
-
-    @classmethod
-    def restore(
-        cls,
-        model: PolytopicModel,
-        Q: ConvexFunction,
-        horizon: int,
-        robust_horizon: int,
-        arrays: NamedArrays,
-    ) -> "ExplicitSolver":
-        points, inputs = arrays["points"], arrays["inputs"]
-        simplices = arrays["simplices"].astype(np.intp)
-        return cls(
-            model=model,
-            pruning=float(arrays["pruning"]),
-            points=points,
-            simplices=simplices,
-            point_inputs=inputs,
-            heights=arrays["heights"],
-            law=Interpolant.of(points, simplices, inputs, domain=Polytope(**arrays["domain"])),
-        )
+        return self.table | {"domain": asdict(self.law.domain)}
 
     def inputs(self, states: Array) -> Array:
         return self._evaluate(self.law, states)
@@ -121,8 +72,9 @@ class ExplicitSolver(MinMaxSolver):
 
     @cached_property
     def _future_cost(self) -> Interpolant:
-        heights, domain = self.heights[:, None], self.law.domain
-        return Interpolant.of(self.points, self.simplices, heights, indexed=False, domain=domain)
+        points, simplices, heights = (self.table[key] for key in ("points", "simplices", "heights"))
+        domain = self.law.domain
+        return Interpolant.of(points, simplices, heights[:, None], indexed=False, domain=domain)
 
     def _evaluate(self, table: Interpolant, states: Array) -> Array:
         if are_copies(states):

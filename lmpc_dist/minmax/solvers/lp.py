@@ -7,7 +7,6 @@ has solved before, as it would if each solve continued from the last.
 
 import threading
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
 from lmpc_dist.geometry.linear_program import LinearProgram, Snapshot
 from lmpc_dist.geometry.tables import NamedArrays
-from lmpc_dist.minmax.controller import MinMaxSolver, require_small_tree, solve_distinct
+from lmpc_dist.minmax.controller import MinMaxProblem, MinMaxSolver, solve_distinct, tree_obstacle
 from lmpc_dist.minmax.model import PolytopicModel
 from lmpc_dist.minmax.solvers.tree import Tree, solve_together, start_program
 
@@ -44,29 +43,17 @@ class LpSolver(MinMaxSolver):
         return 0.01 if model.cost.quadratic else 0.0004
 
     @classmethod
-    def require_support(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> None:
-        require_small_tree("lp", model, min(robust_horizon, horizon - 1))
+    def obstacle(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> str | None:
+        return tree_obstacle("lp", model, min(robust_horizon, horizon - 1))
 
     @classmethod
-    def build(
-        cls, model: PolytopicModel, Q: ConvexFunction, horizon: int, robust_horizon: int
-    ) -> "LpSolver":
-        depth = min(robust_horizon, horizon - 1)
-        return cls(model, Q, Tree.of(model, Q, horizon, depth))
+    def build(cls, problem: MinMaxProblem, stored: NamedArrays) -> "LpSolver":
+        model, horizon = problem.model, problem.horizon
+        Q = problem.Q.knowing(planes=Planes(**stored)) if stored else problem.Q
+        return cls(model, Q, Tree.of(model, Q, horizon, min(problem.robust_horizon, horizon - 1)))
 
     def arrays(self) -> NamedArrays:
         return asdict(self.Q.planes)
-
-    @classmethod
-    def restore(
-        cls,
-        model: PolytopicModel,
-        Q: ConvexFunction,
-        horizon: int,
-        robust_horizon: int,
-        arrays: NamedArrays,
-    ) -> "LpSolver":
-        return cls.build(model, Q.knowing(planes=Planes(**arrays)), horizon, robust_horizon)
 
     def inputs(self, states: Array) -> Array:
         with self._lock:
@@ -93,13 +80,6 @@ class LpSolver(MinMaxSolver):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self.Q, self.tree)
 
-    @cached_property
-    def _cell(self) -> Array:
-        widths = np.ptp(self.model.goal.set.vertices, axis=0)
-        return np.asarray(
-            np.maximum(widths, _LEAST_WIDTH) * dimensions.anchor_cell_share(self.model.n)
-        )
-
     def _solve(self, states: Array) -> Array:
         """Rows of (cost after the first state, first input)."""
         n, d = self.model.n, self.model.d
@@ -118,9 +98,12 @@ class LpSolver(MinMaxSolver):
         return results
 
     def _warm_starts(self, states: Array) -> list[Snapshot]:
+        """The solved program at each state's anchor."""
         if len(self._anchors) * len(self.tree.lower) > _REMEMBERED_VARIABLES:
             self._anchors.clear()
-        centres = np.round(states / self._cell) * self._cell + 0.0
+        widths = np.maximum(np.ptp(self.model.goal.set.vertices, axis=0), _LEAST_WIDTH)
+        cell = widths * dimensions.anchor_cell_share(self.model.n)
+        centres = np.round(states / cell) * cell + 0.0
         keys = [centre.tobytes() for centre in centres]
         new = {key: x for key, x in zip(keys, centres, strict=True) if key not in self._anchors}
         if new:

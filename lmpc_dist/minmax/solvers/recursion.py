@@ -8,8 +8,8 @@ The maximum shifts planes, and the minimum adds vertices, so each stage converts
 once in each direction.
 
 Pruning by a share p leaves vertices out of F_k. It stays at or below the F_k of a problem whose
-costs are all 1 + p times as high, as in relaxed dynamic programming. So
-V_0 has the exact one's domain and lies between it and 1 + p times it, whatever the horizon.
+costs are all 1 + p times as high, as in relaxed dynamic programming. So V_0 has the exact one's
+domain and lies between it and 1 + p times it, whatever the horizon.
 """
 
 from dataclasses import dataclass
@@ -24,23 +24,37 @@ from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes
 from lmpc_dist.geometry.distance import PlanarDistance
+from lmpc_dist.geometry.hulls import enumerate_vertices, hull
 from lmpc_dist.geometry.pruning import pruned_hull
-from lmpc_dist.geometry.sets import EmptySetError
-from lmpc_dist.geometry.sets.polytope import Polytope, enumerate_vertices, hull
+from lmpc_dist.geometry.sets import EmptySetError, Polytope
+from lmpc_dist.geometry.tables import NamedArrays
+from lmpc_dist.minmax.controller import MinMaxProblem
 from lmpc_dist.minmax.model import PolytopicModel
+
+# A stage that is larger than any of these takes minutes and gigabytes.
+_MOST_VERTICES = 500_000
+_MOST_SUMS = 20_000_000  # its vertices times those of h_u
+_MOST_CROSSINGS = 200_000_000  # its vertices times the planes of h_x
+_WORTH_PRUNING = 500  # vertices of G
+_HULL_WORK = 25  # a point that Qhull sees costs as much as this many that are only tested
 
 
 @dataclass(frozen=True)
 class StageCosts:
+    """The state's cost h_x and the input's cost h_u, in the forms that the recursion needs."""
+
     model: PolytopicModel
     _latest: ClassVar["StageCosts | None"] = None
 
     @classmethod
     def of(cls, model: PolytopicModel) -> "StageCosts":
-        """Those of the last build if they serve, as they do from one iteration to the next."""
+        """The last build's, if it had the same cost, X and U, as successive iterations do."""
         costs = cls._latest
-        if costs is None or not _is_same(costs.model, model):
-            costs = cls._latest = cls(model)
+        if costs is not None and costs.model.cost is model.cost:
+            old, new = costs.model.constraints.at_samples, model.constraints.at_samples
+            if all(map(np.array_equal, old, new)):
+                return costs
+        costs = cls._latest = cls(model)
         return costs
 
     @property
@@ -49,13 +63,13 @@ class StageCosts:
 
     @cached_property
     def least_state(self) -> Planes:
-        """At y, a lower bound on h_x(y + w) for every w in W."""
+        """A lower bound on h_x(y + w) for every w in W, as a function of y."""
         slopes = self.state.slopes
         return Planes(slopes, self.state.offsets - self.model.W.support(-slopes))
 
     @cached_property
     def cell_images(self) -> list[Polytope | None]:
-        """For each plane of h_x, A times the part of X where that plane is the highest."""
+        """The image under A of the part of X where each plane of h_x is the highest."""
         X = self.model.X.listed()
         graph = self.state.graph_vertices(X.vertices, X.H, X.h)
         images = graph.vertices @ self.model.A.T
@@ -91,24 +105,9 @@ class StageCosts:
         return ConvexFunction(kinks, cost(kinks) + tolerances.TIE_BREAK * effort(kinks))
 
 
-def _is_same(first: PolytopicModel, second: PolytopicModel) -> bool:
-    """Each build gives its model new walls, so X and U are compared by value."""
-    shared = first.cost is second.cost and first.dynamics is second.dynamics and first.W is second.W
-    rows = zip((*first.X.rows, *first.U.rows), (*second.X.rows, *second.U.rows), strict=True)
-    return shared and all(np.array_equal(one, other) for one, other in rows)
-
-
 def _planes(cost: object) -> Planes:
-    assert isinstance(cost, PlanarDistance), "`require_support` admits only l1 costs here"
+    assert isinstance(cost, PlanarDistance), "`obstacle` admits only l1 costs here"
     return cost.planes
-
-
-# A stage that is larger than any of these takes minutes and gigabytes.
-_MOST_VERTICES = 500_000
-_MOST_SUMS = 20_000_000  # its vertices times those of h_u
-_MOST_CROSSINGS = 200_000_000  # its vertices times the planes of h_x
-_WORTH_PRUNING = 500  # vertices of G
-_HULL_WORK = 25  # a point that Qhull sees costs as much as this many that are only tested
 
 
 @dataclass(frozen=True)
@@ -133,64 +132,71 @@ class Minimum:
 
 @dataclass(frozen=True)
 class Recursion:
+    problem: MinMaxProblem
     costs: StageCosts
-    pruning: float = 0
-    budget: int | None = None  # for the `stage_work` of all stages
 
-    def stages(self, Q: ConvexFunction, horizon: int) -> tuple[tuple[ConvexFunction, ...], Minimum]:
-        """G_0, G_1, ..., and F_0. With pruning, it stops at a stage that repeats the last."""
-        costs, work = self.costs, 0
-        stages = [self._worst_case(Q.planes, Q.domain.H, Q.domain.h)]
+    def table(self) -> NamedArrays:
+        """The vertices of F_0 as `points`, with their `simplices`, `inputs` and `heights`.
+
+        Raises `SolverError` once its work would exceed the problem's `build_budget`.
+        """
+        costs, Q, horizon = self.costs, self.problem.Q, self.problem.horizon
+        G, work = self._worst_case(Q.planes, Q.domain.H, Q.domain.h), 0
         later: Minimum | None = None
         for stage in range(1, horizon):
             activity.working_on(f"building stage {stage} of {horizon} of the explicit controller")
-            _require_size(len(stages[-1].values), _MOST_CROSSINGS // len(costs.cell_images))
-            work = self._afford(work, stages[-1], costs.input)
-            F = self.minimum(stages[-1], costs.input, later)
-            if self.pruning and later is not None and F.repeats(later):
-                break
-            stages.append(self._step_back(F))
-            later = F
+            _require_size(len(G.values), _MOST_CROSSINGS // len(costs.cell_images))
+            work = self._afford(work, G, costs.input)
+            F = self.minimum(G, costs.input, later)
+            if self.problem.pruning and later is not None and F.repeats(later):
+                break  # so would all further stages
+            G, later = self._step_back(F), F
         activity.working_on(f"building stage {horizon} of {horizon} of the explicit controller")
-        self._afford(work, stages[-1], costs.tie_broken_input)
-        return tuple(reversed(stages)), self.minimum(stages[-1], costs.tie_broken_input, later)
+        inputs = costs.tie_broken_input
+        self._afford(work, G, inputs)
+        F = self.minimum(G, inputs, later)
+        used = F.hull.vertices
+        vertex, choice = np.divmod(used, len(inputs.values))
+        return {
+            "pruning": self.problem.pruning,
+            "points": F.points[used],
+            "simplices": np.searchsorted(used, F.hull.simplices),
+            "inputs": inputs.vertices[choice],
+            "heights": G.values[vertex] + costs.model.cost.input(inputs.vertices[choice]),
+        }
 
-    def minimum(
-        self, G: ConvexFunction, inputs: ConvexFunction, later: Minimum | None = None
-    ) -> Minimum:
-        """F from G. `later` is that of the next step in time."""
+    def minimum(self, G: ConvexFunction, inputs: ConvexFunction, later: Minimum | None) -> Minimum:
+        """F_k from G_k and h_u. `later` is F_{k+1}."""
         _require_size(len(G.values), min(_MOST_VERTICES, _MOST_SUMS // len(inputs.values)))
-        model = self.costs.model
+        model, pruning = self.costs.model, self.problem.pruning
         points = (G.vertices[:, None] - inputs.vertices @ model.B.T).reshape(-1, model.n)
         heights = (G.values[:, None] + inputs.values).ravel()
         kept = later.graph if later is not None and later.is_pruned else None
-        if not self.pruning or (kept is None and len(G.values) <= _WORTH_PRUNING):
+        if not pruning or (kept is None and len(G.values) <= _WORTH_PRUNING):
             whole = LowerHull.of(points, heights, triangulate=True)
             return Minimum(points, heights, whole, is_pruned=False)
         # A share of one step's cost, not of F: errors then neither add up over the stages, nor
         # outweigh what a slow plant gains in a step. Q itself may be below h_x.
         state_costs = np.minimum(self.costs.least_state(G.vertices), G.values).clip(min=0)
-        allowances = self.pruning * (state_costs[:, None] + inputs.values).ravel()
+        allowances = pruning * (state_costs[:, None] + inputs.values).ravel()
         # Keeping the vertices that have not moved saves rounds, and lets the recursion settle.
         seeds = np.zeros(0, dtype=np.intp)
         if kept is not None:
             seeds = _recurring(np.column_stack([points, heights]), kept)
-        ceilings = heights + allowances + tolerances.SOLVER
-        return Minimum(
-            points, heights, pruned_hull(points, heights, ceilings, seeds), is_pruned=True
-        )
+        pruned = pruned_hull(points, heights, heights + allowances + tolerances.SOLVER, seeds)
+        return Minimum(points, heights, pruned, is_pruned=True)
 
     def _step_back(self, F: Minimum) -> ConvexFunction:
         """G_{k-1} from F_k."""
         model, state, planes = self.costs.model, self.costs.state, F.hull.planes
-        walls, bounds, _ = hull(F.points[F.hull.vertices])
+        sides, bounds, _ = hull(F.points[F.hull.vertices])
         facet, piece = _overlaps(F, self.costs.cell_images)
         V = Planes(
             planes.slopes[facet] @ model.A + state.slopes[piece],
             planes.offsets[facet] + state.offsets[piece],
         )
         H, h = model.X.rows
-        H, h = np.vstack([walls @ model.A, H]), np.append(bounds, h)
+        H, h = np.vstack([sides @ model.A, H]), np.append(bounds, h)
         return self._worst_case(V.distinct(), H, h)
 
     def _worst_case(self, value: Planes, H: Array, h: Array) -> ConvexFunction:
@@ -209,8 +215,8 @@ class Recursion:
 
     def _afford(self, work: int, G: ConvexFunction, inputs: ConvexFunction) -> int:
         """The work so far, with that of one more stage."""
-        work += stage_work(len(G.values), len(inputs.values), self.pruning > 0)
-        if self.budget is not None and work > self.budget:
+        work += stage_work(len(G.values), len(inputs.values), self.problem.pruning > 0)
+        if self.problem.build_budget is not None and work > self.problem.build_budget:
             raise SolverError(
                 f"The explicit controller has grown to {len(G.values):,} vertices, which is more "
                 "than these roll-outs would repay. To build it anyway, use --solver explicit."
@@ -219,7 +225,7 @@ class Recursion:
 
 
 def stage_work(vertices: int, input_vertices: int, is_pruned: bool) -> int:
-    """From those of G and h_u, in points that are tested against a hull. It stands for a clock."""
+    """The cost of a stage, in points tested against a hull, from the vertices of G and of h_u."""
     if is_pruned:
         return vertices * (_HULL_WORK + input_vertices)
     return vertices * _HULL_WORK * input_vertices
@@ -245,7 +251,7 @@ def _overlaps(F: Minimum, cells: list[Polytope | None]) -> tuple[Indices, Indice
     """The pairs (facet of F, plane of h_x) that may be active together.
 
     A pair too many only adds a redundant plane, so it is enough to drop the facets that lie
-    wholly beyond one wall of the cell.
+    wholly beyond one facet of the cell.
     """
     used = F.hull.vertices
     points, simplices = F.points[used], np.searchsorted(used, F.hull.simplices).T

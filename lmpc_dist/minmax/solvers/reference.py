@@ -1,13 +1,5 @@
-"""The paper's scenario tree, written out in cvxpy and solved by ECOS: the oracle for the others.
+"""The paper's scenario tree, written out in cvxpy and solved by ECOS: the oracle for the others."""
 
-The lock to hold while building or solving any cvxpy problem.
-
-cvxpy numbers its variables from one global counter, ECOS keeps global state, and
-`warnings.catch_warnings` swaps the filters of the whole process. None of them is thread-safe.
-"""
-
-import threading
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,8 +11,10 @@ from lmpc_dist import tolerances
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
+from lmpc_dist.geometry.ecos_solver import CVXPY_LOCK, solve_with_ecos
 from lmpc_dist.geometry.sets import ConvexSet, Polytope
-from lmpc_dist.minmax.controller import MinMaxSolver, require_small_tree, solve_distinct
+from lmpc_dist.geometry.tables import NamedArrays
+from lmpc_dist.minmax.controller import MinMaxProblem, MinMaxSolver, solve_distinct, tree_obstacle
 from lmpc_dist.minmax.model import PolytopicModel
 
 # (ECOS's tolerance, widening of the constraints). On the boundary of the feasible set the problem
@@ -49,27 +43,18 @@ class ReferenceSolver(MinMaxSolver):
         return 0.005 if model.nominal else 0.05
 
     @classmethod
-    def require_support(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> None:
-        require_small_tree("reference", model, horizon)
+    def obstacle(cls, model: PolytopicModel, horizon: int, robust_horizon: int) -> str | None:
+        return tree_obstacle("reference", model, horizon)
 
     @classmethod
-    def build(
-        cls, model: PolytopicModel, Q: ConvexFunction, horizon: int, robust_horizon: int
-    ) -> "ReferenceSolver":
-        return cls(model, Q, horizon)
+    def build(cls, problem: MinMaxProblem, stored: NamedArrays) -> "ReferenceSolver":
+        return cls(problem.model, problem.Q, problem.horizon)
 
     def inputs(self, states: Array) -> Array:
         return solve_distinct(self._solve, states)[:, 1:]
 
     def values(self, states: Array) -> Array:
         return solve_distinct(self._solve, states)[:, 0]
-
-    def value_of_input(self, state: Array, first_input: Array) -> float:
-        """The worst-case cost when the first input is imposed."""
-        with CVXPY_LOCK:
-            cost, constraints, chosen = self._tree(cp.Constant(state))
-            constraints.append(chosen == first_input)
-            return self._minimum(cp.Problem(cp.Minimize(cost), constraints))
 
     def furthest(self, direction: Array) -> float | None:
         with CVXPY_LOCK:
@@ -96,17 +81,14 @@ class ReferenceSolver(MinMaxSolver):
 
     def _solve(self, states: Array) -> Array:
         """Rows of (value, first input)."""
+        rows = np.empty((len(states), 1 + self.model.d))
         with CVXPY_LOCK:
-            rows = [self._solve_one(state) for state in states]
-        return np.reshape(rows, (len(states), 1 + self.model.d))
-
-    def _solve_one(self, state: Array) -> Array:
-        problem, parameter, first_input = self._parametrised
-        parameter.value = state
-        value = self._minimum(problem)
-        if not np.isfinite(value):
-            return np.full(1 + self.model.d, value)
-        return np.append(value, first_input.value)
+            problem, root, first_input = self._parametrised
+            for row, state in zip(rows, states, strict=True):
+                root.value = state
+                row[0] = value = self._minimum(problem)
+                row[1:] = first_input.value if np.isfinite(value) else value
+        return rows
 
     def _minimum(self, problem: Any) -> float:
         # A goal that is one point takes more: a quadratic cost gives the input only to the square
@@ -114,17 +96,8 @@ class ReferenceSolver(MinMaxSolver):
         finer = [(tolerances.SOLVER / 100, 0.0)] if self.model.goal.set.is_point else []
         for tolerance, widening in (*finer, *_ATTEMPTS):
             self._widening.value = widening
-            try:
-                with warnings.catch_warnings(action="ignore"):  # the status says the same
-                    problem.solve(
-                        solver=cp.ECOS,
-                        abstol=tolerance,
-                        reltol=tolerance,
-                        feastol=min(tolerance, tolerances.VIOLATION),
-                    )
-                status = problem.status
-            except cp.SolverError:
-                status = cp.SOLVER_ERROR
+            feastol = min(tolerance, tolerances.VIOLATION)
+            status = solve_with_ecos(problem, abstol=tolerance, reltol=tolerance, feastol=feastol)
             if status == cp.OPTIMAL:
                 return float(problem.value)
         return np.inf if status == cp.INFEASIBLE else np.nan
@@ -173,6 +146,3 @@ class ReferenceSolver(MinMaxSolver):
 def _inside(points: Any, limits: ConvexSet, widening: Any = 0) -> Any:
     H, h = limits.rows
     return points @ H.T <= np.tile(h, (points.shape[0], 1)) + widening
-
-
-CVXPY_LOCK = threading.RLock()

@@ -1,4 +1,4 @@
-"""The min-max problem as a list of convex terms on a reduced scenario tree:
+"""The min-max problem as convex terms on a reduced scenario tree, solved by cutting planes:
 
     min t   over an input u_i and cost variables s_i at each node i, whose state is x_i
     subject to   x_i in X,   u_i in U,   each leaf's state in the safe set,
@@ -22,6 +22,9 @@ from lmpc_dist.geometry.distance import Distance, PlanarDistance
 from lmpc_dist.geometry.linear_program import LinearProgram
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.minmax.model import PolytopicModel
+
+_MOST_ROUNDS = 1000  # of cuts
+_Cuts = tuple[Indices, Indices, Array, Array]  # each row's program, columns, entries and bound
 
 
 @dataclass(frozen=True)
@@ -97,8 +100,7 @@ class Tree:
                 errors = np.concatenate([older, (W.vertices - W.centre)[None]])
             if level < horizon - 1:
                 add(_beyond(model.X), model.cost.state, errors, state, offsets)
-        safe_set = _beyond(Q.domain)
-        add(safe_set, PlanarDistance(Q.planes), errors, state, offsets)
+        add(_beyond(Q.domain), PlanarDistance(Q.planes), errors, state, offsets)
         variables(1, np.zeros(1), np.full(1, np.inf))
         paths = [
             np.repeat(terms.epigraph, len(columns) // len(terms.columns))
@@ -115,11 +117,8 @@ def _beyond(limits: ConvexSet) -> PlanarDistance:
     return PlanarDistance(Planes(H, -h))
 
 
-_MOST_ROUNDS = 1000
-
-
 def start_program(program: LinearProgram, tree: Tree) -> None:
-    """Minimise the worst scenario's cost, with no facet yet and the state left free."""
+    """Set a program to minimise the worst scenario's cost, with no cut yet and the state free."""
     worst = len(tree.lower) - 1
     program.reset(np.eye(1, worst + 1, worst)[0], tree.lower, tree.upper)
     scenarios, length = tree.paths.shape
@@ -155,9 +154,6 @@ def solve_together(
         pending = [solved[i] for i in _add_cuts([programs[index] for index in solved], cuts)]
     solutions[pending] = np.nan
     return solutions
-
-
-_Cuts = tuple[Indices, Indices, Array, Array]  # each row's program, columns, entries and bound
 
 
 def _violated(tree: Tree, solutions: Array, widening: float, with_costs: bool) -> list[_Cuts]:
@@ -198,7 +194,7 @@ def _rows(terms: Terms, solutions: Array, values: Array, slopes: Array, violated
 
 
 def _add_cuts(programs: Sequence[LinearProgram], cuts: list[_Cuts]) -> list[int]:
-    """Returns which programs changed."""
+    """Adds each program's cuts in one call, and returns which programs got any."""
     owner = np.concatenate([part[0] for part in cuts])
     shape = len(owner), max(part[1].shape[1] for part in cuts)
     columns, entries, row = np.zeros(shape, dtype=np.int32), np.zeros(shape), 0

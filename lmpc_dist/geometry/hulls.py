@@ -1,73 +1,17 @@
-"""Bounded polytopes, flat ones included, with both their facets and their vertices listed."""
-
-from dataclasses import dataclass
-from functools import cached_property
+"""From points to the facets of their hull, and from half-spaces to vertices. Sets may be flat."""
 
 import numpy as np
 from scipy.linalg import null_space
 
-from lmpc_dist import dimensions, tolerances
+from lmpc_dist import tolerances
 from lmpc_dist.geometry import qhull
-from lmpc_dist.geometry.arrays import Array, Indices, max_affine, unique_rows
+from lmpc_dist.geometry.arrays import Array, Indices, unique_rows
 from lmpc_dist.geometry.linear_program import minimise
 from lmpc_dist.geometry.qhull import Frame
-from lmpc_dist.geometry.sets.base import ConvexSet, EmptySetError
 
 
-@dataclass(frozen=True)
-class Polytope(ConvexSet):
-    """{x: H x <= h} = conv(vertices), with unit rows and nothing redundant, in a canonical order.
-
-    A flat polytope has each of its equalities as two opposite rows.
-    """
-
-    H: Array
-    h: Array
-    vertices: Array
-
-    @classmethod
-    def from_points(cls, points: Array) -> "Polytope":
-        H, h, extreme = hull(points)
-        return cls(H, h, points[extreme])
-
-    @classmethod
-    def from_halfspaces(cls, H: Array, h: Array) -> "Polytope":
-        """The half-spaces must bound the set."""
-        vertices = enumerate_vertices(H, h)
-        if H.shape[1] <= dimensions.TRIANGULATION:
-            return cls.from_points(vertices)
-        # Qhull would take minutes to find the facets again from their thousands of corners.
-        vertices = vertices[unique_rows(vertices, tolerances.FLAT)]
-        return cls(*_facets_among(*normalise(H, h), vertices), vertices)
-
-    @property
-    def dimension(self) -> int:
-        return int(self.vertices.shape[1])
-
-    @cached_property
-    def rows(self) -> tuple[Array, Array]:
-        return self.H, self.h
-
-    @cached_property
-    def centre(self) -> Array:
-        return np.asarray(self.vertices.mean(axis=0))
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        return self.vertices.min(axis=0), self.vertices.max(axis=0)
-
-    @property
-    def is_point(self) -> bool:
-        return len(self.vertices) == 1
-
-    def support(self, directions: Array) -> Array:
-        return max_affine(self.vertices, np.zeros(len(self.vertices)), directions)
-
-    def listed(self) -> "Polytope":
-        return self
-
-    def image(self, matrix: Array) -> "Polytope":
-        return Polytope.from_points(self.vertices @ matrix.T)
+class EmptySetError(ValueError):
+    """Half-spaces with no point in common. Callers know what the set means, and say so."""
 
 
 def hull(points: Array) -> tuple[Array, Array, Indices]:
@@ -81,8 +25,8 @@ def hull(points: Array) -> tuple[Array, Array, Indices]:
     return *_canonical(frame, *frame.world_planes(local_H, -local_h)), distinct[np.unique(corner)]
 
 
-def _facets_among(H: Array, h: Array, vertices: Array) -> tuple[Array, Array]:
-    """What `hull` gives for the vertices of H x <= h, whose rows have unit length."""
+def facets_among(H: Array, h: Array, vertices: Array) -> tuple[Array, Array]:
+    """The rows of H x <= h that are facets, in the form that `hull` gives. H has unit rows."""
     frame = Frame.of(vertices)
     reach = tolerances.FLAT * max(1.0, np.abs(vertices).max())
     is_facet = np.zeros(len(h), dtype=bool)
@@ -112,7 +56,7 @@ def normalise(H: Array, h: Array) -> tuple[Array, Array]:
 
 
 def box_halfspaces(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """H, h for the finite ones among lower <= x <= upper."""
+    """The finite ones among lower <= x <= upper, as H x <= h."""
     H, h = np.vstack([np.eye(len(upper)), -np.eye(len(lower))]), np.concatenate([upper, -lower])
     return H[np.isfinite(h)], h[np.isfinite(h)]
 
