@@ -23,7 +23,7 @@ def test_the_benchmarks_tree_solves_the_same_problem():
 
 def test_the_benchmarks_floor_draws_the_same_disturbances():
     method, start = SampledLearning.of(paper()), np.array([-0.5, 0])
-    model, world = method.model, method.world(method.problem)
+    model, world = method.model, method.world(method.problem, method.initial())
     states, limit = np.tile(start, (20, 1)), model.U.bounds[1][0]
     for step in range(5):
         inputs = (states @ model.K.T).clip(-limit, limit)

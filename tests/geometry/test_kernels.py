@@ -10,6 +10,7 @@ from scipy.spatial import Delaunay
 
 from lmpc_dist.geometry.arrays import add_product, argmax_affine, kernel, max_affine, moments
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull
+from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.sieve import Sieve
@@ -81,6 +82,21 @@ def test_interpolation(n, indexed):
         table(probes), LinearNDInterpolator(mesh, data, np.inf)(probes), atol=1e-9
     )
     np.testing.assert_allclose(table(points), data, atol=1e-9)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_uniform_grid_lists_each_points_simplex_and_few_others(n):
+    generator = np.random.default_rng(n)
+    points, probes = generator.normal(size=(200, n)), generator.normal(size=(500, n))
+    table = Interpolant.of(points, Delaunay(points).simplices.astype(np.intp), points, False)
+    side, counts, members = uniform_grid(table.barycentric, table.corner_points, margin=0)
+    lists = np.split(members, counts.cumsum()[:-1])
+    local = table.frame.local(probes[table.domain.contains(probes)])
+    weights = table.barycentric @ np.column_stack([local, np.ones(len(local))]).T
+    cells = np.ravel_multi_index(((local.T + 1) * side / 2).astype(int), (side,) * n)
+    holders = weights.min(axis=1).argmax(axis=0)
+    assert all(holder in lists[cell] for holder, cell in zip(holders, cells, strict=True))
+    assert counts.mean() < len(table.barycentric) / 50
 
 
 @pytest.mark.parametrize("width", [1e-9, 1e-7, 1e-5])

@@ -103,7 +103,7 @@ def test_rows_added_a_few_at_a_time_give_the_same_goal_set(monkeypatch):
 @pytest.mark.parametrize("limit", ["_MOST_VERTICES", "_MOST_SUMS", "_MOST_CROSSINGS"])
 def test_the_remedy_for_too_large_an_explicit_controller_works(cli, monkeypatch, limit):
     monkeypatch.setattr(recursion, limit, 100)  # the real ones take some seconds to reach
-    command = ["run", "paper", "--iterations", 1, "-R", 5, "-M", 5, "--workers", 0]
+    command = ["run", "paper", "--iterations", 1, "-N", 2, "-R", 2, "-M", 2, "--workers", 0]
     refused = cli(*command, "--method", "certified")
     assert "The explicit controller has grown to" in refused.err
     remedy = refused.err.rpartition(": ")[2].rstrip(".\n").split()

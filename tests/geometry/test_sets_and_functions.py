@@ -12,7 +12,7 @@ from scripts.audit import envelope, hull_gap, l1_distance, squared_distance
 
 
 @st.composite
-def clouds(draw):
+def point_sets(draw):
     """A generator, and points with repeats that may span less than their space."""
     generator, n = np.random.default_rng(draw(st.integers(0, 2**32))), draw(st.integers(1, 4))
     rank, count = draw(st.integers(0, n)), draw(st.integers(1, 14))
@@ -25,9 +25,9 @@ def around(generator, points):
     return np.vstack([mixed, points[:2], mixed + generator.normal(size=mixed.shape)])
 
 
-@given(clouds())
-def test_both_descriptions_of_a_polytope_agree(cloud):
-    generator, points = cloud
+@given(point_sets())
+def test_both_descriptions_of_a_polytope_agree(point_set):
+    generator, points = point_set
     polytope, probes = Polytope.from_points(points), around(generator, points)
     assert polytope.contains(probes).tolist() == [hull_gap(points, x, 1) < 1e-9 for x in probes]
     again = Polytope.from_halfspaces(polytope.H, polytope.h)
@@ -36,17 +36,17 @@ def test_both_descriptions_of_a_polytope_agree(cloud):
     assert again.support(directions) == pytest.approx((directions @ points.T).max(axis=1), abs=1e-7)
 
 
-@given(clouds())
-def test_an_envelope_equals_its_linear_program(cloud):
-    generator, points = cloud
+@given(point_sets())
+def test_an_envelope_equals_its_linear_program(point_set):
+    generator, points = point_set
     values, probes = generator.uniform(0, 3, len(points)), around(generator, points)
     expected = [envelope(points, values, x, 1) for x in probes]
     assert ConvexFunction.envelope(points, values)(probes) == pytest.approx(expected, abs=1e-4)
 
 
-@given(clouds())
-def test_distances_equal_their_definitions(cloud):
-    generator, points = cloud
+@given(point_sets())
+def test_distances_equal_their_definitions(point_set):
+    generator, points = point_set
     target, probes = Polytope.from_points(points), around(generator, points)
     weights = generator.uniform(0.1, 2, points.shape[1])
     for distance, twin in (

@@ -23,11 +23,10 @@ def test_any_split_into_blocks_gives_the_same_update(distribution):
     method = SampledLearning.of(paper({"disturbance.distribution": distribution}))
     simulator, updates = method.preparation().setup.simulator, []
     (pilot := Samples.empty(2, 1)).add_rollouts(simulator.run(5, np.arange(500)))
-    none = Samples.empty(2, 1)
-    for cuts, head_start in (([], none), ([1, 3, 700, 4000], none), ([700, 701], pilot)):
+    for cuts, known in (([], None), ([1, 3, 700, 4000], None), ([700, 701], pilot)):
         total, tally = Samples.empty(2, 1), StartTally.empty(1)
         for numbers in np.split(np.arange(6000), cuts):
-            block, batch = head_start.following(), simulator.run(5, numbers)
+            block, batch = Samples.empty(2, 1, known), simulator.run(5, numbers)
             block.add_rollouts(batch)
             tally.add_rollouts(batch)
             total.add_tables(block.to_tables())
@@ -38,6 +37,25 @@ def test_any_split_into_blocks_gives_the_same_update(distribution):
         np.testing.assert_allclose(hulls[["x1", "x2"]], whole[["x1", "x2"]], atol=1e-12)
         np.testing.assert_allclose(hulls.value, whole.value, atol=1e-9)
         np.testing.assert_allclose(split.Q(Q.vertices), Q.values, atol=1e-9)
+
+
+def test_each_start_keeps_its_own_samples_through_a_workers_tables():
+    method = SampledLearning.of(paper({"task.start": [[-1.5, 0], [1, 0.2]]}))
+    batch = method.preparation().setup.simulator.run(5, np.arange(41))
+    block, merged = Samples.empty(2, 2), Samples.empty(2, 2)
+    block.add_rollouts(batch)
+    merged.add_tables(block.to_tables())
+    for start, samples in enumerate(merged.by_start):
+        assert len(samples) > 2
+        for time, sample in samples.items():
+            step = batch.steps[time]
+            rows = np.column_stack([step.states, step.costs_to_go])
+            own = batch.starts[step.members] == start
+            assert sample.count == own.sum()
+            np.testing.assert_allclose(sample.mean, rows[own].mean(axis=0), atol=1e-12)
+            points, rollouts = sample.extremes()
+            assert (batch.starts[rollouts] == start).all()
+            np.testing.assert_array_equal(points, rows[np.searchsorted(step.members, rollouts)])
 
 
 def lowest_plane_above(states, costs):
@@ -100,7 +118,7 @@ def test_a_budget_only_shrinks_the_safe_set_and_raises_values(n):
 
 
 def test_a_run_reports_what_its_budget_dropped(run):
-    result = run(paper(iterations=3, max_vertices=12))
+    result = run(paper(max_vertices=12))
     assert result.summary.dropped_vertices.min() > 0
     assert "left out of Q" in result.warnings[0]
     audit(result.path)

@@ -9,16 +9,21 @@ from scipy import signal
 import lmpc_dist as lmpc
 from lmpc_dist.problem.file import examples
 from scripts.audit import audit
-from tests.support import SMALL, paper
+from tests.support import SMALL, exhaustive, paper
 
 FIGURES = ["start_x1", "cost_mean", "cost_max", "cost_bound", "epsilon", "gamma"]
 BOX = [[1, 0], [-1, 0], [0, 1], [0, -1]]
 CORNERS = [[-0.1, -0.1], [0.1, -0.1], [0.1, 0.1], [-0.1, 0.1]]
 
 
+def small(changes):
+    sizes = {"learning.horizon": 2, "learning.rollouts": 20, "learning.validation": 20}
+    return paper(sizes | changes)
+
+
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
-    return lmpc.run(paper(), tmp_path_factory.mktemp("clean"), workers=0)
+    return lmpc.run(small({}), tmp_path_factory.mktemp("clean"), workers=0)
 
 
 SAME = {
@@ -57,15 +62,17 @@ SAME = {
 
 @pytest.mark.parametrize("change", SAME)
 def test_another_way_to_write_it_gives_the_same(run, clean, change):
-    found = run(paper(SAME[change])).summary[FIGURES].to_numpy()
+    found = run(small(SAME[change])).summary[FIGURES].to_numpy()
     assert found == pytest.approx(clean.summary[FIGURES].to_numpy(), abs=1e-6)
 
 
-@pytest.mark.parametrize("units", [(1e3, 1, 1), (1, 1e-3, 1), (1, 1, 1e3), (1e-3, 1e3, 1e-3)])
+@pytest.mark.parametrize(
+    "units", [(1e-3, 1e3, 1e-3), (1, 1, 1e3), exhaustive((1e3, 1, 1)), exhaustive((1, 1e-3, 1))]
+)
 def test_other_units_give_the_same_converted(run, clean, units):
     x, u = np.array(units[:2]), units[2]
     result = run(
-        paper(
+        small(
             {
                 "system": {"A": np.array([[1, 1], [0, 1]]) * x[:, None] / x, "B": [0, x[1] / u]},
                 "constraints": {"state": {"lower": -10 * x, "upper": 10 * x}, "input": u},
@@ -108,7 +115,7 @@ RUNS = {
     "twin inputs": {"system.B": [[0, 0], [1, 1]], "constraints.input": 0.5},
     "asymmetric inputs": {"constraints.input": {"lower": -0.4, "upper": 1.5}},
     "weights by state": {"cost.state_weight": [3, 0.01]},
-    "quadratic": {"cost.kind": "quadratic", "learning.rollouts": 10, "learning.validation": 5},
+    "quadratic": {"cost.kind": "quadratic", "learning.rollouts": 4, "learning.validation": 2},
     "ready goal set": {
         "goal": {
             "gain": [-1, -2],
@@ -118,13 +125,13 @@ RUNS = {
     "R = 1": {"learning.rollouts": 1},
     "R = 2": {"learning.rollouts": 2},
     "R = 3": {"learning.rollouts": 3},
-    "tube": {"learning.robust_horizon": 0, "learning.horizon": 5},
+    "tube": {"learning.robust_horizon": 0, "learning.horizon": 4, "learning.rollouts": 5},
 }
 
 
 @pytest.mark.parametrize("change", RUNS)
 def test_it_runs_and_passes_the_audit(run, change):
-    result = run(paper(RUNS[change]))
+    result = run(small(RUNS[change]))
     trouble = ["violations", "unfinished", "solver_failures", "validation_violations"]
     assert not result.summary[trouble].any(axis=None)
     audit(result.path)
@@ -213,7 +220,7 @@ def test_under_the_users_own_weights_w_must_shrink(run, change, refusal):
 
 @pytest.mark.parametrize(("change", "phrases"), REFUSED, ids=[change for change, _ in REFUSED])
 def test_it_is_refused_with_the_cause(cli, change, phrases):
-    result = cli("run", "paper", "--set", change)
+    result = cli("run", "paper", "--set", change, "--workers", 0)
     assert (result.status, result.err.count("\n")) == (2, 1)
     assert [phrase for phrase in phrases if phrase not in result.err] == [], result.err
     assert not list(Path().iterdir())

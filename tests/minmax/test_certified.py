@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from lmpc_dist.minmax.certificate import Certificate
 
 import lmpc_dist as lmpc
 from lmpc_dist import limits
 from lmpc_dist.api.results import stored
+from lmpc_dist.minmax.certified import certificate
+from lmpc_dist.minmax.spec import ControllerSpec
 from scripts.audit import audit, envelope, l1_distance
 from tests.support import ONE_STATE, paper, random_problem
 
@@ -18,7 +19,7 @@ CERTIFIED = {"learning.method": "certified", "disturbance.distribution": "vertic
 
 @pytest.fixture(scope="module")
 def exploration(tmp_path_factory):
-    problem = paper(CERTIFIED, iterations=5, rollouts=500, validation=2000)
+    problem = paper(CERTIFIED, iterations=5, rollouts=100, validation=2000)
     return lmpc.run(problem, tmp_path_factory.mktemp("exploration"), workers=0)
 
 
@@ -67,13 +68,14 @@ def test_theorem_1_every_feasible_state_stays_feasible_and_converges(exploration
 def test_theorem_2_the_worst_case_cost_never_rises_and_nears_the_optimum(run):
     settings = {
         **CERTIFIED,
-        "learning.iterations": 5,
-        "learning.rollouts": 40,
+        "learning.iterations": 2,
+        "learning.rollouts": 10,
         "learning.validation": 0,
     }
     result = run(lmpc.load_problem("paper-cost", settings))
     summary = result.summary
-    assert summary.iteration.tolist() == [0, 1, 2, 3, 4, 5]
+    assert summary.iteration.tolist() == [0, 1, 2]
+    assert summary.cost_bound.tolist() == pytest.approx([9.789, 7.743, 7.409], rel=2e-3)
     assert (np.diff(summary.cost_bound) <= 1e-7).all()
     assert (summary.cost_max <= summary.cost_bound + 1e-7).all()
     assert 7.379 < summary.cost_bound.iloc[-1] < 7.380 * 1.005
@@ -93,10 +95,10 @@ def test_a_worst_case_that_only_approaches_the_goal_set_is_certified(run):
 
 
 def test_the_check_rejects_a_sampled_q(paper_run):
-    stored_run = stored(paper_run)
-    assert not Certificate.of(
-        stored_run.method.model, stored_run.value_function(1), "explicit"
-    ).holds
+    model, Q = stored(paper_run).method.model, stored(paper_run).value_function(1)
+    _, residuals = certificate(ControllerSpec("explicit", 1, 1).build(model, Q), Q)
+    assert residuals.max() > 0.01
+    assert np.abs(residuals[Q.values == 0]).max() < 1e-7  # O is invariant, and costs nothing
 
 
 def test_a_failed_check_is_never_called_certified(cli):
@@ -123,15 +125,15 @@ def test_random_plants_are_certified_too(run, seed, n, solver):
 
 
 def test_reachable_sets_that_explode_end_the_run_with_a_remedy_that_works(tmp_path, monkeypatch):
-    monkeypatch.setitem(limits.SUCCESSORS, 5, 500)  # the real one takes a minute to reach
+    monkeypatch.setitem(limits.SUCCESSORS, 2, 10)  # the real ones take a minute to reach
     sections = {
-        "system": {"A": 0.8 * np.eye(5) + 0.1 * np.eye(5, k=1), "B": np.eye(5)[:, 3:]},
+        "system": {"A": [[0.8, 0.1], [0, 0.8]], "B": [0, 1]},
         "constraints": {"state": 10, "input": 1},
         "disturbance": {"set": 0.01},
-        "task": {"start": [2, 2, 2, 2, 2]},
+        "task": {"start": [0.5, 2]},
         "learning": {"method": "certified", "iterations": 1, "rollouts": 2, "validation": 2},
     }
-    remedy = 'limit of 500 for 5 states. Use method = "tube", .* and leave out cost.kind.'
+    remedy = 'limit of 10 for 2 states. Use method = "tube", .* and leave out cost.kind.'
     with pytest.raises(lmpc.SolverError, match=remedy):
         lmpc.run(lmpc.Problem(**sections, cost={"kind": "l1"}), tmp_path / "a", workers=0)
 

@@ -12,6 +12,7 @@ from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from scripts.audit import audit
+from tests.support import exhaustive
 
 FEW = {"iterations": 1, "rollouts": 3, "validation": 0}
 
@@ -37,7 +38,7 @@ def fine():
     return prepare(lag(0.004))
 
 
-@pytest.mark.parametrize("name", ["cart-pole", "aircraft"])
+@pytest.mark.parametrize("name", ["aircraft", exhaustive("cart-pole")])
 def test_a_real_plant_is_seeded_for_sampled_learning(name):
     settings = {"learning": {"method": "sampled"}, "disturbance.distribution": "vertices"}
     setup = prepare(lmpc.load_problem(name, settings)).setup
@@ -70,7 +71,7 @@ def test_batches_and_the_default_keep_are_sized_in_steps(fine):
 
 @pytest.mark.parametrize("method", ["sampled", "certified"])
 def test_a_run_seeded_by_one_plan_passes_the_audit_replays_and_resumes(run, method):
-    problem = lag(0.1, method=method, **FEW).replace({"constraints.input": 0.2})
+    problem = lag(0.1, method=method, horizon=2, **FEW).replace({"constraints.input": 0.2})
     result = run(problem)
     assert np.isnan(result.summary.cost_bound[0])
     audit(result.path)

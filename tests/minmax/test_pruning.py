@@ -10,7 +10,6 @@ from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.pruning import pruned_hull
 from lmpc_dist.minmax.sampled import SampledLearning
 from lmpc_dist.minmax.solvers import recursion
-from lmpc_dist.minmax.solvers.recursion import StageCosts
 from lmpc_dist.minmax.spec import ControllerSpec
 from lmpc_dist.storage.manifest import read_manifest, write_manifest
 from tests.support import (
@@ -47,9 +46,17 @@ def setting(name):
     return method.model, learned(method, 8)
 
 
-def stages_of(name, horizon, pruning):
-    model, Q = setting(name)
-    return recursion.Recursion(StageCosts.of(model), pruning).stages(Q, horizon)[0]
+@pytest.fixture
+def stage_sizes(monkeypatch):
+    """The vertices of each G_k that a build meets, from the last step backwards."""
+    sizes, minimum = [], recursion.Recursion.minimum
+
+    def recording(self, G, *others):
+        sizes.append(len(G.values))
+        return minimum(self, G, *others)
+
+    monkeypatch.setattr(recursion.Recursion, "minimum", recording)
+    return sizes
 
 
 def build(name, horizon, pruning=0):
@@ -105,9 +112,11 @@ def test_values_are_within_the_tolerance_on_the_same_domain(name, horizon, monke
 
 
 @pytest.mark.parametrize("name", ["random 0", "one state"])
-def test_a_settled_recursion_stops_within_the_tolerance_of_a_longer_one(name):
+def test_a_settled_recursion_stops_within_the_tolerance_of_a_longer_one(name, stage_sizes):
+    setting(name)
+    stage_sizes.clear()
     settled = build(name, 100, 0.005)
-    stages = len(stages_of(name, 100, 0.005))
+    stages = len(stage_sizes)
     assert stages < 50
     states = states_around(settled, 500)
     least, values = build(name, stages + 5).values(states), settled.values(states)
@@ -115,11 +124,13 @@ def test_a_settled_recursion_stops_within_the_tolerance_of_a_longer_one(name):
     assert (values <= 1.005 * least + 1e-6).all()
 
 
-def test_stages_level_off():
-    exact, pruned = build("paper", 5).solver, build("paper", 20, 0.1).solver
-    assert len(pruned.points) < len(exact.points)
-    largest = max(len(G.values) for G in stages_of("paper", 20, 0.1)[1:])
-    assert largest < len(stages_of("paper", 5, 0)[1].values)
+def test_stages_level_off(stage_sizes):
+    exact = build("paper", 5).solver
+    fourth_exact = stage_sizes[-2]
+    stage_sizes.clear()
+    pruned = build("paper", 20, 0.1).solver
+    assert len(pruned.arrays()["points"]) < len(exact.arrays()["points"])
+    assert max(stage_sizes[:-1]) < fourth_exact
 
 
 @pytest.mark.exhaustive

@@ -1,6 +1,7 @@
 """One test body for every solver, against the paper's literal scenario tree."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -27,14 +28,16 @@ PROBLEMS = {
     "four states": lambda: random_problem(0, 4, horizon=2),
     "quadratic": lambda: paper({"cost.kind": "quadratic"}, horizon=2),
 }
-SLOW = {"three states", "four states", "quadratic"}
-HORIZONS = [
-    (name, horizon) for name in PROBLEMS for horizon in ((1, 2) if name in SLOW else (1, 2, 3))
-]
+HORIZONS = dict.fromkeys(PROBLEMS, 3) | {"three states": 2, "four states": 2, "quadratic": 2}
+QUICK = {
+    *((name, horizon, "learned") for name, horizon in HORIZONS.items() if name != "three states"),
+    *((name, 1, "initial") for name in PROBLEMS),
+    *(("paper", 1, "learned"), ("three states", 1, "learned"), ("three states", 2, "initial")),
+}
 CASES = [
-    *((name, horizon, "learned") for name, horizon in HORIZONS),
-    *((name, horizon, "initial") for name, horizon in HORIZONS if horizon == 1),
-    *(exhaustive(name, horizon, "initial") for name, horizon in HORIZONS if horizon > 1),
+    case if case in QUICK and name not in ("random 1", "random 2") else exhaustive(*case)
+    for name, longest in HORIZONS.items()
+    for case in product([name], range(1, longest + 1), ["learned", "initial"])
 ]
 
 
@@ -69,6 +72,9 @@ def test_values_starts_and_inputs_match_the_reference(name, horizon, terminal):
         ControllerSpec(solver, horizon, horizon).build(model, functions[terminal]).solver
         for solver in ("reference", *solvers_for(model))
     )
+    later = functions[terminal]
+    if horizon > 1:
+        later = ControllerSpec("reference", horizon - 1, horizon - 1).build(model, later).values
     ends, states = probes(model, others[-1])
     unit = model.scaling.cost
     expected = pytest.approx(reference.values(states) * unit, rel=1e-6, abs=1e-6)
@@ -78,8 +84,11 @@ def test_values_starts_and_inputs_match_the_reference(name, horizon, terminal):
         values, inputs = controller.values(states), controller.inputs(states)
         assert np.isfinite(values).all()
         assert values * unit == expected
+        assert model.U.contains(inputs).all()
         for index in (0, len(states) - 2):
-            attained = reference.value_of_input(states[index], inputs[index]) * unit
+            x, u = states[[index]], inputs[[index]]
+            worst = later(x @ model.A.T + u @ model.B.T + model.W.vertices).max()
+            attained = (model.cost.state(x) + model.cost.input(u) + worst)[0] * unit
             assert attained == pytest.approx(values[index] * unit, rel=1e-6, abs=1e-6)
         for direction, end in ends:
             assert controller.furthest(direction) == pytest.approx(end, abs=1e-7)

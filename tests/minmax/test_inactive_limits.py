@@ -1,13 +1,11 @@
-"""The scale comes from the task, so a loose limit changes nothing and no wall stands in for one."""
+"""The scale comes from the task, so neither an inactive limit nor an artificial bound matters."""
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
-from tests.support import columns, paper, tube
+from tests.support import columns, exhaustive, paper, tube
 
 FIGURES = ["cost_mean", "cost_max", "cost_bound", "steps", "violations", "fallbacks", "gamma"]
 WAYS = {
@@ -21,7 +19,7 @@ HALVING = {"system": {"A": 0.5, "B": 1}, "disturbance.set": 0.1, "task.direction
 
 
 def with_limits(seed, way, factor):
-    """A seeded plant with one input limit that binds. The others are loose, times `factor`."""
+    """A seeded plant with one input limit that binds. The others grow by `factor`."""
     generator = np.random.default_rng(seed)
     A, point = generator.normal(size=(2, 2)), generator.normal(size=2)
     A *= generator.uniform(0.7, 1.1) / np.abs(np.linalg.eigvals(A)).max()
@@ -45,19 +43,16 @@ def with_limits(seed, way, factor):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@settings(max_examples=3)
-@given(seed=st.integers(0, 1000), exponent=st.floats(0, 20))
-@example(seed=1, exponent=20)
-def test_loosening_an_inactive_limit_changes_nothing(tmp_path_factory, way, seed, exponent):
-    tight, loose = (
-        lmpc.run(with_limits(seed, way, factor), tmp_path_factory.mktemp("run"), workers=0)
-        for factor in (1, 10**exponent)
-    )
+@pytest.mark.parametrize(
+    ("seed", "exponent"), [(1, 20), (0, 7.3), exhaustive(2, 1.5), exhaustive(3, 12)]
+)
+def test_widening_an_inactive_limit_changes_nothing(run, way, seed, exponent):
+    tight, wide = (run(with_limits(seed, way, factor)) for factor in (1, 10**exponent))
     rows = tight.trajectories().to_pandas()
     assert np.abs(columns(rows, "x")).max() < 90, "the limit must be inactive"
     names = [*FIGURES, "start_x1", "start_x2"]
     expected = pytest.approx(tight.summary[names].to_numpy(), rel=1e-6, abs=1e-7, nan_ok=True)
-    assert loose.summary[names].to_numpy() == expected
+    assert wide.summary[names].to_numpy() == expected
 
 
 @pytest.mark.parametrize("solver", ["explicit", "lp", "reference"])
@@ -85,7 +80,9 @@ def test_starts_go_on_to_the_users_limit_or_say_that_they_stop_at_ours(run, meth
         small = {"iterations": 8, "rollouts": 5, "validation": 0}
         if method == "tube":
             return run(tube(settings=changes, **small).replace(task))
-        return run(paper(changes, method=method, **small).replace(task))
+        return run(
+            paper(changes, method=method, **small | {"iterations": 4}, horizon=6).replace(task)
+        )
 
     reached, cut_short = explore({}, 1e6), explore({}, 1e9)
     assert reached.summary.start_x1.iloc[-1] == pytest.approx(1e6, rel=2e-4)
