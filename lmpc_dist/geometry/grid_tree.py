@@ -142,22 +142,17 @@ def _shared_laws(
     """Each cell's largest simplex, if its law gives the data of all the others; else -1."""
     rank = corners.shape[2]
     shared = np.full(len(counts), -1, dtype=np.intp)
-    begin = 0
-    for cell in range(len(counts)):
-        if counts[cell]:
-            shared[cell] = law = members[begin]
-            for position in range(begin, begin + counts[cell]):
-                for corner in range(rank + 1):
-                    for output in range(laws.shape[1]):
-                        error = laws[law, output, rank]
-                        error -= corner_data[members[position], corner, output]
-                        for axis in range(rank):
-                            error += (
-                                laws[law, output, axis] * corners[members[position], corner, axis]
-                            )
-                        if abs(error) > tolerances.ZERO:
-                            shared[cell] = -1
-                if shared[cell] < 0:
-                    break
-        begin += counts[cell]
+    ends = counts.cumsum()
+    for cell in np.flatnonzero(counts):
+        shared[cell] = law = members[ends[cell] - counts[cell]]
+        for simplex in members[ends[cell] - counts[cell] : ends[cell]]:
+            for corner in range(rank + 1):
+                for output in range(laws.shape[1]):
+                    error = laws[law, output, rank] - corner_data[simplex, corner, output]
+                    for axis in range(rank):
+                        error += laws[law, output, axis] * corners[simplex, corner, axis]
+                    if abs(error) > tolerances.ZERO:
+                        shared[cell] = -1
+            if shared[cell] < 0:
+                break
     return shared

@@ -18,7 +18,10 @@ _UNDISTURBED_WIDTH = 0.01
 
 
 def minimal_support(A: Array, W: Polytope | Points, directions: Array) -> Array:
-    """The support function of the minimal invariant set, W + A W + A^2 W + ..."""
+    """The support function of the minimal invariant set, W + A W + A^2 W + ...
+
+    `final_margins` rounds otherwise, and O's last bits decide between equally good inputs.
+    """
     total = directions @ np.linalg.solve(np.eye(len(A)) - A, W.centre)
     points = W.points if isinstance(W, Points) else W.vertices
     spread, size = points - W.centre, np.abs(directions).max()

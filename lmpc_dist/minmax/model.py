@@ -149,11 +149,10 @@ def require_support(problem: Problem) -> None:
         if is_used:
             raise MethodLimitError(cause, "Leave it out.")
     D, limit = problem.system.D, problem.constraints.output
-    if D is not None and limit and (sets.user_rows("constraints.output", limit)[0] @ D).any():
-        raise MethodLimitError(
-            "constraints.output: the input acts on a limited output through system.D",
-            "Leave constraints.output out.",
-        )
+    key = "constraints.output"
+    if D is not None and limit is not None and (sets.user_rows(key, limit)[0] @ D).any():
+        cause = f"{key}: the input acts on a limited output through system.D"
+        raise MethodLimitError(cause, f"Leave {key} out.")
     for key in ("cost.state_weight", "cost.input_weight"):
         weight = np.array(problem.setting(key))
         if weight.ndim == 2:

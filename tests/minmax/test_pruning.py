@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.geometry.pruning import pruned_hull
+from lmpc_dist.geometry.convex_function import ConvexFunction, pruned_hull
 from lmpc_dist.minmax.sampled import SampledLearning
 from lmpc_dist.minmax.solvers import recursion
 from lmpc_dist.minmax.spec import ControllerSpec

@@ -42,8 +42,8 @@ def test_kept_running_in_the_goal_set_it_returns_to_its_target(cart):
     assert np.abs(state).max() < 1e-3
 
 
-def test_a_loose_goal_set_is_named_and_a_tight_one_is_not(cart, facts, paper_run):
+def test_a_goal_set_wider_than_asked_is_named_and_a_tight_one_is_not(cart, facts, paper_run):
     remark = run_page(cart).verdict["Goal set"]
     assert "though goal.tolerance is 1%" in remark
-    assert remark in facts.values()
+    assert facts["Width of O"] == remark
     assert "Goal set" not in run_page(paper_run).verdict

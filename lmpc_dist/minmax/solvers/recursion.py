@@ -22,10 +22,9 @@ from scipy.spatial import KDTree
 from lmpc_dist import activity, tolerances
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes
+from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes, pruned_hull
 from lmpc_dist.geometry.distance import PlanarDistance
 from lmpc_dist.geometry.hulls import enumerate_vertices, hull
-from lmpc_dist.geometry.pruning import pruned_hull
 from lmpc_dist.geometry.sets import EmptySetError, Polytope
 from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.minmax.controller import MinMaxProblem
