@@ -51,7 +51,8 @@ def test_widening_an_inactive_limit_changes_nothing(run, way, seed, exponent):
     rows = tight.trajectories().to_pandas()
     assert np.abs(columns(rows, "x")).max() < 90, "the limit must be inactive"
     names = [*FIGURES, "start_x1", "start_x2"]
-    expected = pytest.approx(tight.summary[names].to_numpy(), rel=1e-6, abs=1e-7, nan_ok=True)
+    error = 2e-7 if way == "reference" else 1e-7  # an interior-point method stops just short
+    expected = pytest.approx(tight.summary[names].to_numpy(), rel=1e-6, abs=error, nan_ok=True)
     assert wide.summary[names].to_numpy() == expected
 
 
