@@ -4,12 +4,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry import qhull
-from lmpc_dist.geometry.arrays import Array, Indices, max_affine, select, unique_rows
+from lmpc_dist.geometry.arrays import Array, Indices, argmax_affine, max_affine, select, unique_rows
+from lmpc_dist.geometry.hulls import hull
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import Polytope
+
+# Once the points still wanted are this share of those kept, taking them all saves several hulls.
+_LAST_SHARE = 0.25
+_TILE = 512  # neighbouring points that are compared with the same facets
 
 
 @dataclass(frozen=True)
@@ -31,20 +37,20 @@ class Planes:
         frame = Frame.of(domain_points)
         if frame.rank == 0:
             return ConvexFunction(domain_points[:1], self(domain_points[:1]))
-        walls, wall_offsets = frame.local_planes(H, -h)
-        solid = -wall_offsets > tolerances.FLAT / 2  # the others only say that the domain is flat
+        sides, side_offsets = frame.local_planes(H, -h)
+        solid = -side_offsets > tolerances.FLAT / 2  # the others only say that the domain is flat
         slopes, offsets = frame.local_planes(self.slopes, self.offsets)
-        # A lid well above the graph makes the epigraph a polytope.
+        # An upper bound well above the graph makes the epigraph a polytope.
         low, high = offsets.max(), self(domain_points).max()
         height = max(high - low, tolerances.HEIGHT_SHARE * max(abs(high), 1))
         rows = np.block(
             [
                 [slopes / height, -np.ones((len(offsets), 1))],
-                [walls[solid], np.zeros((solid.sum(), 1))],
+                [sides[solid], np.zeros((solid.sum(), 1))],
                 [np.eye(frame.rank + 1)[-1:]],
             ]
         )
-        bounds = np.concatenate([(low - offsets) / height, -wall_offsets[solid], [3.0]])
+        bounds = np.concatenate([(low - offsets) / height, -side_offsets[solid], [3.0]])
         corners = qhull.corners(rows, bounds, np.eye(frame.rank + 1)[-1])
         corners = corners[corners[:, -1] < 2]
         return ConvexFunction(frame.world(corners[:, :-1]), low + height * corners[:, -1])
@@ -55,17 +61,16 @@ class LowerHull:
     """The facets under some lifted points."""
 
     planes: Planes
-    facet: Indices  # with `corner`, the pairs in which a point is a corner of a plane's facet
-    corner: Indices
+    corners: Indices  # the points at the corners of each plane's facet, facet after facet
 
     @classmethod
     def of(cls, points: Array, values: Array, triangulate: bool = False) -> "LowerHull":
-        """With `triangulate`, every facet is a simplex and its corners are listed together."""
+        """The lower hull of (points, values). If it is triangulated, every facet is a simplex."""
         frame = Frame.of(points)
         if frame.rank == 0:
             lowest = np.array([values.argmin()])
             flat = Planes(np.zeros((1, points.shape[1])), values[lowest])
-            return cls(flat, np.zeros(1, dtype=np.intp), lowest)
+            return cls(flat, lowest)
         by_value = np.argsort(values, kind="stable")
         distinct = by_value[unique_rows(points[by_value], tolerances.FLAT)]
         local, values = frame.local(points[distinct]), values[distinct]
@@ -88,18 +93,61 @@ class LowerHull:
         slopes, offsets = frame.world_planes(
             trend[:-1] - H[lower, :-1] * factor[:, None], trend[-1] + h[lower] * factor
         )
-        kept = lower[facet]
-        renumbered = np.cumsum(lower) - 1
-        return cls(Planes(slopes, offsets), renumbered[facet[kept]], distinct[corner[kept]])
+        return cls(Planes(slopes, offsets), distinct[corner[lower[facet]]])
 
     @cached_property
     def vertices(self) -> Indices:
-        return np.unique(self.corner)
+        return np.unique(self.corners)
 
     @property
     def simplices(self) -> Indices:
-        """(facets, rank + 1), for a triangulated hull."""
-        return self.corner.reshape(len(self.planes.offsets), -1)
+        """The corners (facets, rank + 1) of a triangulated hull."""
+        return self.corners.reshape(len(self.planes.offsets), -1)
+
+
+def pruned_hull(points: Array, values: Array, ceilings: Array, seeds: Indices) -> LowerHull:
+    """The triangulated lower hull of as few points as keep it under their `ceilings`.
+
+    It begins with the corners of the domain and the points numbered in `seeds`. In each round,
+    every facet that passes above a ceiling takes the point that lies furthest below it. The result
+    has the full hull's domain, and lies between that hull and the lower hull of the ceilings.
+    """
+    kept = np.union1d(hull(points)[2], seeds)
+    # A point whose ceiling is met is done with, since further points only lower the hull.
+    waiting = KDTree(points, leafsize=_TILE // 4, balanced_tree=False).indices
+    waiting = waiting[~np.isin(waiting, kept)]
+    while True:
+        lower = LowerHull.of(points[kept], values[kept], triangulate=True)
+        lower = replace(lower, corners=kept[lower.corners])
+        heights, facets = _heights(lower, points, waiting)
+        too_high = heights > ceilings[waiting]
+        if not too_high.any():
+            return lower
+        waiting, heights, facets = waiting[too_high], heights[too_high], facets[too_high]
+        if len(waiting) <= _LAST_SHARE * len(kept):
+            taken = np.arange(len(waiting))
+        else:
+            deepest_first = np.argsort(values[waiting] - heights, kind="stable")
+            taken = deepest_first[np.unique(facets[deepest_first], return_index=True)[1]]
+        kept, waiting = np.union1d(lower.vertices, waiting[taken]), np.delete(waiting, taken)
+
+
+def _heights(lower: LowerHull, points: Array, chosen: Indices) -> tuple[Array, Indices]:
+    """The hull's height and facet at each chosen point. It is quick if neighbours are together."""
+    corners = points.T[:, lower.simplices.T]  # (axes, corners, facets)
+    lowest = corners.min(axis=1) - tolerances.INSIDE
+    highest = corners.max(axis=1) + tolerances.INSIDE
+    heights, facets = np.full(len(chosen), np.inf), np.zeros(len(chosen), dtype=np.intp)
+    for begin in range(0, len(chosen), _TILE):
+        span = slice(begin, begin + _TILE)
+        tile = points[chosen[span]]
+        overlaps = (lowest <= tile.max(axis=0)[:, None]) & (highest >= tile.min(axis=0)[:, None])
+        near = np.flatnonzero(overlaps.all(axis=0))
+        if len(near):
+            slopes, offsets = lower.planes.slopes[near], lower.planes.offsets[near]
+            heights[span], best = argmax_affine(slopes, offsets, tile)
+            facets[span] = near[best]
+    return heights, facets
 
 
 @dataclass(frozen=True)
@@ -111,7 +159,7 @@ class ConvexFunction:
 
     @classmethod
     def envelope(cls, points: Array, values: Array) -> "ConvexFunction":
-        """Keeps only the points that shape the function."""
+        """The lower convex envelope, with only those points that are its vertices."""
         kept = LowerHull.of(points, values).vertices
         return cls(points[kept], values[kept])
 
