@@ -1,10 +1,4 @@
-"""The checks and choices that come before a new run, whatever its method.
-
-How long the user's simulator takes to settle, which its linear model cannot tell.
-
-A plant has settled once it has forgotten where it came from. So a few roll-outs are run far past
-the goal set, each beside a twin that meets the same disturbances but begins at the target.
-"""
+"""The checks and choices that come before a new run, whatever its method."""
 
 from copy import copy
 from dataclasses import replace
@@ -15,21 +9,26 @@ from lmpc_dist import limits, tolerances
 from lmpc_dist.errors import InputError, MethodLimitError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.iteration import IterationSetup
-from lmpc_dist.learning.method import Preparation, method_class
+from lmpc_dist.learning.method import Preparation
 from lmpc_dist.learning.weights import prepare_with_fit_weights
+from lmpc_dist.loop.distributions import ListedStarts
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts
-from lmpc_dist.loop.starts import ListedStarts
-from lmpc_dist.loop.user_world import during
+from lmpc_dist.loop.world import during
 from lmpc_dist.plant.model import settling_steps
 from lmpc_dist.problem.problem import Problem, way_to_tube
 
 _SETTLE_STEPS = "learning.settle_steps"
+_PILOT = 32  # roll-outs
+_FORGOTTEN = 0.1  # of the twins' distance on arrival
+# The pilot goes on for this many times the model's settling time, and for at least so many steps.
+_PATIENCE, _FEWEST_STEPS = 3, 300
 
 
 def prepare(problem: Problem) -> Preparation:
+    """The method's first iteration, with weights that fit and time for a simulator to settle."""
     try:
-        preparation = prepare_with_fit_weights(method_class(problem).prepare, problem)
+        preparation = prepare_with_fit_weights(problem)
     except MethodLimitError as limit:
         raise InputError(f"{limit} Or use {way_to_tube(problem)}.") from None
     if problem.task.simulator is None or problem.gives(_SETTLE_STEPS):
@@ -41,16 +40,12 @@ def prepare(problem: Problem) -> Preparation:
     return replace(preparation, method=method, setup=setup)
 
 
-_PILOT = 32  # roll-outs
-_FORGOTTEN = 0.1  # of the twins' distance on arrival
-# The pilot goes on for this many times the model's settling time, and for at least so many steps.
-_PATIENCE, _FEWEST_STEPS = 3, 300
-
-
 def steps_until_settled(setup: IterationSetup, seed: int) -> int:
-    """Steps after the goal set by which all twins have met, and no more of them break a limit.
+    """The steps after the goal set that the user's simulator takes to forget where it came from.
 
-    It is at least the model's own settling time, and the whole pilot if some never meet.
+    Its linear model cannot tell. So a few roll-outs are run far past the goal set, each beside a
+    twin that meets the same disturbances but begins at the target, until all pairs have met and no
+    more break a limit. The model's own settling time is the least, and the whole pilot the most.
     """
     model = setup.simulator.controller.model
     least = min(settling_steps(model), limits.STEPS)

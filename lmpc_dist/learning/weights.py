@@ -1,11 +1,11 @@
-"""What is done about LQR weights that leave no room, a very slow mode or an ill-conditioned QP.
+"""Mends LQR weights that leave no room, a very slow mode or an ill-conditioned QP.
 
-Those that the user left out are scaled by the limits. Those that the user wrote stay, and a problem
-that fails under them is refused with weights that have been tried.
+Those that the user left out are scaled by the limits (Bryson's rule), and so no longer depend on
+the units. Those that the user wrote stay, and the refusal offers weights that have been tried.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,75 +13,77 @@ import numpy as np
 
 from lmpc_dist import activity
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
-from lmpc_dist.learning.method import Preparation
-from lmpc_dist.plant import gain
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.learning.method import Preparation, method_class
+from lmpc_dist.plant import gain, sets
 from lmpc_dist.plant.constraints import NoRoomError
-from lmpc_dist.plant.limit_weights import gain_weight_keys, signal_sizes, weights_by_limits
+from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.scaling import extent
+from lmpc_dist.plant.signals import free_inputs, joint_weight, weight_matrix
+from lmpc_dist.plant.target import find_target
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
-
-_Prepare = Callable[[Problem], Preparation]
 
 _BY_WEIGHTS = gain.GainError, SolverError
 _SLOW = 1000  # steps, as a time constant
 _FASTER = 10  # times. If other weights gain less, the plant or its sampling is what is slow
+_INACTIVE = 1000  # times what the task needs. Such a limit says nothing of a signal's size
+_STEPS = 20  # in which an input of its size should move a state by that state's
 
 
-def prepare_with_fit_weights(prepare: _Prepare, problem: Problem) -> Preparation:
-    keys = gain_weight_keys(problem)
+def prepare_with_fit_weights(problem: Problem) -> Preparation:
+    """The method's own preparation, under other default weights if those of 1 will not do."""
+    keys = _weight_keys(problem)
     left_out = [key for key in keys if not problem.gives(key)]
     if _is_slow_by(problem, left_out):
         with suppress(InputError, SolverError):  # the weights of 1 may yet do
-            return _with_scaled(prepare, problem, left_out, "leave a very slow mode")
+            return _with_scaled(problem, left_out, "leave a very slow mode")
     try:
-        return _scaled_if_need_be(prepare, problem, left_out)
+        return _scaled_if_need_be(problem, left_out)
     except (InputError, SolverError) as error:
         is_slow = _is_slow_by(problem, keys)
         if keys == left_out or not (is_slow or isinstance(error, _BY_WEIGHTS)):
             raise
-        weights = weights_by_limits(problem, keys)
-        if not _serves(prepare, problem.replace(weights)):
+        weights = _weights_by_limits(problem, keys)
+        if not _runs(problem.replace(weights)):
             raise
         remedy = f"With weights that are scaled by the limits it runs: {_shown(weights)}."
         if is_slow:
-            raise InputError(
-                f"{keys[0]}: {_slow_mode(problem)}. {remedy} As it is: {error}"
-            ) from None
+            message = f"{keys[0]}: {_slow_mode(problem)}. {remedy} As it is: {error}"
+            raise InputError(message) from None
         raise type(error)(f"{error} {remedy}") from None
 
 
-def _scaled_if_need_be(prepare: _Prepare, problem: Problem, left_out: list[str]) -> Preparation:
-    """If the scaled weights fail too, the nearer miss is reported."""
+def _scaled_if_need_be(problem: Problem, left_out: list[str]) -> Preparation:
+    """Tries weights of 1 and then scaled ones. If both fail, it reports the nearer miss."""
     try:
-        return prepare(problem)
+        return method_class(problem).prepare(problem)
     except _BY_WEIGHTS as error:
         if not left_out:
             raise
         first = error
-    fault = (
-        "leave the disturbance no room" if isinstance(first, NoRoomError) else "are ill-conditioned"
-    )
+    lacks_room = isinstance(first, NoRoomError)
+    fault = "leave the disturbance no room" if lacks_room else "are ill-conditioned"
     try:
-        return _with_scaled(prepare, problem, left_out, fault)
+        return _with_scaled(problem, left_out, fault)
     except (InputError, SolverError) as error:
         is_nearer = isinstance(error, NoRoomError) and error.share > getattr(first, "share", 0)
         if not (is_nearer or isinstance(error, InfeasibleError)):
             raise first from None
-        raise type(error)(
-            f"{error} This is with the default weights scaled by the limits."
-        ) from None
+        message = f"{error} This is with the default weights scaled by the limits."
+        raise type(error)(message) from None
 
 
-def _with_scaled(prepare: _Prepare, problem: Problem, keys: list[str], fault: str) -> Preparation:
-    weights = weights_by_limits(problem, keys)
+def _with_scaled(problem: Problem, keys: list[str], fault: str) -> Preparation:
+    weights = _weights_by_limits(problem, keys)
     reason = f"Weights of 1 {fault}, so they are scaled by the limits: {_shown(weights)}."
-    return replace(prepare(problem.replace(weights)), reason=reason)
+    return replace(method_class(problem).prepare(problem.replace(weights)), reason=reason)
 
 
-def _serves(prepare: _Prepare, problem: Problem) -> bool:
-    """The trial's gain is not the problem's, so nobody is told of it."""
+def _runs(problem: Problem) -> bool:
+    """Whether a problem is accepted. No listener hears of the trial, as its gain is not used."""
     with suppress(InputError, SolverError), activity.heard_by(activity.Listener()):
-        return bool(prepare(problem))
+        return bool(method_class(problem).prepare(problem))
     return False
 
 
@@ -89,14 +91,13 @@ def _is_slow_by(problem: Problem, keys: list[str]) -> bool:
     """Whether the closed loop is very slow, and these keys are the cause."""
     if keys and (steps := _time_constant(problem)) > _SLOW:
         with suppress(InputError):  # a fault elsewhere, which preparing the problem names
-            return (
-                _time_constant(problem.replace(weights_by_limits(problem, keys))) < steps / _FASTER
-            )
+            scaled = problem.replace(_weights_by_limits(problem, keys))
+            return _time_constant(scaled) < steps / _FASTER
     return False
 
 
 def _time_constant(problem: Problem) -> float:
-    """Infinite if the weights give no gain."""
+    """The closed loop's slowest time constant in steps, or infinity if there is no gain."""
     dynamics, scaling = gain.roughly_scaled(problem)
     with suppress(InputError):
         K = gain.chosen_gain(problem, dynamics, scaling)
@@ -107,7 +108,7 @@ def _time_constant(problem: Problem) -> float:
 def _slow_mode(problem: Problem) -> str:
     if math.isinf(steps := _time_constant(problem)):
         return "the LQR weights leave a mode that does not decay"
-    sizes = signal_sizes(problem)[0]
+    sizes = _signal_sizes(problem)[0]
     values, vectors = np.linalg.eig(gain.rough_gain(problem)[1])
     slowest = np.abs(values).argmax()
     state = np.abs(vectors[: len(sizes), slowest] / sizes).argmax()
@@ -119,3 +120,62 @@ def _slow_mode(problem: Problem) -> str:
 
 def _shown(weights: Mapping[str, list[float]]) -> str:
     return " and ".join(f"{key} = {values}" for key, values in weights.items())
+
+
+def _weight_keys(problem: Problem) -> list[str]:
+    """The keys of the state's and the input's weight that K comes from, unless K is given."""
+    section = "goal" if problem.goal.sets_gain else "cost"
+    return [] if problem.goal.gain else [f"{section}.state_weight", f"{section}.input_weight"]
+
+
+def _weights_by_limits(problem: Problem, keys: list[str]) -> dict[str, list[float]]:
+    """Weights for some of `_weight_keys`: 1 / size^2, times the other weights' largest term."""
+    sizes = dict(zip(_weight_keys(problem), _signal_sizes(problem), strict=True))
+    if problem.goal.sets_gain:
+        others = [key for key in sizes if key not in keys]
+        terms = [weight_matrix(problem.setting(key)).diagonal() * sizes[key] ** 2 for key in others]
+    else:
+        joint = joint_weight(problem.replace(dict.fromkeys(keys, 0))).diagonal()
+        state, inputs = sizes.values()
+        terms = [joint * np.concatenate([state, inputs, inputs])[: len(joint)] ** 2]
+    top = max((term.max() for term in terms), default=0) or 1
+    return {key: [float(f"{top / size**2:.3g}") for size in sizes[key]] for key in keys}
+
+
+def _signal_sizes(problem: Problem) -> tuple[Array, Array]:
+    """The size of each state and each input: the distance from the target to its nearer limit.
+
+    Without one, a state's is how far the task or the inputs move it, and an input's follows that.
+    """
+    target, task, plant = find_target(problem), problem.task, Dynamics.of(problem.system)
+    state_limit = _nearer_limit(problem, "state", target.state)
+    input_limit = _nearer_limit(problem, "input", target.input)
+    if task.region is not None:
+        span = extent(*sets.bounds("task.region", task.region.seen_from(target.state)))
+    elif task.start is not None:
+        span = np.abs(task.points - target.state).max(axis=0)
+    else:  # a direction is explored as far as the limits let it go
+        span = np.where(task.points.any(axis=0) & np.isfinite(state_limit), state_limit, 0)
+
+    # The most that a unit of each input, held for up to `_STEPS` steps, moves each state.
+    damped = plant.A / max(1, np.abs(np.linalg.eigvals(plant.A)).max())
+    pulses = [np.linalg.matrix_power(damped, step) @ plant.B for step in range(_STEPS)]
+    effects = np.abs(np.cumsum(pulses, axis=0)).max(axis=0)
+    with np.errstate(divide="ignore"):
+        crossing = (_limit_if_active(state_limit, span)[:, None] / effects).min(axis=0)
+    inputs = _limit_if_active(input_limit, np.where(np.isinf(crossing), 0, crossing))
+    reach = effects @ (inputs * free_inputs(problem))
+    return _limit_if_active(state_limit, np.maximum(span, reach)), inputs
+
+
+def _nearer_limit(problem: Problem, name: str, target: Array) -> Array:
+    """The distance to the nearer limit. Infinite where there is none, or the target is on it."""
+    lower, upper = sets.bounds(f"constraints.{name}", getattr(problem.constraints, name))
+    distance = np.minimum(target - lower, upper - target)
+    return np.where(distance > 0, distance, np.inf)
+
+
+def _limit_if_active(limit: Array, needed: Array) -> Array:
+    """The limit, or what is `needed` (0 if unknown) where that is far less, or else 1."""
+    size = np.where((needed > 0) & (limit > _INACTIVE * needed), needed, limit)
+    return np.where(np.isinf(size), 1, size)

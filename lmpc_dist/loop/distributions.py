@@ -1,7 +1,8 @@
-"""Distributions on W. Roll-out i's disturbance at a step depends only on (key, i, step)."""
+"""What roll-outs draw: disturbances and starts. A draw depends only on (key, roll-out, step)."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from scipy.linalg import qr
@@ -10,10 +11,10 @@ from scipy.special import log_ndtr, ndtri_exp
 from lmpc_dist import limits, tolerances
 from lmpc_dist.errors import InputError, SimulatorError
 from lmpc_dist.geometry import qhull
-from lmpc_dist.geometry.arrays import Array, Indices, add_product, unique_rows
+from lmpc_dist.geometry.arrays import Array, Indices, add_product, take, unique_rows
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import Box, ConvexSet, Polytope
-from lmpc_dist.loop.random import uniforms, uniforms_in
+from lmpc_dist.loop.random import STARTS, uniforms, uniforms_in
 from lmpc_dist.problem.sections import Disturbance, Sampler
 from lmpc_dist.problem.user_simulator import described, real_array
 from lmpc_dist.problem.values import brief
@@ -22,15 +23,16 @@ _ATTEMPTS = 2**16  # of rejection sampling, for one draw
 _STEPS_PER_CALL = 32  # of the user's sampler
 
 
-class Distribution(Protocol):
-    has_density: ClassVar[bool]  # whether two draws are surely different
+class Distribution(ABC):
+    has_density: ClassVar[bool] = True  # whether two draws are surely different
 
+    @abstractmethod
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
-        """The scaled w, with a row for each roll-out."""
+        """A point for each roll-out, shape (roll-outs, dimension), in internal units."""
 
 
 def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distribution:
-    """`W` is the set of w, measured in `units`. A `Box` never has its corners listed."""
+    """The distribution of w on W, measured in `units`. It never lists the corners of a `Box`."""
     lower, upper = W.bounds
     if given.distribution == "custom":
         return UserSampler(given.sampler, W, units)
@@ -45,7 +47,7 @@ def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distrib
 
 
 def uniform_on(given: ConvexSet, key: str, remedy: str) -> Distribution:
-    """`key` and `remedy` are for the refusal of a set with too many vertices."""
+    """The uniform distribution on a set. One with too many vertices is refused with `remedy`."""
     if isinstance(given, Box) or _fills_its_box(given.listed()):
         lower, upper = given.bounds
         return UniformBox(lower.astype(float), (upper - lower).astype(float))
@@ -60,10 +62,10 @@ def _fills_its_box(W: Polytope) -> bool:
 
 
 @dataclass(frozen=True)
-class BoxCorners:
+class BoxCorners(Distribution):
     """Each entry is at either end of its range, so all corners are equally likely."""
 
-    has_density: ClassVar[bool] = False
+    has_density = False
 
     box: Box
 
@@ -74,9 +76,7 @@ class BoxCorners:
 
 
 @dataclass(frozen=True)
-class UniformBox:
-    has_density: ClassVar[bool] = True
-
+class UniformBox(Distribution):
     corner: Array
     widths: Array
 
@@ -85,8 +85,8 @@ class UniformBox:
 
 
 @dataclass(frozen=True)
-class Vertices:
-    has_density: ClassVar[bool] = False
+class Vertices(Distribution):
+    has_density = False
 
     vertices: Array
 
@@ -96,10 +96,8 @@ class Vertices:
 
 
 @dataclass(frozen=True)
-class UniformPolytope:
+class UniformPolytope(Distribution):
     """Picks a cone from the centre to a piece of the boundary by volume, then a point in it."""
-
-    has_density: ClassVar[bool] = True
 
     centre: Array
     edges: Array  # (cones, rank, n)
@@ -130,14 +128,12 @@ class UniformPolytope:
 
 
 @dataclass(frozen=True)
-class TruncatedNormal:
+class TruncatedNormal(Distribution):
     """Independent normals, conditioned on lying in W.
 
     In W's span, w = mode + basis z with z standard normal. Draws come from z's bounding box by
     the inverse distribution function, and are rejected if outside W: never, if W is a box.
     """
-
-    has_density: ClassVar[bool] = True
 
     W: ConvexSet
     mode: Array
@@ -164,9 +160,8 @@ class TruncatedNormal:
         corners = (extremes - mode) / std @ directions
         # The formula in `draw` is accurate in the lower tail, so mirror boxes in the upper one.
         sign = np.where(corners.min(axis=0) > 0, -1, 1)
-        return cls(
-            W, mode, basis * sign, (corners * sign).min(axis=0), (corners * sign).max(axis=0)
-        )
+        corners *= sign
+        return cls(W, mode, basis * sign, corners.min(axis=0), corners.max(axis=0))
 
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         rank = len(self.lower)
@@ -187,10 +182,10 @@ class TruncatedNormal:
 
 
 @dataclass(frozen=True)
-class UserSampler:
-    """`sampler(rng, size)` gives one roll-out's next `size` disturbances, in the user's units."""
+class UserSampler(Distribution):
+    """The user's `sampler(rng, size)`, which gives one roll-out's next `size` disturbances."""
 
-    has_density: ClassVar[bool] = False  # for all we know
+    has_density = False  # for all we know
 
     sampler: Sampler | None
     W: ConvexSet
@@ -252,3 +247,46 @@ def call_sampler(sampler: Sampler, generator: np.random.Generator, size: int, pl
             "a row for each disturbance."
         )
     return draws
+
+
+@dataclass(frozen=True)
+class ListedStarts:
+    """Starts that roll-outs take in turn, which shares them evenly. Each start makes a group.
+
+    Picked `at_random` instead, roll-outs are independent and alike, as confidence intervals need.
+    """
+
+    points: Array  # (count, n)
+    at_random: bool = False
+
+    @property
+    def count(self) -> int:
+        return len(self.points)
+
+    def draw(self, key: int, rollouts: Indices) -> tuple[Array, Indices]:
+        """Each roll-out's first state, and the number of its group."""
+        if self.count == 1:
+            chosen = np.zeros(len(rollouts), dtype=np.intp)
+        elif self.at_random:
+            chosen = (uniforms(key ^ STARTS, rollouts, 0, 1)[:, 0] * self.count).astype(np.intp)
+        else:
+            chosen = rollouts % self.count
+        return take(self.points, chosen), chosen
+
+
+@dataclass(frozen=True)
+class DrawnStarts:
+    """Starts from a distribution of the user's states. All roll-outs are in one group."""
+
+    distribution: Distribution
+    size: int  # of the model's state. Any last input in it is the target's, which is 0
+    count: ClassVar[int] = 1
+
+    def draw(self, key: int, rollouts: Indices) -> tuple[Array, Indices]:
+        drawn = self.distribution.draw(key ^ STARTS, rollouts, 0)
+        states = np.zeros((len(rollouts), self.size), order="F")
+        states[:, : drawn.shape[1]] = drawn
+        return states, np.zeros(len(rollouts), dtype=np.intp)
+
+
+Starts: TypeAlias = ListedStarts | DrawnStarts

@@ -11,13 +11,13 @@ import numpy as np
 from lmpc_dist.geometry.arrays import Array, Indices, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_STARTS = 0x243F6A8885A308D3  # any bits would do; these are pi's
-_PARAMETERS = 0x13198A2E03707344
-_TILE = 512  # roll-outs whose streams are at hand together
+# Roll-outs whose disturbances come from `key` draw their starts from key ^ STARTS, and their
+# simulator's parameters from key ^ PARAMETERS. Any bits would do; these are pi's.
+STARTS, PARAMETERS = 0x243F6A8885A308D3, 0x13198A2E03707344
 
 
 class Purpose(IntEnum):
-    """Keeps the streams apart. The numbers are part of the stored format."""
+    """What a stream is for, to keep streams apart. The numbers are part of the stored format."""
 
     LEARNING = 0
     VALIDATION = 1
@@ -33,23 +33,13 @@ def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:
     return int(sequence.generate_state(1, np.uint64)[0])
 
 
-def start_key(key: int) -> int:
-    """For the starts of the roll-outs whose disturbances come from `key`."""
-    return key ^ _STARTS
-
-
-def parameter_key(key: int) -> int:
-    """The same for their simulator's parameters."""
-    return key ^ _PARAMETERS
-
-
 def uniforms(key: int, rollouts: Indices, first: int, count: int) -> Array:
     """(roll-outs, count) numbers in (0, 1): each stream's draws from position `first` on."""
     return uniforms_in(np.zeros(count), np.ones(count), key, rollouts, first)
 
 
 def uniforms_in(corner: Array, widths: Array, key: int, rollouts: Indices, first: int) -> Array:
-    """The same draws, stretched over a box."""
+    """The draws of `uniforms`, stretched over a box."""
     result = np.empty((len(corner), len(rollouts)))
     _fill(result, corner, widths, np.uint64(key), rollouts, np.uint64(first))
     return result.T
@@ -66,14 +56,12 @@ def _mix(z: np.uint64) -> np.uint64:
 def _fill(
     result: Array, corner: Array, widths: Array, key: np.uint64, rollouts: Indices, first: np.uint64
 ) -> None:
-    streams = np.empty(_TILE, dtype=np.uint64)
-    for begin in range(0, len(rollouts), _TILE):
-        numbers = rollouts[begin : begin + _TILE]
-        for i in range(len(numbers)):
-            streams[i] = _mix(key + np.uint64(numbers[i]) * _GOLDEN)
-        for draw in range(len(result)):
-            target, offset = result[draw][begin:], (first + np.uint64(draw + 1)) * _GOLDEN
-            lowest, width = corner[draw], widths[draw]
-            for i in range(len(numbers)):
-                bits = _mix(streams[i] + offset)
-                target[i] = lowest + width * ((np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+    streams = np.empty(len(rollouts), dtype=np.uint64)
+    for i in range(len(rollouts)):
+        streams[i] = _mix(key + np.uint64(rollouts[i]) * _GOLDEN)
+    for draw in range(len(result)):
+        target, offset = result[draw], (first + np.uint64(draw + 1)) * _GOLDEN
+        lowest, width = corner[draw], widths[draw]
+        for i in range(len(rollouts)):
+            bits = _mix(streams[i] + offset)
+            target[i] = lowest + width * ((np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52)

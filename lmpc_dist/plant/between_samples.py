@@ -11,15 +11,14 @@ Rows at instants inside the step would be simpler. But it takes two or three tim
 number of them is enough where a state or an input has no limit.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import BSpline, make_lsq_spline
 from scipy.linalg import expm
 
 from lmpc_dist import activity, tolerances
-from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.linear_program import LinearProgram
 from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.plant.constraints import Constraints, InnerRows
@@ -31,7 +30,7 @@ _ALLOWED = 0.9e-3  # of a limit: 0.1%, less a reserve for the solvers' tolerance
 _FIT = 0.25  # the share of that which a spline's error may take
 _CAUTION = 0.01  # of a limit's distance: how far a control point may lie above the signal's peak
 _NEAR_ZERO = 0.01  # of its distance from the target. A limit this near to 0 counts by that distance
-_TYPICAL, _LOOSE = 2, 32  # multiples of the task's size. A loose limit counts as none
+_TYPICAL, _DISTANT = 2, 32  # multiples of the task's size. A distant limit counts as none
 _HIGHEST_DEGREE, _MOST_FIRST_PIECES, _MOST_PIECES = 7, 24, 128
 # The instants at which the error is taken, and how far a mode may turn or decay between two.
 _LEAST_INSTANTS, _MOST_INSTANTS, _INSTANTS_PER_PIECE, _TURN = 512, 8192, 4, 0.02
@@ -59,8 +58,10 @@ def with_inner_rows(
     is_held = problem.system.E is not None or bool(problem.disturbance.learn)
     # A w that is added at the sample finds the state drifted from the target by minus its centre.
     drift = np.zeros(n) if is_held else -scaling.internal_deviations(scaling.target.disturbance)
-    limits, bounds = constraints.at_samples
-    sizes, motion = _sizes(constraints), np.hstack([dynamics.A, dynamics.B])
+    (limits, bounds), motion = constraints.at_samples, np.hstack([dynamics.A, dynamics.B])
+    # A share of a limit refers to its value, or to its distance from the target if that is less.
+    values = np.abs([limit.value for limit in constraints.limits])
+    sizes = np.where(values > _NEAR_ZERO * bounds, np.minimum(values, bounds), bounds)
     one_step = _two_samples((limits, bounds), constraints.state.rows, motion, W)
     step = _Step(generator, instants, W if is_held else Box(drift, drift), _extents(one_step))
     found = []
@@ -91,11 +92,13 @@ def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: Conve
     There the limits at the samples are pulled in instead, until they imply the inner rows.
     """
     (H, h), served = constraints.under_gain(K), constraints.inner.limits
-    h, count = h - constraints.inner_margins(W), len(h) - len(served)
+    count = len(h) - len(served)
+    h[count:] -= W.support(constraints.inner.pushes)
     if constraints.inner.pushes.size <= _MOST_GOAL_ENTRIES:
         return H, h
 
     def excesses() -> Array:
+        """How far each inner row can be passed while two samples in a row keep their limits."""
         at_samples = H[:count], h[:count]
         two_samples = _two_samples(at_samples, at_samples, closed_loop, W)
         return np.subtract([_height(two_samples, row) for row in H[count:]], h[count:], dtype=float)
@@ -107,25 +110,29 @@ def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: Conve
     return H[kept], h[kept]
 
 
-@dataclass(frozen=True)
 class _Step:
     """The motion within one step, whose length is 1. Rows act on (z, u, w)."""
 
-    generator: Array
-    instants: Array
-    W: ConvexSet
-    extents: Array  # of z and u
+    def __init__(self, generator: Array, instants: Array, W: ConvexSet, extents: Array) -> None:
+        """`extents` are the largest sizes of z and u."""
+        self.generator, self.instants, self.W, self.extents = generator, instants, W, extents
+        lengths = np.diff(instants)
+        leaps = {length: expm(generator * length) for length in set(lengths)}
+        flows = [np.eye(W.dimension, len(generator))]
+        for length in lengths:
+            flows.append(flows[-1] @ leaps[length])
+        self.flows = np.array(flows)  # (instants, n, 2 n + d): the state at each instant
 
     def enclosure(
         self, limit: Array, distance: float, allowed: float
     ) -> tuple[Array, float] | None:
         """The control points of a spline along a limit's row, and the most that it errs."""
         n, size = self.W.dimension, max(distance, 1)
-        curve = limit[:n] @ self._flows
+        curve = limit[:n] @ self.flows
         curve[:, n:-n] += limit[n:]
         slopes = curve @ self.generator
         bends = slopes @ self.generator
-        widest = np.where(self.extents > _LOOSE * size, tolerances.RANGE, self.extents)
+        widest = np.where(self.extents > _DISTANT * size, tolerances.RANGE, self.extents)
 
         def fit(breaks: Indices, degree: int) -> tuple[Array, Array]:
             knots = np.pad(self.instants[breaks], degree, mode="edge")
@@ -174,19 +181,9 @@ class _Step:
         most = np.abs(on_plant) @ extents + np.maximum(self.W.support(on_w), self.W.support(-on_w))
         return np.asarray(np.maximum(most[:-1], most[1:]))
 
-    @cached_property
-    def _flows(self) -> Array:
-        """(instants, n, 2 n + d): the state at each instant."""
-        lengths = np.diff(self.instants)
-        leaps = {length: expm(self.generator * length) for length in set(lengths)}
-        flows = [np.eye(self.W.dimension, len(self.generator))]
-        for length in lengths:
-            flows.append(flows[-1] @ leaps[length])
-        return np.array(flows)
-
 
 def _instants(A: Array) -> Array:
-    """From 0 to 1, and closer together for as long as fast modes last. Their sums are exact."""
+    """Times from 0 to 1, closer together while fast modes last. Their gaps are powers of two."""
     modes, instants = np.linalg.eigvals(A), [0.0]
     while instants[-1] < 1 and len(instants) <= _MOST_INSTANTS:
         speed = np.abs(
@@ -197,30 +194,23 @@ def _instants(A: Array) -> Array:
     return np.array(instants)
 
 
-def _sizes(constraints: Constraints) -> Array:
-    """What a share of each limit refers to: its value, or its distance from the target if less."""
-    distances = constraints.at_samples[1]
-    values = np.abs(np.concatenate([limit.written[:, -1] for limit in constraints.limits]))
-    return np.where(values > _NEAR_ZERO * distances, np.minimum(values, distances), distances)
-
-
 def _two_samples(now: _Rows, following: _Rows, motion: Array, W: ConvexSet) -> Array:
     """H and h side by side, for the points y that keep `now`, and motion @ y + w `following`."""
     rows = np.vstack([now[0], following[0] @ motion])
     bounds = np.append(now[1], following[1] - W.support(following[0]))
-    is_near: Mask = bounds <= np.abs(rows).sum(axis=1) * tolerances.RANGE
+    is_near = bounds <= np.abs(rows).sum(axis=1) * tolerances.RANGE
     return np.column_stack([rows[is_near], bounds[is_near]])
 
 
 def _extents(polytope: Array) -> Array:
-    """A state or an input with no limit of its own may be held in by the others'."""
+    """How far the polytope reaches along each axis, even one that has no limit of its own."""
     axes = np.eye(polytope.shape[1] - 1)
     heights = [max(_height(polytope, axis), _height(polytope, -axis)) for axis in axes]
     return np.asarray(np.minimum(heights, tolerances.RANGE))
 
 
 def _height(polytope: Array, row: Array) -> float:
-    """Within the numerical range. It is infinite if the LP fails, which errs on the safe side."""
+    """The most of row @ y in the polytope. It is infinite if the LP fails, to be safe."""
     program, furthest = LinearProgram(), np.full(len(row), tolerances.RANGE)
     program.reset(-row, -furthest, furthest)
     program.add_rows(polytope[:, :-1], polytope[:, -1])

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
@@ -14,8 +14,9 @@ from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.gain import GainError
 from lmpc_dist.plant.scaling import Scaling, power_of_two
-from lmpc_dist.plant.signals import Signal, pinned_inputs, signals
+from lmpc_dist.plant.signals import Signal, centred_limits, free_inputs
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.text import rounded_down
 
 _RATE_KEY = "constraints.input_rate"
@@ -24,61 +25,24 @@ _RATE_KEY = "constraints.input_rate"
 class NoRoomError(GainError):
     """The disturbance alone would break a limit. Another gain may leave room."""
 
-    def __init__(self, message: str, share: float = 0) -> None:
+    def __init__(self, message: str, share: float = 0, depends_on_target: bool = False) -> None:
         super().__init__(message)
         self.share = share  # of W, for which there is room
-
-
-class NoRoomAtTargetError(NoRoomError):
-    """The same at the samples of a state, an input or an output, where another target may do."""
+        self.depends_on_target = depends_on_target  # whether another target may leave room too
 
 
 class OutsideLimitsError(InputError):
     """The target is itself on or beyond a limit."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Limit:
-    """The rows that one key gives: `rows` @ (z, u) <= `bounds`, in internal units."""
+class Limit(NamedTuple):
+    """One limit at the samples: `row` @ (z, u) <= `bound`, in internal units."""
 
-    key: str
-    symbol: str
-    rows: Array
-    bounds: Array
-    written: Array  # the same as (H, h) side by side, on the signal and in the user's coordinates
-
-    @classmethod
-    def of(cls, signal: Signal, scaling: Scaling) -> "tuple[Limit, ConvexSet]":
-        """With the set that the signal must lie in, in units of its own."""
-        assert signal.limits is not None, "only a limited signal has rows"
-        matrix = signal.matrix * np.append(scaling.state, scaling.input)
-        units = power_of_two(np.abs(matrix).max(axis=1))
-        origin = signal.at(scaling.target.state, scaling.target.input)
-        allowed = sets.with_rows(signal.key, signal.limits.seen_from(origin), units)
-        H, h = allowed.rows
-        rows, written = H / units @ matrix, np.column_stack([H / units, h + H / units @ origin])
-        limit = cls(key=signal.key, symbol=signal.symbol, rows=rows, bounds=h, written=written)
-        return limit, allowed
-
-    def take(self, kept: Mask) -> "Limit":
-        return replace(
-            self, rows=self.rows[kept], bounds=self.bounds[kept], written=self.written[kept]
-        )
-
-    def with_unit_rows(self) -> "Limit":
-        """Without those on an output that nothing moves, which must hold as they are."""
-        lengths = np.linalg.norm(self.rows, axis=1)
-        moved = lengths > tolerances.FLAT
-        if (broken := ~moved & (self.bounds < -tolerances.INSIDE)).any():
-            raise InputError(
-                f"{self.key}: no state or input meets the limit {self.text(int(broken.argmax()))}. "
-                "Check system.C, or widen the limit."
-            )
-        kept, lengths = self.take(moved), lengths[moved]
-        return replace(kept, rows=kept.rows / lengths[:, None], bounds=kept.bounds / lengths)
-
-    def text(self, row: int) -> str:
-        return inequality(self.written[row, :-1], self.written[row, -1], self.symbol)
+    row: Array
+    bound: float
+    key: str  # of the problem
+    text: str  # in the user's coordinates
+    value: float  # the bound as measured from the user's 0, not from the target
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +56,7 @@ class InnerRows:
 
     @classmethod
     def from_table(cls, table: Array, n: int) -> "InnerRows":
-        """From the four fields side by side, where z has n entries."""
+        """The rows of a `table`, which has the four fields side by side. z has n entries."""
         rows, pushes, ends = np.split(table, [-n - 2, -2], axis=1)
         return cls(rows=rows, pushes=pushes, bounds=ends[:, 0], limits=ends[:, 1].astype(np.intp))
 
@@ -103,42 +67,42 @@ class InnerRows:
 
 @dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """z in `state`, u in `input`, (z, u) in `mixed`, and `inner`. Rows are numbered in that order.
+    """All the limits: z in `state`, u in `input`, (z, u) in `mixed`, and the `inner` rows.
 
-    A limit on an output is part of `state`, unless the input acts on that output directly.
+    Rows are numbered in that order. A limit on an output is part of `state`, unless D acts on it.
     """
 
     state: ConvexSet
     input: ConvexSet
     mixed: Halfspaces
     rate: ConvexSet | None  # of u less the last u. Its rows are the last of `mixed`
-    limits: tuple[Limit, ...]  # where the rows come from
+    limits: list[Limit]  # one for each row at the samples
     free: Mask  # the inputs that their limits do not pin to one value
     inner: InnerRows
     between_samples: bool = False  # whether a continuous model keeps them there too, to 0.1%
 
     @classmethod
     def of(cls, problem: Problem, scaling: Scaling) -> "Constraints":
-        n, d = len(scaling.state), len(scaling.input)
-        limit, allowed = {}, {}
-        for name, signal in signals(problem).items():
-            if signal.limits is not None:
-                limit[name], allowed[name] = Limit.of(signal, scaling)
-        on_state, on_both = [limit["state"]], []
-        if "output" in limit:
-            output = limit["output"].with_unit_rows()
-            is_direct = np.any(output.rows[:, n:], axis=1)
-            on_state.append(output.take(~is_direct))
-            on_both.append(output.take(is_direct))
-        if "input_rate" in limit:
-            on_both.append(limit["input_rate"].with_unit_rows())
+        n, d, target = len(scaling.state), len(scaling.input), scaling.target
+        allowed, limits = {}, {}
+        for signal, origin, given in centred_limits(problem, target.state, target.input):
+            allowed[signal.name], limits[signal.name] = _scaled(signal, origin, given, scaling)
+        outputs = limits.get("output", [])
+        on_state = limits["state"] + [limit for limit in outputs if not limit.row[n:].any()]
+        mixed = [limit for limit in outputs if limit.row[n:].any()] + limits.get("input_rate", [])
+        state = allowed["state"]
+        if isinstance(state, Box):  # any last input has no limit of its own
+            unlimited = np.full(n - scaling.n, np.inf)
+            state = Box(np.append(state.lower, -unlimited), np.append(state.upper, unlimited))
+        if state.dimension < n or len(on_state) > len(limits["state"]):
+            state = _stacked(on_state, n)
         return cls(
-            state=_state_set(allowed["state"], on_state, n),
+            state=state,
             input=allowed["input"],
-            mixed=_stacked(on_both, n + d),
+            mixed=_stacked(mixed, n + d),
             rate=allowed.get("input_rate"),
-            limits=(*on_state, limit["input"], *on_both),
-            free=np.isnan(pinned_inputs(problem)),
+            limits=on_state + limits["input"] + mixed,
+            free=free_inputs(problem),
             inner=InnerRows.from_table(np.zeros((0, 2 * n + d + 2)), n),
         )
 
@@ -148,20 +112,16 @@ class Constraints:
         return float(np.abs(self.state.bounds).max()), float(np.abs(self.input.bounds).max())
 
     def within(self, reach: float) -> "Constraints":
-        """Cut off where a coordinate exceeds `reach`, for solvers that need bounded sets."""
+        """The limits with artificial bounds at `reach`, for solvers that need bounded sets."""
         return replace(self, state=_within(self.state, reach), input=_within(self.input, reach))
 
     @property
     def at_samples(self) -> tuple[Array, Array]:
-        """All but the inner rows, as H (z, u) <= h."""
-        (state_rows, state_bounds), (input_rows, input_bounds) = self.state.rows, self.input.rows
-        return (
-            np.vstack([block_diag(state_rows, input_rows), self.mixed.H]),
-            np.concatenate([state_bounds, input_bounds, self.mixed.h]),
-        )
+        """The `limits` as H (z, u) <= h."""
+        return _stacked(self.limits, self.mixed.dimension).rows
 
     def under_gain(self, K: Array) -> tuple[Array, Array]:
-        """All the limits as H z <= h, when u = K z. `inner_margins` are yet to be taken off h."""
+        """All the limits as H z <= h, when u = K z. The inner rows' `pushes` are left out."""
         (state_rows, state_bounds), (input_rows, input_bounds) = self.state.rows, self.input.rows
         # K moves no pinned input, so a row on those alone needs no room.
         is_pin = np.abs(input_rows[:, self.free]).sum(axis=1) <= tolerances.ZERO
@@ -172,13 +132,11 @@ class Constraints:
             np.concatenate([state_bounds, input_bounds, self.mixed.h, self.inner.bounds]),
         )
 
-    def inner_margins(self, W: ConvexSet) -> Array:
-        """The most that a step's own w adds to each row. It is 0 at the samples."""
-        return np.append(np.zeros(len(self.at_samples[1])), W.support(self.inner.pushes))
-
     def needed(self, K: Array, closed_loop: Array, W: ConvexSet) -> Array:
         """How much of each row's bound the disturbance alone uses up under u = K z."""
-        return final_margins(closed_loop, W, self.under_gain(K)[0]) + self.inner_margins(W)
+        margins = final_margins(closed_loop, W, self.under_gain(K)[0])
+        margins[len(margins) - len(self.inner.bounds) :] += W.support(self.inner.pushes)
+        return margins
 
     def breaks_mixed(self, states: Array, inputs: Array) -> Mask:
         """Which steps break a limit on a rate, or on an output that the input acts on."""
@@ -187,7 +145,7 @@ class Constraints:
         return ~self.mixed.contains(np.hstack([states, inputs]), tolerances.VIOLATION)
 
     def saturated(self, states: Array, inputs: Array) -> Array:
-        """What the actuators can do: within the rate limit if that is possible, and within U."""
+        """The inputs that the actuators apply: within U, and the rate limit if possible."""
         if self.rate is not None:
             last = states[:, -inputs.shape[1] :]
             inputs = last + self.rate.pull_inside(inputs - last)
@@ -195,20 +153,18 @@ class Constraints:
 
     def describe(self, row: int) -> tuple[str, str]:
         """The problem key that a row comes from, and the row as text in the user's coordinates."""
-        rows = [(limit, index) for limit in self.limits for index in range(len(limit.bounds))]
-        if row >= len(rows):
-            key, text = self.describe(self.inner.limits[row - len(rows)])
-            return key, f"{text} between samples"
-        limit, index = rows[row]
-        return limit.key, limit.text(index)
+        if row < len(self.limits):
+            return self.limits[row].key, self.limits[row].text
+        key, text = self.describe(self.inner.limits[row - len(self.limits)])
+        return key, f"{text} between samples"
 
     def broken_by(self, state: Array) -> tuple[str, str]:
-        """The same for the row that a state outside X breaks most."""
+        """The key and the text of the limit that a state outside X breaks most."""
         H, h = self.state.rows
         return self.describe(int((H @ state - h).argmax()))
 
     def require_room(self, K: Array, needed: Array, solid: bool, scaling: Scaling) -> None:
-        """A `solid` goal set takes some room beyond what is `needed`, and a point takes none."""
+        """Refuses a W that has `needed` all of a limit. A `solid` goal set takes a little more."""
         h = self.under_gain(K)[1]
         room = (
             tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE if solid else -tolerances.FLAT
@@ -238,29 +194,39 @@ class Constraints:
                 share,
             )
         name = "The goal's input set K O" if key == "constraints.input" else "The goal set O"
-        raise (NoRoomAtTargetError if row < len(h) - len(self.inner.bounds) else NoRoomError)(
+        raise NoRoomError(
             f"{key}: {name} breaks the limit {limit} for this disturbance.set. {shrink}, widen "
             "the limit, or choose another gain in [goal].",
             share,
+            depends_on_target=row < len(h) - len(self.inner.bounds),
         )
 
 
-def _state_set(given: ConvexSet, limits: list[Limit], n: int) -> ConvexSet:
-    """X, in the form that constraints.state was given in where that can hold it."""
-    if any(len(limit.bounds) for limit in limits[1:]):
-        return _stacked(limits, n)
-    if given.dimension == n:
-        return given
-    if not isinstance(given, Box):
-        return _stacked(limits, n)
-    free = np.full(n - given.dimension, np.inf)
-    return Box(np.append(given.lower, -free), np.append(given.upper, free))
+def _scaled(
+    signal: Signal, origin: Array, given: Set, scaling: Scaling
+) -> tuple[ConvexSet, list[Limit]]:
+    """The set that a signal less `origin` must lie in, in units of its own, and its unit rows."""
+    matrix = signal.matrix * np.append(scaling.state, scaling.input)
+    units = power_of_two(np.abs(matrix).max(axis=1))
+    allowed, limits = sets.with_rows(signal.key, given, units), []
+    H, h = allowed.rows[0] / units, allowed.rows[1]
+    rows, values = H @ matrix, h + H @ origin
+    for i, length in enumerate(np.linalg.norm(rows, axis=1)):
+        text = inequality(H[i], values[i], signal.symbol)
+        if length > tolerances.FLAT:
+            limits.append(Limit(rows[i] / length, h[i] / length, signal.key, text, values[i]))
+        elif h[i] < -tolerances.INSIDE:  # an output that nothing moves must hold as it is
+            raise InputError(
+                f"{signal.key}: no state or input meets the limit {text}. Check system.C, or "
+                "widen the limit."
+            )
+    return allowed, limits
 
 
 def _stacked(limits: list[Limit], size: int) -> Halfspaces:
-    """On the first `size` entries of (z, u)."""
-    rows = np.vstack([np.zeros((0, size)), *(limit.rows[:, :size] for limit in limits)])
-    return Halfspaces(rows, np.concatenate([np.zeros(0), *(limit.bounds for limit in limits)]))
+    """The limits as a set in the first `size` entries of (z, u)."""
+    rows = np.reshape([limit.row[:size] for limit in limits], (-1, size))
+    return Halfspaces(rows, np.array([limit.bound for limit in limits]))
 
 
 def _within(limits: ConvexSet, reach: float) -> ConvexSet:
@@ -270,6 +236,7 @@ def _within(limits: ConvexSet, reach: float) -> ConvexSet:
 
 
 def inequality(row: Array, bound: float, symbol: str) -> str:
+    """A row as text, such as "x1 >= -2" or "x1 +0.5 x2 <= 3"."""
     size = np.abs(row).max()
     used = np.flatnonzero(np.abs(row) > tolerances.ZERO * size)
     if len(used) == 1 and row[used[0]] < 0:

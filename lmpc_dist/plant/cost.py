@@ -1,8 +1,11 @@
-"""Stage costs. Each takes batches."""
+"""The two stage costs. Both take batches of states (m, n) and inputs (m, d), and give (m,).
 
-from collections.abc import Callable
+`state` is the part that needs no input, and `stage` the whole cost of a step, given that part.
+`final` is the cost-to-go in the goal set. `quadratic_weights` are of the closest quadratic cost.
+"""
+
 from dataclasses import asdict, dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
@@ -16,24 +19,6 @@ from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.gain import Weights
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem import sections
-
-
-class Cost(Protocol):
-    @property
-    def quadratic(self) -> bool: ...
-
-    @property
-    def state(self) -> Callable[[Array], Array]: ...
-
-    def stage(self, states: Array, inputs: Array, state_costs: Array) -> Array:
-        """The whole cost of a step, given what `state` returned."""
-
-    def final(self, states: Array) -> Array:
-        """The cost-to-go of states in the goal set, where roll-outs end."""
-
-    @property
-    def quadratic_weights(self) -> Weights:
-        """Of the quadratic cost that is most like this one."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +36,7 @@ class DistanceCost:
     def of(
         cls, given: sections.Cost, goal: Polytope, K: Array, scaling: Scaling, hulls: NamedArrays
     ) -> "DistanceCost":
-        """`hulls` is empty, or else what the same cost's `hulls` gave."""
+        """The cost in internal units. `hulls` is empty, or what the same cost's `hulls` gave."""
         quadratic = given.exponent == 2
         goal_inputs = Polytope(**hulls["goal_inputs"]) if hulls else goal.image(K)
         state_weights = scaling.state**given.exponent * given.state_weight / scaling.cost
@@ -66,7 +51,7 @@ class DistanceCost:
         )
 
     def hulls(self) -> NamedArrays:
-        """All that Qhull found for it."""
+        """All that Qhull found for this cost, to be stored."""
         found = {"goal_inputs": asdict(self.goal_inputs)}
         for name, distance in (("state_cost", self.state), ("input_cost", self.input)):
             if isinstance(distance, PlanarDistance):
@@ -97,38 +82,38 @@ class QuadraticCost:
     correction adds exactly c' Psi c to that, where Psi = R + B' P B.
     """
 
-    Q: Array
-    R: Array
-    N: Array
+    quadratic_weights: Weights
     P: Array
     Psi: Array
     quadratic: ClassVar[bool] = True
 
     @classmethod
     def of(cls, dynamics: Dynamics, K: Array, weights: Weights, free: Mask) -> "QuadraticCost":
-        """Only `free` inputs are corrected. Psi has a stand-in for the others, to be definite."""
+        """The cost under K. Psi has stand-ins for inputs that are not `free`, to be definite."""
         closed_loop, (Q, R, N) = dynamics.A + dynamics.B @ K, weights
         P = solve_discrete_lyapunov(closed_loop.T, Q + K.T @ R @ K + N @ K + K.T @ N.T)
         P = (P + P.T) / 2
         Psi = R + dynamics.B.T @ P @ dynamics.B
         stand_in = Psi.diagonal()[free].max() * np.eye(len(Psi))
-        return cls(Q=Q, R=R, N=N, P=P, Psi=np.where(np.outer(free, free), Psi, stand_in))
+        return cls(
+            quadratic_weights=weights, P=P, Psi=np.where(np.outer(free, free), Psi, stand_in)
+        )
 
     def state(self, states: Array) -> Array:
-        return quadratic_form(self.Q, states)
+        return quadratic_form(self.quadratic_weights.Q, states)
 
     def stage(self, states: Array, inputs: Array, state_costs: Array) -> Array:
-        costs = state_costs + quadratic_form(self.R, inputs)
-        if not self.N.any():
+        _, R, N = self.quadratic_weights
+        costs = state_costs + quadratic_form(R, inputs)
+        if not N.any():
             return costs
-        return np.asarray((costs + 2 * ((states @ self.N) * inputs).sum(axis=1)).clip(min=0))
+        return np.asarray((costs + 2 * ((states @ N) * inputs).sum(axis=1)).clip(min=0))
 
     def final(self, states: Array) -> Array:
         return quadratic_form(self.P, states)
 
-    @property
-    def quadratic_weights(self) -> Weights:
-        return Weights(self.Q, self.R, self.N)
+
+Cost: TypeAlias = DistanceCost | QuadraticCost
 
 
 def quadratic_form(matrix: Array, points: Array) -> Array:

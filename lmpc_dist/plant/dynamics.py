@@ -7,8 +7,11 @@ from scipy.linalg import block_diag, expm
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, add_product
+from lmpc_dist.geometry.sets import LinearImage
+from lmpc_dist.plant import sets
 from lmpc_dist.plant.signals import has_rates
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.system import System
 
 _MOST_GROWTH = 1e12
@@ -24,7 +27,7 @@ class Dynamics:
 
     @classmethod
     def of(cls, system: System) -> "Dynamics":
-        """In the user's units. A continuous model has u and w held over the step."""
+        """The model in the user's units. A continuous one has u and w held over the step."""
         A, B = np.array(system.A), np.array(system.B)
         E = None if system.E is None else np.array(system.E)
         if system.continuous:
@@ -35,17 +38,26 @@ class Dynamics:
 
     @classmethod
     def with_rates(cls, problem: Problem) -> "Dynamics":
-        """The same, with the last input as further states if the problem has a use for it."""
+        """The model with the last input as further states, if a rate is limited or weighed."""
         plant = cls.of(problem.system)
         if not has_rates(problem):
             return plant
-        n, d = plant.B.shape
-        E = np.eye(n) if plant.E is None else plant.E
+        d = plant.B.shape[1]
         return cls(
             A=block_diag(plant.A, np.zeros((d, d))),
             B=np.vstack([plant.B, np.eye(d)]),
-            E=np.vstack([E, np.zeros((d, E.shape[1]))]),
+            E=np.pad(plant.disturbance_matrix, ((0, d), (0, 0))),
         )
+
+    @property
+    def disturbance_matrix(self) -> Array:
+        return np.eye(len(self.A)) if self.E is None else self.E
+
+    def image_of(self, given: Set) -> LinearImage:
+        """The set of the terms E w, for a bounded set of w in the user's units."""
+        units = sets.own_units("disturbance.set", given)
+        source = sets.drawable("disturbance.set", given, units)
+        return LinearImage(self.disturbance_matrix * units, source)
 
     def scaled(self, state_units: Array, input_units: Array) -> "Dynamics":
         return Dynamics(

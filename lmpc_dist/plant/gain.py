@@ -1,6 +1,6 @@
 """The stabilising gain K of u = K x."""
 
-from dataclasses import replace
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,7 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.scaling import Scaling, Target
-from lmpc_dist.plant.signals import joint_weight, pinned_inputs, weight_matrix
-from lmpc_dist.problem import sections
+from lmpc_dist.plant.signals import free_inputs, joint_weight, weight_matrix
 from lmpc_dist.problem.problem import Problem
 
 
@@ -21,7 +20,7 @@ class GainError(InputError):
 
 
 class Weights(NamedTuple):
-    """Of the stage cost x' Q x + u' R u + 2 x' N u. Outputs and rates give the cross term."""
+    """The weights of a stage cost x' Q x + u' R u + 2 x' N u. Outputs and rates give N."""
 
     Q: Array
     R: Array
@@ -34,10 +33,17 @@ class Weights(NamedTuple):
 
 def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     """The gain that [goal] gives, or else the LQR gain of [cost]. It moves no pinned input."""
-    free = np.isnan(pinned_inputs(problem))
-    if problem.goal.sets_gain:
-        return _goal_gain(dynamics, problem.goal, scaling, free)
-    return lqr_gain(dynamics, cost_weights(problem, scaling), free, "cost")
+    goal, free = problem.goal, free_inputs(problem)
+    if not goal.sets_gain:
+        return lqr_gain(dynamics, cost_weights(problem, scaling), free, "cost")
+    if goal.gain is not None:
+        require_stabilisable(dynamics.A, dynamics.B[:, free])
+        return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain) * free[:, None]))
+    Q = weight_matrix(goal.state_weight or np.ones(scaling.n))
+    R = weight_matrix(goal.input_weight or np.ones(len(scaling.input)))
+    Q = np.pad(Q, (0, len(scaling.state) - scaling.n)) * np.outer(scaling.state, scaling.state)
+    R = R * np.outer(scaling.input, scaling.input)
+    return lqr_gain(dynamics, Weights.separate(Q, R), free, "goal")
 
 
 def roughly_scaled(problem: Problem) -> tuple[Dynamics, Scaling]:
@@ -65,39 +71,31 @@ def rough_gain(problem: Problem) -> tuple[Array, Array]:
 
 
 def cost_weights(problem: Problem, scaling: Scaling) -> Weights:
-    """Of a quadratic cost, in internal units."""
+    """The weights of the problem's quadratic cost, in internal units."""
     units, n = np.append(scaling.state, scaling.input), len(scaling.state)
     joint = joint_weight(problem) * np.outer(units, units) / scaling.cost
     return Weights(joint[:n, :n], joint[n:, n:], joint[:n, n:])
 
 
-def _goal_gain(dynamics: Dynamics, goal: sections.Goal, scaling: Scaling, free: Mask) -> Array:
-    """The user's own, or the LQR gain of the section's weights. One that is left out is 1."""
-    if goal.gain is not None:
-        require_stabilisable(replace(dynamics, B=dynamics.B[:, free]))
-        return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain) * free[:, None]))
-    Q = weight_matrix(goal.state_weight or np.ones(scaling.n))
-    R = weight_matrix(goal.input_weight or np.ones(len(scaling.input)))
-    Q = np.pad(Q, (0, len(scaling.state) - scaling.n)) * np.outer(scaling.state, scaling.state)
-    R = R * np.outer(scaling.input, scaling.input)
-    return lqr_gain(dynamics, Weights.separate(Q, R), free, "goal")
-
-
 def lqr_gain(dynamics: Dynamics, weights: Weights, free: Mask, section: str) -> Array:
-    """For the `free` inputs. `section` is where the weights stand, for the error message."""
+    """The stabilising LQR gain of the `free` inputs. A refusal blames the weights of `section`."""
     A, B, K = dynamics.A, dynamics.B[:, free], np.zeros(dynamics.B.T.shape)
-    require_stabilisable(Dynamics(A=A, B=B))
+    require_stabilisable(A, B)
     Q, R, N = weights.Q, weights.R[free][:, free], weights.N[:, free]
-    Q, R, N = (weight / (R.max(initial=0) or Q.max() or 1) for weight in (Q, R, N))
-    cross_term = {"e": np.eye(len(A)), "s": N} if N.any() else {}  # scipy 1.16 takes no s without e
-    try:
-        P = solve_discrete_are(A, B, Q, R, **cross_term)
-        K[free] = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+    size = R.max(initial=0) or Q.max() or 1
+    with suppress(np.linalg.LinAlgError, ValueError):
+        K[free] = riccati_gain(A, B, Weights(Q / size, R / size, N / size))
         if abs(slowest_eigenvalue(A + B @ K[free])) < tolerances.STABLE:
             return K
-    except (np.linalg.LinAlgError, ValueError):
-        pass
     raise no_stabilising_gain(section)
+
+
+def riccati_gain(A: Array, B: Array, weights: Weights) -> Array:
+    """The K of u = K x that the discrete algebraic Riccati equation gives, unchecked."""
+    Q, R, N = weights
+    cross_term = {"e": np.eye(len(A)), "s": N} if N.any() else {}  # scipy 1.16 takes no s without e
+    P = solve_discrete_are(A, B, Q, R, **cross_term)
+    return np.asarray(-np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T))
 
 
 def no_stabilising_gain(section: str) -> GainError:
@@ -129,8 +127,7 @@ def _checked_gain(dynamics: Dynamics, K: Array) -> Array:
     )
 
 
-def require_stabilisable(dynamics: Dynamics) -> None:
-    A, B = dynamics.A, dynamics.B
+def require_stabilisable(A: Array, B: Array) -> None:
     for eigenvalue in np.linalg.eigvals(A):
         if abs(eigenvalue) < tolerances.STABLE:
             continue

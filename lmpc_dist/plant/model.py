@@ -9,13 +9,16 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask, positions, take
 from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.plant import sets
 from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import Cost
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.gain import slowest_eigenvalue
 from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.problem.problem import Problem
 
 SetKind = TypeVar("SetKind", bound=ConvexSet, covariant=True)
+CostKind = TypeVar("CostKind", bound=Cost, covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,9 +39,6 @@ class Goal(Generic[SetKind]):
             tested = positions(near)
             near[tested] = self.reached(take(states, tested))
         return near
-
-
-CostKind = TypeVar("CostKind", bound=Cost, covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +106,16 @@ class Model(Generic[SetKind, CostKind]):
 
 
 AnyModel: TypeAlias = Model[ConvexSet, Cost]
+
+
+def scaled_plant(problem: Problem, scaling: Scaling) -> tuple[Dynamics, Constraints, ConvexSet]:
+    """The dynamics, limits and W of any method's model. W leaves out the `held_disturbance`."""
+    dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
+    constraints = Constraints.of(problem, scaling)
+    given = problem.disturbance.set.seen_from(scaling.target.disturbance)
+    if dynamics.E is None:
+        return dynamics, constraints, sets.drawable("disturbance.set", given, scaling.state)
+    return dynamics, constraints, dynamics.image_of(given)
 
 
 def time_constant(model: AnyModel) -> float:

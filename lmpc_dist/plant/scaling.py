@@ -12,7 +12,7 @@ from lmpc_dist.problem.system import System
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """The `input` holds the `state` while w is `disturbance`. All are in the user's coordinates."""
+    """A steady state in the user's coordinates: `input` holds `state` if w is `disturbance`."""
 
     state: Array
     input: Array
@@ -32,7 +32,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Scaling:
-    """user's value = target + unit * internal value.
+    """The change of coordinates: user's value = target + unit * internal value.
 
     Units are powers of two, so a deviation from the target loses no bit. Where rates matter the
     internal state ends in the last input, and `state` has its units too.
@@ -47,7 +47,7 @@ class Scaling:
     def of(
         cls, state: Array, inputs: Array, weights: Array, exponent: int, target: Target
     ) -> "Scaling":
-        """From the sizes and weights of the states and inputs. A unit of cost is the top term."""
+        """Units near these sizes of the states and inputs. The cost's is its largest term."""
         state, inputs = power_of_two(state), power_of_two(inputs)
         costs = np.append(state, inputs) ** exponent * weights
         return cls(state, inputs, float(power_of_two(costs.max())), target)
@@ -78,32 +78,32 @@ class Scaling:
         return np.append(self.target.state, self.target.input)[: len(self.state)]
 
     def user_states(self, states: Array) -> Array:
-        """One state or a batch, without the last input."""
+        """The user's x for one internal state or a batch. Any last input is dropped."""
         return self.user_axes(states[..., : self.n], range(self.n))
 
     def user_axes(self, points: Array, axes: Sequence[int]) -> Array:
-        """For points that have only these of the state's coordinates."""
+        """The user's coordinates of points that have only these axes of the state."""
         return points * self.state[axes] + self.target.state[axes]
 
     def user_inputs(self, inputs: Array) -> Array:
         return inputs * self.input + self.target.input
 
     def internal_states(self, states: Array, last_inputs: Array | None = None) -> Array:
-        """The last input is the target's by default, as it is at a start."""
+        """The internal states for the user's. The last input is the target's by default."""
         scaled = self.internal_deviations(states - self.target.state)
         if self.has_rates and last_inputs is not None:
             scaled[..., self.n :] = self.internal_inputs(last_inputs)
         return scaled
 
     def internal_deviations(self, deviations: Array) -> Array:
-        """For differences of the user's states, such as directions."""
+        """The internal form of differences of the user's states, such as directions."""
         return self.padded(deviations) / self.state
 
     def internal_inputs(self, inputs: Array) -> Array:
         return (inputs - self.target.input) / self.input
 
     def padded(self, rows: Array) -> Array:
-        """With zeros for the last input, in rows that have an entry for each of the n states."""
+        """Rows on the user's n states, extended with zeros for any last input."""
         missing = np.zeros((*rows.shape[:-1], len(self.state) - rows.shape[-1]))
         return np.concatenate([rows, missing], axis=-1)
 
@@ -120,5 +120,5 @@ def extent(lower: Array, upper: Array) -> Array:
 
 
 def power_of_two(sizes: Array) -> Array:
-    """The nearest, or 1 for a size that is 0 or infinite."""
+    """The nearest power of two to each size, or 1 for a size that is 0 or infinite."""
     return np.exp2(np.round(np.log2(np.where((sizes > 0) & np.isfinite(sizes), sizes, 1))))

@@ -8,14 +8,7 @@ import numpy as np
 from lmpc_dist import limits
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.sets import (
-    Box,
-    ConvexSet,
-    EmptySetError,
-    Halfspaces,
-    Points,
-    Polytope,
-)
+from lmpc_dist.geometry.sets import Box, ConvexSet, EmptySetError, Halfspaces, Points, Polytope
 from lmpc_dist.plant.scaling import extent, power_of_two
 from lmpc_dist.problem.set_forms import Set
 
@@ -38,7 +31,7 @@ def scaled(key: str, given: Set, units: Array) -> ConvexSet:
 
 
 def with_rows(key: str, given: Set, units: Array) -> ConvexSet:
-    """The same for limits, which must have rows. Only those given by vertices need a hull."""
+    """The scaled set in a form that has rows, as limits need. Only vertices take a hull."""
     if given.vertices is None:
         return scaled(key, given, units)
     if np.abs(given.vertices / units).max() > _FURTHEST_VERTEX:
@@ -50,7 +43,7 @@ def with_rows(key: str, given: Set, units: Array) -> ConvexSet:
 
 
 def listed(key: str, given: Set, units: Array) -> Polytope:
-    """The same for a bounded set, with its vertices."""
+    """The scaled set, which must be bounded, with its facets and vertices."""
     limits.require_at_most(
         f"{key}: dimensions of a set whose facets and vertices must be listed",
         len(units),
@@ -67,13 +60,14 @@ def listed(key: str, given: Set, units: Array) -> Polytope:
         return scaled(key, given, units).listed()
 
 
-def drawable(key: str, given: Set, units: Array) -> ConvexSet:
-    """A bounded set in a form that can be drawn from. Only a box need not list its vertices."""
-    return (scaled if given.is_box else listed)(key, given, units)
+def drawable(key: str, given: Set, units: Array, list_corners: bool = False) -> ConvexSet:
+    """The scaled set in a form that can be drawn from. A box stays one unless `list_corners`."""
+    finite_bounds(key, given)
+    return (scaled if given.is_box and not list_corners else listed)(key, given, units)
 
 
 def own_units(key: str, given: Set) -> Array:
-    """Those in which a bounded set is of order 1."""
+    """The units in which a bounded set is of order 1."""
     return power_of_two(extent(*finite_bounds(key, given)))
 
 
@@ -83,12 +77,8 @@ def bounds(key: str, given: Set) -> tuple[Array, Array]:
         return scaled(key, given, np.ones(given.dimension)).bounds
 
 
-def bounding_box(key: str, given: Set) -> Box:
-    return Box(*bounds(key, given))
-
-
 def user_rows(key: str, given: Set) -> tuple[Array, Array]:
-    """H and h in the user's units."""
+    """The set as H x <= h, in the user's units."""
     units = np.ones(given.dimension) if given.vertices is None else own_units(key, given)
     H, h = with_rows(key, given, units).rows
     return H / units, h

@@ -4,12 +4,13 @@ A rate needs the last input, so the model then carries that after x, as d more s
 the model's state, every signal is a linear function of (z, u).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.plant import sets
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
@@ -17,18 +18,15 @@ from lmpc_dist.problem.set_forms import Set
 
 @dataclass(frozen=True, kw_only=True)
 class Signal:
-    """In the user's units."""
+    """One of those four vectors, in the user's units."""
 
-    name: str  # as in constraints.<name> and cost.<name>_weight
+    name: str  # as in cost.<name>_weight
+    key: str  # of its limits
     symbol: str
     matrix: Array  # from (z, u)
     steady: Array  # from (x, u), while the input stays the same
     limits: Set | None
     weight: list[float] | list[list[float]] | None
-
-    @property
-    def key(self) -> str:
-        return f"constraints.{self.name}"
 
     def at(self, state: Array, steady_input: Array) -> Array:
         return self.steady @ np.append(state, steady_input)
@@ -41,14 +39,14 @@ def has_rates(problem: Problem) -> bool:
     return is_limited or problem.cost.weighs("input_rate")
 
 
-def pinned_inputs(problem: Problem) -> Array:
-    """The value of each input whose limits allow just one, and NaN for the others."""
+def free_inputs(problem: Problem) -> Mask:
+    """Which inputs have a range. The others are pinned: their limits allow just one value."""
     lower, upper = sets.bounds("constraints.input", problem.constraints.input)
-    return np.where(np.isclose(lower, upper, rtol=tolerances.NEGLIGIBLE, atol=0), upper, np.nan)
+    return ~np.isclose(lower, upper, rtol=tolerances.NEGLIGIBLE, atol=0)
 
 
 def signals(problem: Problem) -> dict[str, Signal]:
-    """By name. The output is there if the system has a C, and the rate if it matters."""
+    """The signals by name. There is an output if the system has a C, and a rate if it matters."""
     system, (n, d) = problem.system, problem.system.sizes
     remembered = d if has_rates(problem) else 0
     x, last_u, u = np.split(np.eye(n + remembered + d), [n, n + remembered])
@@ -61,6 +59,7 @@ def signals(problem: Problem) -> dict[str, Signal]:
     return {
         name: Signal(
             name=name,
+            key=f"constraints.{name}",
             symbol=symbol,
             matrix=matrix,
             steady=matrix @ to_steady,
@@ -69,6 +68,14 @@ def signals(problem: Problem) -> dict[str, Signal]:
         )
         for name, (symbol, matrix) in matrices.items()
     }
+
+
+def centred_limits(problem: Problem, x: Array, u: Array) -> Iterator[tuple[Signal, Array, Set]]:
+    """Each limited signal, its value in the steady state (x, u), and its limits less that value."""
+    for signal in signals(problem).values():
+        if signal.limits is not None:
+            origin = signal.at(x, u)
+            yield signal, origin, signal.limits.seen_from(origin)
 
 
 def joint_weight(problem: Problem) -> Array:
@@ -82,6 +89,6 @@ def joint_weight(problem: Problem) -> Array:
 
 
 def weight_matrix(weight: object) -> Array:
-    """From a diagonal or a matrix."""
+    """The symmetric matrix of a weight that is given as a diagonal or a matrix."""
     given = np.array(weight, float)
     return np.diag(given) if given.ndim == 1 else (given + given.T) / 2

@@ -2,33 +2,28 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.maximal_invariant import final_margins
-from lmpc_dist.geometry.sets import LinearImage
+from lmpc_dist.geometry.sets import Box
 from lmpc_dist.plant import gain, sets
-from lmpc_dist.plant.constraints import (
-    NoRoomAtTargetError,
-    NoRoomError,
-    OutsideLimitsError,
-    inequality,
-)
+from lmpc_dist.plant.constraints import NoRoomError, OutsideLimitsError, inequality
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.scaling import Target
-from lmpc_dist.plant.signals import Signal, pinned_inputs, signals
-from lmpc_dist.plant.steady_states import SteadyStates, is_held, refined_input
+from lmpc_dist.plant.signals import centred_limits, free_inputs, signals
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import exactly, point
 
 # Room to keep from the limits, as multiples of what the disturbance needs under u = K x.
 _AMPLE_ROOM, _OFFERED_ROOM, _LEAST_ROOM = 2.0, 1.2, 1.1
 _CLEARANCE = 1e-3  # the share of a limit's distance that counts as needed even with no disturbance
+_LEAST_PRICE = 1e-3  # of a move that changes no signal, beside the move that changes them most
 _W = "disturbance.set"
 _NO_TARGET = (
     "No target can be held with room for the disturbance: widen the limits, or shrink "
@@ -37,18 +32,19 @@ _NO_TARGET = (
 
 
 def find_target(problem: Problem) -> Target:
-    """By default it is the operating point's state. Its input makes up for W's centre."""
-    search = _Search(problem)
-    if not np.isnan(search.pinned).any():
+    """The task's target, or the operating point's state. Its input makes up for W's centre."""
+    if not free_inputs(problem).any():
         raise InputError(
             "constraints.input: every input is pinned to one value, which leaves nothing to "
             "control. Give at least one of them a range."
         )
+    search = _Search(problem)
     # Where several inputs would do, prefer one that leaves room.
     for room in (_AMPLE_ROOM, _LEAST_ROOM, 0):
         if (found := search.holding(search.wanted, room)) is not None:
             return search.as_target(found)
-    gain.require_stabilisable(gain.roughly_scaled(problem)[0])
+    plant = gain.roughly_scaled(problem)[0]
+    gain.require_stabilisable(plant.A, plant.B)
     raise InputError(f"{search.key}: {search.obstacle()}. {search.remedy() or _NO_TARGET}")
 
 
@@ -59,71 +55,67 @@ def offering_a_target(problem: Problem) -> Iterator[None]:
         yield
     except OutsideLimitsError as error:
         raise InputError(f"{error} {_Search(problem).remedy() or _NO_TARGET}") from None
-    except NoRoomAtTargetError as error:
-        remedy = _Search(problem).remedy()
-        raise NoRoomError(f"{error} {remedy}" if remedy else str(error), error.share) from None
+    except NoRoomError as error:
+        if error.depends_on_target and (remedy := _Search(problem).remedy()):
+            raise NoRoomError(f"{error} {remedy}", error.share) from None
+        raise
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Rows:
-    """The limits as H e <= h, for deviations e = (x, u) from the operating point."""
-
-    H: Array
-    h: Array
-    needed: Array  # of each bound, by the disturbance
-    names: list[str]
-
-
-@dataclass(frozen=True)
 class _Search:
-    """All in the user's units."""
+    """The search for a steady state at which `signal`, the state or the output, is as `wanted`.
 
-    problem: Problem
+    Steady states are deviations e = (x, u) from `origin`, in the user's units. That is the
+    operating point, with each pinned input at its value. The limits are H e <= h.
+    """
 
-    @cached_property
-    def signal(self) -> Signal:
-        """The one that the target is given for."""
-        is_output = self.problem.task.target_output is not None
-        return signals(self.problem)["output" if is_output else "state"]
+    def __init__(self, problem: Problem) -> None:
+        system, task, (n, d) = problem.system, problem.task, problem.system.sizes
+        self.problem, self.n, self.free = problem, n, free_inputs(problem)
+        given = system.operating_point
+        state, written = (given.state, given.input) if given else (np.zeros(n), np.zeros(d))
+        pinned = sets.bounds("constraints.input", problem.constraints.input)[1]
+        inputs = np.where(self.free, written, pinned)
+        self.origin = np.append(state, inputs)
 
-    @property
-    def key(self) -> str:
-        return "task.target_output" if self.signal.name == "output" else "task.target"
+        is_output = task.target_output is not None
+        self.key = "task.target_output" if is_output else "task.target"
+        self.signal = signals(problem)["output" if is_output else "state"]
+        self.wanted = np.array(task.target or task.target_output or state)
 
-    @cached_property
-    def wanted(self) -> Array:
-        task = self.problem.task
-        return np.array(task.target or task.target_output or self.operating_point[: self.n])
+        plant, units = Dynamics.of(system), sets.own_units(_W, problem.disturbance.set)
+        centre = sets.drawable(_W, problem.disturbance.set, units).centre
+        self.centre = np.where(np.abs(centre) > tolerances.TARGET, centre, 0) * units
+        drift = plant.B @ (inputs - written) + plant.disturbance_matrix @ self.centre
+        self.steady_states = _SteadyStates(plant, drift, self.free)
+        self.H, self.h, self.needed, self.names = self._limits()
 
     def holding(self, wanted: Array, room: float | None) -> Array | None:
-        """The deviation e that holds `wanted` with this room. With None, whatever the limits."""
-        rows, matrix = self.rows, self.signal.steady
-        h = np.full(len(rows.h), np.inf) if room is None else rows.h - room * rows.needed
-        change = wanted - matrix @ self.operating_point
-        found = self.steady_states.holding(matrix, change, rows.H, h)
+        """The deviation e that holds `wanted` with this room. A room of None ignores the limits."""
+        matrix = self.signal.steady
+        h = np.full(len(self.h), np.inf) if room is None else self.h - room * self.needed
+        change = wanted - matrix @ self.origin
+        found = self.steady_states.holding(matrix, change, self.H, h)
         if found is None:
             return None
         allowed = tolerances.TARGET * np.abs(change) + self._rounding(wanted, found)
         return found if (np.abs(matrix @ found - change) <= allowed).all() else None
 
     def as_target(self, found: Array) -> Target:
-        """A state stays as it was written, unless it must move by more than a rounding error."""
-        n, origin = self.n, self.operating_point
-        scaled = np.abs(found / self.steady_states.units)
+        """The target at e. A state stays as written, unless it must move by more than rounding."""
+        n, origin, steady = self.n, self.origin, self.steady_states
+        scaled = np.abs(found / steady.units)
         found = np.where(scaled > tolerances.NEGLIGIBLE * scaled.max(), found, 0)
-        plant = self.dynamics, self.drift
+        state, change = origin[:n] + found[:n], steady.refined_input(found[:n], found[n:])
         if self.signal.name == "state":
             written = self.wanted - origin[:n]
-            change = refined_input(*plant, written, found[n:])
-            if is_held(*plant, written, change, rounding=np.spacing(np.abs(self.wanted))):
-                return self._target(self.wanted, change)
-        return self._target(origin[:n] + found[:n], refined_input(*plant, found[:n], found[n:]))
-
-    def _target(self, state: Array, input_change: Array) -> Target:
-        steady_input = self.operating_point[self.n :] + input_change * np.isnan(self.pinned)
-        return Target(state=state + 0.0, input=steady_input, disturbance=self.centre)
+            holder = steady.refined_input(written, found[n:])
+            if steady.is_held(written, holder, rounding=np.spacing(np.abs(self.wanted))):
+                state, change = self.wanted, holder
+        inputs = origin[n:] + change * self.free
+        return Target(state=state + 0.0, input=inputs, disturbance=self.centre)
 
     def obstacle(self) -> str:
+        """Why the wanted target cannot be held."""
         subject = exactly(self.wanted)
         if self.problem.task.target is None and self.problem.task.target_output is None:
             name = ", the operating point" if self.problem.system.operating_point else ""
@@ -132,16 +124,14 @@ class _Search:
         if found is None:
             centre = f" while w is at its centre {point(self.centre)}" if self.centre.any() else ""
             return f"no constant input holds {subject}{centre}"
-        rows, held = self.rows, self.operating_point + found
-        broken = rows.names[int((rows.H @ found > rows.h).argmax())]
+        held, broken = self.origin + found, self.names[int((self.H @ found > self.h).argmax())]
         return f"the input {point(held[self.n :])} would hold {subject}, but that breaks {broken}"
 
     def remedy(self) -> str | None:
         """The nearest target that leaves room, with as many digits as it needs."""
-        rows, matrix = self.rows, self.signal.steady
-        origin = matrix @ self.operating_point
-        h = rows.h - _OFFERED_ROOM * rows.needed
-        found = self.steady_states.approaching(matrix, self.wanted - origin, rows.H, h)
+        matrix, h = self.signal.steady, self.h - _OFFERED_ROOM * self.needed
+        origin = matrix @ self.origin
+        found = self.steady_states.approaching(matrix, self.wanted - origin, self.H, h)
         if found is None:
             return None
         nearest = origin + matrix @ found
@@ -155,87 +145,117 @@ class _Search:
                 )
         return None
 
-    @property
-    def n(self) -> int:
-        return self.problem.system.sizes[0]
-
-    @cached_property
-    def operating_point(self) -> Array:
-        """(x, u), with each pinned input at its value."""
-        pinned = np.append(np.full(self.n, np.nan), self.pinned)
-        return np.where(np.isnan(pinned), self._written_point, pinned)
-
-    @property
-    def _written_point(self) -> Array:
-        given = self.problem.system.operating_point
-        if given is None:
-            return np.zeros(sum(self.problem.system.sizes))
-        return np.append(given.state, given.input)
-
-    @cached_property
-    def pinned(self) -> Array:
-        return pinned_inputs(self.problem)
-
-    @cached_property
-    def dynamics(self) -> Dynamics:
-        """Pinned inputs act through `drift` instead."""
-        plant = Dynamics.of(self.problem.system)
-        return replace(plant, B=plant.B * np.isnan(self.pinned))
-
-    @cached_property
-    def centre(self) -> Array:
-        given = self.problem.disturbance.set
-        units = sets.own_units(_W, given)
-        centre = sets.drawable(_W, given, units).centre
-        return np.where(np.abs(centre) > tolerances.TARGET, centre, 0) * units
-
-    @cached_property
-    def drift(self) -> Array:
-        """What W's centre and the pinned inputs add to the state in a step."""
-        plant = Dynamics.of(self.problem.system)
-        pushed = plant.B @ (self.operating_point - self._written_point)[self.n :]
-        return np.asarray(pushed + (self.centre if plant.E is None else plant.E @ self.centre))
-
-    @cached_property
-    def steady_states(self) -> SteadyStates:
-        return SteadyStates.of(self.dynamics, self.drift, ~np.isnan(self.pinned))
-
-    @cached_property
-    def rows(self) -> _Rows:
-        """A rate is 0 at every target, so its limit plays no part."""
-        K, closed_loop = gain.rough_gain(self.problem)
-        under_gain, W = np.vstack([np.eye(len(closed_loop)), K]), self._centred_disturbances()
-        parts, names = [], []
-        for signal in signals(self.problem).values():
-            if signal.limits is None or signal.name == "input_rate":
+    def _limits(self) -> tuple[Array, Array, Array, list[str]]:
+        """H, h, how much of each bound the disturbance needs, and each row's name."""
+        problem, parts, names = self.problem, [], []
+        K, closed_loop = gain.rough_gain(problem)
+        under_gain = np.vstack([np.eye(len(closed_loop)), K])
+        W = Dynamics.with_rates(problem).image_of(problem.disturbance.set.seen_from(self.centre))
+        for signal, origin, limits in centred_limits(problem, *np.split(self.origin, [self.n])):
+            if signal.name == "input_rate":  # which is 0 at every target
                 continue
-            origin = signal.steady @ self.operating_point
-            H, h = sets.user_rows(signal.key, signal.limits.seen_from(origin))
+            H, h = sets.user_rows(signal.key, limits)
             if signal.name == "input":
-                on_free = np.abs(H[:, np.isnan(self.pinned)]).max(axis=1)
+                on_free = np.abs(H[:, self.free]).max(axis=1)
                 is_live = on_free > tolerances.ZERO * np.abs(H).max(axis=1)
                 H, h = H[is_live], h[is_live]
-            needed = final_margins(closed_loop, W, H @ signal.matrix @ under_gain)
-            distances = np.where(h == 0, 1, np.abs(h))
-            widths = h + sets.bounding_box(signal.key, signal.limits.seen_from(origin)).support(-H)
-            parts.append(
-                (H @ signal.steady, h, needed + _CLEARANCE * np.minimum(distances, widths))
-            )
+            margins = final_margins(closed_loop, W, H @ signal.matrix @ under_gain)
+            widths = h + Box(*sets.bounds(signal.key, limits)).support(-H)
+            distances = np.minimum(np.where(h == 0, 1, np.abs(h)), widths)
+            parts.append((H @ signal.steady, h, margins + _CLEARANCE * distances))
             names += [
                 f"the limit {inequality(row, bound + row @ origin, signal.symbol)} of {signal.key}"
                 for row, bound in zip(H, h, strict=True)
             ]
         H, h, needed = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return _Rows(H=H, h=h, needed=needed, names=names)
-
-    def _centred_disturbances(self) -> LinearImage:
-        given, E = self.problem.disturbance.set, Dynamics.with_rates(self.problem).E
-        units = sets.own_units(_W, given)
-        source = sets.drawable(_W, given.seen_from(self.centre), units)
-        return LinearImage(np.diag(units) if E is None else E * units, source)
+        return H, h, needed, names
 
     def _rounding(self, wanted: Array, found: Array) -> Array:
         """How far rounding errors may have moved each entry of the signal."""
         units = self.steady_states.units
         size = np.abs(found / units).max() * (np.abs(self.signal.steady) @ units)
         return np.asarray(tolerances.ZERO * size + tolerances.NEGLIGIBLE * np.abs(wanted))
+
+
+class _SteadyStates:
+    """The deviations e = (x, u) that solve (I - A) x - B u = drift, so that x stays where it is.
+
+    They are e = units * (nearest + basis @ t) for any t, with an orthonormal basis.
+    """
+
+    def __init__(self, dynamics: Dynamics, drift: Array, free: Mask) -> None:
+        """`drift` is what E w and the pinned inputs add in a step. Only `free` inputs move."""
+        n = len(dynamics.A)
+        self.leak, self.B, self.drift = np.eye(n) - dynamics.A, dynamics.B * free, drift
+        # An integrator's entry is 0, even if sampling left a rounding error there.
+        self.leak[np.diag(abs(self.leak.diagonal()) < tolerances.NEGLIGIBLE)] = 0
+        effects = np.abs(self.B).max(axis=0)
+        inputs = (np.abs(self.leak).max() or 1) / np.where(effects > 0, effects, 1)
+        self.units = np.append(np.ones(n), inputs)
+        rows = np.hstack([self.leak, -self.B * inputs])
+        lengths, pins = _lengths(rows), np.eye(len(self.units))[n:][~free]
+        rows = np.vstack([rows / lengths[:, None], pins])
+        self.nearest = np.linalg.lstsq(rows, np.pad(drift / lengths, (0, len(pins))))[0]
+        self.basis = null_space(rows)
+
+    def holding(self, signal: Array, wanted: Array, H: Array, h: Array) -> Array | None:
+        """The e with H e <= h that is nearest to the operating point, among those at which
+        `signal` @ e comes as near to `wanted` as any does. None if all of them break a row.
+        """
+        lengths = _lengths(signal * self.units)
+        point, directions, sizes = self._fit(signal / lengths[:, None], wanted / lengths)
+        return self._nearest_within(point, directions[:, sizes == 0], H, h)
+
+    def approaching(self, signal: Array, wanted: Array, H: Array, h: Array) -> Array | None:
+        """The e with H e <= h at which `signal` @ e is nearest to `wanted`, if there is any."""
+        point, directions, sizes = self._fit(signal, wanted)
+        prices = np.maximum(sizes / (sizes.max() or 1), _LEAST_PRICE)
+        return self._nearest_within(point, directions / prices, H, h)
+
+    def refined_input(self, state: Array, guess: Array) -> Array:
+        """The input near `guess` that holds the state best. A distant state leaves errors in e."""
+        missing, effects = self.leak @ state - self.drift - self.B @ guess, _lengths(self.B.T)
+        return np.asarray(guess + np.linalg.lstsq(self.B / effects, missing)[0] / effects)
+
+    def is_held(self, state: Array, by: Array, rounding: Array) -> bool:
+        """Whether the input `by` holds the state, but for its `rounding` and that of the sums."""
+        terms = np.abs(self.leak) @ np.abs(state) + np.abs(self.drift) + np.abs(self.B) @ np.abs(by)
+        allowed = tolerances.ZERO * terms + np.abs(self.leak) @ rounding
+        return bool((np.abs(self.leak @ state - self.drift - self.B @ by) <= allowed).all())
+
+    def _fit(self, signal: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        """The least-squares point, the directions from it, and how fast each moves `signal`."""
+        signal = signal * self.units
+        left, sizes, right = np.linalg.svd(signal @ self.basis)
+        sizes = sizes[sizes > tolerances.ZERO * np.abs(signal).max()]
+        rank, directions = len(sizes), self.basis @ right.T
+        inverse = directions[:, :rank] @ (left[:, :rank] / sizes).T
+        point = self.nearest + inverse @ (wanted - signal @ self.nearest)
+        return point, directions, np.pad(sizes, (0, directions.shape[1] - rank))
+
+    def _nearest_within(self, point: Array, moves: Array, H: Array, h: Array) -> Array | None:
+        """point + moves @ v with the least |v| that meets the rows, in the user's units."""
+        lengths = _lengths(H * self.units)
+        H, h = H * self.units / lengths[:, None], h / lengths
+        slack = h - H @ point + tolerances.ROUNDING * np.abs(point).max()
+        if (slack >= 0).all():
+            return point * self.units
+        rows = H @ moves
+        rates = np.linalg.norm(rows, axis=1)
+        moved = rates > tolerances.FLAT * np.abs(moves).max(initial=0)
+        if (slack[~moved] < 0).any():
+            return None
+        distances = slack[moved] / rates[moved]
+        size = -distances.min()
+        answer = DaqpSolver(rows[moved] / rates[moved, None]).nearest(
+            np.full(len(distances), -np.inf), distances / size
+        )
+        if answer.status != "optimal":
+            return None
+        return np.asarray((point + size * moves @ answer.point) * self.units)
+
+
+def _lengths(rows: Array) -> Array:
+    """The length of each row, or 1 for a row of zeros."""
+    lengths = np.linalg.norm(rows, axis=1)
+    return np.where(lengths > 0, lengths, 1)
