@@ -126,7 +126,7 @@ def refusals(tmp_path_factory):
 def test_every_limit_is_enforced_under_a_memory_cap(refusals):
     # Each of these has a test of its own, with a lower limit.
     slow = {"GOAL_ROWS", "SUCCESSORS", "EXPORTED_NUMBERS"}
-    slow |= {"GOAL_STEPS", "SEEDING_HORIZON"}  # in learning/test_fast_sampling.py
+    slow |= {"GOAL_STEPS", "SEEDING_HORIZON"}  # in tube/test_fast_sampling.py
     assert {*refusals, *slow} == {name for name in vars(limits) if name.isupper()}
     for name, (status, message) in refusals.items():
         assert (name, status) == (name, 2), message
@@ -135,7 +135,7 @@ def test_every_limit_is_enforced_under_a_memory_cap(refusals):
 
 def test_the_limit_on_the_goal_sets_rows(cli, monkeypatch):
     monkeypatch.setattr(limits, "GOAL_ROWS", 50)  # the real one needs a plant of many states
-    result = cli("run", "quadcopter")
+    result = cli("run", "cart-pole")
     assert result.status == 2
     assert "above the limit of 50 rows" in result.err
 

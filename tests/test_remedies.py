@@ -5,11 +5,10 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
+from tests.support import exhaustive
 
 TUBE = {"learning.method": "tube"}
 QUADRATIC = {"cost.kind": "quadratic"}
@@ -191,8 +190,7 @@ REFUSALS = {
 
 
 @pytest.mark.parametrize("name", REFUSALS)
-@settings(max_examples=2)
-@given(seed=st.integers(0, 10_000))
+@pytest.mark.parametrize("seed", [0, *map(exhaustive, (1, 2))])
 def test_the_remedy_works(name, seed):
     base, (fault, *followers) = plant(seed), REFUSALS[name]
     fault = fault(base) if callable(fault) else fault

@@ -1,31 +1,33 @@
+"""Random streams, and what is drawn from them."""
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from lmpc_dist.geometry.sets import Box
+from lmpc_dist.loop.distributions import DrawnStarts, ListedStarts, make_distribution, uniform_on
 from lmpc_dist.loop.random import Purpose, stream_key, uniforms
-from lmpc_dist.minmax.sampled import SampledLearning
+from lmpc_dist.plant import sets
 from tests.support import paper
 
 TRIANGLE = {"vertices": [[-0.1, -0.1], [0.1, -0.1], [0, 0.1]]}
 HEXAGON = {"vertices": [[-0.1, 0], [-0.08, 0.1], [0, 0.1], [0.1, 0], [0.02, -0.1], [0, -0.1]]}
 DIAGONAL = {"vertices": [[-0.05, -0.1], [0.05, 0.1]]}
+UNITS = np.array([0.25, 2])
 
 
-def model_and_distribution(disturbance):
-    """With an input on each state, so that the origin can be held against any centre of W."""
-    two_inputs = {"system.B": np.eye(2), "constraints.input": 1}
-    weights = {"cost.input_weight": 1, "goal.input_weight": 1}
-    settings = {f"disturbance.{key}": value for key, value in disturbance.items()}
-    problem = paper(two_inputs | weights | settings)
-    method = SampledLearning.of(problem)
-    return method.model, method.world(problem).distribution
+def set_and_distribution(disturbance, list_corners=False):
+    given = paper({f"disturbance.{key}": value for key, value in disturbance.items()}).disturbance
+    W = sets.drawable("disturbance.set", given.set, UNITS, list_corners)
+    return W, make_distribution(given, W, UNITS)
 
 
-def draws(count=20_000, step=3, **disturbance):
-    model, distribution = model_and_distribution(disturbance)
+def draws(count=20_000, step=3, list_corners=False, **disturbance):
+    """The scaled W, and draws from it in the user's units."""
+    W, distribution = set_and_distribution(disturbance, list_corners)
     points = distribution.draw(7, np.arange(count), step)
-    assert model.explains(points).all()
-    return model, points * model.scaling.state
+    assert W.contains(points).all()
+    return W, points * UNITS
 
 
 def assert_alike(first, second):
@@ -53,16 +55,18 @@ def test_streams_are_uniform_and_unrelated():
     assert stats.kstest(numbers[:, :12].ravel(), "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("shape", [0.1, TRIANGLE, HEXAGON])
+@pytest.mark.parametrize(
+    ("shape", "list_corners"), [(0.1, False), (0.1, True), (TRIANGLE, True), (HEXAGON, True)]
+)
 @pytest.mark.parametrize("distribution", ["uniform", "truncated-normal"])
-def test_draws_match_rejection_sampling(shape, distribution):
+def test_draws_match_rejection_sampling(shape, list_corners, distribution):
     normal = {"mean": [0.05, 0], "std": [0.04, 0.1]} if distribution != "uniform" else {}
-    model, points = draws(set=shape, distribution=distribution, **normal)
+    W, points = draws(list_corners=list_corners, set=shape, distribution=distribution, **normal)
     generator, size = np.random.default_rng(0), (60_000, 2)
     twin = (
         generator.normal(*normal.values(), size) if normal else generator.uniform(-0.1, 0.1, size)
     )
-    assert_alike(points, twin[model.explains(twin / model.scaling.state)])
+    assert_alike(points, twin[W.contains(twin / UNITS)])
 
 
 def test_a_flat_set_is_sampled_along_its_length():
@@ -70,11 +74,14 @@ def test_a_flat_set_is_sampled_along_its_length():
     assert_alike(points, np.random.default_rng(0).uniform(-1, 1, (20_000, 1)) * [0.05, 0.1])
 
 
-def test_vertices_are_equally_likely():
-    corners, counts = np.unique(
-        draws(set=TRIANGLE, distribution="vertices")[1], axis=0, return_counts=True
-    )
-    assert corners.tolist() == sorted(TRIANGLE["vertices"])
+@pytest.mark.parametrize(
+    ("shape", "vertices"),
+    [(TRIANGLE, TRIANGLE["vertices"]), (0.1, [[-0.1, -0.1], [-0.1, 0.1], [0.1, -0.1], [0.1, 0.1]])],
+)
+def test_vertices_are_equally_likely(shape, vertices):
+    _, points = draws(set=shape, distribution="vertices")
+    corners, counts = np.unique(points, axis=0, return_counts=True)
+    assert corners.tolist() == sorted(vertices)
     assert stats.chisquare(counts).pvalue > 1e-3
 
 
@@ -89,8 +96,20 @@ def test_vertices_are_equally_likely():
 )
 @pytest.mark.parametrize("step", [0, 40])
 def test_a_draw_does_not_depend_on_its_batch(disturbance, step):
-    model, points = draws(50, step, **disturbance)
-    _, distribution = model_and_distribution(disturbance)
-    alone = distribution.draw(7, np.array([41, 3]), step) * model.scaling.state
+    _, points = draws(50, step, **disturbance)
+    _, distribution = set_and_distribution(disturbance)
+    alone = distribution.draw(7, np.array([41, 3]), step) * UNITS
     np.testing.assert_array_equal(alone, points[[41, 3]])
     assert not np.array_equal(points, draws(50, step + 1, **disturbance)[1])
+
+
+def test_starts_have_a_stream_of_their_own_which_stored_runs_rely_on():
+    numbers, points = np.arange(5, 45), np.arange(6.0).reshape(3, 2)
+    stream = uniforms(7 ^ 0x243F6A8885A308D3, numbers, 0, 2)
+    for at_random, expected in ((False, numbers % 3), (True, (3 * stream[:, 0]).astype(int))):
+        states, groups = ListedStarts(points, at_random).draw(7, numbers)
+        assert (states.tolist(), groups.tolist()) == (points[expected].tolist(), expected.tolist())
+    square = uniform_on(Box(np.zeros(2), np.ones(2)), "task.region", "")
+    states, groups = DrawnStarts(square, size=3).draw(7, numbers)
+    assert states.tolist() == np.pad(stream, ((0, 0), (0, 1))).tolist()
+    assert not groups.any()

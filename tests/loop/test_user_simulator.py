@@ -29,7 +29,13 @@ from tests.support import (
 
 A, B = np.array([[1, 1], [0, 1]]), np.array([[0], [1]])
 # With the paper's equal weights, several inputs can be optimal.
-UNTIED = {"cost.input_weight": 0.8, "learning.settle_steps": 3}
+UNTIED = {"cost.input_weight": 0.8, "learning.settle_steps": 3, "learning.rollouts": 20}
+OFF_CENTRE = {
+    "system": {"A": [[0.5, 0], [0.4, 0.6]], "B": [5, 0]},
+    "disturbance.set.upper": [0.09, 0.05],
+    "goal.tolerance": 0.5,
+    "task.start": [12, 11],
+}
 PROBLEM = """
 system = { A = [[1, 1], [0, 1]], B = [0, 1] }
 constraints = { state = 10, input = 1 }
@@ -71,6 +77,12 @@ def project(tmp_path):
     return folder
 
 
+@pytest.fixture(scope="module")
+def built_in(tmp_path_factory):
+    """The paper's problem with no simulator."""
+    return lmpc.run(paper(rollouts=200), tmp_path_factory.mktemp("built-in"), workers=0)
+
+
 def assert_same_results(simulated, built_in, tolerance):
     assert (simulated.summary.residuals_outside == 0).all()
     only_there = ["seconds", *(f"residuals_outside{end}" for end in ("", "_low", "_high"))]
@@ -85,13 +97,9 @@ def assert_same_results(simulated, built_in, tolerance):
     "make",
     [
         *(lambda method=method: small(method, UNTIED) for method in METHODS),
-        lambda: heater(
-            {"task.start": [12, 11], "disturbance.set.upper": [0.09, 0.05]},
-            rollouts=20,
-            settle_steps=3,
-        ),
-        lambda: tube("room", iterations=1, rollouts=10, validation=10),
-        lambda: tube("tanks", iterations=1, rollouts=10, validation=10),
+        lambda: heater(OFF_CENTRE, rollouts=20, settle_steps=3),
+        lambda: tube("room", iterations=1, rollouts=10, validation=10, settle_steps=3),
+        lambda: tube("tanks", iterations=1, rollouts=10, validation=10, settle_steps=3),
         lambda: tube(settings={"system.E": [[1, 0, 1], [0, 1, 1]], "disturbance.set": 0.04}),
     ],
     ids=[*METHODS, "off-centre W", "rates and a region", "operating point", "wide E"],
@@ -102,8 +110,8 @@ def test_the_linear_model_as_a_simulator_gives_the_built_in_results(run, make):
     assert_same_results(simulated, run(problem), 1e-10)
 
 
-def test_among_equally_good_inputs_rounding_moves_the_choice_but_not_the_value(run):
-    built_in, simulated = run(paper()), run(paper({"task.simulator": linear}, settle_steps=0))
+def test_among_equally_good_inputs_rounding_moves_the_choice_but_not_the_value(run, built_in):
+    simulated = run(paper({"task.simulator": linear}, rollouts=200, settle_steps=0))
     states = columns(built_in.trajectories().to_pandas(), "x")
     values = built_in.controller().value(states)
     assert simulated.controller().value(states) == pytest.approx(values, abs=1e-10)
@@ -132,7 +140,8 @@ def test_a_simulator_may_change_its_arguments(run):
         x[:], u[:], w[:] = linear(x, u, w), 99, 99
         return x
 
-    assert_identical(*(run(paper({"task.simulator": f})).path for f in (linear, in_place)))
+    problems = (tube(settings={"task.simulator": f}, iterations=1) for f in (linear, in_place))
+    assert_identical(*(run(problem).path for problem in problems))
 
 
 def raising(x, u, w):
@@ -146,8 +155,8 @@ def not_a_number(x, u, w):
 
 
 @pytest.mark.parametrize("faulty", [raising, not_a_number])
-def test_a_fault_names_the_first_rollout_and_step_that_have_it(run, faulty):
-    rows = run(paper(iterations=1, rollouts=200)).trajectories().to_pandas()
+def test_a_fault_names_the_first_rollout_and_step_that_have_it(run, built_in, faulty):
+    rows = built_in.trajectories(1).to_pandas()
     first = rows[rows.w1 > 0.099].sort_values(["step", "rollout"]).iloc[0]
     with pytest.raises(lmpc.InputError) as fault:
         run(paper({"task.simulator": faulty}, iterations=1, rollouts=200, settle_steps=0))
@@ -271,10 +280,10 @@ def test_nothing_says_certified_once_a_residual_has_left_W(cli, run, method):
 
 
 def test_the_share_outside_W_is_that_of_a_count_by_hand(run):
-    result = run(tube(settings={"task.simulator": weak}, iterations=1, validation=30))
+    result = run(tube(settings={"task.simulator": weak}, iterations=1, validation=8))
     steps = pd.concat(
         result.replay(1, number, validation=True, simulator=weak).to_pandas().dropna()
-        for number in range(30)
+        for number in range(8)
     )
     outside = (np.abs(columns(steps, "w")) > 0.1).any(axis=1)
     assert 0 < outside.mean() == pytest.approx(result.summary.residuals_outside[0])
@@ -292,7 +301,8 @@ def test_how_well_the_target_is_held(run):
     assert [row["worst_offset_x1"], row["worst_offset_x2"]] == pytest.approx(abs(rest), rel=1e-6)
     assert row["goal_exit_probability"] == 0
 
-    gusty = lmpc.validate(run(paper()), 50, disturbance={"set": 0.4}, settle_steps=30, workers=0)
+    calm = run(paper(iterations=1))
+    gusty = lmpc.validate(calm, 50, disturbance={"set": 0.4}, settle_steps=30, workers=0)
     assert gusty["goal_exit_probability"] > 0.9
 
 

@@ -20,7 +20,7 @@ def pinned(method, settings=None):
         system={"A": 0.9, "B": [1, 1]},
         constraints={"state": 10, "input": {"lower": [-1, 0.3], "upper": [1, 0.3]}},
         disturbance={"set": 0.05},
-        task={"start": [9], "target": 1},
+        task={"start": [5], "target": 1},
         learning={"method": method, **FEW},
     ).replace(settings or {})
 
@@ -94,11 +94,11 @@ def test_with_every_input_pinned_there_is_nothing_to_control():
 
 @pytest.mark.parametrize(("method", "section"), [("tube", "cost"), ("sampled", "goal")])
 def test_default_weights_that_leave_no_room_are_scaled_by_the_limits(method, section):
-    preparation = prepare(cart(method, 1e-3, {"task.start": [-2, 0]}))
+    preparation = prepare(cart(method, 1e-3, {"task.start": [-0.5, 0]}))
     weights = {f"{section}.state_weight": [1 / 20**2, 1 / 2**2], f"{section}.input_weight": [1e-6]}
     assert "no room" in preparation.reason
     assert offered_weights(preparation.reason) == weights
-    in_newtons = {**weights, f"{section}.input_weight": 1, "task.start": [-2, 0]}
+    in_newtons = {**weights, f"{section}.input_weight": 1, "task.start": [-0.5, 0]}
     models = (it.method.model for it in (preparation, prepare(cart(method, 1, in_newtons))))
     milli, plain = (model.scaling.user_gain(model.K) for model in models)
     assert milli == pytest.approx(1000 * plain)

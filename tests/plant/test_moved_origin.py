@@ -1,18 +1,15 @@
 """Moving a problem's origin, with its target, moves its results and changes nothing else."""
 
-import tempfile
-from pathlib import Path
+from itertools import count
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
 from scripts import random_plants
 from scripts.audit import audit
-from tests.support import columns, exhaustive, offered_target
+from tests.support import METHODS, columns, offered_target
 
 SAME = ["cost_mean", "cost_max", "cost_bound", "steps", "reach", "coverage", "violations", "starts"]
 
@@ -101,16 +98,30 @@ def assert_moved(here, there, dx, du, x, u):
     assert moved_heights.max(axis=1) == pytest.approx(heights.max(axis=1), abs=1e-6 * x.max())
 
 
-@pytest.mark.parametrize("method", ["sampled", exhaustive("certified"), "tube"])
-@settings(max_examples=8)
-@given(seed=st.integers(0, 10_000), distance=st.sampled_from([1, 30, 1000]))
-def test_moving_the_origin_moves_the_results(method, seed, distance):
-    assume(found := random_problem(seed, method))
-    problem, *units = found
+def assert_moves(run, method, seed, distance):
+    problem, *units = random_problem(seed, method)
     generator = np.random.default_rng(seed)
     dx, du = (distance * generator.normal(size=len(unit)) * unit for unit in units)
-    with tempfile.TemporaryDirectory() as folder:
-        here = lmpc.run(problem, Path(folder) / "here", workers=0)
-        there = lmpc.run(moved(problem, dx, du), Path(folder) / "there", workers=0)
-        assert_moved(here, there, dx, du, *units)
-        audit(there.path)
+    here, there = run(problem), run(moved(problem, dx, du))
+    assert_moved(here, there, dx, du, *units)
+    audit(there.path)
+
+
+# For each method: fixed starts, directions and a region. Tube seeds 7 and 8 have a rate limit.
+@pytest.mark.parametrize(
+    ("method", "seed", "distance"),
+    [
+        *(("tube", 6, 1), ("tube", 7, 30), ("tube", 8, 1000)),
+        *(("sampled", 27, 1000), ("sampled", 16, 30), ("sampled", 11, 1)),
+    ],
+)
+def test_moving_the_origin_moves_the_results(run, method, seed, distance):
+    assert_moves(run, method, seed, distance)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", METHODS)
+def test_so_it_does_on_further_plants(run, method):
+    seeds = (seed for seed in count(30) if random_problem(seed, method))
+    for seed, distance in zip(seeds, [1, 30, 1000, 30, 1000, 1, 1000, 30], strict=False):
+        assert_moves(run, method, seed, distance)

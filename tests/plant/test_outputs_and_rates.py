@@ -10,7 +10,7 @@ from lmpc_dist.tube import exploration
 from scripts import random_tasks
 from scripts.audit import audit
 from scripts.tube_twin import TubeTwin
-from tests.support import METHODS, columns, heater, paper, tube
+from tests.support import METHODS, columns, exhaustive, heater, paper, tube
 
 CORNERS = {"disturbance.distribution": "vertices"}
 # A cart that must move 8 m, while a limit on its rate and one on speed plus input both bind.
@@ -48,7 +48,7 @@ def test_corner_disturbances_reach_the_limits_and_never_pass_them(cart):
     audit(cart.path)
 
 
-@pytest.mark.parametrize("name", ["cart", "room", "tanks"])
+@pytest.mark.parametrize("name", ["cart", "room", exhaustive("tanks")])
 def test_costs_are_those_of_the_problem_as_users_state_it(cart, run, monkeypatch, name):
     monkeypatch.setattr(exploration, "_COST_GAIN", 0)  # so that learning goes on to the optimum
     result = cart if name == "cart" else run(tube(name, CORNERS, iterations=10, rollouts=8))
@@ -149,6 +149,6 @@ def test_a_state_space_brings_its_outputs_and_unused_ones_do_not_stop_a_resume(r
         lmpc.run(problem.replace({"task.target_output": 0}), stored.path, workers=0)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [1, 2, 3, *map(exhaustive, (0, 4, 5))])
 def test_a_random_task_keeps_its_limits_and_agrees_with_its_twin(seed):
     assert random_tasks.outcome(seed).startswith("passed")

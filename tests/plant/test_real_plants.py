@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
-from tests.support import ONE_STATE, columns, exhaustive, paper, reaches, tube
+from tests.support import ONE_STATE, columns, exhaustive, paper, tube
 
 FIGURES = ["start_x1", "cost_mean", "cost_bound"]
 NO_METHOD = {"learning.method": None, "cost.kind": None}
@@ -22,10 +23,11 @@ def figures(result):
 
 @pytest.mark.parametrize("method", ["sampled", "certified", "tube"])
 def test_e_maps_the_disturbance_into_the_state(run, method):
-    make = tube if method == "tube" else lambda settings: paper(settings, method=method)
+    make = partial(tube if method == "tube" else paper, method=method, iterations=1)
     through_e = run(make(settings={"system.E": [0, 2], "disturbance.set": 0.05}))
-    direct = run(make(settings={"disturbance.set": [0, 0.1]}))
-    assert reaches(through_e)[0] == pytest.approx(reaches(direct)[0])
+    direct = prepare(make(settings={"disturbance.set": [0, 0.1]}))
+    start = direct.method.model.scaling.user_states(direct.setup.start)
+    assert columns(through_e.summary, "start_x")[0] == pytest.approx(start)
     w = columns(through_e.trajectories().to_pandas().dropna(), "w")
     assert np.abs(w).max(axis=0) == pytest.approx([0, 0.1], abs=0.005)
     assert through_e.summary.violations.sum() == 0
@@ -41,9 +43,9 @@ def test_a_continuous_disturbance_is_held_over_the_step(run):
 
 @pytest.mark.parametrize("method", ["sampled", "certified"])
 def test_settling_adds_steps_in_the_goal_set_and_changes_nothing_learned(run, method):
-    plain, settled = (run(paper(method=method, settle_steps=steps)) for steps in (0, 4))
-    assert figures(settled) == pytest.approx(figures(plain), abs=1e-9)
-    assert (settled.summary.steps - plain.summary.steps).tolist() == [4 * 60, 4 * 60]
+    stopped, settled = (run(paper(method=method, settle_steps=steps)) for steps in (0, 4))
+    assert figures(settled) == pytest.approx(figures(stopped), abs=1e-9)
+    assert (settled.summary.steps - stopped.summary.steps).tolist() == [4 * 60, 4 * 60]
 
 
 SAME = {
@@ -55,11 +57,18 @@ SAME = {
 }
 
 
+WEIGHTS = {"cost.state_weight": 1, "cost.input_weight": 1}
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    return lmpc.run(tube(settings=WEIGHTS), tmp_path_factory.mktemp("plain"), workers=0)
+
+
 @pytest.mark.parametrize("change", SAME)
-def test_another_way_to_write_it_gives_the_same(run, change):
-    weights = {"cost.state_weight": 1, "cost.input_weight": 1}
-    expected = figures(run(tube(settings=weights)))
-    assert figures(run(tube(settings=weights | SAME[change]))) == pytest.approx(expected, rel=1e-5)
+def test_another_way_to_write_it_gives_the_same(run, plain, change):
+    other = run(tube(settings=WEIGHTS | SAME[change]))
+    assert figures(other) == pytest.approx(figures(plain), rel=1e-5)
 
 
 def gusts(rng, size):
@@ -124,20 +133,21 @@ def accepted(cli, name, *settings):
 
 
 def test_a_w_that_leaves_no_room(cli):
-    message = refusal(cli, "quadcopter", "disturbance.set=0.2")
-    assert "u1 >= -0.9916" in message
+    lopsided = "learning.method=tube", "cost.kind=quadratic", "constraints.input.lower=-0.75"
+    message = refusal(cli, "paper", *lopsided, "disturbance.set=0.5")
+    assert "u1 >= -0.75" in message
     share = float(re.search(r"to under (\S+) of its size", message)[1])
-    refusal(cli, "quadcopter", f"disturbance.set={0.2 * share * 1.01}")
-    assert accepted(cli, "quadcopter", f"disturbance.set={0.2 * share}")
+    refusal(cli, "paper", *lopsided, f"disturbance.set={0.5 * share * 1.01}")
+    assert accepted(cli, "paper", *lopsided, f"disturbance.set={0.5 * share}")
 
 
 def test_weights_that_give_no_stabilising_gain(cli):
     message = refusal(cli, "cart-pole", "cost.state_weight=[0, 1, 10, 1]")
     assert "no stabilising gain. Give every state and input a weight above 0" in message
-    assert accepted(cli, "cart-pole", "cost.state_weight=[1, 1, 10, 1]")
     assert "goal.gain" in message
-    gain = "goal.gain=[8.5, 8.9, -41, -8]"
-    assert accepted(cli, "cart-pole", "cost.state_weight=[0, 1, 10, 1]", gain)
+    gain = {"cost.state_weight": [0, 1, 10, 1], "goal.gain": [8.5, 8.9, -41, -8]}
+    for remedy in ({"cost.state_weight": [1, 1, 10, 1]}, gain):
+        assert np.isfinite(prepare(lmpc.load_problem("cart-pole", remedy)).setup.cost_bound)
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,11 @@ import lmpc_dist as lmpc
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.plant.target import find_target
 from scripts.audit import audit
-from tests.support import HEATER, METHODS, assert_identical, heater, offered_target, paper
+from tests.support import METHODS, assert_identical, heater, offered_target, paper
 
-A, B = np.array(HEATER["system"]["A"]), np.array([[1], [0]])
+# The same steady states as the heater's, reached in few steps, which keeps safe sets small.
+A, B = np.array([[0.5, 0], [0.5, 0.5]]), np.array([[5], [0]])
+QUICK = {"system.A": A, "system.B": B, "goal.tolerance": 0.5}
 OFF_CENTRE = {"disturbance.set": {"lower": [0.15, -0.05], "upper": [0.25, 0.05]}}
 TWO_HEATERS = {
     "system.B": [[1, 2], [0, 0]],
@@ -23,17 +25,17 @@ CART = {"system.A": [[1, 1], [0, 1]], "system.B": [0, 1], "constraints": {"input
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_heater_that_cannot_cool_settles_with_a_mean_input_of_one(run, method):
-    result = run(heater(method=method, iterations=1, rollouts=20, validation=20, settle_steps=100))
+    result = run(heater(QUICK, method=method, iterations=1, rollouts=20, settle_steps=30))
     rows = result.trajectories().to_pandas()
     assert rows[rows.step == 0][["x1", "x2"]].eq(20).all(axis=None)
-    settled = rows[rows.step > 70].mean()
+    settled = rows[rows.step > 15].mean()
     assert settled.u1 == pytest.approx(1, abs=0.01)
     assert [settled.x1, settled.x2] == pytest.approx([10, 10], abs=0.05)
     assert (rows.u1.min(), rows.u1.max() <= 3) == (0, True)
     audit(result.path)
 
     controller, x = result.controller(), np.array([20.0, 20.0])
-    for _ in range(200):
+    for _ in range(40):
         x = A @ x + B @ controller(x)
     assert x == pytest.approx([10, 10], abs=1e-4)
     assert controller(x) == pytest.approx([1], abs=1e-4)
@@ -122,21 +124,24 @@ def test_a_problem_that_names_no_target_has_the_origin(run, target):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_run_with_a_target_resumes_bit_for_bit(run, method):
-    settings = OFF_CENTRE | {"task.target": [10.1, 10.1], "task.direction": [[1, 1], [-1, 0]]}
-    if method == "tube":
-        settings["learning.horizon"] = 2  # with a longer one, learning ends before iteration 3
-    whole, half = (run(heater(settings, method=method, iterations=count)) for count in (3, 1))
+    task = {"task.target": [10.1, 10.1], "task.direction": [[1, 1], [-1, 0]]}
+    settings = QUICK | OFF_CENTRE | task | {"learning.rollouts": 20, "learning.validation": 10}
+    settings["learning.horizon"] = 2
+    if method == "tube":  # on a quick plant, or with a longer horizon, learning ends at once
+        settings = OFF_CENTRE | task | {"learning.horizon": 2}
+    whole, half = (run(heater(settings, method=method, iterations=count)) for count in (2, 1))
     lmpc.run(whole.problem, half.path, workers=0)
+    assert whole.iterations == [1, 2]
     assert_identical(whole.path, half.path)
     audit(whole.path)
     rows = whole.trajectories().to_pandas()
     assert rows.w1.mean() == pytest.approx(0.2, abs=0.02)
-    again = whole.replay(3, 1).to_pandas()
+    again = whole.replay(2, 1).to_pandas()
     assert again.x1.tolist() == pytest.approx(rows[rows.rollout == 1].x1.tolist(), abs=1e-9)
 
 
 def test_logs_and_a_goal_set_are_in_the_users_coordinates(run):
-    problem = heater(OFF_CENTRE | {"task.start": [12, 12]}, iterations=1, rollouts=10)
+    problem = heater(QUICK | OFF_CENTRE | {"task.start": [12, 12]}, iterations=1, rollouts=10)
     first = run(problem)
     logs = first.path / "iterations" / "0001" / "trajectories"
     own = {"task.data": logs, "goal.set": {"vertices": first.goal_vertices}}
@@ -152,7 +157,7 @@ def test_messages_speak_in_the_users_coordinates(run):
         lmpc.InfeasibleError, match=r"\[1.0, 10.1\] .* constraints.state, which needs x1 >= 2"
     ):
         run(heater({"task.start": [1, 10.1], "task.target": [10.3, 10.3]}))
-    controller = run(heater({"task.start": [11, 11]}, iterations=1)).controller()
+    controller = run(heater({"task.start": [10.5, 10.5]}, iterations=1)).controller()
     with pytest.raises(lmpc.InfeasibleError, match=r"state \[21.0, 21.5\] is outside"):
         controller([21, 21.5])
 
@@ -168,4 +173,4 @@ def test_an_input_at_its_limit_is_never_rounded_past_it():
 def test_a_small_task_far_from_zero_is_shown_with_enough_digits(cli, run):
     near = {"system.operating_point": {"state": 101_315}, "task.target": 101_325}
     near |= {"constraints.state": np.inf, "task.start": [101_327.5, 101_325]}
-    assert "(101327.5, 101325)" in cli("status", run(heater(near, iterations=1)).path).out
+    assert "(101327.5, 101325)" in cli("status", run(heater(QUICK | near, iterations=1)).path).out

@@ -1,7 +1,6 @@
 """A continuous model keeps its limits between the samples, as a fine simulation shows."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from lmpc_dist.api.results import stored
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.plant import between_samples
+from lmpc_dist.storage.migration import method_entries
 from lmpc_dist.tube.method import TubeLearning
 from lmpc_dist.tube.model import goal_excess, quadratic_model, with_disturbances
 from scripts import random_continuous
@@ -37,7 +37,7 @@ def cart(settings=None):
     return lmpc.Problem(**CART).replace(settings or {})
 
 
-@pytest.mark.parametrize("seed", [*range(4), 22, *map(exhaustive, range(40, 80))])
+@pytest.mark.parametrize("seed", [1, 2, 22, *map(exhaustive, [0, 3, *range(40, 80)])])
 def test_random_plants_pass_no_limit(seed):
     assert random_continuous.outcome(seed).startswith("passed")
 
@@ -119,11 +119,12 @@ def test_a_goal_set_with_limits_pulled_in_keeps_them_between_samples(monkeypatch
 
 def test_a_run_stores_its_rows_and_one_that_stored_none_has_none(run):
     result = run(cart())
-    manifest = json.loads(Path(result.path, "run.json").read_text())
+    manifest = json.loads((result.path / "run.json").read_text())
     chosen = quadratic_model(cart()).constraints.inner.table
     assert stored(result).model().constraints.inner.table.tolist() == chosen.tolist()
     del manifest["between_samples"]
-    older = TubeLearning.restore(result.problem, manifest).model.constraints
+    entries = method_entries(result.path / "run.json", manifest, result.problem)
+    older = TubeLearning.restore(result.problem, entries).model.constraints
     assert not older.between_samples
     assert not len(older.inner.bounds)
 
