@@ -49,9 +49,8 @@ def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
     """
     given, task, E = problem.disturbance, problem.task, model.dynamics.E
     units = model.scaling.state if E is None else sets.own_units(_W, given.set)
-    distribution = make_distribution(
-        given, sets.drawable(_W, given.set, units, list_corners), units
-    )
+    drawable = sets.drawable(_W, given.set, units, list_corners)
+    distribution = make_distribution(given, drawable, units)
     if task.simulator is None:
         return LinearWorld.drawing(model, distribution, None if E is None else E * units)
     parameters, parameter_units = None, np.zeros(0)

@@ -183,7 +183,7 @@ class _Step:
 
 
 def _instants(A: Array) -> Array:
-    """Times from 0 to 1, closer together while fast modes last. Their gaps are powers of two."""
+    """Times from 0 to 1, closer together while fast modes last. No rounding enters them."""
     modes, instants = np.linalg.eigvals(A), [0.0]
     while instants[-1] < 1 and len(instants) <= _MOST_INSTANTS:
         speed = np.abs(
