@@ -266,8 +266,9 @@ class ListedStarts:
     def draw(self, key: int, rollouts: Indices) -> tuple[Array, Indices]:
         """Each roll-out's first state, and the number of its group."""
         if self.count == 1:
-            chosen = np.zeros(len(rollouts), dtype=np.intp)
-        elif self.at_random:
+            states = np.full((self.points.shape[1], len(rollouts)), self.points.T).T
+            return states, np.zeros(len(rollouts), dtype=np.intp)
+        if self.at_random:
             chosen = (uniforms(key ^ STARTS, rollouts, 0, 1)[:, 0] * self.count).astype(np.intp)
         else:
             chosen = rollouts % self.count
