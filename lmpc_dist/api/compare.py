@@ -15,7 +15,7 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.learning.comparison import FIRST, LEARNED, LONG, LQR, SaturatedGain, for_a_fixed_time
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.random import Purpose, stream_key
-from lmpc_dist.loop.user_world import during
+from lmpc_dist.loop.world import during
 from lmpc_dist.runtime.connect import check_options, connect
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.monte_carlo import MonteCarlo

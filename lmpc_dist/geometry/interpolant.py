@@ -7,7 +7,7 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns, kernel, select
-from lmpc_dist.geometry.grid_tree import Grid, Leaves, adaptive_grid
+from lmpc_dist.geometry.point_location import Grid, Leaves, adaptive_grid
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import Polytope
 

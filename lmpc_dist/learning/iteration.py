@@ -12,8 +12,8 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, numbered, to_table
 from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.learning.validation import Validation
+from lmpc_dist.loop.distributions import DrawnStarts, ListedStarts
 from lmpc_dist.loop.simulator import Simulator
-from lmpc_dist.loop.starts import DrawnStarts, ListedStarts
 from lmpc_dist.loop.tally import StartTally, Tally
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.registry import RECORDED

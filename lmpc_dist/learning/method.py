@@ -23,8 +23,7 @@ from lmpc_dist.learning.validation import BellmanCheck, Validation
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.tally import LearningTally, failure_table
-from lmpc_dist.loop.user_world import during, make_world
-from lmpc_dist.loop.world import World
+from lmpc_dist.loop.world import World, during, make_world
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, read_log
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem, way_to_tube

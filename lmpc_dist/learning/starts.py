@@ -12,10 +12,9 @@ from lmpc_dist.geometry.arrays import Array, unique_rows
 from lmpc_dist.geometry.linear_program import minimise
 from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.loop.controller import Controller
-from lmpc_dist.loop.distributions import uniform_on
+from lmpc_dist.loop.distributions import DrawnStarts, uniform_on
 from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.loop.random import Purpose, stream_key, uniforms
-from lmpc_dist.loop.starts import DrawnStarts
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem

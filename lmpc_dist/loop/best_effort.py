@@ -12,13 +12,13 @@ the disturbance. The problem is strictly convex, and exported C solves the same 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.maximal_invariant import margins
 from lmpc_dist.geometry.sets import Halfspaces
+from lmpc_dist.plant.gain import Weights, riccati_gain
 from lmpc_dist.plant.model import AnyModel, time_constant
 from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
 
@@ -98,8 +98,7 @@ def _steadying_gain(model: AnyModel, steps: int) -> Array:
     B = B * model.constraints.free
     if np.abs(np.linalg.eigvals(A)).max() <= 1:
         return np.zeros_like(model.K)
-    P = solve_discrete_are(A, B, np.zeros_like(A), np.eye(model.d))
-    return np.asarray(-np.linalg.solve(np.eye(model.d) + B.T @ P @ B, B.T @ P @ A))
+    return riccati_gain(A, B, Weights.separate(np.zeros_like(A), np.eye(model.d)))
 
 
 def _limits(model: AnyModel) -> tuple[Bands, Bands]:

@@ -12,10 +12,10 @@ from lmpc_dist import tolerances
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Indices, positions, take
 from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.distributions import Starts
 from lmpc_dist.loop.loop import Loop, Memory, is_infeasible
 from lmpc_dist.loop.plans import Plans
 from lmpc_dist.loop.rollouts import Rollouts, Step, add_up_costs
-from lmpc_dist.loop.starts import Starts
 from lmpc_dist.loop.world import World
 
 _BATCH_NUMBERS = 20_000_000  # that a batch may hold over all its steps

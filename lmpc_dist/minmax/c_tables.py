@@ -9,8 +9,8 @@ from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.solver import ExportedSolver, Exporter, Tables, set_rows
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
+from lmpc_dist.geometry.point_location import uniform_grid
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.minmax.controller import MinMaxController
@@ -52,7 +52,7 @@ def _explicit_solver(
     for level in controller.levels(np.vstack([starts, visited])):
         if not isinstance(level.solver, ExplicitSolver):
             break
-        levels.append(_level_tables(level.solver.law, level.clear_of_walls, precision))
+        levels.append(_level_tables(level.solver.law, level.unaffected_range, precision))
     tables = _joined(levels)
     limits.require_at_most(
         "export: numbers in the controller's tables",

@@ -93,7 +93,7 @@ class MinMaxController:
     plan_steps: int
     safe_set: Polytope
     # The largest coordinates of a state and of an input that those bounds cannot have affected.
-    clear_of_walls: tuple[float, float] = (np.inf, np.inf)
+    unaffected_range: tuple[float, float] = (np.inf, np.inf)
     build_wider: Callable[[], "MinMaxController"] | None = None
 
     def solve(self, states: Array, warm_start: None = None) -> Solution:
@@ -137,7 +137,7 @@ class MinMaxController:
 
     def _affected(self, states: Array, inputs: Array | None = None) -> Mask:
         """Where the artificial bounds could have changed the solver's input, or left it none."""
-        largest_state, largest_input = self.clear_of_walls
+        largest_state, largest_input = self.unaffected_range
         near: Mask = np.abs(states).max(axis=1) > largest_state
         if largest_input < np.inf:
             inputs = self.solver.inputs(states) if inputs is None else inputs

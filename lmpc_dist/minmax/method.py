@@ -23,9 +23,9 @@ from lmpc_dist.learning.method import CRAWLING, Method, Preparation
 from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.distributions import ListedStarts
 from lmpc_dist.loop.simulator import Simulator
-from lmpc_dist.loop.starts import ListedStarts
-from lmpc_dist.loop.user_world import make_world
+from lmpc_dist.loop.world import make_world
 from lmpc_dist.minmax import exploration
 from lmpc_dist.minmax.c_tables import exporter
 from lmpc_dist.minmax.controller import MinMaxController
@@ -120,6 +120,7 @@ class MinMaxLearning(Method[ConvexFunction]):
             "solver": self.spec.solver,
             "pruning": self.spec.pruning,
             "build_budget": self.spec.build_budget,
+            "least_artificial_bound": self.spec.least_artificial_bound,
             "seeder": self.seeder,
             **scaling.manifest(),
             "goal": goal,
@@ -130,7 +131,7 @@ class MinMaxLearning(Method[ConvexFunction]):
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
         goal = manifest["goal"]
         gain = np.array(goal["gain"], float)
-        vertices = np.array(goal["deviations"], float)
+        vertices = np.array(goal.get("deviations", goal["vertices"]), float)
         hulls = {
             name: {part: np.array(values, float) for part, values in parts.items()}
             for name, parts in manifest["hulls"].items()

@@ -14,10 +14,9 @@ from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import DistanceCost
-from lmpc_dist.plant.disturbance import centred_disturbances
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.gain import chosen_gain, show_eigenvalue, slowest_eigenvalue
-from lmpc_dist.plant.model import Goal, Model
+from lmpc_dist.plant.model import Goal, Model, scaled_plant
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.plant.signals import has_rates
 from lmpc_dist.plant.target import offering_a_target
@@ -41,13 +40,8 @@ def polytopic_model(
     `hulls` that `model_hulls` gave, so that none is computed again.
     """
     scaling = scaling or task_units(problem, problem.learning.horizon)
-    dynamics = Dynamics.of(problem.system).scaled(scaling.state, scaling.input)
-    constraints = Constraints.of(problem, scaling)
-    if hulls:
-        W = Polytope(**hulls["W"])
-    else:
-        given = problem.disturbance.set
-        W = centred_disturbances(given, dynamics, scaling, list_corners=True).listed()
+    dynamics, constraints, disturbances = scaled_plant(problem, scaling)
+    W = Polytope(**hulls["W"]) if hulls else disturbances.listed()
     _require_few_vertices("disturbance.set: vertices", len(W.vertices))
     if stored_goal is None:
         K = chosen_gain(problem, dynamics, scaling)

@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -72,14 +71,10 @@ class HullTarget:
         failures = clopper_pearson(tally.by_start.failed.max(), each + 1)
         if failures.low > _HOPELESS * self.risk:
             return None
-        count = self._first(tally.rollouts, lambda count: support)
-        return None if count == tally.rollouts else count
-
-    def _first(self, least: int, support_at: Callable[[int], int]) -> int | None:
-        for count in self.counts[bisect_left(self.counts, least) :]:
+        for count in self.counts[bisect_left(self.counts, tally.rollouts) :]:
             each = count // self.starts
-            if hull_risk_bound(support_at(count), each, self.continuous, self.claims) <= self.risk:
-                return count
+            if hull_risk_bound(support, each, self.continuous, self.claims) <= self.risk:
+                return None if count == tally.rollouts else count
         return None
 
 

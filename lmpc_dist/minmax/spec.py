@@ -170,6 +170,6 @@ class ControllerSpec:
         unaffected = _UNAFFECTED_SHARE * bound
         return replace(
             controller,
-            clear_of_walls=(unaffected, unaffected if input_extent > bound else np.inf),
+            unaffected_range=(unaffected, unaffected if input_extent > bound else np.inf),
             build_wider=partial(self._build_within, model, Q, _BOUND_RATIO * bound, levels[1:]),
         )

@@ -45,9 +45,7 @@ def method_entries(manifest: dict[str, Any], problem: Problem) -> dict[str, Any]
     """A `run_manifest`, with the entries that only a method needs, and that take computing."""
     if "units" not in manifest:
         manifest = manifest | _units_from_limits(problem, Dynamics.of(problem.system)).manifest()
-    # The goal's deviations from the target are stored only where they differ from the goal itself.
-    goal = manifest["goal"]
-    return manifest | {"goal": {"deviations": goal.get("h", goal.get("vertices")), **goal}}
+    return manifest
 
 
 def summary_row(stored: dict[str, Any]) -> Row:

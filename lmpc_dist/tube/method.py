@@ -27,9 +27,9 @@ from lmpc_dist.learning.method import (
 )
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.distributions import ListedStarts
 from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.loop.simulator import Simulator
-from lmpc_dist.loop.starts import ListedStarts
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.logs.recorded_log import RecordedLog

@@ -20,9 +20,8 @@ from lmpc_dist.plant import gain
 from lmpc_dist.plant.between_samples import goal_limits, with_inner_rows
 from lmpc_dist.plant.constraints import Constraints, InnerRows
 from lmpc_dist.plant.cost import QuadraticCost
-from lmpc_dist.plant.disturbance import centred_disturbances
 from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.plant.model import AnyModel, Goal, Model
+from lmpc_dist.plant.model import AnyModel, Goal, Model, scaled_plant
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.plant.target import offering_a_target
 from lmpc_dist.plant.task_units import task_units
@@ -37,7 +36,7 @@ GOAL_RANGE = 1e4
 def quadratic_model(problem: Problem) -> QuadraticModel:
     """The model of a new run, with its gain, its limits between the samples and its goal set."""
     scaling = task_units(problem)
-    dynamics, constraints, W = _plant(problem, scaling)
+    dynamics, constraints, W = scaled_plant(problem, scaling)
     K, weights = _gain(problem, dynamics, scaling), gain.cost_weights(problem, scaling)
     cost = _checked(QuadraticCost.of(dynamics, K, weights, constraints.free))
     constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
@@ -55,7 +54,7 @@ def model_entries(model: QuadraticModel) -> dict[str, Any]:
     scaling, found, constraints = model.scaling, model.goal.set, model.constraints
     H, h = (found.heads if isinstance(found, Chains) else found).rows
     H = H / scaling.state
-    goal = {"gain": scaling.user_gain(model.K), "H": H, "h": h + H @ scaling.origin}
+    goal: dict[str, Any] = {"gain": scaling.user_gain(model.K), "H": H, "h": h + H @ scaling.origin}
     if scaling.origin.any():
         goal["deviations"] = h  # which the sum above has rounded
     if isinstance(found, Chains):
@@ -67,7 +66,7 @@ def model_entries(model: QuadraticModel) -> dict[str, Any]:
 def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticModel:
     """The model that a run began with, bit for bit."""
     scaling, stored = Scaling.from_manifest(manifest), manifest["goal"]
-    dynamics, constraints, W = _plant(problem, scaling)
+    dynamics, constraints, W = scaled_plant(problem, scaling)
     if (between := manifest["between_samples"]) is not None:
         table = np.reshape(between["rows"], (-1, constraints.inner.table.shape[1]))
         inner = InnerRows.from_table(table, len(dynamics.A))
@@ -83,13 +82,6 @@ def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticMode
     return Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
-
-
-def _plant(problem: Problem, scaling: Scaling) -> tuple[Dynamics, Constraints, ConvexSet]:
-    dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
-    constraints = Constraints.of(problem, scaling)
-    W = centred_disturbances(problem.disturbance.set, dynamics, scaling, list_corners=False)
-    return dynamics, constraints, W
 
 
 def with_disturbances(

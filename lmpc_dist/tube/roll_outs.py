@@ -18,8 +18,7 @@ from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts, Step
 from lmpc_dist.loop.tally import LearningTally
-from lmpc_dist.loop.user_world import make_world
-from lmpc_dist.loop.world import LinearWorld, World
+from lmpc_dist.loop.world import LinearWorld, World, make_world
 from lmpc_dist.plant.cost import quadratic_form
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.tube.controller import TubeController

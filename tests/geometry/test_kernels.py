@@ -10,8 +10,8 @@ from scipy.spatial import Delaunay
 
 from lmpc_dist.geometry.arrays import add_product, argmax_affine, kernel, max_affine, moments
 from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull
-from lmpc_dist.geometry.grid_tree import uniform_grid
 from lmpc_dist.geometry.interpolant import Interpolant
+from lmpc_dist.geometry.point_location import uniform_grid
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.sieve import Sieve
 
