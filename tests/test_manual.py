@@ -19,6 +19,43 @@ from lmpc_dist.cli.main import app
 from tests.support import ROOT
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+# What each page's examples must print, for its text about them to be true.
+PRINTED = {
+    "README.md": [
+        r"\(-1\.8, 0, 0, 0\) +1679 +168\d +1684 ",
+        r"Claim +Certified:",
+        r"test vectors passed +(\d+) of \1\n",
+        r"roll-outs that broke a constraint +0\n",
+    ],
+    "clusters.md": [
+        r"(worker +1 +alive.*\n.*){2}",
+        r"Finished: 16 finished",
+        r"1000 +3 +1\.0 +1 +2 +2 +6\.0\d",
+        r"The cluster is down",
+    ],
+    "model-to-c.md": [
+        r"the input \(1\.125\) holds",
+        r"horizon 6,",
+        r" 3\d\.\d% .*\n 2 .* 100% ",
+        r"0 of 2,000 roll-outs broke a limit, .* at the vertices",
+        r"The chamber is at 59\.\d degrees",
+    ],
+    "python.md": [
+        r"-9\.899\d* .* True",
+        r"\n2 0 \[-4\. +1\.87\] .*\n3 3 \[-2\.13 +1\.23\] .*\n4 0 ",
+        r"\[1\.93\d*\]\n\[2\.43\d*\]\n\[2\.93\d*\]",
+        r"\n0\.0 0\.00184",
+    ],
+    "risk.md": [r"^True \(\)\nClaim: Certified:", r"0 of 1,000 roll-outs .* at most 0\.368%"],
+    "true-plant.md": [
+        r"Estimated, and NOT certified",
+        r"learned +7 +0 +0 ",
+        r"Saturated LQR broke a limit in 100 of 100",
+        r"Long-horizon tube MPC broke no limit, and costs the same",
+        r"\[\[-10\..*\n\[\[-12\..*\n\[\[-14\.",
+        r"'validation_violations': 0",
+    ],
+}
 
 
 def blocks(page):
@@ -33,7 +70,7 @@ def test_the_examples_run(page, tmp_path):
     (tmp_path / "lmpc_dist").mkdir()  # as beside a checkout; workers must not import it
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}}
-    commands, program = ["set -e"], []
+    commands, program, printed = ["set -e"], [], ""
     for language, text in blocks(page):
         if name := re.match(r"(?:#|/\*) (\S+\.(?:toml|py|c))\b", text):  # a file, by its name
             (tmp_path / name[1]).write_text(text)
@@ -47,9 +84,11 @@ def test_the_examples_run(page, tmp_path):
         ):
             result = subprocess.run(line, capture_output=True, text=True, **options)
             assert result.returncode == 0, result.stderr
+            printed += result.stdout
     finally:
         if "cluster up" in "".join(commands):
             subprocess.run(["lmpc", "cluster", "down"], check=True, **options)
+    assert [claim for claim in PRINTED[page] if not re.search(claim, printed)] == []
 
 
 def test_commands_that_are_not_run_use_real_options():

@@ -16,15 +16,15 @@ from scripts.benchmark.measure import REPEATS, in_process, seconds, show, spread
 
 # (file, function) of each part, and of the parts inside it that are listed separately.
 PHASES = {
-    "control": [("minmax.py", "decide")],
+    "control": [("loop.py", "step")],
     "drawing disturbances": [("distributions.py", "draw")],
     "the rest of a step: costs, checks, dynamics": [
         ("simulator.py", "run"),
-        ("minmax.py", "decide"),
+        ("loop.py", "step"),
         ("distributions.py", "draw"),
     ],
-    "reduction on the worker": [("jobs.py", "__call__"), ("simulator.py", "run")],
-    "merging, building, fitting, writing": [("run.py", "run"), ("jobs.py", "__call__")],
+    "reduction on the worker": [("monte_carlo.py", "__call__"), ("simulator.py", "run")],
+    "merging, building, fitting, writing": [("run.py", "run"), ("monte_carlo.py", "__call__")],
 }
 
 
