@@ -12,9 +12,9 @@ import io
 import pickletools
 import re
 import sys
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from functools import cached_property
-from itertools import pairwise
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -28,6 +28,7 @@ from lmpc_dist.problem.sections import Sampler
 from lmpc_dist.problem.user_simulator import CODE, DECLARED, UNKNOWN, changing_modules
 
 _DRAWS = 32
+_PROTOCOL = 3  # it spells out each function or class that it only names, in one GLOBAL opcode
 _LIBRARIES = {
     *("abc", "array", "bisect", "builtins", "cmath", "collections", "contextlib", "copy"),
     *("copyreg", "dataclasses", "decimal", "enum", "fractions", "functools", "heapq", "itertools"),
@@ -39,7 +40,8 @@ _TEXT_STORAGE = "pyarrow.lib"  # of a DataFrame. The rest of pyarrow reads files
 _READERS = re.compile(
     r"^(builtins\.)?(__import__|eval|exec|globals|input|open)$"
     r"|^(np|numpy|pd|pandas|scipy)\.(.*\.)?(io|load|read_\w+|datasets|ctypeslib)\b"
-    r"|\.(DataSource|ExcelFile|HDFStore|fromfile|fromregex|genfromtxt|load(_npz|mat|txt))$|memmap$"
+    r"|\.(DataSource|ExcelFile|HDFStore|NpzFile)$"
+    r"|\.(fromfile|fromregex|genfromtxt|load(_npz|mat|txt))$|memmap$"
 )
 # Entries that depend on where a function, class or module was written, or on how it has been used.
 _INCIDENTAL = {
@@ -97,8 +99,7 @@ class _OpaqueError(Exception):
 
 
 def _pickled(value: object) -> bytes:
-    # Protocol 3 spells out each function or class that it only names, in one GLOBAL opcode.
-    pickler = _Pickler(buffer := io.BytesIO(), protocol=3)
+    pickler = _Pickler(buffer := io.BytesIO(), protocol=_PROTOCOL)
     with ExitStack() as pickler.registrations:
         pickler.dump(value)
     for opcode, name, _ in pickletools.genops(buffer.getvalue()):
@@ -142,14 +143,15 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if module in sys.modules and module not in registered and _is_own(module):
             cloudpickle.register_pickle_by_value(sys.modules[module])
             self.registrations.callback(cloudpickle.unregister_pickle_by_value, sys.modules[module])
-        if isinstance(type(value).__getstate__, FunctionType) and _is_own(module):
-            # It may leave out of its pickle what it does use.
-            return type(value), (), (value.__getstate__(), getattr(value, "__dict__", None))
+        if type(value).__module__ == module and _is_own(module) and not isinstance(value, type):
+            # A user's class may leave out of its pickle what it does use, so add all attributes.
+            make, arguments, *rest = value.__reduce_ex__(_PROTOCOL)
+            return make, arguments, (rest[:1], object.__getstate__(value)), *rest[1:]
         reduced = super().reducer_override(value)
         if reduced is NotImplemented:
             return reduced
         if isinstance(value, FunctionType):
-            _require_no_reading(value.__code__, value.__globals__)
+            _require_no_reading(value)
             return reduced
         return reduced[0], reduced[1][:4], *reduced[2:]  # a class, without its random id
 
@@ -168,19 +170,31 @@ def _require_computing(name: str) -> None:
         raise _OpaqueError(name)
 
 
-def _require_no_reading(code: CodeType, scope: dict[str, Any]) -> None:
-    """Checks what code finds only as it runs: imports, built-ins and modules' attributes."""
-    steps = (step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
-    for before, step in pairwise(steps):
-        name = step.argval
-        if isinstance(name, CodeType):
-            _require_no_reading(name, scope)
-        elif step.opname == "IMPORT_NAME":
-            _require_computing(imported := name)
-        elif step.opname == "IMPORT_FROM":
-            _require_computing(f"{imported}.{name}")
-        elif step.opcode in dis.hasname:
-            if step.opname not in ("LOAD_GLOBAL", "LOAD_NAME"):
-                name = f"{getattr(scope.get(before.argval), '__name__', before.argval)}.{name}"
-            if _READERS.search(name):
-                raise _OpaqueError(name)
+def _require_no_reading(function: FunctionType) -> None:
+    """Checks what a function finds only as it runs: imports, built-ins and modules' attributes."""
+    scope, dotted, imported = dict(function.__globals__), "", []
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # the variable has no value yet
+            scope[name] = cell.cell_contents
+    for step in _instructions(function.__code__):
+        name = str(step.argval)
+        if step.opname == "IMPORT_NAME":
+            _require_computing(dotted := name)
+            imported.append(name)
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"):
+            dotted += f".{name}"
+            for module in imported:  # which any local variable may stand for
+                _require_computing(f"{module}.{name}")
+        else:
+            dotted = scope[name].__name__ if isinstance(scope.get(name), ModuleType) else name
+        if step.opcode in dis.hasname and _READERS.search(dotted):
+            raise _OpaqueError(dotted)
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """The instructions of some code, with those of its inner functions in their places."""
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, CodeType):
+            yield from _instructions(step.argval)
+        elif step.opname != "EXTENDED_ARG":
+            yield step

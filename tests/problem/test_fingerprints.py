@@ -69,6 +69,21 @@ class Wind:
     def __getstate__(self): return {}
     def __call__(self, rng, k): return self.gust
 f = Wind(); f.gust = GUST""",
+    "state that its own reduction leaves out": """
+class Wind:
+    __slots__ = ("gust",)
+    def __reduce__(self): return Wind, ()
+    def __call__(self, rng, k): return self.gust
+f = Wind(); f.gust = GUST""",
+    "the items of a list with its own state": """
+class Gusts(list):
+    def __getstate__(self): return {}
+    def __call__(self, rng, k): return self[0]
+f = Gusts([GUST])""",
+    "an object that holds itself": """
+class Wind:
+    def __call__(self, rng, k): return self.same.gust
+f = Wind(); f.same, f.gust = f, GUST""",
     "a declared fingerprint": "def f(rng, k): return open('w')\nf.lmpc_fingerprint = 'vGUST'",
     "a wrapper of one": """
 def g(rng, k): return 1
@@ -120,6 +135,11 @@ def test_another_process_finds_the_same_digests():
         ("def f(): return globals()['gust']", "globals"),
         ("import numpy as N\ndef f(): return [N.load(w) for w in 'ab']", "numpy.load"),
         ("def f():\n from numpy import load\n return load('w.npy')", "numpy.load"),
+        ("def f():\n import numpy as N\n return N.load('w.npy')", "numpy.load"),
+        ("def f():\n import numpy as N\n return [N.load(w) for w in 'ab']", "numpy.load"),
+        ("f = (lambda N: lambda: N.load('w.npy'))(np)", "numpy.load"),
+        ("def f(): return np.lib.format.read_array(0)", "numpy.lib.format.read_array"),
+        ("def f(): return np.lib.npyio.NpzFile('w.npz')", "NpzFile"),
         ("import scipy\ndef f(): return scipy.io.mmread('w')", "scipy.io"),
         ("from scipy.io import loadmat\ndef f(): return loadmat('w')", "scipy.io"),
         ("import pyarrow.parquet as pq\ndef f(): return pq.read_table('w')", "it uses"),
