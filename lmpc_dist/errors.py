@@ -28,11 +28,8 @@ class ClusterError(LmpcError):
 class MethodLimitError(InputError):
     """A sound problem that is beyond the paper's methods, though not beyond tube learning."""
 
-    def __init__(self, cause: str, remedy: str) -> None:
-        super().__init__(cause, remedy)
-
     def __str__(self) -> str:
-        return ". ".join(self.args)
+        return ". ".join(self.args)  # the cause and the remedy
 
 
 class TooManyStepsError(InputError):

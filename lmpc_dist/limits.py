@@ -10,11 +10,11 @@ OUTPUTS = 1000
 DISTURBANCES = 128
 SET_ROWS = 2000
 STARTS = 256
-# Of a set that must list both facets and vertices. By dimension, since a hull's size grows as the
-# count to the power of half the dimension.
+# Rows or vertices of a set whose hull is taken, by dimension: a hull's size grows as their count to
+# the power of half the dimension.
 LISTED_ROWS = {1: 2000, 2: 2000, 3: 2000, 4: 1000, 5: 300, 6: 100, 7: 60, 8: 40}
-# Of a W that is cut into simplices, to draw from it uniformly. In 8 dimensions each vertex brings
-# over a thousand. With fewer than 7, LISTED_ROWS keeps them few enough.
+# Vertices of a set that is cut into simplices for uniform draws. In 8 dimensions each brings over a
+# thousand simplices. Below 7, LISTED_ROWS keeps them few enough.
 TRIANGULATED_VERTICES = {7: 3000, 8: 1000}
 HORIZON = 2000
 ITERATIONS = 9999
@@ -32,8 +32,8 @@ MINMAX_STATES = 8
 MINMAX_INPUTS = 6
 MINMAX_HORIZON = 100
 GOAL_VERTICES = {1: 2, 2: 20_000, 3: 20_000, 4: 20_000, 5: 6000, 6: 2000, 7: 300, 8: 300}
-# Of one reachable set's vertices under those of W, in certified learning. Past these a single hull
-# takes minutes, and the envelope of all the sets far longer. Up to 4 states it takes seconds.
+# A reachable set's vertices times W's, in certified learning, by the number of states. Past these a
+# single hull takes minutes. Up to 4 states it takes seconds.
 SUCCESSORS = {5: 100_000, 6: 100_000, 7: 100_000, 8: 100_000}
 DISTURBANCE_VERTICES = 256
 TREE_LEAVES = 4096
@@ -45,7 +45,7 @@ GOAL_ROWS = 150_000
 SEEDING_HORIZON = 600
 QP_ENTRIES = 50_000_000
 
-# In the tables of exported C, whose source takes over 20 bytes for each.
+# Numbers in the tables of exported C, whose source takes over 20 bytes for each.
 EXPORTED_NUMBERS = 10_000_000
 
 
@@ -55,7 +55,7 @@ def require_at_most(what: str, found: int, limit: int, remedy: str) -> None:
 
 
 def require_for_minmax(what: str, found: int, limit: int, remedy: str) -> None:
-    """The same, for a limit that tube learning does not have."""
+    """Refuses a size that is beyond the min-max methods, though not beyond tube learning."""
     if found > limit:
         raise MethodLimitError(above(what, found, limit), remedy)
 

@@ -1,4 +1,4 @@
-"""Logs taken step by step, as tube learning does. They may break limits, and end anywhere."""
+"""A log measured step by step against a model: its disturbances, broken limits and costs."""
 
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context
@@ -12,6 +12,7 @@ from lmpc_dist.geometry.tables import numbered, to_table
 from lmpc_dist.loop.tally import Tally
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.problem.system import System
 
 _DIGITS = 4  # of a set that is offered
 
@@ -23,7 +24,7 @@ class LoggedSteps:
     log: RecordedLog
     model: AnyModel
     states: Array  # with any last input
-    residuals: Array  # they mean nothing in a roll-out's last row
+    residuals: Array  # x+ - A x - B u. They mean nothing in a roll-out's last row
     rounding: Array  # how far the file's digits may have moved those
     broken: Mask  # the state or the input is outside the limits
 
@@ -53,11 +54,20 @@ class LoggedSteps:
         centred = self.residuals - self.model.held_disturbance
         return self.used & ~may_be_in(self.model.W, centred, self.rounding)
 
-    @property
-    def starts(self) -> Array:
-        """The first states that are within the limits, with the target's input as the last one."""
-        firsts = self.log.firsts
-        return self.log.x[firsts[~self.broken[firsts]]]
+    def require_within_W(self, system: System, other_remedy: str) -> None:
+        """Refuses a log with steps `outside_W`, and offers the set that would explain them."""
+        outside, scaling = self.outside_W, self.model.scaling
+        if outside.any():
+            first = (self.residuals[outside.argmax()] * scaling.state)[: scaling.n]
+            raise self.log.refusal(
+                outside.argmax(),
+                "it breaks the dynamics: the next state needs the disturbance "
+                f"({', '.join(f'{w:.6g}' for w in first)}), which is outside disturbance.set. "
+                f"The log has {outside.sum():,} such step(s). The smallest box with the same "
+                f"centre that explains all the steps is {self._explaining_box(system)}. Check the "
+                "model and the units. If they are right, begin a run with that box, or "
+                f"{other_remedy}.",
+            )
 
     def tally(self) -> Tally:
         log, costs = self.log, self._costs()[1][self.log.firsts]
@@ -101,25 +111,24 @@ class LoggedSteps:
         astray = log.last & ~self.model.goal.set.contains(states, tolerances.RECORDED)
         return stage, np.where(log.anywhere(self.broken | astray), np.nan, to_go)
 
-
-def explaining_set(residuals: Array, rounding: Array, model: AnyModel, has_E: bool) -> str:
-    """A sentence that offers a W for the residuals, which `rounding` may have moved."""
-    n, E = model.scaling.n, model.dynamics.E
-    residuals, rounding = residuals[:, :n], rounding[:, :n]
-    offer, condition = "The smallest box with the same centre that explains all the steps is", ""
-    if has_E:
-        assert E is not None, "the problem has one"
-        inverse = np.linalg.pinv(E[:n], tolerances.ZERO)
-        w = residuals @ inverse.T
-        missed = np.linalg.norm(residuals - w @ E[:n].T, axis=1)
-        if (missed <= np.linalg.norm(rounding, axis=1) + tolerances.RECORDED).all():
-            centre, doubt = model.scaling.target.disturbance, rounding @ np.abs(inverse).T
-            return f"{offer} {_box(centre, (np.abs(w - centre) + doubt).max(axis=0))}."
-        condition = ", with system.E left out, since no E w does"
-    centre, units = model.held_disturbance[:n], model.scaling.state[:n]
-    half = np.abs(residuals - centre).max(axis=0)
-    half[half <= tolerances.RESIDUAL] = 0
-    return f"{offer} {_box(centre * units, half * units)}{condition}."
+    def _explaining_box(self, system: System) -> str:
+        """The setting of a W that explains the used steps."""
+        model, n = self.model, self.model.scaling.n
+        residuals, rounding = self.residuals[self.used, :n], self.rounding[self.used, :n]
+        condition = ""
+        if system.E is not None:
+            E = model.dynamics.disturbance_matrix[:n]
+            inverse = np.linalg.pinv(E, tolerances.ZERO)
+            w = residuals @ inverse.T
+            missed = np.linalg.norm(residuals - w @ E.T, axis=1)
+            if (missed <= np.linalg.norm(rounding, axis=1) + tolerances.RECORDED).all():
+                centre, doubt = model.scaling.target.disturbance, rounding @ np.abs(inverse).T
+                return _box(centre, (np.abs(w - centre) + doubt).max(axis=0))
+            condition = ", with system.E left out, since no E w does"
+        centre, units = model.held_disturbance[:n], model.scaling.state[:n]
+        half = np.abs(residuals - centre).max(axis=0)
+        half[half <= tolerances.RESIDUAL] = 0
+        return _box(centre * units, half * units) + condition
 
 
 def _box(centre: Array, half_widths: Array) -> str:

@@ -20,7 +20,7 @@ from lmpc_dist.problem.problem import Problem, way_to_tube
 
 _SETTLE_STEPS = "learning.settle_steps"
 _PILOT = 32  # roll-outs
-_FORGOTTEN = 0.1  # of the twins' distance on arrival
+_FORGOTTEN = 0.1  # a roll-out has met its twin at this share of their distance on arrival
 # The pilot goes on for this many times the model's settling time, and for at least so many steps.
 _PATIENCE, _FEWEST_STEPS = 3, 300
 
@@ -73,7 +73,7 @@ def steps_until_settled(setup: IterationSetup, seed: int) -> int:
 
 
 def _paths(batch: Rollouts, steps: int) -> Array:
-    """(steps + 1, roll-outs, n): the states, with NaN after a roll-out's end."""
+    """The states, with NaN after a roll-out's end, shape (steps + 1, roll-outs, n)."""
     paths = np.full((steps + 1, *batch.steps[0].states.shape), np.nan)
     for time, step in enumerate(batch.steps):
         paths[time, step.members] = step.states

@@ -24,25 +24,25 @@ from lmpc_dist.plant.target import find_target
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
 
-_BY_WEIGHTS = gain.GainError, SolverError
+_WEIGHT_ERRORS = gain.GainError, SolverError
 _SLOW = 1000  # steps, as a time constant
-_FASTER = 10  # times. If other weights gain less, the plant or its sampling is what is slow
-_INACTIVE = 1000  # times what the task needs. Such a limit says nothing of a signal's size
-_STEPS = 20  # in which an input of its size should move a state by that state's
+_FASTER = 10  # the least speed-up by other weights. With less, the plant or its sampling is slow
+_INACTIVE = 1000  # a limit this many times what the task needs says nothing of a signal's size
+_STEPS = 20  # in which an input of its typical size should move a state by its typical size
 
 
 def prepare_with_fit_weights(problem: Problem) -> Preparation:
     """The method's own preparation, under other default weights if those of 1 will not do."""
     keys = _weight_keys(problem)
     left_out = [key for key in keys if not problem.gives(key)]
-    if _is_slow_by(problem, left_out):
+    if _is_slow_because_of(problem, left_out):
         with suppress(InputError, SolverError):  # the weights of 1 may yet do
             return _with_scaled(problem, left_out, "leave a very slow mode")
     try:
         return _scaled_if_need_be(problem, left_out)
     except (InputError, SolverError) as error:
-        is_slow = _is_slow_by(problem, keys)
-        if keys == left_out or not (is_slow or isinstance(error, _BY_WEIGHTS)):
+        is_slow = _is_slow_because_of(problem, keys)
+        if keys == left_out or not (is_slow or isinstance(error, _WEIGHT_ERRORS)):
             raise
         weights = _weights_by_limits(problem, keys)
         if not _runs(problem.replace(weights)):
@@ -58,7 +58,7 @@ def _scaled_if_need_be(problem: Problem, left_out: list[str]) -> Preparation:
     """Tries weights of 1 and then scaled ones. If both fail, it reports the nearer miss."""
     try:
         return method_class(problem).prepare(problem)
-    except _BY_WEIGHTS as error:
+    except _WEIGHT_ERRORS as error:
         if not left_out:
             raise
         first = error
@@ -87,7 +87,7 @@ def _runs(problem: Problem) -> bool:
     return False
 
 
-def _is_slow_by(problem: Problem, keys: list[str]) -> bool:
+def _is_slow_because_of(problem: Problem, keys: list[str]) -> bool:
     """Whether the closed loop is very slow, and these keys are the cause."""
     if keys and (steps := _time_constant(problem)) > _SLOW:
         with suppress(InputError):  # a fault elsewhere, which preparing the problem names

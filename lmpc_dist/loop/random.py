@@ -34,7 +34,7 @@ def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:
 
 
 def uniforms(key: int, rollouts: Indices, first: int, count: int) -> Array:
-    """(roll-outs, count) numbers in (0, 1): each stream's draws from position `first` on."""
+    """Each roll-out's draws in (0, 1) from position `first` on, shape (roll-outs, count)."""
     return uniforms_in(np.zeros(count), np.ones(count), key, rollouts, first)
 
 

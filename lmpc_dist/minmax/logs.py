@@ -10,13 +10,11 @@ import numpy as np
 
 from lmpc_dist import limits, tolerances
 from lmpc_dist.geometry.arrays import Mask
-from lmpc_dist.learning.logged_steps import explaining_set
+from lmpc_dist.learning.logged_steps import LoggedSteps
 from lmpc_dist.loop.rollouts import Rollouts, Step, add_up_costs
 from lmpc_dist.minmax.model import PolytopicModel
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.problem.system import System
-
-_CHECK_THE_MODEL = "Check the model and the units, save more digits"
 
 
 def as_rollouts(log: RecordedLog, system: System, model: PolytopicModel) -> Rollouts:
@@ -51,7 +49,7 @@ def as_rollouts(log: RecordedLog, system: System, model: PolytopicModel) -> Roll
 
 
 def _without_failures(log: RecordedLog, model: PolytopicModel) -> tuple[RecordedLog, int]:
-    """Skips and counts the roll-outs that did fail, and that a run marked so by a blank cost."""
+    """The log less its failed roll-outs, and their count. A run marks them by blank costs."""
     marked = ~log.anywhere(~log.has_blank_cost)
     if marked.all() or not marked.any():
         return log, 0
@@ -68,31 +66,19 @@ def _may_have_arrived(log: RecordedLog, model: PolytopicModel) -> Mask:
 
 def _require_model(log: RecordedLog, system: System, model: PolytopicModel) -> None:
     """Refuses a step that no rounding of the file's numbers reconciles with the model."""
-    log.require_no_gaps()
-    moves, remedy = ~log.last, "Check the units, or remove the roll-out."
+    steps, remedy = LoggedSteps.of(log, model), "Check the units, or remove the roll-out."
     outside = ~may_be_in(model.X, log.x, log.x_rounding)
     if outside.any():
         key, _ = model.constraints.broken_by(log.x[outside.argmax()])
         log.refuse(outside, f"the state breaks {key}. {remedy}")
-    outside = moves & ~may_be_in(model.U, log.inputs, log.u_rounding)
-    log.refuse(outside, f"the input breaks constraints.input. {remedy}")
-
-    added, rounding = log.residuals(model)
-    differs = np.abs(added - log.w) > rounding + log.w_rounding + tolerances.RECORDED
+    log.refuse(steps.broken, f"the input breaks constraints.input. {remedy}")
+    allowed = steps.rounding + log.w_rounding + tolerances.RECORDED
     log.refuse(
-        moves & differs.any(axis=1),
-        f"it breaks the dynamics: the next state is not A x + B u + w. {_CHECK_THE_MODEL}, or "
-        "leave out the w columns.",
+        steps.used & (np.abs(steps.residuals - log.w) > allowed).any(axis=1),
+        "it breaks the dynamics: the next state is not A x + B u + w. Check the model and the "
+        "units, save more digits, or leave out the w columns.",
     )
-    outside = moves & ~may_be_in(model.W, added - model.held_disturbance, rounding)
-    if outside.any():
-        needed = ", ".join(f"{w:.6g}" for w in added[outside.argmax()] * model.scaling.state)
-        offer = explaining_set(added[moves], rounding[moves], model, system.E is not None)
-        log.refuse(
-            outside,
-            f"it breaks the dynamics: the next state needs the disturbance ({needed}), which is "
-            f"outside disturbance.set. {_CHECK_THE_MODEL}, or enlarge the set. {offer}",
-        )
+    steps.require_within_W(system, "save the log with more digits")
     log.refuse(
         log.last & ~log.anywhere(_may_have_arrived(log, model)),
         "it ends without reaching the goal set. Record for longer, or remove it.",

@@ -35,7 +35,9 @@ _HIGHEST_DEGREE, _MOST_FIRST_PIECES, _MOST_PIECES = 7, 24, 128
 # The instants at which the error is taken, and how far a mode may turn or decay between two.
 _LEAST_INSTANTS, _MOST_INSTANTS, _INSTANTS_PER_PIECE, _TURN = 512, 8192, 4, 0.02
 _MOST_GOAL_ENTRIES = 2000  # inner rows times states
-_OVERPULL, _MOST_PULL = 1.05, 0.5  # of an inner row's excess; and of the room that a limit leaves
+# `goal_limits` tightens a limit by this multiple of an inner row's excess, if that takes at most
+# this share of the room that the disturbance leaves.
+_TIGHTENING, _MOST_OF_ROOM = 1.05, 0.5
 
 _Rows = tuple[Array, Array]
 
@@ -75,7 +77,7 @@ def with_inner_rows(
         spare = _ALLOWED * sizes[index] - error
         for point, pushed in zip(points[1:], step.W.support(points[1:, n + d :]), strict=True):
             row, bound = point[: n + d], bounds[index] - pushed
-            if _height(kept, row) > bound + spare:
+            if _support(kept, row) > bound + spare:
                 # The slack leaves these rows inactive while the plant rests on the limit.
                 bound += spare / 2
                 kept = np.vstack([kept, np.append(row, bound)])
@@ -89,7 +91,7 @@ def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: Conve
     """H z <= h, in which an invariant set of u = K z keeps all the limits.
 
     On a large plant the inner rows would multiply the goal set's own, and the time to find them.
-    There the limits at the samples are pulled in instead, until they imply the inner rows.
+    There the limits at the samples are tightened instead, until they imply the inner rows.
     """
     (H, h), served = constraints.under_gain(K), constraints.inner.limits
     count = len(h) - len(served)
@@ -101,11 +103,12 @@ def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: Conve
         """How far each inner row can be passed while two samples in a row keep their limits."""
         at_samples = H[:count], h[:count]
         two_samples = _two_samples(at_samples, at_samples, closed_loop, W)
-        return np.subtract([_height(two_samples, row) for row in H[count:]], h[count:], dtype=float)
+        highest = [_support(two_samples, row) for row in H[count:]]
+        return np.subtract(highest, h[count:], dtype=float)
 
-    pull, room = np.zeros(count), (h - constraints.needed(K, closed_loop, W))[:count]
-    np.maximum.at(pull, served, _OVERPULL * excesses())
-    h[:count] -= np.where(pull <= _MOST_PULL * room, pull, 0)
+    tightening, room = np.zeros(count), (h - constraints.needed(K, closed_loop, W))[:count]
+    np.maximum.at(tightening, served, _TIGHTENING * excesses())
+    h[:count] -= np.where(tightening <= _MOST_OF_ROOM * room, tightening, 0)
     kept = np.append(np.ones(count, dtype=bool), excesses() > 0)
     return H[kept], h[kept]
 
@@ -114,13 +117,13 @@ class _Step:
     """The motion within one step, whose length is 1. Rows act on (z, u, w)."""
 
     def __init__(self, generator: Array, instants: Array, W: ConvexSet, extents: Array) -> None:
-        """`extents` are the largest sizes of z and u."""
-        self.generator, self.instants, self.W, self.extents = generator, instants, W, extents
+        self.generator, self.instants, self.W = generator, instants, W
+        self.extents = extents  # the largest size of each entry of z and u
         lengths = np.diff(instants)
-        leaps = {length: expm(generator * length) for length in set(lengths)}
+        transitions = {length: expm(generator * length) for length in set(lengths)}
         flows = [np.eye(W.dimension, len(generator))]
         for length in lengths:
-            flows.append(flows[-1] @ leaps[length])
+            flows.append(flows[-1] @ transitions[length])
         self.flows = np.array(flows)  # (instants, n, 2 n + d): the state at each instant
 
     def enclosure(
@@ -131,7 +134,7 @@ class _Step:
         curve = limit[:n] @ self.flows
         curve[:, n:-n] += limit[n:]
         slopes = curve @ self.generator
-        bends = slopes @ self.generator
+        curvatures = slopes @ self.generator
         widest = np.where(self.extents > _DISTANT * size, tolerances.RANGE, self.extents)
 
         def fit(breaks: Indices, degree: int) -> tuple[Array, Array]:
@@ -142,16 +145,16 @@ class _Step:
             points[[0, -1]] = curve[[0, -1]]
             spline = BSpline(knots, points, degree)
             at, bent = (
-                self._most(exact - spline(self.instants, order), widest)
-                for order, exact in ((0, curve), (2, bends))
+                self._largest(exact - spline(self.instants, order), widest)
+                for order, exact in ((0, curve), (2, curvatures))
             )
             return points, at + bent * np.diff(self.instants) ** 2 / 8
 
         points, errors = fit(np.array([0, len(curve) - 1]), 1)
         if errors.max() <= allowed:
             return points, errors.max()
-        typical_bends = self._most(bends, np.minimum(self.extents, _TYPICAL * size))
-        breaks, degree = self._breaks(typical_bends / (_CAUTION * distance)), 2
+        typical_curvatures = self._largest(curvatures, np.minimum(self.extents, _TYPICAL * size))
+        breaks, degree = self._breaks(typical_curvatures / (_CAUTION * distance)), 2
         while len(breaks) <= _MOST_PIECES:
             points, errors = fit(breaks, degree)
             if errors.max() <= _FIT * allowed:
@@ -167,15 +170,16 @@ class _Step:
             breaks = np.union1d(breaks, middles[worst > worst.max() / 2])
         return None
 
-    def _breaks(self, bends: Array) -> Indices:
-        """The instants that end the pieces, on each of which length^2 * bend / 8 is at most 1."""
-        pieces = np.minimum(np.diff(self.instants) * np.sqrt(bends / 8), 0.9 / _INSTANTS_PER_PIECE)
+    def _breaks(self, curvatures: Array) -> Indices:
+        """The instants that end the pieces, on each of which length^2 * curvature <= 8."""
+        wanted = np.diff(self.instants) * np.sqrt(curvatures / 8)
+        pieces = np.minimum(wanted, 0.9 / _INSTANTS_PER_PIECE)
         total = np.append(0, pieces.cumsum())
         count = int(np.clip(np.ceil(total[-1]), 1, _MOST_FIRST_PIECES))
         inner = np.searchsorted(total, total[-1] * np.arange(1, count) / count)
         return np.concatenate([[0], inner, [len(pieces)]])
 
-    def _most(self, rows: Array, extents: Array) -> Array:
+    def _largest(self, rows: Array, extents: Array) -> Array:
         """The largest size of a row for each instant, at either end of each interval."""
         on_plant, on_w = np.split(rows, [len(extents)], axis=1)
         most = np.abs(on_plant) @ extents + np.maximum(self.W.support(on_w), self.W.support(-on_w))
@@ -205,12 +209,12 @@ def _two_samples(now: _Rows, following: _Rows, motion: Array, W: ConvexSet) -> A
 def _extents(polytope: Array) -> Array:
     """How far the polytope reaches along each axis, even one that has no limit of its own."""
     axes = np.eye(polytope.shape[1] - 1)
-    heights = [max(_height(polytope, axis), _height(polytope, -axis)) for axis in axes]
+    heights = [max(_support(polytope, axis), _support(polytope, -axis)) for axis in axes]
     return np.asarray(np.minimum(heights, tolerances.RANGE))
 
 
-def _height(polytope: Array, row: Array) -> float:
-    """The most of row @ y in the polytope. It is infinite if the LP fails, to be safe."""
+def _support(polytope: Array, row: Array) -> float:
+    """The maximum of row @ y in the polytope. It is infinite if the LP fails, to be safe."""
     program, furthest = LinearProgram(), np.full(len(row), tolerances.RANGE)
     program.reset(-row, -furthest, furthest)
     program.add_rows(polytope[:, :-1], polytope[:, -1])

@@ -75,7 +75,7 @@ class Constraints:
     state: ConvexSet
     input: ConvexSet
     mixed: Halfspaces
-    rate: ConvexSet | None  # of u less the last u. Its rows are the last of `mixed`
+    rate: ConvexSet | None  # limits on u - last u. Its rows are the last of `mixed`
     limits: list[Limit]  # one for each row at the samples
     free: Mask  # the inputs that their limits do not pin to one value
     inner: InnerRows
@@ -164,7 +164,10 @@ class Constraints:
         return self.describe(int((H @ state - h).argmax()))
 
     def require_room(self, K: Array, needed: Array, solid: bool, scaling: Scaling) -> None:
-        """Refuses a W that has `needed` all of a limit. A `solid` goal set takes a little more."""
+        """Refuses a W whose margins, `needed`, use up a limit.
+
+        `solid` says that the goal set must have an interior, which takes a little more room.
+        """
         h = self.under_gain(K)[1]
         room = (
             tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE if solid else -tolerances.FLAT

@@ -51,7 +51,7 @@ class DistanceCost:
         )
 
     def hulls(self) -> NamedArrays:
-        """All that Qhull found for this cost, to be stored."""
+        """The polytopes and planes that Qhull found for this cost, to be stored."""
         found = {"goal_inputs": asdict(self.goal_inputs)}
         for name, distance in (("state_cost", self.state), ("input_cost", self.input)):
             if isinstance(distance, PlanarDistance):

@@ -96,7 +96,7 @@ class Model(Generic[SetKind, CostKind]):
 
     @property
     def rest(self) -> Array:
-        """Where u = K x holds the state under W's centre. It lies in the goal set."""
+        """The steady state of u = K x while w is at W's centre. It lies in the goal set."""
         closed_loop = self.A + self.B @ self.K
         return np.asarray(np.linalg.solve(np.eye(self.n) - closed_loop, self.W.centre))
 

@@ -47,7 +47,7 @@ class Scaling:
     def of(
         cls, state: Array, inputs: Array, weights: Array, exponent: int, target: Target
     ) -> "Scaling":
-        """Units near these sizes of the states and inputs. The cost's is its largest term."""
+        """Units near these sizes of the states and inputs, and near the cost's largest term."""
         state, inputs = power_of_two(state), power_of_two(inputs)
         costs = np.append(state, inputs) ** exponent * weights
         return cls(state, inputs, float(power_of_two(costs.max())), target)

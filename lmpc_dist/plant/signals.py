@@ -18,7 +18,7 @@ from lmpc_dist.problem.set_forms import Set
 
 @dataclass(frozen=True, kw_only=True)
 class Signal:
-    """One of those four vectors, in the user's units."""
+    """The state, the input, the output or the input's rate, in the user's units."""
 
     name: str  # as in cost.<name>_weight
     key: str  # of its limits
@@ -33,7 +33,7 @@ class Signal:
 
 
 def has_rates(problem: Problem) -> bool:
-    """Whether the input depends on the last one."""
+    """Whether a rate is limited or weighed, so that the model must carry the last input."""
     rate = problem.constraints.input_rate
     is_limited = rate is not None and not rate.is_everything
     return is_limited or problem.cost.weighs("input_rate")

@@ -23,7 +23,7 @@ from lmpc_dist.text import exactly, point
 # Room to keep from the limits, as multiples of what the disturbance needs under u = K x.
 _AMPLE_ROOM, _OFFERED_ROOM, _LEAST_ROOM = 2.0, 1.2, 1.1
 _CLEARANCE = 1e-3  # the share of a limit's distance that counts as needed even with no disturbance
-_LEAST_PRICE = 1e-3  # of a move that changes no signal, beside the move that changes them most
+_LEAST_WEIGHT = 1e-3  # on a direction that changes no signal, relative to the largest weight
 _W = "disturbance.set"
 _NO_TARGET = (
     "No target can be held with room for the disturbance: widen the limits, or shrink "
@@ -90,7 +90,7 @@ class _Search:
         self.H, self.h, self.needed, self.names = self._limits()
 
     def holding(self, wanted: Array, room: float | None) -> Array | None:
-        """The deviation e that holds `wanted` with this room. A room of None ignores the limits."""
+        """The e that holds `wanted`, with `room` times the margins. None ignores the limits."""
         matrix = self.signal.steady
         h = np.full(len(self.h), np.inf) if room is None else self.h - room * self.needed
         change = wanted - matrix @ self.origin
@@ -108,9 +108,9 @@ class _Search:
         state, change = origin[:n] + found[:n], steady.refined_input(found[:n], found[n:])
         if self.signal.name == "state":
             written = self.wanted - origin[:n]
-            holder = steady.refined_input(written, found[n:])
-            if steady.is_held(written, holder, rounding=np.spacing(np.abs(self.wanted))):
-                state, change = self.wanted, holder
+            holding_input = steady.refined_input(written, found[n:])
+            if steady.is_held(written, holding_input, rounding=np.spacing(np.abs(self.wanted))):
+                state, change = self.wanted, holding_input
         inputs = origin[n:] + change * self.free
         return Target(state=state + 0.0, input=inputs, disturbance=self.centre)
 
@@ -180,19 +180,19 @@ class _Search:
 class _SteadyStates:
     """The deviations e = (x, u) that solve (I - A) x - B u = drift, so that x stays where it is.
 
-    They are e = units * (nearest + basis @ t) for any t, with an orthonormal basis.
+    The drift is what E w and the pinned inputs add in a step. Only `free` inputs move. The
+    solutions are e = units * (nearest + basis @ t) for any t, with an orthonormal basis.
     """
 
     def __init__(self, dynamics: Dynamics, drift: Array, free: Mask) -> None:
-        """`drift` is what E w and the pinned inputs add in a step. Only `free` inputs move."""
         n = len(dynamics.A)
-        self.leak, self.B, self.drift = np.eye(n) - dynamics.A, dynamics.B * free, drift
+        self.I_minus_A, self.B, self.drift = np.eye(n) - dynamics.A, dynamics.B * free, drift
         # An integrator's entry is 0, even if sampling left a rounding error there.
-        self.leak[np.diag(abs(self.leak.diagonal()) < tolerances.NEGLIGIBLE)] = 0
+        self.I_minus_A[np.diag(abs(self.I_minus_A.diagonal()) < tolerances.NEGLIGIBLE)] = 0
         effects = np.abs(self.B).max(axis=0)
-        inputs = (np.abs(self.leak).max() or 1) / np.where(effects > 0, effects, 1)
+        inputs = (np.abs(self.I_minus_A).max() or 1) / np.where(effects > 0, effects, 1)
         self.units = np.append(np.ones(n), inputs)
-        rows = np.hstack([self.leak, -self.B * inputs])
+        rows = np.hstack([self.I_minus_A, -self.B * inputs])
         lengths, pins = _lengths(rows), np.eye(len(self.units))[n:][~free]
         rows = np.vstack([rows / lengths[:, None], pins])
         self.nearest = np.linalg.lstsq(rows, np.pad(drift / lengths, (0, len(pins))))[0]
@@ -209,19 +209,20 @@ class _SteadyStates:
     def approaching(self, signal: Array, wanted: Array, H: Array, h: Array) -> Array | None:
         """The e with H e <= h at which `signal` @ e is nearest to `wanted`, if there is any."""
         point, directions, sizes = self._fit(signal, wanted)
-        prices = np.maximum(sizes / (sizes.max() or 1), _LEAST_PRICE)
-        return self._nearest_within(point, directions / prices, H, h)
+        weights = np.maximum(sizes / (sizes.max() or 1), _LEAST_WEIGHT)
+        return self._nearest_within(point, directions / weights, H, h)
 
     def refined_input(self, state: Array, guess: Array) -> Array:
         """The input near `guess` that holds the state best. A distant state leaves errors in e."""
-        missing, effects = self.leak @ state - self.drift - self.B @ guess, _lengths(self.B.T)
+        missing, effects = self.I_minus_A @ state - self.drift - self.B @ guess, _lengths(self.B.T)
         return np.asarray(guess + np.linalg.lstsq(self.B / effects, missing)[0] / effects)
 
     def is_held(self, state: Array, by: Array, rounding: Array) -> bool:
         """Whether the input `by` holds the state, but for its `rounding` and that of the sums."""
-        terms = np.abs(self.leak) @ np.abs(state) + np.abs(self.drift) + np.abs(self.B) @ np.abs(by)
-        allowed = tolerances.ZERO * terms + np.abs(self.leak) @ rounding
-        return bool((np.abs(self.leak @ state - self.drift - self.B @ by) <= allowed).all())
+        on_state, on_input = np.abs(self.I_minus_A), np.abs(self.B)
+        terms = on_state @ np.abs(state) + np.abs(self.drift) + on_input @ np.abs(by)
+        allowed = tolerances.ZERO * terms + on_state @ rounding
+        return bool((np.abs(self.I_minus_A @ state - self.drift - self.B @ by) <= allowed).all())
 
     def _fit(self, signal: Array, wanted: Array) -> tuple[Array, Array, Array]:
         """The least-squares point, the directions from it, and how fast each moves `signal`."""

@@ -40,7 +40,7 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
     margins = final_margins(closed_loop, W, states_and_inputs)
 
     def response(start: Array, rows: Array = states_and_inputs) -> Array:
-        """(steps, rows): rows @ z under u = K z, from a start that is a deviation of x."""
+        """The path of rows @ z under u = K z from a deviation of x, shape (steps, rows)."""
         return free_response(closed_loop, np.pad(start, (0, len(closed_loop) - n))) @ rows.T
 
     def explored(direction: Array) -> Array:

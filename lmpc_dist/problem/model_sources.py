@@ -106,11 +106,10 @@ def _read_matrices(path: Path) -> _Keys:
         try:
             variables = _mat_variables(file) if suffix == ".mat" else np.load(file)
             found = {name: variables[name] for name in _NAMES if name in variables}
-        except NotImplementedError:
-            fault = f"{path} is a v7.3 file, which cannot be read"
-            raise KeyedError(_FILE, f"{fault}. {remedy}") from None
         except Exception as error:  # a damaged file can fail anywhere in the library's parser
             fault = f"{path} is damaged, or no {suffix} file with matrices of real numbers"
+            if isinstance(error, NotImplementedError):
+                fault = f"{path} is a v7.3 file, which cannot be read"
             raise KeyedError(_FILE, f"{fault}. {remedy}") from error
     for name in ("A", "B"):
         if name not in found:

@@ -69,14 +69,11 @@ class Problem(Section):
         """Compares the settings, whether or not their defaults were written out."""
         return isinstance(other, Problem) and dict(self) == dict(other)
 
-    @field_validator("system")
-    @classmethod
-    def _resolve_system(cls, system: System) -> System:
-        return system.resolved()
-
-    @field_validator("constraints", "disturbance", "cost", "goal", "task", "learning")
+    @field_validator("system", "constraints", "disturbance", "cost", "goal", "task", "learning")
     @classmethod
     def _resolve(cls, section: Any, info: ValidationInfo) -> Any:
+        if isinstance(section, System):
+            return section.resolved()
         return section.resolved(info.data["system"]) if "system" in info.data else section
 
     def gives(self, key: str) -> bool:
@@ -187,7 +184,7 @@ def minmax_settings(problem: Problem) -> list[str]:
 
 
 def way_to_tube(problem: Problem) -> str:
-    """What another method's problem needs to run under tube learning, to follow "use"."""
+    """The changes that would put a problem under tube learning, as a phrase to follow "use"."""
     way = 'method = "tube", whose cost is quadratic'
     keys = minmax_settings(problem)
     return f"{way}, and leave out {' and '.join(keys)}" if keys else way

@@ -45,7 +45,7 @@ class Constraints(Section):
     state: Set = Field(default_factory=lambda: Set(lower=-np.inf))
     input: Set = Field(default_factory=lambda: Set(lower=-np.inf))
     output: Set | None = None
-    input_rate: Set | None = None  # of u less the last u
+    input_rate: Set | None = None  # limits on u - last u
 
     def resolved(self, system: System) -> "Constraints":
         n, d = system.sizes
@@ -173,7 +173,7 @@ def _lqr_weight(key: str, value: Any, size: int, definite: bool) -> Array | None
 
 
 class Task(Section):
-    """Where the plant starts and is to go. Resolved, one point is a flat list, and several rows."""
+    """The starts and the target. `resolved` writes one point as a list, and several as rows."""
 
     direction: Finite | None = None
     start: Finite | None = None
@@ -216,7 +216,7 @@ class Task(Section):
     def _parameters(self) -> dict[str, Any]:
         if self.parameters is None:
             return {}
-        key, size = "parameters", self.parameters.written_dimension
+        key, size = "parameters", self.parameters.dimension
         if self.simulator is None:
             raise KeyedError(key, "only a simulator takes them. Give task.simulator, or drop them")
         at_most(key, "entries", size, limits.DISTURBANCES, "Fix some in the simulator")

@@ -66,13 +66,7 @@ class Set(Section):
 
     @property
     def dimension(self) -> int:
-        """The number of coordinates of a resolved set."""
-        rows = self.vertices or self.H or [self.lower]
-        return len(rows[0])
-
-    @property
-    def written_dimension(self) -> int:
-        """The number of coordinates as written. A flat list of vertices or rows has 1."""
+        """The number of coordinates. Before `resolved`, a flat list of vertices or rows has 1."""
         rows = self.H if self.vertices is None else self.vertices
         if rows is not None:
             return int(np.shape(rows)[1]) if np.ndim(rows) == 2 else 1

@@ -23,7 +23,7 @@ _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 class KeyedError(ValueError):
-    """An error about a key below the one being validated."""
+    """An error in one key, whose name is relative to the section being validated."""
 
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)

@@ -48,7 +48,7 @@ def head_start(workers: int | None, address: str | None) -> AbstractContextManag
 
 
 def lasting(path: Path) -> Path:
-    """Where results go. A Ray Job's path is made absolute, since its submitter is elsewhere."""
+    """The output path, made absolute in a Ray Job, whose submitter is elsewhere."""
     if JOB_VARIABLE not in os.environ:
         return path
     path = path.resolve()

@@ -7,9 +7,8 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.geometry.arrays import Array, unique_rows
-from lmpc_dist.learning.logged_steps import LoggedSteps, explaining_set
+from lmpc_dist.learning.logged_steps import LoggedSteps
 from lmpc_dist.learning.starts import Aim
-from lmpc_dist.problem.problem import Problem
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.exploration import furthest_start
 from lmpc_dist.tube.library import TailLibrary
@@ -39,21 +38,10 @@ def with_residuals_of(steps: LoggedSteps, library: TailLibrary) -> TailLibrary:
     return updated
 
 
-def require_explained(steps: LoggedSteps, problem: Problem) -> None:
-    model, used, outside = steps.model, steps.used, steps.outside_W
-    if outside.any():
-        has_E = problem.system.E is not None
-        offer = explaining_set(steps.residuals[used], steps.rounding[used], model, has_E)
-        raise steps.log.refusal(
-            outside.argmax(),
-            f"disturbance.set cannot explain this step, or {outside.sum() - 1:,} other(s). {offer} "
-            "Begin a run with that, or with disturbance.learn = true.",
-        )
-
-
 def starts_to_plan_from(steps: LoggedSteps, controller: TubeController) -> list[Array]:
-    """The costliest few of the logs' starts. One that is infeasible is drawn in until it is not."""
-    model, starts = controller.model, steps.starts
+    """The costliest few of the logs' starts. An infeasible one is moved towards the target."""
+    model, firsts = controller.model, steps.log.firsts
+    starts = steps.log.x[firsts[~steps.broken[firsts]]]  # any last input is the target's
     starts = starts[~model.goal.reached(starts)]
     starts = starts[unique_rows(starts, tolerances.RECORDED)]
     found = []

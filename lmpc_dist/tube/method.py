@@ -228,7 +228,7 @@ class TubeLearning(Method[TailLibrary]):
         steps = LoggedSteps.of(log, library.model)
         logs.require_steps(steps)
         if library.learned is None:
-            logs.require_explained(steps, self.problem)
+            steps.require_within_W(self.problem.system, "with disturbance.learn = true")
         else:
             library = logs.with_residuals_of(steps, library)
         controller = tube_controller(library.model, self.horizon, library.tails)

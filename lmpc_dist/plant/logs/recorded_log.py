@@ -97,7 +97,7 @@ class RecordedLog:
 
 
 def may_be_in(allowed: ConvexSet, points: Array, rounding: Array) -> Mask:
-    """Whether each point is within its rounding of the set, whose rows have a length of 1."""
+    """Whether each point is in the set, or misses it by no more than its rounding."""
     return allowed.contains(points, np.linalg.norm(rounding, axis=1) + tolerances.RECORDED)
 
 

@@ -136,7 +136,7 @@ class RayExecutor:
 
     def _copy_overdue(self, block: _Block) -> bool:
         """Run the block again if a CPU is idle. If none is, it may just be waiting its turn."""
-        if self._watch.has_idle_cpu():
+        if self._watch.count_cpus(only_idle=True):
             self._watch.say_once(
                 "A block is far overdue, so it is also being run on another worker. The results "
                 "are not affected."

@@ -26,7 +26,7 @@ from lmpc_dist.runtime import machine, supervisor
 from lmpc_dist.runtime.ray import loopback, session
 
 NAME = "local-cluster"
-_PATIENCE = 120  # seconds for a node to come up
+_START_SECONDS = 120  # for a node to come up
 _NODE_OPTIONS = (
     "--block",
     "--node-ip-address=127.0.0.1",
@@ -73,7 +73,8 @@ class LocalCluster:
         with suppress(psutil.Error, IndexError):
             pid, born = self.launchers[node]
             process = psutil.Process(pid)
-            if abs(_age_at_boot(process) - born) < 0.1 and process.status() != psutil.STATUS_ZOMBIE:
+            is_same = abs(_start_since_boot(process) - born) < 0.1
+            if is_same and process.status() != psutil.STATUS_ZOMBIE:
                 return process
         return None
 
@@ -93,7 +94,7 @@ class LocalCluster:
                 stderr=log,
                 start_new_session=True,
             )
-        self.launchers.append((launcher.pid, _age_at_boot(psutil.Process(launcher.pid))))
+        self.launchers.append((launcher.pid, _start_since_boot(psutil.Process(launcher.pid))))
         supervisor.tell(sessions=[pid for pid, _ in self.launchers])
         if not self.is_private:
             _state_file().touch(0o600)  # it holds the token
@@ -101,7 +102,7 @@ class LocalCluster:
         return launcher
 
     def wait_until(self, ready: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _START_SECONDS
         while not ready():
             died = not all(map(self.launcher, range(len(self.launchers))))
             if died or time.monotonic() > deadline:
@@ -127,7 +128,7 @@ class LocalCluster:
 
 @contextmanager
 def private(workers: int | None) -> Iterator[LocalCluster]:
-    """A head that is also the only worker node, and ends with this process. It is only launched."""
+    """Launches, without waiting for it, a one-node Ray that ends with this process."""
     loopback.require_supported("Or use --workers 0, or join a cluster with --address.")
     cluster = LocalCluster(is_private=True)
     with cluster.start_node(int(workers or machine.default_workers())) as launcher:
@@ -187,7 +188,7 @@ def _object_store_bytes(cpus: int) -> int:
     return min(2**28 * (1 + cpus // 4), largest)
 
 
-def _age_at_boot(process: psutil.Process) -> float:
+def _start_since_boot(process: psutil.Process) -> float:
     """A process's start time, in a form that setting the clock does not change."""
     return process.create_time() - psutil.boot_time()
 

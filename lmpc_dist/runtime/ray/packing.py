@@ -4,6 +4,8 @@ import io
 import pickle
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from functools import _lru_cache_wrapper, cached_property, lru_cache
 from typing import Any
 
@@ -14,11 +16,13 @@ from lmpc_dist.loop.distributions import UserSampler
 from lmpc_dist.problem.sections import Disturbance
 from lmpc_dist.problem.user_simulator import UserSimulator, changing_modules, own_modules
 
+_UNPICKLABLE = pickle.PicklingError, TypeError, ValueError
+
 
 def packed(job: object) -> bytes:
     try:
         return _JobPacker.dumps(job)
-    except (pickle.PicklingError, TypeError, ValueError) as error:
+    except _UNPICKLABLE as error:
         raise ClusterError(
             f"The problem cannot be sent to the workers: {error}. Keep open files, locks and the "
             "like out of the sampler or the simulator, or run with workers=0."
@@ -53,14 +57,22 @@ class _JobPacker(_Packer):
         return super().reducer_override(value)
 
 
+@dataclass(frozen=True)
 class _WithCode:
-    """A stand-in that is unpickled as its function."""
+    """A stand-in that is unpickled as its function, with the user's modules sent by value."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._content = _with_its_code(function)
+    function: Callable[..., Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (self._content,)
+        with changing_modules:
+            # If its modules hold something that cannot be pickled, workers must import them.
+            with suppress(*_UNPICKLABLE), ExitStack() as registrations:
+                already = cloudpickle.cloudpickle.list_registry_pickle_by_value()
+                for module in (it for name, it in own_modules().items() if name not in already):
+                    cloudpickle.register_pickle_by_value(module)
+                    registrations.callback(cloudpickle.unregister_pickle_by_value, module)
+                return pickle.loads, (_Packer.dumps(self.function),)
+            return pickle.loads, (_Packer.dumps(self.function),)
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
@@ -73,20 +85,3 @@ def _is_importable(function: Any) -> bool:
     if module in ("__main__", *cloudpickle.cloudpickle.list_registry_pickle_by_value()):
         return False
     return getattr(sys.modules.get(module), getattr(function, "__qualname__", ""), None) is function
-
-
-def _with_its_code(function: Callable[..., Any]) -> bytes:
-    """A function's pickle, with the user's modules by value. cloudpickle would only name them."""
-    with changing_modules:
-        already = cloudpickle.cloudpickle.list_registry_pickle_by_value()
-        modules = {it for it in own_modules().values() if it.__name__ not in already}
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return _Packer.dumps(function)
-        except (pickle.PicklingError, TypeError, ValueError):
-            pass  # its modules hold something that cannot travel, so workers must import them
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
-        return _Packer.dumps(function)

@@ -9,9 +9,8 @@ import math
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 from urllib.parse import urlsplit
 
 import ray
@@ -40,19 +39,17 @@ class ClusterWatch:
     def cpus(self) -> int:
         with self._lock:
             if time.monotonic() - self._counted_at > _FRESH_SECONDS:
-                self._cpus = self._ask_head(_total_cpus)
+                self._cpus = self.count_cpus(only_idle=False)
                 self._counted_at = time.monotonic()
             return self._cpus
 
-    def has_idle_cpu(self) -> bool:
-        return self._ask_head(_idle_cpus) >= 1
-
-    def _ask_head(self, count: Callable[[], int]) -> int:
+    def count_cpus(self, only_idle: bool) -> int:
+        """A fresh count from the head, which is asked again for as long as it is alive."""
         self.require_alive()
         while True:
             with self.calling_ray():
                 try:
-                    return count()
+                    return _count_cpus(only_idle)
                 except ray.exceptions.RayError as error:
                     if not _is_timeout(error):
                         raise
@@ -109,24 +106,18 @@ def _servers() -> dict[str, tuple[str | None, int]]:
     }
 
 
-def _total_cpus() -> int:
+def _count_cpus(only_idle: bool) -> int:
     if _is_through_client():
-        return int(ray.cluster_resources().get("CPU", 0))
-    return int(sum(node.resources_total.get("CPU", 0) for node in _live_nodes().values()))
-
-
-def _idle_cpus() -> int:
-    if _is_through_client():
-        return int(ray.available_resources().get("CPU", 0))
-    live, head = _live_nodes(), ray._private.worker.global_worker.gcs_client
-    reports = head.get_all_resource_usage(timeout=_ANSWER_SECONDS).resource_usage_data.batch
-    idle = [report.resources_available for report in reports if report.node_id in live]
-    return int(sum(resources.get("CPU", 0) for resources in idle))
-
-
-def _live_nodes() -> dict[bytes, Any]:
-    nodes = ray._private.worker.global_worker.gcs_client.get_all_node_info(timeout=_ANSWER_SECONDS)
-    return {node.node_id: node for node in nodes.values() if node.state == node.ALIVE}
+        resources = [ray.available_resources() if only_idle else ray.cluster_resources()]
+    else:
+        head = ray._private.worker.global_worker.gcs_client
+        nodes = head.get_all_node_info(timeout=_ANSWER_SECONDS).values()
+        live = {node.node_id: node for node in nodes if node.state == node.ALIVE}
+        resources = [node.resources_total for node in live.values()]
+        if only_idle:
+            usage = head.get_all_resource_usage(timeout=_ANSWER_SECONDS).resource_usage_data.batch
+            resources = [report.resources_available for report in usage if report.node_id in live]
+    return int(sum(each.get("CPU", 0) for each in resources))
 
 
 def _is_timeout(error: Exception) -> bool:

@@ -50,13 +50,13 @@ def work(token: str, packed: list[Any], *arguments: Any) -> tuple[Any, float] | 
 
 
 def checked_work() -> Callable[..., Any]:
-    """`work`, behind a check. A worker with other software only returns a text that says so.
+    """A task that calls `work`. A worker with other software only returns a text that says so.
 
     The check is made of nested functions, which travel by value. So it is the coordinator's own
     code, even on a node whose copy of this package is altered or missing.
     """
 
-    def survey() -> dict[str, str]:
+    def versions() -> dict[str, str]:
         found = {}
         for name in ("lmpc-dist", *_LIBRARIES):
             try:
@@ -68,12 +68,12 @@ def checked_work() -> Callable[..., Any]:
         code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
         return {**found, "the source of lmpc_dist": code if sources else "missing"}
 
-    here = survey()
+    here = versions()
     there: dict[str, str] = {}  # filled once in each worker process
 
     def lmpc_work(*arguments: Any) -> Any:
         if not there:
-            there.update(survey())
+            there.update(versions())
         if differences := [
             f"{key} is {there[key]} there and {here[key]} here"
             for key in here
@@ -84,9 +84,6 @@ def checked_work() -> Callable[..., Any]:
                 f"{'; '.join(differences)}. Install the same lmpc_dist on every node, with the "
                 "same constraints.txt."
             )
-        if not arguments:
-            return None
-
-        return work(*arguments)
+        return work(*arguments) if arguments else None
 
     return lmpc_work
