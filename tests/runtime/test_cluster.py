@@ -351,6 +351,23 @@ def test_a_sweep_grows_with_the_cluster_until_down_ends_only_what_up_started(
     assert "same command to resume" in last_line
 
 
+def test_down_ends_what_a_killed_launcher_left_behind(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    cluster = local_cluster.LocalCluster()
+    orphaning = ["sh", "-c", "sleep 600 >/dev/null & echo $!"]
+    launchers = [
+        subprocess.Popen(orphaning, cwd=folder, stdout=subprocess.PIPE, start_new_session=True)
+        for folder in (cluster.home, tmp_path)
+    ]
+    ours, anothers = (psutil.Process(int(launcher.communicate()[0])) for launcher in launchers)
+    try:
+        cluster.launchers = [(launcher.pid, 0) for launcher in launchers]  # the second id is reused
+        cluster.stop()
+        assert alive([ours, anothers]) == [anothers]
+    finally:
+        send(signal.SIGKILL, [ours, anothers])
+
+
 def test_an_address_where_another_server_listens_is_named(cli):
     with HTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as server:
         threading.Thread(target=server.handle_request).start()

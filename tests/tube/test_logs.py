@@ -140,6 +140,7 @@ def test_logs_that_W_cannot_explain_get_the_set_that_would(run, tmp_path, make, 
     problem = make(settings={"system.E": E, "disturbance.set": 0.02, "task.data": log}, **TINY)
     with pytest.raises(lmpc.InputError, match=r"a\.csv, roll-out \d, step \d+") as refusal:
         run(problem)
+    assert ("disturbance.learn = true" in str(refusal.value)) == (make is tube)
     remedy = offered_set(str(refusal.value))
     assert run(problem.replace(remedy)).iterations == [0, 1]
     smaller = {end: 0.97 * np.array(at) for end, at in remedy["disturbance.set"].items()}

@@ -121,8 +121,15 @@ class LocalCluster:
         The head goes first. If it told a study that its node had died, Ray would end that process
         on the spot, with no message.
         """
-        living = filter(None, map(self.launcher, range(len(self.launchers))))
-        supervisor.remove([launcher.pid for launcher in living], self.home)
+        # A killed launcher leaves processes that work in `home`. Its id alone may have been reused.
+        at_home = set()
+        for process in psutil.process_iter():
+            with suppress(psutil.Error, OSError):
+                if os.path.realpath(self.home) == process.cwd():
+                    at_home.add(os.getsid(process.pid))
+        pids = enumerate(pid for pid, _ in self.launchers)
+        sessions = [pid for node, pid in pids if pid in at_home or self.launcher(node)]
+        supervisor.remove(sessions, self.home)
         _state_file().unlink(missing_ok=True)
 
 
