@@ -43,26 +43,21 @@ __all__ = [
     "validate",
 ]
 
-# Imported on first use, so that `lmpc --help` waits for no numerical library.
+# Each is imported on first use, so that `lmpc --help` waits for no numerical library. A function
+# that is not listed here has a module of its own name in `api`.
 _HOMES = {
     "Problem": "problem.problem",
-    "Run": "api.results",
-    "compare": "api.compare",
-    "export": "api.export",
-    "learn": "api.learn",
     "load_problem": "problem.file",
+    "Run": "api.results",
     "open_run": "api.results",
     "open_sweep": "api.sweep",
-    "run": "api.run",
-    "sweep": "api.sweep",
-    "validate": "api.validate",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, f'api.{name}')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -19,17 +19,21 @@ _NOBODY = Listener()
 _listener = ContextVar("listener", default=_NOBODY)
 
 
+def listener() -> Listener:
+    return _listener.get()
+
+
 def working_on(detail: str) -> None:
-    _listener.get().working_on(detail)
+    listener().working_on(detail)
 
 
 def found(result: object) -> None:
-    _listener.get().found(result)
+    listener().found(result)
 
 
 @contextmanager
 def heard_by(listener: Listener) -> Iterator[None]:
-    """For what this thread computes meanwhile."""
+    """Send this thread's progress to `listener` for the length of the block."""
     token = _listener.set(listener)
     try:
         yield

@@ -16,10 +16,10 @@ from lmpc_dist.learning.comparison import FIRST, LEARNED, LONG, LQR, SaturatedGa
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.world import during
-from lmpc_dist.runtime.connect import check_options, connect
+from lmpc_dist.problem.grid import Settings
+from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.monte_carlo import MonteCarlo
-from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import percent
@@ -47,29 +47,23 @@ def compare(
     """A row each for an iteration's controller, the first one, saturated LQR and long-horizon MPC.
 
     All meet the same starts and disturbances, on the run's own plant or on a `simulator`. The table
-    also goes into `run.comparisons` and the report, and what it comes to is logged.
+    also goes into `run.comparisons` and the report, and its conclusions are logged.
     """
     settings = {"task.simulator": simulator, "learning.validation": rollouts, "learning.seed": seed}
     path = path_of(run)
-    rows = observed_comparison(
-        path, iteration, given_settings(settings), workers, address, Observer()
-    )
+    rows = comparison_rows(path, iteration, given_settings(settings), workers, address)
     store_comparison(path, rows)
     for sentence in comparison_verdicts(rows):
         log.note(f"{path}: {sentence}")
     return pd.DataFrame(rows)
 
 
-def observed_comparison(
-    path: Path,
-    iteration: int | None,
-    settings: Mapping[str, Any],
-    workers: int | None,
-    address: str | None,
-    observer: Observer,
+def comparison_rows(
+    path: Path, iteration: int | None, settings: Settings, workers: int | None, address: str | None
 ) -> list[dict[str, Any]]:
+    """Compare under dotted `settings`. The caller stores the rows, and may show them first."""
     check_options(workers, address)
-    observer.began("Building the controllers")
+    observer().began("Building the controllers")
     with single_threaded_blas():
         variant = Variant.of(path, iteration, settings)
         setup, learning = variant.setup.validating(), variant.problem.learning
@@ -77,9 +71,8 @@ def observed_comparison(
         pilot_key = stream_key(learning.seed, Purpose.PROBES, setup.iteration + 1)
         with during("comparison", setup.iteration):
             simulator = for_a_fixed_time(setup.simulator, pilot_key)
-            observer.began("Starting the workers")
-            with connect(workers, address) as executor:
-                records = MonteCarlo(learning, executor, observer).compare(setup, simulator, rivals)
+            with variant.monte_carlo(workers, address) as monte_carlo:
+                records = monte_carlo.compare(setup, simulator, rivals)
     return [
         {
             "iteration": setup.iteration,
@@ -87,7 +80,7 @@ def observed_comparison(
             "horizon": horizons.get(name),
             **record.figures(simulator.controller.model.scaling.cost),
             "steps": simulator.duration,
-            "simulator": variant.simulator_label,
+            "simulator": evidence.simulator_label(variant.problem),
             "seed": learning.seed,
         }
         for name, record in records.items()
@@ -126,9 +119,9 @@ def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
     learned = by_name.pop(LEARNED)
     if not learned["rollouts"]:
         return ["The learned controller has no safe input at any start drawn, so nothing ran."]
-    sentences = [f"{_NAMES[name]} {_against(row)}." for name, row in by_name.items()]
+    sentences = [f"{_NAMES[name]} {_verdict(row)}." for name, row in by_name.items()]
     if learned["violations"]:
-        sentences.insert(0, f"The learned controller {_broke(learned)}.")
+        sentences.insert(0, f"The learned controller {_violations(learned)}.")
     simpler = {FIRST: "the first iteration", LQR: "saturated LQR"}
     if matched := [text for name, text in simpler.items() if _is_as_good(by_name[name], learned)]:
         sentences.append(
@@ -140,16 +133,16 @@ def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
 
 def _is_as_good(rival: _Row, learned: _Row) -> bool:
     is_as_safe = all(rival[count] <= learned[count] for count in ("violations", "fallbacks"))
-    is_dearer = rival["extra_cost"] > _NO_GAIN and not rival["extra_cost_low"] <= 0
-    return is_as_safe and not is_dearer
+    costs_more = rival["extra_cost"] > _NO_GAIN and not rival["extra_cost_low"] <= 0
+    return is_as_safe and not costs_more
 
 
-def _broke(row: _Row) -> str:
+def _violations(row: _Row) -> str:
     return f"broke a limit in {row['violations']:,} of {row['rollouts']:,} roll-outs"
 
 
-def _against(row: _Row) -> str:
-    text = _broke(row) if row["violations"] else "broke no limit"
+def _verdict(row: _Row) -> str:
+    text = _violations(row) if row["violations"] else "broke no limit"
     if row["fallbacks"]:
         text += f", with no solution at {row['fallbacks']:,} step(s)"
     extra = row["extra_cost"]

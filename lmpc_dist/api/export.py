@@ -18,6 +18,7 @@ from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.runtime.machine import single_threaded_blas
+from lmpc_dist.runtime.observer import observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import number
@@ -43,19 +44,9 @@ def export(
     check, no file is written and `SolverError` is raised. The result has the files, the sizes and
     the figures of those checks.
     """
-    figures = exported(path_of(run), Path(out), prefix, float32, iteration)
-    for sentence in export_warnings(figures):
-        log.warn(sentence)
-    return figures
-
-
-def exported(
-    path: Path, out: Path, prefix: str, float32: bool, iteration: int | None
-) -> dict[str, Any]:
-    """Does what `export` does, but leaves the warnings to its caller."""
-    targets = [out / name for name in file_names(prefix)]
+    targets = [Path(out, name) for name in file_names(prefix)]
     _require_replaceable(targets)
-    compiler, stored = find_compiler(), StoredRun(RunDirectory.open(path))
+    compiler, stored = find_compiler(), StoredRun(RunDirectory.open(path_of(run)))
     stored.directory.finished(None)
     iteration = stored.controller_number(iteration)
     _require_room(stored.directory.rows()[-1])
@@ -87,7 +78,10 @@ def exported(
                 figures |= checks.run(compiled)._asdict()
             _require_passed(figures, claim.certified)
         activity.working_on("writing the files")
-        source.write(out, is_checked=compiler is not None)
+        source.write(Path(out), is_checked=compiler is not None)
+    if not observer().shows_results:
+        for sentence in export_warnings(figures):
+            log.warn(sentence)
     return figures
 
 
@@ -120,7 +114,7 @@ def prepared(
 
 
 def export_warnings(figures: Mapping[str, Any]) -> list[str]:
-    """That the C has not run, or what it did that an uncertified controller may do in Python."""
+    """The warnings of an export. For a certified controller, those of the checks are failures."""
     if figures["compiler"] is None:
         return [
             "No C compiler was found, so the C has not been run. Install gcc or clang, or name one "
@@ -141,14 +135,17 @@ def export_warnings(figures: Mapping[str, Any]) -> list[str]:
 
 
 def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
-    steps = f"of {figures['steps']:,} steps"
-    checks = {
-        "failed_vectors": f"The C fails {{:,}} of its {figures['vectors']} test vectors.",
-        "disagreements": f"At {{:,}} {steps} the C and Python disagree on the input, or on whether "
-        "there is an optimal one.",
-        "unsafe_steps": f"At {{:,}} {steps} the C calls an input optimal that can break a limit.",
-    }
-    faults = [text.format(figures[key]) for key, text in checks.items() if figures[key]]
+    """Refuse C that failed a check, with a sentence for each."""
+    faults, steps = [], f"of {figures['steps']:,} steps"
+    if count := figures["failed_vectors"]:
+        faults.append(f"The C fails {count:,} of its {figures['vectors']} test vectors.")
+    if count := figures["disagreements"]:
+        faults.append(
+            f"At {count:,} {steps} the C and Python disagree on the input, or on whether there is "
+            "an optimal one."
+        )
+    if count := figures["unsafe_steps"]:
+        faults.append(f"At {count:,} {steps} the C calls an input optimal that can break a limit.")
     faults += export_warnings(figures) if is_certified else []
     if not faults:
         return
@@ -159,7 +156,7 @@ def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
 
 
 def _require_room(last: Mapping[str, Any]) -> None:
-    """Refuses a run whose learned W grew too large. That counts against earlier controllers too."""
+    """Refuse a run whose learned W grew too large. That counts against earlier controllers too."""
     if last["room_used"] >= 1:
         raise InfeasibleError(
             "disturbance.learn: the learned W leaves no room, so no controller of this run is safe "
@@ -169,7 +166,7 @@ def _require_room(last: Mapping[str, Any]) -> None:
 
 
 def _require_replaceable(targets: list[Path]) -> None:
-    """Refuses to replace any file but that of an earlier export."""
+    """Refuse to replace any file but that of an earlier export."""
     for target in targets:
         try:
             with target.open("rb") as file:

@@ -14,8 +14,9 @@ from lmpc_dist.learning.logged_steps import LoggedSteps
 from lmpc_dist.loop.fingerprints import data_digest
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.problem.values import brief
-from lmpc_dist.runtime.coordinator import note_other_versions, store_recorded
+from lmpc_dist.runtime.coordinator import store_recorded
 from lmpc_dist.runtime.machine import single_threaded_blas
+from lmpc_dist.runtime.observer import observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
@@ -31,13 +32,6 @@ def learn(run: Run | str | os.PathLike[str], data: str | os.PathLike[str]) -> Ru
     has seen before are skipped. Logs that are refused add no iteration, but if they leave W or
     break a limit, the run keeps that as evidence against its claim.
     """
-    learned = quietly_learn(path_of(run), data)
-    for sentence in learned.claim().against:
-        log.warn(sentence)
-    return learned
-
-
-def quietly_learn(path: Path, data: str | os.PathLike[str]) -> Run:
     if not isinstance(data, str | os.PathLike):
         raise InputError(
             f"data: expected a file or a folder, found {brief(data)}. Save a table with to_csv."
@@ -46,16 +40,20 @@ def quietly_learn(path: Path, data: str | os.PathLike[str]) -> Run:
         raise InputError(f"data: there is no {data}. Give a CSV or Parquet file, or a folder.")
     try:
         with single_threaded_blas():
-            _add_iteration(path, os.fspath(data))
+            _add_iteration(path_of(run), os.fspath(data))
     except InputError as error:
         if not str(error).startswith(_KEY):
             raise
         raise type(error)(str(error).replace(_KEY, "data", 1)) from None
-    return Run(path)
+    learned = Run(path_of(run))
+    if not observer().shows_results:
+        for sentence in learned.claim().against:
+            log.warn(sentence)
+    return learned
 
 
 def _add_iteration(path: Path, source: str) -> None:
-    """Stores the whole iteration, or none of it."""
+    """Store the whole iteration, or none of it."""
     RunDirectory.open(path).finished(None)  # so that a refusal leaves not even a lock file behind
     with locked(path):
         began, stored = time.perf_counter(), StoredRun(RunDirectory.open(path))
@@ -71,7 +69,7 @@ def _add_iteration(path: Path, source: str) -> None:
             raise _with_evidence_stored(refusal, steps, source, directory) from None
         if arrays := method.next_controller_arrays(last + 1, recorded.update.Q):
             recorded.update.tables["next_controller"] = packed(arrays)
-        note_other_versions(directory)
+        directory.note_other_versions()
         store_recorded(stored, recorded, time.perf_counter() - began)
 
 
@@ -80,7 +78,7 @@ def _with_evidence_stored(
 ) -> InputError:
     """The refusal, after storing whatever the refused logs show to be wrong in the run's claim."""
     tally = steps.tally()
-    # With no step inside the limits, they are not of this plant or not in its units.
+    # With no step inside the limits, the logs are not of this plant or not in its units.
     if not tally.steps or not (tally.outside_W or tally.violations):
         return refusal
     finding = evidence.Finding(
@@ -104,8 +102,8 @@ def _without_repeats(given: RecordedLog, source: str, directory: RunDirectory) -
     """The roll-outs that are new to the run, so that a growing folder may be given again."""
     digests = given.digests
     # Older runs know their task.data only by its files' digest.
-    seeding = directory.manifest["fingerprints"].get("task.data")
-    used_in = np.full(len(digests), 0 if seeding == data_digest(source) else -1)
+    initial_data = directory.manifest["fingerprints"].get("task.data")
+    used_in = np.full(len(digests), 0 if initial_data == data_digest(source) else -1)
     for number in directory.iterations:
         iteration = directory.iteration(number)
         if iteration.has_table("logs"):

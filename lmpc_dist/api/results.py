@@ -65,7 +65,7 @@ class Run:
 
     @property
     def warnings(self) -> list[str]:
-        """All evidence against the claim, and every violation, fallback, stall or failed check."""
+        """The evidence against the claim, and every violation, fallback, stall or failed check."""
         against = self.claim().against if self.iterations else ()
         return [*against, *run_warnings(self._directory.rows(), method_class(self.problem).wording)]
 
@@ -126,7 +126,7 @@ class Run:
     @property
     def next_starts(self) -> Array:
         """The starts of the next iteration, under the controller it would use, shape (k, n)."""
-        setup = self._stored.setup(max(self.iterations, default=0) + 1)
+        setup = self._stored.setup(self._directory.last + 1)
         return self._stored.method.model.scaling.user_states(setup.starts)
 
     def disturbance_set(self, iteration: int | None = None) -> pa.Table:
@@ -185,7 +185,7 @@ class Run:
         if stored.has_table("failures"):
             table = stored.table("failures").to_pandas()
             return list(table["rollout"][table["validation"] == validation].tolist())
-        # Where they were only counted, they are simulated again.
+        # Older formats only counted them, so they are simulated again.
         simulator, key, count = self._phase(self._stored, iteration, validation)
         tally = Tally()
         for batch in simulator.batches(key, range(count)):
@@ -211,10 +211,10 @@ class Run:
         stored = self._stored
         if given or self.problem.task.simulator is not None:
             stored = stored.simulating(given)
-        loop, key, count = self._phase(stored, iteration, validation)
+        closed_loop, key, count = self._phase(stored, iteration, validation)
         if not isinstance(rollout, Integral) or not 0 <= rollout < count:
             raise InputError(f"rollout: expected 0 to {count - 1}, found {rollout!r}.")
-        batch = loop.run(key, np.array([rollout], dtype=np.intp))
+        batch = closed_loop.run(key, np.array([rollout], dtype=np.intp))
         return trajectory_table(batch, stored.method.model.scaling, 1)
 
     def _phase(

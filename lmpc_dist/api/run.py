@@ -15,7 +15,7 @@ from lmpc_dist.runtime.connect import check_options, connect, head_start, lastin
 from lmpc_dist.runtime.coordinator import run_or_resume
 from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage.directory import MANIFEST
 from lmpc_dist.storage.identity import default_directory
 
@@ -33,24 +33,15 @@ def run(
     or is a Ray Job. `workers=0` runs in-process, and `address` joins a cluster. The results are
     the same. Calls from several threads share one Ray.
     """
-    finished = observed_run(as_problem(problem), out, workers, address, Observer())
-    for sentence in (*notices(stored(finished).directory), *finished.warnings):
-        log.note(f"{finished.path}: {sentence}")
-    return finished
-
-
-def observed_run(
-    problem: Problem,
-    out: str | os.PathLike[str] | None,
-    workers: int | None,
-    address: str | None,
-    observer: Observer,
-) -> Run:
     check_options(workers, address)
-    problem = ready_to_simulate(problem)
+    problem = ready_to_simulate(as_problem(problem))
     path = lasting(default_directory(problem, fingerprints(problem)) if out is None else Path(out))
     # Only a new run gives Ray a head start, since a stored one may have nothing left to do.
     is_stored = os.path.exists(path / MANIFEST)  # noqa: PTH110 - unlike Path's, it never raises
     with nullcontext() if is_stored else head_start(workers, address), single_threaded_blas():
-        run_or_resume(path, problem, InProcess(), partial(connect, workers, address), observer)
-    return Run(path)
+        run_or_resume(path, problem, InProcess(), partial(connect, workers, address), observer())
+    finished = Run(path)
+    if not observer().shows_results:
+        for sentence in (*notices(stored(finished).directory), *finished.warnings):
+            log.note(f"{path}: {sentence}")
+    return finished

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from lmpc_dist import log, registry
+from lmpc_dist import registry
 from lmpc_dist.errors import LmpcError
 from lmpc_dist.loop.fingerprints import fingerprints
 from lmpc_dist.problem import grid
@@ -20,11 +20,10 @@ from lmpc_dist.runtime.cells import run_cells
 from lmpc_dist.runtime.connect import check_options, connect, lasting
 from lmpc_dist.runtime.coordinator import require_reusable
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import Observer
-from lmpc_dist.storage import versions
+from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import default_directory
-from lmpc_dist.storage.sweep_directory import MANIFEST, Cell, SweepDirectory, lock_sweep
+from lmpc_dist.storage.sweep_directory import Cell, SweepDirectory, is_sweep, lock_sweep
 
 
 def sweep(
@@ -45,22 +44,21 @@ def sweep(
     """
     problem = as_problem(problem)
     axes = grid.axes_of(problem, rollouts, horizon, seeds, vary or {})
-    directory, failed = observed_sweep(problem, out, axes, workers, address, Observer())
+    directory, failed = run_grid(problem, out, axes, workers, address)
     if failed:
         message = f"{len(failed)} cell(s) failed. {failed[0].path.name}: {failed[0].error}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return directory.table()
 
 
-def observed_sweep(
+def run_grid(
     problem: Problem,
     out: str | os.PathLike[str] | None,
     axes: Mapping[str, list[Any]],
     workers: int | None,
     address: str | None,
-    observer: Observer,
 ) -> tuple[SweepDirectory, list[Cell]]:
-    """Run the missing cells. It returns the directory, and those of them that failed."""
+    """Run the missing cells. Return the directory, and those of them that failed."""
     check_options(workers, address)
     problem = ready_to_simulate(problem)
     digests, wanted = fingerprints(problem), grid.combinations(axes)
@@ -71,16 +69,16 @@ def observed_sweep(
         directory, cells = stack.enter_context(lock_sweep(path, problem, digests, wanted))
         stack.callback(directory.write_table)
         missing = _missing(cells)
-        observer.opened_sweep(path, len(cells), len(missing))
+        observer().opened_sweep(path, len(cells), len(missing))
         if missing:
             _warn_of_other_versions(directory, missing)
-            observer.began("Starting the workers")
+            observer().began("Starting the workers")
             executor = stack.enter_context(connect(workers, address))
             stack.callback(directory.write_table)  # Ctrl-C does not wait for Ray to shut down
-            observer.began("Cells", len(missing))
+            observer().began("Cells", len(missing))
             due = 0.0
             for _ in stack.enter_context(closing(run_cells(missing, executor))):
-                observer.advanced(1)
+                observer().advanced(1)
                 if (now := time.monotonic()) > due:  # so the table takes under 5% of the time
                     directory.write_table()
                     due = now + 20 * (time.monotonic() - now)
@@ -91,7 +89,7 @@ def _with_one_method(problem: Problem, wanted: list[grid.Settings], path: Path) 
     """The problem with a method for all cells, since they can be compared only under one."""
     if problem.gives(METHOD):
         return problem
-    if (path / MANIFEST).exists():
+    if is_sweep(path):
         return problem.replace({METHOD: SweepDirectory.open(path).problem.learning.method})
     if any(minmax_keys(with_settings({}, settings)) for settings in wanted):
         return problem.replace({METHOD: registry.MINMAX_METHOD})
@@ -120,15 +118,11 @@ def _missing(cells: list[Cell]) -> list[Cell]:
 def _warn_of_other_versions(directory: SweepDirectory, missing: list[Cell]) -> None:
     """Warn if finished cells, which share a table with the new ones, had other libraries."""
     to_run = {cell.path for cell in missing}
-    for cell in directory.cells:
+    effect = "The cells may differ by more than their settings"
+    for cell in (cell for cell in directory.cells if cell.path not in to_run):
         with suppress(LmpcError):  # it has not begun, or its error is in the table
-            manifest, last = RunDirectory.open(cell.path).manifest, cell.problem.learning.iterations
-            if cell.path not in to_run and (changes := versions.differences(manifest, last)):
-                log.warn(
-                    f"{cell.path} was computed with {changes}, so the cells may differ by more "
-                    "than their settings. To rule that out, install those versions or run with "
-                    "another --out."
-                )
+            run = RunDirectory.open(cell.path)
+            if run.warn_of_versions(cell.problem.learning.iterations, effect, can_rerun=True):
                 return
 
 

@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from lmpc_dist import tolerances
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
-from lmpc_dist.loop.random import Purpose
 from lmpc_dist.plant import sets
+from lmpc_dist.problem.grid import Settings
 from lmpc_dist.problem.sections import START_KEYS
 from lmpc_dist.problem.set_forms import Set
-from lmpc_dist.runtime.connect import check_options, connect
+from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.monte_carlo import MonteCarlo
-from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage import files
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.evidence import simulator_label
 
 
 def validate(
@@ -47,28 +47,22 @@ def validate(
     `region`, a `simulator` and its `parameters` take the place of the run's own, and are written
     as in [task]. Roll-outs go on for `settle_steps` after they reach the goal set.
     """
+    task = {"start": start, "region": region, "simulator": simulator, "parameters": parameters}
     settings = {f"disturbance.{key}": value for key, value in (disturbance or {}).items()}
-    settings |= given_settings({"task.start": start, "task.region": region})
-    settings |= given_settings({"task.simulator": simulator, "task.parameters": parameters})
+    settings |= given_settings({f"task.{key}": value for key, value in task.items()})
     settings |= given_settings({"learning.settle_steps": settle_steps})
     settings |= {"learning.validation": rollouts, "learning.seed": seed}
-    path = path_of(run)
-    row = observed_validation(path, iteration, settings, workers, address, Observer())
-    RunDirectory.open(path).add_validation(row)
+    row = validation_row(path_of(run), iteration, settings, workers, address)
+    RunDirectory.open(path_of(run)).add_validation(row)
     return row
 
 
-def observed_validation(
-    path: Path,
-    iteration: int | None,
-    settings: Mapping[str, Any],
-    workers: int | None,
-    address: str | None,
-    observer: Observer,
+def validation_row(
+    path: Path, iteration: int | None, settings: Settings, workers: int | None, address: str | None
 ) -> dict[str, Any]:
-    """Validate under dotted `settings`, and return the row that the caller then stores."""
+    """Validate under dotted `settings`. The caller stores the row, and may show it first."""
     check_options(workers, address)
-    observer.began("Building the controller")
+    observer().began("Building the controller")
     with single_threaded_blas():
         variant = Variant.of(path, iteration, settings)
         stored, changed, setup = variant.stored, variant.problem, variant.setup
@@ -78,11 +72,7 @@ def observed_validation(
         # A learned W is no set of w. The residuals that leave it are counted instead.
         beyond_W = not last.has_learned_W and not _is_within(changed.disturbance.set, own.set)
         Q, certified = stored.value_function(last["iteration"]), last["certified"] and not beyond_W
-        observer.began("Starting the workers")
-        with connect(workers, address) as executor:
-            monte_carlo = MonteCarlo(
-                changed.learning, executor, observer, purpose=Purpose.LATER_VALIDATION
-            )
+        with variant.monte_carlo(workers, address) as monte_carlo:
             validation, certified = stored.method.validated(setup, Q, certified, monte_carlo)
     task = changed.setting("task")
     starts = {key: value for key, value in task.items() if key in START_KEYS}
@@ -91,7 +81,7 @@ def observed_validation(
         "distribution": changed.disturbance.distribution,
         "disturbance": _as_json(changed.setting("disturbance")),
         "task": _as_json(starts) if variant.has_other_starts else None,
-        "simulator": variant.simulator_label,
+        "simulator": simulator_label(changed),
         "parameters": _as_json(task["parameters"]) if "parameters" in task else None,
         "settle_steps": setup.simulator.settle_steps,
         "certified": certified,

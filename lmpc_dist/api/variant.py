@@ -1,6 +1,7 @@
 """A stored controller, set up to be simulated on its own plant and starts or on others."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,14 @@ from lmpc_dist.learning.preparation import steps_until_settled
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
 from lmpc_dist.loop.fingerprints import function_digest
 from lmpc_dist.loop.loop import is_infeasible
+from lmpc_dist.loop.random import Purpose
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import START_KEYS, Task
 from lmpc_dist.problem.user_simulator import CODE, KEY, UserSimulator, is_unknown
+from lmpc_dist.runtime.connect import connect
+from lmpc_dist.runtime.monte_carlo import MonteCarlo
+from lmpc_dist.runtime.observer import observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import warn_uncompared
@@ -28,6 +33,8 @@ _STARTS = tuple(f"task.{key}" for key in START_KEYS)
 
 @dataclass(frozen=True, kw_only=True)
 class Variant:
+    """An iteration's controller, with the plant and starts of a validation or a comparison."""
+
     stored: StoredRun
     problem: Problem  # the run's own, with the changes
     setup: IterationSetup
@@ -39,7 +46,7 @@ class Variant:
         stored = StoredRun(RunDirectory.open(path))
         stored.directory.finished(None)
         number = stored.controller_number(iteration)
-        problem = _changed(stored.directory, settings)
+        problem = _changed_problem(stored.directory, settings)
         if not problem.learning.validation:
             raise InputError("rollouts: expected at least 1 roll-out to simulate, found 0.")
         setup = stored.setup(number)
@@ -49,18 +56,21 @@ class Variant:
         settle_steps = problem.learning.settle_steps or 0
         simulator = replace(setup.simulator, world=world, settle_steps=settle_steps)
         setup = replace(setup, simulator=simulator, validation=problem.learning.validation)
-        moved = any(key.startswith(_STARTS) for key in settings)
-        if moved:
+        has_other_starts = any(key.startswith(_STARTS) for key in settings)
+        if has_other_starts:
             setup = _starting_from(problem.task, setup)
         if problem.task.simulator is not None and not _fixes_settling(stored.directory, settings):
             settle_steps = max(settle_steps, steps_until_settled(setup, problem.learning.seed))
             setup = replace(setup, simulator=replace(setup.simulator, settle_steps=settle_steps))
-        return cls(stored=stored, problem=problem, setup=setup, has_other_starts=moved)
+        return cls(stored=stored, problem=problem, setup=setup, has_other_starts=has_other_starts)
 
-    @property
-    def simulator_label(self) -> str | None:
-        simulator = self.problem.task.simulator
-        return None if simulator is None else simulator.label
+    @contextmanager
+    def monte_carlo(self, workers: int | None, address: str | None) -> Iterator[MonteCarlo]:
+        """Connect to the workers. Their validation is independent of the iteration's own."""
+        observer().began("Starting the workers")
+        with connect(workers, address) as executor:
+            learning = self.problem.learning
+            yield MonteCarlo(learning, executor, observer(), purpose=Purpose.LATER_VALIDATION)
 
 
 def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,7 +84,7 @@ def _fixes_settling(directory: RunDirectory, settings: Mapping[str, Any]) -> boo
     return _SETTLE_STEPS in settings or (directory.problem.gives(_SETTLE_STEPS) and not was_chosen)
 
 
-def _changed(directory: RunDirectory, settings: Mapping[str, Any]) -> Problem:
+def _changed_problem(directory: RunDirectory, settings: Mapping[str, Any]) -> Problem:
     problem = directory.problem.replace(settings)
     if problem.task.simulator is None:
         return problem

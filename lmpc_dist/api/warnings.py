@@ -1,8 +1,7 @@
 """What a user must be told about a run, from Python as on the terminal."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 from lmpc_dist import tolerances
 from lmpc_dist.learning.method import CRAWLING, Wording
@@ -15,7 +14,6 @@ _NO_CHECKED_STEP = (
     "epsilon, gamma and exit_probability have no figure"
 )
 _HIGH_GAMMA = 1 / 3  # the paper's own studies reach about a quarter
-_FAILURES = ("violations", "unfinished", "validation_violations", "validation_unfinished")
 _TROUBLE = {
     "violations": "roll-out(s) broke a constraint. Such roll-outs never enter the safe set.",
     "unfinished": "roll-out(s) did not reach the goal set within learning.max_steps. Such "
@@ -57,29 +55,60 @@ def closing_notices(directory: RunDirectory) -> Iterator[str]:
         )
 
 
-def run_warnings(rows: Sequence[Row], wording: Wording) -> list[str]:
+def run_warnings(rows: Sequence[Row], wording: Wording) -> Iterator[str]:
     """The warnings besides what a claim says, for the rows of a run or of a sweep's cells."""
     last = list({row.get("cell"): row for row in rows}.values())
     simulated = [row for row in rows if not row.is_logged]
     # Tube learning has a use for logs that never reach the goal set.
     logged = [row for row in rows if row.is_logged and not row.has_tails]
-    return [
-        *_troubles(simulated, logged, simulated),
-        *_missed_target([row for row in last if row["risk_met"] is False]),
-        *_dropped_points([row for row in rows if row["dropped_vertices"] > 0]),
-        *_infeasible_starts(rows),
-        *_missing_risks(rows),
-        *_uncovered(last),
-        *_high_gamma(last),
-        *_exploration(rows, last),
-        *_failed_rollouts(simulated),
-        *_failed_certificates(rows, wording),
-    ]
+    yield from _troubles(simulated, logged, simulated)
+    if missed := [row for row in last if row["risk_met"] is False]:
+        yield f"The risk target was not shown in {_iterations(missed)}: {_cause_of_miss(missed)}."
+    if dropping := [row for row in rows if row["dropped_vertices"] > 0]:
+        yield _dropped_points(dropping)
+    if where := _iterations(row for row in rows if row["cost_bound"] == math.inf):
+        yield (
+            f"cost_bound is infinite in {where}: no plan from the start reaches the safe set under "
+            "every disturbance, so its roll-outs began with a fallback input, which guarantees "
+            "nothing. Use a longer learning.horizon. More roll-outs seldom help."
+        )
+    yield from _missing_risks(rows)
+    yield from _uncovered(last)
+    # A method with a certificate has the warning that it failed instead.
+    if high := [r["gamma"] for r in last if r["gamma"] > _HIGH_GAMMA and not r.has_certificate]:
+        yield (
+            f"{_meaning_of_gamma(max(high))} More learning.rollouts can lower it, but not to 0. "
+            'For that use method = "certified" with one or two states, or "tube" with a quadratic '
+            "cost."
+        )
+    if any(row["stalled"] for row in last):
+        yield (
+            "Exploration stalled: a start has stopped moving outwards, and a longer horizon "
+            "would take it further."
+        )
+    if any(row["crawling"] for row in last):
+        yield CRAWLING
+    if where := _iterations(row for row in rows if row["out_of_range"]):
+        yield (
+            f"In {where} the start stops at the end of lmpc_dist's numerical range, not at a limit "
+            "of the problem: starts further out are feasible too. To learn from one of them, give "
+            "it as task.start."
+        )
+    if where := _iterations(filter(_has_failures, simulated)):
+        yield (
+            f"To see a roll-out that failed in {where}, take its number from "
+            "run.failed_rollouts(j) and pass it to run.replay. Both take validation=True."
+        )
+    if failed := [row for row in rows if row.has_certificate and _check_failed(row)]:
+        yield (
+            f"The certificate's check failed in {_iterations(failed)}, with a "
+            f"{wording.certificate} of up to {max(row['bellman_residual'] for row in failed):.3g}. "
+            f"{wording.certificate_remedy}"
+        ).strip()
 
 
-def validation_warnings(figures: Mapping[str, Any]) -> list[str]:
+def validation_warnings(row: Row) -> list[str]:
     """The warnings of a later validation."""
-    row = Row(figures)
     found = [*_troubles([], [], [row]), *_uncovered([row])]
     if not row.has("epsilon") and row["coverage"] != 0:
         found.append(f"{_NO_CHECKED_STEP}.")
@@ -110,38 +139,31 @@ def _troubles(learning: list[Row], logged: list[Row], validated: list[Row]) -> I
             yield f"{' and '.join(parts)} {text}"
 
 
-def _missed_target(rows: list[Row]) -> Iterator[str]:
-    cause = "no number of roll-outs within the limit would do"
-    if any(row[count] for row in rows for count in _FAILURES):
-        cause = "roll-outs broke a constraint or ran out of steps"
-    elif any(row["withdrawn"] for row in rows):
-        cause = "other evidence stands against it"
-    elif any(row["coverage"] < 1 for row in rows):
-        cause = "infeasible starts count as broken"
-    if rows:
-        yield f"The risk target was not shown in {_iterations(rows)}: {cause}."
+def _has_failures(row: Row) -> bool:
+    """Whether a roll-out broke a constraint or ran out of steps."""
+    return any(row[name] or row[f"validation_{name}"] for name in ("violations", "unfinished"))
 
 
-def _dropped_points(rows: list[Row]) -> Iterator[str]:
+def _cause_of_miss(rows: list[Row]) -> str:
+    if any(map(_has_failures, rows)):
+        return "roll-outs broke a constraint or ran out of steps"
+    if any(row["withdrawn"] for row in rows):
+        return "other evidence stands against it"
+    if any(row["coverage"] < 1 for row in rows):
+        return "infeasible starts count as broken"
+    return "no number of roll-outs within the limit would do"
+
+
+def _dropped_points(rows: list[Row]) -> str:
     dropped = f"{sum(row['dropped_vertices'] for row in rows):,.0f} point(s) were left out of Q"
     effect = "which can only shrink the safe set and raise values"
     if where := _iterations(row for row in rows if row["solver_failures"]):
-        yield (
+        return (
             f"{dropped}, {effect}. A solve failed in {where}, and when Qhull fails on Q, points "
             "are dropped until it succeeds. A larger budget does not prevent that; a smaller "
             "learning.max_vertices gives Qhull a simpler hull."
         )
-    elif rows:
-        yield f"{dropped} to meet its budget, {effect}. Raise learning.max_vertices to keep more."
-
-
-def _infeasible_starts(rows: Sequence[Row]) -> Iterator[str]:
-    if where := _iterations(row for row in rows if row["cost_bound"] == math.inf):
-        yield (
-            f"cost_bound is infinite in {where}: no plan from the start reaches the safe set under "
-            "every disturbance, so its roll-outs began with a fallback input, which guarantees "
-            "nothing. Use a longer learning.horizon. More roll-outs seldom help."
-        )
+    return f"{dropped} to meet its budget, {effect}. Raise learning.max_vertices to keep more."
 
 
 def _missing_risks(rows: Sequence[Row]) -> Iterator[str]:
@@ -171,49 +193,6 @@ def _meaning_of_gamma(gamma: float) -> str:
         f"gamma is {percent(gamma)}: at that share of steps Q falls by less than the step costs, "
         "so Q need not bound the cost. It does not measure broken constraints."
     )
-
-
-def _high_gamma(rows: list[Row]) -> Iterator[str]:
-    # A method with a certificate has the warning that it failed instead.
-    if high := [r["gamma"] for r in rows if r["gamma"] > _HIGH_GAMMA and not r.has_certificate]:
-        yield (
-            f"{_meaning_of_gamma(max(high))} More learning.rollouts can lower it, but not to 0. "
-            'For that use method = "certified" with one or two states, or "tube" with a quadratic '
-            "cost."
-        )
-
-
-def _exploration(rows: Sequence[Row], last: list[Row]) -> Iterator[str]:
-    if any(row["stalled"] for row in last):
-        yield (
-            "Exploration stalled: a start has stopped moving outwards, and a longer horizon "
-            "would take it further."
-        )
-    if any(row["crawling"] for row in last):
-        yield CRAWLING
-    if where := _iterations(row for row in rows if row["out_of_range"]):
-        yield (
-            f"In {where} the start stops at the end of lmpc_dist's numerical range, not at a limit "
-            "of the problem: starts further out are feasible too. To learn from one of them, give "
-            "it as task.start."
-        )
-
-
-def _failed_rollouts(rows: list[Row]) -> Iterator[str]:
-    if where := _iterations(row for row in rows if any(row[count] for count in _FAILURES)):
-        yield (
-            f"To see a roll-out that failed in {where}, take its number from "
-            "run.failed_rollouts(j) and pass it to run.replay. Both take validation=True."
-        )
-
-
-def _failed_certificates(rows: Sequence[Row], wording: Wording) -> Iterator[str]:
-    if failed := [row for row in rows if row.has_certificate and _check_failed(row)]:
-        yield (
-            f"The certificate's check failed in {_iterations(failed)}, with a "
-            f"{wording.certificate} of up to {max(row['bellman_residual'] for row in failed):.3g}. "
-            f"{wording.certificate_remedy}"
-        ).strip()
 
 
 def _check_failed(row: Row) -> bool:

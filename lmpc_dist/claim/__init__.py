@@ -1,1 +1,1 @@
-"""What a controller can claim. The terminal, the report and the C header word none of it."""
+"""What a controller can claim. The terminal, the report and the C header all quote it."""

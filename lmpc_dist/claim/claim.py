@@ -19,13 +19,14 @@ from lmpc_dist.text import number, percent
 
 _NOT_RUN = "This controller has not run in any iteration, so the run has not validated it."
 _LEARN_W = "To learn a W that covers it, run with disturbance.learn = true and tube learning."
-_LOST = 0.99  # a start has fallen back if it is within this share of an earlier one
+_LOST = 0.99  # reach counts as lost below this share of an earlier iteration's
 
 
 @dataclass(frozen=True, kw_only=True)
 class Claim:
-    """If `certified`, no limit is broken on that `plant`, from those `starts`, in that `span`.
+    """What is known of one controller's safety, in words.
 
+    If `certified`, no limit is broken on that `plant`, from those `starts`, in that `span`.
     Otherwise the `risks` are all that is known, and each names its own plant, starts and span.
     """
 
@@ -56,8 +57,8 @@ class Claim:
             starts=_starts(problem, own),
             span=_span(stored, certified=doubt is None),
             risks=(
-                _NOT_RUN if own is None else own_risk(own, problem, wording),
-                *(validated_risk(row, problem, wording) for row in later),
+                _NOT_RUN if own is None else " ".join(own_risk(own, problem, wording)),
+                *(" ".join(validated_risk(row, problem, wording)) for row in later),
             ),
             against=tuple(objections(stored.directory, evidence, iteration)),
         )

@@ -22,37 +22,30 @@ _DRAWN = {
 }
 
 
-def own_risk(row: Row, problem: Problem, wording: Wording) -> str:
-    """What an iteration's learning roll-outs and its validation measured."""
-    sentences = ["No validation was run. `lmpc validate` adds one."]
+def own_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str]:
+    """The sentences on what an iteration's learning roll-outs and its validation measured."""
     if row["validation"]:
-        sentences = [validated_risk(row, problem, wording)]
+        yield from validated_risk(row, problem, wording)
+    else:
+        yield "No validation was run. `lmpc validate` adds one."
     if row["violations"] or row["fallbacks"]:
-        sentences.append(
+        yield (
             f"On {named_plant(simulator_label(problem))}, {row['violations']:,} of "
             f"{row['rollouts']:,} learning roll-outs broke a limit, and {row['fallbacks']:,} "
             "step(s) took a best effort."
         )
-    if _says_something(row["hull_risk_bound"]):
+    if _is_informative(row["hull_risk_bound"]):
         whose = f" from any of the {row['starts']} starts" if row["starts"] > 1 else ""
-        sentences.append(
+        yield (
             f"With 95% confidence, under {percent(row['hull_risk_bound'])} of new roll-outs{whose} "
             "on the run's own plant leave the per-step hulls on their way to the goal set."
         )
     if row.has("risk_met"):
-        sentences.append(_target(row, problem))
-    return " ".join(sentences)
+        yield _risk_target(row, problem)
 
 
-def validated_risk(row: Row, problem: Problem, wording: Wording) -> str:
-    """What a validation measured, whether an iteration's own or a later one."""
-    sentences = [*_measured(row, problem)]
-    if row["certified"] and wording.certified_validation:
-        sentences.append(wording.certified_validation)
-    return " ".join(sentences)
-
-
-def _measured(row: Row, problem: Problem) -> Iterator[str]:
+def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str]:
+    """The sentences on what a validation measured, whether an iteration's own or a later one."""
     source = "validation"
     if row.is_later_validation:
         source = f"a later validation with seed {row['seed']}"
@@ -60,7 +53,7 @@ def _measured(row: Row, problem: Problem) -> Iterator[str]:
         f"In {source}, {row['validation_violations']:,} of {_rolled_out(row):,} roll-outs broke a "
         f"limit, {Conditions.of(row, problem)}."
     )
-    if _says_something(bound := row["violation_probability_high"]):
+    if _is_informative(bound := row["violation_probability_high"]):
         yield f"With 95% confidence, the chance of that is at most {percent(bound)}."
     elif not row["validation_violations"]:
         yield "That puts no bound on the chance of it."
@@ -75,6 +68,8 @@ def _measured(row: Row, problem: Problem) -> Iterator[str]:
         yield f"{fallbacks:,} step(s) took a best effort."
     if row["validation_outside_W"]:
         yield f"{percent(row['residuals_outside'])} of the residuals lay outside W."
+    if row["certified"] and wording.certified_validation:
+        yield wording.certified_validation
 
 
 def _rolled_out(row: Row) -> int:
@@ -83,7 +78,7 @@ def _rolled_out(row: Row) -> int:
     return round(share * int(row["validation"]))
 
 
-def _target(row: Row, problem: Problem) -> str:
+def _risk_target(row: Row, problem: Problem) -> str:
     risk = f"{problem.learning.risk:g}"
     if row["risk_met"]:
         return f"The risk target is shown: that chance is under {risk}, for that plant and span."
@@ -92,7 +87,7 @@ def _target(row: Row, problem: Problem) -> str:
     return f"The risk target of {risk} is not shown."
 
 
-def _says_something(bound: float) -> bool:
+def _is_informative(bound: float) -> bool:
     """Whether an upper bound on a chance prints as less than 100%."""
     return bound < 1 and percent(bound) != percent(1)
 

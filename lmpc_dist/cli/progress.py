@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,10 @@ from rich.text import Text
 
 from lmpc_dist import activity
 from lmpc_dist.cli import terminal
-from lmpc_dist.cli.results import SummaryRows
-from lmpc_dist.report import run_text
+from lmpc_dist.cli.results import SummaryRows, heading
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.storage.directory import RunDirectory
-from lmpc_dist.text import duration, one_line
+from lmpc_dist.text import duration
 
 # In a log, a line ends the first silence of this many seconds. Later ones may be twice as long as
 # the one before, up to the longest.
@@ -30,10 +29,12 @@ class _TimeLeft(progress.ProgressColumn):
         return Text(f"{duration(left)} left" if left else "", style="progress.remaining")
 
 
-class Display(Observer, activity.Listener):
+class Display(Observer):
     """A live bar on a terminal. Anywhere else, a plain line when nothing was printed for long."""
 
-    def __init__(self, activity: str) -> None:
+    shows_results = True
+
+    def __init__(self, activity: str = "Starting") -> None:
         self._bars = progress.Progress(
             # On a narrow screen only the description gives way, by wrapping.
             progress.TextColumn("{task.description}", markup=False, table_column=Column()),
@@ -56,9 +57,7 @@ class Display(Observer, activity.Listener):
         terminal.resumable(directory.path)
         self._rows = SummaryRows(directory.problem)
         with self.paused():
-            terminal.note(f"{one_line(directory.problem.name)}: {run_text.description(directory)}")
-            if reason := directory.manifest["reason"]:
-                terminal.note(reason)
+            terminal.note(heading(directory))
             if directory.iterations:
                 terminal.note(f"Resuming: {len(directory.iterations)} iteration(s) are stored.")
                 for row in directory.rows():
@@ -99,12 +98,12 @@ class Display(Observer, activity.Listener):
             self._bars.start()
 
     @contextmanager
-    def shown(self) -> Iterator["Display"]:
+    def shown(self) -> Iterator[None]:
         if not terminal.stderr.is_terminal:
             threading.Thread(target=self._end_long_silences, daemon=True).start()
         try:
             with self._bars, activity.heard_by(self):
-                yield self
+                yield
         finally:
             self._closed.set()
 
@@ -120,7 +119,3 @@ class Display(Observer, activity.Listener):
         [task] = self._bars.tasks
         done = f"{task.completed:,.0f} of {task.total:,.0f}, " if task.total else ""
         return f"{task.description} ({done}{duration(round(task.elapsed or 0))} so far)"
-
-
-def display(activity: str = "Starting") -> AbstractContextManager[Display]:
-    return Display(activity).shown()

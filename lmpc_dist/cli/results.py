@@ -1,19 +1,25 @@
-"""Results as text: each iteration's row, the risk, the claim, a sweep's table, and an export."""
+"""What each command prints of its results."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from lmpc_dist.api.compare import comparison_verdicts, store_comparison
+from lmpc_dist.api.export import export_warnings
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import closing_notices, run_warnings
+from lmpc_dist.api.warnings import closing_notices, run_warnings, validation_warnings
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.cli import terminal
+from lmpc_dist.errors import InfeasibleError
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.report import run_text, sweep_text
+from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.lock import is_live, stale_lock_remedy
 from lmpc_dist.storage.summary import Row
-from lmpc_dist.storage.sweep_directory import SweepDirectory
-from lmpc_dist.text import number
+from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
+from lmpc_dist.text import number, one_line
 
 _LABEL_WIDTH = 9
 _LEAST_WIDTHS = {"j": 2, "reach": 8, "epsilon": 8}  # which leave room for later rows
@@ -30,18 +36,22 @@ class SummaryRows:
     def show(self, figures: Mapping[str, Any]) -> None:
         cells = run_text.cells(Row(figures), self._problem)
         if not self._widths:
-            self._widths = [max(len(heading), _LEAST_WIDTHS.get(heading, 0)) for heading in cells]
+            self._widths = [max(len(name), _LEAST_WIDTHS.get(name, 0)) for name in cells]
             if "start" in cells:  # later starts may have more digits
-                self._widths[1] = max(
-                    len(cells["start"]) + 2, 3 * self._problem.system.sizes[0] + 6
-                )
+                n = self._problem.system.sizes[0]
+                self._widths[1] = max(len(cells["start"]) + 2, 3 * n + 6)
             terminal.say(terminal.aligned(list(cells), self._widths), "bold")
         terminal.say(terminal.aligned(list(cells.values()), self._widths))
 
 
-def show_risk(figures: Mapping[str, Any], run: Run) -> None:
+def heading(directory: RunDirectory) -> str:
+    """The run's name and settings, and on another line the reason for any that were chosen."""
+    title = f"{one_line(directory.problem.name)}: {run_text.description(directory)}"
+    return f"{title}\n{reason}" if (reason := directory.manifest["reason"]) else title
+
+
+def _show_risk(row: Row, run: Run) -> None:
     """The figures of a validation. The claim, which follows, describes an iteration's own."""
-    row = Row(figures)
     described = Conditions.of(row, run.problem) if row.is_later_validation else "as described below"
     terminal.paragraph(
         f"Iteration {row['iteration']}, in {row['validation']:,} validation roll-outs {described}:"
@@ -52,10 +62,10 @@ def show_risk(figures: Mapping[str, Any], run: Run) -> None:
         figure, interval = run_text.estimate(row, key)
         terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
     if run_text.shows_settling(row) and row.has("offset_x1"):
-        terminal.paragraph(run_text.holding(run, row))
+        terminal.paragraph(run_text.settled_offset(run, row))
 
 
-def show_claim(claim: Claim) -> None:
+def _show_claim(claim: Claim) -> None:
     terminal.say()
     terminal.say(f"The controller of iteration {claim.iteration}:", "bold")
     for label, text in claim.paragraphs():
@@ -63,19 +73,20 @@ def show_claim(claim: Claim) -> None:
 
 
 def show_verdict(run: Run) -> None:
+    """The last iteration's risk and claim, and the run's notices and warnings."""
     rows = stored(run).directory.rows()
-    for last in rows[-1:]:
+    if rows:
+        last = rows[-1]
         terminal.say()
         if last["validation"]:
-            show_risk(last, run)
+            _show_risk(last, run)
         if last.has_learned_W:
             terminal.paragraph(run_text.learned_set(run, last))
-        show_claim(run.claim())
+        _show_claim(run.claim())
         terminal.say()
     for notice in closing_notices(stored(run).directory):
         terminal.say(notice)
-    for warning in run_warnings(rows, method_class(run.problem).wording):
-        terminal.warn(warning)
+    terminal.warn(*run_warnings(rows, method_class(run.problem).wording))
 
 
 def show_sweep(directory: SweepDirectory) -> None:
@@ -83,25 +94,86 @@ def show_sweep(directory: SweepDirectory) -> None:
     if (table["iteration"] > 0).any():
         terminal.say(sweep_text.CAPTION)
         terminal.table(sweep_text.as_text(table))
-    for warning in sweep_text.warnings(directory, table):
-        terminal.warn(warning)
+    terminal.warn(*sweep_text.warnings(directory, table))
 
 
-def export_lines(figures: Mapping[str, Any]) -> Iterator[str]:
+def show_status(path: Path) -> None:
+    if is_sweep(path):
+        sweep = SweepDirectory.open(path)
+        counts, complete = sweep_text.progress(sweep)
+        terminal.say(f"{one_line(sweep.problem.name)}: a sweep of {len(sweep.cells):,} cell(s)")
+        terminal.say(f"{_state(path, complete)}: {counts}.")
+        show_sweep(sweep)
+        return
+    directory = RunDirectory.open(path)
+    terminal.say(heading(directory))
+    state, rows = _state(path, directory.complete), directory.rows()
+    if rows and rows[-1]["room_used"] >= 1:
+        state = "Stopped, as the learned W leaves no room"
+    done, wanted = directory.last, directory.problem.learning.iterations
+    terminal.say(f"{state}: {done} of {max(wanted, done)} iteration(s) are stored.")
+    table = SummaryRows(directory.problem)
+    for row in rows:
+        table.show(row)
+    show_verdict(Run(path))
+    directory.verify()
+
+
+def _state(path: Path, complete: bool) -> str:
+    if is_live(path):
+        if remedy := stale_lock_remedy(path):
+            terminal.warn(f"{path} holds a run that is live, or has crashed. {remedy}")
+            return "Running, or crashed"
+        return "Running"
+    return "Finished" if complete else "Stopped; the same command resumes it"
+
+
+def show_and_store_validation(run: Run, row: Mapping[str, Any]) -> None:
+    """Show first, so that a run that cannot be written to still gives its figures."""
+    _show_risk(Row(row), run)
+    terminal.warn(*validation_warnings(Row(row)))
+    terminal.say(f"Stored in {RunDirectory.open(run.path).add_validation(row)}")
+    _show_claim(run.claim(row["iteration"]))
+
+
+def show_and_store_comparison(run: Run, rows: list[dict[str, Any]]) -> None:
+    terminal.say(run_text.comparison_caption(rows))
+    terminal.table(run_text.comparison_table(rows))
+    terminal.say("\n".join(comparison_verdicts(rows)))
+    terminal.say(f"Stored in {store_comparison(run.path, rows)}")
+    if (claim := run.claim(rows[0]["iteration"])).against:
+        _show_claim(claim)
+
+
+def show_logs(run: Run) -> None:
+    """What the last iteration learned from its logs, and the controller that follows."""
+    row = stored(run).directory.rows()[-1]
+    terminal.say(run_text.logs(row))
+    if run.problem.disturbance.learn:
+        terminal.say(run_text.learned_set(run, row))
+    try:
+        terminal.say(run_text.next_controller(run))
+    except InfeasibleError as error:  # the iteration is stored all the same
+        terminal.warn(f"There is no next controller for this task. {error}")
+    _show_claim(run.claim())
+
+
+def show_export(figures: Mapping[str, Any]) -> None:
     header, code, test = figures["files"]
-    yield (
+    terminal.say(
         f"Iteration {figures['iteration']}: {figures['controller']}, in {figures['precision']} "
-        "precision."
-    )
-    yield f"Wrote {header}, {code} and {test}."
-    yield (
+        f"precision.\nWrote {header}, {code} and {test}.\n"
         f"It needs {_size(figures['table_bytes'])} of constant tables, and "
         f"{_size(figures['workspace_bytes'])} of workspace."
     )
-    if figures["compiler"] is None:
-        return
-    yield ""
-    yield f"Built with {figures['compiler']}, and run with every disturbance at a corner of W:"
+    if compiler := figures["compiler"]:
+        terminal.say(f"\nBuilt with {compiler}, and run with every disturbance at a corner of W:")
+        _show_checks(figures)
+    terminal.warn(*export_warnings(figures))
+    _show_claim(figures["claim"])
+
+
+def _show_checks(figures: Mapping[str, Any]) -> None:
     passed = figures["vectors"] - figures["failed_vectors"]
     found = {
         "test vectors passed": f"{passed} of {figures['vectors']}",
@@ -115,7 +187,7 @@ def export_lines(figures: Mapping[str, Any]) -> Iterator[str]:
     }
     width = max(map(len, found))
     for label, figure in found.items():
-        yield f"  {label:{width}}  {figure}"
+        terminal.say(f"  {label:{width}}  {figure}")
 
 
 def _size(count: int) -> str:

@@ -5,20 +5,19 @@ from typing import Annotated
 
 from typer import Option
 
+import lmpc_dist as lmpc
 from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.options import option
-from lmpc_dist.errors import InfeasibleError, InputError
-from lmpc_dist.text import one_line
+from lmpc_dist.errors import InputError
 
 _TASK_KEYS = ("task.start", "task.region", "task.parameters")
 
 
 def status(directory: options.Directory) -> None:
     """Show the progress and results of a run or a sweep, live or finished."""
-    if (directory / "sweep.json").exists():
-        _sweep_status(directory)
-    else:
-        _run_status(directory)
+    from lmpc_dist.cli import results
+
+    results.show_status(directory)
 
 
 def validate(
@@ -64,21 +63,13 @@ def validate(
     }
     settings |= {key: value for key, value in flags.items() if value is not None}
 
-    from lmpc_dist.api.results import Run
-    from lmpc_dist.api.validate import observed_validation
-    from lmpc_dist.api.warnings import validation_warnings
+    from lmpc_dist.api.validate import validation_row
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.storage.directory import RunDirectory
 
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
-    with progress.display() as display:
-        row = observed_validation(directory, number, settings, count, address, display)
-    run = Run(directory)
-    results.show_risk(row, run)
-    for warning in validation_warnings(row):
-        terminal.warn(warning)
-    terminal.say(f"Stored in {RunDirectory.open(directory).add_validation(row)}")
-    results.show_claim(run.claim(row["iteration"]))
+    with progress.Display().shown():
+        row = validation_row(directory, number, settings, count, address)
+    results.show_and_store_validation(lmpc.Run(directory), row)
 
 
 def compare(
@@ -93,24 +84,16 @@ def compare(
     address: options.Address = None,
 ) -> None:
     """Run the learned controller beside the first one, saturated LQR and long-horizon MPC."""
-    from lmpc_dist.api.compare import comparison_verdicts, observed_comparison, store_comparison
-    from lmpc_dist.api.results import Run
+    from lmpc_dist.api.compare import comparison_rows
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.report import run_text
 
     settings = {"learning.validation": rollouts, "learning.seed": seed or "0"}
     if simulator is not None:
         settings["task.simulator"] = simulator
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
-    with progress.display() as display:
-        rows = observed_comparison(directory, number, settings, count, address, display)
-    terminal.say(run_text.comparison_caption(rows))
-    terminal.table(run_text.comparison_table(rows))
-    for sentence in comparison_verdicts(rows):
-        terminal.say(sentence)
-    terminal.say(f"Stored in {store_comparison(directory, rows)}")
-    if (claim := Run(directory).claim(rows[0]["iteration"])).against:
-        results.show_claim(claim)
+    with progress.Display().shown():
+        rows = comparison_rows(directory, number, settings, count, address)
+    results.show_and_store_comparison(lmpc.Run(directory), rows)
 
 
 def learn(
@@ -120,21 +103,11 @@ def learn(
     ],
 ) -> None:
     """Add an iteration to a run, from logs of the real machine."""
-    from lmpc_dist.api.learn import quietly_learn
     from lmpc_dist.cli import progress, results
-    from lmpc_dist.report import run_text
 
-    with progress.display("Learning from the logs"):
-        run = quietly_learn(directory, data)
-    row = run.summary.iloc[-1]
-    terminal.say(run_text.logs(row))
-    if run.problem.disturbance.learn:
-        terminal.say(run_text.learned_set(run, row))
-    try:
-        terminal.say(run_text.next_controller(run))
-    except InfeasibleError as error:  # the iteration is stored all the same
-        terminal.warn(f"There is no next controller for this task. {error}")
-    results.show_claim(run.claim())
+    with progress.Display("Learning from the logs").shown():
+        run = lmpc.learn(directory, data)
+    results.show_logs(run)
 
 
 def report(
@@ -147,7 +120,7 @@ def report(
     from lmpc_dist.cli import progress
     from lmpc_dist.report import write_report
 
-    with progress.display("Drawing the report"):
+    with progress.Display("Drawing the report").shown():
         page = write_report(directory, out)
     terminal.say(f"The report is {page}")
 
@@ -164,59 +137,9 @@ def export(
     iteration: options.Iteration = None,
 ) -> None:
     """Write a controller as C99, and test that C against Python."""
-    from lmpc_dist.api.export import export_warnings, exported
     from lmpc_dist.cli import progress, results
 
     number = options.count("--iteration", iteration)
-    with progress.display("Exporting"):
-        figures = exported(directory, out, prefix, float32, number)
-    for line in results.export_lines(figures):
-        terminal.say(line)
-    for warning in export_warnings(figures):
-        terminal.warn(warning)
-    results.show_claim(figures["claim"])
-
-
-def _state(path: Path, complete: bool) -> str:
-    from lmpc_dist.storage.lock import is_live, stale_lock_remedy
-
-    if is_live(path):
-        if remedy := stale_lock_remedy(path):
-            terminal.warn(f"{path} holds a run that is live, or has crashed. {remedy}")
-            return "Running, or crashed"
-        return "Running"
-    return "Finished" if complete else "Stopped; the same command resumes it"
-
-
-def _run_status(path: Path) -> None:
-    from lmpc_dist.api.results import Run
-    from lmpc_dist.cli import results
-    from lmpc_dist.report import run_text
-    from lmpc_dist.storage.directory import RunDirectory
-
-    directory = RunDirectory.open(path)
-    rows = results.SummaryRows(directory.problem)
-    done, wanted = max(directory.iterations, default=0), directory.problem.learning.iterations
-    terminal.say(f"{one_line(directory.problem.name)}: {run_text.description(directory)}")
-    if reason := directory.manifest["reason"]:
-        terminal.say(reason)
-    state, stored = _state(path, directory.complete), directory.rows()
-    if stored and stored[-1]["room_used"] >= 1:
-        state = "Stopped, as the learned W leaves no room"
-    terminal.say(f"{state}: {done} of {max(wanted, done)} iteration(s) are stored.")
-    for row in stored:
-        rows.show(row)
-    results.show_verdict(Run(path))
-    directory.verify()
-
-
-def _sweep_status(path: Path) -> None:
-    from lmpc_dist.cli import results
-    from lmpc_dist.report import sweep_text
-    from lmpc_dist.storage.sweep_directory import SweepDirectory
-
-    directory = SweepDirectory.open(path)
-    counts, complete = sweep_text.progress(directory)
-    terminal.say(f"{one_line(directory.problem.name)}: a sweep of {len(directory.cells):,} cell(s)")
-    terminal.say(f"{_state(path, complete)}: {counts}.")
-    results.show_sweep(directory)
+    with progress.Display("Exporting").shown():
+        figures = lmpc.export(directory, out, prefix=prefix, float32=float32, iteration=number)
+    results.show_export(figures)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Context, Exit, Option
 
+import lmpc_dist as lmpc
 from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.options import option
 from lmpc_dist.errors import InputError
@@ -34,13 +35,12 @@ def run(
     address: options.Address = None,
 ) -> None:
     """Run a study. The same command on the same directory resumes it."""
-    loaded = options.problem(context)
+    loaded, count = options.problem(context), options.count("--workers", workers)
 
-    from lmpc_dist.api.run import observed_run
     from lmpc_dist.cli import progress, results
 
-    with progress.display() as display:
-        finished = observed_run(loaded, out, options.count("--workers", workers), address, display)
+    with progress.Display().shown():
+        finished = lmpc.run(loaded, out, workers=count, address=address)
     results.show_verdict(finished)
     terminal.say(f"Results are in {finished.path}")
 
@@ -75,21 +75,16 @@ def sweep(
     from lmpc_dist.problem import grid
 
     loaded = options.problem(context, axes=("rollouts", "horizon"))
-    listed = _counts("--seeds", seeds) if seeds and "," in seeds else seeds
-    axes = grid.axes_of(
-        loaded,
-        _counts("--rollouts", rollouts),
-        _counts("--horizon", horizon),
-        listed,
-        dict(map(_axis, vary or [])),
-    )
+    seed_list = _counts("--seeds", seeds) if seeds and "," in seeds else seeds
+    counts, horizons = _counts("--rollouts", rollouts), _counts("--horizon", horizon)
+    axes = grid.axes_of(loaded, counts, horizons, seed_list, dict(map(_axis, vary or [])))
 
-    from lmpc_dist.api.sweep import observed_sweep
+    from lmpc_dist.api.sweep import run_grid
     from lmpc_dist.cli import progress, results
 
-    with progress.display() as display:
-        count = options.count("--workers", workers)
-        directory, failed = observed_sweep(loaded, out, axes, count, address, display)
+    count = options.count("--workers", workers)
+    with progress.Display().shown():
+        directory, failed = run_grid(loaded, out, axes, count, address)
     results.show_sweep(directory)
     terminal.say(f"Results are in {directory.path / 'sweep.csv'}")
     if failed:

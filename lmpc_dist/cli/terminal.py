@@ -62,8 +62,9 @@ def note(message: str) -> None:
     stderr.print(plain(message))
 
 
-def warn(message: str) -> None:
-    stdout.print(plain("Warning: ", "bold yellow") + plain(message))
+def warn(*messages: str) -> None:
+    for message in messages:
+        stdout.print(plain("Warning: ", "bold yellow") + plain(message))
 
 
 def error(message: str) -> None:

@@ -98,7 +98,7 @@ class Channel:
         return self.signal.name == "output" and bool(is_state) and not self.limits
 
     def values(self, run: Run, rollouts: pd.DataFrame) -> Array:
-        """Its value in each row. A roll-out's last row has no input, so there it may be NaN."""
+        """The value in each row, shape (rows,). It may be NaN in a last row, which has no input."""
         (n, d), row = run.problem.system.sizes, self.signal.matrix[self.index]
         states, inputs = rollouts[names("x", n)].to_numpy(), rollouts[names("u", d)].to_numpy()
         is_first = (rollouts["step"] == 0).to_numpy()[:, None]

@@ -68,5 +68,4 @@ class Page:
             lstrip_blocks=True,
         )
         html = environment.get_template("report.html").render(page=self, images=images)
-        files.write(folder / "report.html", html.encode(errors="replace"))
-        return folder / "report.html"
+        return files.write(folder / "report.html", html.encode(errors="replace"))

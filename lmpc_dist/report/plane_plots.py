@@ -19,16 +19,8 @@ from lmpc_dist.geometry.outlines import outline, projection, section
 from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.geometry.tables import to_matrix
 from lmpc_dist.learning.starts import Region
-from lmpc_dist.report.drawing import (
-    BLUE,
-    INK,
-    ORANGE,
-    RED,
-    draw_paths,
-    finish,
-    label,
-    some_rollouts,
-)
+from lmpc_dist.report import drawing
+from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label, some_rollouts
 
 # Multiples of the roll-outs' range: how far a set may reach, and what is shown if it is further.
 _FAR, _MARGIN = 10, 0.5
@@ -73,9 +65,9 @@ class _Plane:
         return self.scaling.user_axes(corners, self.axes)
 
     def _window(self) -> Box:
-        """Where to cut the plane off, in internal units.
+        """The box that is drawn of the plane, in internal units.
 
-        It is open, but for sides on which the safe set reaches so far as to hide the roll-outs.
+        It is unbounded, but on sides where the safe set reaches so far as to hide the roll-outs.
         """
         run, axes = self.run, self.axes
         visited = [*map(self.starts, run.iterations), some_rollouts(run, self.last)[self.columns]]
@@ -155,7 +147,7 @@ def plot_rollouts(
 ) -> None:
     """An iteration's roll-outs, over its per-step sets if its method has any."""
     plane, j = _plane(run, states), stored(run).directory.finished(iteration)
-    hulls = None
+    rollouts, hulls = some_rollouts(run, j), None
     if stored(run).directory.iteration(j).has_table("hulls"):
         hulls = run.hulls(j).to_pandas()
         hulls = hulls.assign(start=hulls.get("start", 0))
@@ -163,10 +155,10 @@ def plot_rollouts(
         if hulls is not None:
             ends = hulls.groupby(["step", "start"], as_index=False)["x1"].agg(["min", "max"])
             ax.vlines(ends["step"], ends["min"], ends["max"], ORANGE, lw=6, label="a step's set")
-        draw_paths(ax, some_rollouts(run, j), ["step", "x1"], INK)
+        drawing.draw_paths(ax, rollouts, ["step", "x1"], INK)
         finish(ax, "step", label(run, "x1"), whole_x=True)
         return
-    draw_paths(ax, some_rollouts(run, j), plane.columns, BLUE if hulls is None else "#8a94a0")
+    drawing.draw_paths(ax, rollouts, plane.columns, BLUE if hulls is None else "#8a94a0")
     if hulls is not None:
         _draw_hulls(ax, hulls, plane.columns)
     elif len(starts := plane.starts(j)):  # logs have none of their own
@@ -205,14 +197,16 @@ def plot_value_function(
     """
     plane, directory = _plane(run, states), stored(run).directory
     j = 0 if iteration == 0 else directory.finished(iteration)
-    if listed := directory.iteration(plane.last).row().has_vertices:
+    if has_vertices := directory.iteration(plane.last).row().has_vertices:
         Q = run.value_function(j)
         points, values = Q.vertices[:, plane.axes], Q.values
     else:
         points, values = _sampled_graph(plane, j)
     if plane.is_line:
         order = np.argsort(points[:, 0])
-        ax.plot(points[order, 0], values[order], "o-" if listed else "-", color=BLUE, markersize=3)
+        ax.plot(
+            points[order, 0], values[order], "o-" if has_vertices else "-", color=BLUE, markersize=3
+        )
         finish(ax, label(run, "x1"), "Q")
         return
     # Q is convex, so its graph is the lower hull of these points.
@@ -229,7 +223,7 @@ def plot_value_function(
         ax.figure.colorbar(dots, ax=ax, label="Q")
     ax.fill(*outline(points).T, facecolor="none", edgecolor=INK, linewidth=0.8)
     ax.use_sticky_edges = False
-    plane.finish(ax, at_rest=not listed)
+    plane.finish(ax, at_rest=not has_vertices)
 
 
 def _sampled_graph(plane: _Plane, iteration: int) -> tuple[Array, Array]:

@@ -19,10 +19,10 @@ from lmpc_dist.report import history_plots, plane_plots, run_text
 from lmpc_dist.report.drawing import plain_label
 from lmpc_dist.report.page import Page, Picture, Section
 from lmpc_dist.report.sweep_page import sweep_page
-from lmpc_dist.storage import sweep_directory
 from lmpc_dist.storage.evidence import comparisons
 from lmpc_dist.storage.identity import flat_settings
 from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
+from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
 from lmpc_dist.text import number, point
 
 _MOST_PAIRS = 4
@@ -34,10 +34,7 @@ def write_report(
 ) -> Path:
     """Write report.html and figures/ for a run or a sweep, into its own directory or `out`."""
     path = path_of(directory)
-    is_sweep = (path / sweep_directory.MANIFEST).exists()
-    page = (
-        sweep_page(sweep_directory.SweepDirectory.open(path)) if is_sweep else run_page(Run(path))
-    )
+    page = sweep_page(SweepDirectory.open(path)) if is_sweep(path) else run_page(Run(path))
     return page.write(path if out is None else Path(out))
 
 
@@ -48,7 +45,8 @@ def run_page(run: Run) -> Page:
     simulated = [row for row in rows if not row.is_logged] or rows
     compared = comparisons(directory.path)
     compared = [row for row in compared if row["iteration"] == compared[-1]["iteration"]]
-    warnings = run_warnings(rows, stored(run).method.wording) + [
+    warnings = list(run_warnings(rows, stored(run).method.wording))
+    warnings += [
         f"A later validation of iteration {row['iteration']}: {warning}"
         for row in later
         for warning in validation_warnings(row)
@@ -56,7 +54,6 @@ def run_page(run: Run) -> Page:
     if not directory.complete:
         warnings.append(f"The run has not finished its {problem.learning.iterations} iterations.")
     sections = [
-        *_comparison(compared),
         _safe_sets(run, rows[-1]),
         _signals(run, rows[-1]["iteration"]),
         _value_function(run, rows[-1]),
@@ -64,8 +61,11 @@ def run_page(run: Run) -> Page:
         _history(run, rows),
         *_iterations(run, rows),
         _validations(run, [row for row in (simulated[-1], *later) if row["validation"]]),
-        _holding(run, [simulated[-1], *later]),
+        _settling(run, [simulated[-1], *later]),
     ]
+    if compared:
+        caption, table = run_text.comparison_caption(compared), run_text.comparison_table(compared)
+        sections.insert(0, Section("Comparison", caption, table=table))
     verdict = dict(_verdict(run, simulated, rows[-1], compared))
     subtitle, settings = run_text.description(directory), flat_settings(problem)
     return Page(problem.name, subtitle, verdict, warnings, sections, settings, claim)
@@ -125,7 +125,7 @@ def _cost(run: Run, rows: list[Row]) -> str:
     return text
 
 
-def _pairs(run: Run, last: Row) -> list[tuple[int, int]]:
+def _planes(run: Run, last: Row) -> list[tuple[int, int]]:
     """The planes to project onto: each state with its neighbour, or with the state that drives it.
 
     A large plant gets only those of the states in which the task lies furthest out.
@@ -145,23 +145,23 @@ def _pairs(run: Run, last: Row) -> list[tuple[int, int]]:
     return sorted(pairs)
 
 
-def _views(
+def _in_each_plane(
     run: Run, last: Row, name: str, caption: str, plot: Callable[..., None]
 ) -> list[Picture]:
     """A picture of one plot in each plane."""
     pattern = f"{name}-x{{}}-x{{}}" if len(run.target) > 2 else name
     return [
         Picture(pattern.format(a + 1, b + 1), caption, partial(plot, run=run, states=(a, b)))
-        for a, b in _pairs(run, last)
+        for a, b in _planes(run, last)
     ]
 
 
 def _safe_sets(run: Run, last: Row) -> Section:
     caption = "The safe set after each iteration."
-    pictures = _views(run, last, "safe-sets", caption, plane_plots.plot_safe_sets)
+    pictures = _in_each_plane(run, last, "safe-sets", caption, plane_plots.plot_safe_sets)
     hulls = ", and each step's set" if last.has_vertices else ""
     caption = f"Roll-outs of iteration {last['iteration']}{hulls}."
-    pictures += _views(run, last, "rollouts", caption, plane_plots.plot_rollouts)
+    pictures += _in_each_plane(run, last, "rollouts", caption, plane_plots.plot_rollouts)
     text = (
         "Projections onto two states at a time. A point inside one is safe for some values of the "
         "other states, which need not be those of a start."
@@ -171,7 +171,7 @@ def _safe_sets(run: Run, last: Row) -> Section:
 
 def _value_function(run: Run, last: Row) -> Section:
     caption = f"Q after iteration {last['iteration']}."
-    pictures = _views(run, last, "value-function", caption, plane_plots.plot_value_function)
+    pictures = _in_each_plane(run, last, "value-function", caption, plane_plots.plot_value_function)
     text = "The least value over the states not shown."
     if not last.has_vertices:
         # Each point of such a plot takes a QP, so there are few of them.
@@ -225,13 +225,6 @@ def _history(run: Run, rows: list[Row]) -> Section:
     return Section("Cost and risk", pictures=pictures)
 
 
-def _comparison(rows: list[dict[str, Any]]) -> Iterator[Section]:
-    if rows:
-        yield Section(
-            "Comparison", run_text.comparison_caption(rows), table=run_text.comparison_table(rows)
-        )
-
-
 def _iterations(run: Run, rows: list[Row]) -> Iterator[Section]:
     """The table of iterations, and that of the last one's starts if it had several."""
     cells, last = [run_text.cells(row, run.problem) for row in rows], rows[-1]
@@ -270,7 +263,7 @@ def _share(row: Row, key: str) -> str:
     return "-" if is_unused else "{} ({})".format(*run_text.estimate(row, key))
 
 
-def _holding(run: Run, rows: list[Row]) -> Section:
+def _settling(run: Run, rows: list[Row]) -> Section:
     states = (plain_label(run, column) for column in names("x", len(run.target)))
     table = [["j", "plant", "steps", "", *states]]
     for row in rows:

@@ -125,7 +125,7 @@ def extents(run: Run, iteration: int) -> tuple[Array, Array]:
     return lower * units, upper * units
 
 
-def learned_set(run: Run, row: Mapping[str, Any]) -> str:
+def learned_set(run: Run, row: Row) -> str:
     lower, upper = map(_short, extents(run, row["iteration"]))
     return (
         f"The learned W lies between {lower} and {upper}. Under u = K x it uses "
@@ -133,12 +133,12 @@ def learned_set(run: Run, row: Mapping[str, Any]) -> str:
     )
 
 
-def logs(row: Mapping[str, Any]) -> str:
+def logs(row: Row) -> str:
     text = (
         f"Iteration {row['iteration']} has learned from {row['rollouts']:,} logged roll-out(s), "
         f"with {row['steps']:,} steps."
     )
-    if not Row(row).has_learned_W:
+    if not row.has_learned_W:
         return text
     share = percent(row["outside_W"] / row["steps"])
     return f"{text} {row['outside_W']:,} of those ({share}) lay outside the W before it."
@@ -154,8 +154,8 @@ def next_controller(run: Run) -> str:
     )
 
 
-def holding(run: Run, row: Row) -> str:
-    """Where the roll-outs of a validation ended, after they had settled."""
+def settled_offset(run: Run, row: Row) -> str:
+    """The offset from the target at which a validation's roll-outs settled."""
     steps = Conditions.of(row, run.problem).settle_steps
     mean, worst = _short(row.vector("offset_x")), _short(row.vector("worst_offset_x"))
     return (

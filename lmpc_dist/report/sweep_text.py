@@ -93,10 +93,10 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
     found = [f"{row.cell} failed: {row.error}" for row in failed.itertuples()]
     rows = [Row(row) for row in finished.assign(stalled=False).to_dict("records")]
     found += run_warnings(rows, method_class(directory.problem).wording)
-    if contested := [cell for cell in finished["cell"].unique() if _is_contested(directory, cell)]:
+    if doubted := [cell for cell in finished["cell"].unique() if _has_objections(directory, cell)]:
         found.append(
-            f"Evidence stands against {len(contested)} cell(s). To read it, run `lmpc status` on "
-            f"one, such as {contested[0]}."
+            f"Evidence stands against {len(doubted)} cell(s). To read it, run `lmpc status` on "
+            f"one, such as {doubted[0]}."
         )
     last = last_iterations(table)
     if stalled := last["cell"][last["stalled"].astype(bool)].tolist():
@@ -107,7 +107,7 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
     return found
 
 
-def _is_contested(directory: SweepDirectory, cell: str) -> bool:
+def _has_objections(directory: SweepDirectory, cell: str) -> bool:
     """Whether any evidence stands against the cell's last controller."""
     with suppress(LmpcError):  # a cell that cannot be opened fails when the sweep is run again
         run = RunDirectory.open(directory.path / cell)

@@ -48,12 +48,12 @@ def run_cells(cells: list[Cell], executor: Executor) -> Generator[None, None, No
 
 
 def _run_cell(cell: Cell, executor: Executor) -> None:
-    cell.record(None)
+    cell.record_error(None)
     try:
         run_or_resume(cell.path, cell.problem, executor, lambda: nullcontext(executor), Observer())
     except ClusterLostError:
         raise
     except LmpcError as error:
-        cell.record(str(error))
+        cell.record_error(str(error))
     except Exception as error:  # noqa: BLE001 - shown with its type; the other cells must go on
-        cell.record(f"{type(error).__name__}: {error}")
+        cell.record_error(f"{type(error).__name__}: {error}")

@@ -19,7 +19,6 @@ from lmpc_dist.runtime.executor import Executor
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.stored_run import StoredRun
-from lmpc_dist.storage import versions
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory, lock_run
 from lmpc_dist.storage.identity import flat_settings, unknown_function
 from lmpc_dist.storage.manifest import is_free
@@ -65,27 +64,15 @@ def run_or_resume(
             if is_unknown(digest) and new is not None:
                 log.warn_once(f"This study cannot be resumed: {unknown_function(key, digest)}")
         if not directory.complete:
-            note_other_versions(directory)
+            directory.note_other_versions()
             _iterate(StoredRun(directory), preparation, executor or connected(), observer)
 
 
 def require_reusable(path: Path, problem: Problem, digests: Mapping[str, str]) -> None:
-    """Makes the checks of a resume, for a finished run that is taken as it is."""
+    """Make the checks of a resume, for a finished run that is taken as it is."""
     directory = RunDirectory.open(path)
     directory.require_holds(_with_stored_choices(problem, directory), digests)
     directory.verify()
-
-
-def note_other_versions(directory: RunDirectory) -> None:
-    last = max(directory.iterations, default=0)
-    if changes := versions.differences(directory.manifest, last):
-        log.warn(
-            f"{directory.path} was computed with {changes}. It goes on, but its results may differ "
-            "from those of an unbroken run. To rule that out, install those versions or run with "
-            "another --out."
-        )
-    if changes or versions.differences(directory.manifest, last + 1):
-        directory.record_versions()
 
 
 def _manifest_entries(given: Problem, preparation: Preparation) -> dict[str, Any]:
@@ -104,16 +91,16 @@ def _with_stored_choices(problem: Problem, stored: RunDirectory) -> Problem:
 def _iterate(
     stored: StoredRun, preparation: Preparation | None, executor: Executor, observer: Observer
 ) -> None:
-    """Adds the iterations that the directory lacks. A `preparation` at hand is not repeated."""
+    """Add the iterations that the directory lacks. A `preparation` at hand is not repeated."""
     directory, method, first = stored.directory, stored.method, None
     if not directory.iterations:
         preparation = preparation or executor.compute(method.first_iteration)
         first = preparation.setup
         if preparation.recorded is not None:
             observer.finished(store_recorded(stored, preparation.recorded, 0.0))
-    Q = stored.value_function(max(directory.iterations, default=0))
+    Q = stored.value_function(directory.last)
     while not directory.complete:
-        began, number = time.perf_counter(), max(directory.iterations, default=0) + 1
+        began, number = time.perf_counter(), directory.last + 1
         observer.began(f"Iteration {number}: building the controller")
         setup, first = first or executor.compute(method.setup, number, Q), None
         with directory.append(setup.iteration) as writer:
@@ -138,7 +125,7 @@ def _starts_of(stored: StoredRun, iteration: int) -> Array | None:
 def store_recorded(
     stored: StoredRun, recorded: RecordedIteration, seconds: float
 ) -> dict[str, Any]:
-    """Stores an iteration from logs, and returns its row of the summary."""
+    """Store an iteration from logs, and return its row of the summary."""
     row = recorded.result.row(stored.method.model.scaling, seconds)
     with stored.directory.append(recorded.result.iteration) as writer:
         writer.add_trajectories(recorded.trajectories)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from lmpc_dist import log
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import NamedArrays, unpacked
 from lmpc_dist.learning.iteration import IterationSetup
@@ -18,16 +17,10 @@ from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.user_simulator import is_unknown
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.storage import migration, versions
+from lmpc_dist.storage import migration
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory
 from lmpc_dist.storage.identity import require_same
 from lmpc_dist.storage.manifest import damaged_manifest
-
-# What other versions of the libraries may do
-_OTHER_ROLLOUTS = "Roll-outs may differ from the stored ones"
-_BUILT_AGAIN = (
-    "Its controller is built again, so inputs and roll-outs may differ from the stored ones"
-)
 
 
 @dataclass(frozen=True)
@@ -63,7 +56,7 @@ class StoredRun:
         return is_finished and self.directory.iteration(iteration).row().is_logged
 
     def has_learned(self, source: str) -> bool:
-        """Whether these logs are its task.data, with only such others as it has taken since."""
+        """Whether `source` holds the run's task.data, and otherwise only logs learned since."""
         stored = [self.directory.iteration(number) for number in self.directory.iterations]
         known = [it.table("logs")["digest"].to_numpy() for it in stored if it.has_table("logs")]
         if len(known) < 2 or not (self.is_recorded(0) and stored[0].has_table("logs")):
@@ -76,14 +69,14 @@ class StoredRun:
 
         None is the last. After logs it is the next, whose controller has learned from them.
         """
-        upcoming = max(self.directory.iterations, default=0) + 1
+        upcoming = self.directory.last + 1
         if iteration == upcoming:
             return upcoming
         number = self.directory.finished(iteration)
         return upcoming if iteration is None and self.is_recorded(number) else number
 
     def value_function(self, iteration: int) -> Any:
-        """The method's Q after an iteration. Unless one seeded the safe set, 0 is before any."""
+        """The method's Q after an iteration. With no iteration 0, Q^0 is the initial one."""
         if iteration == 0 and 0 not in self.directory.iterations:
             return self.method.initial()
         return self.method.read(self.directory.iteration(iteration).tables)
@@ -106,7 +99,9 @@ class StoredRun:
         with single_threaded_blas():
             controller = self.method.stored_controller(self.built_on(iteration), arrays)
         if not self.method.breaks_ties(controller):
-            self._warn_of_versions(iteration, "Of equally good inputs it may now take another")
+            self.directory.warn_of_versions(
+                iteration, "Of equally good inputs it may now take another"
+            )
         return controller
 
     def setup(self, iteration: int) -> IterationSetup:
@@ -115,7 +110,8 @@ class StoredRun:
                 "Iteration 0 is recorded data, with no controller. Choose a later one."
             )
         arrays = self._controller_arrays(iteration)
-        self._warn_of_versions(iteration, _OTHER_ROLLOUTS if arrays else _BUILT_AGAIN)
+        what = "Roll-outs" if arrays else "Its controller is built again, so inputs and roll-outs"
+        self.directory.warn_of_versions(iteration, f"{what} may differ from the stored ones")
         with single_threaded_blas():
             Q = self.built_on(iteration)
             stored = self.method.stored_controller(Q, arrays) if arrays else None
@@ -127,10 +123,3 @@ class StoredRun:
             if number in self.directory.iterations and stored.has_table(name):
                 return unpacked(stored.table(name))
         return {}
-
-    def _warn_of_versions(self, iteration: int, effect: str) -> None:
-        if changes := versions.differences(self.directory.manifest, iteration):
-            log.warn_once(
-                f"{self.directory.path} was computed with {changes}. {effect}. To rule that out, "
-                "install those versions."
-            )

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from lmpc_dist import log
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage import evidence, files, migration, versions
@@ -46,10 +47,14 @@ class RunDirectory:
         return sorted(int(folder.name) for folder in self.path.glob("iterations/" + "[0-9]" * 4))
 
     @property
+    def last(self) -> int:
+        """The number of the last finished iteration, or 0 if there is none."""
+        return max(self.iterations, default=0)
+
+    @property
     def complete(self) -> bool:
         """Whether it has all its iterations, or the last has converged, which ends a run."""
-        last = max(self.iterations, default=0)
-        if last >= self.problem.learning.iterations:
+        if (last := self.last) >= self.problem.learning.iterations:
             return True
         try:
             return bool(self.iteration(last).row()["converged"])
@@ -101,9 +106,25 @@ class RunDirectory:
 
     def _add_evidence(self, folder: str, row: Mapping[str, Any]) -> Path:
         stored = evidence.store(self.path / folder, row)
-        if not is_live(self.path):  # the summary is its writer's to rewrite
+        if not is_live(self.path):  # a live run rewrites its own summary
             self.write_summary()
         return stored
+
+    def warn_of_versions(self, iteration: int, effect: str, can_rerun: bool = False) -> bool:
+        """Warn if other libraries than those installed computed an iteration, and say if so."""
+        if changes := versions.differences(self.manifest, iteration):
+            log.warn_once(
+                f"{self.path} was computed with {changes}. {effect}. To rule that out, install "
+                f"those versions{' or run with another --out' if can_rerun else ''}."
+            )
+        return bool(changes)
+
+    def note_other_versions(self) -> None:
+        """Warn of a change of libraries, and record it, before iterations are added."""
+        effect = "It goes on, but its results may differ from those of an unbroken run"
+        has_changed = self.warn_of_versions(self.last, effect, can_rerun=True)
+        if has_changed or versions.differences(self.manifest, self.last + 1):
+            self.record_versions()
 
     def record_versions(self) -> None:
         """Note that the iterations to come are computed with the installed versions."""
@@ -125,13 +146,13 @@ class RunDirectory:
                 files.write(path, content)
 
     def verify(self) -> None:
-        finished = self.iterations
-        for missing in sorted(set(range(1, max(finished, default=0))) - set(finished)):
+        """Raise `StorageError` if an iteration is missing or damaged."""
+        if missing := set(range(1, self.last)) - set(self.iterations):
             raise StorageError(
-                f"{self.iteration(missing).folder} is missing. Restore it, or delete the "
+                f"{self.iteration(min(missing)).folder} is missing. Restore it, or delete the "
                 "iterations after it and run the same command to compute them again."
             )
-        for number in finished:
+        for number in self.iterations:
             self.iteration(number).verify()
 
 
@@ -162,7 +183,7 @@ def lock_run(
         try:
             yield directory
         except Exception:
-            # A run that failed at once, say on a faulty sampler, must not hold the place for good.
+            # A run that failed at once, say on a faulty sampler, must not block the directory.
             if new is not None and not directory.iterations:
                 shutil.rmtree(path / "iterations", ignore_errors=True)
                 for name in ("summary.csv", MANIFEST):

@@ -49,7 +49,7 @@ class Finding:
         return iteration <= self.iteration  # W only grows
 
     def withdraws_certificate(self, iteration: int) -> bool:
-        """Whether it voids that iteration's certificate. Logs within W are not its controller's."""
+        """Whether it voids a certificate: W was left, or that very controller broke a limit."""
         is_own = self.iteration == iteration and not self.is_logged
         return self.outside_W > 0 or (is_own and self.violations > 0)
 
@@ -70,7 +70,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Evidence:
-    """All that a run's claims rest on, read once."""
+    """The stored figures and findings that a run's claims rest on, read once."""
 
     problem: Problem
     stored_rows: list[Row]  # of the iterations, with the claims that they made at the time
@@ -151,7 +151,7 @@ def store(folder: Path, row: Mapping[str, Any]) -> Path:
     """Store a validation or a finding under its digest, so it is kept once, and damage shows."""
     content = files.json_bytes(dict(row))
     digest = files.digest(content)[:_DIGEST_LENGTH]
-    return _write(folder / f"{row['iteration']:04}-{digest}.json", content)
+    return files.write(folder / f"{row['iteration']:04}-{digest}.json", content)
 
 
 def _read(folder: Path) -> list[dict[str, Any]]:
@@ -174,7 +174,8 @@ def _read(folder: Path) -> list[dict[str, Any]]:
 
 def store_comparison(run: Path, rows: Sequence[dict[str, Any]]) -> Path:
     """Replace the iteration's comparison. It holds timings, so no two are the same."""
-    return _write(run / _COMPARISONS / f"{rows[0]['iteration']:04}.json", files.json_bytes(rows))
+    path = run / _COMPARISONS / f"{rows[0]['iteration']:04}.json"
+    return files.write(path, files.json_bytes(rows))
 
 
 def comparisons(run: Path) -> list[dict[str, Any]]:
@@ -186,10 +187,3 @@ def comparisons(run: Path) -> list[dict[str, Any]]:
         except (ValueError, TypeError, AttributeError) as error:
             raise StorageError(f"{path} is damaged. Delete it and compare again.") from error
     return rows
-
-
-def _write(path: Path, content: bytes) -> Path:
-    with files.writing(path):
-        path.parent.mkdir(exist_ok=True)
-    files.write(path, content)
-    return path

@@ -33,10 +33,11 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write(path: Path, content: bytes) -> None:
+def write(path: Path, content: bytes) -> Path:
     """Replace the file in one step, so that no reader or crash ever sees half of it."""
     partial = path.with_name(path.name + PARTIAL)
     with writing(path):
+        path.parent.mkdir(exist_ok=True)
         try:
             with partial.open("wb") as file:
                 file.write(content)
@@ -45,6 +46,7 @@ def write(path: Path, content: bytes) -> None:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+    return path
 
 
 def digest(content: bytes) -> str:
@@ -52,7 +54,7 @@ def digest(content: bytes) -> str:
 
 
 def json_bytes(data: Any) -> bytes:
-    """Strict JSON, which has no such numbers: NaN is null, and infinity is "inf"."""
+    """Strict JSON, in which NaN is null, and infinity is "inf"."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):

@@ -43,7 +43,7 @@ def default_directory(problem: Problem, digests: Mapping[str, str], suffix: str 
 
 
 def require_same(directory: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    """Refuses two identities that may differ, or warns if code was stored with no usable digest."""
+    """Refuse two identities that may differ, or warn if code was stored with no usable digest."""
     # Older runs have no digest of a function's code, or one of another kind under another key.
     unpaired = {key for key in stored.keys() ^ wanted.keys() if _parent(key) in _DIGESTED}
     unknown = {

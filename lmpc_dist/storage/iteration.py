@@ -24,6 +24,8 @@ _PART_ROWS = 100_000
 
 @dataclass(frozen=True)
 class IterationWriter:
+    """Writes an iteration's files, with trajectories gathered into parts of some size."""
+
     folder: Path
     checksums: dict[str, str] = field(default_factory=dict)
     _waiting: list[pa.Table] = field(default_factory=list)

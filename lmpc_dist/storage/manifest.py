@@ -15,7 +15,7 @@ from lmpc_dist.storage.migration import has_checksum
 
 FORMAT_VERSION = 4
 _CHECKSUM = "checksum"
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+_SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 _ELSEWHERE = "Nothing was changed. Choose another --out."
 
 
@@ -70,7 +70,7 @@ def _checksum(manifest: Mapping[str, Any]) -> str:
 
 @contextmanager
 def opened_manifest(path: Path) -> Iterator[dict[str, Any]]:
-    """`read_manifest`, for a block that builds problems from it. A refusal names the file."""
+    """Read a manifest for a block that builds problems from it. A refusal then names the file."""
     manifest = read_manifest(path)
     try:
         yield manifest
@@ -100,10 +100,10 @@ def is_free(manifest: Path) -> bool:
             if place.exists() and not place.is_dir():
                 raise InputError(f"{place} is a file, not a directory. {_ELSEWHERE}")
         names = {entry.name for entry in directory.iterdir()} if directory.exists() else set()
-    names -= {*_LITTER, manifest.name + files.PARTIAL}
-    if strangers := sorted(name for name in names if not name.startswith(LOCK_FILE)):
+    names -= {*_SYSTEM_FILES, manifest.name + files.PARTIAL}
+    if unrelated := sorted(name for name in names if not name.startswith(LOCK_FILE)):
         raise InputError(
             f"{directory} is no {manifest.stem} directory: it holds unrelated files, such as "
-            f"{brief(strangers[0])}. {_ELSEWHERE}"
+            f"{brief(unrelated[0])}. {_ELSEWHERE}"
         )
     return True

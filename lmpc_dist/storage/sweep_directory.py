@@ -30,6 +30,8 @@ _COLUMNS = {grid.ROLLOUTS: "rollouts", grid.HORIZON: "horizon", grid.SEED: "seed
 
 @dataclass(frozen=True)
 class Cell:
+    """One combination of a sweep's settings, and the run directory for it."""
+
     path: Path
     problem: Problem
 
@@ -38,7 +40,7 @@ class Cell:
         """The cause of its last failure, if the last attempt failed."""
         return self._error_file.read_text("utf-8", "replace") if self._error_file.exists() else None
 
-    def record(self, error: str | None) -> None:
+    def record_error(self, error: str | None) -> None:
         if error is None:
             self._error_file.unlink(missing_ok=True)
         else:
@@ -46,7 +48,7 @@ class Cell:
 
     @property
     def run(self) -> RunDirectory:
-        """Its run directory without the manifest, which is enough to read any iterations."""
+        """The cell's run directory without its manifest, which is enough to read iterations."""
         return RunDirectory(self.path, {}, self.problem)
 
     def setting(self, key: str) -> Any:
@@ -108,6 +110,10 @@ class SweepDirectory:
 
     def write_table(self) -> None:
         files.write(self.path / "sweep.csv", files.csv_bytes(self.table()))
+
+
+def is_sweep(path: Path) -> bool:
+    return (path / MANIFEST).exists()
 
 
 @contextmanager

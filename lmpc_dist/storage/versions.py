@@ -6,19 +6,8 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-_LIBRARIES = (
-    "lmpc-dist",
-    "cvxpy",
-    "daqp",
-    "ecos",
-    "highspy",
-    "numba",
-    "numpy",
-    "pandas",
-    "pyarrow",
-    "ray",
-    "scipy",
-)
+_SOLVERS = ("cvxpy", "daqp", "ecos", "highspy")
+_LIBRARIES = ("lmpc-dist", *_SOLVERS, "numba", "numpy", "pandas", "pyarrow", "ray", "scipy")
 LATER = "later_versions"  # of run.json: by the first iteration that a resume computed with them
 
 

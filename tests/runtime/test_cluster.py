@@ -23,7 +23,7 @@ import pytest
 import ray
 
 import lmpc_dist as lmpc
-from lmpc_dist.api.run import observed_run
+from lmpc_dist.activity import heard_by
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.ray import executor as ray_executor
@@ -280,7 +280,8 @@ class TestInOneSession:
 
         monkeypatch.setattr(watch, "_OVERDUE_SECONDS", 1)
         problem = paper(iterations=4, rollouts=100_000, validation=100, keep=500)
-        observed_run(problem, tmp_path, None, "local-cluster", Faults())
+        with heard_by(Faults()):
+            lmpc.run(problem, tmp_path, address="local-cluster")
         assert "far overdue, so it is also being run" in caplog.text
         assert not cluster.launcher(2)
         assert_identical(run(problem).path, tmp_path)

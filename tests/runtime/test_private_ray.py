@@ -14,7 +14,7 @@ import pytest
 import ray
 
 import lmpc_dist as lmpc
-from lmpc_dist.api.run import observed_run
+from lmpc_dist.activity import heard_by
 from lmpc_dist.runtime import supervisor
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.observer import Observer
@@ -84,8 +84,8 @@ def test_a_plant_that_is_refused_while_ray_starts_leaves_nothing(tmp_path):
             self.launcher = psutil.Process(*supervisor.told.sessions)
             self.family = [self.launcher, *wait_for(self.launcher.children)]
 
-    with pytest.raises(lmpc.InputError, match="disturbance"):
-        observed_run(paper({"disturbance.set": 5}), tmp_path / "run", 1, None, seen := Witness())
+    with pytest.raises(lmpc.InputError, match="disturbance"), heard_by(seen := Witness()):
+        lmpc.run(paper({"disturbance.set": 5}), tmp_path / "run", workers=1)
     assert alive(seen.family) == []
     assert not seen.home.exists()
     assert not (tmp_path / "run").exists()
