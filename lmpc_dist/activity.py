@@ -3,16 +3,28 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 
 
 class Listener:
-    """Ignores everything. The command line overrides it."""
+    """Ignores all progress. The command line overrides it."""
+
+    shows_results = False  # if it does, the public functions do not log them too
+
+    def began(self, activity: str, total: int | None = None) -> None:
+        """A phase has begun, of `total` roll-outs or cells if that is known."""
+
+    def advanced(self, count: int) -> None:
+        """That many more of the phase's total are done."""
 
     def working_on(self, detail: str) -> None:
-        """`detail` is a phrase such as "finding the goal set"."""
+        """The phase has reached a step such as "finding the goal set"."""
 
     def found(self, result: object) -> None:
-        """A part of the work is done and checked, such as the model."""
+        """A result is ready: the model, a run's locked directory, or a stored iteration's row."""
+
+    def opened_sweep(self, path: Path, cells: int, missing: int) -> None:
+        """A sweep's directory is locked, and `missing` of its cells are to be run."""
 
 
 _NOBODY = Listener()

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from lmpc_dist import log
+from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
 from lmpc_dist.errors import InputError
@@ -19,7 +19,6 @@ from lmpc_dist.loop.world import during
 from lmpc_dist.problem.grid import Settings
 from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import percent
@@ -63,7 +62,7 @@ def comparison_rows(
 ) -> list[dict[str, Any]]:
     """Compare under dotted `settings`. The caller stores the rows, and may show them first."""
     check_options(workers, address)
-    observer().began("Building the controllers")
+    activity.listener().began("Building the controllers")
     with single_threaded_blas():
         variant = Variant.of(path, iteration, settings)
         setup, learning = variant.setup.validating(), variant.problem.learning

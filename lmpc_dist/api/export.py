@@ -18,7 +18,6 @@ from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import number
@@ -79,7 +78,7 @@ def export(
             _require_passed(figures, claim.certified)
         activity.working_on("writing the files")
         source.write(Path(out), is_checked=compiler is not None)
-    if not observer().shows_results:
+    if not activity.listener().shows_results:
         for sentence in export_warnings(figures):
             log.warn(sentence)
     return figures

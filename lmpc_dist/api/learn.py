@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lmpc_dist import log
+from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import packed
@@ -16,7 +16,6 @@ from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.problem.values import brief
 from lmpc_dist.runtime.coordinator import store_recorded
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
@@ -46,7 +45,7 @@ def learn(run: Run | str | os.PathLike[str], data: str | os.PathLike[str]) -> Ru
             raise
         raise type(error)(str(error).replace(_KEY, "data", 1)) from None
     learned = Run(path_of(run))
-    if not observer().shows_results:
+    if not activity.listener().shows_results:
         for sentence in learned.claim().against:
             log.warn(sentence)
     return learned

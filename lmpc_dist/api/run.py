@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
-from lmpc_dist import log
+from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import notices
 from lmpc_dist.loop.fingerprints import fingerprints
@@ -15,7 +15,6 @@ from lmpc_dist.runtime.connect import check_options, connect, head_start, lastin
 from lmpc_dist.runtime.coordinator import run_or_resume
 from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage.directory import MANIFEST
 from lmpc_dist.storage.identity import default_directory
 
@@ -34,14 +33,15 @@ def run(
     the same. Calls from several threads share one Ray.
     """
     check_options(workers, address)
+    listener = activity.listener()
     problem = ready_to_simulate(as_problem(problem))
     path = lasting(default_directory(problem, fingerprints(problem)) if out is None else Path(out))
     # Only a new run gives Ray a head start, since a stored one may have nothing left to do.
     is_stored = os.path.exists(path / MANIFEST)  # noqa: PTH110 - unlike Path's, it never raises
     with nullcontext() if is_stored else head_start(workers, address), single_threaded_blas():
-        run_or_resume(path, problem, InProcess(), partial(connect, workers, address), observer())
+        run_or_resume(path, problem, InProcess(), partial(connect, workers, address), listener)
     finished = Run(path)
-    if not observer().shows_results:
+    if not listener.shows_results:
         for sentence in (*notices(stored(finished).directory), *finished.warnings):
             log.note(f"{path}: {sentence}")
     return finished

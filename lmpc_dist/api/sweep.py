@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from lmpc_dist import registry
+from lmpc_dist import activity, registry
 from lmpc_dist.errors import LmpcError
 from lmpc_dist.loop.fingerprints import fingerprints
 from lmpc_dist.problem import grid
@@ -20,7 +20,6 @@ from lmpc_dist.runtime.cells import run_cells
 from lmpc_dist.runtime.connect import check_options, connect, lasting
 from lmpc_dist.runtime.coordinator import require_reusable
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import default_directory
 from lmpc_dist.storage.sweep_directory import Cell, SweepDirectory, is_sweep, lock_sweep
@@ -63,22 +62,23 @@ def run_grid(
     problem = ready_to_simulate(problem)
     digests, wanted = fingerprints(problem), grid.combinations(axes)
     path = lasting(default_directory(problem, digests, "-sweep") if out is None else Path(out))
+    listener = activity.listener()
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         problem = _with_one_method(problem, wanted, path)
         directory, cells = stack.enter_context(lock_sweep(path, problem, digests, wanted))
         stack.callback(directory.write_table)
         missing = _missing(cells)
-        observer().opened_sweep(path, len(cells), len(missing))
+        listener.opened_sweep(path, len(cells), len(missing))
         if missing:
             _warn_of_other_versions(directory, missing)
-            observer().began("Starting the workers")
+            listener.began("Starting the workers")
             executor = stack.enter_context(connect(workers, address))
             stack.callback(directory.write_table)  # Ctrl-C does not wait for Ray to shut down
-            observer().began("Cells", len(missing))
+            listener.began("Cells", len(missing))
             due = 0.0
             for _ in stack.enter_context(closing(run_cells(missing, executor))):
-                observer().advanced(1)
+                listener.advanced(1)
                 if (now := time.monotonic()) > due:  # so the table takes under 5% of the time
                     directory.write_table()
                     due = now + 20 * (time.monotonic() - now)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lmpc_dist import tolerances
+from lmpc_dist import activity, tolerances
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
 from lmpc_dist.plant import sets
@@ -18,7 +18,6 @@ from lmpc_dist.problem.sections import START_KEYS
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.runtime.machine import single_threaded_blas
-from lmpc_dist.runtime.observer import observer
 from lmpc_dist.storage import files
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.evidence import simulator_label
@@ -62,7 +61,7 @@ def validation_row(
 ) -> dict[str, Any]:
     """Validate under dotted `settings`. The caller stores the row, and may show it first."""
     check_options(workers, address)
-    observer().began("Building the controller")
+    activity.listener().began("Building the controller")
     with single_threaded_blas():
         variant = Variant.of(path, iteration, settings)
         stored, changed, setup = variant.stored, variant.problem, variant.setup

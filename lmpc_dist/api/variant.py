@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lmpc_dist import log
+from lmpc_dist import activity, log
 from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.preparation import steps_until_settled
@@ -22,7 +22,6 @@ from lmpc_dist.problem.sections import START_KEYS, Task
 from lmpc_dist.problem.user_simulator import CODE, KEY, UserSimulator, is_unknown
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
-from lmpc_dist.runtime.observer import observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import warn_uncompared
@@ -67,10 +66,10 @@ class Variant:
     @contextmanager
     def monte_carlo(self, workers: int | None, address: str | None) -> Iterator[MonteCarlo]:
         """Connect to the workers. Their validation is independent of the iteration's own."""
-        observer().began("Starting the workers")
+        learning, listener = self.problem.learning, activity.listener()
+        listener.began("Starting the workers")
         with connect(workers, address) as executor:
-            learning = self.problem.learning
-            yield MonteCarlo(learning, executor, observer(), purpose=Purpose.LATER_VALIDATION)
+            yield MonteCarlo(learning, executor, listener, purpose=Purpose.LATER_VALIDATION)
 
 
 def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -32,7 +32,8 @@ def notices(directory: RunDirectory) -> list[str]:
 def closing_notices(directory: RunDirectory) -> Iterator[str]:
     """The notices that a run's heading has not given already."""
     problem, rows = directory.problem, directory.rows()
-    for last in rows[-1:]:
+    if rows:
+        last = rows[-1]
         j, is_early = last["iteration"], last["iteration"] < problem.learning.iterations
         can_converge = last.has_tails and not (last.has_learned_W or last.is_logged)
         if is_early and last["converged"]:

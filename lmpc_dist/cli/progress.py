@@ -2,10 +2,9 @@
 
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from rich import progress
 from rich.table import Column
@@ -14,8 +13,8 @@ from rich.text import Text
 from lmpc_dist import activity
 from lmpc_dist.cli import terminal
 from lmpc_dist.cli.results import SummaryRows, heading
-from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import duration
 
 # In a log, a line ends the first silence of this many seconds. Later ones may be twice as long as
@@ -29,7 +28,7 @@ class _TimeLeft(progress.ProgressColumn):
         return Text(f"{duration(left)} left" if left else "", style="progress.remaining")
 
 
-class Display(Observer):
+class Display(activity.Listener):
     """A live bar on a terminal. Anywhere else, a plain line when nothing was printed for long."""
 
     shows_results = True
@@ -53,15 +52,20 @@ class Display(Observer):
         self._last_output, self._silence = time.monotonic(), FIRST_SILENCE
         self._rows: SummaryRows | None = None
 
-    def opened(self, directory: RunDirectory) -> None:
-        terminal.resumable(directory.path)
-        self._rows = SummaryRows(directory.problem)
-        with self.paused():
-            terminal.note(heading(directory))
-            if directory.iterations:
-                terminal.note(f"Resuming: {len(directory.iterations)} iteration(s) are stored.")
-                for row in directory.rows():
-                    self._rows.show(row)
+    def found(self, result: object) -> None:
+        if isinstance(result, RunDirectory):
+            terminal.resumable(result.path)
+            self._rows = SummaryRows(result.problem)
+            with self.paused():
+                terminal.note(heading(result))
+                if result.iterations:
+                    terminal.note(f"Resuming: {len(result.iterations)} iteration(s) are stored.")
+                    for row in result.rows():
+                        self._rows.show(row)
+        elif isinstance(result, Row):
+            assert self._rows is not None, "a run's directory comes before its rows"
+            with self.paused():
+                self._rows.show(result)
 
     def opened_sweep(self, path: Path, cells: int, missing: int) -> None:
         terminal.resumable(path)
@@ -82,11 +86,6 @@ class Display(Observer):
         if terminal.interrupted.is_set():  # a library swallowed the first KeyboardInterrupt
             raise KeyboardInterrupt
         self._bars.advance(self._task, count)
-
-    def finished(self, row: Mapping[str, Any]) -> None:
-        assert self._rows is not None, "a run is opened before an iteration finishes"
-        with self.paused():
-            self._rows.show(row)
 
     @contextmanager
     def paused(self) -> Iterator[None]:

@@ -1,11 +1,9 @@
-"""What each command prints of its results."""
+"""What each command prints of its results. Modules that only one needs are imported in it."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lmpc_dist.api.compare import comparison_verdicts, store_comparison
-from lmpc_dist.api.export import export_warnings
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import closing_notices, run_warnings, validation_warnings
 from lmpc_dist.claim.claim import Claim
@@ -33,8 +31,8 @@ class SummaryRows:
         self._problem = problem
         self._widths: list[int] = []
 
-    def show(self, figures: Mapping[str, Any]) -> None:
-        cells = run_text.cells(Row(figures), self._problem)
+    def show(self, row: Row) -> None:
+        cells = run_text.cells(row, self._problem)
         if not self._widths:
             self._widths = [max(len(name), _LEAST_WIDTHS.get(name, 0)) for name in cells]
             if "start" in cells:  # later starts may have more digits
@@ -137,6 +135,8 @@ def show_and_store_validation(run: Run, row: Mapping[str, Any]) -> None:
 
 
 def show_and_store_comparison(run: Run, rows: list[dict[str, Any]]) -> None:
+    from lmpc_dist.api.compare import comparison_verdicts, store_comparison
+
     terminal.say(run_text.comparison_caption(rows))
     terminal.table(run_text.comparison_table(rows))
     terminal.say("\n".join(comparison_verdicts(rows)))
@@ -159,6 +159,8 @@ def show_logs(run: Run) -> None:
 
 
 def show_export(figures: Mapping[str, Any]) -> None:
+    from lmpc_dist.api.export import export_warnings
+
     header, code, test = figures["files"]
     terminal.say(
         f"Iteration {figures['iteration']}: {figures['controller']}, in {figures['precision']} "

@@ -37,7 +37,7 @@ def progress(directory: SweepDirectory) -> tuple[str, bool]:
 
 
 def settings(table: pd.DataFrame) -> list[str]:
-    """The columns that tell cells apart, other than the seed. Other swept keys have a dot."""
+    """The columns that tell cells apart, other than the seed. Other swept keys keep their dot."""
     return ["rollouts", "horizon", *(name for name in table.columns if "." in name)]
 
 

@@ -10,10 +10,10 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from dataclasses import replace
 
+from lmpc_dist.activity import Listener
 from lmpc_dist.errors import LmpcError
 from lmpc_dist.runtime.coordinator import run_or_resume
 from lmpc_dist.runtime.executor import ClusterLostError, Executor, InProcess
-from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.storage.sweep_directory import Cell
 
 _MOST_THREADS = 128
@@ -50,7 +50,7 @@ def run_cells(cells: list[Cell], executor: Executor) -> Generator[None, None, No
 def _run_cell(cell: Cell, executor: Executor) -> None:
     cell.record_error(None)
     try:
-        run_or_resume(cell.path, cell.problem, executor, lambda: nullcontext(executor), Observer())
+        run_or_resume(cell.path, cell.problem, executor, lambda: nullcontext(executor), Listener())
     except ClusterLostError:
         raise
     except LmpcError as error:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lmpc_dist import log
+from lmpc_dist.activity import Listener
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.method import Preparation, RecordedIteration
@@ -17,11 +18,11 @@ from lmpc_dist.problem.problem import METHOD, Problem
 from lmpc_dist.problem.user_simulator import is_unknown
 from lmpc_dist.runtime.executor import Executor
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
-from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import MANIFEST, RunDirectory, lock_run
 from lmpc_dist.storage.identity import flat_settings, unknown_function
 from lmpc_dist.storage.manifest import is_free
+from lmpc_dist.storage.summary import Row
 
 
 def run_or_resume(
@@ -29,14 +30,14 @@ def run_or_resume(
     problem: Problem,
     checker: Executor,
     connect: Callable[[], AbstractContextManager[Executor]],
-    observer: Observer,
+    listener: Listener,
 ) -> None:
     """Bring the directory up to the problem's number of iterations.
 
     A new problem is checked on `checker` before anything else. Workers are connected before a
     directory is created, and not at all if nothing is left to do.
     """
-    observer.began("Checking the problem")
+    listener.began("Checking the problem")
     problem = ready_to_simulate(problem)
     preparation, new = None, None
     if is_free(path / MANIFEST):
@@ -47,7 +48,7 @@ def run_or_resume(
     with ExitStack() as stack:
 
         def connected() -> Executor:
-            observer.began("Starting the workers")
+            listener.began("Starting the workers")
             return stack.enter_context(connect())
 
         executor = connected() if preparation else None
@@ -59,13 +60,13 @@ def run_or_resume(
             if before and digests["task.data"] != before and stored.has_learned(problem.task.data):
                 digests["task.data"] = before
         directory = stack.enter_context(lock_run(path, problem, digests, new))
-        observer.opened(directory)
+        listener.found(directory)
         for key, digest in digests.items():
             if is_unknown(digest) and new is not None:
                 log.warn_once(f"This study cannot be resumed: {unknown_function(key, digest)}")
         if not directory.complete:
             directory.note_other_versions()
-            _iterate(StoredRun(directory), preparation, executor or connected(), observer)
+            _iterate(StoredRun(directory), preparation, executor or connected(), listener)
 
 
 def require_reusable(path: Path, problem: Problem, digests: Mapping[str, str]) -> None:
@@ -89,7 +90,7 @@ def _with_stored_choices(problem: Problem, stored: RunDirectory) -> Problem:
 
 
 def _iterate(
-    stored: StoredRun, preparation: Preparation | None, executor: Executor, observer: Observer
+    stored: StoredRun, preparation: Preparation | None, executor: Executor, listener: Listener
 ) -> None:
     """Add the iterations that the directory lacks. A `preparation` at hand is not repeated."""
     directory, method, first = stored.directory, stored.method, None
@@ -97,20 +98,20 @@ def _iterate(
         preparation = preparation or executor.compute(method.first_iteration)
         first = preparation.setup
         if preparation.recorded is not None:
-            observer.finished(store_recorded(stored, preparation.recorded, 0.0))
+            listener.found(store_recorded(stored, preparation.recorded, 0.0))
     Q = stored.value_function(directory.last)
     while not directory.complete:
         began, number = time.perf_counter(), directory.last + 1
-        observer.began(f"Iteration {number}: building the controller")
+        listener.began(f"Iteration {number}: building the controller")
         setup, first = first or executor.compute(method.setup, number, Q), None
         with directory.append(setup.iteration) as writer:
             learning = directory.problem.learning
-            workers = MonteCarlo(learning, executor, observer, writer.add_trajectories)
+            workers = MonteCarlo(learning, executor, listener, writer.add_trajectories)
             update, result = method.iterate(setup, Q, _starts_of(stored, number - 1), workers)
             writer.add_tables(update.tables)
             row = result.row(method.model.scaling, time.perf_counter() - began)
             writer.add_row(row)
-        observer.finished(row)
+        listener.found(Row(row))
         Q = update.Q
 
 
@@ -122,13 +123,11 @@ def _starts_of(stored: StoredRun, iteration: int) -> Array | None:
     return scaling.internal_states(to_matrix(table, names("x", scaling.n)))
 
 
-def store_recorded(
-    stored: StoredRun, recorded: RecordedIteration, seconds: float
-) -> dict[str, Any]:
+def store_recorded(stored: StoredRun, recorded: RecordedIteration, seconds: float) -> Row:
     """Store an iteration from logs, and return its row of the summary."""
     row = recorded.result.row(stored.method.model.scaling, seconds)
     with stored.directory.append(recorded.result.iteration) as writer:
         writer.add_trajectories(recorded.trajectories)
         writer.add_tables(recorded.update.tables)
         writer.add_row(row)
-    return row
+    return Row(row)

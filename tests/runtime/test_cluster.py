@@ -23,9 +23,8 @@ import pytest
 import ray
 
 import lmpc_dist as lmpc
-from lmpc_dist.activity import heard_by
+from lmpc_dist.activity import Listener, heard_by
 from lmpc_dist.runtime.connect import connect
-from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.ray import executor as ray_executor
 from lmpc_dist.runtime.ray import local_cluster, watch
 from tests.support import ROOT, alive, assert_identical, command, paper, started, tube, wait_for
@@ -262,7 +261,7 @@ class TestInOneSession:
     def test_a_run_outlives_a_stopped_worker_a_killed_one_and_a_node(
         self, cluster, caplog, monkeypatch, run, tmp_path
     ):
-        class Faults(Observer):
+        class Faults(Listener):
             """They strike as a phase begins or after its first block, with others in flight."""
 
             def began(self, activity, total=None):

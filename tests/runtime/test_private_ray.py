@@ -14,10 +14,9 @@ import pytest
 import ray
 
 import lmpc_dist as lmpc
-from lmpc_dist.activity import heard_by
+from lmpc_dist.activity import Listener, heard_by
 from lmpc_dist.runtime import supervisor
 from lmpc_dist.runtime.connect import connect
-from lmpc_dist.runtime.observer import Observer
 from lmpc_dist.runtime.ray import loopback
 from tests.support import ROOT, alive, assert_identical, paper, started, wait_for
 
@@ -78,7 +77,7 @@ def test_sigterm_while_ray_starts_leaves_nothing(tmp_path):
 
 @pytest.mark.starts_ray
 def test_a_plant_that_is_refused_while_ray_starts_leaves_nothing(tmp_path):
-    class Witness(Observer):
+    class Witness(Listener):
         def began(self, activity, total=None):
             self.home = Path(supervisor.told.folder)
             self.launcher = psutil.Process(*supervisor.told.sessions)
