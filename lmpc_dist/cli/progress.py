@@ -2,10 +2,9 @@
 
 import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from rich import progress
 from rich.table import Column
@@ -13,11 +12,10 @@ from rich.text import Text
 
 from lmpc_dist import activity
 from lmpc_dist.cli import terminal
-from lmpc_dist.cli.results import SummaryRows
-from lmpc_dist.report import run_text
-from lmpc_dist.runtime.observer import Observer
+from lmpc_dist.cli.results import SummaryRows, heading
 from lmpc_dist.storage.directory import RunDirectory
-from lmpc_dist.text import duration, one_line
+from lmpc_dist.storage.summary import Row
+from lmpc_dist.text import duration
 
 # In a log, a line ends the first silence of this many seconds. Later ones may be twice as long as
 # the one before, up to the longest.
@@ -30,10 +28,12 @@ class _TimeLeft(progress.ProgressColumn):
         return Text(f"{duration(left)} left" if left else "", style="progress.remaining")
 
 
-class Display(Observer, activity.Listener):
+class Display(activity.Listener):
     """A live bar on a terminal. Anywhere else, a plain line when nothing was printed for long."""
 
-    def __init__(self, activity: str) -> None:
+    shows_results = True
+
+    def __init__(self, activity: str = "Starting") -> None:
         self._bars = progress.Progress(
             # On a narrow screen only the description gives way, by wrapping.
             progress.TextColumn("{task.description}", markup=False, table_column=Column()),
@@ -52,17 +52,20 @@ class Display(Observer, activity.Listener):
         self._last_output, self._silence = time.monotonic(), FIRST_SILENCE
         self._rows: SummaryRows | None = None
 
-    def opened(self, directory: RunDirectory) -> None:
-        terminal.resumable(directory.path)
-        self._rows = SummaryRows(directory.problem)
-        with self.paused():
-            terminal.note(f"{one_line(directory.problem.name)}: {run_text.description(directory)}")
-            if reason := directory.manifest["reason"]:
-                terminal.note(reason)
-            if directory.iterations:
-                terminal.note(f"Resuming: {len(directory.iterations)} iteration(s) are stored.")
-                for row in directory.rows():
-                    self._rows.show(row)
+    def found(self, result: object) -> None:
+        if isinstance(result, RunDirectory):
+            terminal.resumable(result.path)
+            self._rows = SummaryRows(result.problem)
+            with self.paused():
+                terminal.note(heading(result))
+                if result.iterations:
+                    terminal.note(f"Resuming: {len(result.iterations)} iteration(s) are stored.")
+                    for row in result.rows():
+                        self._rows.show(row)
+        elif isinstance(result, Row):
+            assert self._rows is not None, "a run's directory comes before its rows"
+            with self.paused():
+                self._rows.show(result)
 
     def opened_sweep(self, path: Path, cells: int, missing: int) -> None:
         terminal.resumable(path)
@@ -84,11 +87,6 @@ class Display(Observer, activity.Listener):
             raise KeyboardInterrupt
         self._bars.advance(self._task, count)
 
-    def finished(self, row: Mapping[str, Any]) -> None:
-        assert self._rows is not None, "a run is opened before an iteration finishes"
-        with self.paused():
-            self._rows.show(row)
-
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Take the bar off the screen for printing, since the two streams may share it."""
@@ -99,12 +97,12 @@ class Display(Observer, activity.Listener):
             self._bars.start()
 
     @contextmanager
-    def shown(self) -> Iterator["Display"]:
+    def shown(self) -> Iterator[None]:
         if not terminal.stderr.is_terminal:
             threading.Thread(target=self._end_long_silences, daemon=True).start()
         try:
             with self._bars, activity.heard_by(self):
-                yield self
+                yield
         finally:
             self._closed.set()
 
@@ -120,7 +118,3 @@ class Display(Observer, activity.Listener):
         [task] = self._bars.tasks
         done = f"{task.completed:,.0f} of {task.total:,.0f}, " if task.total else ""
         return f"{task.description} ({done}{duration(round(task.elapsed or 0))} so far)"
-
-
-def display(activity: str = "Starting") -> AbstractContextManager[Display]:
-    return Display(activity).shown()
