@@ -1,4 +1,7 @@
-"""Every tolerance. They apply to scaled problems, whose states, inputs and costs are of order 1."""
+"""Every tolerance but those of exported C, which are in `codegen/precision.py`.
+
+They apply to scaled problems, whose states, inputs and costs are of order 1.
+"""
 
 # Beyond this many units, rounding errors would exceed the tolerances. Exploration stops there.
 RANGE = 1e6
@@ -76,8 +79,6 @@ GOAL_COST = 1e-5
 QP = 1e-10
 # A unit row that is nearer than this to the span of the active ones depends on them.
 INDEPENDENT = 1e-5
-# DAQP takes a row for dependent within this distance of that span, so exported C does too.
-SINGULAR = 3.7e-11**0.5
 # An entry of a tableau that is smaller than this is not pivoted on.
 PIVOT = 1e-9
 # A law is not trusted if the terms of its solution are this large, since they may cancel.
@@ -95,21 +96,3 @@ TUBE_START_MARGIN = 1e-4
 NEW_TAIL = 1e-8
 # The certificate holds if neither a shifted tail nor the goal set misses by more than this.
 CERTIFICATE = 1e-8
-
-# Exported C
-
-# How far its input may lie from Python's.
-EXPORTED = 1e-6
-# Its test vectors lie this share of their distance from the edge of a set.
-PROBE_MARGIN = 1e-3
-# The same two in single precision, and then four from above. Its QP is also its SINGULAR.
-SINGLE_EXPORTED = 1e-2
-SINGLE_PROBE_MARGIN = 1e-2
-SINGLE_INSIDE = 1e-5
-SINGLE_VIOLATION = 1e-3
-SINGLE_QP = 1e-6
-SINGLE_NEGLIGIBLE = 2e-7
-# Its tables allow for an error of this share of each number, at each step of a plan.
-SINGLE_ROUNDING = 3e-7
-# Before a state counts as infeasible, these shares of all but one such error are given up in turn.
-SINGLE_SPARE_SHARES = (0, 0.5, 0.9, 1)

@@ -22,7 +22,8 @@ class Precision:
     violation: float  # how far outside its limits rounding may put an input
     agreement: float  # how far an input may lie from Python's
     probe_margin: float  # the share by which a state must clear an edge to be surely on one side
-    rounding: float  # the share of a number that the tables allow for
+    rounding: float  # the relative error that the tables allow for, at each step of a plan
+    spare_shares: tuple[float, ...]  # of that allowance, given up in turn if no plan keeps it
     # The QP solver's tolerances. templates/least_norm.c.jinja says what they mean.
     slack: float
     noise: float
@@ -65,12 +66,13 @@ DOUBLE = Precision(
     largest=tolerances.LARGEST_ARGUMENT,
     inside=tolerances.INSIDE,
     violation=tolerances.VIOLATION,
-    agreement=tolerances.EXPORTED,
-    probe_margin=tolerances.PROBE_MARGIN,
+    agreement=1e-6,
+    probe_margin=1e-3,
     rounding=0,
+    spare_shares=(0, tolerances.QP_WIDENINGS[0] / tolerances.QP_WIDENINGS[-1], 1),
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
-    independent=tolerances.SINGULAR,
+    independent=3.7e-11**0.5,  # as in DAQP
 )
 SINGLE = Precision(
     name="single",
@@ -78,12 +80,13 @@ SINGLE = Precision(
     suffix="f",
     dtype=np.float32,
     largest=1e15,
-    inside=tolerances.SINGLE_INSIDE,
-    violation=tolerances.SINGLE_VIOLATION,
-    agreement=tolerances.SINGLE_EXPORTED,
-    probe_margin=tolerances.SINGLE_PROBE_MARGIN,
-    rounding=tolerances.SINGLE_ROUNDING,
-    slack=tolerances.SINGLE_QP,
-    noise=tolerances.SINGLE_NEGLIGIBLE,
-    independent=tolerances.SINGLE_QP,
+    inside=1e-5,
+    violation=1e-3,
+    agreement=1e-2,
+    probe_margin=1e-2,
+    rounding=3e-7,
+    spare_shares=(0, 0.5, 0.9, 1),
+    slack=1e-6,
+    noise=2e-7,
+    independent=1e-6,
 )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmpc_dist import tolerances
+from lmpc_dist.codegen.precision import DOUBLE
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.world import World
@@ -14,7 +15,7 @@ from lmpc_dist.plant.model import AnyModel
 # A roll-out keeps each corner for one of these many steps. Lasting ones push hardest.
 _HELD_FOR = (1, 8, 1_000_000)
 _STEPS_IN_GOAL = 10
-_HALVINGS = 16  # which find an edge to well within PROBE_MARGIN
+_HALVINGS = 16  # which find an edge to well within a precision's `probe_margin`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +96,7 @@ def edges(
         inside = holds(centre + middle[:, None] * rays)
         inner, outer = np.where(inside, middle, inner), np.where(inside, outer, middle)
     # The edge is not well known where the set is flat, or far smaller than the ray.
-    is_known = outer - inner < inner * tolerances.PROBE_MARGIN / 2
+    is_known = outer - inner < inner * DOUBLE.probe_margin / 2
     found: Array = centre + inner[is_known, None] * rays[is_known]
     return found
 

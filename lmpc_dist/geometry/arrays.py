@@ -7,7 +7,8 @@ BLAS is avoided here because its rounding depends on a row's position in the bat
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
+from dataclasses import dataclass, replace
+from typing import Any, ParamSpec, Self, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -56,7 +57,7 @@ def columns(points: Array) -> Array:
 
 
 def select(points: Array, mask: Mask) -> Array:
-    """`points[mask]`, stored column by column."""
+    """The points where the mask is true, stored column by column."""
     return take(points, positions(mask))
 
 
@@ -66,7 +67,7 @@ def positions(mask: Mask) -> Indices | slice:
 
 
 def take(points: Array, rows: Indices | slice) -> Array:
-    """`points[rows]`, stored column by column. The rows must exist, and not be negative."""
+    """The points in these rows, stored column by column. No row may be missing or negative."""
     if isinstance(rows, slice):
         return points[rows]
     return columns(points).take(rows, axis=1, mode="clip").T  # the default's check is slow
@@ -103,35 +104,57 @@ def max_affine(slopes: Array, offsets: Array, points: Array, least: float = -np.
     x, result = columns(points), np.empty(len(points))
     slopes, offsets = np.ascontiguousarray(slopes), np.ascontiguousarray(offsets)
     if len(offsets) > _FEW_PLANES and len(points) > _MANY_POINTS:
-        kept = _may_be_highest(slopes, offsets, x.min(axis=1), x.max(axis=1))
+        kept = _may_be_highest(slopes, offsets, x.min(axis=1), x.max(axis=1), tolerances.ZERO)
         slopes, offsets = slopes[kept], offsets[kept]
     _max_affine(result, slopes, offsets, x, least)
     return result
 
 
-def _may_be_highest(slopes: Array, offsets: Array, lowest: Array, highest: Array) -> Mask:
-    """All planes but those that stay clearly below another in a box. If it is not finite, all."""
-    with np.errstate(all="ignore"):
-        heights = slopes @ (highest + lowest) / 2 + offsets
-        top = heights.argmax()
-        leads = heights[top] - heights - np.abs(slopes - slopes[top]) @ (highest - lowest) / 2
-        sizes = np.abs(slopes) @ (np.abs(highest) + np.abs(lowest)) + np.abs(offsets)
-    return np.asarray(~(leads > tolerances.ZERO * sizes.max()))
+@kernel
+def _may_be_highest(slopes: Array, offsets: Array, low: Array, high: Array, share: float) -> Mask:
+    """Unmarks the planes that stay clearly below another in a box. An infinite box keeps all."""
+    heights, sizes = offsets.copy(), np.abs(offsets)
+    for plane, axis in np.ndindex(slopes.shape):
+        heights[plane] += slopes[plane, axis] * (high[axis] + low[axis]) / 2
+        sizes[plane] += abs(slopes[plane, axis]) * (abs(high[axis]) + abs(low[axis]))
+    top = heights.argmax()
+    leads = heights[top] - heights
+    for plane, axis in np.ndindex(slopes.shape):
+        leads[plane] -= abs(slopes[plane, axis] - slopes[top, axis]) * (high[axis] - low[axis]) / 2
+    return np.asarray(~(leads > share * sizes.max()))
 
 
 def argmax_affine(slopes: Array, offsets: Array, points: Array) -> tuple[Array, Indices]:
-    """`max_affine` and the first plane that attains it. Suits many planes and few points."""
+    """The highest plane at each point, and its first index. Suits many planes and few points."""
     heights, best = np.empty(len(points)), np.empty(len(points), dtype=np.intp)
     _argmax_affine(heights, best, columns(slopes), offsets, np.ascontiguousarray(points))
     return heights, best
 
 
-def moments(points: Array, values: Array) -> tuple[Array, Array]:
-    """The mean of the rows (point, value), and the summed outer products of their deviations."""
+@dataclass(frozen=True)
+class Moments:
+    """The first two moments of some points, in a form that merges."""
+
+    count: int
+    mean: Array
+    comoments: Array  # the summed outer products of their deviations from the mean
+
+    def merged(self, other: Self) -> Self:
+        """The moments of both, by Chan, Golub and LeVeque's update, which does not cancel."""
+        if not other.count:
+            return self
+        shift, count = other.mean - self.mean, self.count + other.count
+        share = other.count / count
+        comoments = self.comoments + other.comoments + np.outer(shift, shift) * self.count * share
+        return replace(self, count=count, mean=self.mean + shift * share, comoments=comoments)
+
+
+def moments(points: Array, values: Array) -> Moments:
+    """The moments of the rows (point, value)."""
     mean = np.append(points[0], values[0])
     comoments = np.empty((len(mean), len(mean)))
     _moments(mean, comoments, columns(points), values)
-    return mean, comoments
+    return Moments(len(values), mean, comoments)
 
 
 @kernel
@@ -236,7 +259,7 @@ def _max_affine(result: Array, slopes: Array, offsets: Array, x: Array, least: f
 
 @kernel
 def _max_in_the_plane(best: Array, slopes: Array, offsets: Array, x: Array, y: Array) -> None:
-    """`_max_affine` in one or two coordinates. Two planes in a pass halve the loads and stores."""
+    """The maximum in one or two coordinates. Two planes in a pass halve the loads and stores."""
     has_y = slopes.shape[1] > 1
     for one in range(0, len(offsets), 2):
         other = min(one + 1, len(offsets) - 1)

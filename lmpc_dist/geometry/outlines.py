@@ -39,20 +39,16 @@ def projection(source: ConvexSet, axes: Sequence[int], window: Box | None = None
     if isinstance(source, Points | Polytope):
         points = source.points if isinstance(source, Points) else source.vertices
         return outline(points[:, axes])
-    return _probed(source, axes, None, window)
+    return section(source, axes, None, window)
 
 
 def section(
-    source: ConvexSet, axes: Sequence[int], through: Array, window: Box | None = None
+    source: ConvexSet, axes: Sequence[int], through: Array | None, window: Box | None = None
 ) -> Array:
-    """The outline of the slice where the other coordinates are those of a point of the set."""
-    return _probed(source, axes, through, window)
+    """The outline of the slice where the other coordinates are those of a point of the set.
 
-
-def _probed(
-    source: ConvexSet, axes: Sequence[int], through: Array | None, window: Box | None
-) -> Array:
-    """An outline from extreme points of the set, which is written as {matrix @ z: H z <= h}."""
+    Without that point they are free. The set is probed in the form {matrix @ z: H z <= h}.
+    """
     if isinstance(source, LinearImage):
         matrix, (H, h) = source.matrix, source.source.rows
     else:

@@ -6,21 +6,20 @@ roll-out by roll-out, where both controllers kept the limits.
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from scipy.special import stdtrit
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, add_product
-from lmpc_dist.geometry.tables import Tables, to_table
+from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning import risk
 from lmpc_dist.loop.controller import Controller, Solution
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.simulator import Simulator
-from lmpc_dist.loop.tally import Tally
+from lmpc_dist.loop.tally import Tally, Totals
 from lmpc_dist.plant.gain import lqr_gain
 from lmpc_dist.plant.model import AnyModel
 
@@ -40,7 +39,7 @@ def for_a_fixed_time(simulator: Simulator, key: int) -> Simulator:
 
 
 @dataclass
-class Record:
+class Record(Totals):
     """One controller's sums over the roll-outs of a comparison.
 
     The `pairs` are those that both it and the learned controller finished, and a difference is its
@@ -63,15 +62,6 @@ class Record:
         self.difference_sum += float(differences[paired].sum())
         self.squared_sum += float((differences[paired] ** 2).sum())
         self.tally.add(Tally.of(batch))
-
-    def sums(self) -> pa.Table:
-        fields = {name: value for name, value in asdict(self).items() if name != "tally"}
-        return to_table({name: np.array([value]) for name, value in fields.items()})
-
-    def add_tables(self, sums: pa.Table, tally: pa.Table) -> None:
-        for name in sums.column_names:
-            setattr(self, name, getattr(self, name) + sums[name][0].as_py())
-        self.tally.add(Tally.from_table(tally))
 
     def figures(self, cost_unit: float) -> dict[str, Any]:
         tally = self.tally
@@ -103,35 +93,20 @@ class Record:
         return risk.Estimate(mean / unit, (mean - doubt) / unit, (mean + doubt) / unit)
 
 
-@dataclass(frozen=True)
-class ComparisonJob:
-    """Compares a block on a worker. `simulator` has the learned controller and a fixed duration."""
-
-    simulator: Simulator
-    rivals: Mapping[str, Controller]
-    key: int
-
-    def __call__(self, block: range) -> Tables:
-        rivals = {
-            name: replace(self.simulator, controller=controller, plans=None)
-            for name, controller in self.rivals.items()
-        }
-        for simulator in (self.simulator, *rivals.values()):
-            # Building a controller and loading its kernels are no part of a step's time.
-            replace(simulator, duration=2).run(self.key, np.array([block.start]))
-        records = {name: Record() for name in (LEARNED, *rivals)}
-        for batch in self.simulator.batches(self.key, block):
-            costs = batch.costs
-            records[LEARNED].add_rollouts(batch, costs)
-            for name, simulator in rivals.items():
-                records[name].add_rollouts(simulator.run(self.key, batch.numbers), costs)
-        tables = {name: record.sums() for name, record in records.items()}
-        return tables | {f"{name}/tally": it.tally.to_table() for name, it in records.items()}
-
-
-def add_block(records: Mapping[str, Record], tables: Tables) -> None:
-    for name, record in records.items():
-        record.add_tables(tables[name], tables[f"{name}/tally"])
+def compare_block(
+    learned: Simulator, rivals: Mapping[str, Controller], key: int, block: range
+) -> Tables:
+    """Each controller's `Record` of a block, by name. The simulator must have a fixed duration."""
+    others = {name: replace(learned, controller=it, plans=None) for name, it in rivals.items()}
+    for simulator in (learned, *others.values()):
+        # Building a controller and loading its kernels are no part of a step's time.
+        replace(simulator, duration=2).run(key, np.array([block.start]))
+    records = {name: Record() for name in (LEARNED, *rivals)}
+    for batch in learned.batches(key, block):
+        records[LEARNED].add_rollouts(batch, batch.costs)
+        for name, simulator in others.items():
+            records[name].add_rollouts(simulator.run(key, batch.numbers), batch.costs)
+    return {name: record.to_table() for name, record in records.items()}
 
 
 @dataclass(frozen=True)

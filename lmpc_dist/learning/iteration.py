@@ -1,7 +1,7 @@
 """What an iteration will simulate, and its figures, whose names are the summary's columns."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,15 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, numbered, to_table
 from lmpc_dist.learning.risk import trials_to_show
+from lmpc_dist.learning.starts import region_starts
 from lmpc_dist.learning.validation import Validation
+from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.distributions import DrawnStarts, ListedStarts
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import StartTally, Tally
+from lmpc_dist.loop.world import World
 from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import RECORDED
 
 
@@ -30,7 +34,7 @@ class IterationSetup:
     starts: Array  # (k, n): those of the learning roll-outs
     plan_costs: Array  # (k,): of the controller's optimal plan from each
     frontier: tuple[Array, ...] = ()  # a state just beyond each start that is to move outwards
-    has_bound: bool = True  # false if those are of other plans than `cost_bound` usually means
+    has_bound: bool = True  # false if `plan_costs` are no bound, as under another method's seeder
     region: DrawnStarts | None = None  # where validation starts instead
     rollouts: int
     validation: int
@@ -39,6 +43,38 @@ class IterationSetup:
     crawling: bool = False  # exploration moves so slowly that another method should be used
     out_of_range: bool = False  # a start stops at a limit of this package, not of the problem
     block_factor: float  # larger where a roll-out is cheap beside sending a task
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        iteration: int,
+        world: World,
+        controller: Controller,
+        starts: Array,
+        **own: Any,
+    ) -> "IterationSetup":
+        """The setup with the problem's counts, limits and region, and a method's `own` fields."""
+        learning = problem.learning
+        risk = learning.risk if iteration else None  # iteration 0 only seeds
+        simulator = Simulator(
+            world=world,
+            controller=controller,
+            starts=ListedStarts(starts),
+            max_steps=learning.max_steps,
+            settle_steps=learning.settle_steps or 0,
+        )
+        return cls(
+            iteration=iteration,
+            simulator=simulator,
+            starts=starts,
+            region=region_starts(problem.task, controller.model),
+            rollouts=max(learning.rollouts, len(starts)),
+            validation=max(learning.validation, 0 if risk is None else trials_to_show(risk)),
+            risk=risk,
+            default_keep=not problem.gives("learning.keep"),
+            **own,
+        )
 
     @property
     def start(self) -> Array:
@@ -54,20 +90,15 @@ class IterationSetup:
     def cost_bound(self) -> float:
         return float(self.cost_bounds.max())
 
-    def showing(self, risk: float | None) -> "IterationSetup":
-        """The setup with enough validation to show a risk target, unless it only seeds."""
-        if risk is None or self.iteration == 0:
-            return self
-        return replace(self, risk=risk, validation=max(self.validation, trials_to_show(risk)))
+    def simulating(self, **changes: Any) -> "IterationSetup":
+        """The setup with these fields of its simulator replaced."""
+        return replace(self, simulator=replace(self.simulator, **changes))
 
     def validating(self) -> "IterationSetup":
         """The setup of validation, whose starts are random: from the region, or else the list."""
-        simulator = self.simulator
         if self.region is None:
-            simulator = replace(simulator, starts=ListedStarts(self.starts, at_random=True))
-        else:
-            simulator = replace(simulator, starts=self.region, screen=simulator.controller)
-        return replace(self, simulator=simulator)
+            return self.simulating(starts=ListedStarts(self.starts, at_random=True))
+        return self.simulating(starts=self.region, screen=self.simulator.controller)
 
     def block_size(self, count: int) -> int:
         """How many of `count` roll-outs one task simulates.
@@ -96,60 +127,37 @@ class UpdateFigures:
     room_used: float = math.nan  # by a learned W
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class IterationResult:
     """A finished iteration's figures, which are in internal units but for `update`."""
 
     iteration: int
-    solver: str
-    start: Array  # the costliest
-    starts: int  # how many there are
-    cost_bound: float
-    stalled: bool
-    crawling: bool = False
-    out_of_range: bool = False
     tally: Tally  # of the learning roll-outs
     update: UpdateFigures
-    validation: Validation
-    risk: float | None = None  # that the iteration set out to show
-
-    @classmethod
-    def recorded(
-        cls, iteration: int, size: int, tally: Tally, update: UpdateFigures
-    ) -> "IterationResult":
-        """The result of an iteration from logs, for a model of `size` states."""
-        return cls(
-            iteration=iteration,
-            solver=RECORDED,
-            start=np.full(size, np.nan),
-            starts=0,
-            cost_bound=np.nan,
-            stalled=False,
-            tally=tally,
-            update=update,
-            validation=Validation(),
-        )
+    setup: IterationSetup | None = None  # an iteration from logs has none
+    stalled: bool = False
+    validation: Validation = field(default_factory=Validation)
 
     @property
     def risk_met(self) -> bool | float:
         """Whether the target was shown, for any hull bound too. NaN without a target."""
-        if self.risk is None:
+        if self.setup is None or (risk := self.setup.risk) is None:
             return math.nan
-        shown = self.validation.figures()["violation_probability_high"] <= self.risk
-        return shown and not self.update.hull_risk_bound > self.risk
+        shown = self.validation.figures()["violation_probability_high"] <= risk
+        return shown and not self.update.hull_risk_bound > risk
 
     def row(self, scaling: Scaling, seconds: float) -> dict[str, Any]:
         """The iteration's row of the summary, in the user's units."""
-        tally, start = self.tally, scaling.user_states(self.start)
-        finished = tally.finished
+        tally, setup, finished = self.tally, self.setup, self.tally.finished
+        start = setup.start if setup else np.full(len(scaling.state), np.nan)
         return {
             "iteration": self.iteration,
-            **dict(zip(names("start_x", len(start)), start, strict=True)),
+            **dict(zip(names("start_x", scaling.n), scaling.user_states(start), strict=True)),
             "rollouts": tally.rollouts,
             "steps": tally.steps,
             "cost_mean": scaling.cost * tally.cost_sum / finished if finished else math.nan,
             "cost_max": scaling.cost * tally.cost_max if finished else math.nan,
-            "cost_bound": scaling.cost * self.cost_bound,
+            "cost_bound": scaling.cost * setup.cost_bound if setup else math.nan,
             "costliest_rollout": tally.costliest,
             "violations": tally.violations,
             "unfinished": tally.unfinished,
@@ -158,12 +166,12 @@ class IterationResult:
             "solver_failures": tally.solver_failures + self.update.solver_failures,
             **self.validation.figures(),
             "stalled": self.stalled,
-            "crawling": self.crawling,
-            "out_of_range": self.out_of_range,
-            "solver": self.solver,
+            "crawling": bool(setup and setup.crawling),
+            "out_of_range": bool(setup and setup.out_of_range),
+            "solver": setup.solver if setup else RECORDED,
             "seconds": seconds,
-            "starts": self.starts,
-            "reach": math.hypot(*(self.start * scaling.state)),
+            "starts": len(setup.starts) if setup else 0,
+            "reach": math.hypot(*(start * scaling.state)),
             "outside_W": tally.outside_W,
             "risk_met": self.risk_met,
             **self.validation.settling.figures(scaling),

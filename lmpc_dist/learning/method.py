@@ -71,6 +71,8 @@ class Workers(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class ValueUpdate(Generic[QFunction]):
+    """The next Q, with what an iteration stores and reports of it."""
+
     Q: QFunction
     tables: Tables  # to be stored, in the user's units. `Method.read` gets Q back from them
     figures: UpdateFigures
@@ -207,23 +209,21 @@ class Method(ABC, Generic[QFunction]):
         return read_log(source, self.problem.system, self.model.scaling)
 
     def recorded(self, log: RecordedLog, iteration: int, Q: QFunction) -> RecordedIteration:
-        """`learn_from`, with the digests by which these roll-outs are known if they come again."""
+        """Learns from logs, and adds the digests by which they are known if they come again."""
         recorded = self.learn_from(log, iteration, Q)
         tables = recorded.update.tables | {"logs": to_table({"digest": log.digests})}
         return replace(recorded, update=replace(recorded.update, tables=tables))
 
-    def first_iteration_after(self, recorded: RecordedIteration) -> Preparation:
-        return Preparation(method=self, setup=self.setup(1, recorded.update.Q), recorded=recorded)
-
     def first_iteration(self) -> Preparation:
-        """The setup of iteration 1; or of iteration 0, if a fixed start is out of reach."""
-        if (source := self.problem.task.data) is not None:
-            return self.first_iteration_after(
-                self.recorded(self.read_log(source), 0, self.initial())
-            )
-        setup = self.setup(1, self.initial())
-        if self.problem.task.start is not None and not math.isfinite(setup.cost_bound):
-            setup = self.setup(0, self.initial())
+        """The setup of iteration 1, after any logs; or of iteration 0, if a start is too far."""
+        task, Q = self.problem.task, self.initial()
+        if task.data is not None:
+            recorded = self.recorded(self.read_log(task.data), 0, Q)
+            setup = self.setup(1, recorded.update.Q)
+            return Preparation(method=self, setup=setup, recorded=recorded)
+        setup = self.setup(1, Q)
+        if task.start is not None and not math.isfinite(setup.cost_bound):
+            setup = self.setup(0, Q)
         return Preparation(method=self, setup=setup)
 
     def breaks_ties(self, controller: Controller) -> bool:
@@ -255,6 +255,7 @@ class Method(ABC, Generic[QFunction]):
     def iterate(
         self, setup: IterationSetup, Q: QFunction, previous_starts: Array | None, workers: Workers
     ) -> tuple[ValueUpdate[QFunction], IterationResult]:
+        """Runs one iteration: its roll-outs, the update of Q, and any validation."""
         validation = Validation()
         try:
             stalled, failures = workers.compute(self.stalled, setup.starts, previous_starts, Q), 0
@@ -265,21 +266,9 @@ class Method(ABC, Generic[QFunction]):
         certified = update.figures.certified and not tally.outside_W
         if setup.validation:
             validation, certified = self.validated(setup, update.Q, certified, workers)
-        figures = replace(update.figures, certified=certified)
-        result = IterationResult(
-            iteration=setup.iteration,
-            solver=setup.solver,
-            start=setup.start,
-            starts=len(setup.starts),
-            cost_bound=setup.cost_bound,
-            stalled=stalled,
-            crawling=setup.crawling,
-            out_of_range=setup.out_of_range,
-            tally=tally,
-            update=replace(figures, solver_failures=figures.solver_failures + failures),
-            validation=validation,
-            risk=setup.risk,
-        )
+        failures += update.figures.solver_failures
+        figures = replace(update.figures, certified=certified, solver_failures=failures)
+        result = IterationResult(setup.iteration, tally, figures, setup, stalled, validation)
         tables = {
             "failures": failure_table(tally, validation.tally),
             "starts": start_table(setup, tally.by_start, self.model.scaling),

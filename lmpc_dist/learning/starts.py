@@ -31,7 +31,7 @@ _STUCK = 0.99  # a start has stopped gaining if this share of it was in the safe
 
 @dataclass(frozen=True)
 class Aim:
-    """Where to explore: as far along `direction` as is safe, but no further than `corner`."""
+    """A ray to explore along: as far in `direction` as is safe, but no further than `corner`."""
 
     direction: Array  # of length 1, or 0 for a corner at the target
     corner: Array | None = None
@@ -47,6 +47,8 @@ class Aim:
 
 @dataclass(frozen=True)
 class ExploredStart:
+    """The furthest feasible start along an aim."""
+
     aim: Aim
     point: Array
     has_arrived: bool = False  # at its corner

@@ -1,27 +1,24 @@
 """Counting how often fresh roll-outs leave the safe set or break the Bellman inequality."""
 
-from collections import Counter
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
-import pyarrow as pa
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, kernel
-from lmpc_dist.geometry.tables import Tables, names, to_matrix, to_table
+from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning import risk
 from lmpc_dist.loop.rollouts import Rollouts
-from lmpc_dist.loop.tally import Tally
+from lmpc_dist.loop.tally import Tally, Totals
 from lmpc_dist.plant.scaling import Scaling
-
-# What is counted of each roll-out. "failed" is 1 if it never reached the goal set.
-_CHECKED, _EXPLAINED = ("transitions", "exits", "rises", "failed"), ("steps", "outside_W")
 
 
 @dataclass
-class Settling:
-    """How well roll-outs hold the target after they reach the goal set. Blocks add up."""
+class Settling(Totals):
+    """How well roll-outs hold the target after they reach the goal set."""
+
+    merges: ClassVar = {"final_worst": np.maximum}
 
     arrived: int = 0
     strayed: int = 0  # those that left the goal set again, or broke a limit after reaching it
@@ -38,18 +35,6 @@ class Settling:
         self.finished += len(finals)
         self.final_sum = self.final_sum + finals.sum(axis=0)
         self.final_worst = np.maximum(self.final_worst, np.abs(finals).max(axis=0, initial=0))
-
-    def to_table(self) -> pa.Table:
-        """A row for each state. The counts are the same in all of them."""
-        columns = np.broadcast_arrays(*map(np.atleast_1d, vars(self).values()))
-        return to_table(dict(zip(vars(self), columns, strict=True)))
-
-    def add_table(self, table: pa.Table) -> None:
-        self.arrived += table["arrived"][0].as_py()
-        self.strayed += table["strayed"][0].as_py()
-        self.finished += table["finished"][0].as_py()
-        self.final_sum = self.final_sum + table["final_sum"].to_numpy()
-        self.final_worst = np.maximum(self.final_worst, table["final_worst"].to_numpy())
 
     def figures(self, scaling: Scaling) -> dict[str, float]:
         """Columns of the summary, in the user's units. They are NaN if nothing settled."""
@@ -89,67 +74,43 @@ def _count(
         counts[2, members[i]] += inside & (not after[i] + costs[i] <= allowed)
 
 
-@dataclass(frozen=True)
-class Outcomes:
-    """How many roll-outs had each combination of some counts. Blocks add up in any order."""
+def _histogram(counts: Indices) -> Indices:
+    """Each distinct column of `counts` as a row, which ends in how many roll-outs had it."""
+    # One number for each outcome sorts far faster than its column would.
+    shape = counts.max(axis=1) + 1
+    codes, rollouts = np.unique(np.ravel_multi_index(counts, shape), return_counts=True)
+    return np.column_stack([*np.unravel_index(codes, shape), rollouts])
 
-    names: tuple[str, ...]
-    rollouts: Counter[tuple[int, ...]] = field(default_factory=Counter)
 
-    def add_counts(self, counts: Indices) -> None:
-        """Adds `counts`, with a row for each of `names` and a column for each roll-out."""
-        # One number for each outcome sorts far faster than its column would.
-        shape = counts.max(axis=1) + 1
-        codes, rollouts = np.unique(np.ravel_multi_index(counts, shape), return_counts=True)
-        self._add_rows(np.column_stack([*np.unravel_index(codes, shape), rollouts]))
-
-    def to_table(self) -> pa.Table:
-        return to_table(dict(zip([*self.names, "rollouts"], self.columns(), strict=True)))
-
-    def add_table(self, table: pa.Table) -> None:
-        self._add_rows(to_matrix(table, [*self.names, "rollouts"]))
-
-    def columns(self) -> Array:
-        """A row for each of `names`, then the roll-outs. Sorted, so blocks change no rounding."""
-        rows = [(*outcome, rollouts) for outcome, rollouts in sorted(self.rollouts.items())]
-        return np.array(rows, dtype=float).reshape(-1, len(self.names) + 1).T
-
-    def _add_rows(self, rows: Array) -> None:
-        for *outcome, rollouts in rows.astype(np.intp).tolist():
-            self.rollouts[tuple(outcome)] += rollouts
+def _merged_histograms(one: Indices, other: Indices) -> Indices:
+    """The sum of two histograms. Its rows are sorted, so blocks change no rounding."""
+    rows = np.vstack([one, other])
+    outcomes, groups = np.unique(rows[:, :-1], axis=0, return_inverse=True)
+    return np.column_stack([outcomes, np.bincount(groups, rows[:, -1]).astype(np.intp)])
 
 
 @dataclass
-class Validation:
-    """All that validation counts. Blocks add up."""
+class Validation(Totals):
+    """The counts of validation roll-outs."""
 
-    outcomes: Outcomes = field(default_factory=lambda: Outcomes(_CHECKED))
-    residuals: Outcomes = field(default_factory=lambda: Outcomes(_EXPLAINED))
+    merges: ClassVar = dict.fromkeys(["outcomes", "residuals"], _merged_histograms)
+
+    # Histograms over roll-outs: of (checked transitions, exits, rises, 1 if it never reached O),
+    # and of (steps, steps outside W).
+    outcomes: Indices = field(default_factory=lambda: np.zeros((0, 5), dtype=np.intp))
+    residuals: Indices = field(default_factory=lambda: np.zeros((0, 3), dtype=np.intp))
     settling: Settling = field(default_factory=Settling)
     tally: Tally = field(default_factory=Tally)
     drawn: int = 0  # starts from a region, of which only the feasible ones were rolled out
 
     def add_rollouts(self, batch: Rollouts, check: BellmanCheck) -> None:
-        counts = np.vstack([check.counts(batch), np.isnan(batch.costs)])
-        self.outcomes.add_counts(counts.astype(np.intp))
+        counts = np.vstack([check.counts(batch), np.isnan(batch.costs)]).astype(np.intp)
+        self.outcomes = _merged_histograms(self.outcomes, _histogram(counts))
         if batch.outside_W is not None:
-            self.residuals.add_counts(np.vstack([batch.lengths, batch.outside_W]))
+            counts = np.vstack([batch.lengths, batch.outside_W])
+            self.residuals = _merged_histograms(self.residuals, _histogram(counts))
         self.settling.add_rollouts(batch)
         self.tally.add(Tally.of(batch))
-
-    def to_tables(self) -> Tables:
-        return {
-            "outcomes": self.outcomes.to_table(),
-            "residuals": self.residuals.to_table(),
-            "settling": self.settling.to_table(),
-            "tally": self.tally.to_table(),
-        }
-
-    def add_tables(self, tables: Tables) -> None:
-        self.outcomes.add_table(tables["outcomes"])
-        self.residuals.add_table(tables["residuals"])
-        self.settling.add_table(tables["settling"])
-        self.tally.add(Tally.from_table(tables["tally"]))
 
     def figures(self) -> dict[str, float]:
         """Columns of the summary. An estimate and its interval are NaN without any evidence.
@@ -159,8 +120,8 @@ class Validation:
         """
         tally = self.tally
         infeasible = self.drawn - tally.rollouts if self.drawn else 0
-        transitions, exits, rises, failed, rollouts = self.outcomes.columns()
-        steps, outside, alike = self.residuals.columns()
+        transitions, exits, rises, failed, rollouts = self.outcomes.T.astype(float)
+        steps, outside, alike = self.residuals.T.astype(float)
         checked, left = transitions > 0, exits > 0
         undecided = checked & ~left & (failed > 0)
         estimates = {

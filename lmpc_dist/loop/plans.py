@@ -18,10 +18,6 @@ class Plans:
     corrections: Array  # (plans, steps, d): what is left of each. Later corrections are 0
     followed: Indices  # (m,): the plan that each plant follows
 
-    @classmethod
-    def one_each(cls, gain: Array, corrections: Array) -> "Plans":
-        return cls(gain, corrections, np.arange(len(corrections)))
-
     def take(self, plants: Indices | slice) -> "Plans":
         return replace(self, followed=self.followed[plants])
 

@@ -1,9 +1,11 @@
 """A batch of roll-outs, held step by step."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.tables import numbered, to_table
@@ -26,6 +28,8 @@ class Step:
 
 @dataclass(frozen=True, kw_only=True)
 class Rollouts:
+    """A batch of roll-outs: their steps, and how they ended."""
+
     numbers: Indices
     starts: Indices  # the group of each, as `Starts` numbers them
     steps: list[Step]
@@ -69,20 +73,19 @@ def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Tab
     """The batch's first `count` roll-outs, a row per state, ordered by roll-out and step."""
     n, d = scaling.n, len(scaling.input)
     # Members are in order, so the wanted ones lead each step, and the rest are never copied.
-    steps = [_first(step, count) for step in rollouts.steps]
-    members = np.concatenate([step.members for step in steps])
-    moving = np.concatenate([step.moving for step in steps])
-    times = np.repeat(np.arange(len(steps)), [len(step.members) for step in steps])
-    rows = np.argsort(members, kind="stable")
+    steps = rollouts.steps
+    present = [int(np.searchsorted(step.members, count)) for step in steps]
+    moved = [*present[1:], 0]
 
-    def gathered(field: str) -> Array:
-        return np.concatenate([getattr(step, field) for step in steps])
+    def gathered(field: str, counts: list[int] = present) -> NDArray[Any]:
+        return np.concatenate([getattr(step, field)[: counts[k]] for k, step in enumerate(steps)])
 
-    costs_to_go = gathered("costs_to_go")
+    members, moving, costs_to_go = map(gathered, ("members", "moving", "costs_to_go"))
+    times, rows = np.repeat(np.arange(len(steps)), present), np.argsort(members, kind="stable")
     inputs, disturbances = np.full((len(members), d), np.nan), np.full((len(members), n), np.nan)
     stage_costs = costs_to_go.copy()  # at a last state, all that is still to come
-    inputs[moving], disturbances[moving] = gathered("inputs"), gathered("disturbances")[:, :n]
-    stage_costs[moving] = gathered("stage_costs")
+    inputs[moving], stage_costs[moving] = gathered("inputs", moved), gathered("stage_costs", moved)
+    disturbances[moving] = gathered("disturbances", moved)[:, :n]
     return to_table(
         {
             "rollout": rollouts.numbers[members[rows]],
@@ -93,18 +96,4 @@ def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Tab
             "stage_cost": stage_costs[rows] * scaling.cost,
             "cost_to_go": costs_to_go[rows] * scaling.cost,
         }
-    )
-
-
-def _first(step: Step, count: int) -> Step:
-    present = int(np.searchsorted(step.members, count))
-    moving = np.count_nonzero(step.moving[:present])
-    return Step(
-        members=step.members[:present],
-        states=step.states[:present],
-        moving=step.moving[:present],
-        inputs=step.inputs[:moving],
-        disturbances=step.disturbances[:moving],
-        stage_costs=step.stage_costs[:moving],
-        costs_to_go=step.costs_to_go[:present],
     )

@@ -1,20 +1,52 @@
-"""Counts and costs of roll-outs, which add up across blocks."""
+"""Counts and costs of roll-outs, which add up across batches and blocks."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.geometry.tables import names, to_table
+from lmpc_dist.geometry.tables import NamedArrays, packed, to_table, unpacked
 from lmpc_dist.loop.rollouts import Rollouts
 
 _MOST_FAILED = 100  # whose numbers are remembered
 
 
+@dataclass
+class Totals:
+    """Figures that add up field by field. A field is a number, an array, or further totals."""
+
+    # The fields that are not summed, each with the function that merges two of its values.
+    merges: ClassVar[dict[str, Callable[[Any, Any], Any]]] = {}
+
+    def add(self, other: "Totals") -> None:
+        self._add_fields(asdict(other))
+
+    def to_table(self) -> pa.Table:
+        """The form in which a worker returns them."""
+        return packed(asdict(self))
+
+    def add_table(self, table: pa.Table) -> None:
+        self._add_fields(unpacked(table))
+
+    def _add_fields(self, other: NamedArrays) -> None:
+        for name, theirs in other.items():
+            mine = getattr(self, name)
+            if isinstance(mine, Totals):
+                mine._add_fields(theirs)
+            else:
+                theirs = np.asarray(theirs, np.asarray(mine).dtype)  # a table holds only floats
+                total = np.asarray(self.merges.get(name, np.add)(mine, theirs))
+                setattr(self, name, total if total.ndim else total.item())
+
+
 @dataclass(kw_only=True)
-class StartTally:
+class StartTally(Totals):
     """Counts and costs with an entry for each start. Costs are of the finished roll-outs."""
+
+    merges: ClassVar = {"cost_max": np.maximum}
 
     rollouts: Indices
     failed: Indices  # by breaking a constraint or running out of steps
@@ -43,19 +75,16 @@ class StartTally:
         self.cost_sum += np.bincount(starts, costs, minlength=count)
         np.maximum.at(self.cost_max, starts, costs)
 
-    def to_table(self) -> pa.Table:
-        return to_table(asdict(self))
-
-    def add_table(self, table: pa.Table) -> None:
-        self.rollouts += table["rollouts"].to_numpy()
-        self.failed += table["failed"].to_numpy()
-        self.cost_sum += table["cost_sum"].to_numpy()
-        self.cost_max = np.maximum(self.cost_max, table["cost_max"].to_numpy())
-
 
 @dataclass
-class Tally:
+class Tally(Totals):
     """Counts and costs of some roll-outs. Costs are of those that reached the goal set."""
+
+    merges: ClassVar = {
+        "cost_max": np.maximum,
+        "costliest": lambda mine, theirs: mine,  # which `_add_fields` has chosen by its cost
+        "failed": lambda mine, theirs: np.append(mine, theirs)[:_MOST_FAILED],
+    }
 
     rollouts: int = 0
     steps: int = 0
@@ -66,8 +95,9 @@ class Tally:
     outside_W: int = 0  # steps
     cost_sum: float = 0.0
     cost_max: float = -np.inf
-    costliest: int = 0
-    failed: tuple[int, ...] = ()  # the first few that broke a constraint or ran out of steps
+    costliest: int = 0  # a roll-out's number
+    # The numbers of the first few that broke a constraint or ran out of steps.
+    failed: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     @classmethod
     def of(cls, batch: Rollouts) -> "Tally":
@@ -84,37 +114,17 @@ class Tally:
             cost_sum=float(np.maximum(costs, 0).sum()),
             cost_max=float(costs.max()),
             costliest=int(batch.numbers[costs.argmax()]),
-            failed=tuple(batch.numbers[failed][:_MOST_FAILED].tolist()),
+            failed=batch.numbers[failed][:_MOST_FAILED],
         )
-
-    @classmethod
-    def from_table(cls, table: pa.Table) -> "Tally":
-        row = {name: table[name][0].as_py() for name in table.column_names}
-        failed = tuple(row.pop(name) for name in table.column_names if name.startswith("failed"))
-        return cls(**row, failed=failed)
-
-    def to_table(self) -> pa.Table:
-        """One row, with a column for each field, and failed1, failed2 and so on."""
-        row = asdict(self)
-        row |= dict(zip(names("failed", len(self.failed)), row.pop("failed"), strict=True))
-        return to_table({name: np.array([value]) for name, value in row.items()})
-
-    def add(self, other: "Tally") -> None:
-        self.rollouts += other.rollouts
-        self.steps += other.steps
-        self.violations += other.violations
-        self.unfinished += other.unfinished
-        self.fallbacks += other.fallbacks
-        self.solver_failures += other.solver_failures
-        self.outside_W += other.outside_W
-        self.cost_sum += other.cost_sum
-        self.failed = (self.failed + other.failed)[:_MOST_FAILED]
-        if other.cost_max > self.cost_max:
-            self.cost_max, self.costliest = other.cost_max, other.costliest
 
     @property
     def finished(self) -> int:
         return self.rollouts - self.violations - self.unfinished
+
+    def _add_fields(self, other: NamedArrays) -> None:
+        if other["cost_max"] > self.cost_max:
+            self.costliest = int(other["costliest"])
+        super()._add_fields(other)
 
 
 @dataclass
@@ -127,5 +137,5 @@ class LearningTally(Tally):
 def failure_table(learning: Tally, validation: Tally) -> pa.Table:
     """The failed roll-outs' numbers. The column `validation` is 1 for those of that phase."""
     counts = len(learning.failed), len(validation.failed)
-    numbers = np.array(learning.failed + validation.failed, dtype=np.int64)
+    numbers = np.append(learning.failed, validation.failed)
     return to_table({"rollout": numbers, "validation": np.repeat([0, 1], counts)})

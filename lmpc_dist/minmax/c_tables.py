@@ -79,13 +79,13 @@ def _explicit_solver(
         unsolved_text="The state is beyond the range of the tables, or rounding defeated the "
         "search.",
         loop=Loop(controller),
-        largest_state=tables["clear_state"][-1],
-        largest_input=tables["clear_input"][-1],
+        largest_state=tables["unaffected_state"][-1],
+        largest_input=tables["unaffected_input"][-1],
     )
 
 
-def _level_tables(law: Interpolant, clear: tuple[float, float], precision: Precision) -> Tables:
-    """The tables of one law, which serves up to the `clear` size of a state and of an input."""
+def _level_tables(law: Interpolant, largest: tuple[float, float], precision: Precision) -> Tables:
+    """The tables of one law, which serves up to the `largest` state and input."""
     offsets, matrix = law.to_local
     to_local = np.column_stack([matrix, offsets])
     corners, inputs = law.corner_points, law.corner_data
@@ -98,8 +98,8 @@ def _level_tables(law: Interpolant, clear: tuple[float, float], precision: Preci
     vertices, simplices = np.unique(each_corner, axis=0, return_inverse=True)
     (H, h), sides = law.domain.rows, law.domain.polar
     return {
-        "clear_state": np.array(clear[:1]),
-        "clear_input": np.array(clear[1:]),
+        "unaffected_state": np.array(largest[:1]),
+        "unaffected_input": np.array(largest[1:]),
         "domain": set_rows(H, h + precision.inside),
         # Local coordinates have no direction across a flat domain, so its equalities need no side.
         "domain_sides": np.pad(sides, ((0, len(H) - len(sides)), (0, 0))),

@@ -11,7 +11,7 @@ from lmpc_dist.geometry.arrays import Array, select
 from lmpc_dist.geometry.convex_function import ConvexFunction, Planes
 from lmpc_dist.geometry.hulls import hull
 from lmpc_dist.geometry.tables import numbered, to_table
-from lmpc_dist.learning.iteration import IterationSetup, UpdateFigures
+from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Preparation, ValueUpdate, Wording, Workers
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.loop.controller import Controller, Solution
@@ -70,8 +70,7 @@ class CertifiedLearning(MinMaxLearning):
         """The next Q from the reachable sets of the setup's controller, with its certificate."""
         model, scaling = self.model, self.model.scaling
         sets = [self._reachable_sets(setup, start, previous) for start in range(len(setup.starts))]
-        envelope = next_value_function(previous, sets, self.problem.learning.max_vertices)
-        Q = envelope.Q
+        Q, figures = next_value_function(previous, sets, self.problem.learning.max_vertices)
         inputs, residuals = certificate(self._one_step_controller(Q), Q)
         no_planes = [Planes(np.zeros((0, model.n)), np.zeros(0))] * len(sets)
         tables = learned_tables(Q, no_planes, sets, scaling)
@@ -82,10 +81,8 @@ class CertifiedLearning(MinMaxLearning):
                 "residual": residuals * scaling.cost,
             }
         )
-        figures = UpdateFigures(
-            solver_failures=envelope.solver_failures,
-            vertices=len(Q.values),
-            dropped_vertices=envelope.dropped,
+        figures = replace(
+            figures,
             certified=bool((residuals <= tolerances.BELLMAN * np.maximum(Q.values, 1)).all()),
             bellman_residual=float(residuals.max()) * scaling.cost,
         )
@@ -99,8 +96,7 @@ class CertifiedLearning(MinMaxLearning):
         if certified:
             one_step = self._one_step_controller(learned)
             controller = CertificateController(one_step, setup.simulator.controller)
-            simulator = replace(setup.simulator, controller=controller, plans=None)
-            setup = replace(setup, simulator=simulator)
+            setup = setup.simulating(controller=controller, plans=None)
         return setup, check
 
     def _one_step_controller(self, Q: ConvexFunction) -> MinMaxController:

@@ -155,6 +155,6 @@ def tree_obstacle(solver: str, model: PolytopicModel, depth: int) -> str | None:
 
 
 def solve_distinct(solve: Callable[[Array], Array], states: Array) -> Array:
-    """`solve(states)`, solving equal states once: at step 0 all roll-outs share theirs."""
+    """Solves at each distinct state once, since at step 0 all roll-outs share theirs."""
     distinct, inverse = np.unique(states, axis=0, return_inverse=True)
     return solve(np.ascontiguousarray(distinct))[inverse]

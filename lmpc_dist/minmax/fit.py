@@ -43,14 +43,14 @@ class _Fit:
 
     @classmethod
     def of(cls, step: StepSample) -> "_Fit":
-        points = step.extremes()[0]
+        points, moments = step.extremes()[0], step.moments
         frame = Frame.of(points[:, :-1])
         to_local = frame.axes / frame.extents[:, None]
-        spread = to_local @ step.comoments[:-1] / step.count
+        spread = to_local @ moments.comoments[:-1] / moments.count
         variances, axes = np.linalg.eigh(spread[:, :-1] @ to_local.T)
         whiten = axes / np.sqrt(np.maximum(variances, tolerances.NEGLIGIBLE))
-        slope, centre = whiten @ whiten.T @ spread[:, -1], frame.local(step.mean[:-1])
-        unconstrained = np.append(slope, step.mean[-1] - slope @ centre)
+        slope, centre = whiten @ whiten.T @ spread[:, -1], frame.local(moments.mean[:-1])
+        unconstrained = np.append(slope, moments.mean[-1] - slope @ centre)
         basis = np.block([[whiten, np.zeros((frame.rank, 1))], [-centre @ whiten, 1]])
         design = np.column_stack([frame.local(points[:, :-1]), np.ones(len(points))])
         clearance = design @ unconstrained - points[:, -1]
@@ -79,7 +79,7 @@ class _Fit:
         return z
 
     def plane(self, z: Array) -> Array:
-        """(a, b) of the plane a . x + b."""
+        """The plane a . x + b that z stands for, as (a, b)."""
         local = self.unconstrained + self.basis @ z
         slope = self.frame.world_planes(local[None, :-1], local[-1:])[0][0]
         # Resting the plane on its data removes the last rounding error.

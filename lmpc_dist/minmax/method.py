@@ -23,17 +23,14 @@ from lmpc_dist.learning.method import CRAWLING, Method, Preparation
 from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.loop.controller import Controller
-from lmpc_dist.loop.distributions import ListedStarts
-from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.world import make_world
 from lmpc_dist.minmax import exploration
 from lmpc_dist.minmax.c_tables import exporter
 from lmpc_dist.minmax.controller import MinMaxController
-from lmpc_dist.minmax.model import PolytopicModel, model_hulls, polytopic_model, require_support
+from lmpc_dist.minmax.model import PolytopicModel, model_entries, polytopic_model, require_support
 from lmpc_dist.minmax.seeding import Seeder, lp_horizon, lp_is_quick, lp_tube
 from lmpc_dist.minmax.spec import ControllerSpec
 from lmpc_dist.minmax.value_function import ValueDecreaseCheck, read_value_function
-from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Learning
 from lmpc_dist.text import percent, point
@@ -45,6 +42,8 @@ _STEPS_TO_SPARE = 3  # the default max_steps is at least this multiple of the se
 
 @dataclass(eq=False)
 class MinMaxLearning(Method[ConvexFunction]):
+    """A method whose Q is the lower convex envelope of points, with a min-max controller."""
+
     needs_full_tree: ClassVar[bool] = False
 
     problem: Problem
@@ -87,8 +86,7 @@ class MinMaxLearning(Method[ConvexFunction]):
             numbered = enumerate(setup.starts)
             lengths = (len(plans.stage_costs(self.model, start, i)) for i, start in numbered)
             method = method.allowing(max(lengths))
-            simulator = replace(setup.simulator, max_steps=method.problem.learning.max_steps)
-            setup = replace(setup, simulator=simulator)
+            setup = setup.simulating(max_steps=method.problem.learning.max_steps)
         return Preparation(method=method, setup=setup)
 
     def _seeding(self, Q: ConvexFunction, points: Array) -> tuple[Self, IterationSetup]:
@@ -112,31 +110,18 @@ class MinMaxLearning(Method[ConvexFunction]):
         return replace(self, problem=problem)
 
     def manifest(self) -> dict[str, Any]:
-        scaling, vertices = self.model.scaling, self.model.goal.set.vertices
-        goal = {"gain": scaling.user_gain(self.model.K), "vertices": scaling.user_states(vertices)}
-        if scaling.target.state.any():
-            goal["deviations"] = vertices * scaling.state
         return {
             "solver": self.spec.solver,
             "pruning": self.spec.pruning,
             "build_budget": self.spec.build_budget,
             "least_artificial_bound": self.spec.least_artificial_bound,
             "seeder": self.seeder,
-            **scaling.manifest(),
-            "goal": goal,
-            "hulls": model_hulls(self.model),
+            **model_entries(self.model),
         }
 
     @classmethod
     def restore(cls, problem: Problem, manifest: Mapping[str, Any]) -> Self:
-        goal = manifest["goal"]
-        gain = np.array(goal["gain"], float)
-        vertices = np.array(goal.get("deviations", goal["vertices"]), float)
-        hulls = {
-            name: {part: np.array(values, float) for part, values in parts.items()}
-            for name, parts in manifest["hulls"].items()
-        }
-        model = polytopic_model(problem, Scaling.from_manifest(manifest), (gain, vertices), hulls)
+        model = polytopic_model(problem, manifest)
         learning = problem.learning.model_copy(update={"solver": manifest["solver"]})
         spec = replace(
             ControllerSpec.choose(model, learning),
@@ -201,9 +186,8 @@ class MinMaxLearning(Method[ConvexFunction]):
         if self.seeder != "lp":
             seed = registry.load(registry.FAR_START_SEEDER)
             controller, plans = seed(model, points, self.spec.horizon)
-            setup = self._setup(0, controller, points)
-            simulator = replace(setup.simulator, plans=plans)
-            return replace(setup, simulator=simulator, has_bound=model.nominal)
+            setup = self._setup(0, controller, points).simulating(plans=plans)
+            return replace(setup, has_bound=model.nominal)
         steps = lp_horizon(model, Q, points, self.spec.horizon)
         if steps is None:
             raise SolverError(
@@ -218,35 +202,25 @@ class MinMaxLearning(Method[ConvexFunction]):
         )
 
     def _setup(self, iteration: int, controller: Controller, points: Array) -> IterationSetup:
-        model, learning = self.model, self.problem.learning
-        solver, block_factor = "tube", _CHEAP_BLOCK_FACTOR
+        model, solver, block_factor = self.model, "tube", _CHEAP_BLOCK_FACTOR
         if isinstance(controller, MinMaxController):
             solver = controller.solver_name
             block_factor = block_factor if model.nominal else controller.solver.block_factor
         costs, away = np.zeros(len(points)), ~model.goal.reached(points)
         if away.any():
             costs[away] = controller.values(points[away])
-        simulator = Simulator(
-            world=make_world(model, self.problem, list_corners=True),
-            controller=controller,
-            starts=ListedStarts(points),
-            max_steps=learning.max_steps,
-            settle_steps=learning.settle_steps or 0,
-            settling_is_free=True,
-        )
-        return IterationSetup(
-            iteration=iteration,
+        setup = IterationSetup.of(
+            self.problem,
+            iteration,
+            make_world(model, self.problem, list_corners=True),
+            controller,
+            points,
             solver=solver,
             horizon=controller.plan_steps,
-            simulator=simulator,
-            starts=points,
             plan_costs=costs,
-            region=starts.region_starts(self.problem.task, model),
-            rollouts=max(learning.rollouts, len(points)),
-            validation=learning.validation,
-            default_keep=not self.problem.gives("learning.keep"),
             block_factor=block_factor,
-        ).showing(learning.risk)
+        )
+        return setup.simulating(settling_is_free=True)
 
     def validation(
         self, setup: IterationSetup, learned: ConvexFunction, certified: bool

@@ -1,7 +1,8 @@
 """The paper's model: W and O list their vertices, and O is nearly the minimal invariant set."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -28,32 +29,32 @@ PolytopicModel: TypeAlias = Model[Polytope, DistanceCost]
 _DIRECTIONS = 5000  # in which vertices are looked for
 
 
-def polytopic_model(
-    problem: Problem,
-    scaling: Scaling | None = None,
-    stored_goal: tuple[Array, Array] | None = None,
-    hulls: NamedArrays | None = None,
-) -> PolytopicModel:
+def polytopic_model(problem: Problem, stored: Mapping[str, Any] | None = None) -> PolytopicModel:
     """The model of a problem, in internal units.
 
-    A stored run gives its `scaling`, as `stored_goal` its gain and O less the target, and the
-    `hulls` that `model_hulls` gave, so that none is computed again.
+    A run gives what it `stored` of `model_entries`, so that no set is computed again.
     """
-    scaling = scaling or task_units(problem, problem.learning.horizon)
+    if stored is None:
+        scaling, hulls = task_units(problem, problem.learning.horizon), {}
+    else:
+        scaling = Scaling.from_manifest(stored)
+        hulls = {name: _arrays(parts) for name, parts in stored["hulls"].items()}
     dynamics, constraints, disturbances = scaled_plant(problem, scaling)
     W = Polytope(**hulls["W"]) if hulls else disturbances.listed()
     _require_few_vertices("disturbance.set: vertices", len(W.vertices))
-    if stored_goal is None:
+    if stored is None:
         K = chosen_gain(problem, dynamics, scaling)
         with offering_a_target(problem):
             vertices = _goal_set(dynamics, K, constraints, W, problem.goal, scaling).vertices
     else:
-        K, vertices = scaling.internal_gain(stored_goal[0]), stored_goal[1] / scaling.state
+        entry = stored["goal"]
+        K = scaling.internal_gain(np.array(entry["gain"], float))
+        vertices = np.array(entry.get("deviations", entry["vertices"]), float) / scaling.state
     if hulls:
         goal_set = Polytope(**hulls["goal"], vertices=vertices)
     else:  # from the vertices, so that a run that stored only those gets the same facets
         goal_set = Polytope(*Polytope.from_points(vertices).rows, vertices)
-    cost = DistanceCost.of(problem.cost, goal_set, K, scaling, hulls or {})
+    cost = DistanceCost.of(problem.cost, goal_set, K, scaling, hulls)
     goal = Goal(
         gain=K,
         set=goal_set,
@@ -67,10 +68,18 @@ def polytopic_model(
     return model
 
 
-def model_hulls(model: PolytopicModel) -> NamedArrays:
-    """What Qhull found for W, O and the cost, in internal units."""
-    H, h = model.goal.set.rows
-    return {"W": asdict(model.W), "goal": {"H": H, "h": h}, **model.cost.hulls()}
+def model_entries(model: PolytopicModel) -> dict[str, Any]:
+    """The model's entries of run.json. The `hulls` are Qhull's results, in internal units."""
+    scaling, vertices, (H, h) = model.scaling, model.goal.set.vertices, model.goal.set.rows
+    goal = {"gain": scaling.user_gain(model.K), "vertices": scaling.user_states(vertices)}
+    if scaling.target.state.any():
+        goal["deviations"] = vertices * scaling.state  # which adding the target would round
+    hulls = {"W": asdict(model.W), "goal": {"H": H, "h": h}, **model.cost.hulls()}
+    return {**scaling.manifest(), "goal": goal, "hulls": hulls}
+
+
+def _arrays(lists: Mapping[str, Any]) -> NamedArrays:
+    return {name: np.array(values, float) for name, values in lists.items()}
 
 
 def _goal_set(

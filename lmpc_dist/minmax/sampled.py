@@ -11,7 +11,7 @@ from lmpc_dist import dimensions, limits
 from lmpc_dist.errors import InfeasibleError, MethodLimitError
 from lmpc_dist.geometry.arrays import Indices
 from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.learning.iteration import IterationResult, IterationSetup, UpdateFigures
+from lmpc_dist.learning.iteration import IterationResult, IterationSetup
 from lmpc_dist.learning.method import (
     Preparation,
     RecordedIteration,
@@ -92,20 +92,17 @@ class SampledLearning(MinMaxLearning):
         if problem.task.data is None:
             return method.preparation()
         recorded = method.recorded(method.read_log(problem.task.data), 0, method.initial())
-        longest = int(recorded.trajectories["step"].to_numpy().max())
-        return method.allowing(longest).first_iteration_after(recorded)
-
-    def first_iteration_after(self, recorded: RecordedIteration) -> Preparation:
-        setup = self.setup(1, recorded.update.Q)
+        method = method.allowing(int(recorded.trajectories["step"].to_numpy().max()))
+        setup = method.setup(1, recorded.update.Q)
         lost = (setup.plan_costs == np.inf) & ~recorded.update.Q.domain.contains(setup.starts)
         if lost.any():
             raise InfeasibleError(
-                f"task.start: the start {shown(setup.starts[lost.argmax()], self.model)} is "
+                f"task.start: the start {shown(setup.starts[lost.argmax()], method.model)} is "
                 "infeasible: it is out of reach of the trajectories in task.data. Record some from "
                 "nearer to it, use a longer horizon, or leave task.data out to seed the safe set "
                 "with tube MPC."
             )
-        return Preparation(method=self, setup=setup, recorded=recorded)
+        return Preparation(method=method, setup=setup, recorded=recorded)
 
     @property
     def vertex_budget(self) -> int | None:
@@ -140,19 +137,17 @@ class SampledLearning(MinMaxLearning):
         self, previous: ConvexFunction, fits: list[FittedSteps], tally: StartTally, claims: int
     ) -> ValueUpdate[ConvexFunction]:
         planes, hulls = [fit.hyperplanes for fit in fits], [fit.hulls for fit in fits]
-        envelope = next_value_function(previous, hulls, self.vertex_budget)
-        Q = envelope.Q
+        Q, figures = next_value_function(previous, hulls, self.vertex_budget)
         supports, continuous = _supports(fits, tally), self._is_continuous
         bounds = (
             hull_risk_bound(int(support), int(rollouts), continuous, claims)
             for support, rollouts in zip(supports, tally.rollouts, strict=True)
         )
-        figures = UpdateFigures(
-            solver_failures=sum(fit.solver_failures for fit in fits) + envelope.solver_failures,
+        figures = replace(
+            figures,
+            solver_failures=sum(fit.solver_failures for fit in fits) + figures.solver_failures,
             support_rollouts=int(supports.sum()),
             hull_risk_bound=max(bounds),
-            vertices=len(Q.values),
-            dropped_vertices=envelope.dropped,
         )
         tables = learned_tables(Q, planes, hulls, self.model.scaling)
         return ValueUpdate(Q=Q, tables=tables, figures=figures)
@@ -169,7 +164,7 @@ class SampledLearning(MinMaxLearning):
         update = self.update(Q, samples, by_start)
         # Nothing says that recorded roll-outs are independent and alike, as the bound requires.
         figures = replace(update.figures, hull_risk_bound=np.nan)
-        result = IterationResult.recorded(iteration, self.model.n, tally, figures)
+        result = IterationResult(iteration, tally, figures)
         trajectories = trajectory_table(rollouts, self.model.scaling, len(rollouts.numbers))
         return RecordedIteration(trajectories=trajectories, update=update, result=result)
 
@@ -196,5 +191,5 @@ def _fitted(samples: Samples) -> tuple[Samples, list[FittedSteps]]:
 
 
 def _supports(fits: list[FittedSteps], tally: StartTally) -> Indices:
-    """By start, the roll-outs that have a vertex in a hull, or that failed and so lie outside."""
+    """How many roll-outs of each start have a vertex in a hull, or failed and so lie outside."""
     return np.asarray([fit.support for fit in fits] + tally.failed)

@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from lmpc_dist import dimensions
-from lmpc_dist.geometry.arrays import Array, Indices, Mask, are_copies, moments
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, Moments, are_copies, moments
 from lmpc_dist.geometry.convex_function import LowerHull
 from lmpc_dist.geometry.sieve import Sieve
-from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
+from lmpc_dist.geometry.tables import NamedArrays, Tables, packed, unpacked
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.simulator import Simulator
 
@@ -27,18 +27,15 @@ _WAITING = 1000  # points that are worth a sieve, or a tighter one
 class StepSample:
     """The states of one time step, each with its cost-to-go as a last coordinate."""
 
-    count: int = 0
-    mean: Array = field(default_factory=lambda: np.zeros(1))
-    comoments: Array = field(default_factory=lambda: np.zeros(1))
+    moments: Moments = field(default_factory=lambda: Moments(0, np.zeros(1), np.zeros(1)))
     _parts: list[tuple[Array, Indices]] = field(default_factory=list)
     _waiting: int = 0  # points added since the last hull
     _sieve: Sieve | None = None
 
-    def add_moments(self, count: int, mean: Array, comoments: Array) -> None:
-        """Merge in other moments, by Chan, Golub and LeVeque's update, which does not cancel."""
-        shift, share = mean - self.mean, count / (self.count + count)
-        self.comoments = self.comoments + comoments + np.outer(shift, shift) * self.count * share
-        self.mean, self.count = self.mean + shift * share, self.count + count
+    def add(self, more: Moments, states: Array, costs: Array, rollouts: Indices) -> None:
+        """Adds roll-outs: the moments of them all, and at least those on their upper hull."""
+        self.moments = self.moments.merged(more)
+        self.add_points(states, costs, rollouts)
 
     def add_points(self, states: Array, costs: Array, rollouts: Indices) -> None:
         if are_copies(states):
@@ -107,44 +104,25 @@ class Samples:
             for time, states, costs, numbers in _usable(batch, chosen):
                 if time in pilots and time not in samples:
                     samples[time] = pilots[time].with_same_hull()
-                samples[time].add_moments(len(costs), *moments(states, costs))
-                samples[time].add_points(states, costs, numbers)
+                samples[time].add(moments(states, costs), states, costs, numbers)
 
     def to_tables(self) -> Tables:
-        """What a worker returns, in internal units; nothing if no roll-out finished.
-
-        `moments` has a row for each sample, with the mean1.. and comoment1.. of (x, cost-to-go) and
-        the number of its `rows` in `extremes`. Those have rollout, and x1.. ending in cost-to-go.
-        """
-        keys = [(start, time) for start, samples in enumerate(self.by_start) for time in samples]
-        if not keys:
-            return {}
-        steps = [self.by_start[start][time] for start, time in keys]
-        # What a pilot's sieve has left is too little to be worth a hull before it is merged.
-        found = [step.candidates() if self.pilot else step.extremes() for step in steps]
-        points, rollouts = zip(*found, strict=True)
-        sums = {
-            **dict(zip(("start", "step"), np.array(keys).T, strict=True)),
-            "count": np.array([step.count for step in steps]),
-            "rows": np.array(list(map(len, rollouts))),
-            **numbered("mean", np.array([step.mean for step in steps])),
-            **numbered("comoment", np.array([step.comoments.ravel() for step in steps])),
-        }
-        extremes = {"rollout": np.concatenate(rollouts), **numbered("x", np.vstack(points))}
-        return {"moments": to_table(sums), "extremes": to_table(extremes)}
+        """A worker's result, in internal units: each sample's moments and points, by start.step."""
+        arrays: NamedArrays = {}
+        for start, samples in enumerate(self.by_start):
+            for time, step in samples.items():
+                # What a pilot's sieve has left is too little to be worth a hull before the merge.
+                points, numbers = step.candidates() if self.pilot else step.extremes()
+                arrays[f"{start}.{time}"] = {**vars(step.moments), "x": points, "rollout": numbers}
+        return {"samples": packed(arrays)}
 
     def add_tables(self, tables: Tables) -> None:
-        if not tables:
-            return
-        extremes, sums, size, end = tables["extremes"], tables["moments"], self.n + 1, 0
-        points, rollouts = to_matrix(extremes, names("x", size)), extremes["rollout"].to_numpy()
-        means = to_matrix(sums, names("mean", size))
-        comoments = to_matrix(sums, names("comoment", size**2)).reshape(-1, size, size)
-        for index, row in enumerate(sums.select(["start", "step", "count", "rows"]).to_pylist()):
-            step, rows = self.by_start[row["start"]][row["step"]], slice(end, end + row["rows"])
-            step.add_moments(row["count"], means[index], comoments[index])
-            step.add_points(points[rows, :-1], points[rows, -1].copy(), rollouts[rows])
-            end = rows.stop
+        for start, samples in unpacked(tables["samples"]).items():
+            for time, step in samples.items():
+                more = Moments(int(step["count"]), step["mean"], step["comoments"])
+                points, numbers = step["x"], step["rollout"].astype(np.intp)
+                sample = self.by_start[int(start)][int(time)]
+                sample.add(more, points[:, :-1], points[:, -1].copy(), numbers)
 
 
 def _usable(batch: Rollouts, chosen: Mask | None) -> Iterator[tuple[int, Array, Array, Indices]]:

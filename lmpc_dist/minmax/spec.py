@@ -37,7 +37,7 @@ _INPUT_VERTICES = {1: 5, 2: 35, 3: 200}  # of h_u, by the number of inputs
 
 @dataclass(frozen=True)
 class ControllerSpec:
-    """All that turns a value function into a min-max controller."""
+    """The solver and the settings with which a min-max controller is built on any Q."""
 
     solver: str
     horizon: int

@@ -14,6 +14,7 @@ from lmpc_dist.geometry.convex_function import ConvexFunction, LowerHull, Planes
 from lmpc_dist.geometry.interpolant import Interpolant
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.tables import NamedArrays, Tables, names, numbered, to_matrix, to_table
+from lmpc_dist.learning.iteration import UpdateFigures
 from lmpc_dist.learning.validation import count_transitions
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.plant.scaling import Scaling
@@ -38,20 +39,14 @@ class StepSets:
         return cls(steps, np.vstack(vertices), np.concatenate(values))
 
 
-@dataclass(frozen=True)
-class Envelope:
-    Q: ConvexFunction
-    dropped: int = 0  # points left out, to meet the budget or after a failure of Qhull
-    solver_failures: int = 0  # of Qhull
-
-
 def next_value_function(
     previous: ConvexFunction, by_start: Sequence[StepSets], budget: int | None = None
-) -> Envelope:
+) -> tuple[ConvexFunction, UpdateFigures]:
     """The lower convex envelope of the last Q and the step sets, with at most `budget` vertices.
 
     Dropping a point can only shrink the safe set and raise values. The starts and the earlier
-    vertices of value 0, which hold the goal set, are never dropped and do not count.
+    vertices of value 0, which hold the goal set, are never dropped and do not count. The figures
+    say how many points were dropped, and how often Qhull failed.
     """
     points = np.vstack([previous.vertices, *(sets.vertices for sets in by_start)])
     values = np.concatenate([previous.values, *(sets.values for sets in by_start)])
@@ -62,7 +57,8 @@ def next_value_function(
         shaping = LowerHull.of(points, values).vertices
         points, values, kept = points[shaping], values[shaping], kept[shaping]
         if budget is None or np.count_nonzero(values) <= budget:
-            return Envelope(ConvexFunction(points, values))
+            figures = UpdateFigures(vertices=len(values), dropped_vertices=0)
+            return ConvexFunction(points, values), figures
         kept |= values == 0
     # A point that a supporting plane touches is a vertex, so no hull is needed to tell.
     exposure = np.where(kept, 0, _exposure(points, values, budget))
@@ -78,7 +74,10 @@ def next_value_function(
             failures += 1
             ranked = ranked[: len(ranked) * 3 // 4]  # Qhull may manage with other neighbours
         else:
-            return Envelope(Q, len(points) - len(chosen), failures)
+            dropped = len(points) - len(chosen)
+            return Q, UpdateFigures(
+                vertices=len(chosen), dropped_vertices=dropped, solver_failures=failures
+            )
 
 
 def _exposure(points: Array, values: Array, budget: int) -> Indices:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -54,14 +56,13 @@ class MonteCarlo:
         job = LearningJob(simulator, key, kept, reduction.reduce if reduction else discard)
         wanted = blocks(count, setup.block_size(count), kept, most_kept, first)
         for block in self.executor.map(job, wanted):
-            tally = Tally.from_table(block.tally)
-            total.add(tally)
-            total.by_start.add_table(block.by_start)
+            before = total.rollouts
+            total.add_table(block.tally)
             if reduction is not None:
                 reduction.merge(block.reduced)
             if block.trajectories is not None:
                 self.store(block.trajectories)
-            self.observer.advanced(tally.rollouts)
+            self.observer.advanced(total.rollouts - before)
         if total.costliest >= max(kept, first):
             costliest = self.compute(simulator.run, key, np.array([total.costliest]))
             self.store(trajectory_table(costliest, simulator.controller.model.scaling, 1))
@@ -69,13 +70,11 @@ class MonteCarlo:
         return total
 
     def validate(self, setup: IterationSetup, check: BellmanCheck) -> Validation:
-        validation = Validation()
-        if setup.simulator.screen is not None:
-            validation.drawn = setup.validation
+        validation = Validation(drawn=0 if setup.simulator.screen is None else setup.validation)
         key = stream_key(self.learning.seed, self.purpose, setup.iteration)
-        job = ValidationJob(setup.simulator, key, check)
-        for tables in self._results(setup, "validation", job):
-            validation.add_tables(tables)
+        job = partial(_validate_block, setup.simulator, key, check)
+        for table in self._results(setup, "validation", job):
+            validation.add_table(table)
         return validation
 
     def compare(
@@ -83,9 +82,10 @@ class MonteCarlo:
     ) -> dict[str, comparison.Record]:
         key = stream_key(self.learning.seed, Purpose.COMPARISON, setup.iteration)
         records = {name: comparison.Record() for name in (comparison.LEARNED, *rivals)}
-        job = comparison.ComparisonJob(simulator, rivals, key)
+        job = partial(comparison.compare_block, simulator, rivals, key)
         for tables in self._results(setup, "comparison", job):
-            comparison.add_block(records, tables)
+            for name, table in tables.items():
+                records[name].add_table(table)
         return records
 
     def compute(self, step: Callable[P, Result], *args: P.args, **kwargs: P.kwargs) -> Result:
@@ -114,12 +114,10 @@ def blocks(
         begin = end
 
 
-@dataclass(frozen=True, kw_only=True)
-class LearningBlock:
-    """What a worker returns."""
+class LearningBlock(NamedTuple):
+    """A worker's result for one block of learning roll-outs."""
 
     tally: pa.Table
-    by_start: pa.Table
     reduced: Tables  # by the method's own reduction
     trajectories: pa.Table | None  # of those of its roll-outs that are kept
 
@@ -139,13 +137,13 @@ class LearningJob:
     reduce: Callable[[Iterable[Rollouts]], Tables]
 
     def __call__(self, block: range) -> LearningBlock:
-        tally, kept, scaling = Tally(), [], self.simulator.controller.model.scaling
-        by_start = StartTally.empty(self.simulator.starts.count)
+        tally = LearningTally(by_start=StartTally.empty(self.simulator.starts.count))
+        kept, scaling = [], self.simulator.controller.model.scaling
 
         def tallied_batches() -> Iterator[Rollouts]:
             for batch in self.simulator.batches(self.key, block):
                 tally.add(Tally.of(batch))
-                by_start.add_rollouts(batch)
+                tally.by_start.add_rollouts(batch)
                 wanted = self.kept - batch.numbers[0]
                 if wanted > 0:
                     kept.append(trajectory_table(batch, scaling, wanted))
@@ -153,23 +151,11 @@ class LearningJob:
                 del batch
 
         reduced = self.reduce(tallied_batches())
-        trajectories = pa.concat_tables(kept) if kept else None
-        return LearningBlock(
-            tally=tally.to_table(),
-            by_start=by_start.to_table(),
-            reduced=reduced,
-            trajectories=trajectories,
-        )
+        return LearningBlock(tally.to_table(), reduced, pa.concat_tables(kept) if kept else None)
 
 
-@dataclass(frozen=True)
-class ValidationJob:
-    simulator: Simulator
-    key: int
-    check: BellmanCheck
-
-    def __call__(self, block: range) -> Tables:
-        validation = Validation()
-        for batch in self.simulator.batches(self.key, block):
-            validation.add_rollouts(batch, self.check)
-        return validation.to_tables()
+def _validate_block(simulator: Simulator, key: int, check: BellmanCheck, block: range) -> pa.Table:
+    validation = Validation()
+    for batch in simulator.batches(key, block):
+        validation.add_rollouts(batch, check)
+    return validation.to_table()

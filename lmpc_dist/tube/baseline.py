@@ -45,7 +45,7 @@ class TubeForModel:
     def plans(self, starts: Array) -> Plans:
         """The optimal plan from each of these feasible starts."""
         corrections = np.array([self.tube.plan(start) for start in starts], dtype=float)
-        return Plans.one_each(self.tube.model.K, corrections)
+        return Plans(self.tube.model.K, corrections, np.arange(len(starts)))
 
 
 def seed(model: AnyModel, starts: Array, horizon: int) -> tuple[Controller, Plans]:

@@ -70,7 +70,7 @@ def plan_basis(model: QuadraticModel, horizon: int, tails: Array) -> Basis:
 
 
 def free_steps(model: QuadraticModel, horizon: int) -> Basis:
-    """Any correction of the inputs that are not pinned, at each of `horizon` steps."""
+    """The basis in which each input that is not pinned is free at each of `horizon` steps."""
     one = Basis.spanning(model, np.eye(model.d)[None, :, model.constraints.free])
     sequences: Array = np.asarray(np.kron(np.eye(horizon), one.first_step))
     shape = horizon, model.d, horizon * one.variables

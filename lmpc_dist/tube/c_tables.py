@@ -5,19 +5,13 @@ from functools import partial
 import numpy as np
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
+from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.solver import ExportedSolver, program_tables, set_rows
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.qp.batch import solve_batch
 from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.controller import TubeController
-
-# Before a state counts as infeasible, these shares of the spare allowance are given up in turn.
-_SPARE_SHARES = {
-    DOUBLE: (0, tolerances.QP_WIDENINGS[0] / tolerances.QP_WIDENINGS[-1], 1),
-    SINGLE: tolerances.SINGLE_SPARE_SHARES,
-}
 
 
 def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
@@ -26,7 +20,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
     origin = np.abs(model.scaling.origin / model.scaling.state)
     errors = precision.rounding * (origin + np.abs(visited).max(axis=0).clip(min=1))  # of the state
     least, allowances = _allowances(controller, visited, errors, precision)
-    shares, spare = np.array(_SPARE_SHARES[precision]), allowances - least
+    shares, spare = np.array(precision.spare_shares), allowances - least
     attempts = [qp.widened(-kept, -kept) for kept in allowances - np.outer(shares, spare)]
     tables = program_tables("tube", attempts[0], controller.basis.first_step)
     limits.require_at_most(

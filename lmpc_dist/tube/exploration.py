@@ -15,6 +15,9 @@ from lmpc_dist.tube.controller import TubeController, fits_in_memory, tube_contr
 from lmpc_dist.tube.model import GOAL_RANGE
 from lmpc_dist.tube.seeding import possibly_reachable
 
+_COST_GAIN = 5e-4  # the least share of a start's cost that counts
+_ITERATIONS_AHEAD, _MOST_STEPS_AHEAD = 3, 90
+
 
 def frontier(found: Iterable[starts.ExploredStart]) -> tuple[Array, ...]:
     """A state just outside the feasible set, beyond each start that is short of its aim."""
@@ -49,10 +52,6 @@ def furthest_start(
         f"DAQP found no plan at {point(model.scaling.user_states(start))}, near the furthest "
         "start. Earlier iterations are intact. Try another horizon, or a fixed task.start."
     )
-
-
-_COST_GAIN = 5e-4  # the least share of a start's cost that counts
-_ITERATIONS_AHEAD, _MOST_STEPS_AHEAD = 3, 90
 
 
 def would_gain(problem: Problem, setup: IterationSetup, own: TubeController, tails: Array) -> bool:

@@ -23,7 +23,7 @@ from lmpc_dist.tube.residuals import Residuals
 
 @dataclass(frozen=True)
 class TailLibrary:
-    """All that tube learning has learned.
+    """The stored tails, and any learned W.
 
     Called on states it is the value function: x' P x plus the least cost of a tail that keeps x
     safe by itself.

@@ -27,9 +27,7 @@ from lmpc_dist.learning.method import (
 )
 from lmpc_dist.learning.validation import BellmanCheck
 from lmpc_dist.loop.controller import Controller
-from lmpc_dist.loop.distributions import ListedStarts
 from lmpc_dist.loop.loop import is_infeasible
-from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
@@ -70,6 +68,8 @@ _NO_ROOM = (
 
 
 class TubeLearning(Method[TailLibrary]):
+    """The method whose Q is a library of tails, in which the plans of tube MPC may end."""
+
     model: QuadraticModel
     wording = Wording(
         region="the feasible set",
@@ -124,7 +124,6 @@ class TubeLearning(Method[TailLibrary]):
         self, iteration: int, library: TailLibrary, stored: Controller | None = None
     ) -> IterationSetup:
         library.require_room(_NO_ROOM)
-        model, task, learning = library.model, self.problem.task, self.problem.learning
         try:
             controller, points, explored = self._controller_and_starts(iteration, library)
         except InfeasibleError as error:
@@ -133,39 +132,27 @@ class TubeLearning(Method[TailLibrary]):
             raise InfeasibleError(
                 f"{error} This is under the W learned so far. The finished iterations are kept."
             ) from None
-        simulator = Simulator(
-            world=self.world(self.problem, library),
-            controller=stored or controller,
-            starts=ListedStarts(points),
-            max_steps=learning.max_steps,
-            settle_steps=learning.settle_steps or 0,
-            planned_steps=controller.plan_steps,
-            largest_batch=_LARGEST_BATCH,
-        )
-        return IterationSetup(
-            iteration=iteration,
+        setup = IterationSetup.of(
+            self.problem,
+            iteration,
+            self.world(self.problem, library),
+            stored or controller,
+            points,
             solver=_SOLVER,
             horizon=controller.horizon,
-            simulator=simulator,
-            starts=points,
             plan_costs=np.array([controller.plan_cost(point) for point in points]),
-            region=starts.region_starts(task, model),
-            rollouts=max(learning.rollouts, len(points)),
-            validation=learning.validation,
-            default_keep=not self.problem.gives("learning.keep"),
             frontier=frontier(explored),
             out_of_range=any(start.out_of_range for start in explored),
             block_factor=_BLOCK_FACTOR,
-        ).showing(learning.risk)
+        )
+        return setup.simulating(planned_steps=controller.plan_steps, largest_batch=_LARGEST_BATCH)
 
     def _controller_and_starts(
         self, iteration: int, library: TailLibrary
     ) -> tuple[TubeController, Array, list[starts.ExploredStart]]:
         """An iteration's controller, its starts, and how those were explored unless fixed."""
-        task, controller = (
-            self.problem.task,
-            tube_controller(library.model, self.horizon, library.tails),
-        )
+        task = self.problem.task
+        controller = tube_controller(library.model, self.horizon, library.tails)
         if task.start is None:
             furthest = partial(furthest_start, controller, iteration == 1)
             found = starts.explore(self.problem, controller, library, furthest)
@@ -234,7 +221,7 @@ class TubeLearning(Method[TailLibrary]):
         controller = tube_controller(library.model, self.horizon, library.tails)
         points = logs.starts_to_plan_from(steps, controller)
         update = self._checked(_with_plans(library, controller, points, iteration), converged=False)
-        result = IterationResult.recorded(iteration, library.model.n, steps.tally(), update.figures)
+        result = IterationResult(iteration, steps.tally(), update.figures)
         return RecordedIteration(trajectories=steps.table(), update=update, result=result)
 
     def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
@@ -256,8 +243,9 @@ class TubeLearning(Method[TailLibrary]):
         self, setup: IterationSetup, learned: TailLibrary, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
         controller = replace(_controller_of(setup), reports_costs=True)
-        setup = replace(setup, simulator=replace(setup.simulator, controller=controller))
-        return setup.validating(), CorrectionDecreaseCheck(controller)
+        return setup.simulating(controller=controller).validating(), CorrectionDecreaseCheck(
+            controller
+        )
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         model, learning = _controller_of(setup).model, self.problem.learning

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -108,15 +108,9 @@ def quadratic_twin(model: AnyModel) -> QuadraticModel:
     dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
     if model.cost.quadratic and not np.any(model.W.bounds):
         K = gain.lqr_gain(dynamics, weights, model.constraints.free, "cost")
-    goal_set = _goal_set(dynamics, K, model.constraints, model.W, model.scaling)
-    return Model(
-        dynamics=dynamics,
-        constraints=model.constraints,
-        W=model.W,
-        goal=Goal(gain=K, set=goal_set),
-        cost=QuadraticCost.of(dynamics, K, weights, model.constraints.free),
-        scaling=model.scaling,
-    )
+    goal = Goal(gain=K, set=_goal_set(dynamics, K, model.constraints, model.W, model.scaling))
+    cost = QuadraticCost.of(dynamics, K, weights, model.constraints.free)
+    return cast("QuadraticModel", replace(model, goal=goal, cost=cost))
 
 
 def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:

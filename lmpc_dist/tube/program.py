@@ -24,7 +24,7 @@ from lmpc_dist.tube.model import QuadraticModel
 
 @dataclass(frozen=True, kw_only=True)
 class TubeProgram:
-    """Its rows run through the limits of steps 0 to T - 1, and then through those of O."""
+    """The QP above. Its rows are the limits of steps 0 to T - 1, and then those of O."""
 
     tightened: LeastNormProgram
     terminal: Mask  # the rows of O

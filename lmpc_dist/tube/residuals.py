@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Moments
 from lmpc_dist.geometry.sets import Box, LinearImage
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.loop.rollouts import Rollouts
@@ -21,35 +21,33 @@ class RotatedBox:
     upper: Array
 
     @classmethod
-    def empty(cls, axes: Array) -> "RotatedBox":
-        return cls(axes, np.full(len(axes), np.inf), np.full(len(axes), -np.inf))
+    def around(cls, points: Array, axes: Array) -> "RotatedBox":
+        """The least box along these axes that holds the points. With no points it is empty."""
+        heights = axes @ points.T
+        return cls(axes, heights.min(axis=1, initial=np.inf), heights.max(axis=1, initial=-np.inf))
 
     @property
     def set(self) -> LinearImage:
         return LinearImage(self.axes.T, Box(self.lower, self.upper))
 
-    def widened(self, lower: Array, upper: Array) -> "RotatedBox":
-        return RotatedBox(self.axes, np.minimum(self.lower, lower), np.maximum(self.upper, upper))
-
-    def holding(self, points: Array) -> "RotatedBox":
-        heights = self.axes @ points.T
-        return self.widened(heights.min(axis=1), heights.max(axis=1))
+    def merged(self, other: "RotatedBox") -> "RotatedBox":
+        """The least box that holds both, which must have the same axes."""
+        lower, upper = np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper)
+        return RotatedBox(self.axes, lower, upper)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Residuals:
+@dataclass(frozen=True)
+class Residuals(Moments):
     """The moments of some residuals of the user's states, and boxes that each hold them all."""
 
-    count: int
-    mean: Array
-    comoments: Array  # the summed outer products of their deviations from the mean
     boxes: tuple[RotatedBox, ...]
 
     @classmethod
     def none(cls, frames: Sequence[Array]) -> "Residuals":
         """No residual yet, with an empty box along each of these sets of axes."""
-        n, boxes = len(frames[0]), tuple(map(RotatedBox.empty, frames))
-        return cls(count=0, mean=np.zeros(n), comoments=np.zeros((n, n)), boxes=boxes)
+        n = len(frames[0])
+        boxes = tuple(RotatedBox.around(np.zeros((0, n)), axes) for axes in frames)
+        return cls(0, np.zeros(n), np.zeros((n, n)), boxes)
 
     @property
     def principal_axes(self) -> Array:
@@ -65,41 +63,28 @@ class Residuals:
         if not len(points):
             return self
         mean = points.mean(axis=0)
-        boxes = tuple(box.holding(points) for box in self.boxes)
+        boxes = tuple(RotatedBox.around(points, box.axes) for box in self.boxes)
         deviations = points - mean
-        return self.merged(
-            Residuals(
-                count=len(points), mean=mean, comoments=deviations.T @ deviations, boxes=boxes
-            )
-        )
+        return self.merged(Residuals(len(points), mean, deviations.T @ deviations, boxes))
 
     def with_rollouts(self, batches: Iterable[Rollouts]) -> "Residuals":
-        """These residuals and those of every step of the batches."""
+        """The union with the residuals of every step of the batches."""
         total, n = self, len(self.mean)
         for batch in batches:
             total = total.with_points(np.vstack([step.disturbances[:, :n] for step in batch.steps]))
         return total
 
     def merged(self, other: "Residuals") -> "Residuals":
-        """These and other residuals along the same axes. The pairwise update does not cancel."""
-        if not other.count:
-            return self
-        shift, share = other.mean - self.mean, other.count / (self.count + other.count)
-        between = self.count * share * np.outer(shift, shift)
-        pairs = zip(self.boxes, other.boxes, strict=True)
-        return Residuals(
-            count=self.count + other.count,
-            mean=self.mean + share * shift,
-            comoments=self.comoments + other.comoments + between,
-            boxes=tuple(mine.widened(theirs.lower, theirs.upper) for mine, theirs in pairs),
-        )
+        """The union with other residuals, whose boxes have the same axes."""
+        boxes = tuple(map(RotatedBox.merged, self.boxes, other.boxes))
+        return replace(super().merged(other), boxes=boxes)
 
     def repeated(self, times: int) -> "Residuals":
         return replace(self, count=times * self.count, comoments=times * self.comoments)
 
     def with_axes(self, axes: Array) -> "Residuals":
-        """These residuals with one more box, which encloses what the other boxes have in common."""
-        box = RotatedBox.empty(axes)
+        """A copy with one more box, which encloses what the other boxes have in common."""
+        box = Residuals.none([axes]).boxes[0]
         if self.count:
             upper = np.min([known.set.support(axes) for known in self.boxes], axis=0)
             lower = -np.min([known.set.support(-axes) for known in self.boxes], axis=0)

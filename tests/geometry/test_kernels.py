@@ -66,7 +66,7 @@ def test_a_box_with_an_open_side_holds_only_finite_points(generator, n, toleranc
 @given(seeds, st.integers(1, 6), st.sampled_from([1, 2, 256, 1100]))
 def test_moments_far_from_the_origin(generator, n, count):
     rows = 1e6 + generator.normal(size=(count, n + 1))
-    mean, comoments = moments(rows[:, :-1], rows[:, -1].copy())
+    _, mean, comoments = vars(moments(rows[:, :-1], rows[:, -1].copy())).values()
     np.testing.assert_allclose(mean, rows.mean(axis=0), rtol=1e-13)
     np.testing.assert_allclose(comoments, count * np.cov(rows.T, bias=True), atol=1e-8)
 

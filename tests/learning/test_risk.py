@@ -77,7 +77,7 @@ def test_figures_do_not_depend_on_the_order_of_blocks(paper_run):
     whole.add_rollouts(simulator.run(9, np.arange(300)), check)
     for numbers in reversed(np.split(np.arange(300), [1, 70])):
         (block := Validation()).add_rollouts(simulator.run(9, numbers), check)
-        merged.add_tables(block.to_tables())
+        merged.add_table(block.to_table())
     assert merged.figures() == whole.figures()
 
 

@@ -51,8 +51,8 @@ def test_each_start_keeps_its_own_samples_through_a_workers_tables():
             step = batch.steps[time]
             rows = np.column_stack([step.states, step.costs_to_go])
             own = batch.starts[step.members] == start
-            assert sample.count == own.sum()
-            np.testing.assert_allclose(sample.mean, rows[own].mean(axis=0), atol=1e-12)
+            assert sample.moments.count == own.sum()
+            np.testing.assert_allclose(sample.moments.mean, rows[own].mean(axis=0), atol=1e-12)
             points, rollouts = sample.extremes()
             assert (batch.starts[rollouts] == start).all()
             np.testing.assert_array_equal(points, rows[np.searchsorted(step.members, rollouts)])
@@ -108,9 +108,8 @@ def test_a_budget_only_shrinks_the_safe_set_and_raises_values(n):
     points = np.random.default_rng(n).normal(size=(60, n))
     goal = ConvexFunction(0.01 * points[:8], np.zeros(8))
     sets = [StepSets(np.arange(60), points, (points**2).sum(axis=1))]
-    full, limited = next_value_function(goal, sets).Q, next_value_function(goal, sets, 15)
-    small = limited.Q
-    assert limited.dropped > 0
+    full, (small, figures) = next_value_function(goal, sets)[0], next_value_function(goal, sets, 15)
+    assert figures.dropped_vertices > 0
     assert np.count_nonzero(small.values) <= 16
     assert (small(full.vertices) >= full.values - 1e-9).all()
     assert small(goal.vertices) == pytest.approx(0, abs=1e-9)
@@ -158,8 +157,7 @@ def test_ecos_fits_many_steps_and_its_failures_are_counted(failing, monkeypatch)
         states = generator.normal(size=(20, 2))
         costs = np.abs(states).sum(axis=1)
         steps.append(step := StepSample())
-        step.add_moments(20, *moments(states, costs))
-        step.add_points(states, costs, np.arange(20))
+        step.add(moments(states, costs), states, costs, np.arange(20))
         data.append((states, costs))
     if failing:
         monkeypatch.setitem(fit._ECOS_OPTIONS, "max_iters", 1)
