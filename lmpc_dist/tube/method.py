@@ -49,7 +49,7 @@ from lmpc_dist.tube.model import (
     stored_model,
 )
 from lmpc_dist.tube.residuals import Residuals
-from lmpc_dist.tube.roll_outs import CorrectionDecreaseCheck, gather_residuals, tube_world
+from lmpc_dist.tube.rollouts import CorrectionDecreaseCheck, gather_residuals, tube_world
 from lmpc_dist.tube.seeding import seeding_controller, with_region_seeded
 from lmpc_dist.tube.settings import (
     longer_period,
