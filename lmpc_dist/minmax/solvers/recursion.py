@@ -50,7 +50,7 @@ class StageCosts:
         """The last build's, if it had the same cost, X and U, as successive iterations do."""
         costs = cls._latest
         if costs is not None and costs.model.cost is model.cost:
-            old, new = costs.model.constraints.at_samples, model.constraints.at_samples
+            old, new = ((*each.X.rows, *each.U.rows) for each in (costs.model, model))
             if all(map(np.array_equal, old, new)):
                 return costs
         costs = cls._latest = cls(model)
