@@ -5,11 +5,11 @@ import sys
 import numpy as np
 
 import lmpc_dist as lmpc
+from lmpc_dist.activity import Listener
 from lmpc_dist.geometry.tables import to_matrix
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
-from lmpc_dist.runtime.observer import Observer
 
 FRESH = 20_000  # roll-outs that give the true chance of leaving the hulls
 
@@ -41,7 +41,7 @@ def first_iterations(problem, seeds):
     method, setup = preparation.method, preparation.setup
     for seed in range(seeds):
         learning = problem.learning.model_copy(update={"seed": seed})
-        workers = MonteCarlo(learning, InProcess(), Observer())
+        workers = MonteCarlo(learning, InProcess(), Listener())
         update, result = method.iterate(setup, method.initial(), None, workers)
         yield update, result.row(method.model.scaling, 0)
 

@@ -190,7 +190,7 @@ class Run:
         tally = Tally()
         for batch in simulator.batches(key, range(count)):
             tally.add(Tally.of(batch))
-        return list(tally.failed)
+        return [int(number) for number in tally.failed]
 
     def replay(
         self,

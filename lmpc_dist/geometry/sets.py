@@ -248,7 +248,7 @@ class Halfspaces(ConvexSet):
 
     def contains(self, points: Array, tolerance: Array | float = tolerances.INSIDE) -> Mask:
         """Tests only the rows that pass through the points' bounding box."""
-        if not len(points) or not np.isfinite(points).all():
+        if len(points) <= 1 or not np.isfinite(points).all():
             return super().contains(points, tolerance)
         lowest, highest = points.min(axis=0), points.max(axis=0)
         # Not about the box's middle, where one far point would round the others away.

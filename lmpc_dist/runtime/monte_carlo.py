@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from lmpc_dist import limits
+from lmpc_dist.activity import Listener
 from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning import comparison
 from lmpc_dist.learning.iteration import IterationSetup
@@ -21,7 +22,6 @@ from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import LearningTally, StartTally, Tally
 from lmpc_dist.problem.sections import Learning
 from lmpc_dist.runtime.executor import Executor, P, Result
-from lmpc_dist.runtime.observer import Observer
 
 _DEFAULT_KEPT_STEPS = 500_000  # of an iteration, if learning.keep is left out
 _KEPT_STEPS_IN_A_BLOCK = 1_000_000
@@ -33,7 +33,7 @@ class MonteCarlo:
 
     learning: Learning
     executor: Executor
-    observer: Observer
+    listener: Listener
     store: Callable[[pa.Table], None] = lambda trajectories: None
     purpose: Purpose = Purpose.VALIDATION  # of what `validate` simulates
 
@@ -48,7 +48,7 @@ class MonteCarlo:
         total = done or LearningTally(by_start=StartTally.empty(simulator.starts.count))
         first, keep = total.rollouts, self.learning.keep
         key = stream_key(self.learning.seed, Purpose.LEARNING, setup.iteration)
-        self.observer.began(f"Iteration {setup.iteration}: roll-outs", count - first)
+        self.listener.began(f"Iteration {setup.iteration}: roll-outs", count - first)
         kept = min(limits.KEPT_ROLLOUTS if keep == "all" else keep, count)
         if setup.default_keep:
             kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
@@ -62,11 +62,11 @@ class MonteCarlo:
                 reduction.merge(block.reduced)
             if block.trajectories is not None:
                 self.store(block.trajectories)
-            self.observer.advanced(total.rollouts - before)
+            self.listener.advanced(total.rollouts - before)
         if total.costliest >= max(kept, first):
             costliest = self.compute(simulator.run, key, np.array([total.costliest]))
             self.store(trajectory_table(costliest, simulator.controller.model.scaling, 1))
-        self.observer.began(f"Iteration {setup.iteration}: learning")
+        self.listener.began(f"Iteration {setup.iteration}: learning")
         return total
 
     def validate(self, setup: IterationSetup, check: BellmanCheck) -> Validation:
@@ -96,11 +96,11 @@ class MonteCarlo:
     ) -> Iterator[Result]:
         """The job's result for each block of `setup.validation` roll-outs."""
         count, size = setup.validation, setup.block_size(setup.validation)
-        self.observer.began(f"Iteration {setup.iteration}: {phase}", count)
+        self.listener.began(f"Iteration {setup.iteration}: {phase}", count)
         results = self.executor.map(job, blocks(count, size))
         for result, block in zip(results, blocks(count, size), strict=True):
             yield result
-            self.observer.advanced(len(block))
+            self.listener.advanced(len(block))
 
 
 def blocks(

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
+from lmpc_dist.activity import Listener
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.runtime.executor import InProcess
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
-from lmpc_dist.runtime.observer import Observer
 from scripts.audit import audit
 from tests.support import exhaustive
 
@@ -59,7 +59,7 @@ def test_batches_and_the_default_keep_are_sized_in_steps(fine):
 
     def stored(setup):
         tables = []
-        MonteCarlo(fine.method.problem.learning, InProcess(), Observer(), tables.append).roll_out(
+        MonteCarlo(fine.method.problem.learning, InProcess(), Listener(), tables.append).roll_out(
             setup
         )
         return sum(map(len, tables))
