@@ -12,7 +12,7 @@ from lmpc_dist.api.results import stored
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.plant import between_samples
-from lmpc_dist.storage.migration import method_entries
+from lmpc_dist.storage.migration import run_manifest
 from lmpc_dist.tube.method import TubeLearning
 from lmpc_dist.tube.model import goal_excess, quadratic_model, with_disturbances
 from scripts import random_continuous
@@ -123,7 +123,7 @@ def test_a_run_stores_its_rows_and_one_that_stored_none_has_none(run):
     chosen = quadratic_model(cart()).constraints.inner.table
     assert stored(result).model().constraints.inner.table.tolist() == chosen.tolist()
     del manifest["between_samples"]
-    entries = method_entries(result.path / "run.json", manifest, result.problem)
+    entries = run_manifest(manifest, result.problem)
     older = TubeLearning.restore(result.problem, entries).model.constraints
     assert not older.between_samples
     assert not len(older.inner.bounds)

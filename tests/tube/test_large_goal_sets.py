@@ -41,7 +41,7 @@ def chain(masses, period):
 def method():
     """Of a small chain, whose goal set is left as a large one's is."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(maximal_invariant, "_MOST_SIFTING", 0)
+        patch.setattr(maximal_invariant, "_MOST_REDUCTION_WORK", 0)
         return prepare(chain(4, 0.3)).method
 
 
