@@ -15,7 +15,7 @@ class Listener:
         """A phase has begun, of `total` roll-outs or cells if that is known."""
 
     def advanced(self, count: int) -> None:
-        """That many more of the phase's total are done."""
+        """Counts that many more of the phase's total as done."""
 
     def working_on(self, detail: str) -> None:
         """The phase has reached a step such as "finding the goal set"."""

@@ -10,10 +10,10 @@ def warn(sentence: str) -> None:
 
 @cache
 def warn_once(sentence: str) -> None:
-    """For what every cell of a sweep, or every reading of the same file, would say again."""
+    """Warns once in a process, of what each cell of a sweep or reading of a file would repeat."""
     warn(sentence)
 
 
 def note(sentence: str) -> None:
-    """For what is no trouble, but must not be missed."""
+    """Says what is no trouble, but must not be missed."""
     logging.getLogger("lmpc_dist").warning("%s", sentence)

@@ -32,7 +32,7 @@ def point(values: Iterable[float], span: float = math.inf) -> str:
 
 
 def exactly(values: Iterable[float]) -> str:
-    """As a list to paste into a problem, without the last digits that a shift of origin moves."""
+    """A list to paste into a problem, without the last digits that a shift of origin moves."""
     return str([float(f"{value + 0.0:.13g}") for value in values])
 
 

@@ -60,7 +60,7 @@ class Decision:
 
     @property
     def statuses(self) -> Indices:
-        """(m,). An optimum that breaks a limit is the solver's fault, so it counts as unsolved."""
+        """Each plant's `Status`, shape (m,). An optimum that breaks a limit counts as unsolved."""
         found = np.where(self.unsolved | self.breaks_limit, Status.UNSOLVED, Status.OPTIMAL)
         return np.where(self.infeasible, Status.INFEASIBLE, found)
 
