@@ -22,6 +22,8 @@ from lmpc_dist.qp.pivoting import MOST_ROWS, complementary
 
 _NEWLY_VARYING = 24  # sides, in one round
 _MOST_ROUNDS = 8
+# So many states, with more sides than these, repay trying the sides on a sample first.
+_WORTH_A_SAMPLE, _FEW_SIDES, _SAMPLE = 1000, 12, 100
 _WORTH_A_LAW = 12  # states that a law must serve to repay deriving it
 _LONGEST_PAUSE = 64  # solves between attempts at a law, where few active sets are shared
 _WORTH_A_GUESS = 1 / 64  # the share of a batch that a cluster must hold to be followed further
@@ -54,20 +56,30 @@ class Solved:
         shorter = np.linalg.qr(self.law.solution, mode="r") @ self.z
         return np.asarray(np.einsum("ij,ij->j", shorter, shorter))
 
+    def changed_sides(self) -> Indices:
+        """The sides in which some member's active set differs from the law's."""
+        return np.asarray(self.law.varying[self._changes().any(axis=1)])
+
+    def _changes(self) -> Mask:
+        return self.z[len(self.z) - len(self.law.varying) :] > 0
+
     def guess(self) -> Guess:
         """A guess for states like these: the first one's active set."""
-        law = self.law
-        changed = self.z[len(self.z) - len(law.varying) :] > 0
+        law, changed = self.law, self._changes()
         varies = changed.any(axis=1) & ~changed.all(axis=1)
         return Guess(np.setxor1d(law.active, law.varying[changed[:, 0]]), law.varying[varies])
 
 
 def solve_cluster(program: LeastNormProgram, states: Array, guess: Guess) -> Iterator[Solved]:
     """The rounds that solve `states` (n, m). They leave out infeasible and distant ones."""
-    members, centre = np.arange(states.shape[1]), states.mean(axis=1)
-    x = np.ones((1 + len(states), len(members)))
+    centre, x = states.mean(axis=1), np.ones((1 + len(states), states.shape[1]))
     np.subtract(states, centre[:, None], out=x[1:])
-    law, newly_varying = AffineLaw.of(program, guess.active, centre), guess.varying
+    return _rounds(AffineLaw.of(program, guess.active, centre), guess.varying, x)
+
+
+def _rounds(first_law: AffineLaw, newly_varying: Indices, x: Array) -> Iterator[Solved]:
+    """The rounds that solve the states (1, x - centre), from a law in which no side varies yet."""
+    law, members = first_law, np.arange(x.shape[1])
     for _ in range(_MOST_ROUNDS):
         law = law.with_varying(newly_varying[: MOST_ROWS - len(law.varying)])
         z, found = _proposals(law, x)
@@ -88,6 +100,12 @@ def solve_cluster(program: LeastNormProgram, states: Array, guess: Guess) -> Ite
         if not len(newly_varying) or len(law.varying) == MOST_ROWS:
             return
         members, x = members[~optimal], x.compress(~optimal, axis=1)
+        suspects = np.append(law.varying, newly_varying)
+        if len(members) >= _WORTH_A_SAMPLE and len(suspects) > _FEW_SIDES:
+            # Most of them will not change, and a few of the states show which do.
+            sample = _rounds(first_law, suspects, x[:, :: len(members) // _SAMPLE].copy())
+            if changed := [solved.changed_sides() for solved in sample]:
+                law, newly_varying = first_law, np.unique(np.concatenate(changed))
 
 
 def _proposals(law: AffineLaw, x: Array) -> tuple[Array, Mask]:

@@ -59,7 +59,7 @@ from lmpc_dist.tube.settings import (
 )
 
 _SOLVER = "daqp"
-_BLOCK_FACTOR = 25
+_BLOCK_FACTOR = 40  # each step of a batch costs as much as some thousands of further states
 _LARGEST_BATCH = 8192
 _NO_ROOM = (
     "The finished iterations are kept. Begin another run with a model that fits the plant better, "

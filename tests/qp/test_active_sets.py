@@ -82,3 +82,21 @@ def test_roll_outs_get_daqps_inputs_from_few_of_its_solves(tmp_path, monkeypatch
     inputs = np.vstack([step.inputs[:2] for step in steps])
     corrections = one_by_one(controller.program.tightened, states) @ controller.basis.first_step.T
     assert inputs == pytest.approx(states @ controller.model.K.T + corrections, abs=1e-7)
+
+
+def test_a_batch_that_tries_sides_on_a_sample_gets_daqps_results(monkeypatch):
+    """Many sides are broken at first, and only some of them are active at any optimum."""
+    random = np.random.default_rng(0)
+    M, S = 1 + 0.2 * random.normal(size=(40, 4)), 1 + 0.2 * random.normal(size=(40, 2))
+    program = LeastNormProgram.of(M, S, np.full(40, -np.inf), np.ones(40))
+    states = 2 + 0.1 * random.normal(size=(3000, 2))
+    rounds = list(solve_cluster(program, states.T, Guess(NONE, NONE)))
+    found = np.full((len(states), 4), np.nan)
+    for solved in rounds:
+        found[solved.members] = solved.outputs(np.eye(4)).T
+    assert not np.isnan(found).any()
+    assert found[::10] == pytest.approx(one_by_one(program, states[::10]), abs=1e-8)
+
+    monkeypatch.setattr(batch, "_WORTH_A_SAMPLE", np.inf)
+    unsampled = next(solve_cluster(program, states.T, Guess(NONE, NONE)))
+    assert len(rounds[0].law.varying) < len(unsampled.law.varying) / 2
