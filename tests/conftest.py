@@ -1,3 +1,4 @@
+import gc
 import signal
 import sys
 from functools import cache
@@ -17,6 +18,7 @@ LONG_TESTS = {"test_gallery.py", "test_limits.py", "test_manual.py", "test_priva
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # as the command does, since the libraries hold many objects
 
 
 @pytest.hookimpl(tryfirst=True)

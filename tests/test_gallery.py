@@ -21,7 +21,7 @@ TUBE_PLANTS = BEST_COSTS | BEST_REACHES
 # How far the first min-max controller gets, as docs/performance.md gives it.
 FIRST_REACHES = {"servo": 0.98, "two-copies": 1.23, "two-masses": 0.79, "rendezvous": 4.06}
 TESTED_BY_NAME = ["paper", "paper-cost", "nominal", "room", "nonlinear-cart-pole"]
-SLOW = ["fast-servo", "masses", "rendezvous"]
+SLOW = ["fast-servo", "masses", "quadcopter", "rendezvous", "two-masses"]
 SMALL = {"iterations": 2, "rollouts": 8, "validation": 4, "max_vertices": 40}
 PASSED, NO_ROOM = "passed the audit", "W leaves no room"
 # What the paper's methods and tube learning do with each seed. 262 has a state that nothing moves.
@@ -61,7 +61,7 @@ def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
 # The cheaper input gives the longer chain a faster gain, whose goal set takes half the time.
 @pytest.mark.parametrize(
     ("masses", "actuators", "input_weight"),
-    [(10, 8, 0.1), exhaustive(15, 7, 1), exhaustive(25, 20, 0.1)],
+    [(7, 5, 0.1), exhaustive(10, 8, 0.1), exhaustive(15, 7, 1), exhaustive(25, 20, 0.1)],
 )
 def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, input_weight):
     result = run(chain(masses, actuators).replace({"cost.input_weight": input_weight}))
@@ -155,7 +155,9 @@ def test_a_random_problem_passes_the_audit_or_is_rightly_refused(seed):
     assert found.removeprefix(f"{PASSED} after the remedy for: ") == by_a_tube
 
 
-@pytest.mark.parametrize("seed", [*range(100, 106), *map(exhaustive, range(106, 112))])
+@pytest.mark.parametrize(
+    "seed", [100, 101, 105, *map(exhaustive, [102, 103, 104, *range(106, 112)])]
+)
 def test_a_random_tube_run_agrees_with_its_twin_or_its_remedy_works(seed):
     found = random_tubes.outcome(seed)
     assert found.removeprefix("passed after the remedy for: ") == REMEDIES.get(seed, "passed")

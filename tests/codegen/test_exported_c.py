@@ -433,6 +433,7 @@ def test_the_cart_pole_builds_for_a_cortex_m4(in_c, tmp_path, float32):
     assert ("__aeabi_d" in needed) != float32  # double precision is emulated there
 
 
-@pytest.mark.parametrize("seed", [0, *map(exhaustive, range(1, 30))])
+@pytest.mark.parametrize("seed", [1, *map(exhaustive, [0, *range(2, 30)])])
 def test_a_random_problem_exports(seed):
-    assert random_exports.outcome(seed).startswith(("passed", "the problem is refused"))
+    found = random_exports.outcome(seed)
+    assert found.startswith("passed") or (seed != 1 and found == "the problem is refused")

@@ -13,7 +13,7 @@ from lmpc_dist.learning import risk
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.qp import least_norm
 from scripts.audit import audit
-from tests.support import METHODS, ONE_STATE, assert_identical, columns, paper, tube
+from tests.support import METHODS, ONE_STATE, assert_identical, columns, exhaustive, paper, tube
 
 HOVER = np.array([0, 0, 0, 3, 3, 0, 0, 0, 0, 0, 0, 0])
 UP = np.eye(12)[5]
@@ -41,7 +41,9 @@ def draws(result, count):
     return np.random.default_rng(1).uniform(region.lower, region.upper, (count, len(region.lower)))
 
 
-@pytest.mark.parametrize("name", REGIONS)
+@pytest.mark.parametrize(
+    "name", ["sampled", "cruise", *map(exhaustive, ["certified", "quadcopter"])]
+)
 def test_a_region_is_learned(run, name):
     result = run(REGIONS[name]())
     assert result.summary.coverage_low.iloc[-1] > 0.99
@@ -100,8 +102,18 @@ def test_validation_draws_uniformly_from_a_polytope(region):
     assert kstest(x1, "triang", args=(0, 1, 2)).pvalue > 0.01
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("far", [-9, -95])  # seeded by the lp solver, and by DAQP
+# The nearer start is seeded by the lp solver, and the further one by DAQP.
+@pytest.mark.parametrize(
+    ("method", "far"),
+    [
+        ("sampled", -9),
+        ("sampled", -95),
+        ("tube", -9),
+        ("tube", -95),
+        ("certified", -9),
+        exhaustive("certified", -95),
+    ],
+)
 def test_each_start_has_its_share_and_its_own_sets(run, method, far):
     starts = [[2, 0], [far, 0], [0, 0]]
     settings = {"task.start": starts, "constraints.state": [100, 2.5]}
@@ -182,6 +194,7 @@ def test_a_stored_controller_is_validated_from_other_starts(run, cli, method):
     assert "no safe input at the start [9.0, 9.0]" in refused.err
 
 
+@pytest.mark.exhaustive
 @pytest.mark.starts_ray
 def test_a_region_gives_the_same_results_on_workers_and_after_a_resume(run, tmp_path):
     problem = paper(
@@ -189,6 +202,13 @@ def test_a_region_gives_the_same_results_on_workers_and_after_a_resume(run, tmp_
     )
     lmpc.run(problem.replace({"learning.iterations": 1}), tmp_path, workers=0)
     lmpc.run(problem, tmp_path, workers=2)
+    assert_identical(run(problem).path, tmp_path)
+
+
+def test_a_region_gives_the_same_results_after_a_resume(run, tmp_path):
+    problem = paper({"task.region": [6, 1], "task.target": [0.3, 0]})
+    lmpc.run(problem.replace({"learning.iterations": 1}), tmp_path, workers=0)
+    lmpc.run(problem, tmp_path, workers=0)
     assert_identical(run(problem).path, tmp_path)
 
 

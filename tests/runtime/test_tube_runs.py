@@ -26,7 +26,7 @@ def test_twelve_states_run_without_qhull(monkeypatch, run):
 
 
 def test_a_replay_agrees_with_the_stored_rollout_to_rounding(run):
-    result = run(tube("masses", rollouts=42, validation=0))
+    result = run(tube("tanks", rollouts=42, validation=0))
     kept = result.trajectories(2).filter(pc.field("rollout") == 41).to_pandas()
     replayed = result.replay(2, 41).to_pandas()
     assert replayed.to_numpy() == pytest.approx(kept.to_numpy(), abs=1e-7, nan_ok=True)

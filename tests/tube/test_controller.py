@@ -9,9 +9,9 @@ from lmpc_dist.qp import batch
 from scripts.random_tubes import stored_tails
 from scripts.tube_twin import TubeTwin
 from tests.qp.single_solves import counting_solves, one_by_one
-from tests.support import columns, tube
+from tests.support import columns, exhaustive, tube
 
-SIZES = range(2, 13)
+SIZES = [2, 3, 5, 8, 12, *map(exhaustive, [4, 6, 7, 9, 10, 11])]
 # With its default, longer steps, Clarabel can stall short of these tolerances.
 PRECISE = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_step_fraction": 0.9}
 
@@ -57,7 +57,7 @@ def test_a_users_own_gain_gets_the_least_correction(run):
     assert_same_as_twin(result, probes(result))
 
 
-@pytest.mark.parametrize("n", [2, 7, 12])
+@pytest.mark.parametrize("n", [2, 8, 12])
 def test_q_is_the_least_cost_of_a_stored_tail(random_tube, n):
     run = random_tube(n)
     twin, states = TubeTwin(run.problem.to_dict()), probes(run)
