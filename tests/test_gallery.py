@@ -31,7 +31,6 @@ OUTCOMES = {
     1: (f"{PASSED}, and reported fallbacks", PASSED),
     2: ("refused: W is too large for the constraints", NO_ROOM),
     3: ("refused: W is too large for the constraints", NO_ROOM),
-    4: (PASSED, PASSED),
     69: ("refused: no furthest start", "no start is the furthest"),
     137: ("refused: (A, B) is not stabilisable", "refused: (A, B) is not stabilisable"),
     262: (PASSED, "no start is the furthest"),
@@ -104,6 +103,7 @@ def test_two_uncoupled_copies_start_where_one_does():
     assert one[0] == pytest.approx(-1.2, abs=0.01)
 
 
+@pytest.mark.exhaustive
 def test_nominal_learning_converges_to_the_long_horizon_optimum(run):
     x, u = cp.Variable((201, 2)), cp.Variable(200)
     moves = [x[0] == [-3.95, -0.05], x[1:, 0] == x[:-1, 0] + x[:-1, 1], x[1:, 1] == x[:-1, 1] + u]
@@ -147,7 +147,7 @@ def test_a_three_state_goal_set_is_small_and_invariant():
     )
 
 
-@pytest.mark.parametrize("seed", [*OUTCOMES, *map(exhaustive, range(5, 16))])
+@pytest.mark.parametrize("seed", [*OUTCOMES, *map(exhaustive, range(4, 16))])
 def test_a_random_problem_passes_the_audit_or_is_rightly_refused(seed):
     by_the_paper, by_a_tube = OUTCOMES.get(seed, (PASSED, PASSED))
     assert random_plants.paper_outcome(seed) == by_the_paper

@@ -144,7 +144,7 @@ def test_the_comparison_notices_each_wrong_input_and_status(study, precision):
     assert disagrees(0, ~has_optimum).all()
 
 
-@pytest.mark.parametrize("name", ["paper", "room", "cart-pole", "diamond"])
+@pytest.mark.parametrize("name", ["paper", "room", "diamond", exhaustive("cart-pole")])
 def test_a_loop_under_corner_disturbances_keeps_every_limit(in_c, name):
     run, _, figures, control = in_c(name)
     assert [figures[key] for key in ("failed_vectors", "disagreements", "violations")] == [0, 0, 0]
@@ -320,7 +320,7 @@ def test_single_precision_stays_near_python(in_c):
     assert u == pytest.approx(run.controller()([14, 13], [2]), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["speed limit", "far start", *map(exhaustive, OTHER_TUBES)])
+@pytest.mark.parametrize("name", ["speed limit", *map(exhaustive, ["far start", *OTHER_TUBES])])
 def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c, name):
     figures = in_c(name, True)[2]
     assert figures["largest_excess"] == figures["fallbacks"] == figures["unsafe_steps"] == 0

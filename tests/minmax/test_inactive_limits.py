@@ -44,7 +44,7 @@ def with_limits(seed, way, factor):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize(
-    ("seed", "exponent"), [(1, 20), (0, 7.3), exhaustive(2, 1.5), exhaustive(3, 12)]
+    ("seed", "exponent"), [(1, 20), exhaustive(0, 7.3), exhaustive(2, 1.5), exhaustive(3, 12)]
 )
 def test_widening_an_inactive_limit_changes_nothing(run, way, seed, exponent):
     tight, wide = (run(with_limits(seed, way, factor)) for factor in (1, 10**exponent))
@@ -74,7 +74,7 @@ def test_a_controller_answers_far_beyond_its_task(run):
         near([-1e12, 0])
 
 
-@pytest.mark.parametrize("method", ["sampled", "certified", "tube"])
+@pytest.mark.parametrize("method", ["sampled", "tube", exhaustive("certified")])
 def test_starts_go_on_to_the_users_limit_or_say_that_they_stop_at_ours(run, method):
     def explore(task, limit):
         changes = HALVING | {"constraints": {"state": limit, "input": 1}}
