@@ -51,6 +51,12 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return cast("Callable[_P, _R]", compiled)
 
 
+def inner_kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """A part of a kernel, which Python never calls. It cannot allocate, so counts no references."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast("Callable[_P, _R]", numba.njit(error_model="numpy", **options)(function))
+
+
 def columns(points: Array) -> Array:
     """The (n, m) layout that kernels take."""
     return np.ascontiguousarray(points.T, dtype=np.float64)

@@ -44,6 +44,15 @@ class Bands:
         return cls(rows=H[chosen], lower=np.array(lower), upper=h[chosen])
 
 
+class Tables(NamedTuple):
+    """A program as the compiled solver reads it. Sweeps along the columns vectorise."""
+
+    M: Array
+    M_columns: Array
+    S_columns: Array
+    limits: Array  # (2, sides): each side's bound, and how far a widening of 1 moves it
+
+
 @dataclass(frozen=True, kw_only=True)
 class LeastNormProgram:
     """The program above. Rows that v moves have unit length in M, as DAQP needs them.
@@ -82,6 +91,15 @@ class LeastNormProgram:
     def side_bounds(self) -> Array:
         """Each row's upper bound and then minus each lower one. Fixed rows have infinite ones."""
         return np.where(np.tile(self.fixed, 2), np.inf, np.append(self.upper, -self.lower))
+
+    @cached_property
+    def tables(self) -> Tables:
+        """Fixed rows are as wide from the start as `admits` has them."""
+        fixed = np.tile(self.fixed, 2)
+        bounds = np.append(self.upper, -self.lower)
+        bounds[fixed] += tolerances.QP_WIDENINGS[-1] - tolerances.QP
+        limits = np.array([bounds, ~fixed / np.tile(self.lengths, 2)])
+        return Tables(self.M.copy(), self.M.T.copy(), self.S.T.copy(), limits)
 
     def cold_solver(self) -> DaqpSolver:
         """This thread's DAQP for M, with no active row. Reusing one saves its set-up."""
