@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
+from lmpc_dist.codegen.solver import program_tables
+from lmpc_dist.loop.best_effort import BestEffort
+from lmpc_dist.tube.model import quadratic_model
 from tests.codegen.c_programs import INFEASIBLE, loaded
 from tests.support import linear_simulator, paper, tube
 
@@ -87,3 +90,82 @@ def test_a_far_state_in_a_batch_changes_no_other_answer(run, solver, far):
     for function in functions:
         alone = np.array([function(x) for x in states])
         assert function(np.vstack([far, states]))[1:] == pytest.approx(alone, abs=1e-8)
+
+
+def closed_loop(problem, start, steps, set_point=None):
+    """The user's states and unclipped inputs under the best effort alone, with no disturbance."""
+    model, step = quadratic_model(problem), linear_simulator(problem)
+    scaling, calm = model.scaling, np.zeros(problem.disturbance.set.dimension)
+    holding, s = None, []
+    if set_point is not None:  # of x1, which must rest anywhere with no input
+        holding, s = -model.K[:, :1], [set_point / scaling.state[0]]
+    effort, states, inputs = BestEffort.of(model, 1, holding), [np.array(start, float)], []
+    for _ in range(steps):
+        z = scaling.internal_states(states[-1], inputs[-1] if inputs else None)
+        inputs.append(scaling.user_inputs(effort.inputs(np.append(z, s)[None])[0]))
+        states.append(step(states[-1], inputs[-1], calm))
+    return np.array(states), np.array(inputs)
+
+
+@pytest.mark.parametrize(
+    ("name", "variables", "rows", "size"),
+    [("cart-pole", 8, 40, 2300), ("fast-servo", 8, 40, 2300), ("quadcopter", 26, 150, 20_000)],
+)
+def test_it_fits_a_microcontroller(name, variables, rows, size):
+    model = quadratic_model(tube(name))
+    effort = BestEffort.of(model, 100, holding=np.ones((model.d, 1)))
+    tables = program_tables("effort", effort.program, effort.first_step)
+    assert effort.program.variables <= variables
+    assert len(effort.program.M) <= rows
+    assert 4 * sum(table.size for table in [*tables.values(), effort.gain]) <= size
+
+
+@pytest.mark.parametrize("position", [0.51, 0.6, 1])
+def test_a_cart_at_rest_beyond_a_short_track_returns(position):
+    """It must first roll further out, so a plan that only lessens the next excess never leaves."""
+    short = {"constraints.state": [0.5, 2, 0.3, 3], "task.start": [0.4, 0, 0, 0]}
+    states, _ = closed_loop(tube("cart-pole", short), [position, 0, 0, 0], 150)
+    assert np.abs(states[75:, 0]).max() < 0.5
+
+
+def test_near_a_far_set_point_it_brakes_and_stays_there():
+    states, _ = closed_loop(motor("tube"), [1500, -200], 150, set_point=1450)
+    assert states[1, 1] == pytest.approx(-200 + 30)
+    assert states[:, 0].min() > 1400
+    assert states[-1] == pytest.approx([1450, 0], abs=0.01)
+
+
+def test_a_set_point_beyond_a_limit_is_not_followed_there():
+    states, _ = closed_loop(motor("tube"), [1800, 0], 150, set_point=2100)
+    assert states[:, 0].max() <= 2000
+    assert states[-1, 0] > 1900
+
+
+def test_where_no_plan_keeps_the_hard_limits_the_set_points_feedback_stands_in():
+    model = quadratic_model(UNSTABLE["a fast pole"][0]())
+    lost, holding, s = np.array([50.0, 0]), np.array([[0.5, -2]]), np.array([1, 3])
+    [u] = BestEffort.of(model, 1, holding).inputs(np.append(lost, s)[None])
+    assert u == pytest.approx(model.K @ lost - 5.5)
+
+
+def test_a_pinned_input_takes_no_variable_and_the_other_keeps_its_rate():
+    problem = motor("tube").replace(
+        {
+            "system.B": [[0, 0], [1, 2.5]],
+            "constraints.input": {"lower": [0, -12], "upper": [0, 12]},
+            "constraints.input_rate": 4,
+        }
+    )
+    assert BestEffort.of(quadratic_model(problem), 1).program.variables == 8
+    states, inputs = closed_loop(problem, [-1000, 220], 30)
+    assert inputs[:3] == pytest.approx(np.array([[0, -4], [0, -8], [0, -12]]))
+    assert np.abs(np.diff(inputs, axis=0)).max() <= 4 + 1e-6
+    assert states[4:, 1].max() <= 150
+
+
+def test_with_no_limits_it_is_the_gain():
+    model = quadratic_model(
+        tube(settings={"constraints.state": np.inf, "constraints.input": np.inf})
+    )
+    states = np.random.default_rng(0).normal(size=(5, 2)) * 100
+    assert BestEffort.of(model, 1).inputs(states) == pytest.approx(states @ model.K.T)
