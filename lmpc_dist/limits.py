@@ -20,7 +20,7 @@ HORIZON = 2000
 ITERATIONS = 9999
 ROLLOUTS = 10**10
 KEPT_ROLLOUTS = 10**7
-STEPS = 10_000
+STEPS = 50_000
 SWEEP_CELLS = 10_000
 WORKERS = 1024
 LOCAL_NODES = 16
@@ -40,9 +40,11 @@ TREE_LEAVES = 4096
 EXPLICIT_STATES = 3
 
 # Tube learning
-GOAL_STEPS = 2000
+GOAL_STEPS = 30_000
 GOAL_ROWS = 150_000
 SEEDING_HORIZON = 600
+PLAN_STEPS = 10_000  # of Laguerre sequences, unless learning.max_steps is more
+VARIABLES = 2000  # of a basis that learning chooses
 QP_ENTRIES = 50_000_000
 
 # Numbers in the tables of exported C, whose source takes over 20 bytes for each.

@@ -47,6 +47,8 @@ MINMAX_KEYS: dict[str, tuple[list[object], str]] = {
     "learning.pruning": ([0], "prunes nothing. Leave it out"),
     "goal.set": ([], "finds the largest invariant set itself. Leave it out"),
 }
+# The keys of tube learning alone.
+TUBE_KEYS = ("reference", "task.duration", "learning.compact", "learning.max_variables")
 # A problem that names no method gets the first, or the second if it uses one of those keys.
 DEFAULT_METHOD, MINMAX_METHOD = "tube", "sampled"
 SOLVERS = {

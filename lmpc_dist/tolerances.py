@@ -96,5 +96,7 @@ FURTHEST = 1e-7
 TUBE_START_MARGIN = 1e-4
 # A plan's shift is new if this share of the plan's length lies outside the stored tails' span.
 NEW_TAIL = 1e-8
+# A plan has died away once no state or correction is left at more than this.
+DIED_AWAY = 1e-9
 # The certificate holds if neither a shifted tail nor the goal set misses by more than this.
 CERTIFICATE = 1e-8

@@ -9,7 +9,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.api.controller import as_rows, finite_rows
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.loop.loop import NO_MEMORY, Loop, Status, is_missing
+from lmpc_dist.loop.loop import NO_MEMORY, Loop, Memory, Status, is_missing
 from lmpc_dist.text import exactly
 
 
@@ -61,13 +61,15 @@ class ControlLoop:
         )
         self._states = scaling.internal_states(states, inputs)
         self._inputs = scaling.internal_inputs(inputs)
-        self._is_single, self._memory, self._statuses = measured.ndim < 2, NO_MEMORY, None
+        self._is_single, self._statuses = measured.ndim < 2, None
+        self._memory = self._loop.begin(len(states))
 
     def step(
         self, y: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None
     ) -> Array:
         """The input (d,) or (m, d) for this sample. The first call takes the same y as `reset`.
 
+        `reference` has a set-point for each tracked signal, and NaN or None keeps the last.
         `applied` is the input that really acted since the last call, by default the one returned.
         No state or missed sample raises an error: the input keeps its limits, and `status` says
         whether it is safe.
@@ -80,8 +82,7 @@ class ControlLoop:
                 f"y: the loop was reset for {count} plant(s), but found {len(measured)}. Call "
                 "reset to change their number."
             )
-        if reference is not None:
-            self._require_target(reference)
+        memory = self._memory if reference is None else self._aimed_at(reference)
         inputs, unknown = self._inputs, np.zeros(count, dtype=bool)
         if applied is not None:
             given = _for_each(
@@ -93,7 +94,7 @@ class ControlLoop:
         predicted = self._states if is_first else loop.predict(self._states, inputs)
         measured = scaling.internal_states(measured)[:, : scaling.n]
         states, missed = loop.estimate(measured, inputs, predicted)
-        decision = loop.step(states, self._memory)
+        decision = loop.step(states, memory)
         self._states, self._inputs, self._memory = states, decision.inputs, decision.memory
         self._statuses = np.where(missed | unknown, Status.INVALID, decision.statuses)
         return self._as_given(scaling.user_inputs(decision.inputs))
@@ -105,6 +106,21 @@ class ControlLoop:
         if not self._states.shape[1]:
             raise InputError("The loop has not begun. Call reset(y) with the first measurement.")
 
+    def _aimed_at(self, reference: ArrayLike) -> Memory:
+        set_points, count = self._loop.controller.model.set_points, len(self._states)
+        if set_points is None:
+            self._require_target(reference)
+            return self._memory
+        names = set_points.signals.names
+        try:
+            given = as_rows("reference", reference, len(names), "set-point")
+        except InputError as error:
+            raise InputError(
+                f"{error} Give one for each of {', '.join(map(repr, names))}."
+            ) from None
+        given = set_points.signals.internal(_for_each("reference", given, count))
+        return self._loop.aim(self._memory, np.arange(count), given)
+
     def _require_target(self, reference: ArrayLike) -> None:
         """Refuses any set-point but the target. NaN keeps the last, which is the target too."""
         scaling = self._scaling
@@ -113,7 +129,7 @@ class ControlLoop:
             raise InputError(
                 f"reference: this controller has one set-point, its target "
                 f"{exactly(scaling.target.state)}. Leave reference out, or learn a controller with "
-                "another task.target."
+                "a [reference]."
             )
 
 

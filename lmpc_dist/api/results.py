@@ -169,6 +169,12 @@ class Run:
 
         That is the default where the last iteration came from logs.
         """
+        if self.problem.needs_memory:
+            cause = "thinned rows" if self.problem.reference is None else "a [reference]"
+            raise InputError(
+                f"A controller with {cause} needs a memory, so it is no function of the state. Use "
+                "run.loop(): call its reset(y) once, and then step(y) at every sample."
+            )
         number = self._stored.controller_number(iteration)
         return LearnedController(Loop(self._stored.controller(number)))
 
@@ -215,7 +221,7 @@ class Run:
         if not isinstance(rollout, Integral) or not 0 <= rollout < count:
             raise InputError(f"rollout: expected 0 to {count - 1}, found {rollout!r}.")
         batch = closed_loop.run(key, np.array([rollout], dtype=np.intp))
-        return trajectory_table(batch, stored.method.model.scaling, 1)
+        return trajectory_table(batch, closed_loop.controller.model, 1)
 
     def _phase(
         self, stored: StoredRun, iteration: int | None, validation: bool

@@ -58,7 +58,8 @@ class Variant:
         has_other_starts = any(key.startswith(_STARTS) for key in settings)
         if has_other_starts:
             setup = _starting_from(problem.task, setup)
-        if problem.task.simulator is not None and not _fixes_settling(stored.directory, settings):
+        is_timed = simulator.duration is not None or _fixes_settling(stored.directory, settings)
+        if problem.task.simulator is not None and not is_timed:
             settle_steps = max(settle_steps, steps_until_settled(setup, problem.learning.seed))
             setup = replace(setup, simulator=replace(setup.simulator, settle_steps=settle_steps))
         return cls(stored=stored, problem=problem, setup=setup, has_other_starts=has_other_starts)

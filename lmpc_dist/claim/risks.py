@@ -150,6 +150,8 @@ def named_set(given: Mapping[str, Any]) -> str:
 def _named_starts(task: Mapping[str, Any]) -> str:
     if "region" in task:
         return f"random starts in {named_set(task['region'])}"
+    if "start" not in task and "direction" not in task:
+        return "rest at the target"
     points = np.atleast_2d(task.get("start") or task["direction"])
     if "direction" in task:
         return "its furthest start" if len(points) == 1 else f"its {len(points)} furthest starts"

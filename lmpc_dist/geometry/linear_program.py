@@ -69,6 +69,19 @@ class LinearProgram:
                 "HiGHS refused a constraint. Bring the problem's numbers closer to 1."
             )
 
+    def add_columns(self, cost: Array, columns: Array) -> None:
+        """Add variables of 0 or more, each with its row of `columns` as entries in the rows."""
+        column, row = np.nonzero(columns)
+        starts = np.searchsorted(column, np.arange(len(columns)))
+        matrix = starts.astype(np.int32), row.astype(np.int32), columns[column, row]
+        lower, upper = np.zeros(len(cost)), np.full(len(cost), np.inf)
+        self._highs.addCols(len(cost), cost, lower, upper, len(row), *matrix)
+
+    def fix_rows(self, values: Array) -> None:
+        """Make the rows equalities with these values."""
+        for row, value in enumerate(values.tolist()):
+            self._highs.changeRowBounds(row, value, value)
+
     def bound_first(self, lower: Array, upper: Array) -> None:
         """Change the bounds of the leading variables."""
         self._highs.changeColsBounds(
@@ -101,6 +114,16 @@ class LinearProgram:
     @property
     def point(self) -> Array:
         return np.array(self._highs.getSolution().col_value)
+
+    @property
+    def basic_columns(self) -> Indices:
+        """The variables in the optimal basis."""
+        basic = np.asarray(self._highs.getBasicVariables()[1], dtype=np.intp)
+        return np.asarray(basic[basic >= 0])
+
+    @property
+    def row_duals(self) -> Array:
+        return np.array(self._highs.getSolution().row_dual)
 
     @property
     def multipliers(self) -> Array:

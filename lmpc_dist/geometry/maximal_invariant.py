@@ -23,6 +23,7 @@ from lmpc_dist.geometry.sets import ConvexSet, EmptySetError, Halfspaces
 
 _CHUNK_DOUBLINGS = 7
 _MOST_CHUNKS = 2000
+_CHUNK_ENTRIES = 20_000
 _RESPONSE_DOUBLINGS = 13
 _TEST_SPACING = 1.2  # chains are tested for their end each time that they grow by this factor
 _ENOUGH_CUTS = 4  # rows that are found needed, after which the rest of a step's are taken to be
@@ -42,11 +43,14 @@ def free_response(A: Array, start: Array) -> Array:
 
 def margins(A: Array, W: ConvexSet, H: Array, steps: int) -> Array:
     """The margins m_0 to m_steps, shape (steps + 1, rows)."""
-    totals = np.zeros((steps + 1, len(H)))
-    for step in range(steps):
-        totals[step + 1] = totals[step] + W.support(H)
-        H = H @ A
-    return totals
+    chunk, leap, length = H, A, 1
+    while length < steps and 0 < chunk.size < _CHUNK_ENTRIES:
+        chunk, leap, length = np.vstack([chunk, chunk @ leap]), leap @ leap, 2 * length
+    terms = np.zeros((steps + length, len(H)))
+    for first in range(1, steps + 1, length) if len(H) else ():
+        terms[first : first + length] = W.support(chunk).reshape(length, len(H))
+        chunk = chunk @ leap
+    return terms[: steps + 1].cumsum(axis=0)
 
 
 def final_margins(A: Array, W: ConvexSet, H: Array) -> Array:

@@ -43,6 +43,11 @@ class ConvexSet(ABC):
         return self.listed().rows
 
     @property
+    def outer_rows(self) -> tuple[Array, Array]:
+        """The `rows`, or those of a larger set where they would take long to list."""
+        return self.rows
+
+    @property
     def bounds(self) -> tuple[Array, Array]:
         """The lowest and the highest coordinates."""
         axes = np.eye(self.dimension)
@@ -298,6 +303,14 @@ class LinearImage(ConvexSet):
             room = (bounds + tolerance[index] - rows @ points[index]) / lengths
             inside[index] = solver.nearest(unlimited, room).status == "optimal"
         return inside
+
+    @cached_property
+    def outer_rows(self) -> tuple[Array, Array]:
+        """The source's rows on the shortest w that gives x. They are exact if only one w does."""
+        H, _, slides = self._preimage_rows
+        if slides.any():
+            H = np.vstack([H, np.eye(len(self.matrix)), -np.eye(len(self.matrix))])
+        return H, self.support(H)
 
     @cached_property
     def _preimage_rows(self) -> tuple[Array, Array, Array]:

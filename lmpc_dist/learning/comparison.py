@@ -30,8 +30,10 @@ _PILOT = 64  # roll-outs
 def for_a_fixed_time(simulator: Simulator, key: int) -> Simulator:
     """The simulator with twice the steps that a few roll-outs need, as rivals may be slower.
 
-    The steps to settle come on top.
+    The steps to settle come on top. A duration that it has already stays.
     """
+    if simulator.duration is not None:
+        return simulator
     lengths = [len(batch.steps) - 1 for batch in simulator.batches(key, range(_PILOT))]
     arrival = max(max(lengths, default=0) - simulator.settle_steps, 1)
     steps = 2 * arrival + simulator.settle_steps
@@ -115,6 +117,7 @@ class SaturatedGain:
 
     model: AnyModel
     plan_steps: int = 0
+    planner: None = None
 
     @classmethod
     def lqr(cls, model: AnyModel) -> "SaturatedGain":
@@ -128,8 +131,12 @@ class SaturatedGain:
         return cls(replace(model, goal=replace(model.goal, gain=K, highest_cost=-np.inf)))
 
     def solve(self, states: Array, warm_start: None = None) -> Solution:
-        wanted = add_product(np.zeros(self.model.d), self.model.K, states)
-        return Solution(inputs=self.model.constraints.saturated(states, wanted))
+        model, gain = self.model, self.model.K
+        if model.set_points is not None:  # then it acts about each one's rest
+            rest, held_input = np.split(model.set_points.steady, [model.n])
+            gain = np.hstack([gain, held_input - gain @ rest])
+        wanted = add_product(np.zeros(model.d), gain, states)
+        return Solution(inputs=model.constraints.saturated(states[:, : model.n], wanted))
 
     def values(self, states: Array) -> Array:
         """NaN, as it solves no problem and so knows no cost."""

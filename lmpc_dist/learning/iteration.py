@@ -42,6 +42,9 @@ class IterationSetup:
     default_keep: bool  # whether learning.keep was left out, so that long roll-outs may lower it
     crawling: bool = False  # exploration moves so slowly that another method should be used
     out_of_range: bool = False  # a start stops at a limit of this package, not of the problem
+    variables: float = math.nan  # this and the next: of the controller's QP, if it has one
+    rows: float = math.nan
+    duration: float = math.nan  # of a roll-out, in the user's unit of time, if it is fixed
     block_factor: float  # larger where a roll-out is cheap beside sending a task
 
     @classmethod
@@ -149,6 +152,7 @@ class IterationResult:
     def row(self, scaling: Scaling, seconds: float) -> dict[str, Any]:
         """The iteration's row of the summary, in the user's units."""
         tally, setup, finished = self.tally, self.setup, self.tally.finished
+        checked = self.validation.tally
         start = setup.start if setup else np.full(len(scaling.state), np.nan)
         return {
             "iteration": self.iteration,
@@ -175,6 +179,9 @@ class IterationResult:
             "outside_W": tally.outside_W,
             "risk_met": self.risk_met,
             **self.validation.settling.figures(scaling),
+            **{name: getattr(setup, name, math.nan) for name in ("variables", "rows", "duration")},
+            "following": (tally.following + checked.following)
+            / max(tally.steps + checked.steps, 1),
         }
 
 

@@ -17,6 +17,7 @@ from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.world import during
 from lmpc_dist.plant.model import settling_steps
 from lmpc_dist.problem.problem import Problem, way_to_tube
+from lmpc_dist.registry import DEFAULT_METHOD, TUBE_KEYS
 
 _SETTLE_STEPS = "learning.settle_steps"
 _PILOT = 32  # roll-outs
@@ -27,11 +28,19 @@ _PATIENCE, _FEWEST_STEPS = 3, 300
 
 def prepare(problem: Problem) -> Preparation:
     """The method's first iteration, with weights that fit and time for a simulator to settle."""
+    if problem.learning.method != DEFAULT_METHOD and (
+        keys := [*filter(problem.setting, TUBE_KEYS)]
+    ):
+        raise InputError(
+            f"{keys[0]}: {problem.learning.method} learning does not take it. Leave it out, or use "
+            f"{way_to_tube(problem)}."
+        )
     try:
         preparation = prepare_with_fit_weights(problem)
     except MethodLimitError as limit:
         raise InputError(f"{limit} Or use {way_to_tube(problem)}.") from None
-    if problem.task.simulator is None or problem.gives(_SETTLE_STEPS):
+    is_timed = problem.gives(_SETTLE_STEPS) or preparation.setup.simulator.duration is not None
+    if problem.task.simulator is None or is_timed:
         return preparation
     method, setup = copy(preparation.method), preparation.setup
     steps = steps_until_settled(setup, problem.learning.seed)

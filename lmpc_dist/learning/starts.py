@@ -128,6 +128,14 @@ def uncovered(problem: Problem, controller: Controller, with_draws: bool = True)
     return _missed(controller, corners)
 
 
+def beyond_corners(problem: Problem, model: AnyModel) -> Array:
+    """Draws of a region that has too many corners for all to be aimed at. Otherwise none."""
+    region = None if problem.task.region is None else Region.of(problem.task.region, model)
+    if region is None or not region.has_many_corners:
+        return np.zeros((0, model.n))
+    return region.probes(problem.learning.seed, _PROBES)
+
+
 def _missed(controller: Controller, states: Array) -> Array:
     return np.asarray(
         states[controller.model.X.contains(states) & is_infeasible(controller, states)]

@@ -1,6 +1,7 @@
 """Counting how often fresh roll-outs leave the safe set or break the Bellman inequality."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -9,7 +10,8 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, kernel
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning import risk
-from lmpc_dist.loop.rollouts import Rollouts
+from lmpc_dist.loop.loop import Status
+from lmpc_dist.loop.rollouts import Rollouts, Step
 from lmpc_dist.loop.tally import Tally, Totals
 from lmpc_dist.plant.scaling import Scaling
 
@@ -50,6 +52,34 @@ class Settling(Totals):
 class BellmanCheck(Protocol):
     def counts(self, batch: Rollouts) -> Array:
         """Each roll-out's checked transitions, exits and rises, shape (3, roll-outs)."""
+
+
+class StatusCheck:
+    """Checks that a safe status is followed by another, and that no cost rises but at a change.
+
+    It serves a loop with a memory, whose input is no function of the state.
+    """
+
+    def counts(self, batch: Rollouts) -> Array:
+        counts = np.zeros((3, len(batch.numbers)))
+        for step, later in pairwise(batch.steps):
+            after, allowed = (
+                np.where(np.isnan(later.costs_to_go), np.inf, 0),
+                np.zeros(len(later.members)),
+            )
+            after[later.moving] = self._costs(later)
+            if step.set_points is not None:
+                is_changed = (step.set_points[later.moving] != later.set_points).any(axis=1)
+                allowed[later.moving] = np.where(is_changed, -tolerances.LARGEST_ARGUMENT, 0)
+            count_transitions(counts, later.members, self._costs(step), after, allowed)
+        return counts
+
+    def _costs(self, step: Step) -> Array:
+        """The cost of each moving roll-out's plan, 0 if unknown, or infinite if it is not safe."""
+        is_safe = (step.statuses == Status.OPTIMAL) | (step.statuses == Status.FOLLOWING)
+        return np.where(
+            is_safe, 0 if step.correction_costs is None else step.correction_costs, np.inf
+        )
 
 
 def count_transitions(
@@ -142,6 +172,7 @@ class Validation(Totals):
         return figures | {
             "validation": tally.rollouts + infeasible,
             "validation_steps": tally.steps,
+            "following": tally.following / max(tally.steps, 1),
             "validation_violations": tally.violations,
             "validation_unfinished": tally.unfinished,
             "validation_fallbacks": tally.fallbacks,

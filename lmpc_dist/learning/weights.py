@@ -18,6 +18,7 @@ from lmpc_dist.learning.method import Preparation, method_class
 from lmpc_dist.plant import gain, sets
 from lmpc_dist.plant.constraints import NoRoomError
 from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.reference import far_rests
 from lmpc_dist.plant.scaling import extent
 from lmpc_dist.plant.signals import free_inputs, joint_weight, weight_matrix
 from lmpc_dist.plant.target import find_target
@@ -154,6 +155,9 @@ def _signal_sizes(problem: Problem) -> tuple[Array, Array]:
         span = extent(*sets.bounds("task.region", task.region.seen_from(target.state)))
     elif task.start is not None:
         span = np.abs(task.points - target.state).max(axis=0)
+    elif task.direction is None:
+        span = np.abs(far_rests(problem, target)[:, : len(state_limit)]).max(axis=0)
+        span = np.minimum(span, state_limit)
     else:  # a direction is explored as far as the limits let it go
         span = np.where(task.points.any(axis=0) & np.isfinite(state_limit), state_limit, 0)
 

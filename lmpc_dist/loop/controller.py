@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.loop.planner import Planner, StoredPlans
 from lmpc_dist.plant.model import AnyModel
 
 
@@ -16,6 +17,8 @@ class Solution:
         None  # (m,): of leaving u = K x, if the controller reports them
     )
     warm_start: Any = None  # makes the solve at these states' successors quicker
+    following: Mask | None = None  # where a stored plan stood in for a failed solve
+    stored: StoredPlans | None = None  # for the next step, if the controller has a planner
 
 
 class Controller(Protocol):
@@ -31,8 +34,15 @@ class Controller(Protocol):
     def plan_steps(self) -> int:
         """How many steps its plans span."""
 
+    @property
+    def planner(self) -> Planner | None:
+        """What the loop asks in its place, if the controller is safe only with a stored plan."""
+
     def solve(self, states: Array, warm_start: Any = None) -> Solution:
-        """A `warm_start` from the step before changes the result by no more than rounding."""
+        """The inputs. Where the model has set-points, each state is followed by its s.
+
+        A `warm_start` from the step before changes the result by no more than rounding.
+        """
 
     def values(self, states: Array) -> Array:
         """The optimal costs (m,): infinite where infeasible, and NaN where the solver failed."""

@@ -1,7 +1,7 @@
 """The controller as it runs, for a batch of plants in internal units. At each sample it
 
-1. estimates the state,
-2. follows a stored plan, or else applies u = K x in the goal set and solves elsewhere,
+1. estimates the state, and takes in any new set-point,
+2. solves for the input, with a stored plan to fall back on or with u = K x in the goal set,
 3. makes a best effort where that gave no input, and
 4. clips the input to what the actuators can do.
 
@@ -20,6 +20,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product, select
 from lmpc_dist.loop.best_effort import BestEffort
 from lmpc_dist.loop.controller import Controller, Solution
+from lmpc_dist.loop.planner import StoredPlans
 from lmpc_dist.loop.plans import Plans
 
 
@@ -30,17 +31,27 @@ class Status(IntEnum):
     INFEASIBLE = 1  # no input is safe, so this one is a best effort
     UNSOLVED = 2  # the solver failed, so this one guarantees nothing
     INVALID = 3  # an argument was missing, and the loop went on without it
+    FOLLOWING = 4  # the solver did not finish, so this one is the stored plan's, and safe
 
 
 @dataclass(frozen=True, kw_only=True)
 class Memory:
     """What one step hands on to the next. Empty, it makes the input a function of the state."""
 
-    plans: Plans | None = None
+    plans: Plans | None = None  # that are followed to their end, with no solve
+    stored: StoredPlans | None = None  # by the controller's planner
+    set_points: Array | None = None  # (m, r), as they were given
+    held: Array | None = None  # the s of the nearest safe rest to each
     warm_start: Any = None  # the controller's, which the whole batch shares
 
     def take(self, plants: Indices | slice) -> "Memory":
-        return self if self.plans is None else replace(self, plans=self.plans.take(plants))
+        return Memory(
+            plans=self.plans and self.plans.take(plants),
+            stored=self.stored and self.stored.take(plants),
+            set_points=None if self.set_points is None else self.set_points[plants],
+            held=None if self.held is None else self.held[plants],
+            warm_start=self.warm_start,
+        )
 
 
 NO_MEMORY = Memory()
@@ -55,13 +66,15 @@ class Decision:
     breaks_limit: Mask  # (m,): where the unclipped input passes a limit by more than rounding
     infeasible: Mask  # (m,): a best effort, as no input is safe
     unsolved: Mask  # (m,): a best effort, as the solver failed
-    correction_costs: Array | None  # as in `Solution`
+    following: Mask | None = None  # this and the next: as in `Solution`
+    correction_costs: Array | None
     memory: Memory
 
     @property
     def statuses(self) -> Indices:
         """Each plant's `Status`, shape (m,). An optimum that breaks a limit counts as unsolved."""
-        found = np.where(self.unsolved | self.breaks_limit, Status.UNSOLVED, Status.OPTIMAL)
+        safe = Status.OPTIMAL if self.following is None else self.following * Status.FOLLOWING
+        found = np.where(self.unsolved | self.breaks_limit, Status.UNSOLVED, safe)
         return np.where(self.infeasible, Status.INFEASIBLE, found)
 
 
@@ -87,6 +100,29 @@ class Loop:
         model = self.controller.model
         return model.dynamics.advance(states, applied, model.W.centre)
 
+    def begin(self, count: int) -> Memory:
+        """The memory of so many plants before their first step. Any set-point is the target's."""
+        set_points = self.controller.model.set_points
+        if set_points is None:
+            return NO_MEMORY
+        at_target = np.zeros((count, len(set_points.signals.names)))
+        held = set_points.nearest(at_target[:1]).repeat(count, axis=0)
+        return Memory(set_points=at_target, held=held)
+
+    def aim(self, memory: Memory, plants: Indices, given: Array) -> Memory:
+        """The memory with these plants' new set-points. An entry that is missing keeps the last."""
+        set_points = self.controller.model.set_points
+        assert set_points is not None, "only then are any given"
+        assert memory.set_points is not None, "`begin` made the memory"
+        last = memory.set_points[plants]
+        given = np.where(np.abs(given) < tolerances.LARGEST_ARGUMENT, given, last)
+        is_new = (given != last).any(axis=1)
+        if not is_new.any():
+            return memory
+        wanted, held = memory.set_points.copy(), self._held(memory, len(memory.set_points)).copy()
+        wanted[plants], held[plants[is_new]] = given, set_points.nearest(given[is_new])
+        return replace(memory, set_points=wanted, held=held)
+
     def step(
         self, states: Array, memory: Memory = NO_MEMORY, in_goal: Mask | None = None
     ) -> Decision:
@@ -99,7 +135,17 @@ class Loop:
         """Step 2 alone, so inputs are not finite where there is no optimum."""
         if memory.plans is not None:
             return Solution(inputs=memory.plans.inputs(states))
-        model = self.controller.model
+        model, planner = self.controller.model, self.controller.planner
+        if planner is not None:
+            plan = planner.replan(states, self._held(memory, len(states)), memory.stored)
+            return Solution(
+                inputs=plan.inputs,
+                correction_costs=plan.costs,
+                following=plan.following,
+                stored=plan.stored,
+            )
+        if model.set_points is not None:
+            return self.controller.solve(np.hstack([states, self._held(memory, len(states))]))
         in_goal = model.goal.reached(states) if in_goal is None else in_goal
         if len(states) and not in_goal.any():
             return self.controller.solve(states, memory.warm_start)
@@ -121,7 +167,9 @@ class Loop:
         if missing.any():
             infeasible, unsolved = np.isinf(wanted[:, 0]), np.isnan(wanted[:, 0])
             wanted = wanted.copy(order="F")
-            wanted[missing] = self.best_effort.inputs(select(states, missing))
+            wanted[missing] = self.best_effort.inputs(
+                select(np.hstack([states, self._held(memory, len(states))]), missing)
+            )
         inputs, breaks_limit = self._clip(states, wanted)
         if missing.any():  # a best effort counts on the clipping, so only its result is judged
             wanted[missing] = clipped = inputs[missing]
@@ -134,13 +182,27 @@ class Loop:
             breaks_limit=breaks_limit,
             infeasible=infeasible,
             unsolved=unsolved,
+            following=solution.following,
             correction_costs=solution.correction_costs,
-            memory=Memory(plans=plans, warm_start=solution.warm_start),
+            memory=Memory(
+                plans=plans,
+                stored=solution.stored,
+                set_points=memory.set_points,
+                held=memory.held,
+                warm_start=solution.warm_start,
+            ),
         )
 
     @cached_property
     def best_effort(self) -> BestEffort:
-        return BestEffort.of(self.controller.model, self.controller.plan_steps)
+        model = self.controller.model
+        holding = None if model.set_points is None else model.set_points.holding
+        return BestEffort.of(model, self.controller.plan_steps, holding)
+
+    def _held(self, memory: Memory, count: int) -> Array:
+        """Each plant's s. It has no entries where the set-point never changes."""
+        held = self.begin(count).held if memory.held is None else memory.held
+        return np.zeros((count, 0)) if held is None else held
 
     def _clip(self, states: Array, inputs: Array) -> tuple[Array, Mask]:
         limits = self.controller.model.constraints

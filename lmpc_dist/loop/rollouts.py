@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.tables import numbered, to_table
-from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.model import AnyModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,10 +19,12 @@ class Step:
     members: Indices  # positions in the batch
     states: Array
     moving: Mask
-    inputs: Array  # this and the next three: of the moving roll-outs
+    inputs: Array  # this and the next five: of the moving roll-outs
     disturbances: Array
     stage_costs: Array
     correction_costs: Array | None = None  # as in `Solution`
+    set_points: Array | None = None  # if they change
+    statuses: Indices | None = None  # if the controller stores a plan
     costs_to_go: Array  # of all members; NaN where the roll-out never reached the goal set
 
 
@@ -37,6 +39,7 @@ class Rollouts:
     unfinished: int  # roll-outs that ran out of steps
     fallbacks: int = 0  # control steps
     solver_failures: int = 0
+    following: int = 0
     arrivals: Array | None = None  # the step at which each first reached O; None if they end there
     strayed: Mask | None = None  # whether each left O again while it settled
     outside_W: Indices | None = None  # each one's steps that W does not explain, if it has a count
@@ -69,9 +72,9 @@ def add_up_costs(steps: list[Step]) -> None:
             step.costs_to_go[np.flatnonzero(step.moving)] = step.stage_costs + later
 
 
-def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Table:
+def trajectory_table(rollouts: Rollouts, model: AnyModel, count: int) -> pa.Table:
     """The batch's first `count` roll-outs, a row per state, ordered by roll-out and step."""
-    n, d = scaling.n, len(scaling.input)
+    scaling, n, d = model.scaling, model.scaling.n, model.d
     # Members are in order, so the wanted ones lead each step, and the rest are never copied.
     steps = rollouts.steps
     present = [int(np.searchsorted(step.members, count)) for step in steps]
@@ -86,6 +89,15 @@ def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Tab
     stage_costs = costs_to_go.copy()  # at a last state, all that is still to come
     inputs[moving], stage_costs[moving] = gathered("inputs", moved), gathered("stage_costs", moved)
     disturbances[moving] = gathered("disturbances", moved)[:, :n]
+    more: dict[str, Array] = {}
+    if model.set_points is not None:
+        set_points = np.full((len(members), len(model.set_points.signals.names)), np.nan)
+        set_points[moving] = gathered("set_points", moved)
+        more |= numbered("r", model.set_points.signals.user(set_points[rows]))
+    if steps[0].statuses is not None:
+        statuses = np.full(len(members), np.nan)
+        statuses[moving] = gathered("statuses", moved)
+        more["status"] = statuses[rows]
     return to_table(
         {
             "rollout": rollouts.numbers[members[rows]],
@@ -95,5 +107,6 @@ def trajectory_table(rollouts: Rollouts, scaling: Scaling, count: int) -> pa.Tab
             **numbered("w", disturbances[rows] * scaling.state[:n]),
             "stage_cost": stage_costs[rows] * scaling.cost,
             "cost_to_go": costs_to_go[rows] * scaling.cost,
+            **more,
         }
     )

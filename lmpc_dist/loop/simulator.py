@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from time import perf_counter
 
@@ -16,7 +16,9 @@ from lmpc_dist.loop.distributions import Starts
 from lmpc_dist.loop.loop import Loop, Memory, is_infeasible
 from lmpc_dist.loop.plans import Plans
 from lmpc_dist.loop.rollouts import Rollouts, Step, add_up_costs
+from lmpc_dist.loop.set_point_changes import SetPointChanges
 from lmpc_dist.loop.world import World
+from lmpc_dist.plant.model import AnyModel
 
 _BATCH_NUMBERS = 20_000_000  # that a batch may hold over all its steps
 _SMALLEST_BATCH = 64
@@ -34,6 +36,7 @@ class Simulator:
     settle_steps: int = 0
     settling_is_free: bool = False  # a roll-out's cost then ends at its first state in O
     duration: int | None = None  # if given, roll-outs take this many steps wherever they get to
+    changes: SetPointChanges | None = None  # of the set-points. They need a duration
     plans: Plans | None = None  # one for each start, which its roll-outs follow with no solve
     screen: Controller | None = None  # batches leave out the starts that are infeasible for it
     planned_steps: int | None = None  # to the goal set, if the controller knows
@@ -45,7 +48,7 @@ class Simulator:
 
     def memory(self, starts: Indices) -> Memory:
         """The loop's first memory, for roll-outs from the starts with these numbers."""
-        return Memory(plans=self.plans).take(starts)
+        return replace(self.loop.begin(len(starts)), plans=self.plans and self.plans.take(starts))
 
     def batches(self, key: int, block: range) -> Iterator[Rollouts]:
         """A block's roll-outs, in batches that are smaller the longer their roll-outs are."""
@@ -91,12 +94,19 @@ class Simulator:
         arrivals, strayed = np.full(len(numbers), np.inf), np.zeros(len(numbers), dtype=bool)
         outside_W, control_seconds = np.zeros(len(numbers), dtype=np.intp), 0.0
         steps: list[Step] = []
-        violations = unfinished = fallbacks = failures = 0
+        violations = unfinished = fallbacks = failures = following_steps = 0
         failed = ~model.X.contains(states, tolerances.VIOLATION)
         moving_numbers, memory = numbers, self.memory(starts)  # of the members
         while len(members):
-            time, state_costs = len(steps), model.cost.state(states)
-            in_goal = done = model.goal.reached(states, state_costs)
+            time = len(steps)
+            if self.changes is not None and time != self.duration:
+                memory = self.loop.aim(memory, *self.changes.at(key, moving_numbers, time))
+            errors, rest_inputs = _from_rest(model, states, memory)
+            state_costs = model.cost.state(errors)
+            if self.changes is None:
+                in_goal = done = model.goal.reached(states, state_costs)
+            else:  # the goal set is the target's
+                in_goal = done = np.zeros(len(members), dtype=bool)
             if self.duration is not None:
                 done = np.full(len(members), time == self.duration)
             elif self.settle_steps:
@@ -118,6 +128,8 @@ class Simulator:
             inputs, breaks_limit, memory = decision.inputs, decision.breaks_limit, decision.memory
             fallbacks += int(np.count_nonzero(decision.infeasible | decision.unsolved))
             failures += int(np.count_nonzero(decision.unsolved))
+            if decision.following is not None:
+                following_steps += int(np.count_nonzero(decision.following))
             if breaks_limit.any():
                 inputs = np.where(breaks_limit[:, None], decision.unclipped, inputs)
                 _require_finite("controller's input", inputs, moving_numbers, time)
@@ -129,10 +141,14 @@ class Simulator:
             if self.world.may_leave_W:
                 outside_W[movers] += ~model.explains(disturbances)
             # `add_up_costs` fills in those that move on.
-            ends = model.cost.final(states) if done.any() else np.empty(len(members))
+            ends = model.cost.final(errors) if done.any() else np.empty(len(members))
             if violations or unfinished:
                 ends[failed] = np.nan
-            stage_costs = model.cost.stage(current, inputs, state_costs[going])
+            if rest_inputs is None:
+                stage_costs = model.cost.stage(current, inputs, state_costs[going])
+            else:
+                efforts = inputs - rest_inputs[going]
+                stage_costs = model.cost.stage(errors[going], efforts, state_costs[going])
             if self.settle_steps and self.settling_is_free:
                 stage_costs[arrivals[movers] <= time] = 0
             step = Step(
@@ -143,6 +159,8 @@ class Simulator:
                 disturbances=disturbances,
                 stage_costs=stage_costs,
                 correction_costs=decision.correction_costs,
+                set_points=memory.set_points,
+                statuses=None if decision.following is None else decision.statuses,
                 costs_to_go=ends,
             )
             steps.append(step)
@@ -156,11 +174,20 @@ class Simulator:
             unfinished=unfinished,
             fallbacks=fallbacks,
             solver_failures=failures,
+            following=following_steps,
             arrivals=arrivals if self.settle_steps else None,
             strayed=strayed if self.settle_steps else None,
             outside_W=outside_W if self.world.may_leave_W else None,
             control_seconds=control_seconds,
         )
+
+
+def _from_rest(model: AnyModel, states: Array, memory: Memory) -> tuple[Array, Array | None]:
+    """The states less those at which their set-points rest, and the inputs there, if any move."""
+    if model.set_points is None or memory.held is None:
+        return states, None
+    rests = memory.held @ model.set_points.steady.T
+    return states - rests[:, : model.n], rests[:, model.n :]
 
 
 @cache

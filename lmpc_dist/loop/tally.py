@@ -92,7 +92,8 @@ class Tally(Totals):
     unfinished: int = 0
     fallbacks: int = 0
     solver_failures: int = 0
-    outside_W: int = 0  # steps
+    following: int = 0  # this and the next: steps
+    outside_W: int = 0
     cost_sum: float = 0.0
     cost_max: float = -np.inf
     costliest: int = 0  # a roll-out's number
@@ -110,6 +111,7 @@ class Tally(Totals):
             unfinished=batch.unfinished,
             fallbacks=batch.fallbacks,
             solver_failures=batch.solver_failures,
+            following=batch.following,
             outside_W=0 if batch.outside_W is None else int(batch.outside_W.sum()),
             cost_sum=float(np.maximum(costs, 0).sum()),
             cost_max=float(costs.max()),

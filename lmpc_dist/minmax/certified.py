@@ -180,6 +180,10 @@ class CertificateController:
         return self.one_step.model
 
     @property
+    def planner(self) -> None:
+        return None
+
+    @property
     def plan_steps(self) -> int:
         return self.elsewhere.plan_steps
 

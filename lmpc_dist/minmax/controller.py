@@ -91,6 +91,7 @@ class MinMaxController:
     solver: MinMaxSolver
     solver_name: str
     plan_steps: int
+    planner: ClassVar[None] = None
     safe_set: Polytope
     # The largest coordinates of a state and of an input that those bounds cannot have affected.
     unaffected_range: tuple[float, float] = (np.inf, np.inf)

@@ -165,7 +165,7 @@ class SampledLearning(MinMaxLearning):
         # Nothing says that recorded roll-outs are independent and alike, as the bound requires.
         figures = replace(update.figures, hull_risk_bound=np.nan)
         result = IterationResult(iteration, tally, figures)
-        trajectories = trajectory_table(rollouts, self.model.scaling, len(rollouts.numbers))
+        trajectories = trajectory_table(rollouts, self.model, len(rollouts.numbers))
         return RecordedIteration(trajectories=trajectories, update=update, result=result)
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:

@@ -15,6 +15,7 @@ from lmpc_dist.plant.cost import Cost
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.gain import slowest_eigenvalue
 from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.set_points import SetPoints
 from lmpc_dist.problem.problem import Problem
 
 SetKind = TypeVar("SetKind", bound=ConvexSet, covariant=True)
@@ -54,6 +55,7 @@ class Model(Generic[SetKind, CostKind]):
     goal: Goal[SetKind]
     cost: CostKind
     scaling: Scaling
+    set_points: SetPoints | None = None  # if they change while the controller runs
 
     @property
     def A(self) -> Array:

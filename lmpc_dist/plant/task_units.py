@@ -5,8 +5,6 @@ plus what the disturbance adds. A limit counts only where it cuts that response 
 inactive limit changes no unit, and with it no tolerance.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from lmpc_dist import tolerances
@@ -15,6 +13,7 @@ from lmpc_dist.geometry.maximal_invariant import final_margins, free_response
 from lmpc_dist.geometry.sets import Box, LinearImage
 from lmpc_dist.plant import gain, sets
 from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.reference import far_rests
 from lmpc_dist.plant.scaling import Scaling, extent
 from lmpc_dist.plant.signals import centred_limits, free_inputs, joint_weight
 from lmpc_dist.plant.target import find_target
@@ -53,16 +52,20 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
             distance = min(distance, _EXPLORED_GROWTH * first)
         return response(direction) * (distance if distance < np.inf else 1)
 
-    responses: Iterable[Array]
+    responses: list[Array] = []
     if task.region is not None:  # the least and the most at each step, over the region's box
         lower, upper = sets.finite_bounds("task.region", task.region)
         middle = response((lower + upper) / 2 - target.state)
         spread = sum(np.abs(response(edge)) for edge in np.diag((upper - lower) / 2))
-        responses = middle - spread, middle + spread
+        responses += middle - spread, middle + spread
     elif task.start is not None:
-        responses = map(response, task.points - target.state)
-    else:
-        responses = map(explored, task.points)
+        responses += map(response, task.points - target.state)
+    elif task.direction is not None:
+        responses += map(explored, task.points)
+    if problem.reference is not None:  # the way from the target to each far set-point
+        for rest in far_rests(problem, target):
+            share = min(_room(it.key, given, rest[None] @ it.steady.T) for it, _, given in limits)
+            responses.append(min(share, 1) * (rest - response(rest[:n])))
     lower, upper = np.hstack([state_box, input_box])
     peaks = [np.abs(path.clip(lower, upper)).max(axis=0) for path in responses]
     state, inputs = np.split(np.max(peaks, axis=0) + margins, [n])

@@ -9,7 +9,16 @@ from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_
 from lmpc_dist import registry
 from lmpc_dist.errors import InputError
 from lmpc_dist.problem.model_sources import unpacked
-from lmpc_dist.problem.sections import Constraints, Cost, Disturbance, Goal, Learning, Task
+from lmpc_dist.problem.reference import Reference
+from lmpc_dist.problem.sections import (
+    ONE_START_KEY,
+    Constraints,
+    Cost,
+    Disturbance,
+    Goal,
+    Learning,
+    Task,
+)
 from lmpc_dist.problem.set_forms import symmetric_box
 from lmpc_dist.problem.system import System
 from lmpc_dist.problem.values import KeyedError, Section, Text, brief, keyword, unquoted
@@ -29,7 +38,7 @@ _RIVALS = {
 }
 _SETS = (
     *("constraints.state", "constraints.input", "constraints.output", "constraints.input_rate"),
-    *("disturbance.set", "goal.set", "task.region", "task.parameters"),
+    *("disturbance.set", "goal.set", "task.region", "task.parameters", "reference.range"),
 )
 
 
@@ -46,7 +55,8 @@ class Problem(Section):
     disturbance: Disturbance = Field(default={"set": 0}, validate_default=True)
     cost: Cost
     goal: Goal = Field(default_factory=Goal, validate_default=True)
-    task: Task
+    reference: Reference | None = None
+    task: Task = Field(default_factory=Task, validate_default=True)
     learning: Learning
     _left_out: frozenset[str] = PrivateAttr(frozenset())  # keys that took the method's default
     _from_model: frozenset[str] = PrivateAttr(frozenset())  # keys of a StateSpace or a model file
@@ -62,6 +72,8 @@ class Problem(Section):
             raise InputError(f"{error.key}: {error}.") from None
         except ValidationError as error:
             raise InputError(_first_fault(error)) from None
+        if self.reference is None and not self.task.start_keys:
+            raise InputError(f"task: {ONE_START_KEY}, found none. Add one, or a [reference].")
         self._left_out = left_out
         self._from_model = frozenset(f"system.{key}" for key in from_model)
 
@@ -69,12 +81,18 @@ class Problem(Section):
         """Compares the settings, whether or not their defaults were written out."""
         return isinstance(other, Problem) and dict(self) == dict(other)
 
-    @field_validator("system", "constraints", "disturbance", "cost", "goal", "task", "learning")
+    @field_validator(
+        "system", "constraints", "disturbance", "cost", "goal", "reference", "task", "learning"
+    )
     @classmethod
     def _resolve(cls, section: Any, info: ValidationInfo) -> Any:
         if isinstance(section, System):
             return section.resolved()
-        return section.resolved(info.data["system"]) if "system" in info.data else section
+        if section is None or "system" not in info.data:
+            return section
+        if isinstance(section, Reference):
+            return section.resolved(info.data["system"], info.data.get("constraints"))
+        return section.resolved(info.data["system"])
 
     def gives(self, key: str) -> bool:
         """Whether the user set a dotted key, of those whose default depends on the method."""
@@ -83,8 +101,20 @@ class Problem(Section):
     @property
     def uses_outputs(self) -> bool:
         """Whether any result depends on C and D."""
-        keys = self.constraints.output, self.task.target_output
+        keys = self.constraints.output, self.task.target_output, self.reference
         return self.cost.weighs("output") or any(key is not None for key in keys)
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the rows of its QP are thinned."""
+        return (
+            self.reference is not None if self.learning.compact is None else self.learning.compact
+        )
+
+    @property
+    def needs_memory(self) -> bool:
+        """Whether its controller's input depends on more than the state."""
+        return self.reference is not None or self.is_compact
 
     def setting(self, key: str) -> Any:
         """The value of a dotted key, as plain lists and numbers; None if it has none."""

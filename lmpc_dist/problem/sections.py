@@ -30,6 +30,7 @@ from lmpc_dist.problem.values import (
 )
 
 START_KEYS = ("direction", "start", "region")
+ONE_START_KEY = "expected one of a direction to explore, a start and a region"
 _SPLIT = "Split the study into runs with different seeds"
 _SHORTER = "Use a shorter horizon and more iterations"
 _LEAST_RISK = 10 / limits.ROLLOUTS
@@ -183,18 +184,26 @@ class Task(Section):
     data: PathText | None = None
     simulator: Simulator | None = None
     parameters: Set | None = None  # of the simulator, drawn once for each roll-out
+    duration: PositiveScalar | None = None  # of a roll-out, in the unit of the sampling time
 
     def resolved(self, system: System) -> Self:
+        if self.duration is not None:
+            steps, remedy = system.steps_in(self.duration), "Use a shorter one, and more roll-outs"
+            at_most("duration", "steps", steps, limits.STEPS, remedy)
         update = self._starts(system.sizes[0]) | self._target(system) | self._parameters()
         return self.model_copy(update=update)
 
+    @property
+    def start_keys(self) -> list[str]:
+        """The keys that say where roll-outs begin. With none they begin at rest at the target."""
+        return [key for key in START_KEYS if getattr(self, key) is not None]
+
     def _starts(self, n: int) -> dict[str, Any]:
-        given = [key for key in START_KEYS if getattr(self, key) is not None]
-        if len(given) != 1:
-            raise ValueError(
-                "expected one of a direction to explore, a start and a region, found "
-                f"{' and '.join(given) or 'none'}"
-            )
+        given = self.start_keys
+        if len(given) > 1:
+            raise ValueError(f"{ONE_START_KEY}, found {' and '.join(given)}")
+        if not given:
+            return {}
         if self.region is not None:
             return {"region": self.region.resolved("region", n)}
         key = given[0]
@@ -252,6 +261,8 @@ class Learning(Section):
         int | Literal["all"], count(0, limits.KEPT_ROLLOUTS, "Replay the others by number", "all")
     ]
     max_steps: Annotated[int, count(1, limits.STEPS, "Use a longer sampling time")]
+    compact: StrictBool | None = None
+    max_variables: Annotated[int | None, count(1, limits.VARIABLES, "Leave it out")] = None
     max_vertices: Annotated[int | None, count(1, 10**6, "Leave it out")] = None
     settle_steps: Annotated[int | None, count(0, limits.STEPS, "Use fewer")] = None
     risk: Annotated[float | None, within(_LEAST_RISK, np.nextafter(1, 0), _RISKS)] = None

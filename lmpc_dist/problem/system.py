@@ -1,5 +1,6 @@
 """The section [system]: the plant's matrices, and the names of its signals."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ from lmpc_dist.problem.values import (
     matrix,
     vector,
 )
+
+_SAME_TIME = 1e-6  # of a step, by which rounding may put a time after a sample
 
 
 class OperatingPoint(Section):
@@ -110,6 +113,10 @@ class System(Section):
         if self.C is None:
             raise KeyedError(key, "the model has no outputs. Give system.C, for y = C x + D u")
         return self.outputs
+
+    def steps_in(self, time: float) -> int:
+        """The number of the first sample at or after a time. With no period, times are steps."""
+        return math.ceil(time / (self.sampling_time or 1) - _SAME_TIME)
 
     @property
     def disturbance_size(self) -> int:

@@ -65,7 +65,7 @@ class MonteCarlo:
             self.listener.advanced(total.rollouts - before)
         if total.costliest >= max(kept, first):
             costliest = self.compute(simulator.run, key, np.array([total.costliest]))
-            self.store(trajectory_table(costliest, simulator.controller.model.scaling, 1))
+            self.store(trajectory_table(costliest, simulator.controller.model, 1))
         self.listener.began(f"Iteration {setup.iteration}: learning")
         return total
 
@@ -138,7 +138,7 @@ class LearningJob:
 
     def __call__(self, block: range) -> LearningBlock:
         tally = LearningTally(by_start=StartTally.empty(self.simulator.starts.count))
-        kept, scaling = [], self.simulator.controller.model.scaling
+        kept, model = [], self.simulator.controller.model
 
         def tallied_batches() -> Iterator[Rollouts]:
             for batch in self.simulator.batches(self.key, block):
@@ -146,7 +146,7 @@ class LearningJob:
                 tally.by_start.add_rollouts(batch)
                 wanted = self.kept - batch.numbers[0]
                 if wanted > 0:
-                    kept.append(trajectory_table(batch, scaling, wanted))
+                    kept.append(trajectory_table(batch, model, wanted))
                 yield batch
                 del batch
 

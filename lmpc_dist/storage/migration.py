@@ -74,7 +74,7 @@ def validation_row(stored: dict[str, Any], problem: Problem) -> Row:
 
 
 def _completed(stored: dict[str, Any], implied: dict[str, Any]) -> Row:
-    implied["validation_outside_W"] = 0
+    implied |= {"validation_outside_W": 0, "following": 0.0}
     row = stored | {key: value for key, value in implied.items() if key not in stored}
     if math.isnan(row["epsilon"]):  # no step was checked, for which early formats stored a 0
         row |= dict.fromkeys(with_intervals("exit_probability"), math.nan)

@@ -76,6 +76,10 @@ def columns(n: int) -> list[str]:
         "left_W",
         "withdrawn",
         "validation_steps",
+        "variables",
+        "rows",
+        "following",
+        "duration",
     ]
 
 

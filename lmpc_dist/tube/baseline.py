@@ -15,6 +15,7 @@ from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.model import QuadraticModel, quadratic_twin
 from lmpc_dist.tube.seeding import doubling, seeding_controller
+from lmpc_dist.tube.trials import Shape, Trials
 
 _NO_GAIN = 1e-5  # of a start's cost, for twice the horizon
 _PATIENCE = 400  # steps, after which a start that is still infeasible is given up
@@ -26,6 +27,7 @@ class TubeForModel:
 
     model: AnyModel
     tube: TubeController
+    planner: None = None
 
     @property
     def plan_steps(self) -> int:
@@ -57,6 +59,10 @@ def seed(model: AnyModel, starts: Array, horizon: int) -> tuple[Controller, Plan
 def long_horizon_rival(learned: Controller, starts: Array, horizon: int) -> Controller:
     """Tube MPC on the learned controller's model, with a horizon that needs no more steps."""
     if isinstance(learned, TubeController):
+        is_long = learned.plan_steps > _PATIENCE
+        if learned.choice is not None and (is_long or learned.planner is not None):
+            # The widest basis does as well. Its rows have no proof, so it stores its plan.
+            return Trials(learned.model, True, np.inf).controller(Shape(*learned.choice.widest))
         return _long_enough(learned.model, starts, horizon, learned.plan_steps)
     tube = _long_enough(quadratic_twin(learned.model), starts, horizon, learned.plan_steps)
     return TubeForModel(learned.model, tube)

@@ -1,29 +1,39 @@
-"""The basis of plans: the corrections c_k of u_k = K x_k + c_k are linear in the QP's variables v.
+"""The basis of plans: the corrections of u_k = K x_k + c_k are c_k = C T^k v.
 
-Each kind of basis is one function here, and `plan_basis` puts them together. The controller stays
-feasible for ever if the shift of each plan is a plan too, which the certificate checks.
+A plan that is one step older is T v, which is a plan again. That keeps the controller feasible for
+ever. Free steps, stored tails, Laguerre sequences and a constant are all blocks of one (C, T).
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
+from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.plant.model import time_constant
 from lmpc_dist.tube.model import QuadraticModel
+
+_CONSTANT_SPAN = 3  # a constant costs as much as so many time constants of it
 
 
 @dataclass(frozen=True, kw_only=True)
 class Basis:
-    """c_k = sequences[k] @ v, and the sum of all c_k' Psi c_k is price * |v|^2."""
+    """c_k = C T^k v. The sum of all c_k' Psi c_k is price * |v|^2, but for any constant's part."""
 
-    sequences: Array  # (steps, d, variables). Later corrections are 0
+    C: Array  # (d, variables)
+    T: Array  # (variables, variables)
     price: float
+    steps: int  # after which the corrections have ended. With a pole, they have nearly ended
     horizon: int = 0  # the first steps, whose corrections are free
+    tails: int = 0  # how many of the variables weigh stored tails
+    pole: float = 0  # at which the sequences decay
+    constants: int = 0  # the last variables, whose corrections stay for ever
 
     @classmethod
     def spanning(cls, model: QuadraticModel, sequences: Array) -> "Basis":
-        """The basis of any independent `sequences` (steps, d, count).
+        """The basis of independent `sequences` (steps, d, count), whose span holds their shifts.
 
         Its price is the least that a unit correction can cost, so v has about an input's size.
         """
@@ -31,52 +41,97 @@ class Basis:
         price = float(np.linalg.eigvalsh(Psi)[0])
         flat, weighted = (part.reshape(steps * d, count) for part in (sequences, Psi @ sequences))
         factor = np.linalg.cholesky(flat.T @ weighted / price)
-        orthogonal = solve_triangular(factor, flat.T, lower=True, check_finite=False).T
-        return cls(sequences=orthogonal.reshape(sequences.shape), price=price)
-
-    @property
-    def steps(self) -> int:
-        return len(self.sequences)
+        flat = solve_triangular(factor, flat.T, lower=True, check_finite=False).T
+        orthogonal = flat.reshape(sequences.shape)
+        T = flat.T @ shift(Psi @ orthogonal / price).reshape(flat.shape)
+        C = orthogonal[0] if steps else np.zeros((d, count))
+        return cls(C=C, T=T, price=price, steps=steps, tails=count)
 
     @property
     def variables(self) -> int:
-        return int(self.sequences.shape[2])
+        return len(self.T)
 
     @property
-    def first_step(self) -> Array:
-        """c_0 as a function of v, shape (d, variables)."""
-        return np.asarray(self.sequences[0]) if self.steps else np.zeros(self.sequences.shape[1:])
+    def ends(self) -> bool:
+        """Whether every correction is 0 from `steps` on."""
+        return not (self.pole or self.constants)
+
+    @property
+    def name(self) -> str:
+        """What follows the free steps, in words."""
+        if not self.tails:
+            return "Laguerre sequences" if self.pole else "free steps"
+        return "tails of Laguerre sequences" if self.pole else "stored tails"
+
+    def corrections(self, v: Array) -> Array:
+        """A plan's corrections less any constant, until they have died away. Shape (steps, d)."""
+        v, found = np.where(np.arange(len(v)) < len(v) - self.constants, v, 0), list[Array]()
+        least = tolerances.NEW_TAIL**2 * (v @ v)
+        while len(found) < self.steps or (self.pole and v @ v > least):
+            found.append(self.C @ v)
+            v = self.T @ v
+        return np.reshape(found, (-1, len(self.C)))
 
     def closure_defect(self, Psi: Array) -> float:
-        """How far the shift of a plan with |v| = 1 can lie from the span, as a length like |v|."""
-        if not self.variables:
-            return 0.0
-        whitened = np.linalg.cholesky(Psi / self.price).T @ self.sequences
-        columns, shifted = (it.reshape(-1, self.variables) for it in (whitened, shift(whitened)))
-        return float(np.linalg.norm(shifted - columns @ (columns.T @ shifted), 2))
+        """How far a step's cost can lie from the fall in price * |v|^2 that the shift gives.
 
-    def then(self, later: "Basis") -> "Basis":
-        """Plans that go on in the `later` basis where this one's have ended."""
-        size = self.variables + later.variables
-        sequences = np.zeros((self.steps + later.steps, self.sequences.shape[1], size))
-        sequences[: self.steps, :, : self.variables] = self.sequences
-        sequences[self.steps :, :, self.variables :] = later.sequences
-        return Basis(sequences=sequences, price=self.price, horizon=self.horizon)
+        It is a share of that cost. Sequences whose span lacks their shifts have a large defect.
+        """
+        fading = slice(self.variables - self.constants)
+        C, T = self.C[:, fading], self.T[fading, fading]
+        defect = C.T @ Psi @ C / self.price + T.T @ T - np.eye(len(T))
+        return float(np.linalg.norm(defect, 2)) if len(T) else 0.0
+
+    def slowed(self, pole: float) -> "Basis":
+        """The basis with each step drawn out into a Laguerre sequence of this pole.
+
+        Every delay becomes the all-pass filter (1/z - pole) / (1 - pole/z), which keeps all costs.
+        """
+        if not (pole and self.variables):
+            return self
+        identity = np.eye(self.variables)
+        inverse = np.linalg.inv(identity + pole * self.T)
+        C, T = math.sqrt(1 - pole**2) * self.C @ inverse, (self.T + pole * identity) @ inverse
+        steps = math.ceil(self.steps * (1 + pole) / (1 - pole))
+        return replace(self, C=C, T=T, steps=steps, horizon=0, pole=pole)
 
 
 def plan_basis(model: QuadraticModel, horizon: int, tails: Array) -> Basis:
-    """The controller's basis: free steps, and then a combination of `tails` (steps, d, count)."""
-    return free_steps(model, horizon).then(Basis.spanning(model, tails))
+    """Free steps, and then a combination of `tails` (steps, d, count)."""
+    return after_free_steps(model, horizon, Basis.spanning(model, tails))
 
 
 def free_steps(model: QuadraticModel, horizon: int) -> Basis:
     """The basis in which each input that is not pinned is free at each of `horizon` steps."""
-    one = Basis.spanning(model, np.eye(model.d)[None, :, model.constraints.free])
-    sequences: Array = np.asarray(np.kron(np.eye(horizon), one.first_step))
-    shape = horizon, model.d, horizon * one.variables
-    return Basis(sequences=sequences.reshape(shape), price=one.price, horizon=horizon)
+    return plan_basis(model, horizon, np.zeros((0, model.d, 0)))
+
+
+def after_free_steps(model: QuadraticModel, horizon: int, later: Basis) -> Basis:
+    """Plans that go on in the `later` basis after `horizon` free steps."""
+    if not horizon:
+        return later
+    one = _unit_corrections(model)
+    width = one.shape[1]
+    free = horizon * width
+    T = block_diag(np.eye(free, k=width), later.T)
+    T[free - width : free, free:] = np.linalg.lstsq(one, later.C)[0]
+    C = np.pad(one, ((0, 0), (0, len(T) - width)))
+    return replace(later, C=C, T=T, steps=horizon + later.steps, horizon=horizon + later.horizon)
+
+
+def with_constant(model: QuadraticModel, basis: Basis) -> Basis:
+    """Plans that tend to a constant correction, and so to any steady state."""
+    span = _CONSTANT_SPAN * max(time_constant(model), 1 / (1 - basis.pole))
+    one = _unit_corrections(model) / math.sqrt(span)
+    C, T = np.hstack([basis.C, one]), block_diag(basis.T, np.eye(one.shape[1]))
+    return replace(basis, C=C, T=T, constants=one.shape[1])
 
 
 def shift(sequences: Array) -> Array:
     """(c_1, c_2, ..., 0) for each sequence (c_0, c_1, ...), with steps along the first axis."""
     return np.concatenate([sequences[1:], np.zeros_like(sequences[:1])])
+
+
+def _unit_corrections(model: QuadraticModel) -> Array:
+    """Corrections of the free inputs that are orthogonal and of equal cost, shape (d, free)."""
+    return Basis.spanning(model, np.eye(model.d)[None, :, model.constraints.free]).C

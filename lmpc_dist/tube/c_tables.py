@@ -22,7 +22,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
     least, allowances = _allowances(controller, visited, errors, precision)
     shares, spare = np.array(precision.spare_shares), allowances - least
     attempts = [qp.widened(-kept, -kept) for kept in allowances - np.outer(shares, spare)]
-    tables = program_tables("tube", attempts[0], controller.basis.first_step)
+    tables = program_tables("tube", attempts[0], controller.basis.C)
     limits.require_at_most(
         "export: numbers in the controller's matrices",
         tables["tube_M"].size + qp.S.size,
@@ -32,7 +32,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
     )
     (H, h), (goal_H, goal_h) = qp.fixed_rows.rows, model.goal.set.rows
     # Near the goal set's edge u = K x rides the limits, so there the tightened QP takes over.
-    inset = allowances[controller.program.terminal].max()
+    inset = allowances.max()
     learned_steps = controller.plan_steps - controller.horizon
     laws = tuple(partial(_optimal_inputs, controller, attempt) for attempt in attempts)
     return ExportedSolver(
@@ -57,7 +57,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
 
 def _optimal_inputs(controller: TubeController, qp: LeastNormProgram, states: Array) -> Array:
     """The controller's inputs (m, d) with `qp` in place of its own QP."""
-    corrections = solve_batch(qp, states, controller.basis.first_step).outputs
+    corrections = solve_batch(qp, states, controller.basis.C).outputs
     return states @ controller.model.K.T + corrections
 
 
@@ -71,13 +71,15 @@ def _allowances(
     """
     model, program, qp = controller.model, controller.program, controller.program.tightened
     costliest = visited[[model.cost.final(visited).argmax()]]
-    squares = solve_batch(qp, costliest, controller.basis.first_step).squares
+    squares = solve_batch(qp, costliest, controller.basis.C).squares
     size = 1 + np.sqrt(squares[np.isfinite(squares)].max(initial=0))
     size += np.abs(model.scaling.target.input / model.scaling.input).max()
     each = (np.abs(qp.S) @ errors + precision.rounding * size) * qp.lengths
-    steps = controller.plan_steps
-    summed = each[~program.terminal].reshape(steps, -1).cumsum(axis=0)
-    allowances = np.append(summed, (steps + 1) * each[program.terminal])
+    # A row that is not held has about the error of the next one of its limit that is.
+    selection, allowances = program.selection, (controller.plan_steps + 1) * each
+    for limit in np.unique(selection.limits):
+        own = np.flatnonzero(selection.limits == limit)
+        allowances[own] = (np.diff(selection.steps[own], prepend=-1) * each[own]).cumsum()
     # A row with no room, such as that of a pinned input, must still be met.
     room = (qp.upper - qp.lower).clip(min=0) * qp.lengths
     return np.asarray(np.minimum([each, allowances], room / 4))

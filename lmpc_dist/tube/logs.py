@@ -12,6 +12,7 @@ from lmpc_dist.learning.starts import Aim
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.exploration import furthest_start
 from lmpc_dist.tube.library import TailLibrary
+from lmpc_dist.tube.model import QuadraticModel
 
 _MOST_STARTS = 32  # each costs a search for the furthest start, and lengthens the library
 _CHECK_THE_LOGS = (
@@ -38,14 +39,23 @@ def with_residuals_of(steps: LoggedSteps, library: TailLibrary) -> TailLibrary:
     return updated
 
 
-def starts_to_plan_from(steps: LoggedSteps, controller: TubeController) -> list[Array]:
-    """The costliest few of the logs' starts. An infeasible one is moved towards the target."""
-    model, firsts = controller.model, steps.log.firsts
-    starts = steps.log.x[firsts[~steps.broken[firsts]]]  # any last input is the target's
+def firsts(steps: LoggedSteps) -> Array:
+    """The logs' starts that are within the limits. Any last input is the target's."""
+    rows = steps.log.firsts
+    return np.asarray(steps.log.x[rows[~steps.broken[rows]]])
+
+
+def costliest(model: QuadraticModel, starts: Array) -> Array:
+    """The costliest few of the distinct starts outside the goal set."""
     starts = starts[~model.goal.reached(starts)]
     starts = starts[unique_rows(starts, tolerances.RECORDED)]
+    return np.asarray(starts[np.argsort(-model.cost.final(starts), kind="stable")[:_MOST_STARTS]])
+
+
+def starts_to_plan_from(steps: LoggedSteps, controller: TubeController) -> list[Array]:
+    """The costliest few of the logs' starts. An infeasible one is moved towards the target."""
     found = []
-    for start in starts[np.argsort(-model.cost.final(starts), kind="stable")[:_MOST_STARTS]]:
+    for start in costliest(controller.model, firsts(steps)):
         with suppress(InfeasibleError):  # W's centre carries the plant away from all of that line
             if controller.plan(start) is None:
                 start = furthest_start(controller, False, Aim.at(start)).point

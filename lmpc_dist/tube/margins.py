@@ -3,15 +3,19 @@
 Each kind of margin is one function here, with the arguments of `worst_case_margins`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.maximal_invariant import margins
 from lmpc_dist.geometry.sets import Halfspaces
+from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.qp.least_norm import Bands
-from lmpc_dist.tube.model import QuadraticModel
+
+PULL_IN = 0.005  # of a limit's distance from the target
+# Plans that never end may need infinitely many rows for an open limit, so it is closed here.
+ARTIFICIAL_BOUND = 1e3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +25,7 @@ class Rows:
     goal: Bands  # on z, where the plan ends
 
     @classmethod
-    def of(cls, model: QuadraticModel) -> "Rows":
+    def of(cls, model: AnyModel) -> "Rows":
         """The model's limits. A step's rows are those of X, of U, and then all others."""
         n, d, mixed, inner = model.n, model.d, model.constraints.mixed, model.constraints.inner
         others = np.vstack(
@@ -40,16 +44,45 @@ class Rows:
         step = Bands(rows=rows, lower=lower, upper=upper)
         return cls(step=step, pushes=pushes, goal=Bands.of(model.goal.set))
 
+    @classmethod
+    def endless(cls, model: AnyModel) -> "Rows":
+        """The limits of plans that never end: all closed, and none on pinned inputs or O."""
+        own = cls.of(model)
+        step, n = own.step, model.n
+        is_live = step.rows[:, np.append(np.ones(n, dtype=bool), model.constraints.free)].any(
+            axis=1
+        )
+        step = Bands(
+            rows=step.rows[is_live],
+            lower=step.lower[is_live].clip(min=-ARTIFICIAL_BOUND),
+            upper=step.upper[is_live].clip(max=ARTIFICIAL_BOUND),
+        )
+        no_goal = Bands(rows=np.zeros((0, n)), lower=np.zeros(0), upper=np.zeros(0))
+        return replace(own, step=step, pushes=own.pushes[is_live], goal=no_goal)
+
+    @property
+    def bounds(self) -> Array:
+        """Minus each step row's lower bound, and its upper one, shape (2, step rows)."""
+        return np.array([-self.step.lower, self.step.upper])
+
+    def pull_in(self, steady_margins: Array) -> Array:
+        """How much further a row is tightened if it stands for others, shaped like `bounds`."""
+        return np.minimum(PULL_IN * np.abs(self.bounds), (self.bounds - steady_margins) / 2)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Margins:
     """Along the first axis, what each lower bound is raised by and each upper one lowered by."""
 
-    step: Array  # (2, steps, step rows)
+    step: Array  # (2, steps, step rows). For plans that never end, the last step's stay
     goal: Array  # (2, goal rows), after the last step
 
+    def at(self, steps: Indices, limits: Indices) -> Array:
+        """The margins of these pairs of a step and a step row, shape (2, pairs)."""
+        return np.asarray(self.step[:, steps.clip(max=self.step.shape[1] - 1), limits])
 
-def worst_case_margins(model: QuadraticModel, rows: Rows, steps: int) -> Margins:
+
+def worst_case_margins(model: AnyModel, rows: Rows, steps: int) -> Margins:
     """The margins with which no disturbance in W breaks a limit (Chisci, Rossiter, Zappa, 2001).
 
     At step k they are the support of W + Phi W + ... + Phi^(k-1) W along the row, for

@@ -1,4 +1,8 @@
-"""Tube learning. Each iteration stores the optimal plan from each start, with all its shifts."""
+"""Tube learning. An iteration searches for the smallest basis that does the task.
+
+With a given horizon the basis grows instead: each iteration stores the optimal plan from each
+start, with all its shifts.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -25,7 +29,7 @@ from lmpc_dist.learning.method import (
     Wording,
     Workers,
 )
-from lmpc_dist.learning.validation import BellmanCheck
+from lmpc_dist.learning.validation import BellmanCheck, StatusCheck
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.loop.tally import LearningTally
@@ -49,7 +53,12 @@ from lmpc_dist.tube.model import (
     stored_model,
 )
 from lmpc_dist.tube.residuals import Residuals
-from lmpc_dist.tube.rollouts import CorrectionDecreaseCheck, gather_residuals, tube_world
+from lmpc_dist.tube.rollouts import (
+    CorrectionDecreaseCheck,
+    for_the_duration,
+    gather_residuals,
+    tube_world,
+)
 from lmpc_dist.tube.seeding import seeding_controller, with_region_seeded
 from lmpc_dist.tube.settings import (
     longer_period,
@@ -57,6 +66,8 @@ from lmpc_dist.tube.settings import (
     require_support,
     with_chosen_settings,
 )
+from lmpc_dist.tube.smallest import smallest_controller
+from lmpc_dist.tube.stored import as_arrays, from_arrays
 
 _SOLVER = "daqp"
 _BLOCK_FACTOR = 40  # each step of a batch costs as much as some thousands of further states
@@ -84,6 +95,7 @@ class TubeLearning(Method[TailLibrary]):
     def __init__(self, problem: Problem, model: QuadraticModel, excess: float) -> None:
         self.problem, self.model = problem, model
         self.horizon: int = problem.setting("learning.horizon")
+        self.searches = problem.learning.max_variables is not None
         self.goal_excess = excess  # half of the certificate, which only a learned W changes
 
     @classmethod
@@ -93,9 +105,13 @@ class TubeLearning(Method[TailLibrary]):
             model = quadratic_model(problem)
             chosen = with_chosen_settings(problem, model)
             require_few_steps(chosen, model)
+            method = cls(chosen, model, goal_excess(model))
+            preparation = method.first_iteration()
         except TooManyStepsError as error:
             raise TooManyStepsError(f"{error} {longer_period(problem)}".strip()) from None
-        return cls(chosen, model, goal_excess(model)).first_iteration()
+        if problem.reference is not None:  # later controllers keep the first one's duration
+            method.problem = chosen.replace({"task.duration": preparation.setup.duration})
+        return preparation
 
     def manifest(self) -> dict[str, Any]:
         entries = model_entries(self.model)
@@ -114,7 +130,7 @@ class TubeLearning(Method[TailLibrary]):
 
     def read(self, tables: Mapping[str, pa.Table]) -> TailLibrary:
         learned = LearnedSet.nothing(self.model) if self.problem.disturbance.learn else None
-        empty = TailLibrary(self.model, np.zeros((0, self.model.d, 0)), learned)
+        empty = TailLibrary.empty(self.model, learned)
         return empty.as_stored(tables) if tables else empty
 
     def safe_set(self, library: TailLibrary) -> ConvexSet:
@@ -125,7 +141,7 @@ class TubeLearning(Method[TailLibrary]):
     ) -> IterationSetup:
         library.require_room(_NO_ROOM)
         try:
-            controller, points, explored = self._controller_and_starts(iteration, library)
+            controller, points, explored = self._controller_and_starts(iteration, library, stored)
         except InfeasibleError as error:
             if not library.has_estimate:
                 raise
@@ -142,21 +158,31 @@ class TubeLearning(Method[TailLibrary]):
             horizon=controller.horizon,
             plan_costs=np.array([controller.plan_cost(point) for point in points]),
             frontier=frontier(explored),
-            out_of_range=any(start.out_of_range for start in explored),
+            out_of_range=any(it.out_of_range for it in (*explored, controller.choice) if it),
+            variables=controller.basis.variables,
+            rows=len(controller.program.tightened.M),
             block_factor=_BLOCK_FACTOR,
         )
-        return setup.simulating(planned_steps=controller.plan_steps, largest_batch=_LARGEST_BATCH)
+        setup = setup.simulating(planned_steps=controller.plan_steps, largest_batch=_LARGEST_BATCH)
+        return for_the_duration(setup, self.problem, controller)
 
     def _controller_and_starts(
-        self, iteration: int, library: TailLibrary
+        self, iteration: int, library: TailLibrary, stored: Controller | None
     ) -> tuple[TubeController, Array, list[starts.ExploredStart]]:
         """An iteration's controller, its starts, and how those were explored unless fixed."""
         task = self.problem.task
+        if self.searches:
+            found = stored or smallest_controller(
+                self.problem, library.model, library.logged_starts
+            )
+            assert isinstance(found, TubeController), "`stored_controller` made it"
+            assert found.choice is not None, "the search made it"
+            return found, found.choice.starts, []
         controller = tube_controller(library.model, self.horizon, library.tails)
         if task.start is None:
             furthest = partial(furthest_start, controller, iteration == 1)
-            found = starts.explore(self.problem, controller, library, furthest)
-            return controller, np.array([start.point for start in found]), found
+            explored = starts.explore(self.problem, controller, library, furthest)
+            return controller, np.array([start.point for start in explored]), explored
         points = starts.fixed_starts(task, library.model)
         # Logs take the place of a seeding iteration, and a larger W can undo one.
         may_be_lost = library.has_estimate or task.data is not None
@@ -165,12 +191,18 @@ class TubeLearning(Method[TailLibrary]):
         return controller, points, []
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
-        """The horizon and the number of tails. A controller that seeds uses none of those."""
-        basis = _controller_of(setup).basis
-        free = basis.horizon * np.count_nonzero(self.model.constraints.free)
-        return {"horizon": basis.horizon, "tails": int(basis.variables - free)}
+        """A chosen basis and its rows, or else the horizon and the number of stored tails."""
+        controller = _controller_of(setup)
+        if self.searches:
+            return as_arrays(controller)
+        return {"horizon": controller.horizon, "tails": controller.basis.tails}
+
+    def next_controller_arrays(self, iteration: int, library: TailLibrary) -> NamedArrays:
+        return library.chosen
 
     def stored_controller(self, library: TailLibrary, arrays: NamedArrays) -> TubeController:
+        if self.searches:
+            return from_arrays(library.model, arrays)
         return tube_controller(
             library.model, int(arrays["horizon"]), library.tails if arrays["tails"] else None
         )
@@ -193,6 +225,11 @@ class TubeLearning(Method[TailLibrary]):
         self, previous: TailLibrary, setup: IterationSetup, residuals: Residuals | None = None
     ) -> ValueUpdate[TailLibrary]:
         controller = _controller_of(setup)
+        if self.searches:
+            library = replace(previous, chosen=as_arrays(controller))
+            if residuals is not None:
+                library = library.with_residuals(residuals)
+            return self._checked(library, converged=residuals is None)
         library = _with_plans(previous, controller, setup.starts, setup.iteration)
         if setup.region is not None and (setup.iteration == 1 or previous.has_estimate):
             library = with_region_seeded(library, self.problem, self.horizon)
@@ -218,22 +255,33 @@ class TubeLearning(Method[TailLibrary]):
             steps.require_within_W(self.problem.system, "with disturbance.learn = true")
         else:
             library = logs.with_residuals_of(steps, library)
-        controller = tube_controller(library.model, self.horizon, library.tails)
-        points = logs.starts_to_plan_from(steps, controller)
-        update = self._checked(_with_plans(library, controller, points, iteration), converged=False)
+        if self.searches:
+            points = logs.costliest(
+                library.model, np.vstack([library.logged_starts, logs.firsts(steps)])
+            )
+            chosen = as_arrays(smallest_controller(self.problem, library.model, points))
+            library = replace(library, chosen=chosen, logged_starts=points)
+        else:
+            controller = tube_controller(library.model, self.horizon, library.tails)
+            points = np.array(logs.starts_to_plan_from(steps, controller))
+            library = _with_plans(library, controller, points, iteration)
+        update = self._checked(library, converged=False)
         result = IterationResult(iteration, steps.tally(), update.figures)
         return RecordedIteration(trajectories=steps.table(), update=update, result=result)
 
     def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
         """The update with its certificate. Nothing that is built on a learned W is certified."""
         excess = goal_excess(library.model) if library.has_estimate else self.goal_excess
-        # Free steps are closed under shifts whatever follows them, so they need no check.
-        defect = plan_basis(library.model, 0, library.tails).closure_defect(self.model.cost.Psi)
-        residual, learned = max(defect, excess), library.learned
+        if library.chosen:
+            defect, tails = library.chosen["choice"]["excess"], library.chosen["basis"]["tails"]
+        else:  # free steps are closed under shifts whatever follows them, so they need no check
+            basis = plan_basis(library.model, 0, library.tails)
+            defect, tails = basis.closure_defect(self.model.cost.Psi), library.count
+        residual, learned = max(float(defect), excess), library.learned
         figures = UpdateFigures(
             certified=residual <= tolerances.CERTIFICATE and not library.has_estimate,
             bellman_residual=residual,
-            tails=library.count,
+            tails=int(tails),
             converged=converged,
             room_used=np.nan if learned is None else learned.room_used(library.model),
         )
@@ -242,6 +290,8 @@ class TubeLearning(Method[TailLibrary]):
     def validation(
         self, setup: IterationSetup, learned: TailLibrary, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
+        if _controller_of(setup).planner is not None:
+            return setup.validating(), StatusCheck()
         controller = replace(_controller_of(setup), reports_costs=True)
         return setup.simulating(controller=controller).validating(), CorrectionDecreaseCheck(
             controller

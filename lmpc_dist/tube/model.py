@@ -22,10 +22,14 @@ from lmpc_dist.plant.constraints import Constraints, InnerRows
 from lmpc_dist.plant.cost import QuadraticCost
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.model import AnyModel, Goal, Model, scaled_plant
+from lmpc_dist.plant.reference import TrackedSignals
 from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.set_points import SetPoints
 from lmpc_dist.plant.target import offering_a_target
 from lmpc_dist.plant.task_units import task_units
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.qp.least_norm import Bands
+from lmpc_dist.tube.margins import Rows
 
 QuadraticModel: TypeAlias = Model[ConvexSet, QuadraticCost]
 
@@ -46,7 +50,7 @@ def quadratic_model(problem: Problem) -> QuadraticModel:
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
     activity.found(model)
-    return model
+    return _with_set_points(model, problem)
 
 
 def model_entries(model: QuadraticModel) -> dict[str, Any]:
@@ -79,9 +83,10 @@ def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticMode
         goal_set = Chains.unrolled(closed_loop, W, goal_set, np.array(stored["steps"]))
     cost = QuadraticCost.of(dynamics, K, gain.cost_weights(problem, scaling), constraints.free)
     goal = Goal(gain=K, set=goal_set)
-    return Model(
+    model = Model(
         dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
     )
+    return _with_set_points(model, problem)
 
 
 def with_disturbances(
@@ -90,7 +95,10 @@ def with_disturbances(
     """The model under another W. Its goal set is found unless it is given."""
     if goal_set is None:
         goal_set = _goal_set(model.dynamics, model.K, model.constraints, W, model.scaling)
-    return replace(model, W=W, goal=Goal(gain=model.K, set=goal_set))
+    model = replace(model, W=W, goal=Goal(gain=model.K, set=goal_set))
+    if model.set_points is None:
+        return model
+    return _tracking(model, model.set_points.signals)
 
 
 def goal_excess(model: QuadraticModel) -> float:
@@ -111,6 +119,33 @@ def quadratic_twin(model: AnyModel) -> QuadraticModel:
     goal = Goal(gain=K, set=_goal_set(dynamics, K, model.constraints, model.W, model.scaling))
     cost = QuadraticCost.of(dynamics, K, weights, model.constraints.free)
     return cast("QuadraticModel", replace(model, goal=goal, cost=cost))
+
+
+def _with_set_points(model: QuadraticModel, problem: Problem) -> QuadraticModel:
+    if problem.reference is None:
+        return model
+    return _tracking(model, TrackedSignals.of(problem, model.scaling))
+
+
+def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
+    """The model with set-points for these signals, whose rests keep the rows of a steady state."""
+    rows, closed_loop = Rows.endless(model), model.A + model.B @ model.K
+    under_gain = rows.step.rows @ np.vstack([np.eye(model.n), model.K])
+    margins = np.array(
+        [
+            final_margins(closed_loop, model.W, sign * under_gain)
+            + model.W.support(sign * rows.pushes)
+            for sign in (-1, 1)
+        ]
+    )
+    lower, upper = rows.bounds - margins - rows.pull_in(margins)
+    safe = Bands(rows=rows.step.rows, lower=-lower, upper=upper)
+    holding = np.eye(model.d)[:, model.constraints.free]
+    holding = holding @ np.linalg.inv(np.linalg.cholesky(holding.T @ model.cost.Psi @ holding)).T
+    states = np.linalg.solve(np.eye(model.n) - closed_loop, model.B @ holding)
+    steady = np.vstack([states, model.K @ states + holding])
+    drift = np.append(model.rest, model.K @ model.rest)
+    return replace(model, set_points=SetPoints.of(signals, holding, steady, drift, safe))
 
 
 def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:

@@ -7,26 +7,33 @@ from itertools import pairwise
 
 import numpy as np
 
+from lmpc_dist import limits
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Reduction, Workers
 from lmpc_dist.learning.validation import count_transitions
-from lmpc_dist.loop.distributions import make_distribution
+from lmpc_dist.loop.distributions import make_distribution, uniform_on
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts, Step
+from lmpc_dist.loop.set_point_changes import RandomChanges
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.world import LinearWorld, World, make_world
 from lmpc_dist.plant.cost import quadratic_form
+from lmpc_dist.plant.model import settling_steps
+from lmpc_dist.plant.reference import RANGE_KEY
 from lmpc_dist.problem.problem import Problem
+from lmpc_dist.text import rounded_down
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.learned_set import LearnedSet
 from lmpc_dist.tube.library import TailLibrary
 from lmpc_dist.tube.residuals import Residuals
 
 _PILOT = 64  # roll-outs, which show the principal axes beforehand
+_MOVES = 4  # of the longest kind, in a default duration
+_FEWEST_CHANGES = 2  # of the set-point in a roll-out, on average
 
 
 def tube_world(problem: Problem, own: Problem, library: TailLibrary) -> World:
@@ -43,6 +50,31 @@ def tube_world(problem: Problem, own: Problem, library: TailLibrary) -> World:
     W = library.learned.W
     distribution = make_distribution(given, Box(W.lower, W.upper), np.ones(len(W.axes)))
     return LinearWorld.drawing(library.model, distribution, library.model.scaling.padded(W.axes).T)
+
+
+def for_the_duration(
+    setup: IterationSetup, problem: Problem, controller: TubeController
+) -> IterationSetup:
+    """The setup whose roll-outs last for any task.duration, while any set-points change.
+
+    Set-points stay for about as long as the longest move takes, so many change in mid-move.
+    """
+    model, duration, changes = controller.model, problem.task.duration, None
+    if model.set_points is not None:
+        assert controller.choice is not None, "set-points need the search"
+        stay: float = max(controller.choice.move_steps, settling_steps(model))
+        if duration is None:
+            period = problem.system.sampling_time or 1
+            duration = rounded_down(min(_MOVES * stay, limits.STEPS / 2) * period, 2)
+        stay = min(stay, problem.system.steps_in(duration) / _FEWEST_CHANGES)
+        drawn = uniform_on(model.set_points.signals.range, RANGE_KEY, "Give it as a box.")
+        changes = RandomChanges(drawn, max(stay, 1))
+    if duration is None:
+        return setup
+    steps = max(problem.system.steps_in(duration), 1)
+    return replace(setup, duration=duration).simulating(
+        duration=steps, max_steps=steps, planned_steps=steps, changes=changes
+    )
 
 
 def gather_residuals(

@@ -100,7 +100,7 @@ def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
                 "is infeasible: whatever the horizon, some disturbance breaks a limit within "
                 f"{controller.horizon} steps"
             )
-            raise _refusal(controller, start, cause)
+            raise refusal(controller, start, cause)
         if 2 * controller.horizon >= _LONG:
             previous, share = share, _share_reached(controller, start)
             if previous is not None and share - previous < _NEXT_TO_NOTHING * (1 - share):
@@ -108,7 +108,7 @@ def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
                     f"is infeasible for every horizon up to {controller.horizon} steps, and "
                     "longer ones have stopped gaining on it"
                 )
-                raise _refusal(controller, start, cause)
+                raise refusal(controller, start, cause)
     if failures and _share_reached(controller, start) >= 1:
         raise SolverError(
             f"DAQP failed at task.start for {failures} seeding horizon(s), though the start is "
@@ -117,7 +117,7 @@ def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
     cause = (
         f"is not reached in {controller.horizon} steps, the longest horizon that fits this plant"
     )
-    raise _refusal(controller, start, cause, " or a longer sampling time")
+    raise refusal(controller, start, cause, " or a longer sampling time")
 
 
 def doubling(
@@ -145,9 +145,10 @@ def _share_reached(controller: TubeController, start: Array) -> float:
     return controller.program.tightened.furthest(start - rest, rest) or 0.0
 
 
-def _refusal(
+def refusal(
     controller: TubeController, start: Array, cause: str, alternative: str = ""
 ) -> InfeasibleError:
+    """The error for an infeasible start, which offers one that the controller can plan from."""
     model, rest = controller.model, controller.model.rest
     nearer = rest + 0.99 * min(_share_reached(controller, start), 1) * (start - rest)
     scaling = model.scaling

@@ -39,18 +39,25 @@ def require_support(problem: Problem) -> None:
 
 
 def with_chosen_settings(problem: Problem, model: QuadraticModel) -> Problem:
-    """The problem with a horizon and settling steps that suit its time constant, unless given."""
-    steps = time_constant(model)
+    """The problem with a horizon and settling steps that suit its time constant, unless given.
+
+    Unless a horizon fixes the basis, it gets a cap on the variables, which starts the search.
+    """
+    steps, is_timed = time_constant(model), problem.reference or problem.task.duration
     chosen = {
         "learning.horizon": min(max(math.ceil(steps), _SHORTEST_HORIZON), _LONGEST_HORIZON),
-        "learning.settle_steps": min(settling_steps(model), _MOST_SETTLE_STEPS),
+        "learning.settle_steps": 0 if is_timed else min(settling_steps(model), _MOST_SETTLE_STEPS),
     }
+    if problem.needs_memory or not problem.gives("learning.horizon"):
+        chosen["learning.max_variables"] = limits.VARIABLES
     return problem.replace({key: value for key, value in chosen.items() if not problem.gives(key)})
 
 
 def require_few_steps(problem: Problem, model: QuadraticModel) -> None:
     """Refuses starts that are further from the goal set than seeding goes."""
     task, horizon = problem.task, problem.setting("learning.horizon")
+    if problem.learning.max_variables is not None:  # then the search decides
+        return
     if task.start is None and (task.region is None or time_constant(model) <= _SLOW):
         return
     if seeding_plans(model, _sought(problem, model), horizon) is None:
@@ -58,7 +65,7 @@ def require_few_steps(problem: Problem, model: QuadraticModel) -> None:
         longest = max(each.horizon for each in doubling(model, horizon, limits.SEEDING_HORIZON))
         raise TooManyStepsError(
             f"{key}: the way from a {kind} to the goal set is above the limit of {longest} steps. "
-            f"Choose nearer {kind}s, or a longer sampling time."
+            f"Leave learning.horizon out, or choose nearer {kind}s or a longer sampling time."
         )
 
 

@@ -124,7 +124,7 @@ def test_epsilon_and_gamma_follow_their_definitions(paper_run, rollouts):
     batch, validation = stored_run.setup(2).simulator.run(9, np.arange(2000)), Validation()
     validation.add_rollouts(batch, ValueDecreaseCheck.of(stored_run.value_function(2), rollouts))
 
-    rows = trajectory_table(batch, stored_run.method.model.scaling, 2000).to_pandas()
+    rows = trajectory_table(batch, stored_run.method.model, 2000).to_pandas()
     rows["Q"] = paper_run.value_function(2)(rows[["x1", "x2"]])
     rows["after"] = rows.Q.shift(-1)
     rows = rows[rows.u1.notna() & np.isfinite(rows.Q)]

@@ -75,7 +75,7 @@ def test_an_input_beyond_its_limit_is_a_violation_and_is_stored_as_it_was(simula
     batch = replace(simulator, controller=strong).run(0, np.arange(5))
     scaling = strong.model.scaling
     assert batch.violations == 5
-    assert np.nanmax(trajectory_table(batch, scaling, 5)["u1"]) > 25
+    assert np.nanmax(trajectory_table(batch, strong.model, 5)["u1"]) > 25
     with pytest.raises(lmpc.SolverError, match=r"breaks constraints\.input"):
         LearnedController(Loop(strong))(simulator.starts.points[0] * scaling.state)
 

@@ -41,7 +41,7 @@ def reader(problem):
             read_log(str(path), problem.system, model.scaling), problem.system, model
         )
         assert rollouts.unfinished == 0
-        return trajectory_table(rollouts, model.scaling, len(rollouts.numbers)).to_pandas()
+        return trajectory_table(rollouts, model, len(rollouts.numbers)).to_pandas()
 
     return read
 

@@ -1,0 +1,109 @@
+"""The signals that have set-points, and whether steady states can hold them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.plant import gain, sets
+from lmpc_dist.plant.scaling import Scaling, Target, power_of_two
+from lmpc_dist.plant.signals import free_inputs, signals
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.set_forms import Set
+
+RANGE_KEY = "reference.range"
+_MOST_DIAGONALS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackedSignals:
+    """The r signals with set-points. The user's value is origin + unit * (rows @ (z, u))."""
+
+    names: list[str]
+    rows: Array  # (r, n + d)
+    origin: Array  # their values at the target
+    unit: Array
+    range: ConvexSet  # in internal units
+
+    @classmethod
+    def of(cls, problem: Problem, scaling: Scaling) -> "TrackedSignals":
+        names, rows, steady = _tracked(problem)
+        origin = steady @ np.append(scaling.target.state, scaling.target.input)
+        rows = rows * np.append(scaling.state, scaling.input)
+        unit = power_of_two(np.abs(rows).max(axis=1))
+        drawn_from = sets.drawable(RANGE_KEY, _range(problem).seen_from(origin), unit)
+        return cls(
+            names=names, rows=rows / unit[:, None], origin=origin, unit=unit, range=drawn_from
+        )
+
+    def internal(self, set_points: Array) -> Array:
+        return (set_points - self.origin) / self.unit
+
+    def user(self, set_points: Array) -> Array:
+        return set_points * self.unit + self.origin
+
+
+def diagonals(lower: Array, upper: Array) -> Array:
+    """The two ends of a few of a box's diagonals, shape (diagonals, 2, size)."""
+    flips = np.eye(len(lower) + 1, len(lower), -1, dtype=bool)
+    flips = flips[: min(2 ** (len(lower) - 1), _MOST_DIAGONALS)]
+    return np.stack([np.where(flips, upper, lower), np.where(flips, lower, upper)], axis=1)
+
+
+def far_rests(problem: Problem, target: Target) -> Array:
+    """Steady states (x, u) that hold corners of the range, less the target, in the user's units.
+
+    Signals that no steady states can move apart are refused.
+    """
+    (names, _, steady), (n, d) = _tracked(problem), problem.system.sizes
+    plant, rough = gain.roughly_scaled(problem)
+    units = np.append(rough.state[:n], rough.input)
+    balance = np.hstack([np.eye(n) - plant.A[:n, :n], -plant.B[:n]])
+    balance /= power_of_two(np.abs(balance).max(axis=1, keepdims=True))
+    pins = np.eye(n + d)[n:][~free_inputs(problem)]
+    rests = null_space(np.vstack([balance, pins]))
+    sizes = power_of_two(np.abs(steady * units).max(axis=1))
+    effects = (steady * units / sizes[:, None]) @ rests
+    _require_independent(names, effects)
+    origin = steady @ np.append(target.state, target.input)
+    corners = np.concatenate(diagonals(*sets.finite_bounds(RANGE_KEY, _range(problem))))
+    return np.asarray((corners - origin) / sizes @ (rests @ np.linalg.pinv(effects)).T * units)
+
+
+def _require_independent(names: list[str], effects: Array) -> None:
+    """Refuses the first signal whose steady value the earlier ones fix. Each has a row."""
+    held: list[int] = []
+    for row in range(len(names)):
+        if np.linalg.matrix_rank(effects[[*held, row]], tolerances.UNCONTROLLABLE) > len(held):
+            held.append(row)
+    if len(held) == len(names):
+        return
+    first = next(row for row in range(len(names)) if row not in held)
+    if np.linalg.norm(effects[first]) <= tolerances.UNCONTROLLABLE:
+        cause = f"no steady state can hold {names[first]!r} at another value than the target's"
+    else:
+        others = ", ".join(repr(names[row]) for row in held if row < first)
+        cause = f"no steady state can hold {names[first]!r} at a set-point apart from {others}"
+    remedy = "Name a signal that a constant input moves, such as a position or a level."
+    if held:
+        remedy = f"The inputs can hold signals = {[names[row] for row in held]}."
+    raise InputError(f"reference.signals: {cause}. {remedy}")
+
+
+def _tracked(problem: Problem) -> tuple[list[str], Array, Array]:
+    """The signals' names, and their rows on (z, u) and on a steady (x, u), in the user's units."""
+    assert problem.reference is not None, "only then are signals tracked"
+    tracked, kinds = problem.reference.tracked(problem.system), signals(problem)
+    rows = np.array([kinds[signal.kind].matrix[signal.entry] for signal in tracked])
+    steady = np.array([kinds[signal.kind].steady[signal.entry] for signal in tracked])
+    return [signal.name for signal in tracked], rows, steady
+
+
+def _range(problem: Problem) -> Set:
+    assert problem.reference is not None, "only then is there a range"
+    assert problem.reference.range is not None, "it is resolved"
+    return problem.reference.range

@@ -1,0 +1,80 @@
+"""The nearest safe rest to a set-point r.
+
+A constant correction c = holding @ s brings the plant to rest under u = K z + c. The s of r solves
+
+    min   |signals at that rest - r|^2 + a very small price * the rest's steady cost
+    subject to   every limit at that rest, less its steady margin.
+
+Each signal is measured by how far its range reaches. Where r is within reach, this is the cheapest
+rest that holds it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from lmpc_dist.errors import SolverError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.plant.reference import TrackedSignals
+from lmpc_dist.qp.active_set import solve_each
+from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
+
+FURTHEST = 1e3  # units. A set-point is clipped to this, or rounding would decide its rest
+_SPARE_INPUTS = 100  # times as cheap to move as the signals. They miss by about 1 in its square
+_UNMOVED = 1e-9  # a limited signal that rests move by less than this share, such as a speed
+
+
+@dataclass(frozen=True, kw_only=True)
+class SetPoints:
+    """s = direct @ (r - drift) + detour @ v, where v solves the program at r - drift."""
+
+    signals: TrackedSignals
+    holding: Array  # (d, free inputs). A step's cost of the correction is |s|^2
+    steady: Array  # (n + d, free inputs): the rest (z, u) of s
+    drift: Array  # of the signals at rest, under a W whose centre is not 0
+    direct: Array
+    detour: Array
+    program: LeastNormProgram
+
+    @classmethod
+    def of(
+        cls, signals: TrackedSignals, holding: Array, steady: Array, drift: Array, safe: Bands
+    ) -> "SetPoints":
+        """The set-points whose rests lie within the `safe` limits on (z, u).
+
+        `drift` is the rest with no correction under W's centre, which those limits allow for.
+        """
+        effects = signals.rows @ steady
+        direct, (lower, upper) = np.asarray(np.linalg.pinv(effects)), signals.range.bounds
+        widths = np.where(upper > lower, upper - lower, (upper - lower).max() or 1)
+        moving = direct * widths / widths.max()
+        spare = _SPARE_INPUTS * np.linalg.norm(moving, 2) * null_space(effects)
+        detour, limited = np.hstack([moving, spare]), safe.rows @ steady
+        is_moved = np.abs(limited).max(axis=1) > _UNMOVED * np.abs(steady).max()
+        limited, lower, upper = limited[is_moved], safe.lower[is_moved], safe.upper[is_moved]
+        return cls(
+            signals=signals,
+            holding=holding,
+            steady=steady,
+            drift=signals.rows @ drift,
+            direct=direct,
+            detour=detour,
+            program=LeastNormProgram.of(limited @ detour, limited @ direct, lower, upper),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of entries of s."""
+        return int(self.holding.shape[1])
+
+    def nearest(self, set_points: Array) -> Array:
+        """The s (m, size) of the nearest safe rest to each internal set-point (m, r)."""
+        wanted = set_points.clip(-FURTHEST, FURTHEST) - self.drift
+        found = solve_each(self.program, wanted)
+        if not np.isfinite(found.squares).all():
+            raise SolverError(
+                "The solver found no rest for a set-point. Look for limits or matrix entries that "
+                "differ by many orders of magnitude."
+            )
+        return np.asarray(wanted @ self.direct.T + found.v @ self.detour.T)

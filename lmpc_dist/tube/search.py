@@ -1,0 +1,177 @@
+"""The search for the smallest basis that does the task.
+
+1. The order of a Laguerre basis is doubled, each time with its best pole, until reach and cost stop
+   improving. The pole 0 gives free steps, so this *widest* basis is as good as a long horizon.
+2. The lowest order is found that comes within 1% of it.
+3. With several inputs, the tails of that order's plans take its place if they are fewer.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.learning.starts import Aim
+from lmpc_dist.plant.model import time_constant
+from lmpc_dist.tube.basis import free_steps
+from lmpc_dist.tube.choice import Standing
+from lmpc_dist.tube.tails import with_plan
+from lmpc_dist.tube.trials import FEW_VARIABLES, INSET, Shape, Trial, Trials, is_feasible
+
+REACH_TOLERANCE, COST_TOLERANCE = 0.01, 0.01  # of a basis that does the task
+_REACH_GAIN, _COST_GAIN = 0.002, 0.003  # of twice the order, below which the search ends
+_FIRST_ORDER, _FIRST_SPAN = 4, 3  # the latter in time constants
+_LOW_ORDERS = 8  # which are all tried, as one may do better than the next
+_FURTHER_ORDERS = 2  # that are tried to show what they would buy
+_SAMPLE = 2  # of the furthest aims, and as many hard ones, on which poles are compared
+_NUDGE = 0.02  # of a start's size, in each state
+
+
+def widest_basis(trials: Trials, aims: Sequence[Aim]) -> tuple[Trial, bool]:
+    """Step 1. Also whether it ended at a limit on the size of plans, with more reach to be had."""
+    model, hard = trials.model, list[Aim]()
+    order = max(_FIRST_ORDER, model.n // model.d)
+    guess = Shape.spanning(order, _FIRST_SPAN * time_constant(model))
+    best = trials.best(guess, aims, _sample(aims, hard))
+    while trials.fits(guess := Shape(2 * best.shape.order, max(best.shape.slowness - 1, 0))):
+        last, best = best, trials.best(guess, aims, _sample(aims, hard))
+        costs = trials.costs(best.controller, last.starts)[0]
+        gains = _ratios(best.reaches, last.reaches) - 1
+        if (gains <= _REACH_GAIN).all() and (costs >= (1 - _COST_GAIN) * last.costs).all():
+            best = max(last, best, key=lambda trial: trial.merit)
+            break
+        if aims:
+            savings = _ratios(last.costs, costs)[: len(aims)] - 1
+            hard.append(aims[int(np.maximum(gains, savings).argmax())])
+    else:
+        return best, not best.has_arrived(aims).all()
+    if best.has_arrived(aims).all() or 2 * best.controller.basis.steps < trials.most_steps:
+        return best, False
+    slower = trials.of(Shape.spanning(best.shape.order, 2 * trials.most_steps), aims)
+    return best, bool((_ratios(slower.reaches, best.reaches) > 1 + REACH_TOLERANCE).any())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """Steps 2 and 3."""
+
+    trials: Trials
+    widest: Trial  # on the `aims`
+    aims: list[Aim]  # at the furthest starts that the widest has
+    is_required: Mask  # for each aim: whether it must be reached in full
+    draws: Array  # further states that must be feasible
+    standings: dict[int, Standing] = field(default_factory=dict)  # by the number of variables
+    _tried: dict[int, Trial] = field(default_factory=dict)  # the best of each order
+    _hard: list[Aim] = field(default_factory=list)  # at which trials have done worst
+
+    def candidates(self, most_variables: int) -> Iterator[Trial]:
+        """The bases within a cap that do the task, smallest first. Then the best of the others."""
+        trials, highest = self.trials, self.widest.shape.order
+        self._tried[highest] = self.widest
+        self._does_task(self.widest)
+        lowest = self._lowest_order()
+        if trials.variables(lowest) <= FEW_VARIABLES:
+            for order in range(lowest + 1, min(lowest + _FURTHER_ORDERS + 1, highest)):
+                self._does_task(self._best(order))
+        tails = self._as_tails(self._best(lowest))
+        if tails is not None and tails.controller.basis.variables <= most_variables:
+            yield tails
+        allowed = [it for it in range(highest + 1) if trials.variables(it) <= most_variables]
+        yield from filter(self._does_task, map(self._best, allowed[lowest:]))
+        if allowed and not self._does_task(self._best(allowed[-1])):
+            others = (self._tried[order] for order in allowed if order in self._tried)
+            yield max(others, key=lambda trial: trial.merit)
+
+    def _lowest_order(self) -> int:
+        failing, passing = -1, self.widest.shape.order
+        while passing - failing > 1:
+            order = failing + 1
+            if order > _LOW_ORDERS or self.trials.variables(order) > FEW_VARIABLES:
+                order = (failing + passing) // 2
+            if self._does_task(self._best(order)):
+                passing = order
+            else:
+                failing = order
+        return passing
+
+    def _best(self, order: int) -> Trial:
+        """The order's trial with its best pole, which is sought from that of the nearest order."""
+        if order not in self._tried:
+            nearest = self._tried[min(filter(None, self._tried), key=lambda it: abs(it - order))]
+            span = (nearest.shape.order * order) ** 0.5 * nearest.shape.stretch
+            sample = _sample(self.aims, self._hard)
+            found = self.trials.best(Shape.spanning(order, span), self.aims, sample, thorough=True)
+            if self.aims:
+                reaches, costs = self._shares(found)
+                self._hard.append(
+                    self.aims[np.maximum(-reaches, costs[: len(reaches)] - 2).argmax()]
+                )
+            self._tried[order] = found
+        return self._tried[order]
+
+    def _shares(self, trial: Trial) -> tuple[Array, Array]:
+        """The trial's reaches, and its costs from its own starts, as shares of the widest's."""
+        least = self.widest.costs
+        if not np.array_equal(trial.starts, self.widest.starts):
+            least = self.trials.costs(self.widest.controller, trial.starts)[0]
+        return _ratios(trial.reaches, self.widest.reaches), _ratios(trial.costs, least)
+
+    def _does_task(self, trial: Trial) -> bool:
+        """Whether it does. Its standing is noted, unless it is of tails that do not."""
+        (reaches, costs), basis = self._shares(trial), trial.controller.basis
+        needed = np.where(self.is_required, 1, (1 - REACH_TOLERANCE) / (1 - INSET))
+        passes = (reaches >= needed).all() and costs.max() <= 1 + COST_TOLERANCE
+        passes = passes and is_feasible(trial.controller, self.draws).all()
+        if passes or not basis.tails:
+            self.standings[basis.variables] = Standing(
+                basis.variables, basis.pole, basis.tails, reaches.min(initial=1), costs.max() - 1
+            )
+        return bool(passes)
+
+    def _as_tails(self, full: Trial) -> Trial | None:
+        """The tails of the trial's plans, if they are fewer and do the task.
+
+        The tails of one plan may serve its start alone, so they must serve the states nearby too.
+        """
+        model, shape, trials = self.trials.model, full.shape, self.trials
+        orders, tails = free_steps(model, shape.order), np.zeros((0, model.d, 0))
+        # Moves between the set-points of several signals go in every direction.
+        has_many_moves = model.set_points is not None and len(model.set_points.signals.names) > 1
+        if orders.variables <= shape.order or has_many_moves:
+            return None
+        axes = np.eye(model.scaling.n, model.n)
+        nearby = [
+            start + _NUDGE * (np.abs(start).max() * np.vstack([axes, -axes]) - 2 * start)
+            for start in full.starts[: 2 * _SAMPLE]
+        ]
+        states = np.vstack([full.starts, *nearby, self.draws])
+        states, first = (
+            states[is_feasible(full.controller, states)],
+            orders.variables // shape.order,
+        )
+        for v in trials.plans(full.controller, states):
+            known = tails.shape[2]
+            tails = with_plan(model, tails, orders.corrections(v[first : first + orders.variables]))
+            if tails.shape[2] >= orders.variables:
+                return None
+            if tails.shape[2] > known:
+                trial = trials.of(shape, self.aims, tails)
+                if is_feasible(trial.controller, states).all() and self._does_task(trial):
+                    return trial
+        return None
+
+
+def _sample(aims: Sequence[Aim], hard: Sequence[Aim]) -> list[Aim]:
+    chosen = [*sorted(aims, key=lambda aim: -aim.distance)[:_SAMPLE], *hard[-_SAMPLE:]]
+    return [aim for aim in aims if any(aim is other for other in chosen)]
+
+
+def _ratios(values: Array, others: Array) -> Array:
+    """values / others, which is 1 where both are 0 or infinite."""
+    with np.errstate(invalid="ignore"):
+        ratios = (values + tolerances.ZERO) / (others + tolerances.ZERO)
+    return np.asarray(
+        np.where(values == others, 1, np.nan_to_num(ratios, nan=np.inf, posinf=np.inf))
+    )

@@ -1,0 +1,101 @@
+"""The rows that stand for all the rows of a plan that never ends, and the proof that they do.
+
+Exact rows are those of the first steps, for as long as the earlier ones do not imply them. They
+are the largest invariant set of the plan's own system, so the shifted plan always meets them.
+
+Thinned rows are a few, each pulled in by `PULL_IN`. They imply all rows, so the shifted plan is
+safe. But it may break one that is pulled in, so a controller with thinned rows stores its plan.
+"""
+
+import numpy as np
+
+from lmpc_dist import activity, limits, tolerances
+from lmpc_dist.geometry.arrays import Indices
+from lmpc_dist.geometry.implied_rows import ImpliedRows
+from lmpc_dist.tube.basis import Basis
+from lmpc_dist.tube.margins import Margins, Rows
+from lmpc_dist.tube.model import QuadraticModel
+from lmpc_dist.tube.predictions import STEADY, Predictions, dying_steps
+from lmpc_dist.tube.program import EXACT_STEPS, Selection
+
+SPARE = 0.1  # of the pull-in. Implied rows keep this much clear of their bounds, for rounding
+_DIED_AWAY = 1e-3  # of a plan, where the rows of a trial end
+_LEAST_RUN, _RUN = 4, 0.15  # exact rows that are kept together, and more as a share of the step
+_TRIAL_STEPS, _PROVING_STEPS = 256, 64  # that are dense in a trial, and in a proof of exact rows
+
+
+def trial_rows(model: QuadraticModel, rows: Rows, basis: Basis, is_thinned: bool) -> Selection:
+    """Rows that nearly give the feasible set, at once and with no proof."""
+    steps = spaced_steps(max(dying_steps(Predictions.of(model, basis).A, _DIED_AWAY), basis.steps))
+    return Selection.all_at(
+        np.append(steps, STEADY) if basis.constants else steps, rows, is_thinned
+    )
+
+
+def spaced_steps(last: float, dense: int = _TRIAL_STEPS) -> Indices:
+    """Steps up to the last: the first `dense` ones, and then half as many in each doubling."""
+    parts, end = [np.arange(dense)], dense
+    while end < last:
+        parts.append(np.arange(end, 2 * end, 2 * end // dense))
+        end *= 2
+    steps = np.concatenate(parts)
+    return steps[steps <= last]
+
+
+def proven_rows(
+    model: QuadraticModel, rows: Rows, basis: Basis, margins: Margins, is_thinned: bool
+) -> Selection:
+    """The first steps' rows, the steady state's, and each other that those so far do not imply."""
+    activity.working_on("choosing the rows")
+    every, implied = _all_rows(model, rows, basis, margins, is_thinned)
+    steps, count = every.steps, len(rows.step.rows)
+    implied.keep(
+        np.flatnonzero((steps < EXACT_STEPS) | ((steps == STEADY) & bool(basis.constants)))
+    )
+    if is_thinned:
+        # Coarse strides come first. A step's stride is the largest power of two that divides it.
+        strides = (steps & -steps).clip(max=max(basis.steps // 2, 1))
+        for row in np.argsort(-strides, kind="stable").tolist():
+            while (broken := implied.most_broken_near(row)) is not None:
+                implied.keep(np.array([broken]))
+    else:
+        # The neighbours of a row that is needed mostly are too, and are not worth an LP each.
+        for row in range(len(steps)):
+            if implied.most_broken_near(row) is not None:
+                run = _LEAST_RUN + int(_RUN * steps[row])
+                implied.keep(np.arange(row, min(row + run * count, len(steps)), count))
+    return every.where(implied.kept)
+
+
+def unproven_excess(
+    model: QuadraticModel, rows: Rows, basis: Basis, margins: Margins, selection: Selection
+) -> float:
+    """How far the selection is from implying all rows, found afresh. At most 0 if it does."""
+    activity.working_on("checking the rows")
+    every, implied = _all_rows(model, rows, basis, margins, selection.is_thinned)
+    all_codes, kept = (it.steps * len(rows.step.rows) + it.limits for it in (every, selection))
+    implied.keep(np.flatnonzero(np.isin(all_codes, kept)))
+    return implied.excess()
+
+
+def _all_rows(
+    model: QuadraticModel, rows: Rows, basis: Basis, margins: Margins, is_thinned: bool
+) -> tuple[Selection, ImpliedRows]:
+    """Every row up to the step from which they equal the steady state's but for rounding."""
+    predictions = Predictions.of(model, basis)
+    last = max(dying_steps(predictions.A, tolerances.DIED_AWAY), EXACT_STEPS)
+    limits.require_at_most(
+        f"learning: entries in the rows of the {last:,} steps in which a plan dies away",
+        last * len(rows.step.rows) * len(predictions.A),
+        limits.QP_ENTRIES,
+        "Use a longer sampling time, a faster gain or a lower learning.max_variables.",
+    )
+    every = Selection.all_at(np.append(np.arange(last), STEADY), rows, is_thinned)
+    matrix, bounds = every.matrix(predictions, rows), every.true_bounds(rows, margins)
+    pull_in = every.pull_in(rows, margins, matrix[:, : basis.variables])
+    usable = is_thinned | np.isin(
+        every.steps, np.append(spaced_steps(last, _PROVING_STEPS), STEADY)
+    )
+    return every, ImpliedRows(
+        matrix, bounds - SPARE * pull_in, bounds - pull_in, every.limits, usable
+    )
