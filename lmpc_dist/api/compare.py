@@ -23,9 +23,11 @@ from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import percent
 from lmpc_dist.tube.baseline import long_horizon_rival
+from lmpc_dist.tube.controller import TubeController
 
 _Row = Mapping[str, Any]
 _NO_GAIN = 1e-3  # of the cost
+_NO_SIZE = {"horizon": None, "variables": None}
 _NAMES = {
     FIRST: "The first iteration's controller",
     LQR: "Saturated LQR",
@@ -45,8 +47,9 @@ def compare(
 ) -> pd.DataFrame:
     """A row each for an iteration's controller, the first one, saturated LQR and long-horizon MPC.
 
-    All meet the same starts and disturbances, on the run's own plant or on a `simulator`. The table
-    also goes into `run.comparisons` and the report, and its conclusions are logged.
+    All meet the same starts, disturbances and set-points, on the run's own plant or a `simulator`.
+    The first is left out if it is the one compared. The table also goes into `run.comparisons` and
+    the report, and its conclusions are logged.
     """
     settings = {"task.simulator": simulator, "learning.validation": rollouts, "learning.seed": seed}
     path = path_of(run)
@@ -66,7 +69,7 @@ def comparison_rows(
     with single_threaded_blas():
         variant = Variant.of(path, iteration, settings)
         setup, learning = variant.setup.validating(), variant.problem.learning
-        rivals, horizons = _rivals(variant)
+        rivals, sizes = _rivals(variant)
         pilot_key = stream_key(learning.seed, Purpose.PROBES, setup.iteration + 1)
         with during("comparison", setup.iteration):
             simulator = for_a_fixed_time(setup.simulator, pilot_key)
@@ -76,7 +79,7 @@ def comparison_rows(
         {
             "iteration": setup.iteration,
             "controller": name,
-            "horizon": horizons.get(name),
+            **sizes.get(name, _NO_SIZE),
             **record.figures(simulator.controller.model.scaling.cost),
             "steps": simulator.duration,
             "simulator": evidence.simulator_label(variant.problem),
@@ -97,19 +100,31 @@ def store_comparison(path: Path, rows: list[dict[str, Any]]) -> Path:
     return evidence.store_comparison(path, rows)
 
 
-def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, int]]:
-    """The other controllers by name, and the horizons of all the controllers that have one."""
-    setup, first = variant.setup, variant.stored.setup(1)
-    lqr = SaturatedGain.lqr(setup.simulator.controller.model)
-    rivals: dict[str, Controller] = {FIRST: first.simulator.controller, LQR: lqr}
-    horizons = {LEARNED: setup.horizon, FIRST: first.horizon}
+def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, _Row]]:
+    """The other controllers by name, and the sizes of all the controllers that make plans."""
+    setup, learned = variant.setup, variant.setup.simulator.controller
+    rivals: dict[str, Controller] = {}
+    sizes = {LEARNED: _size(learned, setup.horizon)}
+    if setup.iteration != 1:
+        first = variant.stored.setup(1)
+        rivals[FIRST] = first.simulator.controller
+        sizes[FIRST] = _size(rivals[FIRST], first.horizon)
+    rivals[LQR] = SaturatedGain.lqr(learned.model)
     try:
         horizon = variant.problem.setting("learning.horizon")
-        rival = long_horizon_rival(setup.simulator.controller, setup.starts, horizon)
-        rivals[LONG], horizons[LONG] = rival, rival.plan_steps
+        rivals[LONG] = long_horizon_rival(learned, setup.starts, horizon)
+        sizes[LONG] = _size(rivals[LONG], rivals[LONG].plan_steps)
     except InputError as error:  # such as a limit through the target, which leaves a tube no room
         log.warn(f"Tube MPC is left out, as it cannot serve this problem. {error}")
-    return rivals, horizons
+    return rivals, sizes
+
+
+def _size(controller: Controller, horizon: int) -> _Row:
+    """A tube's variables, and the horizon unless a chosen basis takes its place."""
+    if not isinstance(controller, TubeController):
+        return _NO_SIZE | {"horizon": horizon}
+    has_horizon = controller.choice is None and controller.basis.ends
+    return {"horizon": horizon if has_horizon else None, "variables": controller.basis.variables}
 
 
 def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
@@ -122,9 +137,10 @@ def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
     if learned["violations"]:
         sentences.insert(0, f"The learned controller {_violations(learned)}.")
     simpler = {FIRST: "the first iteration", LQR: "saturated LQR"}
-    if matched := [text for name, text in simpler.items() if _is_as_good(by_name[name], learned)]:
+    as_good = [name for name, row in by_name.items() if _is_as_good(row, learned)]
+    if matched := [text for name, text in simpler.items() if name in as_good]:
         sentences.append(
-            f"Learning gained nothing over {' or '.join(matched)} from these starts: no fewer "
+            f"Learning gained nothing over {' or '.join(matched)} in these roll-outs: no fewer "
             f"broken limits or fallbacks, and no clear saving of {percent(_NO_GAIN)} of the cost."
         )
     return sentences

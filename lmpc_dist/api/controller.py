@@ -136,12 +136,8 @@ def _scaled_states(
     batch, last_inputs = states.reshape(-1, scaling.n), None
     if previous_input is not None:
         d = len(scaling.input)
-        last_inputs = finite_rows("previous_input", previous_input, d, "input").reshape(-1, d)
-        if len(last_inputs) not in (1, len(batch)):
-            raise InputError(
-                f"previous_input: expected one input, or one for each of the {len(batch)} "
-                f"state(s), found {len(last_inputs)}."
-            )
+        given = finite_rows("previous_input", previous_input, d, "input")
+        last_inputs = for_each("previous_input", given, len(batch))
     return scaling.internal_states(batch, last_inputs), states.ndim < 2
 
 
@@ -164,3 +160,13 @@ def finite_rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
     if not (np.abs(rows) < tolerances.LARGEST_ARGUMENT).all():
         raise InputError(f"{name}: expected finite numbers, found NaN, inf or one above 1e100.")
     return rows
+
+
+def for_each(name: str, rows: Array, count: int) -> Array:
+    """One row for all the states, or one for each, as (count, size)."""
+    rows = np.atleast_2d(rows)
+    if len(rows) not in (1, count):
+        raise InputError(
+            f"{name}: expected one row, or one for each of the {count} state(s), found {len(rows)}."
+        )
+    return np.broadcast_to(rows, (count, rows.shape[1]))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lmpc_dist import tolerances
-from lmpc_dist.api.controller import as_rows, finite_rows
+from lmpc_dist.api.controller import as_rows, finite_rows, for_each
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.loop import NO_MEMORY, Loop, Memory, Status, is_missing
@@ -46,17 +46,16 @@ class ControlLoop:
         """Begins anew from the measurement y, which is the whole state: (n,) or (m, n).
 
         `applied` is the input in force now, by default the target's. A known `state` takes y's
-        place until a sample is measured.
+        place until a sample is measured. Any stored plan is dropped, and any set-point becomes
+        the target's.
         """
         scaling = self._scaling
         measured = (finite_rows if state is None else as_rows)("y", y, scaling.n, "state")
         states = measured.reshape(-1, scaling.n)
         if state is not None:
-            states = _for_each(
-                "state", finite_rows("state", state, scaling.n, "state"), len(states)
-            )
+            states = for_each("state", finite_rows("state", state, scaling.n, "state"), len(states))
         inputs = scaling.target.input if applied is None else applied
-        inputs = _for_each(
+        inputs = for_each(
             "applied", finite_rows("applied", inputs, len(scaling.input), "input"), len(states)
         )
         self._states = scaling.internal_states(states, inputs)
@@ -69,7 +68,8 @@ class ControlLoop:
     ) -> Array:
         """The input (d,) or (m, d) for this sample. The first call takes the same y as `reset`.
 
-        `reference` has a set-point for each tracked signal, and NaN or None keeps the last.
+        `reference` has a set-point for each tracked signal, for all the plants or for each. An
+        entry that is NaN keeps the last, and so does None.
         `applied` is the input that really acted since the last call, by default the one returned.
         No state or missed sample raises an error: the input keeps its limits, and `status` says
         whether it is safe.
@@ -85,7 +85,7 @@ class ControlLoop:
         memory = self._memory if reference is None else self._aimed_at(reference)
         inputs, unknown = self._inputs, np.zeros(count, dtype=bool)
         if applied is not None:
-            given = _for_each(
+            given = for_each(
                 "applied", as_rows("applied", applied, inputs.shape[1], "input"), count
             )
             unknown = is_missing(given)
@@ -113,13 +113,13 @@ class ControlLoop:
             return self._memory
         names = set_points.signals.names
         try:
-            given = as_rows("reference", reference, len(names), "set-point")
+            given = as_rows("reference", _as_column(reference, names, count), len(names), "plant")
+            given = for_each("reference", given, count)
         except InputError as error:
             raise InputError(
-                f"{error} Give one for each of {', '.join(map(repr, names))}."
+                f"{error} A plant takes a set-point for each of {', '.join(map(repr, names))}."
             ) from None
-        given = set_points.signals.internal(_for_each("reference", given, count))
-        return self._loop.aim(self._memory, np.arange(count), given)
+        return self._loop.aim(self._memory, np.arange(count), set_points.signals.internal(given))
 
     def _require_target(self, reference: ArrayLike) -> None:
         """Refuses any set-point but the target. NaN keeps the last, which is the target too."""
@@ -133,11 +133,7 @@ class ControlLoop:
             )
 
 
-def _for_each(name: str, rows: Array, count: int) -> Array:
-    """One row for all the plants, or one for each, as (count, size)."""
-    rows = np.atleast_2d(rows)
-    if len(rows) not in (1, count):
-        raise InputError(
-            f"{name}: expected one row, or one for each of the {count} plant(s), found {len(rows)}."
-        )
-    return np.broadcast_to(rows, (count, rows.shape[1]))
+def _as_column(reference: Any, names: list[str], count: int) -> Any:
+    """The set-points, where a flat list holds one for each plant of a single signal."""
+    is_flat = np.asarray(reference, dtype=object).shape == (count,)
+    return [[entry] for entry in reference] if len(names) == 1 and is_flat else reference

@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from lmpc_dist import tolerances
+from lmpc_dist.api.bases import bases_tried, searches
 from lmpc_dist.api.controller import LearnedController, ValueFunction
 from lmpc_dist.api.loop import ControlLoop
+from lmpc_dist.api.scenario import scenario_table
+from lmpc_dist.api.variant import given_settings
 from lmpc_dist.api.warnings import run_warnings
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Polytope
-from lmpc_dist.learning.method import method_class
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import trajectory_table
@@ -67,7 +70,7 @@ class Run:
     def warnings(self) -> list[str]:
         """The evidence against the claim, and every violation, fallback, stall or failed check."""
         against = self.claim().against if self.iterations else ()
-        return [*against, *run_warnings(self._directory.rows(), method_class(self.problem).wording)]
+        return [*against, *run_warnings(self._directory.rows(), self.problem)]
 
     def claim(self, iteration: int | None = None) -> Claim:
         """What `controller(iteration)` can claim, and what evidence stands against that."""
@@ -141,6 +144,40 @@ class Run:
                 "learn one, set disturbance.learn = true, and give a simulator or logs."
             )
         return stored.table("residuals").slice(0, self.problem.system.sizes[0])
+
+    def bases(self, iteration: int | None = None) -> pd.DataFrame:
+        """A row for each size of basis that was tried for a controller, smallest first.
+
+        The columns are variables, kind, pole, reach, extra_cost and kept. Reach and extra cost are
+        shares of the widest basis's, at the worst start or move.
+        """
+        if not searches(self.problem):
+            raise InputError(
+                "This run did not search for a basis. Tube learning does, unless learning.horizon "
+                "is given."
+            )
+        number = self._stored.controller_number(iteration)
+        return bases_tried(self.problem, self._stored.controller(number))
+
+    def scenario(
+        self,
+        iteration: int | None = None,
+        *,
+        schedule: ArrayLike | None = None,
+        rollouts: int = 1,
+        sampler: Sampler | None = None,
+        simulator: Callable[..., Any] | str | None = None,
+    ) -> pa.Table:
+        """Simulate reference.schedule, or another `schedule`, until its last move has settled.
+
+        The columns are those of `trajectories`, the nearest safe rests rest1.. and the time. The
+        plant is the linear model unless a `simulator` is given. Uniform draws stand in for the
+        run's `sampler` unless that is given again.
+        """
+        settings = {"reference.schedule": schedule, "learning.validation": rollouts}
+        functions = {"disturbance.sampler": sampler, "task.simulator": simulator}
+        given = given_settings(settings | functions)
+        return scenario_table(self._directory.path, self.problem, iteration, given)
 
     def starts(self, iteration: int | None = None) -> pa.Table:
         """A row for each start: start, x1..xn, rollouts, failed and the costs."""

@@ -3,8 +3,11 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
-from lmpc_dist import tolerances
-from lmpc_dist.learning.method import CRAWLING, Wording
+from lmpc_dist import limits, tolerances
+from lmpc_dist.api.bases import bases_tried, ends_at_once, price_of_cap, searches
+from lmpc_dist.learning.method import CRAWLING, method_class
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import percent
@@ -13,6 +16,12 @@ _NO_CHECKED_STEP = (
     "No validation roll-out took a step from inside the safe set and outside the goal set, so "
     "epsilon, gamma and exit_probability have no figure"
 )
+UNUSED_HORIZON = (
+    "learning.horizon has no effect: with a [reference], learning.compact or "
+    "learning.max_variables, learning searches for the basis."
+)
+_UNLESS = "unless no controller can keep the limits from there."
+_UNLEARNED = f"Learning with them in task.region may reach them, {_UNLESS}"
 _HIGH_GAMMA = 1 / 3  # the paper's own studies reach about a quarter
 _TROUBLE = {
     "violations": "roll-out(s) broke a constraint. Such roll-outs never enter the safe set.",
@@ -32,7 +41,9 @@ def notices(directory: RunDirectory) -> list[str]:
 def closing_notices(directory: RunDirectory) -> Iterator[str]:
     """The notices that a run's heading has not given already."""
     problem, rows = directory.problem, directory.rows()
-    if rows:
+    if searches(problem):
+        yield from _search_notices(directory)
+    elif rows:
         last = rows[-1]
         j, is_early = last["iteration"], last["iteration"] < problem.learning.iterations
         can_converge = last.has_tails and not (last.has_learned_W or last.is_logged)
@@ -56,8 +67,25 @@ def closing_notices(directory: RunDirectory) -> Iterator[str]:
         )
 
 
-def run_warnings(rows: Sequence[Row], wording: Wording) -> Iterator[str]:
+def _search_notices(directory: RunDirectory) -> Iterator[str]:
+    chosen, stored = directory.manifest["chosen"], StoredRun(directory)
+    if "learning.horizon" not in chosen:
+        yield UNUSED_HORIZON
+    if "learning.max_variables" not in chosen and directory.last:
+        controller = stored.controller(stored.controller_number(None))
+        if price := price_of_cap(directory.problem, bases_tried(directory.problem, controller)):
+            yield price
+
+
+def planned_iterations(directory: RunDirectory) -> int:
+    """The number of the iteration with which a run is due to end."""
+    most = max(directory.problem.learning.iterations, directory.last)
+    return directory.last + (not directory.complete) if ends_at_once(directory.problem) else most
+
+
+def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
     """The warnings besides what a claim says, for the rows of a run or of a sweep's cells."""
+    wording = method_class(problem).wording
     last = list({row.get("cell"): row for row in rows}.values())
     simulated = [row for row in rows if not row.is_logged]
     # Tube learning has a use for logs that never reach the goal set.
@@ -74,7 +102,13 @@ def run_warnings(rows: Sequence[Row], wording: Wording) -> Iterator[str]:
             "nothing. Use a longer learning.horizon. More roll-outs seldom help."
         )
     yield from _missing_risks(rows)
-    yield from _uncovered(last)
+    yield from _uncovered(last, _way_to_cover(problem))
+    if where := _iterations(row for row in rows if row["following"] > 0):
+        yield (
+            f"In {where} the solver did not finish at up to "
+            f"{percent(max(row['following'] for row in simulated))} of the steps, which followed "
+            "the stored plan. That costs performance, and no safety."
+        )
     # A method with a certificate has the warning that it failed instead.
     if high := [r["gamma"] for r in last if r["gamma"] > _HIGH_GAMMA and not r.has_certificate]:
         yield (
@@ -110,7 +144,7 @@ def run_warnings(rows: Sequence[Row], wording: Wording) -> Iterator[str]:
 
 def validation_warnings(row: Row) -> list[str]:
     """The warnings of a later validation."""
-    found = [*_troubles([], [], [row]), *_uncovered([row])]
+    found = [*_troubles([], [], [row]), *_uncovered([row], _UNLEARNED)]
     if not row.has("epsilon") and row["coverage"] != 0:
         found.append(f"{_NO_CHECKED_STEP}.")
     if row["beyond_W"]:
@@ -180,13 +214,23 @@ def _missing_risks(rows: Sequence[Row]) -> Iterator[str]:
         yield f"{_NO_CHECKED_STEP} in {_iterations(alike)}.{cause}"
 
 
-def _uncovered(rows: list[Row]) -> Iterator[str]:
+def _uncovered(rows: list[Row], remedy: str) -> Iterator[str]:
     if shares := [1 - row["coverage"] for row in rows if row["coverage"] < 1]:
         yield (
             f"The controller has no safe input at {percent(max(shares))} of the starts drawn from "
-            "the region, so those were not rolled out. More iterations or a longer horizon may "
-            "reach them, unless no controller can keep the limits from there."
+            f"the region, so those were not rolled out. {remedy}"
         )
+
+
+def _way_to_cover(problem: Problem) -> str:
+    if not searches(problem):
+        return f"More iterations or a longer horizon may reach them, {_UNLESS}"
+    if (problem.learning.max_variables or limits.VARIABLES) < limits.VARIABLES:
+        return f"A higher learning.max_variables may reach them, {_UNLESS}"
+    return (
+        "Longer plans gained hardly any reach in the search, so look for limits that cannot be "
+        "kept from there."
+    )
 
 
 def _meaning_of_gamma(gamma: float) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmpc_dist.claim.risks import named_plant, named_set, own_risk, validated_risk
+from lmpc_dist.claim.risks import named_plant, named_set, named_signals, own_risk, validated_risk
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.method import Wording
@@ -19,6 +19,15 @@ from lmpc_dist.text import number, percent
 
 _NOT_RUN = "This controller has not run in any iteration, so the run has not validated it."
 _LEARN_W = "To learn a W that covers it, run with disturbance.learn = true and tube learning."
+_STORED_PLAN = (
+    "The loop stores its plan, and follows it where a solve does not finish. That is the status "
+    "FOLLOWING, which is as safe as OPTIMAL. The plan is dropped if the state strays from it by "
+    "more than W explains, as it may under another input than the one returned."
+)
+_THINNED_ROWS = (
+    "The QP has thinned rows, pulled in by up to 0.5% of each limit, so a first plan needs that "
+    "much room. Linear programs prove that they imply all the others."
+)
 _LOST = 0.99  # reach counts as lost below this share of an earlier iteration's
 
 
@@ -35,6 +44,8 @@ class Claim:
     verdict: str
     plant: str
     starts: str
+    set_points: str | None = None  # if they change while it runs
+    plan: str | None = None  # if the loop stores one
     span: str
     risks: tuple[str, ...]
     against: tuple[str, ...]
@@ -55,6 +66,8 @@ class Claim:
             verdict=_verdict(doubt, problem, basis, own, wording),
             plant=_plant(problem, basis[0]),
             starts=_starts(problem, own),
+            set_points=_set_points(problem),
+            plan=_plan(problem),
             span=_span(stored, certified=doubt is None),
             risks=(
                 _NOT_RUN if own is None else " ".join(own_risk(own, problem, wording)),
@@ -73,14 +86,17 @@ class Claim:
 
     def paragraphs(self) -> list[tuple[str, str]]:
         """The labels and their texts, in the order in which they are shown."""
-        return [
+        found = [
             ("Claim", self.verdict),
             *(("Against", sentence) for sentence in self.against),
             ("Plant", self.plant),
             ("Starts", self.starts),
+            ("Set-points", self.set_points),
+            ("Plan", self.plan),
             ("Span", self.span),
             *(("Risk", sentence) for sentence in self.risks),
         ]
+        return [(label, text) for label, text in found if text is not None]
 
     def __str__(self) -> str:
         return "\n".join(f"{label}: {text}" for label, text in self.paragraphs())
@@ -105,8 +121,9 @@ def _verdict(
         scope = f" for only {percent(own['coverage'])} of the region"
     elif problem.task.region is not None and not (own and own.has("coverage")):
         scope = " for a share of the region that is not measured"
+    kept = "always has a safe plan" if problem.needs_memory else "stays feasible"
     return (
-        f"Certified{scope}: on this plant and from these starts, the controller stays feasible and "
+        f"Certified{scope}: on this plant and from these starts, the controller {kept} and "
         f"breaks no limit. That is a floating-point check, with a {wording.certificate} of "
         f"{residual:.2g}, and no formal proof."
     )
@@ -120,8 +137,12 @@ def _plant(problem: Problem, built_on: Row) -> str:
 
 def _starts(problem: Problem, own: Row | None) -> str:
     text = "Every state at which the controller has a solution."
+    if problem.needs_memory:
+        text = "Every state at which the first step finds a plan."
     if own and own["cost_bound"] == math.inf:
         return f"{text} A start of the task is not among them."
+    if own and not problem.task.start_keys:
+        return f"{text} That includes rest at the target."
     if own and problem.task.region is None:
         which = "the start" if own["starts"] == 1 else f"the {own['starts']} starts"
         return f"{text} That includes {which} of iteration {own['iteration']}."
@@ -129,6 +150,22 @@ def _starts(problem: Problem, own: Row | None) -> str:
         share, low, high = (percent(own[f"coverage{end}"]) for end in ("", "_low", "_high"))
         return f"{text} That is {share} of task.region (95% interval {low} to {high})."
     return text
+
+
+def _set_points(problem: Problem) -> str | None:
+    if problem.reference is None:
+        return None
+    return (
+        f"Any set-point of {named_signals(problem)}, changed at any time. It enters only the cost, "
+        "so it never takes a safe plan away. One that is out of reach gives way to the nearest "
+        "safe rest. Nothing is claimed of how soon or how closely it is held."
+    )
+
+
+def _plan(problem: Problem) -> str | None:
+    if not problem.needs_memory:
+        return None
+    return f"{_THINNED_ROWS} {_STORED_PLAN}" if problem.is_compact else _STORED_PLAN
 
 
 def _span(stored: StoredRun, certified: bool) -> str:
@@ -178,7 +215,7 @@ def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[s
 def _lost_starts(directory: RunDirectory, rows: list[Row]) -> Iterator[str]:
     """A sentence, if the last controller of these serves fewer starts than an earlier one did."""
     simulated = [row for row in rows if not row.is_logged and row["iteration"] > 0]
-    if len(simulated) < 2 or directory.problem.task.start is not None:
+    if len(simulated) < 2 or directory.problem.task.start_keys in ([], ["start"]):
         return
     last = simulated[-1]
     if directory.problem.task.region is not None:

@@ -40,6 +40,8 @@ def own_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str]:
             f"With 95% confidence, under {percent(row['hull_risk_bound'])} of new roll-outs{whose} "
             "on the run's own plant leave the per-step hulls on their way to the goal set."
         )
+    if row["following"] > 0:
+        yield f"{percent(row['following'])} of the iteration's steps followed the stored plan."
     if row.has("risk_met"):
         yield _risk_target(row, problem)
 
@@ -66,6 +68,8 @@ def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str
         yield f"{unfinished:,} ran out of steps, and the bound counts them as broken."
     if fallbacks := row["validation_fallbacks"]:
         yield f"{fallbacks:,} step(s) took a best effort."
+    if row.is_later_validation and row.get("following", 0) > 0:
+        yield f"{percent(row['following'])} of the steps followed the stored plan."
     if row["validation_outside_W"]:
         yield f"{percent(row['residuals_outside'])} of the residuals lay outside W."
     if row["certified"] and wording.certified_validation:
@@ -135,6 +139,23 @@ def named_plant(simulator: str | None) -> str:
     return "the linear model" if simulator is None else f"the simulator ({simulator})"
 
 
+def named_signals(problem: Problem) -> str:
+    """The signals that have set-points."""
+    return ", ".join(f'"{name}"' for name in problem.setting("reference.signals"))
+
+
+def named_time(time: float, problem: Problem) -> str:
+    system = problem.system
+    is_in_steps = system.sampling_time is None
+    return f"step {number(time)}" if is_in_steps else f"{number(time)} {system.time_unit or 's'}"
+
+
+def named_duration(duration: float, problem: Problem) -> str:
+    steps = f"{max(problem.system.steps_in(duration), 1):,} steps"
+    has_period = problem.system.sampling_time is not None
+    return f"{steps} ({named_time(duration, problem)})" if has_period else steps
+
+
 def named_set(given: Mapping[str, Any]) -> str:
     if "H" in given:
         return f"a polytope of {len(given['h'])} rows"
@@ -162,6 +183,12 @@ def _named_starts(task: Mapping[str, Any]) -> str:
 
 
 def _span(row: Row, problem: Problem, settle_steps: int) -> str:
+    if problem.task.duration is not None:
+        span = named_duration(problem.task.duration, problem)
+        if problem.reference is None:
+            return span
+        drawn_from = named_set(problem.setting("reference.range"))
+        return f"{span}, with set-points drawn at random times from {drawn_from}"
     end = f"{settle_steps:,} steps after reaching" if settle_steps else "on reaching"
     if not (row.has("validation_steps") and _rolled_out(row)):
         return f"roll-outs that end {end} the goal set"

@@ -10,6 +10,8 @@ import time
 from numba.core import event
 
 from lmpc_dist import activity, tolerances
+from lmpc_dist.api.bases import bases_tried, ends_at_once, price_of_cap, searches
+from lmpc_dist.claim.risks import named_duration
 from lmpc_dist.cli import terminal
 from lmpc_dist.cli.progress import Display
 from lmpc_dist.learning.method import Preparation
@@ -19,7 +21,7 @@ from lmpc_dist.plant.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Learning
-from lmpc_dist.report import run_text
+from lmpc_dist.report import basis_text, run_text, set_point_text
 from lmpc_dist.runtime import machine, supervisor
 from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.runtime.estimate import rollout_seconds
@@ -88,10 +90,14 @@ def _likely_time(preparation: Preparation, cores: int) -> str:
     setup, learning = preparation.setup, preparation.method.problem.learning
     rollouts, seconds = max(setup.rollouts, learning.rollouts), time.process_time()
     count = rollouts + _validation_count(learning)
-    seconds += learning.iterations * rollout_seconds(setup, count, cores)
+    is_one = ends_at_once(preparation.method.problem)
+    iterations = 1 if is_one else learning.iterations
+    seconds += iterations * rollout_seconds(setup, count, cores)
     place = f"on {cores} core(s)" if cores else "in-process"
+    if is_one:
+        return f"roughly {duration(seconds)} for the search and {count:,} roll-outs {place}"
     lines = [
-        f"roughly {duration(seconds)} for {learning.iterations} iteration(s) of {rollouts:,} "
+        f"roughly {duration(seconds)} for {iterations} iteration(s) of {rollouts:,} "
         f"roll-outs {place}, at the first controller's pace.",
         "Learning and later controllers are not timed, and may take many times as long.",
     ]
@@ -115,38 +121,49 @@ def _model_facts(model: AnyModel) -> dict[str, str]:
     if not scaling.target.is_origin:
         facts["Target"] = run_text.target(scaling)
         law += ", each less its value at the target"
-    return facts | {
-        "Gain K": ";\n".join(map(point, gain)) + f", for {law}",
-        "Assumptions": "O is robustly invariant, O lies in X, and K O lies in U",
-    }
+    facts["Gain K"] = ";\n".join(map(point, gain)) + f", for {law}"
+    if model.set_points is None:  # else no goal set ends a plan
+        facts["Assumptions"] = "O is robustly invariant, O lies in X, and K O lies in U"
+    return facts
 
 
 def _facts(preparation: Preparation) -> dict[str, str]:
     method, setup = preparation.method, preparation.setup
-    scaling = method.model.scaling
-    facts = {
-        **_model_facts(method.model),
-        "Method": method.problem.learning.method,
-        **method.facts(setup),
-        "First start": point(scaling.user_states(setup.start), scaling.state[: scaling.n].max()),
-    }
+    problem, controller = method.problem, setup.simulator.controller
+    facts = {**_model_facts(method.model), "Method": problem.learning.method, **method.facts(setup)}
+    if searches(problem):
+        bases = bases_tried(problem, controller)
+        lines = [*terminal.table_lines(basis_text.short_table(bases)), basis_text.CAPTION]
+        facts["Bases tried"] = "\n".join(filter(None, [*lines, price_of_cap(problem, bases)]))
+    if (set_points := controller.model.set_points) is not None:
+        facts["Set-points"] = "\n".join(set_point_text.sentences(problem, set_points))
+    if problem.task.start_keys:
+        facts["First start"] = _first_start(preparation)
+    if problem.task.duration is not None:
+        origin = "" if problem.task.start_keys else ", from rest at the target"
+        facts["A roll-out"] = f"lasts {named_duration(problem.task.duration, problem)}{origin}"
     if preparation.reason:
         facts["Chosen"] = preparation.reason
-    if not math.isnan(setup.cost_bound):
-        cost = number(setup.cost_bound * scaling.cost)
-        facts["First start"] += f", where the {method.wording.bound} comes to {cost}"
-    if len(setup.starts) > 1:
-        facts["First start"] += f". It is the costliest of {len(setup.starts)}"
     if setup.iteration == 0:
         facts["Iteration 0"] = f"tube MPC of horizon {setup.horizon} seeds the safe set"
     if preparation.recorded is not None:
         count = preparation.recorded.result.tally.rollouts
         facts["Iteration 0"] = f"{count:,} recorded roll-out(s), checked"
-    if (simulator := method.problem.task.simulator) is not None:
-        facts["True plant"] = (
-            f"{simulator.label}, with {setup.simulator.settle_steps} settling steps"
-        )
-    if (risk := method.problem.learning.risk) is not None:
-        count = _validation_count(method.problem.learning)
+    if (simulator := problem.task.simulator) is not None:
+        facts["True plant"] = simulator.label
+        if problem.task.duration is None:
+            facts["True plant"] += f", with {setup.simulator.settle_steps} settling steps"
+    if (risk := problem.learning.risk) is not None:
+        count = _validation_count(problem.learning)
         facts["Risk target"] = f"{risk:g} takes {count:,} validation roll-outs in each iteration"
     return facts
+
+
+def _first_start(preparation: Preparation) -> str:
+    method, setup = preparation.method, preparation.setup
+    scaling, count = method.model.scaling, len(setup.starts)
+    text = point(scaling.user_states(setup.start), scaling.state[: scaling.n].max())
+    if method.problem.reference is None and not math.isnan(setup.cost_bound):
+        cost = number(setup.cost_bound * scaling.cost)
+        text += f", where the {method.wording.bound} comes to {cost}"
+    return text if count == 1 else f"{text}. It is the costliest of {count}"

@@ -4,23 +4,27 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lmpc_dist.api.bases import searches
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import closing_notices, run_warnings, validation_warnings
+from lmpc_dist.api.warnings import (
+    closing_notices,
+    planned_iterations,
+    run_warnings,
+    validation_warnings,
+)
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.cli import terminal
 from lmpc_dist.errors import InfeasibleError
-from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.report import run_text, sweep_text
+from lmpc_dist.report import basis_text, run_text, sweep_text
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.lock import is_live, stale_lock_remedy
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
 from lmpc_dist.text import number, one_line
 
-_LABEL_WIDTH = 9
-_LEAST_WIDTHS = {"j": 2, "reach": 8, "epsilon": 8}  # which leave room for later rows
+_LEAST_WIDTHS = {"j": 2, "reach": 8, "epsilon": 8, "rows": 6}  # which leave room for later rows
 _LEAST_WIDTHS |= dict.fromkeys(["max", "bound", "plan", "gamma", "time"], 7)
 
 
@@ -54,7 +58,7 @@ def _show_risk(row: Row, run: Run) -> None:
     terminal.paragraph(
         f"Iteration {row['iteration']}, in {row['validation']:,} validation roll-outs {described}:"
     )
-    labels = run_text.risk_labels(method_class(run.problem).wording, [row])
+    labels = run_text.risk_labels(run.problem, [row])
     width = max(map(len, labels.values())) + 1
     for key, label in labels.items():
         figure, interval = run_text.estimate(row, key)
@@ -66,8 +70,15 @@ def _show_risk(row: Row, run: Run) -> None:
 def _show_claim(claim: Claim) -> None:
     terminal.say()
     terminal.say(f"The controller of iteration {claim.iteration}:", "bold")
+    width = max(len(label) for label, _ in claim.paragraphs()) + 2
     for label, text in claim.paragraphs():
-        terminal.paragraph(text, f"  {label:{_LABEL_WIDTH}}")
+        terminal.paragraph(text, f"  {label:{width}}")
+
+
+def _show_bases(run: Run) -> None:
+    terminal.paragraph(f"What fewer or more variables would do. {basis_text.CAPTION}")
+    terminal.table(basis_text.short_table(run.bases()))
+    terminal.say()
 
 
 def show_verdict(run: Run) -> None:
@@ -76,6 +87,8 @@ def show_verdict(run: Run) -> None:
     if rows:
         last = rows[-1]
         terminal.say()
+        if searches(run.problem) and last["iteration"]:
+            _show_bases(run)
         if last["validation"]:
             _show_risk(last, run)
         if last.has_learned_W:
@@ -84,11 +97,11 @@ def show_verdict(run: Run) -> None:
         terminal.say()
     for notice in closing_notices(stored(run).directory):
         terminal.say(notice)
-    terminal.warn(*run_warnings(rows, method_class(run.problem).wording))
+    terminal.warn(*run_warnings(rows, run.problem))
 
 
 def show_sweep(directory: SweepDirectory) -> None:
-    table = directory.table()
+    table = sweep_text.shown_table(directory)
     if (table["iteration"] > 0).any():
         terminal.say(sweep_text.CAPTION)
         terminal.table(sweep_text.as_text(table))
@@ -108,8 +121,9 @@ def show_status(path: Path) -> None:
     state, rows = _state(path, directory.complete), directory.rows()
     if rows and rows[-1]["room_used"] >= 1:
         state = "Stopped, as the learned W leaves no room"
-    done, wanted = directory.last, directory.problem.learning.iterations
-    terminal.say(f"{state}: {done} of {max(wanted, done)} iteration(s) are stored.")
+    terminal.say(
+        f"{state}: {directory.last} of {planned_iterations(directory)} iteration(s) are stored."
+    )
     table = SummaryRows(directory.problem)
     for row in rows:
         table.show(row)

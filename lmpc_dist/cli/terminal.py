@@ -85,9 +85,13 @@ def restore() -> None:
 
 def table(rows: Sequence[Sequence[str]]) -> None:
     """Right-aligned columns under a bold first row. No figure is ever cut to fit the screen."""
+    for index, line in enumerate(table_lines(rows)):
+        say(line, "" if index else "bold")
+
+
+def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for index, row in enumerate(rows):
-        say(aligned(row, widths), "" if index else "bold")
+    return [aligned(row, widths).rstrip() for row in rows]
 
 
 def aligned(cells: Sequence[str], widths: Sequence[int]) -> str:

@@ -8,23 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lmpc_dist.report.history_plots import (
+        plot_bases,
         plot_costs,
         plot_disturbance_set,
         plot_hyperplane,
         plot_risk,
-        plot_signal,
     )
     from lmpc_dist.report.plane_plots import plot_rollouts, plot_safe_sets, plot_value_function
     from lmpc_dist.report.run_page import write_report
+    from lmpc_dist.report.signal_plots import plot_scenario, plot_signal
     from lmpc_dist.report.sweep_page import plot_sweep
 
 __all__ = [
+    "plot_bases",
     "plot_costs",
     "plot_disturbance_set",
     "plot_hyperplane",
     "plot_risk",
     "plot_rollouts",
     "plot_safe_sets",
+    "plot_scenario",
     "plot_signal",
     "plot_sweep",
     "plot_value_function",
@@ -34,7 +37,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for home in ("history_plots", "plane_plots", "sweep_page", "run_page"):
+        for home in ("history_plots", "plane_plots", "signal_plots", "sweep_page", "run_page"):
             if found := getattr(import_module(f"{__name__}.{home}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,6 @@
-"""Plots over a run's iterations, and over the steps of its roll-outs."""
+"""Plots over a run's iterations, its bases and its hyperplanes."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,16 +8,11 @@ from matplotlib.axes import Axes
 
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
-from lmpc_dist.plant import sets
-from lmpc_dist.plant.signals import Signal, signals
 from lmpc_dist.report import drawing, run_text
-from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label
-from lmpc_dist.text import number
+from lmpc_dist.report.drawing import BLUE, INK, ORANGE, finish, label
 
-_FAR = 5  # a limit this many of a signal's ranges away would flatten it
 _MOST_STATES = 6
 _MOST_TICKS = 12
 
@@ -31,7 +25,8 @@ def plot_costs(ax: Axes, run: Run) -> None:
         ("cost_max", "worst roll-out", "^-", ORANGE),
         ("cost_mean", "mean", "o-", BLUE),
     ):
-        ax.plot(summary[column], style, color=colour, markersize=4, label=name)
+        if column != "cost_bound" or run.problem.reference is None:  # that is to the target
+            ax.plot(summary[column], style, color=colour, markersize=4, label=name)
     finish(ax, "iteration", "cost", whole_x=True)
 
 
@@ -77,74 +72,16 @@ def plot_residuals_outside(ax: Axes, run: Run) -> None:
     finish(ax, "iteration", "residuals outside W (%)", whole_x=True)
 
 
-@dataclass(frozen=True)
-class Channel:
-    """One entry of a signal: a state, an input, an output or an input's rate."""
-
-    signal: Signal
-    index: int
-
-    @property
-    def limits(self) -> list[float]:
-        """The finite limits. One that couples several entries counts by its extremes."""
-        given = self.signal.limits
-        ends = () if given is None else sets.bounds(self.signal.key, given)
-        return [end[self.index] for end in ends if np.isfinite(end[self.index])]
-
-    def repeats_a_state(self, n: int) -> bool:
-        """Whether it is an output with no limit, and nothing but one of the states."""
-        row = self.signal.matrix[self.index]
-        is_state = np.count_nonzero(row) == 1 and row[:n].sum() == 1
-        return self.signal.name == "output" and bool(is_state) and not self.limits
-
-    def values(self, run: Run, rollouts: pd.DataFrame) -> Array:
-        """The value in each row, shape (rows,). It may be NaN in a last row, which has no input."""
-        (n, d), row = run.problem.system.sizes, self.signal.matrix[self.index]
-        states, inputs = rollouts[names("x", n)].to_numpy(), rollouts[names("u", d)].to_numpy()
-        is_first = (rollouts["step"] == 0).to_numpy()[:, None]
-        last_inputs = np.where(is_first, run.target_input, np.roll(inputs, 1, axis=0))
-        columns = np.hstack([states, last_inputs[:, : len(row) - n - d], inputs])
-        return np.asarray(columns[:, row != 0] @ row[row != 0])
-
-
-def channels(run: Run) -> dict[str, Channel]:
-    """The channels by column: x1.., u1.., and y1.. and du1.. if there are outputs and rates."""
-    return {
-        column: Channel(signal, index)
-        for signal in signals(run.problem).values()
-        for index, column in enumerate(names(signal.symbol, len(signal.matrix)))
-    }
-
-
-def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -> None:
-    """A signal such as "x1", "u1", the output "y1" or the rate "du1", against time and limits."""
-    known, system = channels(run), run.problem.system
-    if column not in known:
-        raise InputError(f"column: expected one of {', '.join(known)}, found {column!r}.")
-    channel, rollouts = known[column], drawing.some_rollouts(run, iteration)
-    period = system.sampling_time or 1
-    rollouts = rollouts.assign(time=rollouts["step"] * period, value=channel.values(run, rollouts))
-    rollouts = rollouts.dropna(subset="value")
-    lowest, highest = (rollouts.groupby("time")["value"].agg(end) for end in ("min", "max"))
-    ax.fill_between(lowest.index, lowest, highest, color=BLUE, alpha=0.2, lw=0, label="range")
-    drawing.draw_paths(ax, rollouts, ["time", "value"], BLUE)
-    if channel.signal.name != "input_rate" and (run.target.any() or run.target_input.any()):
-        level = channel.signal.at(run.target, run.target_input)[channel.index]
-        ax.axhline(level, color=INK, linestyle=":", linewidth=1, label="target")
-    _draw_limits(ax, channel.limits, lowest.min(), highest.max())
-    time = f"time ({system.time_unit or 's'})" if system.sampling_time else "step"
-    finish(ax, drawing.literal(time), label(run, column), whole_x=period == 1)
-
-
-def _draw_limits(ax: Axes, limits: list[float], lowest: float, highest: float) -> None:
-    """Draw the limits near the signal as lines, and name the others in the legend."""
-    room = _FAR * (highest - lowest)
-    far = [limit for limit in limits if room > 0 and not lowest - room < limit < highest + room]
-    near = [limit for limit in limits if limit not in far]
-    for index, limit in enumerate(near):
-        ax.axhline(limit, color=RED, linestyle="--", linewidth=1, label=None if index else "limit")
-    if far:
-        ax.plot([], [], " ", label=f"off the plot: limit {' and '.join(map(number, far))}")
+def plot_bases(ax: Axes, run: Run, iteration: int | None = None) -> None:
+    """What each size of basis loses beside the widest, in cost and in any reach."""
+    bases = run.bases(iteration).replace(np.inf, np.nan).set_index("variables")
+    losses = pd.DataFrame({"extra cost": bases["extra_cost"], "lost reach": 1 - bases["reach"]})
+    losses = 100 * losses.dropna(axis=1, how="all").round(4).clip(lower=0)
+    for (name, shares), colour in zip(losses.items(), (BLUE, ORANGE), strict=False):
+        ax.plot(shares, "o-", color=colour, markersize=4, label=name, clip_on=False)
+    ax.axvline(bases["kept"].idxmax(), color=INK, linestyle=":", linewidth=1, label="kept")
+    drawing.log_scale_from_zero(ax, losses.to_numpy().ravel())
+    finish(ax, "variables", "beside the widest basis (%)", whole_x=True)
 
 
 def plot_hyperplane(

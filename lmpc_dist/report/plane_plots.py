@@ -46,7 +46,9 @@ class _Plane:
         self.window = self._window()
 
     def starts(self, iteration: int) -> Array:
-        return to_matrix(self.run.starts(iteration), self.columns)
+        """The task's starts. Rest at the target, which stands in for none, is left out."""
+        starts = to_matrix(self.run.starts(iteration), self.columns)
+        return starts if self.run.problem.task.start_keys else starts[:0]
 
     def safe_set(self, iteration: int) -> ConvexSet:
         return self.method.safe_set(stored(self.run).value_function(iteration))
@@ -91,6 +93,15 @@ class _Plane:
 
     def finish(self, ax: Axes, at_rest: bool = False) -> None:
         """Add the goal set, the target and the region. `at_rest` holds the other states there."""
+        if self.run.problem.reference is None:  # else no goal set ends a plan
+            self._draw_goal(ax, at_rest)
+        if self.region is not None:
+            closed = np.vstack([self.region, self.region[:1]])
+            ax.plot(*closed.T, color=RED, linewidth=1.4, zorder=3, label="region")
+        self.fit_view(ax)
+        finish(ax, label(self.run, self.columns[0]), label(self.run, self.columns[1]))
+
+    def _draw_goal(self, ax: Axes, at_rest: bool) -> None:
         model, target = stored(self.run).model(), self.run.target
         if at_rest:
             corners = section(model.goal.set, self.axes, model.rest, self.window)
@@ -103,11 +114,6 @@ class _Plane:
             ax.fill(*goal.T, fill=False, edgecolor=INK, linestyle="--", zorder=3, label="goal set")
         if len(goal) > 1 and target.any():
             ax.plot(*target[self.axes], "+", color=INK, markersize=9, zorder=3, label="target")
-        if self.region is not None:
-            closed = np.vstack([self.region, self.region[:1]])
-            ax.plot(*closed.T, color=RED, linewidth=1.4, zorder=3, label="region")
-        self.fit_view(ax)
-        finish(ax, label(self.run, self.columns[0]), label(self.run, self.columns[1]))
 
 
 _recent_planes = lru_cache(maxsize=4)(_Plane)  # a report draws each of up to four several times
@@ -125,19 +131,24 @@ def plot_safe_sets(ax: Axes, run: Run, states: tuple[int, int] = (0, 1)) -> None
     if plane.is_line:
         ax.hlines(numbers, *np.hstack(outlines), color=BLUE, linewidth=5, label="safe set")
         owners = np.repeat(numbers, list(map(len, starts)))
-        ax.plot(np.vstack(starts), owners, "o", color=ORANGE, label="start")
+        if len(owners):
+            ax.plot(np.vstack(starts), owners, "o", color=ORANGE, label="start")
         if plane.region is not None:
             ax.axvspan(*plane.region[:, 0], facecolor="none", edgecolor=RED, label="region")
-        goal = plane.projected(stored(run).model().goal.set)
-        ax.axvspan(*goal[:, 0], color=INK, alpha=0.25, label="goal set")
+        if run.problem.reference is None:
+            goal = plane.projected(stored(run).model().goal.set)
+            ax.axvspan(*goal[:, 0], color=INK, alpha=0.25, label="goal set")
         plane.fit_view(ax)
         ax.locator_params("y", integer=True, min_n_ticks=1)
         finish(ax, label(run, "x1"), "iteration")
         return
-    scale = _colour_scale(ax, "iteration", numbers[0], numbers[-1], "viridis")
-    for j, corners in reversed(list(zip(numbers, outlines, strict=True))):
-        colour = np.array(scale.to_rgba(np.array(j)))
-        ax.fill(*corners.T, facecolor=0.55 * colour + 0.45, edgecolor=colour, linewidth=1.2)
+    if len(numbers) == 1:
+        ax.fill(*outlines[0].T, facecolor=(BLUE, 0.25), edgecolor=BLUE, label="safe set")
+    else:
+        scale = _colour_scale(ax, "iteration", numbers[0], numbers[-1], "viridis")
+        for j, corners in reversed(list(zip(numbers, outlines, strict=True))):
+            colour = np.array(scale.to_rgba(np.array(j)))
+            ax.fill(*corners.T, facecolor=0.55 * colour + 0.45, edgecolor=colour, linewidth=1.2)
     _mark_starts(ax, np.vstack(starts))
     plane.finish(ax)
 
@@ -161,12 +172,14 @@ def plot_rollouts(
     drawing.draw_paths(ax, rollouts, plane.columns, BLUE if hulls is None else "#8a94a0")
     if hulls is not None:
         _draw_hulls(ax, hulls, plane.columns)
-    elif len(starts := plane.starts(j)):  # logs have none of their own
-        _mark_starts(ax, starts)
+    else:
+        _mark_starts(ax, plane.starts(j))
     plane.finish(ax)
 
 
 def _mark_starts(ax: Axes, starts: Array) -> None:
+    if not len(starts):  # logs have none of their own
+        return
     name, size = "start" if len(starts) == 1 else "starts", 6 if len(starts) <= _FEW else 4
     ax.plot(*starts.T, "o", color="w", markeredgecolor=INK, markersize=size, zorder=4, label=name)
 

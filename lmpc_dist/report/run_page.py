@@ -2,20 +2,27 @@
 
 import os
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from lmpc_dist import dimensions
-from lmpc_dist.api.compare import comparison_verdicts
+from lmpc_dist.api.bases import searches
 from lmpc_dist.api.results import Run, path_of, stored
-from lmpc_dist.api.warnings import notices, run_warnings, validation_warnings
-from lmpc_dist.claim.risks import Conditions, named_set
+from lmpc_dist.api.warnings import planned_iterations, run_warnings, validation_warnings
+from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
-from lmpc_dist.report import history_plots, plane_plots, run_text
+from lmpc_dist.report import (
+    basis_text,
+    history_plots,
+    plane_plots,
+    run_text,
+    run_verdict,
+    signal_plots,
+)
 from lmpc_dist.report.drawing import plain_label
 from lmpc_dist.report.page import Page, Picture, Section
 from lmpc_dist.report.sweep_page import sweep_page
@@ -26,6 +33,7 @@ from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
 from lmpc_dist.text import number, point
 
 _MOST_PAIRS = 4
+_COUPLED = "A limit that couples several signals is shown by its extremes."
 _SIGNAL_KINDS = {"state": "states", "input": "inputs", "output": "outputs", "input_rate": "rates"}
 
 
@@ -45,18 +53,21 @@ def run_page(run: Run) -> Page:
     simulated = [row for row in rows if not row.is_logged] or rows
     compared = comparisons(directory.path)
     compared = [row for row in compared if row["iteration"] == compared[-1]["iteration"]]
-    warnings = list(run_warnings(rows, stored(run).method.wording))
+    warnings = list(run_warnings(rows, problem))
     warnings += [
         f"A later validation of iteration {row['iteration']}: {warning}"
         for row in later
         for warning in validation_warnings(row)
     ]
     if not directory.complete:
-        warnings.append(f"The run has not finished its {problem.learning.iterations} iterations.")
-    sections = [
-        _safe_sets(run, rows[-1]),
-        _signals(run, rows[-1]["iteration"]),
-        _value_function(run, rows[-1]),
+        warnings.append(f"The run has not finished its {planned_iterations(directory)} iterations.")
+    signals, safe_sets = _signals(run, rows[-1]), _safe_sets(run, rows[-1])
+    if problem.reference is None:
+        sections = [safe_sets, signals, _value_function(run, rows[-1])]
+    else:  # Q is the cost of going to the target, which is only one set-point of many
+        sections = [*_schedule(run, rows[-1]), signals, safe_sets]
+    sections += [
+        *_bases(run, rows[-1]),
         _disturbances(run, rows),
         _history(run, rows),
         *_iterations(run, rows),
@@ -66,63 +77,9 @@ def run_page(run: Run) -> Page:
     if compared:
         caption, table = run_text.comparison_caption(compared), run_text.comparison_table(compared)
         sections.insert(0, Section("Comparison", caption, table=table))
-    verdict = dict(_verdict(run, simulated, rows[-1], compared))
+    verdict = dict(run_verdict.topics(run, simulated, rows[-1], compared))
     subtitle, settings = run_text.description(directory), flat_settings(problem)
     return Page(problem.name, subtitle, verdict, warnings, sections, settings, claim)
-
-
-def _verdict(
-    run: Run, simulated: list[Row], last: Row, compared: list[dict[str, Any]]
-) -> Iterator[tuple[str, str]]:
-    """The topics of the page's summary, each with its sentences."""
-    method = stored(run).method
-    if not method.model.scaling.target.is_origin:
-        yield "Target", f"{run_text.target(method.model.scaling)}."
-    yield "Reach", _reach(run, simulated)
-    yield "Cost", _cost(run, simulated)
-    if last.is_logged:
-        whose = f"The reach and the cost are those of iteration {simulated[-1]['iteration']}."
-        yield "Logs", f"{run_text.logs(last)} {whose}"
-    if last.has_learned_W:
-        yield "W", run_text.learned_set(run, last)
-    if compared:
-        sentences = comparison_verdicts(compared)
-        if compared[0]["iteration"] != stored(run).controller_number(None):
-            sentences.insert(0, f"This is for iteration {compared[0]['iteration']}, not the last.")
-        yield "Comparison", " ".join(sentences)
-    if remark := method.goal_remark():
-        yield "Goal set", remark
-    if remarks := notices(stored(run).directory):
-        yield "Learning", " ".join(remarks)
-
-
-def _reach(run: Run, rows: list[Row]) -> str:
-    task, last = run.problem.task, rows[-1]
-    began, ended = (run_text.shown_start(row) for row in (rows[0], last))
-    if task.region is not None:
-        region = named_set(run.problem.setting("task.region"))
-        return f"It learned from {last['starts']} start(s) at or towards the edge of {region}."
-    if last["starts"] > 1:
-        return f"The last iteration had {last['starts']} starts. The costliest was {ended}."
-    if task.start is not None:
-        return f"Every iteration started at {ended}."
-    if len(rows) > 1:
-        return f"The start moved from {began} to {ended} in {len(rows)} iterations."
-    return f"The last iteration started at {ended}."
-
-
-def _cost(run: Run, rows: list[Row]) -> str:
-    first, last = rows[0], rows[-1]
-    origin = "there" if last["starts"] <= 1 else "those starts"
-    if not last.has("cost_mean"):
-        return f"No roll-out from {origin} reached the goal set, so there is no cost."
-    text = (
-        f"A roll-out from {origin} cost {number(last['cost_mean'])} on average, and at worst "
-        f"{number(last['cost_max'])} among {last['rollouts']:,}."
-    )
-    if run.problem.task.start is not None and len(rows) > 1:
-        text += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."
-    return text
 
 
 def _planes(run: Run, last: Row) -> list[tuple[int, int]]:
@@ -136,6 +93,8 @@ def _planes(run: Run, last: Row) -> list[tuple[int, int]]:
     if n <= dimensions.ALL_PROJECTED:
         return [(first, (first + 1) % n) for first in range(0, n, 2)]
     distances = np.abs(model.scaling.internal_states(np.array(last.vector("start_x"))))[:n]
+    if model.set_points is not None:
+        distances += np.abs(model.set_points.steady[:n] @ model.set_points.direct).max(axis=1)
     unused = np.argsort(-distances, kind="stable").tolist()
     pairs: list[tuple[int, int]] = []
     while len(pairs) < _MOST_PAIRS and len(unused) > 1:
@@ -157,7 +116,7 @@ def _in_each_plane(
 
 
 def _safe_sets(run: Run, last: Row) -> Section:
-    caption = "The safe set after each iteration."
+    caption = "The safe set after each iteration." if len(run.iterations) > 1 else "The safe set."
     pictures = _in_each_plane(run, last, "safe-sets", caption, plane_plots.plot_safe_sets)
     hulls = ", and each step's set" if last.has_vertices else ""
     caption = f"Roll-outs of iteration {last['iteration']}{hulls}."
@@ -183,18 +142,66 @@ def _value_function(run: Run, last: Row) -> Section:
     return Section("Q-function", text if len(run.target) > 2 else "", pictures)
 
 
-def _signals(run: Run, j: int) -> Section:
-    pictures, kinds = [], []
-    for column, channel in history_plots.channels(run).items():
-        if not channel.repeats_a_state(len(run.target)):
-            label = plain_label(run, column)  # which the page can show even if no font draws it
-            named = column if label == column else f"{column}, {label},"
-            draw = partial(history_plots.plot_signal, run=run, column=column)
-            pictures.append(Picture(f"signal-{column}", f"{named} in iteration {j}.", draw))
-            kinds.append(_SIGNAL_KINDS[channel.signal.name])
-    *others, final = dict.fromkeys(kinds)
-    text = "The stored roll-outs. A limit that couples several is shown by its extremes."
-    return Section(f"{', '.join(others)} and {final}".capitalize(), text, pictures)
+def _signals(run: Run, last: Row) -> Section:
+    """The stored roll-outs. Beside a schedule, which shows all the signals, only those tracked."""
+    channels, reference = signal_plots.distinct_channels(run), run.problem.reference
+    text = f"The stored roll-outs. {_COUPLED}"
+    *others, final = dict.fromkeys(_SIGNAL_KINDS[it.signal.name] for it in channels.values())
+    title = f"{', '.join(others)} and {final}".capitalize()
+    if reference is not None and not last.is_logged:
+        title, text = (
+            "Drawn set-points",
+            f"Three roll-outs, over the range of all that are stored. {_COUPLED}",
+        )
+        if reference.schedule is not None:
+            channels = {column: it for column, it in channels.items() if it.tracked is not None}
+    pictures = [
+        Picture(
+            f"signal-{column}",
+            f"{_named(run, column)} in iteration {last['iteration']}.",
+            partial(signal_plots.plot_signal, run=run, column=column),
+        )
+        for column in channels
+    ]
+    return Section(title, text, pictures)
+
+
+def _schedule(run: Run, last: Row) -> Iterator[Section]:
+    problem, count = run.problem, signal_plots.SCENARIO_ROLLOUTS
+    if problem.setting("reference.schedule") is None or not last["iteration"]:
+        return
+    scenario = cache(partial(run.scenario, rollouts=count))
+
+    def draw(column: str, ax: Axes) -> None:
+        signal_plots.plot_scenario(ax, run, column, scenario())
+
+    pictures = [
+        Picture(
+            f"schedule-{column}",
+            f"{_named(run, column)} under the schedule.",
+            partial(draw, column),
+        )
+        for column in signal_plots.distinct_channels(run)
+    ]
+    drawn = "the run's disturbances"
+    if problem.disturbance.distribution == "custom":
+        drawn = "uniform draws in place of the run's sampler"
+    elif problem.disturbance.learn:
+        drawn = "draws from W as learned so far"
+    text = f"{count} roll-outs on the linear model, under {drawn}. {_COUPLED}"
+    yield Section("The schedule", text, pictures)
+
+
+def _named(run: Run, column: str) -> str:
+    label = plain_label(run, column)  # which the page can show even if no font draws it
+    return column if label == column else f"{column}, {label},"
+
+
+def _bases(run: Run, last: Row) -> Iterator[Section]:
+    if searches(run.problem) and last["iteration"]:
+        caption = "What each further variable buys."
+        picture = Picture("bases", caption, partial(history_plots.plot_bases, run=run))
+        yield Section("Bases tried", basis_text.CAPTION, [picture], basis_text.table(run.bases()))
 
 
 def _disturbances(run: Run, rows: list[Row]) -> Section:
@@ -212,8 +219,10 @@ def _disturbances(run: Run, rows: list[Row]) -> Section:
 
 
 def _history(run: Run, rows: list[Row]) -> Section:
-    caption, wording = "Cost by iteration.", stored(run).method.wording
-    if run.problem.task.start is None:
+    if len(rows) == 1:  # the tables say all there is
+        return Section("Cost and risk")
+    caption, wording = "Cost by iteration.", run_text.wording_of(run.problem)
+    if run.problem.task.start_keys in (["direction"], ["region"]) and not searches(run.problem):
         caption += " It rises while the start moves outwards."
     pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
     if any(row.has("epsilon") for row in rows):
@@ -231,11 +240,13 @@ def _iterations(run: Run, rows: list[Row]) -> Iterator[Section]:
     table = [list(cells[0]), *(list(row.values()) for row in cells)]
     yield Section("Iterations", "Broken counts the roll-outs that broke a constraint.", table=table)
     if last["starts"] > 1:
-        bound = stored(run).method.wording.bound
-        table = [["start", "state", "roll-outs", "failed", "cost mean", "max", bound]]
+        headings = {"cost_mean": "cost mean", "cost_max": "max"}
+        if run.problem.reference is None:
+            headings["cost_bound"] = stored(run).method.wording.bound
+        table = [["start", "state", "roll-outs", "failed", *headings.values()]]
         for row in map(Row, run.starts().to_pandas().to_dict("records")):
             counts = (f"{row[name]:,}" for name in ("rollouts", "failed"))
-            costs = (number(row[name]) for name in ("cost_mean", "cost_max", "cost_bound"))
+            costs = (number(row[name]) for name in headings)
             table.append(
                 [str(row["start"]), point(row.vector("x"), last["reach"]), *counts, *costs]
             )
@@ -244,7 +255,7 @@ def _iterations(run: Run, rows: list[Row]) -> Iterator[Section]:
 
 
 def _validations(run: Run, rows: list[Row]) -> Section:
-    labels = run_text.risk_labels(stored(run).method.wording, rows)
+    labels = run_text.risk_labels(run.problem, rows)
     headings = ("coverage" if key == "coverage" else label for key, label in labels.items())
     table = [["iteration", "plant", "disturbance", "starts", "span", "roll-outs", *headings]]
     for row in rows:

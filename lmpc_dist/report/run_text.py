@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lmpc_dist import dimensions
+from lmpc_dist.api.bases import searches
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.claim.risks import Conditions
+from lmpc_dist.claim.risks import Conditions, named_signals
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.comparison import LEARNED
-from lmpc_dist.learning.method import Wording
+from lmpc_dist.learning.method import Wording, method_class
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import SOLVERS
@@ -22,6 +24,7 @@ from lmpc_dist.tube.residuals import read_boxes
 
 # Shares of steps have no confidence interval, as a rare roll-out may hold any number of steps.
 _SHARES_OF_STEPS = ("epsilon", "gamma", "residuals_outside")
+_SIZES = ("variables", "rows")
 
 
 def description(directory: RunDirectory) -> str:
@@ -32,9 +35,17 @@ def description(directory: RunDirectory) -> str:
     parts = [
         f"{learning.method} learning",
         f"R = {learning.rollouts:,}" if learning.risk is None else f"risk target {learning.risk:g}",
-        f"N = {learning.horizon}",
-        f"{solver} solver{chosen}",
     ]
+    if not searches(problem):
+        parts += [f"N = {learning.horizon}", f"{solver} solver{chosen}"]
+    elif "learning.max_variables" in directory.manifest["chosen"]:
+        parts.append("the smallest basis")
+    else:
+        parts.append(f"at most {learning.max_variables} variables")
+    if problem.is_compact:
+        parts.append("thinned rows")
+    if problem.reference is not None:
+        parts.append(f"set-points of {named_signals(problem)}")
     if pruning:
         parts.append(f"pruned to within {percent(pruning)}")
     if problem.task.simulator is not None:
@@ -58,14 +69,15 @@ def cells(row: Row, problem: Problem) -> dict[str, str]:
     heading, where = "start", shown_start(row)
     if problem.system.sizes[0] > dimensions.START_SHOWN:
         heading, where = "reach", number(row["reach"])
-    shown = {
-        "j": str(row["iteration"]),
-        heading: "recorded" if row.is_logged else where,
-        "cost mean": number(row["cost_mean"]),
-        "max": number(row["cost_max"]),
-        "plan" if row.has_tails else "bound": number(row["cost_bound"]),
-    }
-    if row.has_tails:
+    shown = {"j": str(row["iteration"])}
+    if problem.task.start_keys:
+        shown[heading] = "recorded" if row.is_logged else where
+    shown |= {"cost mean": number(row["cost_mean"]), "max": number(row["cost_max"])}
+    if problem.reference is None:  # else roll-outs do not follow the plan to the target
+        shown["plan" if row.has_tails else "bound"] = number(row["cost_bound"])
+    if searches(problem):
+        shown |= {name: f"{row[name]:,.0f}" if row.has(name) else "-" for name in _SIZES}
+    elif row.has_tails:
         shown["tails"] = f"{row['tails']:,}"
     if problem.task.region is not None:
         shown["coverage"] = percent(row["coverage"])
@@ -81,13 +93,25 @@ def cells(row: Row, problem: Problem) -> dict[str, str]:
     }
 
 
-def risk_labels(wording: Wording, rows: Sequence[Row]) -> dict[str, str]:
+def wording_of(problem: Problem) -> Wording:
+    """The method's wording. A loop with a memory is judged by its statuses and its stored plan."""
+    wording = method_class(problem).wording
+    if not problem.needs_memory:
+        return wording
+    rises = "the plan's cost rises"
+    gamma = rises if problem.reference is None else f"{rises} under one set-point"
+    return replace(wording, region="the safe statuses", gamma=gamma, gamma_in_short=gamma)
+
+
+def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
     """The risks to show for these validations, by column. Optional ones need a figure in some."""
+    wording = wording_of(problem)
+    leaves = "loses its safe plan" if problem.needs_memory else f"leaves {wording.region}"
     labels = {
         "coverage": "coverage: a drawn start is feasible",
-        "epsilon": f"epsilon: a step leaves {wording.region}",
+        "epsilon": f"epsilon: a step {leaves}",
         "gamma": f"gamma: {wording.gamma}",
-        "exit_probability": f"a roll-out leaves {wording.region}",
+        "exit_probability": f"a roll-out {leaves}",
         "violation_probability": "a roll-out breaks a constraint",
         "residuals_outside": "a step's residual is outside W",
         "goal_exit_probability": "a roll-out leaves the goal set as it settles",
@@ -100,7 +124,8 @@ def risk_labels(wording: Wording, rows: Sequence[Row]) -> dict[str, str]:
 
 def shows_settling(row: Row) -> bool:
     """Whether settling is worth showing. On the run's own model the goal set is invariant."""
-    return row.is_later_validation or row.has("residuals_outside")
+    has_settled = row.has("goal_exit_probability")  # which roll-outs of a fixed duration do not
+    return has_settled and (row.is_later_validation or row.has("residuals_outside"))
 
 
 def estimate(row: Row, risk: str) -> tuple[str, str]:
@@ -145,13 +170,15 @@ def logs(row: Row) -> str:
 
 
 def next_controller(run: Run) -> str:
+    use = "is now what run.{}() gives, and what `lmpc validate` tests."
+    use = use.format("loop" if run.problem.needs_memory else "controller")
+    if not run.problem.task.start_keys:
+        return f"The next controller {use}"
     starts = run.next_starts
     furthest = starts[np.linalg.norm(starts - run.target, axis=1).argmax()]
     reach = "starts at" if len(starts) == 1 else f"has {len(starts)} starts, the furthest at"
-    return (
-        f"The next controller {reach} {point(furthest, math.dist(furthest, run.target))}. It is "
-        "now what run.controller() gives, and what `lmpc validate` tests."
-    )
+    where = point(furthest, math.dist(furthest, run.target))
+    return f"The next controller {reach} {where}. It {use}"
 
 
 def settled_offset(run: Run, row: Row) -> str:
@@ -180,14 +207,21 @@ def comparison_caption(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def comparison_table(rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
-    lines = [["controller", "N", "broken", "fallbacks", "cost", "extra cost", "time"]]
+    sizes = {"horizon": "N", "variables": "variables"}
+    sizes = {
+        key: name for key, name in sizes.items() if any(_size(row, key) != "-" for row in rows)
+    }
+    lines = [["controller", *sizes.values(), "broken", "fallbacks", "cost", "extra cost", "time"]]
     for row in rows:
-        horizon = math.nan if row["horizon"] is None else row["horizon"]
         counts = (f"{row[name]:,}" for name in ("violations", "fallbacks"))
         microseconds = number(1e6 * row["step_seconds"], 2)
         figures = number(row["cost_mean"], 5), _extra_cost(row), f"{microseconds} us"
-        lines.append([row["controller"], number(horizon), *counts, *figures])
+        lines.append([row["controller"], *(_size(row, key) for key in sizes), *counts, *figures])
     return lines
+
+
+def _size(row: Mapping[str, Any], key: str) -> str:
+    return number(row.get(key) or math.nan)
 
 
 def _extra_cost(row: Mapping[str, Any]) -> str:

@@ -23,22 +23,25 @@ _FIGURES = {
     "reach": "start's distance from the target",
     "coverage": "coverage of the region (%)",
     "residuals_outside": "residuals outside W (%)",
+    "variables": "variables of the QP",
     "seconds": "time (s)",
 }
 _NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N"}
+_COUNTS = ("horizon", "learning.max_variables")
 _MOST_LABELS = 12
 
 
 def sweep_page(directory: SweepDirectory) -> Page:
-    table, (counts, complete) = directory.table(), sweep_text.progress(directory)
+    table, (counts, complete) = sweep_text.shown_table(directory), sweep_text.progress(directory)
     rows, sections = sweep_text.last_iterations(table), []
     verdict, warnings = {"Cells": f"{counts}."}, sweep_text.warnings(directory, table)
     if not complete:
         warnings.append("The sweep has not finished.")
     if len(rows):
         reach, cost = (value_range(rows[name], number) for name in ("reach", "cost_max"))
-        verdict["Reach"] = f"The last starts lie {reach} from the target."
-        verdict["Cost"] = f"The worst sampled cost from there is {cost}."
+        if rows["reach"].notna().any():
+            verdict["Reach"] = f"The last starts lie {reach} from the target."
+        verdict["Cost"] = f"The worst sampled cost is {cost}."
         verdict["Risk"] = _risk(rows)
         swept = [key for key in sweep_text.settings(table) if rows[key].nunique() > 1]
         sections = [_against(key, table, rows) for key in swept or ["rollouts"]]
@@ -96,4 +99,4 @@ def plot_sweep(ax: Axes, table: pd.DataFrame, figure: str, against: str = "rollo
         log_scale_from_zero(ax, rows["shown"])
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
-    finish(ax, literal(_NAMES.get(against, against)), name, whole_x=against == "horizon")
+    finish(ax, literal(_NAMES.get(against, against)), name, whole_x=against in _COUNTS)

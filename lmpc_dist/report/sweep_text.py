@@ -7,10 +7,10 @@ from contextlib import suppress
 import pandas as pd
 
 from lmpc_dist import tolerances
-from lmpc_dist.api.warnings import run_warnings
+from lmpc_dist.api.bases import searches
+from lmpc_dist.api.warnings import UNUSED_HORIZON, run_warnings
 from lmpc_dist.claim.claim import objections
 from lmpc_dist.errors import LmpcError
-from lmpc_dist.learning.method import method_class
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
@@ -20,6 +20,7 @@ from lmpc_dist.text import duration, number
 CAPTION = "Each cell's last iteration j, as mean ± standard deviation over seeds:"
 SHORT = {"rollouts": "R", "horizon": "N", "stage": "j"}
 _HEADINGS = {
+    "variables": "variables",
     "reach": "reach",
     "cost_max": "cost max",
     "epsilon": "epsilon %",
@@ -27,6 +28,14 @@ _HEADINGS = {
     "coverage": "coverage %",
     "residuals_outside": "outside W %",
 }
+_OPTIONAL = ("variables", "reach", *OPTIONAL_RISKS)
+
+
+def shown_table(directory: SweepDirectory) -> pd.DataFrame:
+    """The sweep's table, with no reach for a cell that has no start."""
+    table = directory.table()
+    with_starts = [cell.path.name for cell in directory.cells if cell.problem.task.start_keys]
+    return table.assign(reach=table["reach"].where(table["cell"].isin(with_starts)))
 
 
 def progress(directory: SweepDirectory) -> tuple[str, bool]:
@@ -38,7 +47,8 @@ def progress(directory: SweepDirectory) -> tuple[str, bool]:
 
 def settings(table: pd.DataFrame) -> list[str]:
     """The columns that tell cells apart, other than the seed. Other swept keys keep their dot."""
-    return ["rollouts", "horizon", *(name for name in table.columns if "." in name)]
+    horizon = [] if table["cell"].str.contains("-Nauto-").all() else ["horizon"]
+    return ["rollouts", *horizon, *(name for name in table.columns if "." in name)]
 
 
 def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
@@ -59,9 +69,7 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """A header, and a row for each setting."""
     keys = [*settings(table), "stage"]
-    shown = {
-        k: h for k, h in _HEADINGS.items() if k not in OPTIONAL_RISKS or table[k].notna().any()
-    }
+    shown = {k: h for k, h in _HEADINGS.items() if k not in _OPTIONAL or table[k].notna().any()}
     lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *shown.values(), "broken", "time"]]
     for (*values, _), cells in last_iterations(table).groupby(keys, dropna=False):
         figures = [_mean_and_spread(in_unit(cells[key], heading)) for key, heading in shown.items()]
@@ -92,7 +100,10 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
     failed, finished = table[table["error"].notna()], table[table["iteration"].notna()]
     found = [f"{row.cell} failed: {row.error}" for row in failed.itertuples()]
     rows = [Row(row) for row in finished.assign(stalled=False).to_dict("records")]
-    found += run_warnings(rows, method_class(directory.problem).wording)
+    problems = [cell.problem for cell in directory.cells]
+    found += run_warnings(rows, problems[0])
+    if any(searches(problem) and problem.learning.horizon for problem in problems):
+        found.append(UNUSED_HORIZON)
     if doubted := [cell for cell in finished["cell"].unique() if _has_objections(directory, cell)]:
         found.append(
             f"Evidence stands against {len(doubted)} cell(s). To read it, run `lmpc status` on "

@@ -298,14 +298,19 @@ class TubeLearning(Method[TailLibrary]):
         )
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
-        model, learning = _controller_of(setup).model, self.problem.learning
-        source = "[goal]" if self.problem.goal.sets_gain else "the LQR of [cost]"
-        return {
-            "Closed loop": f"K is from {source}; its time constant is "
-            f"{number(time_constant(model), 3)} steps",
-            "Goal set O": f"the largest invariant set, with {len(model.goal.set.rows[1]):,} rows",
-            "Solver": f"{_SOLVER}, horizon {self.horizon}, {learning.settle_steps} settling steps",
-        }
+        controller, problem = _controller_of(setup), self.problem
+        source = "[goal]" if problem.goal.sets_gain else "the LQR of [cost]"
+        steps, goal = number(time_constant(controller.model), 3), controller.model.goal
+        facts = {"Closed loop": f"K is from {source}; its time constant is {steps} steps"}
+        if problem.reference is None:
+            facts["Goal set O"] = f"the largest invariant set, with {len(goal.set.rows[1]):,} rows"
+        rows = f"{setup.rows:,} {'thinned' if problem.is_compact else 'exact'} rows"
+        facts["Solver"] = f"{_SOLVER}, horizon {self.horizon}"
+        if self.searches:
+            facts["Solver"] = f"a QP of {setup.variables} variables and {rows}"
+        if problem.task.duration is None:
+            facts["Solver"] += f", {problem.learning.settle_steps} settling steps"
+        return facts
 
 
 def _with_plans(

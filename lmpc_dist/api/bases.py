@@ -1,0 +1,64 @@
+"""What the search for a small basis tried, and what a cap on the variables has cost."""
+
+import math
+
+import pandas as pd
+
+from lmpc_dist.loop.controller import Controller
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.registry import DEFAULT_METHOD
+from lmpc_dist.text import percent
+from lmpc_dist.tube.choice import Choice, Standing
+from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.search import COST_TOLERANCE, REACH_TOLERANCE
+
+
+def searches(problem: Problem) -> bool:
+    """Whether learning searches for a basis. That holds before and after a run has chosen keys."""
+    learning = problem.learning
+    is_open = learning.horizon is None or learning.max_variables is not None
+    return learning.method == DEFAULT_METHOD and (is_open or problem.needs_memory)
+
+
+def ends_at_once(problem: Problem) -> bool:
+    """Whether one iteration is all that it takes, as its roll-outs can teach it nothing."""
+    learns_W = problem.disturbance.learn and problem.task.simulator is not None
+    return searches(problem) and not learns_W
+
+
+def choice_of(controller: Controller) -> Choice:
+    assert isinstance(controller, TubeController), "only tube learning searches"
+    assert controller.choice is not None, "the problem `searches`"
+    return controller.choice
+
+
+def bases_tried(problem: Problem, controller: Controller) -> pd.DataFrame:
+    """A row for each size of basis, smallest first. Reach is NaN where there is no start."""
+    standings = choice_of(controller).standings
+    assert isinstance(controller, TubeController), "it has a choice"
+    table = pd.DataFrame(standings)
+    table.insert(1, "kind", [_kind(standing) for standing in standings])
+    if not problem.task.start_keys and (table["reach"] == 1).all():
+        table["reach"] = math.nan
+    return table.drop(columns="tails").assign(kept=table["variables"] == controller.basis.variables)
+
+
+def _kind(standing: Standing) -> str:
+    if standing.tails:
+        return "stored tails"
+    return "Laguerre" if standing.pole else "free steps"
+
+
+def price_of_cap(problem: Problem, bases: pd.DataFrame) -> str | None:
+    """A sentence, if learning.max_variables has cost more than the search would give up."""
+    cap, kept = problem.setting("learning.max_variables"), bases[bases["kept"]].iloc[0]
+    is_short, is_dear = bases["reach"] < 1 - REACH_TOLERANCE, bases["extra_cost"] > COST_TOLERANCE
+    enough = bases["variables"][~(is_short | is_dear) & (bases["variables"] > cap)]
+    losses = [f"reaches {percent(1 - kept['reach'])} less far"] if is_short[kept.name] else []
+    losses += [f"costs up to {percent(kept['extra_cost'])} more"] if is_dear[kept.name] else []
+    if not (losses and len(enough)):
+        return None
+    return (
+        f"With learning.max_variables = {cap}, the controller {' and '.join(losses)} than the "
+        f"widest basis. A cap of {enough.min()} would bring it within {percent(COST_TOLERANCE)}."
+    )

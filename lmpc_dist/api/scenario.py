@@ -1,0 +1,117 @@
+"""A schedule of set-points in closed loop, and the rests that those set-points lead to."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lmpc_dist import limits
+from lmpc_dist.api.bases import choice_of
+from lmpc_dist.api.variant import Variant
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.tables import names, numbered, to_matrix, to_table
+from lmpc_dist.loop.distributions import ListedStarts
+from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.loop.rollouts import Rollouts, trajectory_table
+from lmpc_dist.loop.set_point_changes import ScheduledChanges
+from lmpc_dist.loop.simulator import Simulator
+from lmpc_dist.loop.world import during
+from lmpc_dist.plant.model import settling_steps
+from lmpc_dist.plant.set_points import SetPoints
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.runtime.machine import single_threaded_blas
+
+_LEFT = 1e-3  # of the cost of a move's first plan, when the limits have let go of it
+_DOUBLINGS = 4  # of the time after the last change, for a move far beyond the range
+_HELD = 1e-3  # of a signal's range. A rest that is this near holds its set-point
+
+
+def nearest_rests(set_points: SetPoints, given: Array) -> Array:
+    """The tracked signals at the nearest safe rest to each set-point (m, r), as users see them."""
+    signals = set_points.signals
+    rests = set_points.nearest(signals.internal(given)) @ set_points.steady.T
+    return signals.user(rests @ signals.rows.T + set_points.drift)
+
+
+def is_out_of_reach(set_points: SetPoints, given: Array, rests: Array) -> Mask:
+    """Which entries of these set-points their rests miss, shape (m, r)."""
+    signals = set_points.signals
+    widths = np.ptp(signals.range.bounds, axis=0)
+    return np.asarray(np.abs(rests - given) > _HELD * np.where(widths, widths, 1) * signals.unit)
+
+
+def scenario_table(
+    path: Path, problem: Problem, iteration: int | None, settings: Mapping[str, Any]
+) -> pa.Table:
+    """The schedule's roll-outs under dotted `settings`. The run's simulator is not imported."""
+    if problem.reference is None:
+        raise InputError("This run has no set-points to schedule. Learn one with a [reference].")
+    if problem.reference.schedule is None and "reference.schedule" not in settings:
+        raise InputError(
+            "schedule: the problem has no reference.schedule, so give one: rows of a time and a "
+            f"set-point for each of {problem.reference.signals}."
+        )
+    with single_threaded_blas():
+        variant = Variant.of(path, iteration, {**_stand_ins(problem, settings), **settings})
+        model = variant.setup.simulator.controller.model
+        with during("schedule", variant.setup.iteration):
+            batch = _until_settled(variant)
+    assert model.set_points is not None, "the problem has a reference"
+    table = trajectory_table(batch, model, len(batch.numbers))
+    times = table["step"].to_numpy() * float(problem.system.sampling_time or 1)
+    more = to_table({**numbered("rest", _rests_in(table, model.set_points)), "time": times})
+    return pa.table([*table.columns, *more.columns], [*table.column_names, *more.column_names])
+
+
+def _rests_in(trajectories: pa.Table, set_points: SetPoints) -> Array:
+    """The `nearest_rests` of each row's r1.., or NaN where it has none."""
+    given = to_matrix(trajectories, names("r", len(set_points.signals.names)))
+    is_given, rests = ~np.isnan(given[:, 0]), np.full(given.shape, np.nan)
+    distinct, positions = np.unique(given[is_given], axis=0, return_inverse=True)
+    rests[is_given] = nearest_rests(set_points, distinct)[positions.ravel()]
+    return rests
+
+
+def _stand_ins(problem: Problem, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that do without the run's own functions, where those are not given again."""
+    changes: dict[str, Any] = {}
+    if "task.simulator" not in settings:
+        changes |= {"task.simulator": None, "task.parameters": None}
+    if problem.disturbance.distribution == "custom" and "disturbance.sampler" not in settings:
+        changes["disturbance.distribution"] = "uniform"
+    return changes
+
+
+def _until_settled(variant: Variant) -> Rollouts:
+    """Roll-outs from the costliest start that go on until the last move has settled."""
+    problem, setup = variant.problem, variant.setup
+    controller, schedule = setup.simulator.controller, problem.setting("reference.schedule")
+    assert controller.model.set_points is not None, "the problem has a reference"
+    steps = np.array([problem.system.steps_in(row[0]) for row in schedule])
+    set_points = controller.model.set_points.signals.internal(np.array(schedule)[:, 1:])
+    simulator: Simulator = replace(
+        setup.simulator,
+        starts=ListedStarts(setup.start[None]),
+        changes=ScheduledChanges(steps, set_points),
+    )
+    key = stream_key(problem.learning.seed, Purpose.LATER_VALIDATION, setup.iteration)
+    last, settling = int(steps[-1]), settling_steps(controller.model)
+    for doublings in range(_DOUBLINGS + 1):
+        after = min((choice_of(controller).move_steps + 2 * settling) << doublings, limits.STEPS)
+        timed = replace(simulator, duration=last + after, max_steps=last + after)
+        batch = timed.run(key, np.arange(setup.validation))
+        if after == limits.STEPS or _has_arrived(batch, last, last + after - settling):
+            break
+    return batch
+
+
+def _has_arrived(batch: Rollouts, began: int, by: int) -> bool:
+    """Whether the move that began at one step has ended by another, or no roll-out is left."""
+    costs = [step.correction_costs for step in batch.steps[began:by]]
+    least = np.array([it.min(initial=np.inf) for it in costs if it is not None])
+    planned = least[np.isfinite(least)]
+    return len(batch.steps) <= by or not len(planned) or planned.min() <= _LEFT * planned[0]

@@ -1,0 +1,173 @@
+"""Plots of a signal against time, with its limits and any set-points."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from lmpc_dist.api.results import Run, stored
+from lmpc_dist.api.scenario import is_out_of_reach
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.tables import names
+from lmpc_dist.plant import sets
+from lmpc_dist.plant.set_points import SetPoints
+from lmpc_dist.plant.signals import Signal, signals
+from lmpc_dist.report import drawing
+from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label
+from lmpc_dist.text import number
+
+SCENARIO_ROLLOUTS = 10
+_FAR = 5  # a limit this many of a signal's ranges away would flatten it
+_FOLLOWED = (BLUE, "#2e7d4f", "#7b4fa3")  # of the few roll-outs that are shown with set-points
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel:
+    """One entry of a signal: a state, an input, an output or an input's rate."""
+
+    signal: Signal
+    index: int
+    limits: tuple[float, ...]  # the finite ones. One that couples several counts by its extremes
+    tracked: int | None = None  # its place among the signals that have set-points
+
+    @property
+    def row(self) -> Array:
+        return np.asarray(self.signal.matrix[self.index])
+
+    def values(self, run: Run, rollouts: pd.DataFrame) -> Array:
+        """The value in each row, shape (rows,). It may be NaN in a last row, which has no input."""
+        (n, d), row = run.problem.system.sizes, self.row
+        states, inputs = rollouts[names("x", n)].to_numpy(), rollouts[names("u", d)].to_numpy()
+        is_first = (rollouts["step"] == 0).to_numpy()[:, None]
+        last_inputs = np.where(is_first, run.target_input, np.roll(inputs, 1, axis=0))
+        columns = np.hstack([states, last_inputs[:, : len(row) - n - d], inputs])
+        return np.asarray(columns[:, row != 0] @ row[row != 0])
+
+
+def channels(run: Run) -> dict[str, Channel]:
+    """The channels by column: x1.., u1.., and y1.. and du1.. if there are outputs and rates.
+
+    An output that is just a state, and has no limit of its own, gets that state's.
+    """
+    problem, found = run.problem, dict[str, Channel]()
+    tracked = problem.reference.tracked(problem.system) if problem.reference else []
+    places = {(signal.kind, signal.entry): place for place, signal in enumerate(tracked)}
+    for signal in signals(problem).values():
+        ends = () if signal.limits is None else sets.bounds(signal.key, signal.limits)
+        for index, column in enumerate(names(signal.symbol, len(signal.matrix))):
+            limits = tuple(end[index] for end in ends if np.isfinite(end[index]))
+            place = places.get((signal.name, index))
+            channel = Channel(signal=signal, index=index, limits=limits, tracked=place)
+            twins = (it for it in found.values() if np.array_equal(it.row, channel.row))
+            found[column] = replace(channel, limits=limits or next(twins, channel).limits)
+    return found
+
+
+def distinct_channels(run: Run) -> dict[str, Channel]:
+    """The channels that repeat no other one. Those with set-points come first."""
+    kept: dict[object, tuple[str, Channel]] = {}
+    for column, it in sorted(channels(run).items(), key=lambda pair: pair[1].tracked is None):
+        kept.setdefault((tuple(it.row), it.limits), (column, it))
+    return dict(kept.values())
+
+
+def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -> None:
+    """A signal such as "x1", "u1", the output "y1" or the rate "du1", against time and limits.
+
+    Where set-points are drawn, the first few roll-outs are shown with theirs.
+    """
+    channel = _channel(run, column)
+    rollouts = _with_range(ax, run, channel, drawing.some_rollouts(run, iteration))
+    if run.problem.reference is None or "r1" not in rollouts:  # logs have no set-points
+        drawing.draw_paths(ax, rollouts, ["time", "value"], BLUE)
+    else:
+        for colour, (_, path) in zip(_FOLLOWED, rollouts.groupby("rollout"), strict=False):
+            ax.plot(path["time"], path["value"], color=colour, linewidth=1.1)
+            if channel.tracked is not None:
+                name = "set-point" if colour == BLUE else None
+                _draw_held(ax, path["time"], path[f"r{channel.tracked + 1}"], colour, ":", name)
+    has_target = run.problem.reference is None and (run.target.any() or run.target_input.any())
+    if has_target and channel.signal.name != "input_rate":
+        level = channel.signal.at(run.target, run.target_input)[channel.index]
+        ax.axhline(level, color=INK, linestyle=":", linewidth=1, label="target")
+    _finish(ax, run, column, channel, rollouts["value"])
+
+
+def plot_scenario(ax: Axes, run: Run, column: str, scenario: pa.Table | None = None) -> None:
+    """A signal under the schedule, with any set-point, and its rest where that is out of reach.
+
+    The `scenario` is a table of `run.scenario`, which is called if none is given.
+    """
+    channel, set_points = _channel(run, column), stored(run).model().set_points
+    table = run.scenario(rollouts=SCENARIO_ROLLOUTS) if scenario is None else scenario
+    rollouts = _with_range(ax, run, channel, table.to_pandas())
+    drawing.draw_paths(ax, rollouts, ["time", "value"], BLUE)
+    if channel.tracked is not None and set_points is not None:
+        longest = rollouts.drop_duplicates("step").dropna(subset="r1")
+        _draw_schedule(ax, longest, set_points, channel.tracked, rollouts["value"])
+    _finish(ax, run, column, channel, rollouts["value"])
+
+
+def _channel(run: Run, column: str) -> Channel:
+    known = channels(run)
+    if column not in known:
+        raise InputError(f"column: expected one of {', '.join(known)}, found {column!r}.")
+    return known[column]
+
+
+def _with_range(ax: Axes, run: Run, channel: Channel, rollouts: pd.DataFrame) -> pd.DataFrame:
+    """The rows that have a `value`, with that and the `time`. Their range is drawn too."""
+    times = rollouts["step"] * (run.problem.system.sampling_time or 1)
+    rollouts = rollouts.assign(time=times, value=channel.values(run, rollouts))
+    rollouts = rollouts.dropna(subset="value")
+    lowest, highest = (rollouts.groupby("time")["value"].agg(end) for end in ("min", "max"))
+    name = "range" if run.problem.reference is None else "all roll-outs"
+    ax.fill_between(lowest.index, lowest, highest, color=BLUE, alpha=0.2, lw=0, label=name)
+    return rollouts
+
+
+def _draw_schedule(
+    ax: Axes, steps: pd.DataFrame, set_points: SetPoints, place: int, values: pd.Series
+) -> None:
+    count = len(set_points.signals.names)
+    given, rests = (steps[names(prefix, count)].to_numpy() for prefix in ("r", "rest"))
+    missed = is_out_of_reach(set_points, given, rests)[:, place]
+    wanted, rest = given[:, place], np.where(missed, rests[:, place], np.nan)
+    is_far = missed & _is_far(wanted, values)
+    _draw_held(ax, steps["time"], np.where(is_far, np.nan, wanted), INK, ":", "set-point")
+    if missed.any():
+        _draw_held(ax, steps["time"], rest, ORANGE, "-", "nearest safe rest")
+    if is_far.any():
+        furthest = number(wanted[is_far][np.abs(wanted[is_far]).argmax()])
+        ax.plot([], [], " ", label=f"off the plot: set-point {furthest}")
+
+
+def _draw_held(
+    ax: Axes, times: ArrayLike, levels: ArrayLike, colour: str, style: str, name: str | None
+) -> None:
+    ax.step(times, levels, style, where="post", color=colour, linewidth=1.5, zorder=1.9, label=name)
+
+
+def _is_far(levels: ArrayLike, values: pd.Series) -> Mask:
+    """Which levels lie so far from the values that a plot of both would flatten those."""
+    levels, room = np.asarray(levels, float), _FAR * (values.max() - values.min())
+    return np.asarray(
+        (room > 0) & ((levels <= values.min() - room) | (levels >= values.max() + room))
+    )
+
+
+def _finish(ax: Axes, run: Run, column: str, channel: Channel, values: pd.Series) -> None:
+    """Draw the limits near the signal as lines, name the others in the legend, and label it."""
+    system, limits = run.problem.system, np.array(channel.limits)
+    is_far = _is_far(limits, values)
+    for index, limit in enumerate(limits[~is_far]):
+        ax.axhline(limit, color=RED, linestyle="--", linewidth=1, label=None if index else "limit")
+    if is_far.any():
+        far = " and ".join(map(number, limits[is_far]))
+        ax.plot([], [], " ", label=f"off the plot: limit {far}")
+    time = f"time ({system.time_unit or 's'})" if system.sampling_time else "step"
+    finish(ax, drawing.literal(time), label(run, column), whole_x=(system.sampling_time or 1) == 1)
