@@ -6,7 +6,7 @@
 
 where c is the correction that holds the set-point. The funnel narrows along the plan, so an excess
 that cannot be avoided now excuses little later. There are two slacks: e_2 for each limit's last
-check, and e_1 for all its others. So plans end inside the limits, however they have to begin.
+check, and e_1 for all its others. So a bad start does not excuse a bad end.
 
 The problem must fit a microcontroller, whose C solves the same one. So the inputs are variables
 only at a few *knots*, steps that lie ever further apart, and are interpolated between them. Each
@@ -34,6 +34,7 @@ _SPAN = 2  # of the plan, as a multiple of the longest time that matters
 _MOST_GROWTH = 30  # of an unstable mode over the plan
 _SOFTNESS = 0.01  # the first excess that costs as much as the gain's answer to a unit of state
 _NARROWING = 0.5  # the funnel's width falls as this power of the step
+_LEAST_SLACK = 0.003  # as a share of a row's length. With less, single precision loses the inputs
 _INSET = 0.03  # a squared slack is never quite 0, so plans aim this share inside a limit
 _LEAST_EFFECT = 0.01  # a limit is checked once the inputs can move its signal by this share of it
 
@@ -63,7 +64,7 @@ class BestEffort:
         steadying = _steadying_gain(model, steps) if len(hard.rows) else model.K
         pairs = _plan(model, knots, steadying, gain)
         variables = pairs.shape[2] - gain.shape[1]
-        blocks = [_hard_rows(model, hard, pairs, knots)]
+        blocks = [_hard_rows(model, hard, pairs, knots, steadying)]
         blocks += _soft_rows(model, soft, pairs, checks, variables)
         rows, lower, upper = (np.concatenate(part) for part in zip(*blocks, strict=True))
         if not len(rows):  # C has no empty arrays, so a plant with no limits gets 0 <= 0
@@ -217,23 +218,28 @@ def _plan(model: AnyModel, knots: Indices, steadying: Array, gain: Array) -> Arr
     return np.concatenate([slack, on_v[..., ::-1], slack, on_p], axis=2)
 
 
-def _hard_rows(model: AnyModel, hard: Bands, pairs: Array, knots: Indices) -> _Rows:
+def _hard_rows(
+    model: AnyModel, hard: Bands, pairs: Array, knots: Indices, steadying: Array
+) -> _Rows:
     """The input and rate limits at the knots, and on two averages if the plant is unstable.
 
-    Its inputs then bulge between the knots. The averages weigh each step as the fastest mode does,
-    so a plan cannot save that mode with inputs that the actuators do not have.
+    Its inputs then bulge between the knots. The averages discount each step by the fastest mode's
+    growth, so a plan cannot save that mode with inputs that the actuators do not have.
     """
-    steps = np.arange(len(pairs))
-    weights = 1.0 * (steps == knots[:, None])
-    growth = abs(slowest_eigenvalue(model.A))
+    checked, margin = pairs[knots], _disturbance_margins(model, hard, len(pairs))
+    room, growth = margin[:, knots], abs(slowest_eigenvalue(model.A))
     if growth > _MOST_GROWTH ** (1 / len(pairs)):
-        delays = steps - np.array([[1], [knots[len(knots) // 2]]])
-        discounts = (delays >= 0) * (1 / growth) ** np.abs(delays)
-        weights = np.vstack([weights, discounts / discounts.sum(axis=1, keepdims=True)])
-    below, above = _disturbance_margins(model, hard, len(pairs))
-    rows = np.concatenate(hard.rows @ np.tensordot(weights, pairs, axes=1))
-    lower, upper = hard.lower + weights @ below, hard.upper - weights @ above
-    return _Rows(rows, lower.ravel(), upper.ravel())
+        delays = np.arange(len(pairs) + 1) - np.array([[1], [knots[len(knots) // 2]]])
+        weights = (delays >= 0) * (1 - 1 / growth) * (1 / growth) ** np.abs(delays)
+        # They run on for ever. Cut short, they would all but depend on the knots' rows, and single
+        # precision could not tell whether a plan exists.
+        closed_loop, end = model.A + model.B @ steadying, np.hstack([model.A, model.B]) @ pairs[-1]
+        later = np.linalg.solve(np.eye(model.n) - closed_loop / growth, end)
+        extended = np.concatenate([pairs, [np.vstack([later, steadying @ later])]])
+        checked = np.concatenate([checked, np.tensordot(weights, extended, axes=1)])
+        room = np.concatenate([room, weights[:, :-1] @ margin], axis=1)
+    rows = np.concatenate(hard.rows @ checked)
+    return _Rows(rows, np.ravel(hard.lower + room[0]), np.ravel(hard.upper - room[1]))
 
 
 def _soft_rows(
@@ -244,11 +250,11 @@ def _soft_rows(
     below, above = _disturbance_margins(model, soft, len(pairs))
     blocks = []
     for band, steps in checks.items():
-        signal, slacks = (
-            soft.rows[band] @ pairs[steps],
-            np.where(steps == steps[-1], variables - 1, 0),
-        )
-        excess = np.eye(pairs.shape[2])[slacks] * softness / (steps[:, None] + 1) ** _NARROWING
+        signal = soft.rows[band] @ pairs[steps]
+        slacks = np.where(steps == steps[-1], variables - 1, 0)
+        narrowest = _LEAST_SLACK * np.linalg.norm(signal[:, :variables], axis=1)
+        funnel = np.maximum(softness / (steps + 1) ** _NARROWING, narrowest)
+        excess = funnel[:, None] * np.eye(pairs.shape[2])[slacks]
         for sign, bound, margin in ((-1, soft.lower, below), (1, soft.upper, above)):
             if np.isfinite(bound[band]):
                 room = sign * bound[band] - margin[steps, band]
@@ -257,9 +263,8 @@ def _soft_rows(
     return blocks
 
 
-def _disturbance_margins(model: AnyModel, limits: Bands, steps: int) -> tuple[Array, Array]:
-    """The room that the disturbance needs at the lower and upper bounds, each (steps, bands)."""
+def _disturbance_margins(model: AnyModel, limits: Bands, steps: int) -> Array:
+    """The room that the disturbance needs at the lower and upper bounds, (2, steps, bands)."""
     closed_loop = model.A + model.B @ model.K
     rows = limits.rows @ np.vstack([np.eye(model.n), model.K])
-    below, above = (margins(closed_loop, model.W, sign * rows, steps - 1) for sign in (-1, 1))
-    return below, above
+    return np.array([margins(closed_loop, model.W, sign * rows, steps - 1) for sign in (-1, 1)])
