@@ -20,7 +20,14 @@ BEST_REACHES = {"fast-servo": 19.998, "masses": 6.0793, "quadcopter": 23.152}
 TUBE_PLANTS = BEST_COSTS | BEST_REACHES
 # How far the first min-max controller gets, as docs/performance.md gives it.
 FIRST_REACHES = {"servo": 0.98, "two-copies": 1.23, "two-masses": 0.79, "rendezvous": 4.06}
-TESTED_BY_NAME = ["paper", "paper-cost", "nominal", "room", "nonlinear-cart-pole"]
+TESTED_BY_NAME = [
+    "paper",
+    "paper-cost",
+    "nominal",
+    "room",
+    "nonlinear-cart-pole",
+    "cart-pole-moves",
+]
 SLOW = ["fast-servo", "masses", "quadcopter", "rendezvous", "two-masses"]
 SMALL = {"iterations": 2, "rollouts": 8, "validation": 4, "max_vertices": 40}
 PASSED, NO_ROOM = "passed the audit", "W leaves no room"
@@ -44,17 +51,31 @@ def quick_cases(names):
     return [exhaustive(name) if name in SLOW else name for name in sorted(names)]
 
 
-@pytest.mark.parametrize("name", quick_cases(TUBE_PLANTS))
-def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
+def loss_to_the_optimum(run, name, horizon):
+    """The share of cost or reach that a sound run of a bundled plant gives up."""
     few = {"learning.rollouts": 2, "learning.validation": 0, "disturbance.distribution": "vertices"}
-    result = run(lmpc.load_problem(name, few | ONE_START.get(name, {})))
-    found = result.summary.cost_bound.iloc[-1] if name in BEST_COSTS else reaches(result)[-1]
-    # The masses swing against their limits between samples, where our rows are up to 1% cautious.
-    assert found == pytest.approx(TUBE_PLANTS[name], rel=4e-3 if name == "masses" else 1e-3)
+    settings = few | ONE_START.get(name, {}) | {"learning.horizon": horizon}
+    result = run(lmpc.load_problem(name, settings))
     assert result.summary.steps.iloc[-1] > 0
     assert not result.summary[["violations", "unfinished", "fallbacks"]].any(axis=None)
     assert result.warnings == []
     assert result.summary.certified.all()
+    if name in BEST_COSTS:
+        return result.summary.cost_bound.iloc[-1] / BEST_COSTS[name] - 1
+    return 1 - reaches(result)[-1] / BEST_REACHES[name]
+
+
+@pytest.mark.parametrize("name", quick_cases(TUBE_PLANTS))
+def test_the_smallest_basis_comes_near_the_long_horizon_optimum(run, name):
+    assert -1e-3 < loss_to_the_optimum(run, name, None) < 0.02
+
+
+@pytest.mark.parametrize(
+    "name", [it if it in ("cart-pole", "tanks") else exhaustive(it) for it in sorted(TUBE_PLANTS)]
+)
+def test_a_given_horizon_ends_at_the_long_horizon_optimum(run, name):
+    # The masses swing against their limits between samples, where our rows are up to 1% cautious.
+    assert abs(loss_to_the_optimum(run, name, 30)) < (4e-3 if name == "masses" else 1e-3)
 
 
 # The cheaper input gives the longer chain a faster gain, whose goal set takes half the time.
@@ -63,7 +84,9 @@ def test_a_real_plant_ends_at_the_long_horizon_optimum(run, name):
     [(7, 5, 0.1), exhaustive(10, 8, 0.1), exhaustive(15, 7, 1), exhaustive(25, 20, 0.1)],
 )
 def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, input_weight):
-    result = run(chain(masses, actuators).replace({"cost.input_weight": input_weight}))
+    settings = {"cost.input_weight": input_weight, "learning.horizon": 10}
+    result = run(chain(masses, actuators).replace(settings))
+    assert result.iterations == [1, 2, 3]
     assert (np.diff(reaches(result)) > 0.1).all()
     assert result.warnings == []
     assert result.summary.certified.all()

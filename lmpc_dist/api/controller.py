@@ -167,6 +167,6 @@ def for_each(name: str, rows: Array, count: int) -> Array:
     rows = np.atleast_2d(rows)
     if len(rows) not in (1, count):
         raise InputError(
-            f"{name}: expected one row, or one for each of the {count} state(s), found {len(rows)}."
+            f"{name}: expected one row, or {count} to give each state its own, found {len(rows)}."
         )
     return np.broadcast_to(rows, (count, rows.shape[1]))

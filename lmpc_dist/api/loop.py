@@ -1,5 +1,6 @@
 """The control loop with its memory, in the user's coordinates."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -135,5 +136,7 @@ class ControlLoop:
 
 def _as_column(reference: Any, names: list[str], count: int) -> Any:
     """The set-points, where a flat list holds one for each plant of a single signal."""
-    is_flat = np.asarray(reference, dtype=object).shape == (count,)
-    return [[entry] for entry in reference] if len(names) == 1 and is_flat else reference
+    with suppress(TypeError, ValueError):  # which `as_rows` then explains
+        if len(names) == 1 and np.shape(reference) == (count,):
+            return np.asarray(reference, dtype=float)[:, None]
+    return reference

@@ -27,6 +27,7 @@ from lmpc_dist.runtime.machine import single_threaded_blas
 
 _LEFT = 1e-3  # of the cost of a move's first plan, when the limits have let go of it
 _DOUBLINGS = 4  # of the time after the last change, for a move far beyond the range
+_MOST_ROWS = 10_000_000
 _HELD = 1e-3  # of a signal's range. A rest that is this near holds its set-point
 
 
@@ -102,6 +103,8 @@ def _until_settled(variant: Variant) -> Rollouts:
     last, settling = int(steps[-1]), settling_steps(controller.model)
     for doublings in range(_DOUBLINGS + 1):
         after = min((choice_of(controller).move_steps + 2 * settling) << doublings, limits.STEPS)
+        rows = setup.validation * (last + after)
+        limits.require_at_most("rollouts: rows of the scenario", rows, _MOST_ROWS, "Use fewer.")
         timed = replace(simulator, duration=last + after, max_steps=last + after)
         batch = timed.run(key, np.arange(setup.validation))
         if after == limits.STEPS or _has_arrived(batch, last, last + after - settling):

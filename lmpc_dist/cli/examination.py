@@ -35,7 +35,7 @@ def examine(problem: Problem, workers: int | None, seconds: float) -> None:
     """Print the problem's facts and its likely time. Compiling restarts the limit of `seconds`."""
     check_options(workers, None)
     cores = machine.default_workers() if workers is None else min(workers, machine.usable_cpus())
-    findings, (n, d) = _Findings(seconds), problem.system.sizes
+    findings, (n, d) = _Findings(problem, seconds), problem.system.sizes
     compilations = event.install_listener("numba:compile", findings)
     with findings.shown(), compilations, machine.single_threaded_blas():
         findings.say({"Problem": f"{one_line(problem.name)}: {n} state(s), {d} input(s)"})
@@ -52,9 +52,9 @@ def examine(problem: Problem, workers: int | None, seconds: float) -> None:
 class _Findings(Display, event.Listener):  # type: ignore[misc]
     """Prints facts, and keeps the supervisor's answer and deadline up to date."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, problem: Problem, seconds: float) -> None:
         super().__init__("Checking the problem")
-        self._seconds = seconds
+        self._problem, self._seconds = problem, seconds
         self._said: dict[str, str] = {}
 
     def say(self, facts: dict[str, str]) -> None:
@@ -71,7 +71,7 @@ class _Findings(Display, event.Listener):  # type: ignore[misc]
 
     def found(self, result: object) -> None:
         if isinstance(result, Model):
-            self.say(_model_facts(result))
+            self.say(_model_facts(self._problem, result))
             self.working_on("building the first controller")
 
     def on_start(self, _compilation: object) -> None:
@@ -110,7 +110,7 @@ def _validation_count(learning: Learning) -> int:
     return max(trials_to_show(learning.risk) if learning.risk else 0, learning.validation)
 
 
-def _model_facts(model: AnyModel) -> dict[str, str]:
+def _model_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
     scaling, gain = model.scaling, model.scaling.user_gain(model.K)
     gain[abs(model.K) <= tolerances.ZERO] = 0
     facts, law = {}, "u = K x"
@@ -122,7 +122,7 @@ def _model_facts(model: AnyModel) -> dict[str, str]:
         facts["Target"] = run_text.target(scaling)
         law += ", each less its value at the target"
     facts["Gain K"] = ";\n".join(map(point, gain)) + f", for {law}"
-    if model.set_points is None:  # else no goal set ends a plan
+    if problem.reference is None:  # else no goal set ends a plan
         facts["Assumptions"] = "O is robustly invariant, O lies in X, and K O lies in U"
     return facts
 
@@ -130,7 +130,11 @@ def _model_facts(model: AnyModel) -> dict[str, str]:
 def _facts(preparation: Preparation) -> dict[str, str]:
     method, setup = preparation.method, preparation.setup
     problem, controller = method.problem, setup.simulator.controller
-    facts = {**_model_facts(method.model), "Method": problem.learning.method, **method.facts(setup)}
+    facts = {
+        **_model_facts(problem, method.model),
+        "Method": problem.learning.method,
+        **method.facts(setup),
+    }
     if searches(problem):
         bases = bases_tried(problem, controller)
         lines = [*terminal.table_lines(basis_text.short_table(bases)), basis_text.CAPTION]

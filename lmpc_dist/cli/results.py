@@ -76,9 +76,9 @@ def _show_claim(claim: Claim) -> None:
 
 
 def _show_bases(run: Run) -> None:
+    terminal.say()
     terminal.paragraph(f"What fewer or more variables would do. {basis_text.CAPTION}")
     terminal.table(basis_text.short_table(run.bases()))
-    terminal.say()
 
 
 def show_verdict(run: Run) -> None:
@@ -86,9 +86,10 @@ def show_verdict(run: Run) -> None:
     rows = stored(run).directory.rows()
     if rows:
         last = rows[-1]
-        terminal.say()
         if searches(run.problem) and last["iteration"]:
             _show_bases(run)
+        if last["validation"] or last.has_learned_W:
+            terminal.say()
         if last["validation"]:
             _show_risk(last, run)
         if last.has_learned_W:

@@ -20,12 +20,14 @@ _MOST_TICKS = 12
 def plot_costs(ax: Axes, run: Run) -> None:
     """The mean and the worst sampled cost, and the controller's own bound, by iteration."""
     summary = run.summary.replace(np.inf, np.nan).set_index("iteration")
+    if run.problem.reference is not None:  # the costs of logs and of plans are to the target
+        summary = summary[summary["starts"] > 0].drop(columns="cost_bound")
     for column, name, style, colour in (
         ("cost_bound", method_class(run.problem).wording.bound, "s--", INK),
         ("cost_max", "worst roll-out", "^-", ORANGE),
         ("cost_mean", "mean", "o-", BLUE),
     ):
-        if column != "cost_bound" or run.problem.reference is None:  # that is to the target
+        if column in summary:
             ax.plot(summary[column], style, color=colour, markersize=4, label=name)
     finish(ax, "iteration", "cost", whole_x=True)
 

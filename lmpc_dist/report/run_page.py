@@ -151,7 +151,7 @@ def _signals(run: Run, last: Row) -> Section:
     if reference is not None and not last.is_logged:
         title, text = (
             "Drawn set-points",
-            f"Three roll-outs, over the range of all that are stored. {_COUPLED}",
+            f"A few roll-outs, over the range of all that are stored. {_COUPLED}",
         )
         if reference.schedule is not None:
             channels = {column: it for column, it in channels.items() if it.tracked is not None}
@@ -226,9 +226,10 @@ def _history(run: Run, rows: list[Row]) -> Section:
         caption += " It rises while the start moves outwards."
     pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
     if any(row.has("epsilon") for row in rows):
+        leave = "lose their safe plan" if run.problem.needs_memory else f"leave {wording.region}"
         caption = (
-            f"Steps that leave {wording.region} (epsilon), or where {wording.gamma_in_short} "
-            "(gamma), with rough ranges."
+            f"Steps that {leave} (epsilon), or where {wording.gamma_in_short} (gamma), with rough "
+            "ranges."
         )
         pictures.append(Picture("risk", caption, partial(history_plots.plot_risk, run=run)))
     return Section("Cost and risk", pictures=pictures)

@@ -75,6 +75,8 @@ def cells(row: Row, problem: Problem) -> dict[str, str]:
     shown |= {"cost mean": number(row["cost_mean"]), "max": number(row["cost_max"])}
     if problem.reference is None:  # else roll-outs do not follow the plan to the target
         shown["plan" if row.has_tails else "bound"] = number(row["cost_bound"])
+    elif row.is_logged:  # and logs have no set-points to measure a cost from
+        shown |= {"cost mean": "recorded", "max": "-"}
     if searches(problem):
         shown |= {name: f"{row[name]:,.0f}" if row.has(name) else "-" for name in _SIZES}
     elif row.has_tails:
@@ -94,13 +96,13 @@ def cells(row: Row, problem: Problem) -> dict[str, str]:
 
 
 def wording_of(problem: Problem) -> Wording:
-    """The method's wording. A loop with a memory is judged by its statuses and its stored plan."""
+    """The method's wording. With a memory, gamma judges the stored plan's cost."""
     wording = method_class(problem).wording
     if not problem.needs_memory:
         return wording
     rises = "the plan's cost rises"
     gamma = rises if problem.reference is None else f"{rises} under one set-point"
-    return replace(wording, region="the safe statuses", gamma=gamma, gamma_in_short=gamma)
+    return replace(wording, gamma=gamma, gamma_in_short=gamma)
 
 
 def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lmpc_dist import tolerances
 from lmpc_dist.api.scenario import is_out_of_reach, nearest_rests
 from lmpc_dist.claim.risks import named_set, named_signals, named_time
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.plant.reference import diagonals
 from lmpc_dist.plant.set_points import SetPoints
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number, point
@@ -17,13 +19,13 @@ _MOST_NAMED = 3  # of a schedule's set-points that are out of reach
 def sentences(problem: Problem, set_points: SetPoints) -> Iterator[str]:
     """What is tracked and from which range, and where set-points lead that are out of reach."""
     drawn_from = problem.setting("reference.range")
-    yield f"Roll-outs draw set-points of {named_signals(problem)} from {named_set(drawn_from)}."
+    yield f"Roll-outs draw set-points of {named_signals(problem)} within {named_set(drawn_from)}."
     if "lower" in drawn_from:
-        ends = np.array([drawn_from["lower"], drawn_from["upper"]])
-        rests = nearest_rests(set_points, ends)
-        if is_out_of_reach(set_points, ends, rests).any():
-            lower, upper = map(_shown, rests)
-            yield f"The nearest safe rests to those corners are {lower} and {upper}."
+        corners = np.concatenate(diagonals(*np.array([drawn_from["lower"], drawn_from["upper"]])))
+        rests = nearest_rests(set_points, corners)
+        missed = np.flatnonzero(is_out_of_reach(set_points, corners, rests).any(axis=1))[:2]
+        if found := [f"{_shown(rests[row])} for {_shown(corners[row])}" for row in missed]:
+            yield f"Some are out of reach: the nearest safe rest is {', and '.join(found)}."
     if (schedule := problem.setting("reference.schedule")) is not None:
         yield from _beyond_reach(problem, set_points, np.array(schedule))
 
@@ -42,5 +44,7 @@ def _beyond_reach(problem: Problem, set_points: SetPoints, schedule: Array) -> I
 
 
 def _shown(values: Array) -> str:
-    values = np.where(np.abs(values) > 1e-9 * np.abs(values).max(), values, 0)  # less rounding
+    values = np.where(
+        np.abs(values) > tolerances.ZERO * np.abs(values).max(), values, 0
+    )  # less rounding
     return number(values[0]) if len(values) == 1 else point(values)

@@ -1,6 +1,7 @@
 """Plots of a signal against time, with its limits and any set-points."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -89,7 +90,8 @@ def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -
             ax.plot(path["time"], path["value"], color=colour, linewidth=1.1)
             if channel.tracked is not None:
                 name = "set-point" if colour == BLUE else None
-                _draw_held(ax, path["time"], path[f"r{channel.tracked + 1}"], colour, ":", name)
+                levels = path[f"r{channel.tracked + 1}"]
+                ax.step(path["time"], levels, ":", where="post", color=colour, label=name)
     has_target = run.problem.reference is None and (run.target.any() or run.target_input.any())
     if has_target and channel.signal.name != "input_rate":
         level = channel.signal.at(run.target, run.target_input)[channel.index]
@@ -138,18 +140,13 @@ def _draw_schedule(
     missed = is_out_of_reach(set_points, given, rests)[:, place]
     wanted, rest = given[:, place], np.where(missed, rests[:, place], np.nan)
     is_far = missed & _is_far(wanted, values)
-    _draw_held(ax, steps["time"], np.where(is_far, np.nan, wanted), INK, ":", "set-point")
+    hold = partial(ax.step, steps["time"], where="post", zorder=1.9)
+    hold(np.where(is_far, np.nan, wanted), ":", color=INK, label="set-point")
     if missed.any():
-        _draw_held(ax, steps["time"], rest, ORANGE, "-", "nearest safe rest")
+        hold(rest, color=ORANGE, alpha=0.6, linewidth=4, label="nearest safe rest")
     if is_far.any():
         furthest = number(wanted[is_far][np.abs(wanted[is_far]).argmax()])
         ax.plot([], [], " ", label=f"off the plot: set-point {furthest}")
-
-
-def _draw_held(
-    ax: Axes, times: ArrayLike, levels: ArrayLike, colour: str, style: str, name: str | None
-) -> None:
-    ax.step(times, levels, style, where="post", color=colour, linewidth=1.5, zorder=1.9, label=name)
 
 
 def _is_far(levels: ArrayLike, values: pd.Series) -> Mask:

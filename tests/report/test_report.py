@@ -112,7 +112,8 @@ def test_a_sweep_names_a_cell_whatever_the_evidence_against_it(cli, tmp_path):
 
 
 def test_a_tube_run_is_drawn_in_seconds_with_growing_projections(run):
-    result = run(tube("quadcopter", iterations=3, rollouts=5, validation=5))
+    result = run(tube("quadcopter", horizon=7, iterations=3, rollouts=5, validation=5))
+    assert result.iterations == [1, 2, 3]
     sets, signal = Figure().subplots(2)
     report.plot_safe_sets(sets, result, states=(3, 4))
     widths = sorted(patch.get_xy()[:, 0].max() for patch in sets.patches[:3])
