@@ -21,6 +21,16 @@ def cart_pole():
     return figure
 
 
+def set_points():
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    with tempfile.TemporaryDirectory() as folder:
+        run = lmpc.run("cart-pole-moves", folder, workers=0)
+        axes = figure.subplots(1, 3, width_ratios=[4, 3, 3])
+        for ax, column in zip(axes, ("x1", "x3", "u1"), strict=True):
+            report.plot_scenario(ax, run, column)
+    return figure
+
+
 def safe_sets():
     figure = Figure(figsize=(11, 4), layout="constrained")
     for ax, (name, states, title) in zip(figure.subplots(1, 2), PANELS, strict=True):
@@ -32,4 +42,5 @@ def safe_sets():
 
 if __name__ == "__main__":
     cart_pole().savefig(DOCS / "cart-pole.png", dpi=120)
+    set_points().savefig(DOCS / "set-points.png", dpi=120)
     safe_sets().savefig(DOCS / "safe-sets.png", dpi=120)

@@ -35,8 +35,8 @@ PRINTED = {
     ],
     "model-to-c.md": [
         r"the input \(1\.125\) holds",
-        r"horizon 6,",
-        r" 3\d\.\d% .*\n 2 .* 100% ",
+        r"a QP of \d variables",
+        r"\n 1 .* 100% .*\n\nWhat fewer or more variables",
         r"0 of 2,000 roll-outs broke a limit, .* at the vertices",
         r"The chamber is at 59\.\d degrees",
     ],
@@ -47,6 +47,10 @@ PRINTED = {
         r"\n0\.0 0\.00184",
     ],
     "risk.md": [r"^True \(\)\nClaim: Certified:", r"0 of 1,000 roll-outs .* at most 0\.368%"],
+    "set-points.md": [
+        r"3\.0 +1\.5 +1\.50 +1\.(4[89]|5[012]) +0\.0\n8\.0 +-3\.0 +-1\.9[78] +-1\.9[5-8] +0\.0\n",
+        r"\n\[-\d\.\d*\] 0\nreference: .* 'cart position'",
+    ],
     "true-plant.md": [
         r"Estimated, and NOT certified",
         r"learned +7 +0 +0 ",

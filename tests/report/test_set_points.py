@@ -5,6 +5,7 @@ x+ = 0.9 x + u + w with |u| <= 0.5 can rest at no more than |x| = 5, less what w
 
 import re
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
@@ -20,13 +21,14 @@ from tests.report.pages import drawn, pictures
 from tests.support import report_text, tube
 
 FEW = {"rollouts": 4, "validation": 4}
-LAG = {
-    "system": {"A": 0.9, "B": 1, "sampling_time": 0.5, "state_names": ["level"]},
-    "constraints": {"state": 10, "input": 0.5},
-    "disturbance": {"set": 0.001},
-    "reference": {"range": 2, "schedule": [[1, 2], [10, -8]]},
-    "learning": FEW,
-}
+LAG_FILE = """
+system = { A = 0.9, B = 1, continuous = false, sampling_time = 0.5, state_names = ["level"] }
+constraints = { state = 10, input = 0.5 }
+disturbance = { set = 0.001 }
+reference = { range = 2, schedule = [[1, 2], [10, -8]] }
+learning = { rollouts = 4, validation = 4 }
+"""
+LAG = tomllib.loads(LAG_FILE)
 NOT_HERE = r"(?i)goal set|ended early|N = |(?<!long-)horizon|plan comes to|(the|first) start|tails"
 
 
@@ -40,7 +42,7 @@ def pair(tmp_path_factory):
     """Two such lags about an operating point, whose named outputs are the states exchanged."""
     system = {"A": 0.9 * np.eye(2), "B": np.eye(2), "C": [[0, 1], [1, 0]]}
     system |= {"output_names": ["b", "a"], "operating_point": {"state": [3, 4], "input": 0}}
-    problem = lmpc.Problem(**LAG | {"system": system, "reference": {}})
+    problem = lmpc.Problem(**LAG | {"system": system, "reference": {"range": 7}})
     return lmpc.run(problem, tmp_path_factory.mktemp("pair"), workers=0)
 
 
@@ -108,8 +110,7 @@ def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
     run = lmpc.open_run(shutil.copytree(lag.path, tmp_path / "lag"))
     lmpc.validate(run, 4, settle_steps=3, workers=0)
     lmpc.compare(run, 4, workers=0)
-    sections = [f"{name} = {{{_toml(keys)}}}" for name, keys in LAG.items()]
-    (tmp_path / "lag.toml").write_text("\n".join(sections))
+    (tmp_path / "lag.toml").write_text(LAG_FILE)
     checked, status = cli("check", "lag.toml", "--wait", "--workers", 0), cli("status", run.path)
     for text in (checked.out, status.out, report_text(run)):
         assert not re.search(NOT_HERE, text)
@@ -122,13 +123,6 @@ def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
     assert "FOLLOWING" in claim.plan
     assert run.comparisons.controller.tolist() == ["learned", "saturated LQR", "long-horizon tube"]
     assert run.comparisons.variables.iloc[-1] == run.bases().variables.max()
-
-
-def _toml(keys):
-    return ", ".join(
-        f"{key} = {{{_toml(it)}}}" if isinstance(it, dict) else f"{key} = {it}"
-        for key, it in keys.items()
-    )
 
 
 def test_steps_that_followed_the_stored_plan_are_shown(lag):
@@ -168,7 +162,7 @@ def test_one_signal_takes_a_number_or_one_for_each_plant(lag):
 
 
 def test_a_cap_says_what_it_costs_and_the_cap_that_it_offers_mends_it(run, cli):
-    task = {"task.start": [-9, 0], "learning.horizon": None}
+    task = {"task.start": [-9, -0.5], "constraints.input": 0.5, "disturbance.set": 0.01, "learning.horizon": None}
     capped = run(tube(settings=task, max_variables=2, **FEW))
     bases, screen = capped.bases().set_index("variables"), cli("status", capped.path).out
     assert list(capped.bases()) == ["variables", "kind", "pole", "reach", "extra_cost", "kept"]
@@ -185,6 +179,7 @@ def test_a_cap_says_what_it_costs_and_the_cap_that_it_offers_mends_it(run, cli):
     assert "learning.horizon has no effect" in screen
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_shows_no_horizon_or_reach_that_it_lacks(cli, tmp_path):
     vary = {"learning.max_variables": [2, 9]}
     table = lmpc.sweep(lmpc.Problem(**LAG), tmp_path / "s", vary=vary, workers=0)
