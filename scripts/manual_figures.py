@@ -9,7 +9,10 @@ import lmpc_dist as lmpc
 from lmpc_dist import report
 
 DOCS = Path(__file__).parents[1] / "docs"
-PANELS = [("paper", (0, 1), "The paper's study"), ("quadcopter", (3, 9), "A quadcopter")]
+PANELS = [
+    ("paper", 3, (0, 1), "The paper's study"),
+    ("quadcopter", 8, (3, 9), "A quadcopter"),
+]
 
 
 def cart_pole():
@@ -33,9 +36,10 @@ def set_points():
 
 def safe_sets():
     figure = Figure(figsize=(11, 4), layout="constrained")
-    for ax, (name, states, title) in zip(figure.subplots(1, 2), PANELS, strict=True):
+    for ax, (name, horizon, states, title) in zip(figure.subplots(1, 2), PANELS, strict=True):
         with tempfile.TemporaryDirectory() as folder:
-            report.plot_safe_sets(ax, lmpc.run(name, folder, workers=0), states)
+            problem = lmpc.load_problem(name, {"learning.horizon": horizon})
+            report.plot_safe_sets(ax, lmpc.run(problem, folder, workers=0), states)
         ax.set_title(title, loc="right")
     return figure
 
