@@ -11,7 +11,6 @@ one LP proves many rows. The bounds come from the basis alone, and trust no figu
 
 import numpy as np
 
-from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.linear_program import LinearProgram
 
@@ -25,8 +24,9 @@ _NEAR = 1000  # rows of a family on either side, on which a proof is tried
 class ImpliedRows:
     """The rows -bounds[0] <= rows @ y <= bounds[1], of which some are `kept` with `pulled` bounds.
 
-    All bounds are finite. Rows of one of the `families` are likely to share a proof, the more so
-    the nearer they stand. Proofs rest on `usable` rows alone, which keeps the LPs small.
+    All bounds are finite, and a kept row counts as implied. Rows of one of the `families` are
+    likely to share a proof, the more so the nearer they stand. Proofs rest on `usable` rows alone,
+    which keeps the LPs small.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class ImpliedRows:
 
     def keep(self, chosen: Indices) -> None:
         self.kept[chosen] = True
-        self._excess[:, chosen] = self._pulled[:, chosen] - self._bounds[:, chosen]
+        self._excess[:, chosen] = 0
         used = chosen[self._usable[chosen]]
         self._add_columns(self._rows[used], self._pulled[:, used])
 
@@ -76,11 +76,7 @@ class ImpliedRows:
     def _prove(self, row: int, side: int) -> Array:
         """Bounds the row's family by the basis that is best for one side of the row."""
         self._program.fix_rows((2 * side - 1) * self._rows[row])
-        if self._program.solve() != "optimal":
-            raise SolverError(
-                "HiGHS failed while thinning the rows. Look for limits or matrix entries that "
-                "differ by many orders of magnitude, or set learning.compact = false."
-            )
+        self._program.solve()  # any basis gives a true bound, so a failure only costs rows
         basic = self._program.basic_columns // 2
         family = self._unproven_near(row)
         rows, basis, (lower, upper) = (

@@ -11,12 +11,13 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.plant import gain, sets
 from lmpc_dist.plant.scaling import Scaling, Target, power_of_two
-from lmpc_dist.plant.signals import free_inputs, signals
+from lmpc_dist.plant.signals import free_inputs, has_rates, joint_weight, signals
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 
 RANGE_KEY = "reference.range"
 _MOST_DIAGONALS = 4
+_LEAST_COST = 1e-9  # of a steady state, as a share of the costliest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +72,16 @@ def far_rests(problem: Problem, target: Target) -> Array:
     _require_independent(names, effects)
     origin = steady @ np.append(target.state, target.input)
     corners = np.concatenate(diagonals(*sets.finite_bounds(RANGE_KEY, _range(problem))))
-    return np.asarray((corners - origin) / sizes @ (rests @ np.linalg.pinv(effects)).T * units)
+    rests = units[:, None] * rests
+    # Of several that hold a corner it takes the cheapest, as the controller does.
+    pairs = np.vstack([rests[:n], rests[n:] if has_rates(problem) else rests[:0], rests[n:]])
+    costs = pairs.T @ joint_weight(problem) @ pairs
+    spread = np.linalg.solve(
+        costs + (_LEAST_COST * costs.max() or 1) * np.eye(len(costs)), effects.T
+    )
+    return np.asarray(
+        (corners - origin) / sizes @ (rests @ spread @ np.linalg.inv(effects @ spread)).T
+    )
 
 
 def _require_independent(names: list[str], effects: Array) -> None:

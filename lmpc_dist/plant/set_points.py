@@ -21,7 +21,7 @@ from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
 
 FURTHEST = 1e3  # units. A set-point is clipped to this, or rounding would decide its rest
-_SPARE_INPUTS = 100  # times as cheap to move as the signals. They miss by about 1 in its square
+_SPARE_INPUTS = 1000  # times as cheap to move as the signals. They miss by about 1 in its square
 _UNMOVED = 1e-9  # a limited signal that rests move by less than this share, such as a speed
 
 

@@ -12,8 +12,9 @@ class Standing(NamedTuple):
     variables: int
     pole: float
     tails: int
-    reach: float  # as a share of the widest's
-    extra_cost: float  # likewise
+    reach: float  # as a share of what the task needs
+    extra_cost: float  # as a share of the widest's
+    does_task: bool
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ from lmpc_dist.tube.margins import Margins, Rows, worst_case_margins
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.predictions import dying_steps
 from lmpc_dist.tube.program import Selection, TubeProgram
-from lmpc_dist.tube.selection import proven_rows, unproven_excess
+from lmpc_dist.tube.selection import proven_rows, require_few_rows, unproven_excess
 
 
 def tube_controller(
@@ -53,6 +53,7 @@ def endless_limits(model: QuadraticModel) -> tuple[Rows, Margins]:
     """The limits of plans that never end, with their margins until those stop growing."""
     rows = Rows.endless(model)
     steps = dying_steps(model.A + model.B @ model.K, tolerances.DIED_AWAY)
+    require_few_rows(steps, rows, model.n)
     return rows, worst_case_margins(model, rows, steps + 1)
 
 

@@ -172,9 +172,9 @@ class TubeLearning(Method[TailLibrary]):
         """An iteration's controller, its starts, and how those were explored unless fixed."""
         task = self.problem.task
         if self.searches:
-            found = stored or smallest_controller(
-                self.problem, library.model, library.logged_starts
-            )
+            # A controller whose rows have been kept is for this W and these logs.
+            found = stored or ("rows" in library.chosen and library.tail_controller)
+            found = found or smallest_controller(self.problem, library.model, library.logged_starts)
             assert isinstance(found, TubeController), "`stored_controller` made it"
             assert found.choice is not None, "the search made it"
             return found, found.choice.starts, []
@@ -196,9 +196,6 @@ class TubeLearning(Method[TailLibrary]):
         if self.searches:
             return as_arrays(controller)
         return {"horizon": controller.horizon, "tails": controller.basis.tails}
-
-    def next_controller_arrays(self, iteration: int, library: TailLibrary) -> NamedArrays:
-        return library.chosen
 
     def stored_controller(self, library: TailLibrary, arrays: NamedArrays) -> TubeController:
         if self.searches:

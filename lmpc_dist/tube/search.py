@@ -2,7 +2,7 @@
 
 1. The order of a Laguerre basis is doubled, each time with its best pole, until reach and cost stop
    improving. The pole 0 gives free steps, so this *widest* basis is as good as a long horizon.
-2. The lowest order is found that comes within 1% of it.
+2. The lowest order is found that comes within 1% of its cost, and nearer still to its reach.
 3. With several inputs, the tails of that order's plans take its place if they are fewer.
 """
 
@@ -12,29 +12,27 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.starts import Aim
-from lmpc_dist.plant.model import time_constant
 from lmpc_dist.tube.basis import free_steps
 from lmpc_dist.tube.choice import Standing
 from lmpc_dist.tube.tails import with_plan
-from lmpc_dist.tube.trials import FEW_VARIABLES, INSET, Shape, Trial, Trials, is_feasible
+from lmpc_dist.tube.trials import FEW_VARIABLES, Shape, Trial, Trials, is_feasible
 
-REACH_TOLERANCE, COST_TOLERANCE = 0.01, 0.01  # of a basis that does the task
+REACH_TOLERANCE, COST_TOLERANCE = 0.0075, 0.01  # of a basis that does the task
+_EDGE_TOLERANCE = 0.015  # on the cost from a start that is further out than the task needs
 _REACH_GAIN, _COST_GAIN = 0.002, 0.003  # of twice the order, below which the search ends
-_FIRST_ORDER, _FIRST_SPAN = 4, 3  # the latter in time constants
 _LOW_ORDERS = 8  # which are all tried, as one may do better than the next
 _FURTHER_ORDERS = 2  # that are tried to show what they would buy
 _SAMPLE = 2  # of the furthest aims, and as many hard ones, on which poles are compared
 _NUDGE = 0.02  # of a start's size, in each state
+_ON_THE_WAY = (0.8, 0.5)  # shares of a start
 
 
 def widest_basis(trials: Trials, aims: Sequence[Aim]) -> tuple[Trial, bool]:
     """Step 1. Also whether it ended at a limit on the size of plans, with more reach to be had."""
-    model, hard = trials.model, list[Aim]()
-    order = max(_FIRST_ORDER, model.n // model.d)
-    guess = Shape.spanning(order, _FIRST_SPAN * time_constant(model))
-    best = trials.best(guess, aims, _sample(aims, hard))
+    hard: list[Aim] = []
+    best = trials.best(trials.first_guess, aims, _sample(aims, hard))
     while trials.fits(guess := Shape(2 * best.shape.order, max(best.shape.slowness - 1, 0))):
         last, best = best, trials.best(guess, aims, _sample(aims, hard))
         costs = trials.costs(best.controller, last.starts)[0]
@@ -59,8 +57,7 @@ class Search:
 
     trials: Trials
     widest: Trial  # on the `aims`
-    aims: list[Aim]  # at the furthest starts that the widest has
-    is_required: Mask  # for each aim: whether it must be reached in full
+    aims: list[Aim]  # at the starts that must be reached
     draws: Array  # further states that must be feasible
     standings: dict[int, Standing] = field(default_factory=dict)  # by the number of variables
     _tried: dict[int, Trial] = field(default_factory=dict)  # the best of each order
@@ -83,6 +80,12 @@ class Search:
         if allowed and not self._does_task(self._best(allowed[-1])):
             others = (self._tried[order] for order in allowed if order in self._tried)
             yield max(others, key=lambda trial: trial.merit)
+
+    def furthest_starts(self, trial: Trial, aims: Sequence[Aim]) -> Array:
+        """The trial's starts, each moved out towards its aim unless it then costs too much."""
+        further = self.trials.on(trial.shape, trial.controller, aims)
+        is_cheap = self._shares(further)[1][: len(aims)] <= 1 + _EDGE_TOLERANCE
+        return np.where(is_cheap[:, None], further.starts, trial.starts)
 
     def _lowest_order(self) -> int:
         failing, passing = -1, self.widest.shape.order
@@ -121,19 +124,24 @@ class Search:
     def _does_task(self, trial: Trial) -> bool:
         """Whether it does. Its standing is noted, unless it is of tails that do not."""
         (reaches, costs), basis = self._shares(trial), trial.controller.basis
-        needed = np.where(self.is_required, 1, (1 - REACH_TOLERANCE) / (1 - INSET))
-        passes = (reaches >= needed).all() and costs.max() <= 1 + COST_TOLERANCE
+        passes = trial.has_arrived(self.aims).all() and costs.max() <= 1 + COST_TOLERANCE
         passes = passes and is_feasible(trial.controller, self.draws).all()
         if passes or not basis.tails:
             self.standings[basis.variables] = Standing(
-                basis.variables, basis.pole, basis.tails, reaches.min(initial=1), costs.max() - 1
+                variables=basis.variables,
+                pole=basis.pole,
+                tails=basis.tails,
+                reach=reaches.min(initial=1),
+                extra_cost=costs.max() - 1,
+                does_task=bool(passes),
             )
         return bool(passes)
 
     def _as_tails(self, full: Trial) -> Trial | None:
         """The tails of the trial's plans, if they are fewer and do the task.
 
-        The tails of one plan may serve its start alone, so they must serve the states nearby too.
+        The tails of one plan may serve its start alone. So they must also be feasible at the states
+        nearby, and nearly as cheap on the way in.
         """
         model, shape, trials = self.trials.model, full.shape, self.trials
         orders, tails = free_steps(model, shape.order), np.zeros((0, model.d, 0))
@@ -141,26 +149,31 @@ class Search:
         has_many_moves = model.set_points is not None and len(model.set_points.signals.names) > 1
         if orders.variables <= shape.order or has_many_moves:
             return None
-        axes = np.eye(model.scaling.n, model.n)
-        nearby = [
-            start + _NUDGE * (np.abs(start).max() * np.vstack([axes, -axes]) - 2 * start)
-            for start in full.starts[: 2 * _SAMPLE]
-        ]
-        states = np.vstack([full.starts, *nearby, self.draws])
-        states, first = (
-            states[is_feasible(full.controller, states)],
-            orders.variables // shape.order,
-        )
+        inner = np.vstack([share * full.starts for share in _ON_THE_WAY])
+        states = np.vstack([full.starts, inner, *map(self._nearby, full.starts), self.draws])
+        states = states[is_feasible(full.controller, states)]
+        allowed = (1 + 2 * COST_TOLERANCE) * full.controller.values(inner)
+        first = orders.variables // shape.order  # the free step's variables come before the orders'
         for v in trials.plans(full.controller, states):
             known = tails.shape[2]
             tails = with_plan(model, tails, orders.corrections(v[first : first + orders.variables]))
             if tails.shape[2] >= orders.variables:
                 return None
             if tails.shape[2] > known:
-                trial = trials.of(shape, self.aims, tails)
-                if is_feasible(trial.controller, states).all() and self._does_task(trial):
-                    return trial
+                controller = trials.controller(shape, tails)
+                is_cheap = (controller.values(inner) <= allowed).all()
+                if is_cheap and is_feasible(controller, states).all():
+                    trial = trials.on(shape, controller, self.aims)
+                    if self._does_task(trial):
+                        return trial
         return None
+
+    def _nearby(self, start: Array) -> Array:
+        """States a little nearer than a start, and to its side along each of the user's axes."""
+        axes = np.eye(self.trials.model.scaling.n, len(start))
+        return np.asarray(
+            start + _NUDGE * (np.abs(start).max() * np.vstack([axes, -axes]) - 2 * start)
+        )
 
 
 def _sample(aims: Sequence[Aim], hard: Sequence[Aim]) -> list[Aim]:

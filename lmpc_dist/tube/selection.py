@@ -10,6 +10,7 @@ safe. But it may break one that is pulled in, so a controller with thinned rows 
 import numpy as np
 
 from lmpc_dist import activity, limits, tolerances
+from lmpc_dist.errors import TooManyStepsError
 from lmpc_dist.geometry.arrays import Indices
 from lmpc_dist.geometry.implied_rows import ImpliedRows
 from lmpc_dist.tube.basis import Basis
@@ -19,6 +20,7 @@ from lmpc_dist.tube.predictions import STEADY, Predictions, dying_steps
 from lmpc_dist.tube.program import EXACT_STEPS, Selection
 
 SPARE = 0.1  # of the pull-in. Implied rows keep this much clear of their bounds, for rounding
+_CLEARANCE = 1e-6  # of a bound, so that a fresh proof of a row that was left out succeeds too
 _DIED_AWAY = 1e-3  # of a plan, where the rows of a trial end
 _LEAST_RUN, _RUN = 4, 0.15  # exact rows that are kept together, and more as a share of the step
 _TRIAL_STEPS, _PROVING_STEPS = 256, 64  # that are dense in a trial, and in a proof of exact rows
@@ -47,7 +49,7 @@ def proven_rows(
 ) -> Selection:
     """The first steps' rows, the steady state's, and each other that those so far do not imply."""
     activity.working_on("choosing the rows")
-    every, implied = _all_rows(model, rows, basis, margins, is_thinned)
+    every, implied = _all_rows(model, rows, basis, margins, is_thinned, _CLEARANCE)
     steps, count = every.steps, len(rows.step.rows)
     implied.keep(
         np.flatnonzero((steps < EXACT_STEPS) | ((steps == STEADY) & bool(basis.constants)))
@@ -72,24 +74,34 @@ def unproven_excess(
 ) -> float:
     """How far the selection is from implying all rows, found afresh. At most 0 if it does."""
     activity.working_on("checking the rows")
-    every, implied = _all_rows(model, rows, basis, margins, selection.is_thinned)
+    every, implied = _all_rows(model, rows, basis, margins, selection.is_thinned, 0)
     all_codes, kept = (it.steps * len(rows.step.rows) + it.limits for it in (every, selection))
     implied.keep(np.flatnonzero(np.isin(all_codes, kept)))
     return implied.excess()
 
 
+def require_few_rows(steps: int, rows: Rows, columns: int) -> None:
+    """Refuses plans that take so many steps to die away that their rows cannot be listed."""
+    if steps * len(rows.step.rows) * columns > limits.QP_ENTRIES:
+        raise TooManyStepsError(
+            f"learning: a plan takes {steps:,} steps to die away, and their rows are above the "
+            f"limit of {limits.QP_ENTRIES:,} entries. Choose a faster gain, as by weighting the "
+            "states more, or a longer sampling time."
+        )
+
+
 def _all_rows(
-    model: QuadraticModel, rows: Rows, basis: Basis, margins: Margins, is_thinned: bool
+    model: QuadraticModel,
+    rows: Rows,
+    basis: Basis,
+    margins: Margins,
+    is_thinned: bool,
+    clearance: float,
 ) -> tuple[Selection, ImpliedRows]:
     """Every row up to the step from which they equal the steady state's but for rounding."""
     predictions = Predictions.of(model, basis)
     last = max(dying_steps(predictions.A, tolerances.DIED_AWAY), EXACT_STEPS)
-    limits.require_at_most(
-        f"learning: entries in the rows of the {last:,} steps in which a plan dies away",
-        last * len(rows.step.rows) * len(predictions.A),
-        limits.QP_ENTRIES,
-        "Use a longer sampling time, a faster gain or a lower learning.max_variables.",
-    )
+    require_few_rows(last, rows, len(predictions.A))
     every = Selection.all_at(np.append(np.arange(last), STEADY), rows, is_thinned)
     matrix, bounds = every.matrix(predictions, rows), every.true_bounds(rows, margins)
     pull_in = every.pull_in(rows, margins, matrix[:, : basis.variables])
@@ -97,5 +109,9 @@ def _all_rows(
         every.steps, np.append(spaced_steps(last, _PROVING_STEPS), STEADY)
     )
     return every, ImpliedRows(
-        matrix, bounds - SPARE * pull_in, bounds - pull_in, every.limits, usable
+        matrix,
+        bounds - SPARE * pull_in - clearance * np.abs(bounds),
+        bounds - pull_in,
+        every.limits,
+        usable,
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.errors import InputError, SolverError, TooManyStepsError
+from lmpc_dist.errors import InputError, LmpcError, SolverError, TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning import starts
 from lmpc_dist.learning.starts import Aim
@@ -29,30 +29,36 @@ def smallest_controller(problem: Problem, model: QuadraticModel, logged: Array) 
     own = [*map(Aim.at, fixed), *starts.aims(problem, model)]
     aims = [*own, *map(Aim.at, logged)]
     trials = Trials(model, problem.is_compact, _most_steps(problem, model))
-    widest, is_cut_short = widest_basis(trials, aims)
-    if not widest.has_arrived(aims)[: len(fixed)].all():
-        widest = _seeded(trials, widest, aims, fixed, is_cut_short)
-    is_endless = [
-        aim.corner is None and it > 0.99 * FURTHEST
-        for aim, it in zip(aims, widest.reaches, strict=True)
-    ]
-    for aim in np.array(aims, dtype=object)[is_endless]:  # which refuses one that has no end at all
-        furthest_start(tube_controller(model, problem.setting("learning.horizon")), True, aim)
+    widest, out_of_range = widest_basis(trials, aims)
+    if not widest.has_arrived(aims[: len(fixed)]).all():
+        widest = _seeded(trials, widest, aims, fixed, out_of_range)
+    for aim, reach in zip(aims, widest.reaches, strict=True):
+        if aim.corner is None and reach > (1 - REACH_TOLERANCE) * FURTHEST:
+            # This refuses a direction that has no end even for a short horizon.
+            furthest_start(tube_controller(model, problem.setting("learning.horizon")), True, aim)
+            out_of_range = True
     search = _search(problem, trials, widest, aims)
     for trial in search.candidates(most_variables):
+        if not trial.has_arrived(aims[: len(fixed)]).all():
+            continue
         controller = controller_on(model, trial.controller.basis, problem.is_compact)
-        points = _feasible_starts(controller, trial, own, len(fixed))
-        if points is not None:
-            choice = Choice(
-                starts=points if own else model.rest[None],
-                standings=[search.standings[size] for size in sorted(search.standings)],
-                widest=widest.shape,
-                move_steps=widest.steps,
-                out_of_range=is_cut_short or any(is_endless),
-                excess=controller.unproven_excess(),
-            )
-            return replace(controller, choice=choice)
-    raise _none_will_do(search, fixed, most_variables)
+        points = search.furthest_starts(trial, _within(widest, aims, tolerances.TUBE_START_MARGIN))
+        # A trial's rows leave out some steps, so a start at its very edge may be infeasible.
+        missed = np.flatnonzero(~is_feasible(controller, points[: len(own)]))
+        if (missed < len(fixed)).any():
+            continue
+        for index in missed:
+            points[index] = furthest_start(controller, False, own[index]).point
+        choice = Choice(
+            starts=points[: len(own)] if own else model.rest[None],
+            standings=[search.standings[size] for size in sorted(search.standings)],
+            widest=widest.shape,
+            move_steps=widest.steps,
+            out_of_range=out_of_range,
+            excess=controller.unproven_excess(),
+        )
+        return replace(controller, choice=choice)
+    raise _none_will_do(search, bool(len(fixed)), most_variables)
 
 
 def _most_steps(problem: Problem, model: QuadraticModel) -> float:
@@ -84,50 +90,35 @@ def _seeded(
 
 def _search(problem: Problem, trials: Trials, widest: Trial, aims: list[Aim]) -> Search:
     """The search for a basis that does what the widest does."""
-    has_arrived = widest.has_arrived(aims)
-    reached = [
-        aim
-        if arrived
-        else Aim(aim.direction, (1 - tolerances.TUBE_START_MARGIN) * reach * aim.direction)
-        for aim, arrived, reach in zip(aims, has_arrived, widest.reaches, strict=True)
-    ]
+    needed = _within(widest, aims, REACH_TOLERANCE)
     draws = starts.beyond_corners(problem, trials.model)
     draws = draws[is_feasible(widest.controller, draws)]
     return Search(
         trials=trials,
-        widest=trials.of(widest.shape, reached),
-        aims=reached,
-        is_required=has_arrived,
-        draws=draws if has_arrived.all() else (1 - 2 * REACH_TOLERANCE) * draws,
+        widest=trials.on(widest.shape, widest.controller, needed),
+        aims=needed,
+        draws=draws if widest.has_arrived(aims).all() else (1 - 2 * REACH_TOLERANCE) * draws,
     )
 
 
-def _feasible_starts(
-    controller: TubeController, trial: Trial, aims: list[Aim], fixed: int
-) -> Array | None:
-    """The trial's starts, as the proven rows allow them. None if a fixed one is infeasible."""
-    points = trial.starts[: len(aims)].copy()
-    missed = ~is_feasible(controller, points)
-    if missed[:fixed].any() or not trial.has_arrived(aims[:fixed]).all():
-        return None
-    for index in np.flatnonzero(missed):
-        points[index] = furthest_start(controller, False, aims[index]).point
-    return points
-
-
-def _none_will_do(search: Search, fixed: Array, most_variables: int) -> Exception:
-    enough = [
-        size
-        for size, it in search.standings.items()
-        if size > most_variables and (it.reach >= 1 or not len(fixed))
+def _within(trial: Trial, aims: list[Aim], share: float) -> list[Aim]:
+    """The aims. One that the trial does not reach in full ends this share short of its reach."""
+    return [
+        aim if arrived else Aim(aim.direction, (1 - share) * reach * aim.direction)
+        for aim, arrived, reach in zip(aims, trial.has_arrived(aims), trial.reaches, strict=True)
     ]
+
+
+def _none_will_do(search: Search, has_fixed_starts: bool, most_variables: int) -> LmpcError:
+    larger = [it for it in search.standings.values() if it.variables > most_variables]
+    enough = [it.variables for it in larger if it.reach >= 1 or not has_fixed_starts]
     if not enough:
         return SolverError(
-            "task.start: no basis has a plan from it, though it is at the very edge of what is "
+            "task.start: no basis has a plan from it, as it is at the very edge of what is "
             "feasible. Choose a slightly nearer start."
         )
+    needed = "a plan from task.start" if has_fixed_starts else "any controller"
     return InputError(
-        f"learning.max_variables: {most_variables} are too few for "
-        f"{'a plan from task.start' if len(fixed) else 'any controller'}. Allow {min(enough)} or "
-        "more."
+        f"learning.max_variables: {most_variables} are too few for {needed}. Allow {min(enough)} "
+        "or more."
     )

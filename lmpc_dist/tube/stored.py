@@ -43,8 +43,10 @@ def _choice(given: NamedArrays) -> Choice:
     return Choice(
         starts=given["starts"],
         standings=[
-            Standing(int(variables), pole, int(tails), reach, extra_cost)
-            for variables, pole, tails, reach, extra_cost in np.asarray(given["standings"]).tolist()
+            Standing(int(variables), pole, int(tails), reach, cost, bool(passes))
+            for variables, pole, tails, reach, cost, passes in np.asarray(
+                given["standings"]
+            ).tolist()
         ],
         widest=(order, slowness),
         move_steps=int(given["move_steps"]),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,15 +11,14 @@ import numpy as np
 from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.learning.starts import Aim
-from lmpc_dist.plant.cost import quadratic_form
 from lmpc_dist.plant.model import time_constant
-from lmpc_dist.plant.reference import diagonals
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.tube.basis import Basis, after_free_steps, free_steps, with_constant
-from lmpc_dist.tube.controller import TubeController, endless_limits
+from lmpc_dist.tube.controller import TubeController, controller_on, endless_limits, fits_in_memory
 from lmpc_dist.tube.margins import ARTIFICIAL_BOUND, Margins, Rows
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.predictions import Predictions
+from lmpc_dist.tube.moves import Moves
+from lmpc_dist.tube.predictions import dying_steps
 from lmpc_dist.tube.selection import spaced_steps, trial_rows
 
 FURTHEST = ARTIFICIAL_BOUND / 2  # that a direction is explored
@@ -27,13 +26,12 @@ INSET = 0.005  # of a start from the feasible set's edge, where plans are costly
 _FASTEST_STRETCH, _STRETCH_RATIO = 7 / 3, 1.35  # the first is that of the pole 0.4
 FEW_VARIABLES = 32  # of a basis that is quick to try
 _PATIENCE = 4  # poles that do worse, as a small basis may have several good ones
-_HIGHEST_ORDER = 1024
-# Limits times states squared. Beyond it, exact rows take long to prove, and free steps need none.
-_LARGE_PLANT = 5000
+_FIRST_ORDER, _HIGHEST_ORDER = 4, 1024
+_FIRST_SPAN = 3  # time constants
+_LARGE_PLANT = 5000  # limits times states squared
+_SLOW_PLANT = 3_000_000  # limits times states times the steps in which the gain's response dies
 _TIE = 1e-6  # in merit
 _REACH_WEIGHT = 100  # a share of the reach counts for so many times that share of the cost
-_SOLVES_IN_A_TIME_CONSTANT, _MOST_SOLVES = 40, 3000  # of a trial in closed loop
-_ARRIVED = 1e-4  # the share of a move's cost that may be left
 
 
 class Shape(NamedTuple):
@@ -102,15 +100,26 @@ class Trials:
         blocks = 1 + order + (self.model.set_points is not None)
         return blocks * int(self.model.constraints.free.sum())
 
+    @property
+    def first_guess(self) -> Shape:
+        order = max(_FIRST_ORDER, self.model.n // self.model.d)
+        return Shape.spanning(order, min(_FIRST_SPAN * time_constant(self.model), self.most_steps))
+
     def fits(self, shape: Shape) -> bool:
         """Whether a shape's QP is within the limits on size."""
-        size, rows = self.variables(shape.order), len(self._limits[0].step.rows)
-        steps = len(spaced_steps(shape.order * shape.stretch + 10 * time_constant(self.model)))
-        is_small = size <= limits.VARIABLES and steps * rows * size <= limits.QP_ENTRIES
-        return is_small and shape.order <= min(self.most_steps, _HIGHEST_ORDER)
+        size = self.variables(shape.order)
+        if size > limits.VARIABLES or shape.order > min(self.most_steps, _HIGHEST_ORDER):
+            return False
+        if self._keeps_to_free_steps:
+            return fits_in_memory(self.model, shape.order + 1)
+        steps = spaced_steps(shape.order * shape.stretch + self._limits[1].step.shape[1])
+        return len(steps) * len(self._limits[0].step.rows) * size <= limits.QP_ENTRIES
 
     def controller(self, shape: Shape, tails: Array | None = None) -> TubeController:
-        (rows, margins), basis = self._limits, self.basis(shape, tails)
+        basis = self.basis(shape, tails)
+        if self._keeps_to_free_steps:
+            return controller_on(self.model, basis)
+        rows, margins = self._limits
         selection = trial_rows(self.model, rows, basis, self.thinned)
         return TubeController(self.model, rows, basis, margins, selection)
 
@@ -129,16 +138,18 @@ class Trials:
         slowest = self._slowest(guess.order)
         patience = _PATIENCE if thorough and size <= FEW_VARIABLES else 1
         best = tried[_climb(merit, min(guess.slowness, slowest), slowest, patience)]
-        return best if len(sample) == len(aims) else self.of(best.shape, aims)
+        return best if len(sample) == len(aims) else self.on(best.shape, best.controller, aims)
 
     def _slowest(self, order: int) -> int:
-        is_large = len(self._limits[0].step.rows) * self.model.n**2 > _LARGE_PLANT
-        if not order or (is_large and not self.thinned):
+        if not order or self._keeps_to_free_steps:
             return 0
         return Shape.spanning(order, self.most_steps).slowness
 
-    def of(self, shape: Shape, aims: Sequence[Aim], tails: Array | None = None) -> Trial:
-        controller = self.controller(shape, tails)
+    def of(self, shape: Shape, aims: Sequence[Aim]) -> Trial:
+        return self.on(shape, self.controller(shape), aims)
+
+    def on(self, shape: Shape, controller: TubeController, aims: Sequence[Aim]) -> Trial:
+        """The trial of a controller that has been built already."""
         found = [_reach(controller, aim) for aim in aims]
         reaches = np.array([reach for reach, _ in found])
         starts = np.reshape([start for _, start in found], (len(aims), self.model.n))
@@ -157,22 +168,15 @@ class Trials:
         if self.model.set_points is None:
             squares = solve_each(controller.program.tightened, starts).squares
             return self.model.cost.final(starts) + controller.basis.price * squares, 0
-        # A plan may stop short of its set-point, so only the closed loop shows the cost.
-        firsts, held = self._moves
-        to_target = np.zeros((len(starts), held.shape[1]))
-        return _closed_loop_costs(
-            controller, np.vstack([starts, firsts]), np.vstack([to_target, held])
-        )
+        return self._moves.after(starts).costs(controller)
 
     def plans(self, controller: TubeController, states: Array) -> Array:
         """The optimal v of any moves, and of each of these states that is feasible."""
-        program, parameters = controller.program.tightened, states
-        if self.model.set_points is not None and controller.planner is not None:
-            program, moves = controller.planner.program, np.hstack(self._moves)
-            parameters = np.vstack(
-                [moves, np.pad(states, ((0, 0), (0, self.model.set_points.size)))]
-            )
-        found = solve_each(program, parameters)
+        if self.model.set_points is None or controller.planner is None:
+            found = solve_each(controller.program.tightened, states)
+        else:
+            moves = self._moves.after(states)
+            found = solve_each(controller.planner.program, np.hstack([moves.states, moves.held]))
         return np.asarray(found.v[np.isfinite(found.squares)])
 
     @cached_property
@@ -180,16 +184,17 @@ class Trials:
         return endless_limits(self.model)
 
     @cached_property
-    def _moves(self) -> tuple[Array, Array]:
-        """The first state and the last s of moves from rest: across the range, and shorter."""
-        set_points = self.model.set_points
-        assert set_points is not None, "only then are there moves"
-        lower, upper = set_points.signals.range.bounds
-        one, other = map(set_points.nearest, diagonals(lower, upper).swapaxes(0, 1))
-        middle, across = (one + other)[:1] / 2, (one - other)[:1]
-        firsts = np.vstack([one, other, 0 * middle, other[:1] + across / 4, middle])
-        lasts = np.vstack([other, one, one[:1], other[:1], middle + across / 16])
-        return firsts @ set_points.steady[: self.model.n].T, lasts
+    def _moves(self) -> Moves:
+        return Moves.typical(self.controller(self.first_guess))
+
+    @cached_property
+    def _keeps_to_free_steps(self) -> bool:
+        """Whether exact rows would take long to prove. Free steps end in the goal set."""
+        model, count = self.model, len(Rows.endless(self.model).step.rows)
+        if self.thinned or model.set_points is not None:
+            return False
+        steps = dying_steps(model.A + model.B @ model.K, tolerances.DIED_AWAY)
+        return count * model.n**2 > _LARGE_PLANT or steps * count * model.n > _SLOW_PLANT
 
 
 def is_feasible(controller: TubeController, states: Array) -> Mask:
@@ -218,35 +223,3 @@ def _reach(controller: TubeController, aim: Aim) -> tuple[float, Array]:
     most = FURTHEST if aim.corner is None else aim.distance
     reach = max(program.furthest(aim.direction, most=most) or 0, 0)
     return reach, (1 - INSET) * reach * aim.direction
-
-
-def _closed_loop_costs(controller: TubeController, states: Array, held: Array) -> tuple[Array, int]:
-    """The cost of going from each state to the rest of an s with no disturbance, and the steps.
-
-    A finely sampled plant follows each plan for several steps.
-    """
-    model, basis, planner = controller.model, controller.basis, controller.planner
-    assert model.set_points is not None, "only then is the closed loop needed"
-    assert planner is not None, "set-points need one"
-    stride = math.ceil(time_constant(model) / _SOLVES_IN_A_TIME_CONSTANT)
-    leap = np.linalg.matrix_power(Predictions.of(model, basis).A, stride - 1)
-    later_costs, C = np.zeros_like(basis.T), basis.C
-    for _ in range(stride - 1):
-        later_costs, C = later_costs + C.T @ model.cost.Psi @ C, C @ basis.T
-    costs = model.cost.final(states - held @ model.set_points.steady[: model.n].T)
-    holding, at_rest, stored = held @ model.set_points.holding.T, held @ planner.G.T, None
-    steps = 0
-    for _ in range(_MOST_SOLVES):
-        found = planner.replan(states, held, stored)
-        if not np.isfinite(found.costs).all():
-            return np.full(len(states), np.inf), 0
-        if (found.costs <= _ARRIVED * costs + tolerances.ZERO).all():
-            break
-        stored, steps = found.stored, steps + stride
-        costs += quadratic_form(model.cost.Psi, found.inputs - states @ model.K.T - holding)
-        costs += quadratic_form(later_costs, stored.plans - at_rest)
-        plans, states = np.split(
-            np.hstack([stored.plans, stored.foretold]) @ leap.T, [len(basis.T)], 1
-        )
-        stored = replace(stored, plans=plans, foretold=states - model.W.centre)
-    return costs + found.costs, steps
