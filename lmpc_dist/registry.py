@@ -41,7 +41,7 @@ METHODS = {
 # refuses any other.
 MINMAX_KEYS: dict[str, tuple[list[object], str]] = {
     "cost.kind": (["quadratic"], 'has a quadratic cost. Set it to "quadratic", or leave it out'),
-    "learning.solver": (["auto"], 'always uses DAQP. Set it to "auto", or leave it out'),
+    "learning.solver": (["auto"], 'has its own solver. Set it to "auto", or leave it out'),
     "learning.robust_horizon": ([0], "never branches. Set it to 0, or leave it out"),
     "learning.max_vertices": ([], "lists no vertices. Leave it out"),
     "learning.pruning": ([0], "prunes nothing. Leave it out"),

@@ -32,10 +32,10 @@ def half_widths(box):
     return np.where(np.isfinite(nearer), nearer, 1)
 
 
-def random_sections(seed):
+def random_sections(seed, n=None):
     """A plant of `random_tubes`, with its limits laid around a steady state away from 0."""
     generator = np.random.default_rng([seed, 1])
-    sections = random_tubes.random_sections(seed, int(generator.integers(1, 7)), biased=True)
+    sections = random_tubes.random_sections(seed, n or int(generator.integers(1, 7)), biased=True)
     system, limits, cost = (sections[name] for name in ("system", "constraints", "cost"))
     (A, B, E), W = sampled(system), sections["disturbance"]["set"]
     x, u = half_widths(limits["state"]), half_widths(limits["input"])
@@ -100,14 +100,11 @@ def check_run(run):
     troubles = [warning for warning in run.warnings if "starts drawn from" not in warning]
     require(not troubles, f"it reports trouble: {troubles}")
     audit(run.path)
-    twin, tails = (
-        TubeTwin(run.problem.to_dict()),
-        random_tubes.stored_tails(run, run.iterations[-1] - 1),
-    )
+    twin, (horizon, tails) = TubeTwin(run.problem.to_dict()), random_tubes.last_plans(run)
     start = run.summary.iloc[-1].filter(like="start_x").to_numpy(float)
     state = run.target + 0.9 * (start - run.target)
     value = run.controller().value(state)
-    expected = optimal_value(twin, state, run.problem.learning.horizon, tails)
+    expected = optimal_value(twin, state, horizon, tails)
     require(abs(value / expected - 1) < 1e-6, f"a value is {value}, and the twin's {expected}")
 
 

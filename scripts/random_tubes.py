@@ -3,7 +3,8 @@
     python -m scripts.random_tubes 300          # seeds 0 to 299
     python -m scripts.random_tubes 20 1000      # seeds 1000 to 1019
 
-A run must pass the audit, see no trouble and agree with the cvxpy twin. A remedy must work.
+A run must pass the audit, see no trouble and agree with the cvxpy twin. A basis that was searched
+for must come within 2% of the twin with a long horizon. A remedy must work.
 """
 
 import json
@@ -19,6 +20,8 @@ import lmpc_dist as lmpc
 from scripts.audit import AuditError, audit, inside, require
 from scripts.seeds import main, pick
 from scripts.tube_twin import TubeTwin
+
+_LONG = {"horizon": 150, "tails": None}
 
 
 def dynamics(generator, n, d):
@@ -106,17 +109,52 @@ def stored_tails(run, iteration):
     )
 
 
+def stored_basis(run):
+    """C and T of the last controller's c_k = C T^k v, its constants, and the price of |v|^2.
+
+    They are read without the package, and are in the user's units.
+    """
+    folder = run.path / "iterations" / f"{run.iterations[-1]:04}"
+    table = pd.read_parquet(folder / "controller.parquet")
+    arrays = {name: np.reshape(values, shape) for name, shape, values in table.to_numpy()}
+    units = json.loads((run.path / "run.json").read_text())["units"]
+    C, price = np.diag(units["input"]) @ arrays["basis.C"], units["cost"] * arrays["basis.price"]
+    return C, arrays["basis.T"], int(arrays["basis.constants"]), float(price)
+
+
+def sequences(C, T, *others):
+    """C T^k, shape (steps, d, variables), until the powers of T and the `others` have settled."""
+    found, powers = [], [np.eye(len(A)) for A in (T, *others)]
+    limits = [np.linalg.matrix_power(A, 2**30) for A in (T, *others)]
+    while not found or max(np.abs(P - L).max() for P, L in zip(powers, limits, strict=True)) > 1e-8:
+        found.append(C @ powers[0])
+        powers = [power @ A for power, A in zip(powers, (T, *others), strict=True)]
+    return np.array(found)
+
+
+def last_plans(run):
+    """The last controller's free steps, and the tails (count, steps, d) that follow them."""
+    if run.problem.learning.max_variables is None:
+        return run.problem.learning.horizon, stored_tails(run, run.iterations[-1] - 1)
+    return 0, sequences(*stored_basis(run)[:2]).transpose(2, 0, 1)
+
+
 def check_run(run):
     summary, sections = run.summary, run.problem.to_dict()
     require(not run.warnings, f"it reports trouble: {run.warnings}")
     audit(run.path)
-    twin, last = TubeTwin(sections), summary.iloc[-1]
-    plan = {"horizon": run.problem.learning.horizon, "goal": run.goal_halfspaces}
-    plan["tails"] = stored_tails(run, last.iteration - 1)
+    twin, last, (horizon, tails) = TubeTwin(sections), summary.iloc[-1], last_plans(run)
+    plan = {"horizon": horizon, "tails": tails, "goal": run.goal_halfspaces}
     start = last.filter(like="start_x").to_numpy(float) - run.target
-    if "direction" in sections["task"]:
-        reach, best = np.linalg.norm(start), twin.reach(sections["task"]["direction"], **plan)
-        require(abs(reach / best - 1) < 2e-4, f"the reach is {reach}, and the twin's {best}")
+    # A searched basis is measured against a long horizon, and a given horizon against itself.
+    yardstick, tolerance = (plan, 2e-4) if horizon else (plan | _LONG, 0.02)
+    if "direction" in sections["task"] and not last.out_of_range:
+        reach, best = np.linalg.norm(start), twin.reach(sections["task"]["direction"], **yardstick)
+        is_near = reach > (1 - tolerance) * best and (not horizon or reach < (1 + tolerance) * best)
+        require(is_near, f"the reach is {reach}, and the twin's {best}")
+    if not horizon:
+        best = twin.controller(**yardstick)(run.target + start)[1]
+        require(last.cost_bound < 1.02 * best, f"it costs {last.cost_bound}, and the twin {best}")
     state = run.target + 0.9 * start
     value, expected = run.controller().value(state), twin.controller(**plan)(state)[1]
     require(abs(value / expected - 1) < 1e-5, f"a value is {value}, and the twin's {expected}")

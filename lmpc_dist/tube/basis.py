@@ -56,13 +56,6 @@ class Basis:
         """Whether every correction is 0 from `steps` on."""
         return not (self.pole or self.constants)
 
-    @property
-    def name(self) -> str:
-        """What follows the free steps, in words."""
-        if not self.tails:
-            return "Laguerre sequences" if self.pole else "free steps"
-        return "tails of Laguerre sequences" if self.pole else "stored tails"
-
     def corrections(self, v: Array) -> Array:
         """A plan's corrections less any constant, until they have died away. Shape (steps, d)."""
         v, found = np.where(np.arange(len(v)) < len(v) - self.constants, v, 0), list[Array]()

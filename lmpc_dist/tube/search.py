@@ -21,7 +21,7 @@ from lmpc_dist.tube.trials import FEW_VARIABLES, Shape, Trial, Trials, is_feasib
 
 REACH_TOLERANCE, COST_TOLERANCE = 0.0075, 0.01  # of a basis that does the task
 _EDGE_TOLERANCE = 0.015  # on the cost from a start that is further out than the task needs
-_REACH_GAIN, _COST_GAIN = 0.002, 0.003  # of twice the order, below which the search ends
+_REACH_GAIN, _COST_GAIN = 0.002, 0.005  # of twice the order, below which the search ends
 _LOW_ORDERS = 8  # which are all tried, as one may do better than the next
 _FURTHER_ORDERS = 2  # that are tried to show what they would buy
 _SAMPLE = 2  # of the furthest aims, and as many hard ones, on which poles are compared

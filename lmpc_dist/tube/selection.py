@@ -1,7 +1,7 @@
 """The rows that stand for all the rows of a plan that never ends, and the proof that they do.
 
-Exact rows are those of the first steps, for as long as the earlier ones do not imply them. They
-are the largest invariant set of the plan's own system, so the shifted plan always meets them.
+Exact rows are those that the earlier ones do not imply. They allow just the plans that all rows
+do, so the shifted plan always meets them.
 
 Thinned rows are a few, each pulled in by `PULL_IN`. They imply all rows, so the shifted plan is
 safe. But it may break one that is pulled in, so a controller with thinned rows stores its plan.

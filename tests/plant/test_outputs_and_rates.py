@@ -34,7 +34,7 @@ def rates(result, rows):
 
 @pytest.fixture(scope="module")
 def cart(tmp_path_factory):
-    problem = tube(settings=CART, horizon=None, iterations=10, rollouts=200, keep="all")
+    problem = tube(settings=CART, horizon=12, iterations=10, rollouts=200, keep="all")
     return lmpc.run(problem, tmp_path_factory.mktemp("cart"), workers=0)
 
 
@@ -51,7 +51,9 @@ def test_corner_disturbances_reach_the_limits_and_never_pass_them(cart):
 @pytest.mark.parametrize("name", ["cart", "room", exhaustive("tanks")])
 def test_costs_are_those_of_the_problem_as_users_state_it(cart, run, monkeypatch, name):
     monkeypatch.setattr(exploration, "_COST_GAIN", 0)  # so that learning goes on to the optimum
-    result = cart if name == "cart" else run(tube(name, CORNERS, iterations=10, rollouts=8))
+    result = (
+        cart if name == "cart" else run(tube(name, CORNERS, horizon=17, iterations=10, rollouts=8))
+    )
     twin = TubeTwin(result.problem.to_dict())
     for start in result.starts().to_pandas().itertuples():
         state = [getattr(start, f"x{axis + 1}") for axis in range(len(result.target))]

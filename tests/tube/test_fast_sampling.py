@@ -1,4 +1,4 @@
-"""A plant that is sampled too fast for tube learning is refused, with a period at which it runs."""
+"""Fast sampling is ordinary. A plant that is too fast even so is offered a period that runs."""
 
 import re
 
@@ -17,7 +17,7 @@ FEW = {"method": "tube", "iterations": 2, "rollouts": 16, "validation": 16}
 LONG = pytest.mark.exhaustive
 
 
-def cart(period, task, continuous=True):
+def cart(period, task, continuous=True, horizon=None):
     """A double integrator."""
     system = {"A": [[0, 1], [0, 0]], "B": [0, 1], "E": [0, 1], "sampling_time": period}
     if not continuous:
@@ -28,7 +28,7 @@ def cart(period, task, continuous=True):
         constraints={"state": [20, 2], "input": 1},
         disturbance={"set": 0.05},
         task=TASKS[task],
-        learning=FEW,
+        learning=FEW | {"horizon": horizon},
     )
 
 
@@ -39,21 +39,39 @@ def offered_period(problem):
 
 
 @pytest.mark.parametrize(
-    ("period", "task", "continuous"),
+    ("period", "task", "compact"),
     [
-        (5e-3, "start", True),
-        (1e-6, "direction", False),
-        pytest.param(1e-3, "start", True, marks=LONG),
-        pytest.param(1e-6, "start", True, marks=LONG),
+        (5e-3, "start", False),
         pytest.param(1e-3, "start", False, marks=LONG),
+        pytest.param(1e-3, "start", True, marks=LONG),
         pytest.param(1e-3, "region", True, marks=LONG),
-        pytest.param(1e-6, "region", True, marks=LONG),
     ],
 )
-def test_the_offered_period_runs(run, period, task, continuous):
-    offered = offered_period(cart(period, task, continuous))
+def test_a_move_of_thousands_of_steps_takes_a_few_variables(run, period, task, compact):
+    few = {"learning.compact": compact, "learning.rollouts": 4, "learning.validation": 4}
+    last = run(cart(period, task).replace(few)).summary.iloc[-1]
+    assert last.variables <= 12
+    assert last.steps > 4 * 3 / period
+    assert last.certified
+    assert last.violations == last.fallbacks == last.unfinished == last.epsilon == 0
+
+
+@pytest.mark.parametrize(
+    ("period", "task", "continuous", "horizon"),
+    [
+        (5e-3, "start", True, 30),
+        pytest.param(1e-6, "direction", False, None, marks=LONG),
+        pytest.param(1e-4, "start", True, None, marks=LONG),
+        pytest.param(1e-6, "start", True, None, marks=LONG),
+        pytest.param(1e-3, "start", False, 30, marks=LONG),
+        pytest.param(1e-3, "region", True, 30, marks=LONG),
+        pytest.param(1e-6, "region", True, None, marks=LONG),
+    ],
+)
+def test_the_offered_period_runs(run, period, task, continuous, horizon):
+    offered = offered_period(cart(period, task, continuous, horizon))
     assert offered == 0.02
-    last = run(cart(offered, task, continuous)).summary.iloc[-1]
+    last = run(cart(offered, task, continuous, horizon)).summary.iloc[-1]
     assert last.certified
     assert last.violations == last.fallbacks == last.unfinished == 0
     assert task != "region" or last.coverage == 1
@@ -61,7 +79,7 @@ def test_the_offered_period_runs(run, period, task, continuous):
 
 def test_a_start_within_the_limit_on_steps_is_seeded():
     # It takes about 7 s to stop at the origin, of which the last 2 s are within the goal set.
-    assert prepare(cart(0.01, "start")).setup.horizon == 480
+    assert prepare(cart(0.01, "start", horizon=30)).setup.horizon == 480
 
 
 @LONG

@@ -41,8 +41,10 @@ def triple_pendulum(task):
     )
 
 
-def test_a_direction_is_explored_to_its_limit(run):
-    assert run(cart({"direction": [-1, 0]})).summary.reach.iloc[-1] == pytest.approx(20, rel=1e-3)
+@pytest.mark.parametrize("horizon", [None, 12])
+def test_a_direction_is_explored_to_its_limit(run, horizon):
+    summary = run(cart({"direction": [-1, 0]}, horizon=horizon)).summary
+    assert summary.reach.iloc[-1] == pytest.approx(20, rel=1e-3)
 
 
 def test_a_slow_but_steady_gain_does_not_end_the_run(run):
@@ -73,7 +75,7 @@ def test_a_region_with_corners_beyond_any_controller_is_covered_as_far_as_can_be
 
 
 def test_a_flat_cost_ends_the_run_with_the_smaller_controller(run):
-    result = run(tube("tanks", iterations=10, rollouts=1, validation=0))
+    result = run(tube("tanks", horizon=13, iterations=10, rollouts=1, validation=0))
     twin, summary = TubeTwin(result.problem.to_dict()), result.summary
     _, optimum = twin.controller(100, idle_steps=100)(np.array(result.problem.task.start))
     assert summary.cost_bound.iloc[-1] == pytest.approx(optimum, rel=1e-3)
@@ -86,14 +88,18 @@ def test_a_flat_cost_ends_the_run_with_the_smaller_controller(run):
 @pytest.mark.exhaustive
 def test_a_triple_pendulum_ends_at_the_reach_of_a_long_horizon(run):
     problem = triple_pendulum({"direction": np.eye(8)[0]})
-    result, long = run(problem), prepare(problem.replace({"learning.horizon": 200}))
+    result, long = (
+        run(problem.replace({"learning.horizon": 30})),
+        prepare(problem.replace({"learning.horizon": 200})),
+    )
     furthest = long.method.model.scaling.user_states(long.setup.start)[0]
     assert result.summary.reach.iloc[-1] == pytest.approx(furthest, rel=1e-3)
     assert len(result.iterations) <= 4
+    assert run(problem).summary.reach.iloc[-1] == pytest.approx(furthest, rel=0.01)
 
 
 def test_while_W_is_learned_the_run_goes_on_but_the_tails_stop_growing():
-    problem = tube("tanks", {"disturbance.learn": True})
+    problem = tube("tanks", {"disturbance.learn": True}, horizon=13)
     method = prepare(problem).method
     Q, counts = method.initial(), []
     for iteration in range(1, 8):

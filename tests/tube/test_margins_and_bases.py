@@ -3,11 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
-from lmpc_dist.tube.basis import Basis, free_steps
+from lmpc_dist.tube.basis import Basis, after_free_steps, free_steps
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.margins import Margins, Rows, worst_case_margins
 from lmpc_dist.tube.model import quadratic_model
+from lmpc_dist.tube.program import Selection
 from tests.support import tube
 
 STEPS = 60
@@ -29,7 +31,8 @@ def halved_margins(model, rows, steps):
 
 def controller_of(model, basis, margins):
     rows = Rows.of(model)
-    return TubeController(model, rows, basis, margins(model, rows, basis.steps))
+    selection = Selection.all_at(np.arange(basis.steps), rows)
+    return TubeController(model, rows, basis, margins(model, rows, basis.steps), selection)
 
 
 def test_worst_case_margins_are_the_largest_error_under_any_corners(model):
@@ -78,7 +81,17 @@ def test_another_basis_gives_the_cheapest_plan_in_its_span(model):
     assert np.abs(c.value).max() > 0.1
 
 
+def test_slowed_free_steps_are_the_laguerre_sequences_of_unit_cost(model):
+    basis, pole = free_steps(model, 3).slowed(0.7), 0.7
+    expected = lfilter([np.sqrt(1 - pole**2)], [1, -pole], np.eye(STEPS)[0])
+    for v in np.eye(3):
+        found = basis.corrections(v)[:, 0]
+        assert found[:40] == pytest.approx(expected[:40], abs=1e-12)
+        assert found @ found == pytest.approx(1)
+        expected = lfilter([-pole, 1], [1, -pole], expected)
+
+
 def test_the_certificate_tells_which_bases_are_closed_under_shifts(model):
     Psi, one_bump = model.cost.Psi, Basis.spanning(model, np.array([0.0, 1.0])[:, None, None])
-    assert free_steps(model, 3).then(decaying(model)).closure_defect(Psi) < 1e-10
+    assert after_free_steps(model, 3, decaying(model).slowed(0.8)).closure_defect(Psi) < 1e-10
     assert one_bump.closure_defect(Psi) == pytest.approx(1)

@@ -9,7 +9,6 @@ import lmpc_dist as lmpc
 from lmpc_dist.geometry.sets import Halfspaces
 from lmpc_dist.tube import exploration
 from lmpc_dist.tube import method as tube_method
-from lmpc_dist.tube.library import TailLibrary
 from lmpc_dist.tube.method import TubeLearning
 from lmpc_dist.tube.model import quadratic_model
 from scripts.random_tubes import stored_tails
@@ -92,7 +91,7 @@ def test_the_stored_tails_span_their_own_shifts(random_tube, n):
 
 @pytest.fixture(scope="module")
 def method():
-    return TubeLearning.prepare(tube("quadcopter")).method
+    return TubeLearning.prepare(tube("quadcopter", horizon=8)).method
 
 
 def test_a_plan_is_stored_with_its_shifts_and_only_once(method):
@@ -107,7 +106,7 @@ def test_the_certificate_rejects_a_library_that_is_not_closed_under_shifts(metho
     setup = method.setup(1, method.initial())
     closed = method.initial().with_plan(np.random.default_rng(0).normal(size=(6, 4)))
     assert method.update(closed, setup).figures.certified
-    without_its_shortest = TailLibrary(method.model, closed.tails[:, :, 1:])
+    without_its_shortest = replace(closed, tails=closed.tails[:, :, 1:])
     figures = method.update(without_its_shortest, setup).figures
     assert not figures.certified
     assert figures.bellman_residual > 0.1
@@ -120,15 +119,15 @@ def test_the_certificate_rejects_a_goal_set_that_is_not_invariant(monkeypatch, r
         return replace(model, goal=replace(model.goal, set=Halfspaces(H[:-1], h[:-1])))
 
     monkeypatch.setattr(tube_method, "quadratic_model", with_a_row_missing)
-    result = run(tube("quadcopter", iterations=1, rollouts=1, validation=0))
+    result = run(tube("quadcopter", horizon=8, iterations=1, rollouts=1, validation=0))
     assert not result.summary.certified.any()
     assert any("check failed" in warning for warning in result.warnings)
     assert result.claim().verdict.endswith("NOT certified, since the certificate's check failed.")
 
 
 def test_a_far_start_is_seeded_and_the_run_ends_when_nothing_is_new(cli):
-    arguments = ["cart-pole", "-R", 5, "-M", 5, "--workers", 0]
-    checked = cli("check", "cart-pole", "--wait", "-R", 1, "-M", 0)
+    arguments = ["cart-pole", "--horizon", 23, "-R", 5, "-M", 5, "--workers", 0]
+    checked = cli("check", "cart-pole", "--horizon", 23, "--wait", "-R", 1, "-M", 0)
     assert "tube MPC of horizon 46 seeds" in checked.out
     assert "ended early: iteration 1" in cli("run", *arguments, "--out", "a").out
     assert cli("run", *arguments, "--out", "a", "--iterations", 20).status == 0
