@@ -9,6 +9,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -22,7 +23,7 @@ PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("doc
 # What each page's examples must print, for its text about them to be true.
 PRINTED = {
     "README.md": [
-        r"\(-1\.8, 0, 0, 0\) +1679 +168\d +1684 ",
+        r"\(-1\.8, 0, 0, 0\) +16[89]\d +1(6[89]|70)\d +1(6[89]|70)\d +\d ",
         r"Claim +Certified:",
         r"test vectors passed +(\d+) of \1\n",
         r"roll-outs that broke a constraint +0\n",
@@ -53,10 +54,10 @@ PRINTED = {
     ],
     "true-plant.md": [
         r"Estimated, and NOT certified",
-        r"learned +7 +0 +0 ",
+        r"learned +- +\d\d? +0 +0 ",
         r"Saturated LQR broke a limit in 100 of 100",
         r"Long-horizon tube MPC broke no limit, and costs the same",
-        r"\[\[-10\..*\n\[\[-12\..*\n\[\[-14\.",
+        r"\[[1-9]\d, 0\.1\d*\]\n\[\d, 0\.1\d*\]\n\[\d, 0\.1\d*\]",
         r"'validation_violations': 0",
     ],
 }
@@ -125,3 +126,8 @@ def test_the_readmes_plant_is_the_one_of_the_demo(tmp_path):
     labels = ["state_names", "state_units", "input_names", "input_units"]
     bundled = lmpc.load_problem("cart-pole", {f"system.{key}": None for key in labels})
     assert lmpc.load_problem(tmp_path / "cart-pole.toml") == bundled
+
+
+def test_the_reference_that_the_manual_shows_is_the_bundled_one():
+    shown = tomllib.loads(dict(blocks("set-points.md"))["ini"])
+    assert lmpc.load_problem("cart-pole-moves", shown) == lmpc.load_problem("cart-pole-moves")

@@ -10,7 +10,7 @@ from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.text import percent
 from lmpc_dist.tube.choice import Choice, Standing
 from lmpc_dist.tube.controller import TubeController
-from lmpc_dist.tube.search import COST_TOLERANCE, REACH_TOLERANCE
+from lmpc_dist.tube.search import COST_TOLERANCE
 
 
 def searches(problem: Problem) -> bool:
@@ -40,7 +40,8 @@ def bases_tried(problem: Problem, controller: Controller) -> pd.DataFrame:
     table.insert(1, "kind", [_kind(standing) for standing in standings])
     if not problem.task.start_keys and (table["reach"] == 1).all():
         table["reach"] = math.nan
-    return table.drop(columns="tails").assign(kept=table["variables"] == controller.basis.variables)
+    table["kept"] = table["variables"] == controller.basis.variables
+    return table.drop(columns=["tails", "does_task"])
 
 
 def _kind(standing: Standing) -> str:
@@ -49,16 +50,20 @@ def _kind(standing: Standing) -> str:
     return "Laguerre" if standing.pole else "free steps"
 
 
-def price_of_cap(problem: Problem, bases: pd.DataFrame) -> str | None:
-    """A sentence, if learning.max_variables has cost more than the search would give up."""
-    cap, kept = problem.setting("learning.max_variables"), bases[bases["kept"]].iloc[0]
-    is_short, is_dear = bases["reach"] < 1 - REACH_TOLERANCE, bases["extra_cost"] > COST_TOLERANCE
-    enough = bases["variables"][~(is_short | is_dear) & (bases["variables"] > cap)]
-    losses = [f"reaches {percent(1 - kept['reach'])} less far"] if is_short[kept.name] else []
-    losses += [f"costs up to {percent(kept['extra_cost'])} more"] if is_dear[kept.name] else []
-    if not (losses and len(enough)):
+def price_of_cap(problem: Problem, controller: Controller) -> str | None:
+    """A sentence, if learning.max_variables has kept the basis from doing the task."""
+    standings, cap = choice_of(controller).standings, problem.setting("learning.max_variables")
+    kept = standings[int(bases_tried(problem, controller)["kept"].argmax())]
+    enough = [it.variables for it in standings if it.does_task and it.variables > cap]
+    if kept.does_task or not enough:
         return None
+    losses = []
+    if kept.reach < 1:
+        losses.append(f"falls {percent(1 - kept.reach)} short of the reach that the task needs")
+    if kept.extra_cost > COST_TOLERANCE:
+        losses.append(f"costs up to {percent(kept.extra_cost)} more than the widest basis")
     return (
-        f"With learning.max_variables = {cap}, the controller {' and '.join(losses)} than the "
-        f"widest basis. A cap of {enough.min()} would bring it within {percent(COST_TOLERANCE)}."
+        f"With learning.max_variables = {cap}, the controller "
+        f"{' and '.join(losses) or 'leaves out a part of task.region'}. A cap of {min(enough)} "
+        "would mend that."
     )

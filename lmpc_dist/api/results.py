@@ -148,8 +148,8 @@ class Run:
     def bases(self, iteration: int | None = None) -> pd.DataFrame:
         """A row for each size of basis that was tried for a controller, smallest first.
 
-        The columns are variables, kind, pole, reach, extra_cost and kept. Reach and extra cost are
-        shares of the widest basis's, at the worst start or move.
+        The columns are variables, kind, pole, reach, extra_cost and kept. Reach is a share of what
+        the task needs, and extra cost of the widest basis's, each at the worst start or move.
         """
         if not searches(self.problem):
             raise InputError(

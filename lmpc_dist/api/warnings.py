@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.api.bases import bases_tried, ends_at_once, price_of_cap, searches
+from lmpc_dist.api.bases import ends_at_once, price_of_cap, searches
 from lmpc_dist.learning.method import CRAWLING, method_class
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
@@ -73,7 +73,7 @@ def _search_notices(directory: RunDirectory) -> Iterator[str]:
         yield UNUSED_HORIZON
     if "learning.max_variables" not in chosen and directory.last:
         controller = stored.controller(stored.controller_number(None))
-        if price := price_of_cap(directory.problem, bases_tried(directory.problem, controller)):
+        if price := price_of_cap(directory.problem, controller):
             yield price
 
 

@@ -137,8 +137,8 @@ def _facts(preparation: Preparation) -> dict[str, str]:
     }
     if searches(problem):
         bases = bases_tried(problem, controller)
-        lines = [*terminal.table_lines(basis_text.short_table(bases)), basis_text.CAPTION]
-        facts["Bases tried"] = "\n".join(filter(None, [*lines, price_of_cap(problem, bases)]))
+        lines = [*terminal.table_lines(basis_text.short_table(bases)), basis_text.caption(bases)]
+        facts["Bases tried"] = "\n".join(filter(None, [*lines, price_of_cap(problem, controller)]))
     if (set_points := controller.model.set_points) is not None:
         facts["Set-points"] = "\n".join(set_point_text.sentences(problem, set_points))
     if problem.task.start_keys:

@@ -77,8 +77,9 @@ def _show_claim(claim: Claim) -> None:
 
 def _show_bases(run: Run) -> None:
     terminal.say()
-    terminal.paragraph(f"What fewer or more variables would do. {basis_text.CAPTION}")
-    terminal.table(basis_text.short_table(run.bases()))
+    bases = run.bases()
+    terminal.paragraph(f"What fewer or more variables would do. {basis_text.caption(bases)}")
+    terminal.table(basis_text.short_table(bases))
 
 
 def show_verdict(run: Run) -> None:

@@ -4,8 +4,13 @@ import pandas as pd
 
 from lmpc_dist.text import number, percent
 
-CAPTION = "Reach and extra cost are beside the widest basis, at the worst start or move."
 _SMALLER, _LARGER = 1, 2  # neighbours of the one kept, in a short table
+
+
+def caption(bases: pd.DataFrame) -> str:
+    if bases["reach"].isna().all():
+        return "Extra cost is over the widest basis, in the worst move."
+    return "Reach is of what the task needs, and extra cost over the widest basis, at their worst."
 
 
 def table(bases: pd.DataFrame) -> list[list[str]]:

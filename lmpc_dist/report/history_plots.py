@@ -75,7 +75,7 @@ def plot_residuals_outside(ax: Axes, run: Run) -> None:
 
 
 def plot_bases(ax: Axes, run: Run, iteration: int | None = None) -> None:
-    """What each size of basis loses beside the widest, in cost and in any reach."""
+    """What each size of basis loses: cost over the widest, and any reach that the task needs."""
     bases = run.bases(iteration).replace(np.inf, np.nan).set_index("variables")
     losses = pd.DataFrame({"extra cost": bases["extra_cost"], "lost reach": 1 - bases["reach"]})
     losses = 100 * losses.dropna(axis=1, how="all").round(4).clip(lower=0)
@@ -83,7 +83,7 @@ def plot_bases(ax: Axes, run: Run, iteration: int | None = None) -> None:
         ax.plot(shares, "o-", color=colour, markersize=4, label=name, clip_on=False)
     ax.axvline(bases["kept"].idxmax(), color=INK, linestyle=":", linewidth=1, label="kept")
     drawing.log_scale_from_zero(ax, losses.to_numpy().ravel())
-    finish(ax, "variables", "beside the widest basis (%)", whole_x=True)
+    finish(ax, "variables", "loss (%)", whole_x=True)
 
 
 def plot_hyperplane(

@@ -201,7 +201,8 @@ def _bases(run: Run, last: Row) -> Iterator[Section]:
     if searches(run.problem) and last["iteration"]:
         caption = "What each further variable buys."
         picture = Picture("bases", caption, partial(history_plots.plot_bases, run=run))
-        yield Section("Bases tried", basis_text.CAPTION, [picture], basis_text.table(run.bases()))
+        bases = run.bases()
+        yield Section("Bases tried", basis_text.caption(bases), [picture], basis_text.table(bases))
 
 
 def _disturbances(run: Run, rows: list[Row]) -> Section:
