@@ -3,13 +3,18 @@ import subprocess
 import sys
 import zipfile
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 from lmpc_dist.minmax.sampled import SampledLearning
 from lmpc_dist.minmax.spec import ControllerSpec
 from scripts.benchmark.baselines import full_tree_in_highs, saturated_rollouts
-from tests.support import ROOT, learned, paper
+from scripts.cortex_m4 import board
+from scripts.cortex_m4.ordinary_mpc import OrdinaryMPC
+from scripts.cortex_m4.rests import Rests
+from scripts.cortex_m4.tasks import TASKS
+from tests.support import ROOT, exhaustive, learned, paper
 
 
 def test_the_benchmarks_tree_solves_the_same_problem():
@@ -30,6 +35,45 @@ def test_the_benchmarks_floor_draws_the_same_disturbances():
         states, _ = world.step(states, inputs, 3, np.arange(20), step)
     arguments = model.A, model.B, model.K, limit, start, model.W.bounds[1], np.uint64(3), 20, 5
     assert saturated_rollouts(*arguments) == pytest.approx(states.sum())
+
+
+@pytest.mark.skipif(
+    not all(map(shutil.which, [board.COMPILER[0], board.EMULATOR[0]])),
+    reason="needs gcc-arm-none-eabi and qemu-system-arm",
+)
+def test_the_emulated_cortex_m4_counts_a_known_loop_exactly():
+    board.check_counter(rounds=(1, 2, 12_345))  # which raises an error otherwise
+
+
+def test_the_peers_on_the_cortex_m4_solve_the_twins_problem():
+    task, horizon = TASKS["fast-servo"], 5
+    twin, mpc = task.twin, OrdinaryMPC(task, Rests(task), horizon)
+    state, reference = np.array([-10, 9.3, 2]), np.zeros(1)
+    # The twin limits x_0 to x_{N-1}, and the rows of a goal at x_N.
+    on_state = ~twin.G.any(axis=1)
+    expected, _ = twin.controller(horizon, goal=(twin.F[on_state], twin.h[on_state]))(state)
+    assert abs(expected) < 5.9 < twin.K @ state  # a later limit decides, and not that on u_0
+    assert mpc.controller()(state, reference) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("has_terminal_set", [False, exhaustive(True)])
+def test_the_peers_sparse_and_condensed_problems_agree(has_terminal_set):
+    task, horizon = TASKS["quadcopter"], 3
+    rests = Rests(task)
+    mpc = OrdinaryMPC(
+        task, rests, horizon, rests.terminal_set(horizon) if has_terminal_set else None
+    )
+    state, reference, program = np.linspace(0.1, 0.5, 12), np.array([1, -0.5, 2]), mpc.sparse
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[:12] = upper[:12] = program.of_state @ state
+    y, P = cp.Variable(program.P.shape[0]), program.P.toarray()
+    cost = cp.quad_form(y, P + np.triu(P, 1).T, assume_PSD=True) / 2
+    cost += program.linear @ np.append(state, reference) @ y
+    cp.Problem(cp.Minimize(cost), [lower <= program.A @ y, program.A @ y <= upper]).solve(
+        cp.CLARABEL
+    )
+    expected = mpc.controller()(state, reference)
+    assert y.value[:4] * rests.sizes[:4] == pytest.approx(expected, abs=1e-4)
 
 
 def test_the_wheel_holds_every_file_of_the_package(tmp_path):
