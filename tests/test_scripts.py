@@ -48,7 +48,7 @@ def test_the_emulated_cortex_m4_counts_a_known_loop_exactly():
 def test_the_peers_on_the_cortex_m4_solve_the_twins_problem():
     task, horizon = TASKS["fast-servo"], 5
     twin, mpc = task.twin, OrdinaryMPC(task, Rests(task), horizon)
-    state, reference = np.array([-10, 9.3, 2]), np.zeros(1)
+    state, reference = np.array([-10, 9.6, 2]), np.zeros(1)
     # The twin limits x_0 to x_{N-1}, and the rows of a goal at x_N.
     on_state = ~twin.G.any(axis=1)
     expected, _ = twin.controller(horizon, goal=(twin.F[on_state], twin.h[on_state]))(state)

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+import daqp
 import numpy as np
-from scipy.optimize import linprog
 
 SETTLED = 5000  # steps after which the margins no longer grow
 # A terminal set has finitely many rows only if its rests stay short of the limits, by this share.
@@ -25,10 +25,9 @@ class Rows(NamedTuple):
         return Rows(*(part[indices] for part in self))
 
     def implies(self, row, lower, upper):
-        sides = np.vstack([self.matrix, -self.matrix]), np.append(self.upper, -self.lower)
         for sign, end in ((1, upper), (-1, -lower)):
-            found = linprog(-sign * row, *sides, bounds=(None, None))
-            if not found.success or -found.fun > end + 1e-9:
+            y, _, flag, _ = daqp.solve(None, -sign * row, self.matrix, self.upper, self.lower)
+            if flag <= 0 or sign * row @ y > end + 1e-9:
                 return False
         return True
 
@@ -66,12 +65,11 @@ class Rests:
         self.upper = upper - twin.margins(self.under_gain, SETTLED)
 
     def nearest_safe(self, references):
+        references = references.copy()
         for signal, index in np.argwhere(self.signals):
-            ends = np.array([self.lower[-1, signal], self.upper[-1, signal]])
-            references = references.copy()
-            references[:, index] = references[:, index].clip(
-                *np.sort(ends / self.signals[signal, index])
-            )
+            limits = np.array([self.lower[-1, signal], self.upper[-1, signal]])
+            lower, upper = np.sort(limits / self.signals[signal, index])
+            references[:, index] = references[:, index].clip(lower, upper)
         return references
 
     def cost(self, scenario, states, inputs):
