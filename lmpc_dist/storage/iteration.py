@@ -85,9 +85,15 @@ class StoredIteration:
     @property
     def tables(self) -> Mapping[str, pa.Table]:
         """The tables by name, without the trajectories."""
-        stored = (name for name in self._checksums() if name.endswith(".parquet"))
-        names = [name.removesuffix(".parquet") for name in stored if "/" not in name]
-        return _LazyTables({name: partial(self.table, name) for name in names})
+        return _LazyTables({name: partial(self.table, name) for name in self.table_digests()})
+
+    def table_digests(self) -> dict[str, str]:
+        """The checksums of the tables by name, without the trajectories."""
+        return {
+            name.removesuffix(".parquet"): digest
+            for name, digest in self._checksums().items()
+            if name.endswith(".parquet") and "/" not in name
+        }
 
     def trajectories(self, enough_rows: float = math.inf) -> pa.Table:
         tables, rows = [], 0
