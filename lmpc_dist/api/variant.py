@@ -20,13 +20,16 @@ from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import START_KEYS, Task
 from lmpc_dist.problem.user_simulator import CODE, KEY, UserSimulator, is_unknown
+from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import warn_uncompared
+from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.rollouts import for_the_duration
 
-_PARAMETERS, _SETTLE_STEPS = "task.parameters", "learning.settle_steps"
+_PARAMETERS, _SETTLE_STEPS, _DURATION = "task.parameters", "learning.settle_steps", "task.duration"
 _STARTS = tuple(f"task.{key}" for key in START_KEYS)
 
 
@@ -48,11 +51,15 @@ class Variant:
         problem = _changed_problem(stored.directory, settings)
         if not problem.learning.validation:
             raise InputError("rollouts: expected at least 1 roll-out to simulate, found 0.")
+        _require_one_end(problem, settings)
         setup = stored.setup(number)
+        if _DURATION in settings:
+            assert isinstance(setup.simulator.controller, TubeController), "others were refused"
+            setup = for_the_duration(setup, problem, setup.simulator.controller)
         world = stored.method.world(problem, stored.built_on(number))
         # So that a missing sampler is refused before Ray starts.
         world.distribution.draw(0, np.arange(1), 0)
-        settle_steps = problem.learning.settle_steps or 0
+        settle_steps = 0 if problem.task.duration else problem.learning.settle_steps or 0
         simulator = replace(setup.simulator, world=world, settle_steps=settle_steps)
         setup = replace(setup, simulator=simulator, validation=problem.learning.validation)
         has_other_starts = any(key.startswith(_STARTS) for key in settings)
@@ -76,6 +83,22 @@ class Variant:
 def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that were not left at None."""
     return {key: value for key, value in settings.items() if value is not None}
+
+
+def _require_one_end(problem: Problem, settings: Mapping[str, Any]) -> None:
+    """Refuse a way of ending roll-outs that would have no effect."""
+    method, duration = problem.learning.method, problem.task.duration
+    if _DURATION in settings and method != DEFAULT_METHOD:
+        raise InputError(
+            f"duration: the roll-outs of {method} learning end at the goal set. To go on from "
+            "there, give --settle-steps instead."
+        )
+    if duration is not None and _SETTLE_STEPS in settings and problem.learning.settle_steps:
+        raise InputError(
+            f"settle_steps: these roll-outs last for a duration of {duration:g} wherever they get "
+            "to, so no steps are counted from the goal set. Leave --settle-steps out, and give a "
+            "longer --duration for more steps."
+        )
 
 
 def _fixes_settling(directory: RunDirectory, settings: Mapping[str, Any]) -> bool:

@@ -13,12 +13,13 @@ from lmpc_dist.learning.method import Wording
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
-from lmpc_dist.storage.evidence import LOGS, REFUSED_LOGS, RUN, Evidence, Finding
+from lmpc_dist.storage.evidence import LOGS, REFUSED_LOGS, RUN, VALIDATION_OF_C, Evidence, Finding
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import number, percent
 
 _NOT_RUN = "This controller has not run in any iteration, so the run has not validated it."
 _LEARN_W = "To learn a W that covers it, run with disturbance.learn = true and tube learning."
+_ONLY_THE_C = "Those broken limits count against that C, and not against the controller in Python."
 _LOST = 0.99  # reach counts as lost below this share of an earlier iteration's
 
 
@@ -172,6 +173,8 @@ def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[s
     simulation = f"a {finding.source} of iteration {ran} on {named_plant(finding.name)}"
     if seen:
         remedy = f" {_LEARN_W}" if left_W and not problem.disturbance.learn else ""
+        if finding.source == VALIDATION_OF_C and finding.violations and ran == iteration:
+            remedy = f" {_ONLY_THE_C}{remedy}"
         yield f"In {logs.get(finding.source, simulation)}, {', and '.join(seen)}.{remedy}"
 
 

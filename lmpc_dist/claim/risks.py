@@ -49,6 +49,8 @@ def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str
     source = "validation"
     if row.is_later_validation:
         source = f"a later validation with seed {row['seed']}"
+    if row.is_through_c:
+        source += f" through {named_code(row)}"
     yield (
         f"In {source}, {row['validation_violations']:,} of {_rolled_out(row):,} roll-outs broke a "
         f"limit, {Conditions.of(row, problem)}."
@@ -68,7 +70,9 @@ def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str
         yield f"{fallbacks:,} step(s) took a best effort."
     if row["validation_outside_W"]:
         yield f"{percent(row['residuals_outside'])} of the residuals lay outside W."
-    if row["certified"] and wording.certified_validation:
+    if row.is_through_c:
+        yield effort_of_code(row)
+    elif row["certified"] and wording.certified_validation:
         yield wording.certified_validation
 
 
@@ -133,6 +137,21 @@ class Conditions:
 
 def named_plant(simulator: str | None) -> str:
     return "the linear model" if simulator is None else f"the simulator ({simulator})"
+
+
+def named_code(row: Row) -> str:
+    """The C that a validation ran through. Its digest tells edited copies apart."""
+    return (
+        f"the C {row['code']} ({row['precision']} precision, at most {row['max_iterations']:,} "
+        "iteration(s) a step)"
+    )
+
+
+def effort_of_code(row: Row) -> str:
+    return (
+        f"The C took up to {row['worst_iterations']:,} iteration(s) in a step, and followed its "
+        f"stored plan at {percent(row['following'])} of the steps."
+    )
 
 
 def named_set(given: Mapping[str, Any]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import closing_notices, run_warnings, validation_warnings
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.claim.risks import Conditions
+from lmpc_dist.claim.risks import Conditions, effort_of_code, named_code
 from lmpc_dist.cli import terminal
 from lmpc_dist.errors import InfeasibleError
 from lmpc_dist.learning.method import method_class
@@ -51,14 +51,15 @@ def heading(directory: RunDirectory) -> str:
 def _show_risk(row: Row, run: Run) -> None:
     """The figures of a validation. The claim, which follows, describes an iteration's own."""
     described = Conditions.of(row, run.problem) if row.is_later_validation else "as described below"
-    terminal.paragraph(
-        f"Iteration {row['iteration']}, in {row['validation']:,} validation roll-outs {described}:"
-    )
+    ran = f"Iteration {row['iteration']}" + (f" as {named_code(row)}" if row.is_through_c else "")
+    terminal.paragraph(f"{ran}, in {row['validation']:,} validation roll-outs {described}:")
     labels = run_text.risk_labels(method_class(run.problem).wording, [row])
     width = max(map(len, labels.values())) + 1
     for key, label in labels.items():
         figure, interval = run_text.estimate(row, key)
         terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
+    if row.is_through_c:
+        terminal.paragraph(effort_of_code(row))
     if run_text.shows_settling(row) and row.has("offset_x1"):
         terminal.paragraph(run_text.settled_offset(run, row))
 

@@ -36,6 +36,18 @@ def validate(
         str | None,
         option("--settle-steps", metavar="K", text="Steps after the goal set is reached."),
     ] = None,
+    duration: Annotated[
+        str | None,
+        option("--duration", metavar="T", text="Of a roll-out, in the sampling time's unit."),
+    ] = None,
+    code: Annotated[
+        str | None,
+        option("--code", metavar="FOLDER", text="Run this exported C, and its iteration."),
+    ] = None,
+    max_iterations: Annotated[
+        str | None,
+        option("--max-iterations", metavar="N", text="The C's limit for a step, with --code."),
+    ] = None,
     seed: options.Seed = None,
     assignments: Annotated[
         list[str] | None,
@@ -46,7 +58,7 @@ def validate(
     workers: options.Workers = None,
     address: options.Address = None,
 ) -> None:
-    """Run more Monte-Carlo on a stored controller, with the same or another plant and starts."""
+    """Run more Monte-Carlo on a controller or its C, with the same or another plant and starts."""
     settings = dict(map(options.assignment, assignments or []))
     for key in settings:
         is_known = f"{key}.".startswith(("disturbance.", *(f"{name}." for name in _TASK_KEYS)))
@@ -60,6 +72,7 @@ def validate(
         "disturbance.distribution": distribution,
         "task.simulator": simulator,
         "learning.settle_steps": settle_steps,
+        "task.duration": duration,
     }
     settings |= {key: value for key, value in flags.items() if value is not None}
 
@@ -68,7 +81,7 @@ def validate(
 
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.Display().shown():
-        row = validation_row(directory, number, settings, count, address)
+        row = validation_row(directory, number, settings, count, address, code, max_iterations)
     results.show_and_store_validation(lmpc.Run(directory), row)
 
 

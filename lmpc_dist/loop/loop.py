@@ -68,6 +68,7 @@ class Decision:
     unsolved: Mask  # (m,): a best effort, as the solver failed
     following: Mask | None = None  # this and the next: as in `Solution`
     correction_costs: Array | None
+    worst_iterations: int = 0  # of any plant's solve, if the loop counts them
     memory: Memory
 
     @property

@@ -40,6 +40,7 @@ class Rollouts:
     fallbacks: int = 0  # control steps
     solver_failures: int = 0
     following: int = 0
+    worst_iterations: int = 0  # as in `Decision`
     arrivals: Array | None = None  # the step at which each first reached O; None if they end there
     strayed: Mask | None = None  # whether each left O again while it settled
     outside_W: Indices | None = None  # each one's steps that W does not explain, if it has a count

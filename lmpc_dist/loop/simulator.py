@@ -41,10 +41,11 @@ class Simulator:
     screen: Controller | None = None  # batches leave out the starts that are infeasible for it
     planned_steps: int | None = None  # to the goal set, if the controller knows
     largest_batch: int = 50_000  # it hides Python's overhead, and more would leave the caches
+    stand_in: Loop | None = None  # runs in place of the controller's own loop
 
     @cached_property
     def loop(self) -> Loop:
-        return Loop(self.controller)
+        return self.stand_in or Loop(self.controller)
 
     def memory(self, starts: Indices) -> Memory:
         """The loop's first memory, for roll-outs from the starts with these numbers."""
@@ -94,7 +95,7 @@ class Simulator:
         arrivals, strayed = np.full(len(numbers), np.inf), np.zeros(len(numbers), dtype=bool)
         outside_W, control_seconds = np.zeros(len(numbers), dtype=np.intp), 0.0
         steps: list[Step] = []
-        violations = unfinished = fallbacks = failures = following_steps = 0
+        violations = unfinished = fallbacks = failures = following_steps = worst_iterations = 0
         failed = ~model.X.contains(states, tolerances.VIOLATION)
         moving_numbers, memory = numbers, self.memory(starts)  # of the members
         while len(members):
@@ -128,6 +129,7 @@ class Simulator:
             inputs, breaks_limit, memory = decision.inputs, decision.breaks_limit, decision.memory
             fallbacks += int(np.count_nonzero(decision.infeasible | decision.unsolved))
             failures += int(np.count_nonzero(decision.unsolved))
+            worst_iterations = max(worst_iterations, decision.worst_iterations)
             if decision.following is not None:
                 following_steps += int(np.count_nonzero(decision.following))
             if breaks_limit.any():
@@ -175,6 +177,7 @@ class Simulator:
             fallbacks=fallbacks,
             solver_failures=failures,
             following=following_steps,
+            worst_iterations=worst_iterations,
             arrivals=arrivals if self.settle_steps else None,
             strayed=strayed if self.settle_steps else None,
             outside_W=outside_W if self.world.may_leave_W else None,

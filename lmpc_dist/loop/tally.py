@@ -82,6 +82,7 @@ class Tally(Totals):
 
     merges: ClassVar = {
         "cost_max": np.maximum,
+        "worst_iterations": np.maximum,
         "costliest": lambda mine, theirs: mine,  # which `_add_fields` has chosen by its cost
         "failed": lambda mine, theirs: np.append(mine, theirs)[:_MOST_FAILED],
     }
@@ -94,6 +95,7 @@ class Tally(Totals):
     solver_failures: int = 0
     following: int = 0  # this and the next: steps
     outside_W: int = 0
+    worst_iterations: int = 0  # in one step, if the loop counts them
     cost_sum: float = 0.0
     cost_max: float = -np.inf
     costliest: int = 0  # a roll-out's number
@@ -112,6 +114,7 @@ class Tally(Totals):
             fallbacks=batch.fallbacks,
             solver_failures=batch.solver_failures,
             following=batch.following,
+            worst_iterations=batch.worst_iterations,
             outside_W=0 if batch.outside_W is None else int(batch.outside_W.sum()),
             cost_sum=float(np.maximum(costs, 0).sum()),
             cost_max=float(costs.max()),

@@ -12,7 +12,7 @@ from lmpc_dist import dimensions
 from lmpc_dist.api.compare import comparison_verdicts
 from lmpc_dist.api.results import Run, path_of, stored
 from lmpc_dist.api.warnings import notices, run_warnings, validation_warnings
-from lmpc_dist.claim.risks import Conditions, named_set
+from lmpc_dist.claim.risks import Conditions, named_code, named_set
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
 from lmpc_dist.report import history_plots, plane_plots, run_text
@@ -249,12 +249,15 @@ def _validations(run: Run, rows: list[Row]) -> Section:
     table = [["iteration", "plant", "disturbance", "starts", "span", "roll-outs", *headings]]
     for row in rows:
         given = Conditions.of(row, run.problem)
-        shown = [str(row["iteration"]), given.plant, given.disturbance, given.starts, given.span]
+        ran = f"{row['iteration']}, as {named_code(row)}" if row.is_through_c else row["iteration"]
+        shown = [str(ran), given.plant, given.disturbance, given.starts, given.span]
         table.append([*shown, f"{row['validation']:,}", *(_share(row, key) for key in labels)])
     text = (
         "Chances are of a whole roll-out, and have exact intervals. A share of steps has only a "
         f"rough range, which allows for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
     )
+    if any(row.is_through_c for row in rows):
+        text += " Through the C, to leave a set is to lose a safe status: optimal or following."
     return Section("Validation", text, table=list(zip(*table, strict=True)) if rows else [])
 
 
@@ -270,6 +273,7 @@ def _settling(run: Run, rows: list[Row]) -> Section:
         if run_text.shows_settling(row) and row.has("offset_x1"):
             given = Conditions.of(row, run.problem)
             plant, steps = f"{given.plant}, with {given.disturbance}", number(given.settle_steps)
+            plant += f", through {named_code(row)}" if row.is_through_c else ""
             for name, prefix in (("mean", "offset_x"), ("worst", "worst_offset_x")):
                 figures = (number(value, 3) for value in row.vector(prefix))
                 table.append([str(row["iteration"]), plant, steps, name, *figures])

@@ -83,11 +83,13 @@ def cells(row: Row, problem: Problem) -> dict[str, str]:
 
 def risk_labels(wording: Wording, rows: Sequence[Row]) -> dict[str, str]:
     """The risks to show for these validations, by column. Optional ones need a figure in some."""
+    only_c = bool(rows) and all(row.is_through_c for row in rows)
+    region = "the states with a safe status" if only_c else wording.region
     labels = {
         "coverage": "coverage: a drawn start is feasible",
-        "epsilon": f"epsilon: a step leaves {wording.region}",
+        "epsilon": f"epsilon: a step leaves {region}",
         "gamma": f"gamma: {wording.gamma}",
-        "exit_probability": f"a roll-out leaves {wording.region}",
+        "exit_probability": f"a roll-out leaves {region}",
         "violation_probability": "a roll-out breaks a constraint",
         "residuals_outside": "a step's residual is outside W",
         "goal_exit_probability": "a roll-out leaves the goal set as it settles",
@@ -95,6 +97,8 @@ def risk_labels(wording: Wording, rows: Sequence[Row]) -> dict[str, str]:
     unused = {key for key in OPTIONAL_RISKS if not any(row.has(key) for row in rows)}
     if not any(map(shows_settling, rows)):
         unused.add("goal_exit_probability")
+    if only_c:
+        unused.add("gamma")
     return {key: label for key, label in labels.items() if key not in unused}
 
 
@@ -109,6 +113,8 @@ def estimate(row: Row, risk: str) -> tuple[str, str]:
         low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
         kind = "rough range" if risk in _SHARES_OF_STEPS else "95% interval"
         return percent(row[risk]), f"{kind} {low} to {high}"
+    if risk == "gamma" and row.is_through_c:
+        return "-", "the C gives no cost"
     if row["coverage"] == 0:
         return "-", "no start was feasible"
     if risk != "violation_probability" and not row.has("epsilon"):

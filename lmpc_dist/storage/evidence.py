@@ -17,10 +17,11 @@ from lmpc_dist.storage.summary import Row
 VALIDATIONS, FINDINGS, _COMPARISONS = "validations", "findings", "comparisons"  # the folders
 # The sources of a finding
 RUN, VALIDATION, COMPARISON = "run", "later validation", "comparison"
+VALIDATION_OF_C = "validation through the C"
 LOGS, REFUSED_LOGS = "logs", "refused logs"
 _DIGEST_LENGTH = 12
-# Validations that agree in these draw the same roll-outs, as far as each goes.
-_DRAWS = ("iteration", "seed", "disturbance", "task", "simulator", "parameters")
+# Validations that agree in these run the same roll-outs, as far as each goes.
+_DRAWS = ("iteration", "code", "seed", "disturbance", "task", "simulator", "parameters", "duration")
 _EXTENT = ("validation", "settle_steps", "validation_violations", "validation_outside_W")
 
 
@@ -40,6 +41,13 @@ class Finding:
     def is_logged(self) -> bool:
         return self.source in (LOGS, REFUSED_LOGS)
 
+    def is_of(self, iteration: int) -> bool:
+        """Whether that very controller ran. C may have been edited, so it speaks only for itself.
+
+        A residual outside W is the plant's doing, whichever controller ran.
+        """
+        return self.iteration == iteration and self.source != VALIDATION_OF_C
+
     def left_W_of(self, iteration: int, problem: Problem) -> bool:
         """Whether it left the W of that iteration's controller. A learned W changes."""
         if not self.outside_W:
@@ -50,7 +58,7 @@ class Finding:
 
     def withdraws_certificate(self, iteration: int) -> bool:
         """Whether it voids a certificate: W was left, or that very controller broke a limit."""
-        is_own = self.iteration == iteration and not self.is_logged
+        is_own = self.is_of(iteration) and not self.is_logged
         return self.outside_W > 0 or (is_own and self.violations > 0)
 
     def withdraws_risk(self, row: Row, problem: Problem) -> bool:
@@ -62,7 +70,7 @@ class Finding:
         allowed = row["residuals_outside_high"] if row["validation_outside_W"] else 0
         if self.left_W_of(iteration, problem) and self.share_outside > allowed:
             return True
-        may_be_own = self.iteration == iteration
+        may_be_own = self.is_of(iteration)
         if self.is_logged:
             may_be_own = self.iteration > iteration and not row["certified"]
         return may_be_own and self.violations > problem.learning.risk * self.rollouts
@@ -115,7 +123,7 @@ def _findings(rows: list[Row], later: list[Row], problem: Problem) -> Iterator[F
     for row in later:
         if not row["beyond_W"]:  # a larger disturbance, given on purpose, contradicts nothing
             yield Finding(
-                source=VALIDATION,
+                source=VALIDATION_OF_C if row.is_through_c else VALIDATION,
                 iteration=row["iteration"],
                 name=row["simulator"],
                 rollouts=row["validation"],
@@ -129,7 +137,7 @@ def _distinct(rows: list[Row]) -> list[Row]:
     """The validations whose roll-outs are not all among another's, with one seed and a larger M."""
 
     def includes(whole: Row, part: Row) -> bool:
-        is_alike = all(whole[key] == part[key] for key in _DRAWS)
+        is_alike = all(str(whole[key]) == str(part[key]) for key in _DRAWS)  # so NaN equals NaN
         return is_alike and all(whole[key] >= part[key] for key in _EXTENT)
 
     kept: list[Row] = []

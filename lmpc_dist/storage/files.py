@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PARTIAL = ".partial"  # ends the name of anything that is still being written
-_TEXTS = {"name", "task", "simulator", "parameters"}  # the entries of rows that are text or None
+# The entries of rows that are text or None
+_TEXTS = {"name", "task", "simulator", "parameters", "code", "precision"}
 
 
 @contextmanager

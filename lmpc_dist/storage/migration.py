@@ -66,7 +66,9 @@ def validation_row(stored: dict[str, Any], problem: Problem) -> Row:
     """A later validation, with what its format implies for the entries that it lacks."""
     implied = {
         **dict.fromkeys([*with_intervals(*OPTIONAL_RISKS), "validation_steps"], math.nan),
-        **dict.fromkeys(["task", "simulator", "parameters"]),
+        **dict.fromkeys(["max_iterations", "worst_iterations"], math.nan),
+        **dict.fromkeys(["task", "simulator", "parameters", "code", "precision"]),
+        "duration": problem.task.duration or math.nan,
         "settle_steps": problem.learning.settle_steps or 0,
         "beyond_W": False,
     }

@@ -21,6 +21,7 @@ class Row(dict[str, Any]):
     def __init__(self, figures: Mapping[str, Any]) -> None:
         super().__init__(figures)
         self.is_later_validation = "distribution" in self
+        self.is_through_c = self.get("code") is not None
         self.is_logged = self.get("solver") == RECORDED
         self.has_certificate = self.has("bellman_residual")  # whether or not its check passed
         self.has_vertices = self.has("vertices")  # of Q

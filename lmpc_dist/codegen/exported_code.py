@@ -1,0 +1,139 @@
+"""An export as it now stands in the user's folder, and the iteration of a run that it is of."""
+
+import os
+import re
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+
+from lmpc_dist.codegen.identity import controller_id
+from lmpc_dist.codegen.source import MARK
+from lmpc_dist.errors import InputError
+from lmpc_dist.storage.directory import RunDirectory
+
+_NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
+_COMMENT = re.compile(rb"/\*.*?\*/", re.DOTALL)
+_INCLUDE = re.compile(rb'^\s*#\s*include\s*"([\w.-]+)"', re.MULTILINE)  # of a file beside it
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportedCode:
+    """The files' contents, so that any machine can compile them."""
+
+    header: Path
+    files: dict[str, bytes]  # by name: the header, the code, and those beside it that they include
+    iteration: int
+
+    @classmethod
+    def read(cls, given: Path, run: RunDirectory, iteration: int | None) -> "ExportedCode":
+        """The export in a folder, or that of a header. It must be of this run and any iteration."""
+        try:
+            header = _header(given, run)
+            files = _with_includes(header.parent, [header.name, f"{header.stem}.c"])
+        except FileNotFoundError as error:
+            raise InputError(
+                f"code: {error.filename} is missing. Restore it, or export again: "
+                f"{_export_command(run, given.parent if given.is_file() else given)}"
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"code: cannot read {error.filename}: {error.strerror}. Allow reading it."
+            ) from None
+        found = _iteration_of(header, files[header.name], run)
+        if iteration is not None and iteration != found:
+            raise InputError(
+                f"code: {header} is the controller of iteration {found}, not of iteration "
+                f"{iteration}. Leave --iteration out, or export with --iteration {iteration}."
+            )
+        return cls(header=header, files=files, iteration=found)
+
+    @property
+    def prefix(self) -> str:
+        return self.header.stem
+
+    @property
+    def statements(self) -> bytes:
+        """The text without its comments and layout, which differ between exports of the same C."""
+        return b" ".join(_COMMENT.sub(b" ", b"\n".join(self.files.values())).split())
+
+
+def _header(given: Path, run: RunDirectory) -> Path:
+    """The header of the one export that the user's path names."""
+    if given.is_file():
+        header = given.with_suffix(".h")
+        if header.is_file() and _is_exported(header):
+            return header
+        raise InputError(
+            f"code: {given} is no header that `lmpc export` wrote. Give the folder of an export, "
+            "or its header under the name that the export gave it."
+        )
+    paths = sorted(given.iterdir()) if given.exists() else []
+    headers = [path for path in paths if path.suffix == ".h" and _is_exported(path)]
+    if not headers:
+        fault = "holds no exported C" if given.exists() else "does not exist"
+        raise InputError(
+            f"code: {given} {fault}. Give the folder that `lmpc export` wrote, or write one: "
+            f"{_export_command(run, given)}"
+        )
+    if len(headers) > 1:
+        raise InputError(
+            f"code: {given} holds several exports: {', '.join(path.name for path in headers)}. "
+            f"Name one by its header, as in --code {_argument(headers[0])}"
+        )
+    return headers[0]
+
+
+def _is_exported(header: Path) -> bool:
+    """Whether an export wrote it. Its first comment may have been replaced since."""
+    if not (_NAME.fullmatch(header.stem) and header.is_file()):
+        return False
+    text = header.read_bytes()
+    is_named_so = f"{header.stem.upper()}_INPUTS".encode() in text
+    return is_named_so and (MARK.encode() in text or _stated_id(header, text) is not None)
+
+
+def _stated_id(header: Path, text: bytes) -> str | None:
+    found = re.search(rf'#\s*define\s+{header.stem.upper()}_RUN\s+"(\w*)"'.encode(), text)
+    return found[1].decode() if found else None
+
+
+def _with_includes(folder: Path, names: list[str]) -> dict[str, bytes]:
+    """These files, and those in the same folder that they include."""
+    files: dict[str, bytes] = {}
+    waiting = list(names)
+    while waiting:
+        if (name := waiting.pop(0)) not in files:
+            files[name] = (folder / name).read_bytes()
+            included = map(bytes.decode, _INCLUDE.findall(files[name]))
+            waiting += [other for other in included if (folder / other).is_file()]
+    return files
+
+
+def _iteration_of(header: Path, text: bytes, run: RunDirectory) -> int:
+    prefix, stated = header.stem, _stated_id(header, text)
+    if stated is None or f"{prefix}_step".encode() not in text:
+        options = [] if prefix == "lmpc" else ["--prefix", prefix]
+        options += ["--float32"] if b"in single precision." in text else []
+        raise InputError(
+            f"code: {header} lacks {prefix}_step or {prefix.upper()}_RUN, as C from an earlier "
+            "release does. Export it again, which replaces any edits: "
+            f"{_export_command(run, header.parent, *options)}"
+        )
+    for iteration in (*run.iterations, run.last + 1):
+        if controller_id(run, iteration) == stated:
+            return iteration
+    raise InputError(
+        f"code: {header} was exported from another run: no controller of {run.path} has the id "
+        f"{stated}. Give the run that it came from, or export this one into another folder and "
+        "give that."
+    )
+
+
+def _export_command(run: RunDirectory, out: Path, *options: str) -> str:
+    return " ".join(["lmpc export", _argument(run.path), "--out", _argument(out), *options])
+
+
+def _argument(path: Path) -> str:
+    """The path as one word for a shell, which no command takes for an option."""
+    text = os.fspath(path)
+    return shlex.quote(f"./{text}" if text.startswith("-") else text)
