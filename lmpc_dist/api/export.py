@@ -9,19 +9,25 @@ from typing import Any
 from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.codegen.check import FEWEST_PROBES, Checks, Findings
+from lmpc_dist.codegen.check import FEWEST_PROBES, Checks
 from lmpc_dist.codegen.compiled import built, find_compiler
+from lmpc_dist.codegen.findings import Findings
+from lmpc_dist.codegen.identity import controller_id
+from lmpc_dist.codegen.plant import Plant
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
-from lmpc_dist.codegen.probes import Plant, spread
+from lmpc_dist.codegen.probes import spread
 from lmpc_dist.codegen.source import MARK, Source, file_names
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
+from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.text import number
 
+_FEWEST_STEPS, _MOST_STEPS = 50, 4000
 _AT_CORNERS = {
     "disturbance.distribution": "vertices",
     "task.simulator": None,
@@ -57,16 +63,21 @@ def export(
         )
     with single_threaded_blas():
         source, checks, claim = prepared(stored, iteration, prefix, SINGLE if float32 else DOUBLE)
+        solver, findings = source.solver, None
         figures: dict[str, Any] = {
             "files": targets,
             "iteration": iteration,
             "claim": claim,
-            "controller": source.solver.title,
-            "precision": source.solver.precision.name,
+            "run": source.run_id,
+            "controller": solver.title,
+            "precision": solver.precision.name,
             "table_bytes": source.table_bytes,
-            "workspace_bytes": source.solver.workspace_bytes,
-            "max_iterations": source.solver.max_iterations,
-            "vectors": len(source.vectors["x"]),
+            "code_bytes": solver.code_bytes,
+            "workspace_bytes": solver.memory_bytes,
+            "stack_bytes": solver.stack_bytes,
+            "max_iterations": solver.max_iterations,
+            "max_operations": solver.max_operations,
+            "vectors": len(source.vectors["expected"]),
             "compiler": compiler and shlex.join(compiler),
             **dict.fromkeys(Findings._fields),
         }
@@ -74,10 +85,11 @@ def export(
             activity.working_on("compiling")
             with built(source, compiler) as compiled:
                 activity.working_on("running the compiled controller")
-                figures |= checks.run(compiled)._asdict()
+                findings = checks.run(compiled)
+            figures |= findings._asdict()
             _require_passed(figures, claim.certified)
         activity.working_on("writing the files")
-        source.write(Path(out), is_checked=compiler is not None)
+        source.write(Path(out), findings)
     if not activity.listener().shows_results:
         for sentence in export_warnings(figures):
             log.warn(sentence)
@@ -93,23 +105,32 @@ def prepared(
     claim = Claim.of(stored, iteration)
     claim = claim.in_single_precision() if precision is SINGLE else claim
     plant = Plant(
-        model=controller.model,
+        loop=Loop(controller),
         world=stored.method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration)),
         key=stream_key(problem.learning.seed, Purpose.EXPORT, iteration),
-        max_steps=problem.learning.max_steps,
+        max_steps=_checked_steps(setup, problem),
     )
     activity.working_on("choosing the test vectors")
-    visited = plant.visited(Loop(controller), spread(setup.starts, FEWEST_PROBES))
+    visited = plant.visited(spread(setup.starts, FEWEST_PROBES))
     checks = Checks.of(exporter(visited, precision), plant, setup.starts, visited)
     source = Source(
         problem=problem,
         iteration=iteration,
+        run_id=controller_id(stored.directory, iteration),
         claim=claim.paragraphs(),
         prefix=prefix,
         solver=checks.reference.solver,
         vectors=checks.vectors,
     )
     return source, checks, claim
+
+
+def _checked_steps(setup: IterationSetup, problem: Problem) -> int:
+    """The most steps of a check's roll-out. With set-points, half a duration has room for moves."""
+    duration = setup.simulator.duration
+    if problem.reference is None or duration is None:
+        return problem.learning.max_steps
+    return min(max(duration // 2, _FEWEST_STEPS), _MOST_STEPS)
 
 
 def export_warnings(figures: Mapping[str, Any]) -> list[str]:
@@ -123,7 +144,7 @@ def export_warnings(figures: Mapping[str, Any]) -> list[str]:
     if figures["fallbacks"]:
         sentences.append(
             f"At {figures['fallbacks']:,} steps of roll-outs from feasible states the C had no "
-            "optimal input, and made a best effort."
+            "safe input, and made a best effort."
         )
     if figures["violations"]:
         sentences.append(
@@ -141,10 +162,10 @@ def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
     if count := figures["disagreements"]:
         faults.append(
             f"At {count:,} {steps} the C and Python disagree on the input, or on whether there is "
-            "an optimal one."
+            "a safe one."
         )
     if count := figures["unsafe_steps"]:
-        faults.append(f"At {count:,} {steps} the C calls an input optimal that can break a limit.")
+        faults.append(f"At {count:,} {steps} the C calls an input safe that can break a limit.")
     faults += export_warnings(figures) if is_certified else []
     if not faults:
         return

@@ -166,8 +166,10 @@ def show_export(figures: Mapping[str, Any]) -> None:
     terminal.say(
         f"Iteration {figures['iteration']}: {figures['controller']}, in {figures['precision']} "
         f"precision.\nWrote {header}, {code} and {test}.\n"
-        f"It needs {_size(figures['table_bytes'])} of constant tables, and "
-        f"{_size(figures['workspace_bytes'])} of workspace."
+        f"Flash: {_size(figures['table_bytes'])} of constant tables, and about "
+        f"{_size(figures['code_bytes'])} of code.\n"
+        f"RAM: {_size(figures['workspace_bytes'])} of memory, and about "
+        f"{_size(figures['stack_bytes'])} of stack."
     )
     if compiler := figures["compiler"]:
         terminal.say(f"\nBuilt with {compiler}, and run with every disturbance at a corner of W:")
@@ -183,9 +185,10 @@ def _show_checks(figures: Mapping[str, Any]) -> None:
         "closed loop": f"{figures['rollouts']} roll-outs, {figures['steps']:,} steps",
         "largest difference from Python's input": number(figures["largest_difference"], 2),
         "from feasible starts, roll-outs that broke a constraint": f"{figures['violations']:,}",
-        "from feasible starts, steps with no optimal input": f"{figures['fallbacks']:,}",
-        "most iterations in a step": f"{figures['worst_iterations']:,}, of at most "
+        "from feasible starts, steps with no safe input": f"{figures['fallbacks']:,}",
+        "most iterations in a step": f"{figures['needed_iterations']:,}, of at most "
         f"{figures['max_iterations']:,}",
+        "most from a cold start or after a kick": f"{figures['worst_iterations']:,}",
         "slowest step on this machine": f"{number(1000 * figures['worst_seconds'], 2)} ms",
     }
     width = max(map(len, found))

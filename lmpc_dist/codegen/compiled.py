@@ -6,18 +6,23 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import PIPE
 from typing import NamedTuple
 
 import numpy as np
 
+from lmpc_dist.codegen.plant import Samples
+from lmpc_dist.codegen.solver import ExportedSolver
 from lmpc_dist.codegen.source import Source, file_names
 from lmpc_dist.errors import InputError, SolverError
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.loop.loop import Status
 
 _FLAGS = ("-std=c99", "-O2")
+_COLD, _FIRST, _LATER = range(3)  # kinds of call, as templates/driver.c.jinja numbers them
 _SHOWN = 2000  # characters of a failed program's output
 
 
@@ -40,43 +45,91 @@ def find_compiler() -> list[str] | None:
 
 
 class Answers(NamedTuple):
-    """What the C gave at m states."""
+    """What the C gave at m steps."""
 
     inputs: Array  # (m, d), in the user's coordinates
     statuses: Array
     iterations: Array
     seconds: Array
+    # Of its memory afterwards. They have no columns if it has no such thing.
+    plans: Array  # NaN where it has none
+    held: Array
+
+    @property
+    def is_safe(self) -> Mask:
+        return np.isin(self.statuses, (Status.OPTIMAL, Status.FOLLOWING))
 
 
 @dataclass(frozen=True)
 class Compiled:
-    """The exported test program, and a driver through which Python calls the controller."""
+    """The exported test program, and a running driver through which Python calls the controller."""
 
     folder: Path
+    solver: ExportedSolver
+    driver: "subprocess.Popen[bytes]"
 
     def failed_vectors(self) -> int:
         return _run([self.folder / "vectors"], self.folder, allowed=(0, 1)).count("failed")
 
     def __call__(self, x: Array, previous_inputs: Array) -> Answers:
-        """Calls the controller on each row of x (m, n) and of the previous inputs (m, d)."""
-        np.hstack([x, previous_inputs]).tofile(self.folder / "questions")
-        _run([self.folder / "driver", "questions", "answers"], self.folder)
-        answers = np.fromfile(self.folder / "answers").reshape(len(x), previous_inputs.shape[1] + 3)
-        return Answers(answers[:, :-3], *answers[:, -3:].T)
+        """Calls the controller with no memory on each row of x (m, n) and of the inputs (m, d)."""
+        calls = np.tile([_COLD, 0, self.solver.max_iterations, 1], (len(x), 1))
+        references = np.full((len(x), self.solver.references), np.nan)
+        return self._ask(np.hstack([calls, x, references, previous_inputs]))
+
+    def step(self, now: Samples, max_iterations: int) -> Answers:
+        """Steps each roll-out's own memory, which is initialised at the time 0."""
+        model, is_first = self.solver.model, now.times == 0
+        y = np.where(now.is_missed[:, None], np.nan, model.scaling.user_states(now.states))
+        references = now.references
+        if model.set_points is not None:
+            references = model.set_points.signals.user(references)
+        kinds, limits = np.where(is_first, _FIRST, _LATER), np.full(len(y), max_iterations)
+        calls = np.column_stack([kinds, now.rollouts, limits, is_first | now.is_overridden])
+        return self._ask(np.hstack([calls, y, references, model.scaling.user_inputs(now.applied)]))
+
+    def _ask(self, questions: Array) -> Answers:
+        solver, driver = self.solver, self.driver
+        assert driver.stdin is not None, "`built` gives it pipes"
+        assert driver.stdout is not None
+        # The records go by file, as a pipe could fill up.
+        (self.folder / "questions").write_bytes(questions.astype(float).tobytes())
+        with suppress(BrokenPipeError):
+            driver.stdin.write(b"\n")
+        if not driver.stdout.read(1):
+            complaint = (self.folder / "complaints").read_text(errors="replace")
+            raise _unchecked("driver", _ending(driver.wait(), complaint))
+        sizes = [solver.model.d, 3, solver.memory_arrays.get("plan", 0), solver.held]
+        answers = np.frombuffer((self.folder / "answers").read_bytes()).reshape(-1, sum(sizes))
+        inputs, counts, plans, held = np.split(answers, np.cumsum(sizes[:-1]), axis=1)
+        return Answers(inputs, counts[:, 0], counts[:, 1], counts[:, 2], plans, held)
 
 
 @contextmanager
 def built(source: Source, compiler: Sequence[str]) -> Iterator[Compiled]:
     """The source's files, written and compiled in a temporary folder."""
-    command, (_, code, test) = [*compiler, *_FLAGS], file_names(source.prefix)
+    command, (_, _, test) = [*compiler, *_FLAGS], file_names(source.prefix)
     with tempfile.TemporaryDirectory(prefix="lmpc-export-") as name:
         folder = Path(name)
         source.write(folder)
-        (folder / "test" / "driver.c").write_text(source.render("driver.c", {}))
-        _run([*command, "-c", code, "-o", "controller.o"], folder)
-        _run([*command, test, "controller.o", "-lm", "-o", "vectors"], folder)
-        _run([*command, "test/driver.c", "controller.o", "-lm", "-o", "driver"], folder)
-        yield Compiled(folder)
+        for part in ("adjustable.c", "driver.c"):
+            (folder / "test" / part).write_text(source.render(part, {}))
+        _run([*command, "-c", "test/adjustable.c", "-o", "controller.o"], folder)
+        for main, program in ((test, "vectors"), ("test/driver.c", "driver")):
+            _run([*command, "-O0", main, "controller.o", "-lm", "-o", program], folder)
+        with _started(folder) as driver:
+            yield Compiled(folder, source.solver, driver)
+
+
+def _started(folder: Path) -> "subprocess.Popen[bytes]":
+    """The driver, which ends when its input is closed."""
+    try:
+        with (folder / "complaints").open("w") as complaints:
+            return subprocess.Popen(
+                [folder / "driver"], 0, cwd=folder, stdin=PIPE, stdout=PIPE, stderr=complaints
+            )
+    except OSError as error:
+        raise _unchecked("driver", f"could not be run: {error.strerror}") from None
 
 
 def _run(command: Sequence[str | Path], folder: Path, allowed: Sequence[int] = (0,)) -> str:
@@ -89,9 +142,17 @@ def _run(command: Sequence[str | Path], folder: Path, allowed: Sequence[int] = (
         # A test program that ends with a complaint has not reached its verdict.
         if done.returncode == 0 or (done.returncode in allowed and not done.stderr):
             return done.stdout
-        cause = f"ended with status {done.returncode}: {done.stderr.strip()[:_SHOWN]}"
-    raise SolverError(
-        f"The C cannot be checked, so no file was written: {Path(command[0]).name} {cause}. Set "
+        cause = _ending(done.returncode, done.stderr)
+    raise _unchecked(Path(command[0]).name, cause)
+
+
+def _ending(status: int, complaint: str) -> str:
+    return f"ended with status {status}: {complaint.strip()[:_SHOWN]}"
+
+
+def _unchecked(program: str, cause: str) -> SolverError:
+    return SolverError(
+        f"The C cannot be checked, so no file was written: {program} {cause}. Set "
         "CC to a gcc or clang that builds for this machine, and TMPDIR to a folder in which "
         "programs may run."
     )

@@ -24,10 +24,16 @@ class Precision:
     probe_margin: float  # the share by which a state must clear an edge to be surely on one side
     rounding: float  # the relative error that the tables allow for, at each step of a plan
     spare_shares: tuple[float, ...]  # of that allowance, given up in turn if no plan keeps it
+    prediction: float  # the relative error of a state that is foretold and then measured
     # The QP solver's tolerances. templates/least_norm.c.jinja says what they mean.
     slack: float
     noise: float
     independent: float
+
+    @property
+    def size(self) -> int:
+        """The bytes of a number."""
+        return np.dtype(self.dtype).itemsize
 
     def rounded(self, values: Array) -> Array:
         """The values as the C holds them: infinite if they are too large, and 0 if too small."""
@@ -46,8 +52,6 @@ class Precision:
         """A table in its C type. Integers take the smallest unsigned type that holds them."""
         if table.dtype.kind == "f":
             return self.rounded(table).astype(self.dtype)
-        if table.dtype == np.uint32:  # a pointer in the C has this type
-            return table
         return table.astype(np.min_scalar_type(int(table.max())))
 
     def literal(self, value: SupportsFloat) -> str:
@@ -69,6 +73,7 @@ DOUBLE = Precision(
     agreement=1e-6,
     probe_margin=1e-3,
     rounding=0,
+    prediction=1e-14,
     spare_shares=(0, tolerances.QP_WIDENINGS[0] / tolerances.QP_WIDENINGS[-1], 1),
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
@@ -85,6 +90,7 @@ SINGLE = Precision(
     agreement=1e-2,
     probe_margin=1e-2,
     rounding=3e-7,
+    prediction=2e-7,
     spare_shares=(0, 0.5, 0.9, 1),
     slack=1e-6,
     noise=2e-7,

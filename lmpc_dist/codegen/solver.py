@@ -1,23 +1,43 @@
-"""What a learning method supplies for its controller to be exported."""
+"""What a learning method supplies for its controller to be exported, and the sizes of that C."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.codegen.program import CProgram
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.loop.loop import Loop
+from lmpc_dist.loop.planner import Planner
+from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.qp.least_norm import LeastNormProgram
 
 Tables: TypeAlias = dict[str, NDArray[Any]]  # constant arrays, by their names in C
 
-# For each QP of a call. No state that was tried on the bundled plants needs half of it.
-_ITERATIONS_PER_VARIABLE, _LEAST_ITERATIONS = 30, 250
-_WORD = 8  # bytes of a long or of padding, at the most
+_UNROLLED = 32  # entries of a vector. Longer ones would not stay in registers
+_WORD = 8  # bytes of a long, at the most
+
+
+class Search(NamedTuple):
+    """The most that a method's `solve` takes outside any QP. No deadline cuts that short."""
+
+    iterations: int = 0
+    fixed: int = 0  # floating-point operations
+    each: int = 0  # more of those for each iteration
+    stack: int = 0  # numbers
+
+
+class Operations(NamedTuple):
+    """The most floating-point operations of a step: a fixed number, and more for each iteration."""
+
+    fixed: int
+    iteration: int
+    effort_iteration: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +47,9 @@ class ExportedSolver:
     template: str  # defines `solve`. Its path is from the package's root
     tables: Tables  # they replace any shared ones of the same name
     precision: Precision
-    programs: tuple[LeastNormProgram, ...] = ()  # the QPs that it solves
-    search_iterations: int = 0  # the most that it spends outside them. No deadline cuts those short
+    program: CProgram | None = None  # the QP that it solves, whose plan is stored
+    attempts: int = 1  # at that QP in one step, at the most
+    search: Search
 
     # For the header.
     title: str
@@ -39,64 +60,146 @@ class ExportedSolver:
     loop: Loop
     # The optimal inputs at a batch of states under limits that allow for rounding, tightest first.
     tightened_laws: tuple[Callable[[Array], Array], ...] = ()
+    # The same for a controller that needs its memory: with the C's limits, and with tighter ones.
+    tightened_planners: tuple[Planner, ...] = ()
     largest_state: float = np.inf  # beyond these the C is unsolved, though Python goes on
     largest_input: float = np.inf
 
-    @cached_property
-    def _all_programs(self) -> tuple[LeastNormProgram, ...]:
-        """The best effort's QP and its own, which share one workspace."""
-        return (self.loop.best_effort.program, *self.programs)
+    @property
+    def model(self) -> AnyModel:
+        return self.loop.controller.model
 
     @property
-    def rows(self) -> int:
-        return max(len(qp.M) for qp in self._all_programs)
+    def needs_memory(self) -> bool:
+        return self.loop.controller.planner is not None
+
+    @cached_property
+    def effort(self) -> CProgram:
+        qp = self.loop.best_effort.program
+        return CProgram.of("effort", qp, generous_budget(qp))
+
+    @cached_property
+    def rest(self) -> CProgram | None:
+        """The QP for a set-point's nearest safe rest, if there are set-points."""
+        if self.model.set_points is None:
+            return None
+        qp = self.model.set_points.program
+        return CProgram.of("rest", qp, generous_budget(qp))
+
+    @property
+    def all_programs(self) -> list[CProgram]:
+        """The QPs that share the C's one solver."""
+        return [qp for qp in (self.program, self.effort, self.rest) if qp is not None]
 
     @property
     def variables(self) -> int:
-        return max(qp.variables for qp in self._all_programs)
+        return max(qp.variables for qp in self.all_programs)
 
     @property
-    def multiplications(self) -> int:
-        """Roughly the most that one iteration of a QP takes."""
-        return max(int(_is_stored(qp.M).sum()) + 12 * qp.variables**2 for qp in self._all_programs)
+    def parameters(self) -> int:
+        return max(qp.parameters for qp in self.all_programs)
+
+    @property
+    def references(self) -> int:
+        return 0 if self.rest is None else self.rest.parameters
+
+    @property
+    def held(self) -> int:
+        """The entries of a set-point's s."""
+        return 0 if self.model.set_points is None else self.model.set_points.size
+
+    @property
+    def unrolled(self) -> int:
+        """The length up to which the solver's loops are unrolled, or 0 if they are too long."""
+        return _UNROLLED if max(self.variables, self.parameters) <= _UNROLLED else 0
 
     @property
     def max_iterations(self) -> int:
-        return self.search_iterations + sum(
-            _LEAST_ITERATIONS + _ITERATIONS_PER_VARIABLE * qp.variables for qp in self._all_programs
-        )
+        return self.search.iterations if self.program is None else self.program.budget
 
     @property
-    def workspace_bytes(self) -> int:
-        """An upper bound on the size of the struct in templates/controller.h.jinja."""
-        rows, size = self.rows, self.variables
-        reals = size * size + size * (size + 1) // 2 + 5 * size + 2 * rows + 1
-        return reals * np.dtype(self.precision.dtype).itemsize + rows + _WORD * (size + 4)
+    def operations(self) -> Operations:
+        (n, d), limits = self.model.B.shape, self.model.constraints
+        sets = [limits.input] if limits.rate is None else [limits.input, limits.rate]
+        sides = sum(len(each.rows[1]) + 1 for each in sets)
+        goal = 0 if self.needs_memory else len(self.model.goal.set.rows[1]) + 1
+        # The loop's own products are all of a few short vectors.
+        width = n + d + self.held + self.variables + self.parameters
+        fixed = (n + 3 * d + 2 * self.held + 10) * (2 * width + 16)
+        fixed += sides * (7 * d + 2) + goal * (2 * n + 6) + self.search.fixed
+        effort_start, effort_iteration = self.effort.operations(self.variables)
+        iteration = self.search.each
+        if self.program is not None:
+            start, iteration = self.program.operations(self.variables)
+            fixed += self.attempts * start
+        if self.rest is not None:
+            start, each = self.rest.operations(self.variables)
+            fixed += start + each * self.rest.budget
+        return Operations(fixed + effort_start, iteration, effort_iteration)
+
+    @property
+    def max_operations(self) -> int:
+        """The most floating-point operations of a step, under the default limits."""
+        fixed, iteration, effort_iteration = self.operations
+        return fixed + iteration * self.max_iterations + effort_iteration * self.effort.budget
+
+    @property
+    def memory_arrays(self) -> dict[str, int]:
+        """The lengths of the arrays in the header's `memory`."""
+        sizes = {"state": self.model.n, "input": self.model.d, "foretold": self.model.n}
+        if self.program is not None:
+            sizes["plan"] = self.program.variables
+        if self.rest is not None:
+            sizes |= {"set_point": self.references, "held": self.held}
+        return sizes
+
+    @property
+    def solver_arrays(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the arrays in the header's `solver`."""
+        size = self.variables
+        vectors = ("centre", "point", "bounds", "multipliers", "rates", "along", "across")
+        return {
+            **dict.fromkeys(vectors, (size,)),
+            "parameter": (self.parameters,),
+            "block_excess": (max(qp.blocks for qp in self.all_programs),),
+            "triangle": (size * (size + 1) // 2,),
+            "basis": (size, size),
+        }
+
+    @property
+    def memory_bytes(self) -> int:
+        """An upper bound on the size of the header's `memory`, which may need padding."""
+        reals = 3 + sum(self.memory_arrays.values()) + sum(map(math.prod, self.solver_arrays.values()))
+        return reals * self.precision.size + 4 * (self.variables + 5) + 2 * _WORD
+
+    @property
+    def stack_bytes(self) -> int:
+        """An estimate of a step's stack on a Cortex-M4: its local arrays, and its calls' frames."""
+        (n, d), size = self.model.B.shape, self.variables
+        reals = 2 * (n + d) + self.held + self.parameters + 2 * size + self.search.stack
+        return _rounded_up(reals * self.precision.size + 4 * size + 350, 50)
+
+    @property
+    def code_bytes(self) -> int:
+        """An estimate of the code's size on a Cortex-M4 at -O2, where unrolled loops take most."""
+        scanned = sum(qp.variables + qp.parameters for qp in self.all_programs)
+        unrolled = (100 * self.variables + 12 * scanned) * bool(self.unrolled)
+        return _rounded_up((4000 + unrolled) * self.precision.size // 4, 500)
 
 
 # Makes the solver from states (m, n) that the controller visits, which show the range it needs.
 Exporter: TypeAlias = Callable[[Array, Precision], ExportedSolver]
 
 
-def program_tables(name: str, qp: LeastNormProgram, first_step: Array) -> Tables:
-    """The tables of a `program` in templates/least_norm.c.jinja, and the map from v to u."""
-    is_stored, free = _is_stored(qp.M), np.array([-np.inf, np.inf])
-    return {
-        f"{name}_first_step": first_step,
-        f"{name}_row_start": np.append(0, is_stored.sum(axis=1).cumsum()).astype(np.uint32),
-        f"{name}_bounds": np.where(qp.fixed[:, None], free, np.column_stack([qp.lower, qp.upper])),
-        f"{name}_S": qp.S,
-        f"{name}_M": qp.M[is_stored],
-    }
-
-
-def _is_stored(M: Array) -> Mask:
-    """Which entries are kept. A variable acts only on later steps, so rows end in zeros."""
-    is_stored = np.logical_or.accumulate(M[:, ::-1] != 0, axis=1)[:, ::-1]
-    is_stored[:, 0] = True
-    return is_stored
+def generous_budget(qp: LeastNormProgram) -> int:
+    """Iterations for a solve. No state that was tried on the bundled plants needs half of them."""
+    return 30 + 15 * qp.variables
 
 
 def set_rows(H: Array, h: Array) -> Array:
     """H z <= h as rows (a, b). C has no empty arrays, so a set with no rows gets 0 <= 0."""
     return np.column_stack([H, h]) if len(h) else np.zeros((1, H.shape[1] + 1))
+
+
+def _rounded_up(count: int, unit: int) -> int:
+    return math.ceil(count / unit) * unit

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import textwrap
+import zlib
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,11 +18,13 @@ from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.solver import ExportedSolver, Tables, program_tables, set_rows
+from lmpc_dist.codegen.findings import Findings
+from lmpc_dist.codegen.solver import ExportedSolver, Tables, set_rows
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.plant.set_points import FURTHEST
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.values import brief
@@ -55,6 +58,7 @@ class Source:
 
     problem: Problem
     iteration: int
+    run_id: str
     claim: list[tuple[str, str]]  # a label and a text for each paragraph
     prefix: str
     solver: ExportedSolver
@@ -68,9 +72,27 @@ class Source:
     def table_bytes(self) -> int:
         return sum(self.solver.precision.stored(table).nbytes for table in self._tables.values())
 
-    def write(self, out: Path, is_checked: bool = True) -> None:
-        """Writes all files before it puts any in place, so a full disk spares an earlier export."""
-        texts = self.render("controller.h", {}, is_checked=is_checked), self._code, self._test
+    @property
+    def tag(self) -> str:
+        """A number that ties the code to its header. The preprocessor cannot compare texts."""
+        sizes = self.solver.memory_arrays, self.solver.solver_arrays
+        return f"0x{zlib.crc32(repr((self.run_id, self.solver.precision.name, sizes)).encode()):08X}UL"
+
+    @property
+    def references(self) -> list[tuple[str, float, float, float]]:
+        """Each tracked signal's name, the two ends of its range, and its value at the target."""
+        if self.model.set_points is None:
+            return []
+        signals = self.model.set_points.signals
+        lower, upper = map(signals.user, signals.range.bounds)
+        return list(zip(signals.names, lower, upper, signals.origin, strict=True))
+
+    def write(self, out: Path, findings: Findings | None = None) -> None:
+        """Writes all files before it puts any in place, so a full disk spares an earlier export.
+
+        Without the `findings` of its checks, the header says that the code has never run.
+        """
+        texts = self.render("controller.h", {}, findings=findings), self._code, self._test
         targets = [out / name for name in file_names(self.prefix)]
         partials = [target.with_name(target.name + PARTIAL) for target in targets]
         try:
@@ -100,7 +122,10 @@ class Source:
             keep_trailing_newline=True,
         )
         environment.filters.update(
-            real=precision.literal, quoted=quoted, number=partial(number, digits=_DIGITS)
+            real=precision.literal,
+            quoted=quoted,
+            number=partial(number, digits=_DIGITS),
+            thousands="{:,}".format,
         )
         environment.tests["finite"] = math.isfinite
         return environment.get_template(f"codegen/templates/{template}.jinja").render(
@@ -120,13 +145,20 @@ class Source:
 
     @cached_property
     def _code(self) -> str:
-        return self.render("controller.c", self._tables)
+        return self.render("controller.c", self._tables, furthest=FURTHEST)
 
     @property
     def _test(self) -> str:
-        limits = {end: self._tables[f"input_{end}"] for end in ("lower", "upper")}
-        tolerance = self.solver.precision.agreement * self.model.scaling.input
-        return self.render("test.c", {"tolerance": tolerance, **limits, **self.vectors})
+        scaling, n = self.model.scaling, self.model.scaling.n
+        units = scaling.state[:n]
+        tables = {
+            "tolerance": self.solver.precision.agreement * scaling.input,
+            **{end: self._tables[f"input_{end}"] for end in ("lower", "upper")},
+            **{name: self._tables[name] for name in ("state_origin", "input_origin")},
+            "A": units[:, None] * self.model.A[:n, :n] / units,
+            "B": units[:, None] * self.model.B[:n] / scaling.input,
+        }
+        return self.render("test.c", tables | self.vectors)
 
     @cached_property
     def _tables(self) -> Tables:
@@ -134,19 +166,32 @@ class Source:
         model, scaling, given = self.model, self.model.scaling, self.problem.constraints
         (H, h), effort = model.goal.set.rows, self.solver.loop.best_effort
         tables: Tables = {
-            "state_origin": scaling.origin,
-            "state_unit": scaling.state,
+            "state_origin": scaling.target.state,
+            "state_unit": scaling.state[: scaling.n],
             "input_origin": scaling.target.input,
             "input_unit": scaling.input,
             "gain": model.K,
-            "goal": set_rows(H, h + model.goal.tolerance),
+            "A": model.A,
+            "B": model.B,
+            "disturbance_centre": model.W.centre[: scaling.n],
             **self._limit_tables("input", given.input, model.U, scaling.target.input),
         }
         if scaling.has_rates:
             rate = model.constraints.rate
             tables |= self._limit_tables("rate", given.input_rate, rate, np.zeros(model.d))
-        tables["effort_gain"] = effort.gain
-        tables |= program_tables("effort", effort.program, effort.first_step)
+        if not self.solver.needs_memory:
+            tables["goal"] = set_rows(H, h + model.goal.tolerance)
+        if (set_points := model.set_points) is not None:
+            tables |= {
+                "reference_origin": set_points.signals.origin,
+                "reference_unit": set_points.signals.unit,
+                "target_held": set_points.nearest(np.zeros((1, len(set_points.drift))))[0],
+                "rest_drift": set_points.drift,
+                "rest_direct": set_points.direct,
+                "rest_detour": set_points.detour,
+            }
+        tables |= {"effort_gain": effort.gain, "effort_first_step": effort.first_step}
+        tables |= {f"{qp.name}_rows": qp.table for qp in self.solver.all_programs}
         return tables | self.solver.tables
 
     def _limit_tables(
@@ -199,7 +244,10 @@ def _definition(name: str, values: NDArray[Any], precision: Precision) -> str:
     stored = precision.stored(values)
     c_type = "real" if stored.dtype.kind == "f" else f"{stored.dtype}_t"
     sizes = "".join(f"[{size}]" for size in stored.shape)
-    return f"static const {c_type} {name}{sizes} =\n    {_initialiser(stored, precision)};"
+    text = _initialiser(stored, precision)
+    if name.endswith("_rows"):  # one pointer walks a program's whole table, so it is flat
+        sizes, text = f"[{len(stored)} * {stored.shape[1]}]", "{" + re.sub("[{}]", "", text) + "}"
+    return f"static const {c_type} {name}{sizes} =\n    {text};"
 
 
 def _initialiser(values: NDArray[Any], precision: Precision, indent: str = "     ") -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lmpc_dist import dimensions, limits
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.solver import ExportedSolver, Exporter, Tables, set_rows
+from lmpc_dist.codegen.solver import ExportedSolver, Exporter, Search, Tables, set_rows
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.interpolant import Interpolant
@@ -67,20 +67,30 @@ def _explicit_solver(
         template="minmax/solve.c.jinja",
         tables={
             "admitted": set_rows(H, h + precision.inside),
-            "A": model.A,
             "law_scale": np.array([1 / (1 + _ROUNDINGS * precision.rounding * size)]),
             **tables,
         },
         precision=precision,
-        search_iterations=sum(int(level["cell_sizes"].max()) for level in levels),
+        search=_search(levels, model.n, model.d),
         title="explicit min-max MPC",
-        iteration_text=f"tests one of {len(tables['simplices']):,} simplices, or in a best effort "
-        "adds or drops one row of a QP",
+        iteration_text=f"tests one of {len(tables['simplices']):,} simplices",
         unsolved_text="The state is beyond the range of the tables, or rounding defeated the "
         "search.",
         loop=Loop(controller),
         largest_state=tables["unaffected_state"][-1],
         largest_input=tables["unaffected_input"][-1],
+    )
+
+
+def _search(levels: list[Tables], n: int, d: int) -> Search:
+    """The most that a search through all levels takes, by a count of solve.c.jinja's loops."""
+    rank, rows = levels[0]["vertex_point"].shape[1], sum(len(level["domain"]) for level in levels)
+    each_level = (n + rank + 2) * (2 * n + 12) + 4 * (n + d)
+    return Search(
+        iterations=sum(int(level["cell_sizes"].max()) for level in levels),
+        fixed=rows * (12 * n + 10) + len(levels) * each_level,
+        each=(rank + 1) ** 3 + 8 * (rank + 1) ** 2 + 2 * d * (rank + 1) + 10,
+        stack=rank * (rank + 3) + 2 * n,
     )
 
 

@@ -1,85 +1,117 @@
-"""The tube controller's QP, as the tables of solve.c.jinja."""
+"""The tube controller's QP and its stored plan, as the tables of solve.c.jinja."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from lmpc_dist import limits, tolerances
 from lmpc_dist.codegen.precision import Precision
-from lmpc_dist.codegen.solver import ExportedSolver, program_tables, set_rows
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.codegen.program import CProgram
+from lmpc_dist.codegen.solver import ExportedSolver, Search, Tables, generous_budget, set_rows
+from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.loop import Loop
+from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.batch import solve_batch
 from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.model import QuadraticModel
+from lmpc_dist.tube.c_rounding import Allowances
 
 
 def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
     """The QP with its limits tightened for the rounding of numbers as large as those `visited`."""
-    model, qp = controller.model, controller.program.tightened
-    origin = np.abs(model.scaling.origin / model.scaling.state)
-    errors = precision.rounding * (origin + np.abs(visited).max(axis=0).clip(min=1))  # of the state
-    least, allowances = _allowances(controller, visited, errors, precision)
-    shares, spare = np.array(precision.spare_shares), allowances - least
-    attempts = [qp.widened(-kept, -kept) for kept in allowances - np.outer(shares, spare)]
-    tables = program_tables("tube", attempts[0], controller.basis.C)
+    model, basis, planner = controller.model, controller.basis, controller.planner
+    qp, allowances = controller.program.tightened, Allowances.of(controller, visited, precision)
     limits.require_at_most(
         "export: numbers in the controller's matrices",
-        tables["tube_M"].size + qp.S.size,
+        qp.M.size + qp.S.size,
         limits.EXPORTED_NUMBERS,
         "Export an earlier iteration, or learn again with a longer sampling time or a shorter "
         "horizon.",
     )
-    (H, h), (goal_H, goal_h) = qp.fixed_rows.rows, model.goal.set.rows
-    # Near the goal set's edge u = K x rides the limits, so there the tightened QP takes over.
-    inset = allowances.max()
-    learned_steps = controller.plan_steps - controller.horizon
-    laws = tuple(partial(_optimal_inputs, controller, attempt) for attempt in attempts)
-    return ExportedSolver(
+    (H, h), most = qp.fixed_rows.rows, allowances.most
+    missing = int(not basis.variables)  # C has no empty arrays
+    tables: Tables = {
+        "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1] + np.abs(H) @ allowances.errors),
+        "disturbance": _disturbance_rows(model, precision),
+        "plan_input": np.pad(basis.C, ((0, 0), (0, missing))),
+        "plan_shift": np.pad(basis.T, (0, missing)),
+    }
+    size = basis.variables + missing
+    checks = len(tables["admitted"]) + len(tables["disturbance"]) + model.n + 3 * size
+    solver = ExportedSolver(
         template="tube/solve.c.jinja",
-        tables={
-            "goal": set_rows(goal_H, goal_h + model.goal.tolerance - inset),
-            "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1] + np.abs(H) @ errors),
-            "reserve": (allowances + tolerances.VIOLATION) / qp.lengths,
-            "spare": (spare + tolerances.QP_WIDENINGS[-1]) / qp.lengths,
-            "spare_shares": shares,
-            **tables,
-        },
+        tables=tables,
         precision=precision,
-        programs=(qp,),
-        title=f"tube MPC with {controller.horizon} free and {learned_steps} learned steps",
-        iteration_text="adds or drops one row of a QP",
-        unsolved_text="The iterations ran out, or rounding defeated the solver.",
+        search=Search(fixed=checks * (2 * (model.n + model.d + size) + 12), stack=size),
+        title=f"tube MPC with {basis.variables} variables and {len(qp.M):,} rows",
+        iteration_text="scans the QP's rows and adds the most violated one",
+        unsolved_text="With no stored plan, the iterations ran out or rounding defeated the solver.",
         loop=Loop(controller),
+    )
+    program = partial(
+        CProgram.of, "tube", qp.widened(-most, -most), generous_budget(qp), _by_limit(controller), allowances.excess
+    )
+    if planner is not None:
+        planners = _tightened(planner, most), _tightened(planner, most + allowances.least)
+        law = partial(_planned_inputs, solver.loop, planners[0])
+        return replace(
+            solver,
+            tables=tables | ({"plan_at_rest": planner.G} if planner.G.size else {}),
+            program=program(),
+            tightened_laws=(law,) if precision.rounding else (),
+            tightened_planners=planners,
+        )
+    # With no stored plan to fall back on, a state at the feasible set's edge needs retries.
+    shares, spare = np.array(precision.spare_shares), most - allowances.least
+    attempts = [qp.widened(-kept, -kept) for kept in most - np.outer(shares, spare)]
+    laws = tuple(partial(_optimal_inputs, controller, attempt) for attempt in attempts)
+    # Near the goal set's edge u = K x rides the limits, so there the tightened QP takes over.
+    goal_H, goal_h = model.goal.set.rows
+    goal = set_rows(goal_H, goal_h + model.goal.tolerance - most.max(initial=0))
+    return replace(
+        solver,
+        tables=tables | {"goal": goal, "widenings": shares},
+        program=program((spare + tolerances.QP_WIDENINGS[-1]) / qp.lengths),
+        attempts=len(shares),
         tightened_laws=laws if precision.rounding else (),
     )
+
+
+def _by_limit(controller: TubeController) -> Indices:
+    """The QP's rows, with each limit's steps together. Any rows of the goal set stay last."""
+    selection, rows = controller.selection, len(controller.program.terminal)
+    order = np.lexsort((selection.steps, selection.limits))
+    return np.append(order, np.arange(len(order), rows))
+
+
+def _disturbance_rows(model: QuadraticModel, precision: Precision) -> Array:
+    """W's rows, widened for the rounding of the target's own size.
+
+    W is often flat, so any rounding leaves it. Each row is scaled so that a state and an input of
+    size 1 add as much again as `precision.prediction`, which the C allows for at run time.
+    """
+    (H, h), scaling = model.W.outer_rows, model.scaling
+    origins = np.append(scaling.origin / scaling.state, scaling.target.input / scaling.input)
+    terms = np.abs(np.hstack([model.A, model.B])) + np.eye(model.n, len(origins))
+    weights = np.abs(H) @ terms
+    h = h + tolerances.VIOLATION + precision.prediction * weights @ np.abs(origins)
+    sizes = weights.sum(axis=1).clip(min=tolerances.ZERO)
+    return set_rows(H / sizes[:, None], h / sizes)
+
+
+def _tightened(planner: Planner, allowances: Array) -> Planner:
+    return replace(planner, program=planner.program.widened(-allowances, -allowances))
+
+
+def _planned_inputs(loop: Loop, planner: Planner, states: Array) -> Array:
+    """A planner's inputs (m, d) with no stored plan, and for the target's set-point."""
+    held = loop.begin(len(states)).held
+    return planner.replan(states, states[:, :0] if held is None else held, None).inputs
 
 
 def _optimal_inputs(controller: TubeController, qp: LeastNormProgram, states: Array) -> Array:
     """The controller's inputs (m, d) with `qp` in place of its own QP."""
     corrections = solve_batch(qp, states, controller.basis.C).outputs
     return states @ controller.model.K.T + corrections
-
-
-def _allowances(
-    controller: TubeController, visited: Array, errors: Array, precision: Precision
-) -> Array:
-    """The least and the most that each row is tightened by, in its own units. Shape (2, rows).
-
-    The least is one error. The most has one for each step so far, so that a plan which rounding has
-    moved still meets the rows that state the same limits a step sooner.
-    """
-    model, program, qp = controller.model, controller.program, controller.program.tightened
-    costliest = visited[[model.cost.final(visited).argmax()]]
-    squares = solve_batch(qp, costliest, controller.basis.C).squares
-    size = 1 + np.sqrt(squares[np.isfinite(squares)].max(initial=0))
-    size += np.abs(model.scaling.target.input / model.scaling.input).max()
-    each = (np.abs(qp.S) @ errors + precision.rounding * size) * qp.lengths
-    # A row that is not held has about the error of the next one of its limit that is.
-    selection, allowances = program.selection, (controller.plan_steps + 1) * each
-    for limit in np.unique(selection.limits):
-        own = np.flatnonzero(selection.limits == limit)
-        allowances[own] = (np.diff(selection.steps[own], prepend=-1) * each[own]).cumsum()
-    # A row with no room, such as that of a pinned input, must still be met.
-    room = (qp.upper - qp.lower).clip(min=0) * qp.lengths
-    return np.asarray(np.minimum([each, allowances], room / 4))

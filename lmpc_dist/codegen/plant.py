@@ -1,0 +1,173 @@
+"""The closed loops in which exported C is checked, in internal units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from lmpc_dist.codegen.probes import far_set_points
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.loop.loop import Loop
+from lmpc_dist.loop.world import World
+from lmpc_dist.plant.model import AnyModel
+
+# A roll-out keeps each corner for one of these many steps. Lasting ones push hardest.
+_HELD_FOR = (1, 8, 1_000_000)
+_STEPS_IN_GOAL = 10
+_JUMPS = 4  # of the set-point in a roll-out, on average
+_UPSET = 0.07  # the chance of each kind of upset at a step
+_OVERRIDE = 0.3  # units, by which an operator moves the input
+
+Rows = TypeVar("Rows", bound=tuple[np.ndarray, ...])
+
+
+class Samples(NamedTuple):
+    """What a controller is told at m steps, and what it should make of that."""
+
+    rollouts: Indices
+    times: Indices
+    states: Array  # the true ones
+    is_missed: Mask  # where the state is not told
+    references: Array  # (m, r), with NaN for an entry that stays as it was
+    applied: Array  # the input that acted last
+    is_overridden: Mask  # where that was not the controller's
+    estimates: Array  # of the states
+    set_points: Array  # in force
+
+    @property
+    def before(self) -> Indices:
+        """The position of each step's predecessor. A first step is its own."""
+        order, before = np.lexsort((self.times, self.rollouts)), np.arange(len(self.times))
+        before[order[1:]] = np.where(self.times[order[1:]] > 0, order[:-1], order[1:])
+        return before
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plant:
+    """The linear model, with every disturbance at a corner of W. It applies any input as it is."""
+
+    loop: Loop
+    world: World
+    key: int
+    max_steps: int
+
+    @property
+    def model(self) -> AnyModel:
+        return self.loop.controller.model
+
+    def visited(self, starts: Array) -> Array:
+        """The states (m, n) of roll-outs under Python's inputs, up to any that is infeasible."""
+        loop, memory, last = self.loop, self.loop.begin(len(starts)), np.arange(len(starts))
+
+        def control(now: Samples) -> Array:
+            nonlocal memory, last
+            memory, last = memory.take(np.searchsorted(last, now.rollouts)), now.rollouts
+            if now.references.size:
+                memory = loop.aim(memory, np.arange(len(last)), now.references)
+            solution = loop.solve(now.states, memory)
+            memory = replace(memory, stored=solution.stored)
+            return solution.inputs
+
+        return self.roll_out(control, starts)[0].states
+
+    def roll_out(
+        self, control: Callable[[Samples], Array], starts: Array, kicks: Array | None = None
+    ) -> tuple[Samples, Array]:
+        """The steps that `control` was asked about, and each roll-out's worst excess over a limit.
+
+        Any set-points jump at random times. Without them, a roll-out ends soon after it reaches the
+        goal set. It also ends where `control` gives no input.
+
+        With `kicks`, it is also upset: samples are missed, inputs are overridden, and the plant is
+        thrown to one of those states.
+        """
+        model, count, random = self.model, len(starts), np.random.default_rng(self.key)
+        references, none = self._references(random, count, 1), np.zeros(count, dtype=bool)
+        applied = starts[:, -model.d :] if model.scaling.has_rates else np.zeros((count, model.d))
+        members, times = np.arange(count), np.zeros(count, dtype=np.intp)
+        in_force = np.nan_to_num(references)
+        now = Samples(members, times, starts, none, references, applied, none, starts, in_force)
+        excess, in_goal, steps = np.zeros(count), np.zeros(count, dtype=np.intp), []
+        while len(now.rollouts) and len(steps) < self.max_steps:
+            steps.append(now)
+            inputs = control(now)
+            acting = np.isfinite(inputs).all(axis=1)
+            now, inputs = taken(now, acting), inputs[acting]
+            following = self._next(random, now, inputs, kicks)
+            found = self._excess(now.states, following.applied, following.states)
+            excess[now.rollouts] = np.maximum(excess[now.rollouts], found)
+            if model.set_points is None and kicks is None:
+                in_goal[now.rollouts] += model.goal.reached(now.states)
+            # A whole unit beyond a limit, the plant is lost.
+            now = taken(following, (in_goal[now.rollouts] < _STEPS_IN_GOAL) & (found < 1))
+        return joined(steps), excess
+
+    def worst_excess(self, states: Array, inputs: Array) -> Array:
+        """The most that one step passes any limit by, under the worst disturbance. Shape (m,)."""
+        model, (H, h) = self.model, self.model.X.rows
+        undisturbed = states @ model.A.T + inputs @ model.B.T
+        pushed = (undisturbed @ H.T + model.W.support(H) - h).max(axis=1, initial=-np.inf)
+        others = self._excess(states, inputs, undisturbed + model.W.centre)
+        return np.asarray(np.maximum(pushed, others))
+
+    def _next(
+        self, random: np.random.Generator, now: Samples, inputs: Array, kicks: Array | None
+    ) -> Samples:
+        """The samples one step later."""
+        model, count, n = self.model, len(inputs), self.model.scaling.n
+        is_missed, is_overridden, is_kicked = random.random((3, count)) < _UPSET * (kicks is not None)
+        moves = np.where(inputs > model.U.centre, -_OVERRIDE, _OVERRIDE)
+        inputs = inputs + moves * is_overridden[:, None]
+        states = np.empty_like(now.states)
+        for group, held in enumerate(_HELD_FOR):
+            if (own := now.rollouts % len(_HELD_FOR) == group).any():
+                states[own] = self.world.step(
+                    now.states[own], inputs[own], self.key, now.rollouts[own], now.times[0] // held
+                )[0]
+        estimates = states
+        if kicks is not None:
+            states[is_kicked, :n] = random.choice(kicks, is_kicked.sum())[:, :n]
+            measured = np.where(is_missed[:, None], np.nan, states[:, :n])
+            predicted = self.loop.predict(now.estimates, inputs)
+            estimates = self.loop.estimate(measured, inputs, predicted)[0]
+        references = self._references(random, count, _JUMPS / self.max_steps)
+        return now._replace(
+            times=now.times + 1,
+            states=states,
+            is_missed=is_missed,
+            references=references,
+            applied=inputs,
+            is_overridden=is_overridden,
+            estimates=estimates,
+            set_points=np.where(np.isnan(references), now.set_points, references),
+        )
+
+    def _references(self, random: np.random.Generator, count: int, chance: float) -> Array:
+        """New set-points with this chance, and else NaN. Some keep an entry, and some are far out."""
+        set_points = self.model.set_points
+        if set_points is None:
+            return np.zeros((count, 0))
+        drawn, is_new = np.full((count, len(set_points.drift)), np.nan), random.random(count) < chance
+        if is_new.any():
+            shape = is_new.sum(), drawn.shape[1]
+            inside = random.uniform(*set_points.signals.range.bounds, shape)
+            far = random.choice(far_set_points(set_points), shape[0])
+            either = np.where(random.random((shape[0], 1)) < 1 / 3, far, inside)
+            drawn[is_new] = np.where(random.random(shape) < _UPSET, np.nan, either)
+        return drawn
+
+    def _excess(self, states: Array, inputs: Array, following: Array) -> Array:
+        limits = self.model.constraints
+        apart = np.maximum(limits.state.excess(following), limits.input.excess(inputs))
+        return np.maximum(apart, limits.mixed.excess(np.hstack([states, inputs])))
+
+
+def taken(rows: Rows, chosen: Mask | Indices) -> Rows:
+    """Some rows of each array in a named tuple."""
+    return type(rows)(*(part[chosen] for part in rows))
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """Named tuples of arrays, end to end."""
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

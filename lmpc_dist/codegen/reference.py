@@ -1,0 +1,99 @@
+"""The loop in Python, asked about the very numbers that the C gets. States are internal."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lmpc_dist.codegen.compiled import Answers
+from lmpc_dist.codegen.probes import beside
+from lmpc_dist.codegen.solver import ExportedSolver
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.loop.controller import Solution
+from lmpc_dist.loop.loop import NO_MEMORY, Memory
+
+_BATCH = 10  # states. Probes share few active sets, so a solver is slower on more at once
+
+
+class Reference:
+    """Python's answers with no stored plan, and for the target's set-point."""
+
+    def __init__(self, solver: ExportedSolver) -> None:
+        self.solver, self._loop, self._precision = solver, solver.loop, solver.precision
+        self._model, self._scaling = solver.model, solver.model.scaling
+
+    def arguments(self, states: Array) -> tuple[Array, Array]:
+        """x and the previous input, as the C is called with them."""
+        scaling = self._scaling
+        last = states[:, scaling.n :] if scaling.has_rates else np.zeros((len(states), 1))
+        x, previous = scaling.user_states(states), scaling.user_inputs(last)
+        return self._precision.rounded(x), self._precision.rounded(previous)
+
+    def as_seen(self, states: Array) -> Array:
+        """The states after they have been rounded on their way to the C."""
+        return self._scaling.internal_states(*self.arguments(states))
+
+    def has_optimum(self, states: Array) -> Mask:
+        return np.isfinite(self._optima(states)[:, 0])
+
+    def tightened_optima(self, states: Array) -> Array:
+        """The optimal inputs under the limits that the C keeps, with NaN where it is to have none."""
+        optima = self._optima(states)
+        has_optimum = np.isfinite(optima[:, 0])
+        for law in reversed(self.solver.tightened_laws):  # the C takes the first that is feasible
+            tightened = _in_batches(law, states)
+            optima = np.where(np.isfinite(tightened) & has_optimum[:, None], tightened, optima)
+        return optima
+
+    def inputs(self, states: Array, optima: Array, memory: Memory = NO_MEMORY) -> Array:
+        """What the loop makes of these optima, best efforts included, in the user's units."""
+        decision = self._loop.decide(states, Solution(inputs=optima), memory)
+        return self._scaling.user_inputs(decision.inputs)
+
+    def compare(self, states: Array, answers: Answers) -> tuple[Array, Mask]:
+        """How far the C's inputs (m, d) lie from Python's in the user's units, and where too far.
+
+        A difference is infinite where only one has an optimum. At the edge of a set, the C's
+        rounding may put a state on either side, so there the answer of either side counts.
+        """
+        goal, scaling, precision = self._model.goal, self._scaling, self._precision
+        states = self.as_seen(states)
+        optima, is_optimal = self._optima(states), answers.is_safe
+        has_optimum = np.isfinite(optima[:, 0])
+        optima[~is_optimal] = np.nan  # a best effort is compared with a best effort
+        differences = np.abs(answers.inputs - self.inputs(states, optima))
+        differences[is_optimal & ~has_optimum] = 0
+
+        def distance(chosen: Mask, inputs: Array) -> Array:
+            return np.abs(answers.inputs[chosen] - scaling.user_inputs(inputs))
+
+        gap = np.abs(goal.set.excess(states) - goal.tolerance)
+        at_goal = is_optimal & has_optimum & (gap <= precision.slack)
+        for in_goal in (True, False):
+            side = self._loop.solve(states[at_goal], in_goal=np.full(at_goal.sum(), in_goal))
+            differences[at_goal] = np.fmin(differences[at_goal], distance(at_goal, side.inputs))
+
+        for status, share in ((True, -precision.agreement), (False, precision.agreement)):
+            unmatched = np.flatnonzero((is_optimal == status) & (has_optimum != status))
+            across = self.has_optimum(beside(states[unmatched], self._model.rest, share))
+            differences[unmatched[across != status]] = np.inf
+
+        tolerance = precision.agreement * scaling.input
+        agrees = np.asarray((differences <= tolerance).all(axis=1))
+        for law in self.solver.tightened_laws:
+            doubted = is_optimal & ~agrees
+            tightened = _in_batches(law, states[doubted])
+            agrees[doubted] = (distance(doubted, tightened) <= tolerance).all(axis=1)
+        return differences, ~agrees
+
+    def _optima(self, states: Array) -> Array:
+        """The optimal inputs (m, d), with NaN where the C is to have none."""
+        inputs = np.full((len(states), self._model.d), np.nan)
+        in_range = np.abs(states).max(axis=1) <= self.solver.largest_state
+        inputs[in_range] = _in_batches(lambda z: self._loop.solve(z).inputs, states[in_range])
+        largest = np.abs(inputs).max(axis=1)
+        inputs[np.isinf(largest) | (largest > self.solver.largest_input)] = np.nan
+        return inputs
+
+
+def _in_batches(law: Callable[[Array], Array], states: Array) -> Array:
+    return np.vstack([law(batch) for batch in np.array_split(states, len(states) // _BATCH + 1)])
