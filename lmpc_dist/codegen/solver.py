@@ -32,6 +32,14 @@ class Search(NamedTuple):
     stack: int = 0  # numbers
 
 
+class Planners(NamedTuple):
+    """Python's planner under the C's limits, and under those between which its rounding stays."""
+
+    exported: Planner
+    tightest: Planner
+    loosest: Planner
+
+
 class Operations(NamedTuple):
     """The most floating-point operations of a step: a fixed number, and more for each iteration."""
 
@@ -60,8 +68,7 @@ class ExportedSolver:
     loop: Loop
     # The optimal inputs at a batch of states under limits that allow for rounding, tightest first.
     tightened_laws: tuple[Callable[[Array], Array], ...] = ()
-    # The same for a controller that needs its memory: with the C's limits, and with tighter ones.
-    tightened_planners: tuple[Planner, ...] = ()
+    planners: Planners | None = None  # if it needs its memory
     largest_state: float = np.inf  # beyond these the C is unsolved, though Python goes on
     largest_input: float = np.inf
 
@@ -71,7 +78,7 @@ class ExportedSolver:
 
     @property
     def needs_memory(self) -> bool:
-        return self.loop.controller.planner is not None
+        return self.planners is not None
 
     @cached_property
     def effort(self) -> CProgram:

@@ -29,8 +29,10 @@ def compare_plans(
     reference: Reference, samples: Samples, answers: Answers, chosen: Indices
 ) -> tuple[Array, Mask]:
     """How far the C's inputs lie from Python's at the `chosen` steps, and where a step is wrong."""
-    solver, planner = reference.solver, reference.solver.loop.controller.planner
-    assert planner is not None, "only then is a memory needed"
+    solver, planners = reference.solver, reference.solver.planners
+    planner = solver.loop.controller.planner
+    assert planners is not None, "it needs its memory"
+    assert planner is not None
     model, precision, size = solver.model, solver.precision, len(planner.T)
     earlier, before = taken(samples, samples.before[chosen]), taken(answers, samples.before[chosen])
     now, answers = taken(samples, chosen), taken(answers, chosen)
@@ -42,11 +44,11 @@ def compare_plans(
     same = _SAME * precision.slack * (1 + _lengths(plans))
     is_kept = may_keep & (_lengths(plans - stored) <= same)
 
-    # The C's optimum lies between those of Python's limits and of the tightest.
+    # The C's optimum lies between those of the loosest limits and of the tightest.
     centres, parameters = held @ planner.G.T, np.hstack([states, held])
-    tightest = solve_each(solver.tightened_planners[-1].program, parameters).v
+    tightest = solve_each(planners.tightest.program, parameters).v
     least = np.fmin(_lengths(tightest), np.where(must_keep, _lengths(stored - centres), np.inf))
-    is_sound = is_kept | _meets_rows(planner, plans - centres, parameters, precision.violation)
+    is_sound = is_kept | _meets_rows(planners.loosest, plans - centres, parameters, precision.violation)
     has_plan = np.isfinite(answers.plans[:, 0])
     is_cheapest = _lengths(plans - centres) <= least + same + _SAME * precision.slack * _lengths(centres)
     agrees = np.where(has_plan, is_sound & is_cheapest, ~np.isfinite(least))

@@ -93,8 +93,8 @@ class _Pilot:
     def __call__(self, now: Samples) -> Array:
         solver, model, agreement = self._solver, self._solver.model, self._solver.precision.agreement
         stored, is_clear = self._plans[now.rollouts], np.ones(len(now.rollouts), dtype=bool)
-        if solver.needs_memory:
-            planner, foretold = solver.tightened_planners[0], self._foretold[now.rollouts]
+        if solver.planners is not None:
+            planner, foretold = solver.planners.exported, self._foretold[now.rollouts]
             must_keep, may_keep = validity(solver, planner, now.estimates, foretold)
             is_clear = (must_keep == may_keep) | np.isnan(stored).all(axis=1)
             stored[~must_keep] = np.nan
@@ -112,10 +112,10 @@ class _Pilot:
     def _step(self, states: Array, held: Array, stored: Array) -> tuple[Array, Mask, Array]:
         """The inputs, which of them are safe, and the plans to store. The `stored` ones are valid."""
         reference, model = self._reference, self._solver.model
-        if self._solver.needs_memory:
+        if self._solver.planners is not None:
             cold = np.full(stored.shape, -1)
             valid = StoredPlans(plans=stored, foretold=states - model.W.centre, active=cold)
-            plan = self._solver.tightened_planners[0].replan(states, held, valid)
+            plan = self._solver.planners.exported.replan(states, held, valid)
             optima, stored = plan.inputs, plan.stored.plans
         else:
             optima = reference.tightened_optima(states)

@@ -27,6 +27,7 @@ class Allowances:
     # For each row, in its own units.
     least: Array  # the error of one solve
     most: Array  # with the errors of the steps before the row's
+    spare: Array  # by which a row that is pulled in may be broken. It counts against `most`
 
     @classmethod
     def of(cls, controller: TubeController, visited: Array, precision: Precision) -> "Allowances":
@@ -42,15 +43,17 @@ class Allowances:
         else:
             excess, solving = tolerances.VIOLATION / 2 / qp.lengths.max(initial=1), 0 * qp.lengths
         if controller.planner is None:
-            most = _summed(controller, each) + solving
+            most, spare = _summed(controller, each) + solving, np.zeros(len(each))
         else:
             of_input = np.full(model.d, precision.rounding * size) * model.constraints.free
             pushed = _pushed(controller, errors + np.abs(model.B) @ of_input)
-            most = (pushed + each + solving - _spare(controller)).clip(min=0)
+            needed = pushed + each + solving
+            spare = np.minimum(_spare(controller), needed)
+            most = needed - spare
         # A row with no room, such as that of a pinned input, must still be met.
         room = (qp.upper - qp.lower).clip(min=0) * qp.lengths
         least, most = np.minimum([each + solving, most], room / 4)
-        return cls(errors=errors, excess=excess, least=least, most=most)
+        return cls(errors=errors, excess=excess, least=least, most=most, spare=spare)
 
 
 def _largest(controller: TubeController, visited: Array) -> tuple[Array, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from lmpc_dist import limits, tolerances
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.program import CProgram
-from lmpc_dist.codegen.solver import ExportedSolver, Search, Tables, generous_budget, set_rows
+from lmpc_dist.codegen.solver import ExportedSolver, Planners, Search, Tables, generous_budget, set_rows
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.planner import Planner
@@ -54,14 +54,18 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
         CProgram.of, "tube", qp.widened(-most, -most), generous_budget(qp), _by_limit(controller), allowances.excess
     )
     if planner is not None:
-        planners = _tightened(planner, most), _tightened(planner, most + allowances.least)
-        law = partial(_planned_inputs, solver.loop, planners[0])
+        planners = Planners(
+            exported=_tightened(planner, most),
+            tightest=_tightened(planner, most + allowances.least),
+            loosest=_tightened(planner, -allowances.spare),
+        )
+        law = partial(_planned_inputs, solver.loop, planners.exported)
         return replace(
             solver,
             tables=tables | ({"plan_at_rest": planner.G} if planner.G.size else {}),
             program=program(),
             tightened_laws=(law,) if precision.rounding else (),
-            tightened_planners=planners,
+            planners=planners,
         )
     # With no stored plan to fall back on, a state at the feasible set's edge needs retries.
     shares, spare = np.array(precision.spare_shares), most - allowances.least
