@@ -79,6 +79,8 @@ GOAL_COST = 1e-5
 QP = 1e-10
 # A unit row that is nearer than this to the span of the active ones depends on them.
 INDEPENDENT = 1e-5
+# A violated row that is nearer than this to that span cannot be met by moving within the others.
+DEPENDENT = 1e-11
 # An entry of a tableau that is smaller than this is not pivoted on.
 PIVOT = 1e-9
 # A law is not trusted if the terms of its solution are this large, since they may cancel.
@@ -94,5 +96,7 @@ FURTHEST = 1e-7
 TUBE_START_MARGIN = 1e-4
 # A plan's shift is new if this share of the plan's length lies outside the stored tails' span.
 NEW_TAIL = 1e-8
+# A plan has died away once no state or correction is left at more than this.
+DIED_AWAY = 1e-9
 # The certificate holds if neither a shifted tail nor the goal set misses by more than this.
 CERTIFICATE = 1e-8
