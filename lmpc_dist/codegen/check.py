@@ -76,7 +76,13 @@ class Checks:
             as_long = replace(plant, max_steps=int(calm[0].samples.times.max()) + 1)
             calm.append(_trace(compiled, as_long, feasible, needed // _DEADLINE))
         briefly = replace(plant, max_steps=_UPSET_STEPS)
-        upset = _trace(compiled, briefly, np.vstack([self.starts[~is_feasible], spread(self.kicks, _probes(solver))]), limit, self.kicks)
+        upset = _trace(
+            compiled,
+            briefly,
+            np.vstack([self.starts[~is_feasible], spread(self.kicks, _probes(solver))]),
+            limit,
+            self.kicks,
+        )
 
         states = spread(calm[0].samples.states, _COMPARED * _probes(solver) // 10)
         states = np.vstack([self.starts, states])
@@ -118,8 +124,12 @@ class Checks:
             # The status of a missed sample does not say whether its input is a best effort.
             statuses, has_optimum = found.statuses.copy(), reference.has_optimum
             missed = now.estimates[now.is_missed]
-            statuses[now.is_missed] = np.where(has_optimum(missed), Status.OPTIMAL, Status.INFEASIBLE)
-            differences, disagrees = reference.compare(now.estimates, found._replace(statuses=statuses))
+            statuses[now.is_missed] = np.where(
+                has_optimum(missed), Status.OPTIMAL, Status.INFEASIBLE
+            )
+            differences, disagrees = reference.compare(
+                now.estimates, found._replace(statuses=statuses)
+            )
         return differences, disagrees | ((found.statuses == Status.INVALID) != now.is_missed)
 
 

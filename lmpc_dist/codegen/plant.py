@@ -116,7 +116,9 @@ class Plant:
     ) -> Samples:
         """The samples one step later."""
         model, count, n = self.model, len(inputs), self.model.scaling.n
-        is_missed, is_overridden, is_kicked = random.random((3, count)) < _UPSET * (kicks is not None)
+        is_missed, is_overridden, is_kicked = random.random((3, count)) < _UPSET * (
+            kicks is not None
+        )
         moves = np.where(inputs > model.U.centre, -_OVERRIDE, _OVERRIDE)
         inputs = inputs + moves * is_overridden[:, None]
         states = np.empty_like(now.states)
@@ -148,7 +150,10 @@ class Plant:
         set_points = self.model.set_points
         if set_points is None:
             return np.zeros((count, 0))
-        drawn, is_new = np.full((count, len(set_points.drift)), np.nan), random.random(count) < chance
+        drawn, is_new = (
+            np.full((count, len(set_points.drift)), np.nan),
+            random.random(count) < chance,
+        )
         if is_new.any():
             shape = is_new.sum(), drawn.shape[1]
             inside = random.uniform(*set_points.signals.range.bounds, shape)

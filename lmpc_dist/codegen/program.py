@@ -1,7 +1,8 @@
 """A least-norm QP as the table that templates/least_norm.c.jinja reads, and what solving it takes."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.qp.least_norm import LeastNormProgram
 
 _LEAST_BLOCK = 8  # rows
+_LEAST_SCALE = 0.1  # of a soft row
 _SYMMETRIC = 1e-12  # bounds that are this nearly opposite, as a share, are stored once
 
 
@@ -17,10 +19,11 @@ class CProgram:
     name: str
     table: Array
     variables: int
+    slacks: int = 0  # the last variables, which widen both of a row's bounds
     parameters: int
     is_symmetric: bool
     may_widen: bool
-    budget: int  # of iterations, by default
+    urgent: int  # the first rows, which are met before any other is looked at
     allowed: float  # the most by which an optimum may break a row
 
     @classmethod
@@ -28,23 +31,24 @@ class CProgram:
         cls,
         name: str,
         qp: LeastNormProgram,
-        budget: int,
-        order: Indices | None = None,
+        tiers: Sequence[Indices] = (),
         allowed: float = np.inf,
         spare: Array | None = None,
     ) -> "CProgram":
-        """The rows that v moves, in an `order` that makes neighbours alike.
+        """The rows that v moves, in `tiers` whose neighbours are alike. The first is met first.
 
         A retry may widen each row by a share of its `spare`.
         """
-        order = np.arange(len(qp.M)) if order is None else order
-        order = order[~qp.fixed[order]]
+        tiers = [tier[~qp.fixed[tier]] for tier in tiers or [np.arange(len(qp.M))]]
+        order = np.concatenate(tiers)
         lower, upper = qp.lower[order], qp.upper[order]
         is_symmetric = bool(np.allclose(-lower, upper, _SYMMETRIC, 0))
         bounds = [np.minimum(upper, -lower)] if is_symmetric else [upper, lower]
         # C has no empty arrays, so there is always a variable and a row.
         M = qp.M[order] if qp.variables else np.zeros((0, 1))
-        table = np.column_stack([M, qp.S[order], *bounds, *([] if spare is None else [spare[order]])])
+        table = np.column_stack(
+            [M, qp.S[order], *bounds, *([] if spare is None else [spare[order]])]
+        )
         return cls(
             name=name,
             table=table if len(table) else np.zeros((1, table.shape[1])),
@@ -52,9 +56,43 @@ class CProgram:
             parameters=qp.S.shape[1],
             is_symmetric=is_symmetric,
             may_widen=spare is not None,
-            budget=budget,
+            urgent=len(tiers[0]),
             allowed=allowed,
         )
+
+    @classmethod
+    def with_slacks(cls, name: str, qp: LeastNormProgram) -> "CProgram":
+        """A program whose first and last variables are slacks, in the order of `slacks_last`.
+
+        Its soft rows each bound one side of a signal. The two of a signal are stored as one.
+        """
+        M, lower = slacks_last(qp.M), qp.lower.copy()
+        signals, is_hard = np.hstack([M[:, :-2], qp.S]), ~M[:, -2:].any(axis=1)
+        unpaired: dict[tuple[float, ...], int] = {}
+        soft = []
+        for row in np.flatnonzero(~is_hard).tolist():
+            opposite = unpaired.pop((*-signals[row], *M[row, -2:]), None)
+            if opposite is None:
+                unpaired[(*signals[row], *M[row, -2:])] = row
+                soft.append(row)
+            else:
+                lower[opposite] = -qp.upper[row]
+        # Two choices save iterations: hard rows are met first, and then the soft row that needs
+        # the largest slack. So soft rows are scaled to have about the same entry for it.
+        entries = np.abs(M[:, -2:]).sum(axis=1)
+        scales = np.ones(len(M))
+        scales[~is_hard] = (entries[~is_hard].min(initial=1) / entries[~is_hard]).clip(
+            min=_LEAST_SCALE
+        )
+        M, S = M * scales[:, None], qp.S * scales[:, None]
+        scaled = replace(qp, M=M, S=S, lower=lower * scales, upper=qp.upper * scales)
+        tiers = np.flatnonzero(is_hard), np.array(soft, dtype=np.intp)
+        return replace(cls.of(name, scaled, tiers), slacks=2)
+
+    @property
+    def budget(self) -> int:
+        """Iterations for a solve. No state that was tried on the bundled plants needs half."""
+        return 30 + 15 * self.variables
 
     @property
     def rows(self) -> int:
@@ -85,3 +123,8 @@ class CProgram:
         each_side = activate + ratios + drop + ratios + meet
         last_look = meet + move + scan
         return n * each_side + ratios + meet + last_look, each_side + last_look
+
+
+def slacks_last(matrix: Array) -> Array:
+    """The matrix with its first column moved to the end, beside the other slack's."""
+    return np.roll(matrix, -1, axis=1)

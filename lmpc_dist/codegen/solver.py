@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.program import CProgram
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.sets import Halfspaces
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.plant.model import AnyModel
-from lmpc_dist.qp.least_norm import LeastNormProgram
+from lmpc_dist.qp.least_norm import Bands
 
 Tables: TypeAlias = dict[str, NDArray[Any]]  # constant arrays, by their names in C
 
@@ -82,16 +83,14 @@ class ExportedSolver:
 
     @cached_property
     def effort(self) -> CProgram:
-        qp = self.loop.best_effort.program
-        return CProgram.of("effort", qp, generous_budget(qp))
+        return CProgram.with_slacks("effort", self.loop.best_effort.program)
 
     @cached_property
     def rest(self) -> CProgram | None:
         """The QP for a set-point's nearest safe rest, if there are set-points."""
         if self.model.set_points is None:
             return None
-        qp = self.model.set_points.program
-        return CProgram.of("rest", qp, generous_budget(qp))
+        return CProgram.of("rest", self.model.set_points.program)
 
     @property
     def all_programs(self) -> list[CProgram]:
@@ -164,7 +163,7 @@ class ExportedSolver:
     def solver_arrays(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the arrays in the header's `solver`."""
         size = self.variables
-        vectors = ("centre", "point", "bounds", "multipliers", "rates", "along", "across")
+        vectors = ("centre", "point", "coordinates", "multipliers", "rates", "along", "across")
         return {
             **dict.fromkeys(vectors, (size,)),
             "parameter": (self.parameters,),
@@ -176,7 +175,9 @@ class ExportedSolver:
     @property
     def memory_bytes(self) -> int:
         """An upper bound on the size of the header's `memory`, which may need padding."""
-        reals = 3 + sum(self.memory_arrays.values()) + sum(map(math.prod, self.solver_arrays.values()))
+        reals = (
+            3 + sum(self.memory_arrays.values()) + sum(map(math.prod, self.solver_arrays.values()))
+        )
         return reals * self.precision.size + 4 * (self.variables + 5) + 2 * _WORD
 
     @property
@@ -198,14 +199,14 @@ class ExportedSolver:
 Exporter: TypeAlias = Callable[[Array, Precision], ExportedSolver]
 
 
-def generous_budget(qp: LeastNormProgram) -> int:
-    """Iterations for a solve. No state that was tried on the bundled plants needs half of them."""
-    return 30 + 15 * qp.variables
-
-
-def set_rows(H: Array, h: Array) -> Array:
-    """H z <= h as rows (a, b). C has no empty arrays, so a set with no rows gets 0 <= 0."""
-    return np.column_stack([H, h]) if len(h) else np.zeros((1, H.shape[1] + 1))
+def set_rows(H: Array, h: Array, pairs: bool = True) -> Array:
+    """H z <= h as rows (a, upper, lower). With `pairs`, opposite half-spaces share a row."""
+    if not len(h):  # C has no empty arrays
+        return np.zeros((1, H.shape[1] + 2))
+    if not pairs:
+        return np.column_stack([H, h, np.full(len(h), -np.inf)])
+    bands = Bands.of(Halfspaces(H, h))
+    return np.column_stack([bands.rows, bands.upper, bands.lower])
 
 
 def _rounded_up(count: int, unit: int) -> int:

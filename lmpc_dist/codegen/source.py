@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from lmpc_dist import tolerances
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.findings import Findings
+from lmpc_dist.codegen.program import slacks_last
 from lmpc_dist.codegen.solver import ExportedSolver, Tables, set_rows
 from lmpc_dist.errors import InputError, StorageError
 from lmpc_dist.geometry.arrays import Array
@@ -76,7 +77,9 @@ class Source:
     def tag(self) -> str:
         """A number that ties the code to its header. The preprocessor cannot compare texts."""
         sizes = self.solver.memory_arrays, self.solver.solver_arrays
-        return f"0x{zlib.crc32(repr((self.run_id, self.solver.precision.name, sizes)).encode()):08X}UL"
+        return (
+            f"0x{zlib.crc32(repr((self.run_id, self.solver.precision.name, sizes)).encode()):08X}UL"
+        )
 
     @property
     def references(self) -> list[tuple[str, float, float, float]]:
@@ -190,7 +193,7 @@ class Source:
                 "rest_direct": set_points.direct,
                 "rest_detour": set_points.detour,
             }
-        tables |= {"effort_gain": effort.gain, "effort_first_step": effort.first_step}
+        tables |= {"effort_gain": effort.gain, "effort_first_step": slacks_last(effort.first_step)}
         tables |= {f"{qp.name}_rows": qp.table for qp in self.solver.all_programs}
         return tables | self.solver.tables
 

@@ -38,7 +38,9 @@ def compare_plans(
     now, answers = taken(samples, chosen), taken(answers, chosen)
     states, plans, held = reference.as_seen(now.estimates), answers.plans[:, :size], answers.held
 
-    foretold = earlier.estimates @ model.A.T + model.scaling.internal_inputs(before.inputs) @ model.B.T
+    foretold = (
+        earlier.estimates @ model.A.T + model.scaling.internal_inputs(before.inputs) @ model.B.T
+    )
     must_keep, may_keep = validity(solver, planner, now.estimates, foretold)
     stored = np.where(now.times[:, None] > 0, before.plans[:, :size] @ planner.T.T, np.nan)
     same = _SAME * precision.slack * (1 + _lengths(plans))
@@ -48,9 +50,13 @@ def compare_plans(
     centres, parameters = held @ planner.G.T, np.hstack([states, held])
     tightest = solve_each(planners.tightest.program, parameters).v
     least = np.fmin(_lengths(tightest), np.where(must_keep, _lengths(stored - centres), np.inf))
-    is_sound = is_kept | _meets_rows(planners.loosest, plans - centres, parameters, precision.violation)
+    is_sound = is_kept | _meets_rows(
+        planners.loosest, plans - centres, parameters, precision.violation
+    )
     has_plan = np.isfinite(answers.plans[:, 0])
-    is_cheapest = _lengths(plans - centres) <= least + same + _SAME * precision.slack * _lengths(centres)
+    is_cheapest = _lengths(plans - centres) <= least + same + _SAME * precision.slack * _lengths(
+        centres
+    )
     agrees = np.where(has_plan, is_sound & is_cheapest, ~np.isfinite(least))
     agrees &= now.is_missed | (answers.is_safe == has_plan)
 
@@ -62,7 +68,9 @@ def compare_plans(
     agrees &= (distances(plans) <= precision.agreement * model.scaling.input).all(axis=1)
     exact = held_for(solver, now.set_points)
     agrees &= _lengths(held - exact) <= precision.agreement * (1 + _lengths(exact))
-    pythons = np.where(is_kept[:, None], stored, centres + solve_each(planner.program, parameters).v)
+    pythons = np.where(
+        is_kept[:, None], stored, centres + solve_each(planner.program, parameters).v
+    )
     return distances(np.where(np.isfinite(pythons), pythons, plans)), ~agrees
 
 

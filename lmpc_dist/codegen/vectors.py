@@ -12,7 +12,7 @@ from lmpc_dist.codegen.solver import Tables
 from lmpc_dist.codegen.stored_plans import held_for, validity
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.loop.loop import Memory, Status
-from lmpc_dist.loop.planner import StoredPlans
+from lmpc_dist.loop.planner import Planner, StoredPlans
 
 _FIRST, _MISSED, _OVERRIDDEN = 1, 2, 4  # as in the template
 _LOOP_STEPS = 12
@@ -30,7 +30,9 @@ class _Vectors(NamedTuple):
     statuses: Indices
 
 
-def vector_tables(reference: Reference, plant: Plant, states: Array, starts: Array, kicks: Array) -> Tables:
+def vector_tables(
+    reference: Reference, plant: Plant, states: Array, starts: Array, kicks: Array
+) -> Tables:
     """Single steps at the `states` and at NaN, and then short loops from the `starts`, with upsets."""
     vectors = joined([_single_steps(reference, states), _loops(reference, plant, starts, kicks)])
     return {name: table for name, table in vectors._asdict().items() if table.size}
@@ -59,7 +61,9 @@ def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array) -> _
     """Python's closed loops. Each ends before the first step that rounding could decide."""
     model, pilot = reference.solver.model, _Pilot(reference, len(starts))
     scaling = model.scaling
-    samples = replace(plant, max_steps=_LOOP_STEPS).roll_out(pilot, reference.as_seen(starts), kicks)[0]
+    samples = replace(plant, max_steps=_LOOP_STEPS).roll_out(
+        pilot, reference.as_seen(starts), kicks
+    )[0]
     inputs, is_safe = (np.concatenate(part) for part in zip(*pilot.answers, strict=True))
     is_first = samples.times == 0
     undisturbed = samples.states[samples.before] @ model.A.T + samples.applied @ model.B.T
@@ -69,7 +73,9 @@ def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array) -> _
         references = model.set_points.signals.user(references)
     statuses = np.where(is_safe, Status.OPTIMAL, Status.INFEASIBLE)
     vectors = _Vectors(
-        events=_FIRST * is_first + _MISSED * samples.is_missed + _OVERRIDDEN * samples.is_overridden,
+        events=_FIRST * is_first
+        + _MISSED * samples.is_missed
+        + _OVERRIDDEN * samples.is_overridden,
         push=np.where(is_first[:, None], scaling.user_states(samples.states), disturbances),
         references=references,
         applied=scaling.user_inputs(samples.applied),
@@ -91,7 +97,11 @@ class _Pilot:
         self._foretold = np.zeros((count, self._solver.model.n))
 
     def __call__(self, now: Samples) -> Array:
-        solver, model, agreement = self._solver, self._solver.model, self._solver.precision.agreement
+        solver, model, agreement = (
+            self._solver,
+            self._solver.model,
+            self._solver.precision.agreement,
+        )
         stored, is_clear = self._plans[now.rollouts], np.ones(len(now.rollouts), dtype=bool)
         if solver.planners is not None:
             planner, foretold = solver.planners.exported, self._foretold[now.rollouts]
@@ -99,9 +109,12 @@ class _Pilot:
             is_clear = (must_keep == may_keep) | np.isnan(stored).all(axis=1)
             stored[~must_keep] = np.nan
         states, held = self._reference.as_seen(now.estimates), held_for(solver, now.set_points)
-        inputs, is_safe, plans = self._step(states, held, stored)
-        for share in (-_NUDGE * agreement, _NUDGE * agreement):
-            nudged = self._step(beside(states, model.rest, share), held, stored)
+        exported, tightest, _ = solver.planners or (None, None, None)
+        inputs, is_safe, plans = self._step(exported, states, held, stored)
+        for planner, share in ((exported, -_NUDGE), (exported, _NUDGE), (tightest, 0)):
+            nudged = self._step(
+                planner, beside(states, model.rest, share * agreement), held, stored
+            )
             gaps = np.abs(np.hstack([nudged[0] - inputs, np.nan_to_num(nudged[2] - plans)]))
             is_clear &= (nudged[1] == is_safe) & (gaps.max(axis=1) <= agreement / 2)
         self._plans[now.rollouts] = plans
@@ -109,13 +122,15 @@ class _Pilot:
         self.answers.append((np.where(is_clear[:, None], inputs, np.nan), is_safe))
         return self.answers[-1][0]
 
-    def _step(self, states: Array, held: Array, stored: Array) -> tuple[Array, Mask, Array]:
+    def _step(
+        self, planner: Planner | None, states: Array, held: Array, stored: Array
+    ) -> tuple[Array, Mask, Array]:
         """The inputs, which of them are safe, and the plans to store. The `stored` ones are valid."""
         reference, model = self._reference, self._solver.model
-        if self._solver.planners is not None:
+        if planner is not None:
             cold = np.full(stored.shape, -1)
             valid = StoredPlans(plans=stored, foretold=states - model.W.centre, active=cold)
-            plan = self._solver.planners.exported.replan(states, held, valid)
+            plan = planner.replan(states, held, valid)
             optima, stored = plan.inputs, plan.stored.plans
         else:
             optima = reference.tightened_optima(states)

@@ -22,7 +22,6 @@ _SIZED_PLANS = 20  # states whose plans show how large a plan gets
 
 @dataclass(frozen=True, kw_only=True)
 class Allowances:
-    errors: Array  # of the state's entries, in one step
     excess: float  # by which the solver may leave a row of length 1 broken
     # For each row, in its own units.
     least: Array  # the error of one solve
@@ -32,7 +31,11 @@ class Allowances:
     @classmethod
     def of(cls, controller: TubeController, visited: Array, precision: Precision) -> "Allowances":
         """The allowances for numbers as large as the states `visited`, and as far set-points'."""
-        model, qp, scaling = controller.model, controller.program.tightened, controller.model.scaling
+        model, qp, scaling = (
+            controller.model,
+            controller.program.tightened,
+            controller.model.scaling,
+        )
         states, plan = _largest(controller, visited)
         errors = precision.rounding * (np.abs(scaling.origin / scaling.state) + states.clip(min=1))
         size = 1 + plan + np.abs(scaling.target.input / scaling.input).max()
@@ -53,7 +56,10 @@ class Allowances:
         # A row with no room, such as that of a pinned input, must still be met.
         room = (qp.upper - qp.lower).clip(min=0) * qp.lengths
         least, most = np.minimum([each + solving, most], room / 4)
-        return cls(errors=errors, excess=excess, least=least, most=most, spare=spare)
+        # No plan moves a fixed row, so it is widened instead: earlier plans have allowed for it.
+        widened = np.abs(qp.S) @ errors
+        least, most = np.where(qp.fixed, 0, least), np.where(qp.fixed, -widened, most)
+        return cls(excess=excess, least=least, most=most, spare=spare)
 
 
 def _largest(controller: TubeController, visited: Array) -> tuple[Array, float]:
@@ -88,7 +94,11 @@ def _summed(controller: TubeController, each: Array) -> Array:
 
 def _pushed(controller: TubeController, errors: Array) -> Array:
     """The margins of a second disturbance of this size, for a plan that is followed for ever."""
-    model, selection, steps = controller.model, controller.selection, controller.margins.step.shape[1]
+    model, selection, steps = (
+        controller.model,
+        controller.selection,
+        controller.margins.step.shape[1],
+    )
     under_gain = controller.rows.step.rows @ np.vstack([np.eye(model.n), model.K])
     found = margins(model.A + model.B @ model.K, Box(-errors, errors), under_gain, steps)
     return np.asarray(found[selection.steps.clip(max=steps), selection.limits])

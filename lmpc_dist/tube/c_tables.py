@@ -1,5 +1,6 @@
 """The tube controller's QP and its stored plan, as the tables of solve.c.jinja."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from lmpc_dist import limits, tolerances
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.program import CProgram
-from lmpc_dist.codegen.solver import ExportedSolver, Planners, Search, Tables, generous_budget, set_rows
+from lmpc_dist.codegen.solver import ExportedSolver, Planners, Search, Tables, set_rows
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.planner import Planner
@@ -17,6 +18,8 @@ from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.c_rounding import Allowances
+
+_SPACING = 8  # of so many times s^2 rows, every s-th is met first
 
 
 def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
@@ -30,10 +33,12 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
         "Export an earlier iteration, or learn again with a longer sampling time or a shorter "
         "horizon.",
     )
-    (H, h), most = qp.fixed_rows.rows, allowances.most
+    most = allowances.most
+    exported = qp.widened(-most, -most)
+    H, h = exported.fixed_rows.rows
     missing = int(not basis.variables)  # C has no empty arrays
     tables: Tables = {
-        "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1] + np.abs(H) @ allowances.errors),
+        "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1]),
         "disturbance": _disturbance_rows(model, precision),
         "plan_input": np.pad(basis.C, ((0, 0), (0, missing))),
         "plan_shift": np.pad(basis.T, (0, missing)),
@@ -50,13 +55,11 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
         unsolved_text="With no stored plan, the iterations ran out or rounding defeated the solver.",
         loop=Loop(controller),
     )
-    program = partial(
-        CProgram.of, "tube", qp.widened(-most, -most), generous_budget(qp), _by_limit(controller), allowances.excess
-    )
+    program = partial(CProgram.of, "tube", exported, _tiers(controller), allowances.excess)
     if planner is not None:
         planners = Planners(
             exported=_tightened(planner, most),
-            tightest=_tightened(planner, most + allowances.least),
+            tightest=_tightened(planner, np.abs(most) + allowances.least),
             loosest=_tightened(planner, -allowances.spare),
         )
         law = partial(_planned_inputs, solver.loop, planners.exported)
@@ -68,7 +71,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
             planners=planners,
         )
     # With no stored plan to fall back on, a state at the feasible set's edge needs retries.
-    shares, spare = np.array(precision.spare_shares), most - allowances.least
+    shares, spare = np.array(precision.spare_shares), (most - allowances.least).clip(min=0)
     attempts = [qp.widened(-kept, -kept) for kept in most - np.outer(shares, spare)]
     laws = tuple(partial(_optimal_inputs, controller, attempt) for attempt in attempts)
     # Near the goal set's edge u = K x rides the limits, so there the tightened QP takes over.
@@ -83,11 +86,17 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
     )
 
 
-def _by_limit(controller: TubeController) -> Indices:
-    """The QP's rows, with each limit's steps together. Any rows of the goal set stay last."""
-    selection, rows = controller.selection, len(controller.program.terminal)
+def _tiers(controller: TubeController) -> list[Indices]:
+    """A few evenly spaced rows, and then the others, with each limit's steps together.
+
+    A plan that meets the first nearly meets all, so most iterations scan only those.
+    """
+    selection, fixed = controller.selection, controller.program.tightened.fixed
     order = np.lexsort((selection.steps, selection.limits))
-    return np.append(order, np.arange(len(order), rows))
+    order = np.append(order, np.arange(len(order), len(fixed)))  # any rows of the goal set
+    order = order[~fixed[order]]
+    is_first = np.arange(len(order)) % max(math.isqrt(len(order) // _SPACING), 1) == 0
+    return [order[is_first], order[~is_first]]
 
 
 def _disturbance_rows(model: QuadraticModel, precision: Precision) -> Array:

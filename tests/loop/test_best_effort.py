@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.codegen.solver import program_tables
+from lmpc_dist.codegen.program import CProgram
 from lmpc_dist.loop.best_effort import BestEffort
 from lmpc_dist.tube.model import quadratic_model
 from tests.codegen.c_programs import INFEASIBLE, loaded
@@ -114,10 +114,10 @@ def closed_loop(problem, start, steps, set_point=None):
 def test_it_fits_a_microcontroller(name, variables, rows, size):
     model = quadratic_model(tube(name))
     effort = BestEffort.of(model, 100, holding=np.ones((model.d, 1)))
-    tables = program_tables("effort", effort.program, effort.first_step)
+    table = CProgram.with_slacks("effort", effort.program).table
     assert effort.program.variables <= variables
     assert len(effort.program.M) <= rows
-    assert 4 * sum(table.size for table in [*tables.values(), effort.gain]) <= size
+    assert 4 * (table.size + effort.first_step.size + effort.gain.size) <= size
 
 
 @pytest.mark.parametrize("position", [0.51, 0.6, 1])
