@@ -29,12 +29,9 @@ class ExportedCode:
         """The export in a folder, or that of a header. It must be of this run and any iteration."""
         try:
             header = _header(given, run)
-            files = _with_includes(header.parent, [header.name, f"{header.stem}.c"])
-        except FileNotFoundError as error:
-            raise InputError(
-                f"code: {error.filename} is missing. Restore it, or export again: "
-                f"{_export_command(run, given.parent if given.is_file() else given)}"
-            ) from None
+            if not (code := header.with_suffix(".c")).is_file():
+                raise InputError(f"code: {code} is missing. {_export_again(run, header)}")
+            files = _with_includes(header.parent, [header.name, code.name])
         except OSError as error:
             raise InputError(
                 f"code: cannot read {error.filename}: {error.strerror}. Allow reading it."
@@ -112,12 +109,9 @@ def _with_includes(folder: Path, names: list[str]) -> dict[str, bytes]:
 def _iteration_of(header: Path, text: bytes, run: RunDirectory) -> int:
     prefix, stated = header.stem, _stated_id(header, text)
     if stated is None or f"{prefix}_step".encode() not in text:
-        options = [] if prefix == "lmpc" else ["--prefix", prefix]
-        options += ["--float32"] if b"in single precision." in text else []
         raise InputError(
             f"code: {header} lacks {prefix}_step or {prefix.upper()}_RUN, as C from an earlier "
-            "release does. Export it again, which replaces any edits: "
-            f"{_export_command(run, header.parent, *options)}"
+            f"release does. {_export_again(run, header)}"
         )
     for iteration in (*run.iterations, run.last + 1):
         if controller_id(run, iteration) == stated:
@@ -127,6 +121,14 @@ def _iteration_of(header: Path, text: bytes, run: RunDirectory) -> int:
         f"{stated}. Give the run that it came from, or export this one into another folder and "
         "give that."
     )
+
+
+def _export_again(run: RunDirectory, header: Path) -> str:
+    """The remedy, with the options that the header was written under."""
+    options = [] if header.stem == "lmpc" else ["--prefix", header.stem]
+    options += ["--float32"] if b"in single precision." in header.read_bytes() else []
+    command = _export_command(run, header.parent, *options)
+    return f"Export it again, which replaces any edits: {command}"
 
 
 def _export_command(run: RunDirectory, out: Path, *options: str) -> str:
