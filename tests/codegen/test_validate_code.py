@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import shlex
 import shutil
 import tempfile
@@ -163,7 +164,8 @@ def test_a_folder_that_is_not_one_export_of_this_controller_is_refused(cart, tmp
     def refusal(match, given=code, of=run, **options):
         with pytest.raises(lmpc.InputError, match=match) as error:
             lmpc.validate(of, 1, code=given, workers=0, **options)
-        return shlex.split(str(error.value).rpartition(": lmpc ")[2].rpartition(" as in ")[2])
+        offered = re.search(r"(?:: lmpc| as in) (.*)", str(error.value))
+        return offered and shlex.split(offered[1])
 
     refusal("does not exist", tmp_path / "nowhere")
     assert refusal("holds no exported C", tmp_path) == [
