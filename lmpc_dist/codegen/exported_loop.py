@@ -65,13 +65,13 @@ class ExportedLoop(Loop):
         """A row for each plant, in the user's coordinates."""
         model, scaling = self.controller.model, self.controller.model.scaling
         # Where rates matter, the state ends in the input in force.
-        parts = [memory.slots[:, None], scaling.origin + scaling.state * states]
+        parts = [memory.slots, *(scaling.origin + scaling.state * np.asfortranarray(states)).T]
         if model.set_points is not None and memory.set_points is not None:
-            parts.append(model.set_points.signals.user(memory.set_points))
-        return np.hstack(parts)
+            parts += [*model.set_points.signals.user(memory.set_points).T]
+        return np.array(parts, float).T
 
     def _require_usable(self, inputs: Array, statuses: Array, states: Array) -> None:
-        is_known = (statuses >= min(Status)) & (statuses <= max(Status))
+        is_known = (statuses >= 0) & (statuses < len(Status))
         is_usable = is_known & (np.abs(inputs) < tolerances.LARGEST_ARGUMENT).all(axis=1)
         if is_usable.all():
             return

@@ -156,7 +156,7 @@ class _Process:
             self._complaints.truncate(0)  # or C that logs every step would fill the disk
         with suppress(BrokenPipeError):  # the program has ended, which reading reports
             self._child.stdin.write(np.array([are_new, len(questions)], float).tobytes())
-            self._child.stdin.write(np.ascontiguousarray(questions, float).data)
+            self._child.stdin.write(np.ascontiguousarray(questions.T, float).data)
             self._child.stdin.flush()
         return self._read(len(questions), width)
 
@@ -166,7 +166,7 @@ class _Process:
         content = self._child.stdout.read(size)
         if len(content) < size:
             raise self._failure()
-        return np.frombuffer(content).reshape(rows, width)
+        return np.frombuffer(content).reshape(width, rows).T
 
     def _failure(self) -> InputError:
         status = self._child.wait()
