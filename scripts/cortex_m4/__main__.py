@@ -1,9 +1,11 @@
 import argparse
+import logging
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
+from lmpc_dist.errors import SolverError
 from scripts import cortex_m4
 from scripts.cortex_m4 import board, figures, ours
 from scripts.cortex_m4.tasks import TASKS
@@ -57,12 +59,18 @@ def show(columns):
 
 def main():
     options, columns, targets = arguments(), {}, {}
+    logging.disable(logging.WARNING)  # runs that end early would say so
     board.check_counter()
     with tempfile.TemporaryDirectory() as temporary:
         for name in options.names or TASKS:
             folder = Path(options.out or temporary) / name
-            columns[name], targets[name] = benchmark(TASKS[name], folder, options)
-    show(columns)
+            try:
+                columns[name], targets[name] = benchmark(TASKS[name], folder, options)
+            except SolverError as error:
+                print(f"{name}: {error}", file=sys.stderr)
+                targets[name] = [figures.Target("runs or exports that failed", 1, most=0)]
+    if columns:
+        show(columns)
     print()
     for name, of_task in targets.items():
         for target in of_task:

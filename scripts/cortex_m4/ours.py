@@ -21,5 +21,4 @@ def measure(code, scenario):
 
 def constant(code, name):
     """What the header defines as LMPC_name."""
-    found = re.search(rf"#define LMPC_{name} (\d+)", (code / "lmpc.h").read_text())
-    return int(found[1]) if found else "not in lmpc.h"
+    return int(re.search(rf"#define LMPC_{name} (\d+)", (code / "lmpc.h").read_text())[1])
