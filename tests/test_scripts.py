@@ -11,7 +11,7 @@ from lmpc_dist.minmax.sampled import SampledLearning
 from lmpc_dist.minmax.spec import ControllerSpec
 from scripts.benchmark.baselines import full_tree_in_highs, saturated_rollouts
 from scripts.cortex_m4 import board
-from scripts.cortex_m4.ordinary_mpc import OrdinaryMPC
+from scripts.cortex_m4.ordinary_mpc import FREE_REST, NO_TERMINAL_SET, OrdinaryMPC, of_version
 from scripts.cortex_m4.rests import Rests
 from scripts.cortex_m4.tasks import TASKS
 from tests.support import ROOT, exhaustive, learned, paper
@@ -56,13 +56,10 @@ def test_the_peers_on_the_cortex_m4_solve_the_twins_problem():
     assert mpc.controller()(state, reference) == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("has_terminal_set", [False, exhaustive(True)])
-def test_the_peers_sparse_and_condensed_problems_agree(has_terminal_set):
-    task, horizon = TASKS["quadcopter"], 3
-    rests = Rests(task)
-    mpc = OrdinaryMPC(
-        task, rests, horizon, rests.terminal_set(horizon) if has_terminal_set else None
-    )
+@pytest.mark.parametrize("version", [NO_TERMINAL_SET, exhaustive(FREE_REST)])
+def test_the_peers_sparse_and_condensed_problems_agree(version):
+    rests = Rests(TASKS["quadcopter"])
+    mpc = of_version(version, TASKS["quadcopter"], rests, horizon=3)
     state, reference, program = np.linspace(0.1, 0.5, 12), np.array([1, -0.5, 2]), mpc.sparse
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[:12] = upper[:12] = program.of_state @ state

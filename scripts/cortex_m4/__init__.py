@@ -11,11 +11,11 @@ and points inside it, at rest and in mid-move, under disturbances at the corners
 20,000 steps, and is also kicked to the edge of its feasible set and far beyond. A peer stops after
 2.5 billion instructions, and only its solved steps count. Both favour the peer.
 
-The peers solve ordinary tube MPC (ordinary_mpc.py), with and without a terminal set. Each version
+The peers solve ordinary tube MPC (ordinary_mpc.py) in three versions. Each
 has the shortest horizon that does the same task, in double precision on the host:
 
 - through the whole scenario it stays feasible and breaks no limit, and
 - eight moves from rest to rest cost at most 2% more than with a long horizon.
 
-The targets count the quicker version, although only the one with a terminal set has a guarantee.
+The textbook's version is tried on the scenario's first three moves, and in DAQP alone.
 """

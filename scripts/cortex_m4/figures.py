@@ -6,7 +6,7 @@ import numpy as np
 
 from scripts.cortex_m4 import ours, peers
 from scripts.cortex_m4.board import FOLLOWING, INFEASIBLE, INVALID, OPTIMAL, UNSOLVED
-from scripts.cortex_m4.ordinary_mpc import OrdinaryMPC, shortest
+from scripts.cortex_m4.ordinary_mpc import TEXTBOOK, VERSIONS, OrdinaryMPC, shortest
 from scripts.cortex_m4.rests import Rests
 from scripts.cortex_m4.tasks import BROKEN
 
@@ -71,25 +71,23 @@ def of_ours(task, code, measured):
 
 
 def beside_peers(task, code, scenario, our_worst):
-    """Figures by section and name, and targets. These count the quicker version of each peer."""
+    """Figures by section and name, and a target for each version of each peer."""
     rests, moves = Rests(task), task.moves()
     best_cost = OrdinaryMPC(task, rests, task.long_horizon).cost
     steps = ours.measure(code, moves).steps
     our_cost = rests.cost(moves, steps.states, steps.inputs)
-    sections = {"Cost over a long horizon's": {"ours": f"{our_cost / best_cost:.3f}"}}
-    ratios = {name: [] for name in PEERS}
-    for version, has_terminal_set in ("no terminal set", False), ("terminal set", True):
-        mpc = shortest(task, rests, scenario, best_cost, has_terminal_set)
+    sections, targets = {"Cost over a long horizon's": {"ours": f"{our_cost / best_cost:.3f}"}}, []
+    for version in VERSIONS:
+        mpc = shortest(version, task, rests, scenario, best_cost)
         sections["Cost over a long horizon's"][version] = f"{mpc.cost / best_cost:.3f}"
-        for name, (measure, _) in PEERS.items():
+        for name in ["DAQP"] if version == TEXTBOOK else PEERS:
+            measure, least = PEERS[name]
             measured = measure(mpc, scenario)
-            ratios[name].append(measured.steps.worst(OPTIMAL) / our_worst)
+            ratio = measured.steps.worst(OPTIMAL) / our_worst
             figures = of_peer(mpc, scenario, measured)
-            sections[f"{name}, {version}"] = figures | {"  over ours": f"{ratios[name][-1]:.2f}"}
-    return sections, [
-        Target(f"{name}'s worst step / ours", min(ratios[name]), least=least)
-        for name, (_, least) in PEERS.items()
-    ]
+            sections[f"{name}, {version}"] = figures | {"  over ours": f"{ratio:.2f}"}
+            targets.append(Target(f"{name}'s worst step / ours, {version}", ratio, least=least))
+    return sections, targets
 
 
 def of_peer(mpc, scenario, measured):

@@ -5,13 +5,15 @@
                 u_0 to u_{N-1} and x_1 to x_N within their limits, less the margin of that step
 
 P and the margins are the LQR's, and (x_s, u_s) is the rest at s. The set-point r is first clipped
-to the nearest safe rest. There are two versions:
+to the nearest safe rest. There are three versions:
 
+- The textbook's has s = r and a terminal set on (x_N, s). Its horizon must span a whole move.
+- With a free rest, s is a variable too, and |s - r|_T^2 is added to the cost (Limon et al., 2008).
+  It stays feasible for any set-point, as ours does.
 - With no terminal set, s = r. Nothing guarantees that the next step is feasible.
-- With a terminal set on (x_N, s), s is a variable, and |s - r|_T^2 is added to the cost. It stays
-  feasible for any set-point, as ours does. With s = r its horizon would have to span a whole move.
 """
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +25,7 @@ from scripts.cortex_m4.rests import Rests, Rows
 from scripts.cortex_m4.tasks import BROKEN, Task
 
 COST_TOLERANCE = 0.02
+TEXTBOOK, FREE_REST, NO_TERMINAL_SET = VERSIONS = "textbook", "free rest", "no terminal set"
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class OrdinaryMPC:
     rests: Rests
     horizon: int
     terminal_set: Rows | None = None
+    has_free_rest: bool = False
 
     @cached_property
     def limits(self):
@@ -86,11 +90,11 @@ class OrdinaryMPC:
         """With u_k = u_s + K (x_k - x_s) + L v_k, the cost is |v|^2 and a constant."""
         twin, rests, N, terminal = self.task.twin, self.rests, self.horizon, self.terminal_set
         n, d, count = twin.n, twin.d, len(self.task.tracked)
-        free = count if terminal else 0  # variables for s
+        free = count if self.has_free_rest else 0  # variables for s
         size = free + N * d
         # Each signal is a matrix that multiplies (v, x, r).
         offset, v, x, s = np.split(np.eye(size + n + count), [free, size, size + n])
-        if terminal:
+        if self.has_free_rest:
             # Without limits, s would minimise |x - x_s|_P^2 + |s - r|_T^2.
             T, pull = self.offset_weight, rests.state.T @ twin.P
             weight = T + pull @ rests.state
@@ -104,7 +108,8 @@ class OrdinaryMPC:
         is_input = np.arange(N * (d + n)) % (d + n) < d
         parts = [rows.take(np.flatnonzero(is_input)[::-1]), rows.take(~is_input)]
         if terminal:
-            parts.append(terminal._replace(matrix=terminal.matrix @ np.vstack([x, s])))
+            rows = terminal._replace(matrix=terminal.matrix @ np.vstack([x, s]))
+            parts.append(rows.take(rows.matrix[:, :size].any(axis=1)))  # the others are on r alone
         matrix, lower, upper = Rows.stacked(parts)
         scales = 1 / np.linalg.norm(matrix[:, :size], axis=1)
         M, S = np.split(scales[:, None] * matrix, [size], axis=1)
@@ -121,10 +126,11 @@ class OrdinaryMPC:
 
     @cached_property
     def sparse(self):
+        """It has any version but the textbook's."""
         twin, rests, N, terminal = self.task.twin, self.rests, self.horizon, self.terminal_set
         n, d = twin.n, twin.d
         reference_units = rests.sizes[d:][list(self.task.tracked)]
-        units = np.append(np.tile(rests.sizes, N), reference_units if terminal else [])
+        units = np.append(np.tile(rests.sizes, N), reference_units if self.has_free_rest else [])
         # Each signal is a matrix that multiplies y.
         plan, s = np.split(np.diag(units), [N * (d + n)])
         u, x = np.split(plan.reshape(N, d + n, -1), [d], axis=1)
@@ -136,7 +142,7 @@ class OrdinaryMPC:
         ]
         weights = sp.block_diag([*[twin.R, twin.Q] * (N - 1), twin.R, twin.P]).toarray()
         at_rest = np.tile(rests.signals, (N, 1))
-        if terminal:
+        if self.has_free_rest:
             parts.append(terminal._replace(matrix=terminal.matrix @ np.vstack([x[-1], s])))
             away = plan - at_rest @ s
             T, pull = self.offset_weight, rests.state.T @ twin.Q  # of x_0 on s
@@ -195,11 +201,23 @@ def _sparse(matrix):
     return sp.csc_matrix(np.where(np.abs(matrix) > 1e-12 * np.abs(matrix).max(), matrix, 0))
 
 
-def shortest(task, rests, scenario, best_cost, has_terminal_set):
-    """The first horizon that does the task. A longer one may fail where a shorter one does not."""
-    for horizon in range(1, task.long_horizon):
-        terminal_set = rests.terminal_set(horizon) if has_terminal_set else None
-        mpc = OrdinaryMPC(task, rests, horizon, terminal_set)
-        if mpc.cost <= (1 + COST_TOLERANCE) * best_cost and mpc.closed_loop(scenario):
-            return mpc
+def of_version(version, task, rests, horizon):
+    terminal_set = None if version == NO_TERMINAL_SET else rests.terminal_set(horizon)
+    return OrdinaryMPC(task, rests, horizon, terminal_set, has_free_rest=version == FREE_REST)
+
+
+def shortest(version, task, rests, scenario, best_cost):
+    """The first horizon that does the task."""
+
+    def does_task(horizon, scenario):
+        mpc = of_version(version, task, rests, horizon)
+        return mpc.cost <= (1 + COST_TOLERANCE) * best_cost and bool(mpc.closed_loop(scenario))
+
+    if version == TEXTBOOK:  # whose long horizons are tried on the scenario's opening alone
+        horizons, opening = range(1, task.move_steps), task.scenario(task.move_steps * 9 // 4, 0)
+        found = bisect_left(horizons, True, key=lambda horizon: does_task(horizon, opening))
+        return of_version(version, task, rests, horizons[found])
+    for horizon in range(1, task.long_horizon):  # a longer one may fail where a shorter does not
+        if does_task(horizon, scenario):
+            return of_version(version, task, rests, horizon)
     raise RuntimeError(f"{task.name}: no horizon below {task.long_horizon} does the task.")
