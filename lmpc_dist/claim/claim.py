@@ -13,7 +13,7 @@ from lmpc_dist.learning.method import Wording
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
-from lmpc_dist.storage.evidence import LOGS, REFUSED_LOGS, RUN, Evidence, Finding
+from lmpc_dist.storage.evidence import LOGS, REFUSED_LOGS, RUN, VALIDATION_OF_C, Evidence, Finding
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import number, percent
 
@@ -28,6 +28,7 @@ _THINNED_ROWS = (
     "The QP has thinned rows, pulled in by up to 0.5% of each limit, so a first plan needs that "
     "much room. Linear programs prove that they imply all the others."
 )
+_ONLY_THE_C = "Those broken limits count against that C, and not against the controller in Python."
 _LOST = 0.99  # reach counts as lost below this share of an earlier iteration's
 
 
@@ -209,6 +210,8 @@ def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[s
     simulation = f"a {finding.source} of iteration {ran} on {named_plant(finding.name)}"
     if seen:
         remedy = f" {_LEARN_W}" if left_W and not problem.disturbance.learn else ""
+        if finding.source == VALIDATION_OF_C and finding.violations and ran == iteration:
+            remedy = f" {_ONLY_THE_C}{remedy}"
         yield f"In {logs.get(finding.source, simulation)}, {', and '.join(seen)}.{remedy}"
 
 

@@ -51,6 +51,8 @@ def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str
     source = "validation"
     if row.is_later_validation:
         source = f"a later validation with seed {row['seed']}"
+    if row.is_through_c:
+        source += f" through {named_code(row)}"
     yield (
         f"In {source}, {row['validation_violations']:,} of {_rolled_out(row):,} roll-outs broke a "
         f"limit, {Conditions.of(row, problem)}."
@@ -68,11 +70,13 @@ def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str
         yield f"{unfinished:,} ran out of steps, and the bound counts them as broken."
     if fallbacks := row["validation_fallbacks"]:
         yield f"{fallbacks:,} step(s) took a best effort."
-    if row.is_later_validation and row.get("following", 0) > 0:
+    if row.is_later_validation and not row.is_through_c and row.get("following", 0) > 0:
         yield f"{percent(row['following'])} of the steps followed the stored plan."
     if row["validation_outside_W"]:
         yield f"{percent(row['residuals_outside'])} of the residuals lay outside W."
-    if row["certified"] and wording.certified_validation:
+    if row.is_through_c:
+        yield effort_of_code(row)
+    elif row["certified"] and wording.certified_validation:
         yield wording.certified_validation
 
 
@@ -156,6 +160,21 @@ def named_duration(duration: float, problem: Problem) -> str:
     return f"{steps} ({named_time(duration, problem)})" if has_period else steps
 
 
+def named_code(row: Row) -> str:
+    """The C that a validation ran through. Its digest tells edited copies apart."""
+    return (
+        f"the C {row['code']} ({row['precision']} precision, at most {row['max_iterations']:,} "
+        "iteration(s) a step)"
+    )
+
+
+def effort_of_code(row: Row) -> str:
+    return (
+        f"The C took up to {row['worst_iterations']:,} iteration(s) in a step, and followed its "
+        f"stored plan at {percent(row['following'])} of the steps."
+    )
+
+
 def named_set(given: Mapping[str, Any]) -> str:
     if "H" in given:
         return f"a polytope of {len(given['h'])} rows"
@@ -183,8 +202,8 @@ def _named_starts(task: Mapping[str, Any]) -> str:
 
 
 def _span(row: Row, problem: Problem, settle_steps: int) -> str:
-    if problem.task.duration is not None:
-        span = named_duration(problem.task.duration, problem)
+    if row.has("duration"):
+        span = named_duration(row["duration"], problem)
         if problem.reference is None:
             return span
         drawn_from = named_set(problem.setting("reference.range"))

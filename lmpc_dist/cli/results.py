@@ -13,7 +13,7 @@ from lmpc_dist.api.warnings import (
     validation_warnings,
 )
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.claim.risks import Conditions
+from lmpc_dist.claim.risks import Conditions, effort_of_code, named_code
 from lmpc_dist.cli import terminal
 from lmpc_dist.errors import InfeasibleError
 from lmpc_dist.problem.problem import Problem
@@ -55,14 +55,15 @@ def heading(directory: RunDirectory) -> str:
 def _show_risk(row: Row, run: Run) -> None:
     """The figures of a validation. The claim, which follows, describes an iteration's own."""
     described = Conditions.of(row, run.problem) if row.is_later_validation else "as described below"
-    terminal.paragraph(
-        f"Iteration {row['iteration']}, in {row['validation']:,} validation roll-outs {described}:"
-    )
+    ran = f"Iteration {row['iteration']}" + (f" as {named_code(row)}" if row.is_through_c else "")
+    terminal.paragraph(f"{ran}, in {row['validation']:,} validation roll-outs {described}:")
     labels = run_text.risk_labels(run.problem, [row])
     width = max(map(len, labels.values())) + 1
     for key, label in labels.items():
         figure, interval = run_text.estimate(row, key)
         terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
+    if row.is_through_c:
+        terminal.paragraph(effort_of_code(row))
     if run_text.shows_settling(row) and row.has("offset_x1"):
         terminal.paragraph(run_text.settled_offset(run, row))
 
@@ -181,8 +182,10 @@ def show_export(figures: Mapping[str, Any]) -> None:
     terminal.say(
         f"Iteration {figures['iteration']}: {figures['controller']}, in {figures['precision']} "
         f"precision.\nWrote {header}, {code} and {test}.\n"
-        f"It needs {_size(figures['table_bytes'])} of constant tables, and "
-        f"{_size(figures['workspace_bytes'])} of workspace."
+        f"Flash: {_size(figures['table_bytes'])} of constant tables, and about "
+        f"{_size(figures['code_bytes'])} of code.\n"
+        f"RAM: {_size(figures['workspace_bytes'])} of memory, and about "
+        f"{_size(figures['stack_bytes'])} of stack."
     )
     if compiler := figures["compiler"]:
         terminal.say(f"\nBuilt with {compiler}, and run with every disturbance at a corner of W:")
@@ -198,9 +201,10 @@ def _show_checks(figures: Mapping[str, Any]) -> None:
         "closed loop": f"{figures['rollouts']} roll-outs, {figures['steps']:,} steps",
         "largest difference from Python's input": number(figures["largest_difference"], 2),
         "from feasible starts, roll-outs that broke a constraint": f"{figures['violations']:,}",
-        "from feasible starts, steps with no optimal input": f"{figures['fallbacks']:,}",
-        "most iterations in a step": f"{figures['worst_iterations']:,}, of at most "
+        "from feasible starts, steps with no safe input": f"{figures['fallbacks']:,}",
+        "most iterations in a step": f"{figures['needed_iterations']:,}, of at most "
         f"{figures['max_iterations']:,}",
+        "most from a cold start or after a kick": f"{figures['worst_iterations']:,}",
         "slowest step on this machine": f"{number(1000 * figures['worst_seconds'], 2)} ms",
     }
     width = max(map(len, found))

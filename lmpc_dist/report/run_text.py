@@ -107,8 +107,10 @@ def wording_of(problem: Problem) -> Wording:
 
 def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
     """The risks to show for these validations, by column. Optional ones need a figure in some."""
+    only_c = bool(rows) and all(row.is_through_c for row in rows)
     wording = wording_of(problem)
-    leaves = "loses its safe plan" if problem.needs_memory else f"leaves {wording.region}"
+    leaves = "leaves the states with a safe status" if only_c else f"leaves {wording.region}"
+    leaves = "loses its safe plan" if problem.needs_memory else leaves
     labels = {
         "coverage": "coverage: a drawn start is feasible",
         "epsilon": f"epsilon: a step {leaves}",
@@ -121,6 +123,8 @@ def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
     unused = {key for key in OPTIONAL_RISKS if not any(row.has(key) for row in rows)}
     if not any(map(shows_settling, rows)):
         unused.add("goal_exit_probability")
+    if only_c:
+        unused.add("gamma")
     return {key: label for key, label in labels.items() if key not in unused}
 
 
@@ -136,6 +140,8 @@ def estimate(row: Row, risk: str) -> tuple[str, str]:
         low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
         kind = "rough range" if risk in _SHARES_OF_STEPS else "95% interval"
         return percent(row[risk]), f"{kind} {low} to {high}"
+    if risk == "gamma" and row.is_through_c:
+        return "-", "the C gives no cost"
     if row["coverage"] == 0:
         return "-", "no start was feasible"
     if risk != "violation_probability" and not row.has("epsilon"):

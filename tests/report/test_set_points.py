@@ -108,7 +108,7 @@ def test_with_no_schedule_drawn_set_points_are_plotted_on_their_own_signals(pair
 
 def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
     run = lmpc.open_run(shutil.copytree(lag.path, tmp_path / "lag"))
-    lmpc.validate(run, 4, settle_steps=3, workers=0)
+    lmpc.validate(run, 4, duration=3, workers=0)
     lmpc.compare(run, 4, workers=0)
     (tmp_path / "lag.toml").write_text(LAG_FILE)
     checked, status = cli("check", "lag.toml", "--wait", "--workers", 0), cli("status", run.path)
@@ -119,6 +119,7 @@ def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
     assert "Finished: 1 of 1" in status.out
     claim, steps = run.claim(), run.summary.validation_steps.item() // 4
     assert f"over {steps} steps ({steps / 2:g} s), with set-points drawn at" in claim.risks[0]
+    assert "over 6 steps (3 s), with set-points" in claim.risks[1]
     assert claim.set_points.startswith('Any set-point of "level", changed at any time')
     assert "FOLLOWING" in claim.plan
     assert run.comparisons.controller.tolist() == ["learned", "saturated LQR", "long-horizon tube"]
