@@ -57,7 +57,7 @@ PRINTED = {
         r"learned +- +\d\d? +0 +0 ",
         r"Saturated LQR broke a limit in 100 of 100",
         r"Long-horizon tube MPC broke no limit, and costs the same",
-        r"\[[1-9]\d, 0\.1\d*\]\n\[\d, 0\.1\d*\]\n\[\d, 0\.1\d*\]",
+        r"\n\d\d steps left W, .* 1\d% .*(\n\d steps left W, .* 1\d% .*){2}",
         r"'validation_violations': 0",
     ],
 }

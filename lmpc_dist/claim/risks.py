@@ -145,7 +145,7 @@ def named_plant(simulator: str | None) -> str:
 
 def named_signals(problem: Problem) -> str:
     """The signals that have set-points."""
-    return ", ".join(f'"{name}"' for name in problem.setting("reference.signals"))
+    return ", ".join(f"'{name}'" for name in problem.setting("reference.signals"))
 
 
 def named_time(time: float, problem: Problem) -> str:

@@ -120,7 +120,7 @@ def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
     claim, steps = run.claim(), run.summary.validation_steps.item() // 4
     assert f"over {steps} steps ({steps / 2:g} s), with set-points drawn at" in claim.risks[0]
     assert "over 6 steps (3 s), with set-points" in claim.risks[1]
-    assert claim.set_points.startswith('Any set-point of "level", changed at any time')
+    assert claim.set_points.startswith("Any set-point of 'level', changed at any time")
     assert "FOLLOWING" in claim.plan
     assert run.comparisons.controller.tolist() == ["learned", "saturated LQR", "long-horizon tube"]
     assert run.comparisons.variables.iloc[-1] == run.bases().variables.max()
