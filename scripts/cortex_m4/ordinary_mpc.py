@@ -207,17 +207,18 @@ def of_version(version, task, rests, horizon):
 
 
 def shortest(version, task, rests, scenario, best_cost):
-    """The first horizon that does the task."""
-
-    def does_task(horizon, scenario):
-        mpc = of_version(version, task, rests, horizon)
-        return mpc.cost <= (1 + COST_TOLERANCE) * best_cost and bool(mpc.closed_loop(scenario))
-
-    if version == TEXTBOOK:  # whose long horizons are tried on the scenario's opening alone
+    """The first horizon that does the task. The textbook's need only be feasible at its opening."""
+    if version == TEXTBOOK:
         horizons, opening = range(1, task.move_steps), task.scenario(task.move_steps * 9 // 4, 0)
-        found = bisect_left(horizons, True, key=lambda horizon: does_task(horizon, opening))
-        return of_version(version, task, rests, horizons[found])
+
+        def is_feasible(horizon):
+            return bool(of_version(version, task, rests, horizon).closed_loop(opening))
+
+        return of_version(
+            version, task, rests, horizons[bisect_left(horizons, True, key=is_feasible)]
+        )
     for horizon in range(1, task.long_horizon):  # a longer one may fail where a shorter does not
-        if does_task(horizon, scenario):
-            return of_version(version, task, rests, horizon)
+        mpc = of_version(version, task, rests, horizon)
+        if mpc.cost <= (1 + COST_TOLERANCE) * best_cost and mpc.closed_loop(scenario):
+            return mpc
     raise RuntimeError(f"{task.name}: no horizon below {task.long_horizon} does the task.")

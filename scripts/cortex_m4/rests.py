@@ -68,6 +68,7 @@ class Rests:
         references = references.copy()
         for signal, index in np.argwhere(self.signals):
             limits = np.array([self.lower[-1, signal], self.upper[-1, signal]])
+            limits += CLEARANCE * self.sizes[signal] * np.array([1, -1])
             lower, upper = np.sort(limits / self.signals[signal, index])
             references[:, index] = references[:, index].clip(lower, upper)
         return references
