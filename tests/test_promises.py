@@ -24,7 +24,7 @@ SIGNATURES = {
     lmpc.run: "problem out workers address",
     lmpc.sweep: "problem out rollouts horizon seeds vary workers address",
     lmpc.validate: "run rollouts iteration disturbance start region simulator parameters "
-    "settle_steps seed workers address",
+    "settle_steps duration code max_iterations seed workers address",
     lmpc.compare: "run rollouts iteration simulator seed workers address",
     lmpc.learn: "run data",
     lmpc.export: "run out prefix float32 iteration",
@@ -67,7 +67,7 @@ FLAGS = {
     "example": "",
     "status": "",
     "validate": "--rollouts -R --validation -M --iteration --distribution --seed --set "
-    "--workers --address --simulator --settle-steps",
+    "--workers --address --simulator --settle-steps --duration --code --max-iterations",
     "compare": "--rollouts -R --iteration --simulator --seed --workers --address",
     "learn": "--data",
     "report": "--out",
