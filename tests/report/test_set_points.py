@@ -162,12 +162,7 @@ def test_one_signal_takes_a_number_or_one_for_each_plant(lag):
 
 
 def test_a_cap_says_what_it_costs_and_the_cap_that_it_offers_mends_it(run, cli):
-    task = {
-        "task.start": [-9, -0.5],
-        "constraints.input": 0.5,
-        "disturbance.set": 0.01,
-        "learning.horizon": None,
-    }
+    task = {"task.start": [-9, -0.5], "constraints.input": 0.5, "disturbance.set": 0.01, "learning.horizon": None}
     capped = run(tube(settings=task, max_variables=2, **FEW))
     bases, screen = capped.bases().set_index("variables"), cli("status", capped.path).out
     assert list(capped.bases()) == ["variables", "kind", "pole", "reach", "extra_cost", "kept"]
