@@ -55,7 +55,7 @@ def run_page(run: Run) -> Page:
     compared = [row for row in compared if row["iteration"] == compared[-1]["iteration"]]
     warnings = list(run_warnings(rows, problem))
     warnings += [
-        f"A later validation of iteration {row['iteration']}: {warning}"
+        f"A later validation of iteration {_what_ran(row)}: {warning}"
         for row in later
         for warning in validation_warnings(row)
     ]
@@ -261,8 +261,7 @@ def _validations(run: Run, rows: list[Row]) -> Section:
     table = [["iteration", "plant", "disturbance", "starts", "span", "roll-outs", *headings]]
     for row in rows:
         given = Conditions.of(row, run.problem)
-        ran = f"{row['iteration']}, as {named_code(row)}" if row.is_through_c else row["iteration"]
-        shown = [str(ran), given.plant, given.disturbance, given.starts, given.span]
+        shown = [_what_ran(row), given.plant, given.disturbance, given.starts, given.span]
         table.append([*shown, f"{row['validation']:,}", *(_share(row, key) for key in labels)])
     text = (
         "Chances are of a whole roll-out, and have exact intervals. A share of steps has only a "
@@ -271,6 +270,11 @@ def _validations(run: Run, rows: list[Row]) -> Section:
     if any(row.is_through_c for row in rows):
         text += " Through the C, a step is safe if its status is optimal or following."
     return Section("Validation", text, table=list(zip(*table, strict=True)) if rows else [])
+
+
+def _what_ran(row: Row) -> str:
+    """A validation's iteration, and any C that stood in for its controller."""
+    return str(row["iteration"]) + (f", as {named_code(row)}" if row.is_through_c else "")
 
 
 def _share(row: Row, key: str) -> str:
