@@ -43,7 +43,7 @@ def random_sections(seed):
     }
     sections["task"] = {"target": target}
     sections["learning"] |= {"compact": pick(generator, True, True, False), "rollouts": 8}
-    sections["learning"] |= {"validation": 8, "horizon": None}
+    sections["learning"] |= {"validation": 8, "horizon": None, "settle_steps": None}
     return sections
 
 

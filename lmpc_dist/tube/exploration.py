@@ -43,13 +43,13 @@ def furthest_start(
         if first and not (model.X.rows[0] @ direction > tolerances.FLAT).any():
             raise starts.endless_direction()
         furthest = most
-    # The edge of the feasible set is ill-conditioned, so step in until DAQP can plan.
+    # The edge of the feasible set is ill-conditioned, so step in until the solver can plan.
     for margin in tolerances.TUBE_START_MARGIN * np.array([1, 10, 100]):
         start = starts.explored_start(aim, furthest, margin)
         if controller.plan(start) is not None:
             return starts.ExploredStart(aim, start, out_of_range=out_of_range)
     raise SolverError(
-        f"DAQP found no plan at {point(model.scaling.user_states(start))}, near the furthest "
+        f"The solver found no plan at {point(model.scaling.user_states(start))}, near the furthest "
         "start. Earlier iterations are intact. Try another horizon, or a fixed task.start."
     )
 

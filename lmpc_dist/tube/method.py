@@ -317,7 +317,7 @@ def _with_plans(
         plan = controller.plan(start)
         if plan is None:
             raise SolverError(
-                f"DAQP found no plan from the start {starts.shown(start, library.model)} of "
+                f"The solver found no plan from the start {starts.shown(start, library.model)} of "
                 f"iteration {iteration}. Earlier iterations are intact. Try another horizon, or a "
                 "start further from the limits."
             )

@@ -30,7 +30,7 @@ def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> Tu
     while True:
         horizons = {_first_feasible(model, start, horizon) for start in starts}
         horizon = max(horizons)
-        # Otherwise try again, as DAQP may fail at a start that it served with a shorter horizon.
+        # Otherwise try again, as a solve may fail at a start that a shorter horizon served.
         if len(horizons) == 1:
             return tube_controller(model, horizon)
 
@@ -111,7 +111,7 @@ def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
                 raise refusal(controller, start, cause)
     if failures and _share_reached(controller, start) >= 1:
         raise SolverError(
-            f"DAQP failed at task.start for {failures} seeding horizon(s), though the start is "
+            f"The solver failed at task.start for {failures} seeding horizon(s), though the start is "
             "feasible. Choose a nearer start, or a longer sampling time."
         )
     cause = (

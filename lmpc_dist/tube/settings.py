@@ -34,6 +34,11 @@ _MOST_TRIED = 6
 
 def require_support(problem: Problem) -> None:
     faults = [f"{key}: tube learning {MINMAX_KEYS[key][1]}." for key in minmax_settings(problem)]
+    if (problem.reference or problem.task.duration) and problem.learning.settle_steps:
+        faults.append(
+            "learning.settle_steps: with a [reference] or a task.duration, roll-outs last for that "
+            "duration wherever they get to. Leave it out, and give a longer task.duration."
+        )
     if faults:
         raise InputError(" ".join(faults))
 

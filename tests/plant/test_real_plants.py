@@ -169,5 +169,5 @@ def test_a_start_that_no_horizon_can_save(cli, name, settings):
 def test_settings_of_other_methods_are_all_named_with_the_way_out(cli):
     message = refusal(cli, "paper", "learning.method=tube", "learning.solver=lp")
     assert 'cost.kind: tube learning has a quadratic cost. Set it to "quadratic"' in message
-    assert 'learning.solver: tube learning always uses DAQP. Set it to "auto"' in message
+    assert 'learning.solver: tube learning has its own solver. Set it to "auto"' in message
     assert accepted(cli, "paper", "learning.method=tube", "cost.kind=quadratic")

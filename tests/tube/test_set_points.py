@@ -192,6 +192,11 @@ def test_two_signals_that_one_input_moves_together_are_refused():
         prepare(problem)
 
 
+def test_steps_to_settle_are_refused_beside_a_duration():
+    with pytest.raises(lmpc.InputError, match=r"settle_steps: .* give a longer task\.duration"):
+        prepare(cart().replace({"learning.settle_steps": 10}))
+
+
 def test_the_other_methods_refuse_a_reference():
     with pytest.raises(lmpc.InputError, match=r'reference: sampled learning.*method = "tube"'):
         prepare(cart().replace({"learning.method": "sampled"}))
