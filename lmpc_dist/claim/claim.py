@@ -19,6 +19,7 @@ from lmpc_dist.text import number, percent
 
 _NOT_RUN = "This controller has not run in any iteration, so the run has not validated it."
 _LEARN_W = "To learn a W that covers it, run with disturbance.learn = true and tube learning."
+_ONLY_THE_C = "Those broken limits count against that C, and not against the controller in Python."
 _STORED_PLAN = (
     "The loop stores its plan, and follows it where a solve does not finish. That is the status "
     "FOLLOWING, which is as safe as OPTIMAL. The plan is dropped if the state strays from it by "
@@ -28,7 +29,6 @@ _THINNED_ROWS = (
     "The QP has thinned rows, pulled in by up to 0.5% of each limit, so a first plan needs that "
     "much room. Linear programs prove that they imply all the others."
 )
-_ONLY_THE_C = "Those broken limits count against that C, and not against the controller in Python."
 _LOST = 0.99  # reach counts as lost below this share of an earlier iteration's
 
 

@@ -70,13 +70,13 @@ def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str
         yield f"{unfinished:,} ran out of steps, and the bound counts them as broken."
     if fallbacks := row["validation_fallbacks"]:
         yield f"{fallbacks:,} step(s) took a best effort."
-    if row.is_later_validation and not row.is_through_c and row.get("following", 0) > 0:
+    if row.is_through_c:
+        yield effort_of_code(row)
+    elif row.is_later_validation and row.get("following", 0) > 0:
         yield f"{percent(row['following'])} of the steps followed the stored plan."
     if row["validation_outside_W"]:
         yield f"{percent(row['residuals_outside'])} of the residuals lay outside W."
-    if row.is_through_c:
-        yield effort_of_code(row)
-    elif row["certified"] and wording.certified_validation:
+    if row["certified"] and wording.certified_validation and not row.is_through_c:
         yield wording.certified_validation
 
 
@@ -143,6 +143,21 @@ def named_plant(simulator: str | None) -> str:
     return "the linear model" if simulator is None else f"the simulator ({simulator})"
 
 
+def named_code(row: Row) -> str:
+    """The C that a validation ran through. Its digest tells edited copies apart."""
+    return (
+        f"the C {row['code']} ({row['precision']} precision, at most {row['max_iterations']:,} "
+        "iteration(s) a step)"
+    )
+
+
+def effort_of_code(row: Row) -> str:
+    return (
+        f"The C took up to {row['worst_iterations']:,} iteration(s) in a step, and followed its "
+        f"stored plan at {percent(row['following'])} of the steps."
+    )
+
+
 def named_signals(problem: Problem) -> str:
     """The signals that have set-points."""
     return ", ".join(f"'{name}'" for name in problem.setting("reference.signals"))
@@ -158,21 +173,6 @@ def named_duration(duration: float, problem: Problem) -> str:
     steps = f"{max(problem.system.steps_in(duration), 1):,} steps"
     has_period = problem.system.sampling_time is not None
     return f"{steps} ({named_time(duration, problem)})" if has_period else steps
-
-
-def named_code(row: Row) -> str:
-    """The C that a validation ran through. Its digest tells edited copies apart."""
-    return (
-        f"the C {row['code']} ({row['precision']} precision, at most {row['max_iterations']:,} "
-        "iteration(s) a step)"
-    )
-
-
-def effort_of_code(row: Row) -> str:
-    return (
-        f"The C took up to {row['worst_iterations']:,} iteration(s) in a step, and followed its "
-        f"stored plan at {percent(row['following'])} of the steps."
-    )
 
 
 def named_set(given: Mapping[str, Any]) -> str:

@@ -107,10 +107,10 @@ def wording_of(problem: Problem) -> Wording:
 
 def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
     """The risks to show for these validations, by column. Optional ones need a figure in some."""
-    only_c = bool(rows) and all(row.is_through_c for row in rows)
     wording = wording_of(problem)
-    leaves = "leaves the states with a safe status" if only_c else f"leaves {wording.region}"
-    leaves = "loses its safe plan" if problem.needs_memory else leaves
+    leaves = "loses its safe plan" if problem.needs_memory else f"leaves {wording.region}"
+    if only_c := bool(rows) and all(row.is_through_c for row in rows):
+        leaves = "loses its safe status"
     labels = {
         "coverage": "coverage: a drawn start is feasible",
         "epsilon": f"epsilon: a step {leaves}",

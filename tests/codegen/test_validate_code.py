@@ -219,7 +219,7 @@ def test_a_duration_is_stored_and_rules_out_settling(cart):
     run, _ = cart
     rows = [lmpc.validate(run, 3, duration=duration, workers=0) for duration in (None, 2)]
     assert [(row["duration"], row["validation_steps"]) for row in rows] == [(20, 120), (2, 12)]
-    assert len(run.claim().risks) == 3
+    assert all(f"over {span}" in str(run.claim()) for span in ("40 steps (20 s)", "4 steps (2 s)"))
     with pytest.raises(lmpc.InputError, match=r"last for a duration of 20.*--duration"):
         lmpc.validate(run, 3, settle_steps=5, workers=0)
     with pytest.raises(lmpc.InputError, match="end at the goal set"):
