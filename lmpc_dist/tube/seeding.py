@@ -111,7 +111,7 @@ def _first_feasible(model: QuadraticModel, start: Array, horizon: int) -> int:
                 raise refusal(controller, start, cause)
     if failures and _share_reached(controller, start) >= 1:
         raise SolverError(
-            f"The solver failed at task.start for {failures} seeding horizon(s), though the start is "
+            f"The solver failed at task.start for {failures} seeding horizon(s), though it is "
             "feasible. Choose a nearer start, or a longer sampling time."
         )
     cause = (
