@@ -15,6 +15,7 @@ from lmpc_dist.geometry.hulls import EmptySetError as EmptySetError
 from lmpc_dist.geometry.linear_program import minimise
 
 _RESOLVED = 1e9  # the largest bound that HiGHS can weigh against one of 1
+_FEW_ROWS = 8  # are tested sooner than a bounding box is found
 
 
 class ConvexSet(ABC):
@@ -253,15 +254,21 @@ class Halfspaces(ConvexSet):
 
     def contains(self, points: Array, tolerance: Array | float = tolerances.INSIDE) -> Mask:
         """Tests only the rows that pass through the points' bounding box."""
-        if len(points) <= 1 or not np.isfinite(points).all():
+        if len(points) <= 1 or len(self.h) <= _FEW_ROWS:
             return super().contains(points, tolerance)
         lowest, highest = points.min(axis=0), points.max(axis=0)
+        if not np.isfinite([lowest, highest]).all():
+            return super().contains(points, tolerance)
         # Not about the box's middle, where one far point would round the others away.
-        rising, falling = self.H.clip(min=0), self.H.clip(max=0)
+        rising, falling = self._signed_parts
         if (rising @ lowest + falling @ highest - self.h > np.max(tolerance)).any():
             return np.zeros(len(points), dtype=bool)
         crossing = rising @ highest + falling @ lowest - self.h > np.min(tolerance)
         return max_affine(self.H[crossing], -self.h[crossing], points) <= tolerance
+
+    @cached_property
+    def _signed_parts(self) -> tuple[Array, Array]:
+        return self.H.clip(min=0), self.H.clip(max=0)
 
     def within(self, reach: float) -> "Halfspaces":
         """The part where no coordinate exceeds `reach`, without the rows that lie beyond that."""
