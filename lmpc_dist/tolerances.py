@@ -81,8 +81,6 @@ QP = 1e-10
 INDEPENDENT = 1e-5
 # A violated row that is nearer than this to that span cannot be met by moving within the others.
 DEPENDENT = 1e-11
-# An entry of a tableau that is smaller than this is not pivoted on.
-PIVOT = 1e-9
 # A law is not trusted if the terms of its solution are this large, since they may cancel.
 LARGEST_TERM = 1e5
 # States in a batch share active sets up to this size. A larger one would cost the others digits.

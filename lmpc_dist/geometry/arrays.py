@@ -43,18 +43,12 @@ class _MendingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
-def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
+def kernel(function: Callable[_P, _R], **options: Any) -> Callable[_P, _R]:
     """Compile on first use. A kernel calls only those of its file, or the cache goes stale."""
-    compiled = numba.njit(error_model="numpy")(function)
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError):  # no writable cache folder
         compiled._cache = _MendingCache(function)  # where cache=True puts numba's own
     return cast("Callable[_P, _R]", compiled)
-
-
-def inner_kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """A part of a kernel, which Python never calls. It cannot allocate, so counts no references."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast("Callable[_P, _R]", numba.njit(error_model="numpy", **options)(function))
 
 
 def columns(points: Array) -> Array:
@@ -226,11 +220,23 @@ def _add_product(result: Array, total: Array, matrix: Array, x: Array, rest: Arr
                     target[i] = source[i]
             else:
                 target[:] = total[row, 0]
-            for axis in range(matrix.shape[1]):
-                coordinate = x[axis] if axis < len(x) else rest[axis - len(x)]
-                factor, source = matrix[row, axis], coordinate[begin:end]
-                for i in range(len(target)):
-                    target[i] += factor * source[i]
+            _add_terms(target, matrix[row, : len(x)], x, begin)
+            _add_terms(target, matrix[row, len(x) :], rest, begin)
+
+
+@kernel
+def _add_terms(total: Array, factors: Array, x: Array, begin: int) -> None:
+    """Adds the terms in their order. Four in a pass save most of the loads and stores."""
+    whole = len(x) - len(x) % 4
+    for axis in range(0, whole, 4):
+        p, q, r, s = factors[axis], factors[axis + 1], factors[axis + 2], factors[axis + 3]
+        a, b, c, d = x[axis, begin:], x[axis + 1, begin:], x[axis + 2, begin:], x[axis + 3, begin:]
+        for i in range(len(total)):
+            total[i] = total[i] + p * a[i] + q * b[i] + r * c[i] + s * d[i]
+    for axis in range(whole, len(x)):
+        factor, source = factors[axis], x[axis, begin:]
+        for i in range(len(total)):
+            total[i] += factor * source[i]
 
 
 @kernel

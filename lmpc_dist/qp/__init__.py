@@ -1,1 +1,1 @@
-"""Least-norm quadratic programs: DAQP for one state, and a solver for whole batches."""
+"""Least-norm quadratic programs: a compiled solver for each state, and laws for whole batches."""

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array, Indices, inner_kernel, kernel
-from lmpc_dist.qp.least_norm import LeastNormProgram, Tables, solve
+from lmpc_dist.geometry.arrays import Array, Indices
+from lmpc_dist.geometry.daqp_solver import DaqpSolver
+from lmpc_dist.qp.kernels import bare_kernel, inner_kernel, inner_sum, kernel_part
+from lmpc_dist.qp.least_norm import LeastNormProgram, solve
 
-_OPTIMAL, _INFEASIBLE, _TOO_COSTLY, _FAILED = range(4)
-_WIDENINGS = (0.0, *tolerances.QP_WIDENINGS)
-_MOST_ADDITIONS = 200  # for each variable
+_OPTIMAL, _TOO_COSTLY, _INFEASIBLE, _FAILED = range(4)
+_MOST_STEPS = 200  # for each variable
 _ROW_BITS = 2**28 - 1
 
 
@@ -34,288 +35,256 @@ def solve_each(
     active: Indices | None = None,
     ceilings: Array | None = None,
 ) -> Optima:
-    """The optimum at each row of `parameters`. No row's result depends on another row.
+    """The optimum at each row of `parameters`.
 
-    `active` guesses each one's active sides, which changes the result only by rounding.
+    `active` guesses each one's active sides, which changes the result only by rounding. A single
+    guess (variables,) is the first one's, and each later solve then starts where the last ended.
     A solve stops once it has shown that |v|^2 is at least its entry of `ceilings`.
     """
     m, size = len(parameters), program.variables
     # Copies have one layout and are writable, so that the kernel is compiled once.
     points = np.array(parameters, dtype=np.float64, order="C")
-    sides = np.full((m, size), -1) if active is None else np.array(active, np.intp, order="C")
-    squares = np.full(m, np.inf) if ceilings is None else np.array(ceilings, dtype=np.float64)
-    shapes = points.shape, sides.shape, squares.shape
-    assert shapes == ((m, program.S.shape[1]), (m, size), (m,)), "the kernel checks no bounds"
-    found = Optima(np.empty((m, size)), squares, sides)
-    if _solve_each(*found, points, *program.tables):
-        for index in np.flatnonzero(np.isnan(squares)).tolist():
-            _ask_daqp(found, index, program, points[index], ceilings)
+    assert points.shape == (m, program.S.shape[1]), "the kernel checks no bounds"
+    found = Optima(np.empty((m, size)), np.empty(m), np.empty((m, size), dtype=np.intp))
+    found.active[:] = -1 if active is None else active
+    found.squares[:] = np.inf if ceilings is None else ceilings
+    in_turn, tables = active is not None and active.ndim == 1, program.tables
+    (sides, Q, R, numbers), products = _empty_basis(size), np.empty(tables.limits.shape[1:])
+    if _solve_each(*found, points, in_turn, *tables, sides, Q, R, numbers, products):
+        for index in np.flatnonzero(np.isnan(found.squares)):
+            v = solve(program, DaqpSolver(program.M), points[index])
+            if ceilings is not None and v @ v >= ceilings[index]:
+                v = np.full(size, np.inf)
+            found.v[index], found.squares[index] = v, v @ v
     return found
 
 
-def _ask_daqp(
-    found: Optima, index: int, program: LeastNormProgram, point: Array, ceilings: Array | None
-) -> None:
-    """Fills in a result that the kernel failed to find. It stays NaN if DAQP fails too."""
-    v = np.full(program.variables, np.inf)
-    if program.admits(point[None])[0]:
-        v = solve(program, program.cold_solver(), point).v
-    if ceilings is not None and v @ v >= ceilings[index]:
-        v = np.full(program.variables, np.inf)
-    found.v[index], found.squares[index] = v, v @ v
+class _Basis(NamedTuple):
+    """The active sides, whose `count` goes beside it. One more has room, to be tried."""
 
-
-class _Work(NamedTuple):
-    """The state of a solve. The first `count` sides are active, and functions pass that along."""
-
-    bounds: Array  # on M v, for each side
-    heights: Array  # for each row
     sides: Indices
-    multipliers: Array
     Q: Array
     R: Array  # transposed, so that R[j] is the column of side j
-    v: Array
-    along: Array  # a side's a is Q' along + across
-    across: Array
-    rates: Array  # the weights of the active sides that give Q' along
+    numbers: Array  # their multipliers, and a spare row
 
 
-@kernel
+def _empty_basis(variables: int) -> _Basis:
+    room = variables + 1
+    Q, R = np.empty((room, variables)), np.empty((room, room))
+    return _Basis(np.empty(room, np.intp), Q, R, np.empty((2, room)))
+
+
+@bare_kernel
 def _solve_each(
     v: Array,
     squares: Array,
     active: Indices,
     points: Array,
+    in_turn: bool,
     M: Array,
     M_columns: Array,
     S_columns: Array,
     limits: Array,
+    sides: Indices,
+    Q: Array,
+    R: Array,
+    numbers: Array,
+    products: Array,
 ) -> int:
-    """Fills in the results, and counts the failures. `squares` holds the ceilings on entry."""
-    (rows, size), failures = M.shape, 0
-    tables, short = Tables(M, M_columns, S_columns, limits), np.empty((5, size))
-    work = _Work(
-        bounds=np.empty(2 * rows),
-        heights=np.empty(rows),
-        sides=np.empty(size, np.intp),
-        multipliers=short[0],
-        Q=np.empty((size, size)),
-        R=np.empty((size, size)),
-        v=short[1],
-        along=short[2],
-        across=short[3],
-        rates=short[4],
-    )
+    """Fills in the results, and counts the failures. `squares` holds the ceilings on entry.
+
+    `products` is room for S p and M v. Plain arrays are quicker to pass from Python than tuples.
+    """
+    (rows, size), basis = M.shape, _Basis(sides, Q, R, numbers)
+    failures = count = none = len(M[:0])  # a literal would have the callees compiled twice
     for i in range(len(points)):
-        status, count = _solve(work, tables, points[i], active[i], squares[i])
-        failures += status == _FAILED
-        otherwise = np.nan if status == _FAILED else np.inf
-        squares[i] = _dot(work.v, work.v) if status == _OPTIMAL else otherwise
+        if not (in_turn and count):
+            count = none
+            for side in active[i]:
+                if 0 <= side < 2 * rows and limits[0, side // rows, side % rows] < np.inf:
+                    count += _project(basis, M, count, side) > tolerances.INDEPENDENT
+        status = _INFEASIBLE
+        if _dot(points[i], points[i]) < tolerances.LARGEST_ARGUMENT**2:
+            _combine(products[0], points[i], S_columns)
+            for widening in range(len(limits)):
+                status, count = _optimise(
+                    v[i], basis, count, products, M, M_columns, limits[widening], squares[i]
+                )
+                if status in (_OPTIMAL, _TOO_COSTLY):
+                    break
+        if status == _OPTIMAL:
+            squares[i] = _dot(v[i], v[i])
+        elif status == _FAILED:
+            squares[i], count, failures = np.nan, none, failures + 1
+        else:
+            squares[i] = np.inf
         for j in range(size):
-            v[i, j] = work.v[j] if status == _OPTIMAL else otherwise
-            active[i, j] = work.sides[j] if j < count and status != _FAILED else -1
+            v[i, j] = v[i, j] if status == _OPTIMAL else squares[i]
+            active[i, j] = basis.sides[j] if j < count else -1
     return failures
 
 
-@inner_kernel
-def _solve(
-    work: _Work, tables: Tables, point: Array, guess: Indices, ceiling: float
+@kernel_part
+def _optimise(
+    v: Array,
+    basis: _Basis,
+    count: int,
+    products: Array,
+    M: Array,
+    M_columns: Array,
+    limits: Array,
+    ceiling: float,
 ) -> tuple[int, int]:
-    """Solves at one point, into `work`. Returns the status and the number of active sides."""
-    status, count = _INFEASIBLE, len(guess[:0])  # a literal would have callees compiled twice
-    for value in point:
-        if not abs(value) < tolerances.LARGEST_ARGUMENT:
-            return status, count
-    for side in guess:
-        if 0 <= side < len(work.bounds) and tables.limits[0, side] < np.inf:
-            length = _project(work, tables.M, count, side)
-            if length > tolerances.INDEPENDENT:
-                count = _append(work, count, side, length)
-    for widening in _WIDENINGS:
-        _set_bounds(work, tables, point, widening)
-        status, count = _optimise(work, tables, _drop_pulling(work, count), ceiling)
-        if status in (_OPTIMAL, _TOO_COSTLY):
-            break
-    return status, count
-
-
-@inner_kernel
-def _set_bounds(work: _Work, tables: Tables, point: Array, widening: float) -> None:
-    shifts, rows = work.heights, len(work.heights)
-    _multiply(shifts, tables.S_columns, point)
-    for begin, sign in ((0, 1.0), (rows, -1.0)):
-        bounds, limits = work.bounds[begin:], tables.limits[0, begin:]
-        units = tables.limits[1, begin:]
-        for row in range(rows):
-            bounds[row] = limits[row] - sign * shifts[row] + widening * units[row]
-
-
-@inner_kernel
-def _optimise(work: _Work, tables: Tables, count: int, ceiling: float) -> tuple[int, int]:
-    """Adds sides until all hold, from active ones that have no negative multiplier."""
-    for _ in range(_MOST_ADDITIONS * (1 + len(work.v))):
-        square = _meet_active_sides(work, count)
-        if square >= ceiling:
-            return _TOO_COSTLY, count
+    """Drops the sides of negative multipliers, then adds sides until all hold. Gives the status."""
+    (sides, Q, R, numbers), rows, is_guess = basis, len(M), True
+    shifts, heights, multipliers, y = products[0], products[1], numbers[0], numbers[1]
+    for _ in range(_MOST_STEPS * (1 + len(v))):
+        # The shortest v that meets the active sides is Q' y. Found afresh, it gathers no rounding.
+        for j in range(count):
+            row = sides[j]
+            if row < rows:
+                bound = limits[0, row] - shifts[row]
+            else:
+                bound = limits[1, row - rows] + shifts[row - rows]
+            y[j] = (bound - _dot(R[j, :j], y)) / R[j, j]
+        if is_guess:
+            _divide(multipliers, y, -1.0, R, count)
+            least, position = 0.0, count
+            for j in range(count):
+                if multipliers[j] < least:
+                    least, position = multipliers[j], j
+            is_guess = position < count
+            if is_guess:
+                count = _drop(basis, count, position)
+                continue
+        square = _dot(y[:count], y)
         if not square < np.inf:
             break
-        side, excess = _most_violated(work, tables.M_columns, count)
+        if square >= ceiling:
+            return _TOO_COSTLY, count
+        _combine(v, y[:count], Q)
+        _combine(heights, v if count else v[:0], M_columns)
+        side, excess = _most_violated(heights, shifts, limits, rows)
         if excess <= tolerances.QP + tolerances.NEGLIGIBLE * np.sqrt(square):
             return _OPTIMAL, count
-        is_met, count = _add(work, tables.M, count, side, excess)
+        is_met, count = _add(basis, M, count, side, excess)
         if not is_met:
             return _INFEASIBLE, count
     return _FAILED, count
 
 
 @inner_kernel
-def _most_violated(work: _Work, M_columns: Array, count: int) -> tuple[int, float]:
-    """The side that v breaks most, and by how much. The active ones are tested too."""
-    heights, rows = work.heights, len(work.heights)
-    above, below = work.bounds[:rows], work.bounds[rows:]
-    _multiply(heights, M_columns, work.v if count else work.v[:0])
-    # Positive floats are ordered as their bits are, and a maximum of integers vectorises.
-    # The lowest bits make way for the row's number.
-    worst = -1
-    for row in range(rows):
-        excess = np.float64(max(heights[row] - above[row], -heights[row] - below[row]))
-        worst = max(worst, int(excess.view(np.int64)) & ~_ROW_BITS | row)
+def _most_violated(heights: Array, shifts: Array, limits: Array, rows: int) -> tuple[int, float]:
+    """The side that is broken most, and by how much. The active ones are tested too."""
+    above, below, worst = limits[0], limits[1], -1
+    for row in range(len(heights)):
+        over = heights[row] - (above[row] - shifts[row])
+        under = -heights[row] - (below[row] + shifts[row])
+        # Positive floats are ordered as their bits are, and a maximum of integers vectorises.
+        # The lowest bits make way for the row's number.
+        worst = max(worst, int(np.float64(max(over, under)).view(np.int64)) & ~_ROW_BITS | row)
     if worst < 0:
         return worst, 0.0
     row = worst & _ROW_BITS
-    over, under = heights[row] - above[row], -heights[row] - below[row]
+    over = heights[row] - (above[row] - shifts[row])
+    under = -heights[row] - (below[row] + shifts[row])
     return (row, over) if over > under else (rows + row, under)
 
 
-@inner_kernel
-def _add(work: _Work, M: Array, count: int, side: int, excess: float) -> tuple[bool, int]:
+@kernel_part
+def _add(basis: _Basis, M: Array, count: int, side: int, excess: float) -> tuple[bool, int]:
     """Raises a violated side's multiplier until it is met, if it can be. Sides that block it go."""
-    multipliers, rates, raised = work.multipliers, work.rates, 0.0
+    multipliers, rates, raised = basis.numbers[0], basis.numbers[1], 0.0
     while True:
-        length = _project(work, M, count, side)
-        _divide(rates, work.R, work.along, count)
+        length = _project(basis, M, count, side)
+        _divide(rates, basis.R[count], 1.0, basis.R, count)
         can_move = length > tolerances.DEPENDENT
-        step, blocking = excess / length**2 if can_move else np.inf, -1
+        step, blocking = excess / (length * length) if can_move else np.inf, count
         for j in range(count):
             if rates[j] > tolerances.ZERO and multipliers[j] < step * rates[j]:
                 step, blocking = multipliers[j] / rates[j], j
-        if blocking < 0 and not can_move:
+        if blocking == count and not can_move:
             return False, count
         for j in range(count):
             multipliers[j] = max(multipliers[j] - step * rates[j], 0.0)
         raised += step
-        if blocking < 0:
+        if blocking == count:
             multipliers[count] = raised
-            return True, _append(work, count, side, length)
+            return True, count + 1
         if can_move:
-            excess -= step * length**2
-        count = _drop(work, count, blocking)
+            excess -= step * length * length
+        count = _drop(basis, count, blocking)
 
 
 @inner_kernel
-def _drop_pulling(work: _Work, count: int) -> int:
-    """Finds the multipliers afresh, and drops the sides of negative ones."""
-    while count:
-        _meet_active_sides(work, count)
-        _divide(work.rates, work.R, work.along, count)
-        least, position = 0.0, -1
-        for j in range(count):
-            work.multipliers[j] = -work.rates[j]
-            if work.multipliers[j] < least:
-                least, position = work.multipliers[j], j
-        if position < 0:
-            break
-        count = _drop(work, count, position)
-    return count
-
-
-@inner_kernel
-def _meet_active_sides(work: _Work, count: int) -> float:
-    """Sets v = Q' along to the shortest that meets the active sides, and returns |v|^2."""
-    v, along = work.v, work.along
-    for i in range(len(v)):
-        v[i] = 0
-    for j in range(count):
-        along[j] = (work.bounds[work.sides[j]] - _dot(work.R[j, :j], along)) / work.R[j, j]
-        _add_multiple(v, along[j], work.Q[j])
-    return _dot(v, v)
-
-
-@inner_kernel
-def _project(work: _Work, M: Array, count: int, side: int) -> float:
-    """Splits a side's a into Q' along + across, and returns the length of `across`."""
-    along, across = work.along, work.across
+def _project(basis: _Basis, M: Array, count: int, side: int) -> float:
+    """Puts a side after the active ones, and returns its distance from their span."""
+    Q, along, across = basis.Q, basis.R[count], basis.Q[count]
     row, sign = (side, 1.0) if side < len(M) else (side - len(M), -1.0)
     for i in range(len(across)):
         along[i], across[i] = 0, sign * M[row, i]
-    for _ in range(2):  # the second pass removes what rounding has left of the first
+    square, before = 1.0 if count else _dot(across, across), np.inf
+    # Where most of it cancels, a further pass removes what rounding has left.
+    while count and tolerances.DEPENDENT**2 < square < before / 16:
         for j in range(count):
-            part = _dot(work.Q[j], across)
+            part = _dot(Q[j], across)
             along[j] += part
-            _add_multiple(across, -part, work.Q[j])
-    return float(np.sqrt(_dot(across, across))) if count < len(across) else 0.0
+            for i in range(len(across)):
+                across[i] -= part * Q[j, i]
+        square, before = _dot(across, across), square
+    length = float(np.sqrt(square)) if count < len(across) else 0.0
+    for i in range(len(across)):
+        across[i] *= 1 / length
+    basis.sides[count], along[count] = side, length
+    return length
 
 
 @inner_kernel
-def _append(work: _Work, count: int, side: int, length: float) -> int:
-    """Makes the side that was last projected active."""
-    for i in range(len(work.v)):
-        work.Q[count, i], work.R[count, i] = work.across[i] / length, work.along[i]
-    work.R[count, count], work.sides[count] = length, side
-    return count + 1
-
-
-@inner_kernel
-def _drop(work: _Work, count: int, position: int) -> int:
+def _drop(basis: _Basis, count: int, position: int) -> int:
     """Removes an active side. Givens rotations make R triangular again."""
-    Q, R = work.Q, work.R
+    sides, Q, R, multipliers = basis.sides, basis.Q, basis.R, basis.numbers[0]
     for j in range(position + 1, count):
-        radius = np.sqrt(R[j, j - 1] ** 2 + R[j, j] ** 2)
+        radius = np.sqrt(R[j, j - 1] * R[j, j - 1] + R[j, j] * R[j, j])
         cos, sin = R[j, j - 1] / radius, R[j, j] / radius
         for later in range(j, count):
             first, second = R[later, j - 1], R[later, j]
             R[later, j - 1], R[later, j] = cos * first + sin * second, cos * second - sin * first
-        for i in range(len(work.v)):
-            first, second = Q[j - 1, i], Q[j, i]
-            Q[j - 1, i], Q[j, i] = cos * first + sin * second, cos * second - sin * first
+        upper, lower = Q[j - 1], Q[j]
+        for i in range(len(upper)):
+            upper[i], lower[i] = cos * upper[i] + sin * lower[i], cos * lower[i] - sin * upper[i]
         for i in range(j):
             R[j - 1, i] = R[j, i]
-        work.sides[j - 1], work.multipliers[j - 1] = work.sides[j], work.multipliers[j]
+        sides[j - 1], multipliers[j - 1] = sides[j], multipliers[j]
     return count - 1
 
 
 @inner_kernel
-def _divide(result: Array, R: Array, values: Array, count: int) -> None:
-    """R^-1 times the first `count` values."""
+def _divide(result: Array, values: Array, sign: float, R: Array, count: int) -> None:
+    """R^-1 times the first `count` values, times the sign."""
     for j in range(count):
-        result[j] = values[j]
+        result[j] = sign * values[j]
     for j in range(count - 1, -1, -1):
-        result[j] /= R[j, j]
-        _add_multiple(result, -result[j], R[j, :j])
+        result[j] = value = result[j] / R[j, j]
+        for i in range(j):
+            result[i] -= value * R[j, i]
 
 
 @inner_kernel
-def _multiply(result: Array, columns: Array, x: Array) -> None:
-    """The sum of x[j] * columns[j]. Four columns in a pass save most loads and stores."""
+def _combine(result: Array, weights: Array, rows: Array) -> None:
+    """The weighted sum of the first rows. Four in a pass save most of the loads and stores."""
     for i in range(len(result)):
         result[i] = 0
-    whole = len(x) - len(x) % 4
-    for j in range(0, whole, 4):
-        a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
-        p, q, r, s = x[j], x[j + 1], x[j + 2], x[j + 3]
+    last = len(weights) - 1
+    for j in range(0, len(weights), 4):
+        a, p = rows[j], weights[j]
+        b, q = (rows[j + 1], weights[j + 1]) if j + 1 <= last else (a, 0.0)
+        c, r = (rows[j + 2], weights[j + 2]) if j + 2 <= last else (a, 0.0)
+        d, s = (rows[j + 3], weights[j + 3]) if j + 3 <= last else (a, 0.0)
         for i in range(len(result)):
             result[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
-    for j in range(whole, len(x)):
-        _add_multiple(result, x[j], columns[j])
 
 
-@inner_kernel
-def _add_multiple(total: Array, factor: float, values: Array) -> None:
-    for i in range(len(values)):
-        total[i] += factor * values[i]
-
-
-@inner_kernel
+@inner_sum
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):

@@ -3,8 +3,7 @@
 min |v|^2   subject to   lower <= M v + S x <= upper.
 """
 
-import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +15,8 @@ from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.extreme_points import ExtremePoints
 from lmpc_dist.geometry.linear_program import LinearProgram
 from lmpc_dist.geometry.sets import ConvexSet, Halfspaces, LinearImage
+
+_VECTOR = 32  # rows that a compiled sweep takes at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,12 +46,12 @@ class Bands:
 
 
 class Tables(NamedTuple):
-    """A program as the compiled solver reads it. Sweeps along the columns vectorise."""
+    """A program as the compiled solver reads it. Idle rows fill its last vector."""
 
     M: Array
     M_columns: Array
     S_columns: Array
-    limits: Array  # (2, sides): each side's bound, and how far a widening of 1 moves it
+    limits: Array  # (widenings, 2, rows): the upper bounds, and minus the lower ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,30 +95,21 @@ class LeastNormProgram:
 
     @cached_property
     def tables(self) -> Tables:
-        """Fixed rows are as wide from the start as `admits` has them."""
-        fixed = np.tile(self.fixed, 2)
-        bounds = np.append(self.upper, -self.lower)
-        bounds[fixed] += tolerances.QP_WIDENINGS[-1] - tolerances.QP
-        limits = np.array([bounds, ~fixed / np.tile(self.lengths, 2)])
-        return Tables(self.M.copy(), self.M.T.copy(), self.S.T.copy(), limits)
+        (rows, size), widenings = self.M.shape, np.array([0, *tolerances.QP_WIDENINGS])
+        padded = rows + -rows % _VECTOR
+        columns = np.zeros((size + self.S.shape[1], padded))
+        columns[:size, :rows], columns[size:, :rows] = self.M.T, self.S.T
+        # Fixed rows are always as wide as `admits` has them.
+        widths = np.where(
+            self.fixed, widenings[-1] - tolerances.QP, widenings[:, None] / self.lengths
+        )
+        limits = np.full((len(widenings), 2, padded), np.inf)
+        limits[:, 0, :rows], limits[:, 1, :rows] = widths + self.upper, widths - self.lower
+        return Tables(self.M.copy(), columns[:size], columns[size:], limits)
 
-    def cold_solver(self) -> DaqpSolver:
-        """This thread's DAQP for M, with no active row. Reusing one saves its set-up."""
-        if not hasattr(self._solvers, "own"):
-            self._solvers.own = DaqpSolver(self.M)
-        solver: DaqpSolver = self._solvers.own
-        solver.forget()
-        return solver
-
-    @cached_property
-    def _solvers(self) -> threading.local:
-        return threading.local()
-
-    def sides(self, chosen: Indices) -> tuple[Array, Array, Array]:
-        """(M, S, bound) of these entries of `side_bounds`, each as M v + S x <= bound."""
-        is_lower, rows = np.divmod(chosen, len(self.M))
-        signs = 1.0 - 2 * is_lower[:, None]
-        return signs * self.M[rows], signs * self.S[rows], self.side_bounds[chosen]
+    def only(self, rows: Indices) -> "LeastNormProgram":
+        """The program of these rows alone."""
+        return LeastNormProgram(**{it.name: getattr(self, it.name)[rows] for it in fields(self)})
 
     def widened(self, below: Array | float, above: Array | float) -> "LeastNormProgram":
         """The program with its bounds moved apart, by amounts in the rows' unscaled units."""
@@ -163,20 +155,16 @@ class LeastNormProgram:
         return None if point is None else float(point[-1])
 
 
-class Optimum(NamedTuple):
-    v: Array  # infinite if the problem is infeasible, and NaN if DAQP failed
-    active: Indices | None  # entries of `side_bounds`; None if there is no active set to reuse
-
-
-def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Optimum:
-    """The optimum at one state that the program admits. `solver` holds the program's M."""
+def solve(program: LeastNormProgram, solver: DaqpSolver, state: Array) -> Array:
+    """DAQP's v at one state: inf if infeasible, and NaN if it failed. `solver` holds M."""
+    if not program.admits(state[None])[0]:
+        return np.full(program.variables, np.inf)
     for widening in (0, *tolerances.QP_WIDENINGS):
         answer = solver.nearest(*program.bounds(state, widening))
         if answer.status == "optimal":
-            active = np.flatnonzero(np.append(answer.multipliers > 0, answer.multipliers < 0))
-            return Optimum(answer.point, None if widening else active)
+            return answer.point
     infeasible = answer.status == "infeasible" or _must_break_a_row(program, state)
-    return Optimum(np.full(program.variables, np.inf if infeasible else np.nan), None)
+    return np.full(program.variables, np.inf if infeasible else np.nan)
 
 
 def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Indices, add_product
 from lmpc_dist.loop.controller import Solution
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.active_set import solve_each
-from lmpc_dist.qp.batch import Guess, Guesses, solve_batch
+from lmpc_dist.qp.batch import solve_batch
 from lmpc_dist.tube.basis import Basis, plan_basis
 from lmpc_dist.tube.choice import Choice
 from lmpc_dist.tube.margins import Margins, Rows, worst_case_margins
@@ -115,18 +115,15 @@ class TubeController:
             G[constant] = np.linalg.lstsq(basis.C[:, constant], model.set_points.holding)[0]
         return Planner.of(model, self.program.tightened, basis.C, basis.T, G, basis.price)
 
-    def solve(self, states: Array, warm_start: Guesses | None = None) -> Solution:
-        program = self.program.tightened
-        found = solve_batch(program, states, self.basis.C, warm_start or (), self.reports_costs)
-        inputs = (self.model.K @ states.T).T + found.outputs
-        # A state that follows its plan meets the same limits, each a step sooner.
-        A, B, sooner = self.model.A, self.model.B, self.program.a_step_sooner
-        guesses = [
-            (A @ states[index] + B @ inputs[index], Guess(sooner(active), sooner(varying)))
-            for index, (active, varying) in found.guesses.items()
-        ]
-        costs = self.basis.price * found.squares if self.reports_costs else None
-        return Solution(inputs=inputs, correction_costs=costs, warm_start=guesses)
+    def solve(self, states: Array, warm_start: Indices | None = None) -> Solution:
+        program = self.program
+        found = solve_batch(program.tightened, states, self.basis.C, warm_start, self.reports_costs)
+        return Solution(
+            inputs=add_product(found.outputs, self.model.K, states),
+            correction_costs=self.basis.price * found.squares if self.reports_costs else None,
+            # A state that follows its plan meets the same limits, each a step sooner.
+            warm_start=program.a_step_sooner(found.active),
+        )
 
     def values(self, states: Array) -> Array:
         """x' P x plus the cost of the corrections, shape (m,)."""

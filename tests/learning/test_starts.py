@@ -219,8 +219,8 @@ def test_a_state_is_found_infeasible_even_if_daqp_cycles(run):
 
     setup = stored(run(tube(iterations=1))).setup(1)
     program = setup.simulator.controller.program.tightened
-    assert np.isinf(least_norm.solve(program, Cycling(), 1.05 * setup.start).v).all()
-    assert np.isnan(least_norm.solve(program, Cycling(), 0.95 * setup.start).v).all()
+    assert np.isinf(least_norm.solve(program, Cycling(), 1.05 * setup.start)).all()
+    assert np.isnan(least_norm.solve(program, Cycling(), 0.95 * setup.start)).all()
 
 
 @pytest.mark.parametrize(

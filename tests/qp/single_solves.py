@@ -1,17 +1,23 @@
-"""DAQP a state at a time, which batches are held to."""
+"""DAQP a state at a time, which the compiled solvers are held to."""
 
 import numpy as np
 
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
-from lmpc_dist.qp import batch, least_norm
+from lmpc_dist.qp import active_set, batch, laws, least_norm
 
 
 def one_by_one(program, states):
-    found = [least_norm.solve(program, DaqpSolver(program.M), state).v for state in states]
-    return np.where(program.admits(states)[:, None], found, np.inf)
+    return np.array([least_norm.solve(program, DaqpSolver(program.M), state) for state in states])
 
 
 def counting_solves(monkeypatch):
+    """A list that gets the program's number of rows for each state that no law serves."""
     solves = []
-    monkeypatch.setattr(batch, "solve", lambda *a: solves.append(a) or least_norm.solve(*a))
+
+    def solve_each(program, states, active):
+        solves.extend([len(program.M)] * len(states))
+        return active_set.solve_each(program, states, active)
+
+    for module in (batch, laws):
+        monkeypatch.setattr(module, "solve_each", solve_each)
     return solves

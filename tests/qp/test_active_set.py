@@ -30,7 +30,7 @@ def test_optima_are_daqps_from_any_guess(seed, variables):
     points = random.normal(size=(60, 3)) * np.linspace(0, 2, 60)[:, None]
     expected, cold = one_by_one(program, points), solve_each(program, points)
     nonsense = random.integers(-5, 70, size=cold.active.shape)
-    for guess in (None, cold.active, cold.active[::-1], nonsense):
+    for guess in (None, cold.active, cold.active[::-1], nonsense, nonsense[0]):
         found = solve_each(program, np.asfortranarray(points), guess)
         assert found.v == pytest.approx(expected, abs=1e-8)
         assert found.squares == pytest.approx((expected**2).sum(axis=1), abs=1e-7)
