@@ -1,6 +1,5 @@
 """What a user would pick in place of tube learning: tube MPC with a horizon just long enough."""
 
-import tempfile
 import warnings
 from dataclasses import dataclass
 
@@ -9,8 +8,6 @@ import daqp
 import numba
 import numpy as np
 
-import lmpc_dist as lmpc
-from lmpc_dist.api.results import stored
 from lmpc_dist.loop.random import _GOLDEN, _mix
 from lmpc_dist.tube.controller import TubeController, tube_controller
 from scripts.benchmark.measure import seconds
@@ -32,16 +29,23 @@ class Peers:
     steps: list  # the states of some roll-outs at each step, in internal units
 
     @classmethod
-    def of(cls, problem):
-        with tempfile.TemporaryDirectory() as folder:
-            run = lmpc.run(problem, folder, workers=0)
-            simulator = stored(run).setup(int(run.summary.iteration.max())).simulator
-            twin = TubeTwin(run.problem.to_dict())
+    def of(cls, problem, simulator):
+        """The peers of a run's problem and of its last simulator."""
+        twin = TubeTwin(problem.to_dict())
         model, batch = simulator.controller.model, simulator.run(0, np.arange(DAQP_ROLLOUTS))
         steps = [np.ascontiguousarray(step.states[step.moving]) for step in batch.steps[:-1]]
         goal = twins_goal(twin, model)
         horizon = _shortest_horizon(twin, goal, steps[0][0] * model.scaling.state)
         return cls(twin, goal, tube_controller(model, horizon), steps)
+
+    def step_times(self):
+        return {
+            "floor": self.floor(),
+            "Clarabel": self.cvxpy(cp.CLARABEL),
+            "OSQP": self.cvxpy(cp.OSQP),
+            "DAQP along": self.daqp_along(),
+            "DAQP across": self.daqp_across(),
+        }
 
     def cvxpy(self, solver):
         """Parametrised once, with its default settings, at a state from each of some steps."""

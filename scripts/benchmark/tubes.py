@@ -1,8 +1,8 @@
 """Tube learning against its peers."""
 
 import tempfile
+from contextlib import contextmanager
 
-import cvxpy as cp
 import numpy as np
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
@@ -17,53 +17,61 @@ from scripts.tube_twin import TubeTwin
 PLANTS = ("room", "cruise", "fast-servo", "cart-pole", "aircraft", "tanks", "masses", "quadcopter")
 # The peers are timed from one start.
 ONE_START = {"room": {"task.start": [12, 12]}, "cruise": {"task.start": [20, -3, 0]}}
-COUNTS = (2000, 32_000)  # roll-outs of the smaller and the larger run
-ROUNDS = 3
+FEW = 1000  # roll-outs of the smaller run
+# The larger run takes about this many seconds more, or twice as long if that is more.
+EXTRA_SECONDS = 4
+PILOT = 8192  # roll-outs, which show how many that is
+ROUNDS = 2
 
 
-def tube_problem(name, rollouts):
+def tube_problem(name, rollouts, task=None):
     """No step settles, so each is one that the QP must decide."""
     settings = {"rollouts": rollouts, "validation": 0, "settle_steps": 0}
     settings = {f"learning.{key}": value for key, value in settings.items()}
-    return lmpc.load_problem(name, settings | ONE_START.get(name, {}))
+    return lmpc.load_problem(name, settings | ONE_START.get(name, {}) | (task or {}))
 
 
-def whole_run(name, folder, rollouts):
+@contextmanager
+def whole_run(problem):
     """Its seconds and its result."""
-    problem = tube_problem(name, rollouts)
-    return seconds(lambda: lmpc.run(problem, folder, workers=0)), lmpc.open_run(folder)
+    with tempfile.TemporaryDirectory() as folder:
+        yield seconds(lambda: lmpc.run(problem, folder, workers=0)), lmpc.open_run(folder)
 
 
-def marginal(name):
-    """Seconds for each further step of a whole in-process run."""
-    times, steps = [], []
-    for rollouts in COUNTS:
-        with tempfile.TemporaryDirectory() as folder:
-            elapsed, run = whole_run(name, folder, rollouts)
-            times.append(elapsed)
-            steps.append(run.summary.steps.sum())
-    return (times[1] - times[0]) / (steps[1] - steps[0])
+def seconds_and_steps(name, rollouts):
+    with whole_run(tube_problem(name, rollouts)) as (elapsed, run):
+        return elapsed, run.summary.steps.sum()
 
 
-def one_round(name, peers):
-    return {
-        "ours": marginal(name),
-        "floor": peers.floor(),
-        "Clarabel": peers.cvxpy(cp.CLARABEL),
-        "OSQP": peers.cvxpy(cp.OSQP),
-        "DAQP along": peers.daqp_along(),
-        "DAQP across": peers.daqp_across(),
-    }
+def last_simulator(run):
+    return stored(run).setup(run.iterations[-1]).simulator
+
+
+def step_times(name):
+    """The peers' horizon, and each solver's seconds for a step in each round.
+
+    Ours is what the larger run takes beyond the quickest of the smaller, for each further step.
+    """
+    with whole_run(tube_problem(name, FEW)) as (elapsed, run):
+        simulator, smaller = last_simulator(run), [(elapsed, run.summary.steps.sum())]
+        peers = Peers.of(run.problem, simulator)
+    pilot = min(seconds(lambda: simulator.run(0, np.arange(PILOT))) for _ in range(2))
+    smaller += [seconds_and_steps(name, FEW) for _ in range(ROUNDS - 1)]
+    least, few_steps = min(smaller)
+    many, rounds = FEW + round(PILOT * max(EXTRA_SECONDS, least) / pilot), []
+    for _ in range(ROUNDS):
+        elapsed, steps = seconds_and_steps(name, many)
+        rounds.append({"ours": (elapsed - least) / (steps - few_steps), **peers.step_times()})
+    return peers.plain.horizon, {key: np.array([it[key] for it in rounds]) for key in rounds[0]}
 
 
 @threadpool_limits.wrap(limits=1)
 def tube_steps():
     """microseconds per control step of tube learning and of its peers, on one core"""
     rows, all_ratios = [], []
+    seconds_and_steps("cruise", FEW)  # which loads the kernels
     for name in PLANTS:
-        peers = Peers.of(tube_problem(name, 1000))
-        rounds = [one_round(name, peers) for _ in range(ROUNDS)]
-        times = {key: np.array([one[key] for one in rounds]) for key in rounds[0]}
+        horizon, times = step_times(name)
         ratios = {
             "cvxpy / ours": np.minimum(times["Clarabel"], times["OSQP"]) / times["ours"],
             "DAQP / ours": np.minimum(times["DAQP along"], times["DAQP across"]) / times["ours"],
@@ -71,7 +79,7 @@ def tube_steps():
         }
         all_ratios.append(ratios)
         rows.append(
-            {"": name, "peers' horizon": peers.plain.horizon}
+            {"": name, "peers' horizon": horizon}
             | {key: number(1e6 * np.median(values), 2) for key, values in times.items()}
             | {key: spread(values) for key, values in ratios.items()}
         )
@@ -80,29 +88,42 @@ def tube_steps():
 
 
 def optima():
-    """what tube learning ends with, and tube MPC in cvxpy with a horizon of 400"""
+    """the cost and the reach that tube learning ends with, and those of a horizon of 400"""
     rows = []
     for name in PLANTS:
-        with tempfile.TemporaryDirectory() as folder:
-            run = whole_run(name, folder, 1)[1]
-            twin, task = TubeTwin(run.problem.to_dict(), instants=15), run.problem.task
-            last, goal = run.summary.iloc[-1], twins_goal(twin, stored(run).model())
-        start = last.filter(like="start_x").to_numpy(float)
-        if task.start is None:
-            figure, ours = "reach", np.linalg.norm(start)
-            best = twin.reach(task.direction, LONG_HORIZON, goal=goal)
-        else:
-            figure, ours = "cost", last.cost_bound
-            best = twin.controller(LONG_HORIZON, goal=goal)(start)[1]
-        rows.append(
-            {
-                "": name,
-                "figure": figure,
-                "learned": number(ours, 6),
-                "best": number(best, 6),
-                "gap, %": number(100 * abs(ours / best - 1), 2),
-                "N": run.problem.learning.horizon,
-                "tails": last.tails,
-            }
-        )
+        with whole_run(tube_problem(name, 1)) as (_, run):
+            twin, simulator = TubeTwin(run.problem.to_dict(), instants=15), last_simulator(run)
+            goal, way = twins_goal(twin, simulator.controller.model), _start(run) - twin.target
+            reach = twin.reach(way, LONG_HORIZON, goal=goal)
+            solve = twin.controller(LONG_HORIZON, goal=goal)
+            rows.append({"": name, **_beside_the_best(run, solve, reach)})
+            has_start = run.problem.task.start is not None
+        # A basis for a start need reach no further, so the way there is explored as well.
+        if has_start and np.isfinite(reach):
+            task = {"task.start": None, "task.direction": way.tolist()}
+            with whole_run(tube_problem(name, 1, task)) as (_, run):
+                rows.append(_beside_the_best(run, solve, reach))
     show(rows)
+
+
+def _start(run):
+    return run.summary.iloc[-1].filter(like="start_x").to_numpy(float)
+
+
+def _beside_the_best(run, solve, best_reach):
+    """The cost from the run's start, and the reach along the way from the target to it."""
+    simulator, start = last_simulator(run), _start(run)
+    program, cost = simulator.controller.program.tightened, run.summary.cost_bound.iloc[-1]
+    share = program.furthest(simulator.starts.points[0])
+    reach, best_cost = share * np.linalg.norm(start - run.target), solve(start)[1]
+    return {
+        "task": "direction" if run.problem.task.start is None else "start",
+        "variables": program.variables,
+        "rows": len(program.M),
+        "cost": number(cost, 6),
+        "best cost": number(best_cost, 6),
+        "more, %": number(100 * (cost / best_cost - 1), 2),
+        "reach": number(reach, 5),
+        "best reach": number(best_reach, 5),
+        "less, %": number(100 * (1 - reach / best_reach), 2),
+    }
