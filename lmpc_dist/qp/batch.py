@@ -73,7 +73,7 @@ def _by_shortlists(
     (rows, size), first = program.M.shape, solve_each(program, states[:1], guess)
     active, identity = first.active[0], np.eye(size)
     v, pending, count = np.empty((size, len(states))), np.arange(len(states)), _SHORTEST
-    if np.isfinite(first.squares[0]):
+    if np.isfinite(first.squares[0]) and np.abs(states[0]).max() <= tolerances.SHARED_RANGE:
         gaps = _Gaps.at(program, first.v[0], states[0])
         while len(pending) and 2 * count < rows:
             listed, x = np.argpartition(gaps.least, count)[:count], take(states, pending)

@@ -16,6 +16,11 @@ def bare_kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return kernel(function, _nrt=False, fastmath={"contract"})
 
 
+def finite_kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """A kernel that is never given a NaN or an infinity, so that its maxima vectorise."""
+    return kernel(function, fastmath=True)
+
+
 def inner_kernel(function: Callable[_P, _R], liberty: str = "contract") -> Callable[_P, _R]:
     """A bare kernel that only other kernels call. Its machine code is copied into theirs."""
     return kernel(

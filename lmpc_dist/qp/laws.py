@@ -15,7 +15,7 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, kernel
 from lmpc_dist.qp.active_set import solve_each
-from lmpc_dist.qp.kernels import inner_kernel, inner_sum
+from lmpc_dist.qp.kernels import finite_kernel, inner_kernel, inner_sum
 from lmpc_dist.qp.least_norm import LeastNormProgram
 
 _MOST_ROUNDS = 16
@@ -76,9 +76,13 @@ def _try_laws(
 ) -> tuple[Indices, Indices, Indices]:
     """Tries each group's active set on its members, and fills in the outputs where it is optimal.
 
-    Returns the members of the next groups, where each group begins, and the states left single.
+    It reorders `members`. Returns those of the next groups, where each begins, and the single states.
     """
-    grouped, next_begins, singles = members.copy(), members.copy(), members.copy()
+    grouped, next_begins, singles = (
+        np.empty_like(members),
+        np.empty_like(members),
+        np.empty_like(members),
+    )
     in_groups = groups = single = 0
     for index in range(len(begins)):
         end = begins[index + 1] if index + 1 < len(begins) else len(members)
@@ -88,20 +92,24 @@ def _try_laws(
         solution, multipliers = _law(active[index], gaps, M, S_columns)
         slacks = _doubtful_slacks(solution, multipliers, box, gaps, M @ solution, S_columns)
         broken = _serve(outputs, group, z, slacks, wanted @ solution)
-        # A counting sort by the broken slack. The first state would only fail its law again.
-        places = np.zeros(len(slacks) + 1, np.intp)
-        for i in range(1, len(group)):
+        failed = 0
+        for i in range(1, len(group)):  # moves those that failed to the front, with no branch
+            group[1 + failed], broken[1 + failed] = group[i], broken[i]
+            failed += broken[i] >= 0
+        if broken[0] >= 0:  # the first state would only fail its own law again
+            singles[single], single = group[0], single + 1
+        # A counting sort by the broken slack, in which small groups get no place.
+        places = np.zeros(len(slacks), np.intp)
+        for i in range(1, 1 + failed):
             places[broken[i]] += 1
         for slack in range(len(slacks)):
             size, places[slack] = places[slack], -1
             if size >= _WORTH_A_LAW * (1 + len(multipliers) // _MANY_SIDES):
                 next_begins[groups] = places[slack] = in_groups
                 groups, in_groups = groups + 1, in_groups + size
-        for i in range(len(group)):
+        for i in range(1, 1 + failed):
             slack = broken[i]
-            if slack == len(slacks):
-                continue
-            if i and places[slack] >= 0:
+            if places[slack] >= 0:
                 grouped[places[slack]] = group[i]
                 places[slack] += 1
             else:
@@ -109,21 +117,26 @@ def _try_laws(
     return grouped[:in_groups], next_begins[:groups], singles[:single]
 
 
-@kernel
+@finite_kernel
 def _deviations(x: Array, group: Indices) -> tuple[Array, Array]:
-    """The group's z, tile by tile (tiles, len(z), states), and its middle and radius."""
+    """The group's z, tile by tile (tiles, len(z), states), and its box's middle and radius."""
     width = min(len(group), _TILE)
     z = np.empty(((len(group) - 1) // width + 1, 1 + len(x), width))
     box = np.empty((2, 1 + len(x)))
+    for tile in range(len(z)):
+        z[tile, 0] = 1
     box[0, 0], box[1, 0] = 1, 0
     for axis in range(len(x)):
         source, first, lowest, highest = x[axis], x[axis, group[0]], 0.0, 0.0
         for tile in range(len(z)):
             target, part = z[tile, 1 + axis], group[tile * width : (tile + 1) * width]
+            for i in range(len(part)):
+                target[i] = source[np.uintp(part[i])] - first  # unsigned, so it needs no test
+            for i in range(len(part), width):
+                target[i] = 0
             for i in range(width):
-                z[tile, 0, i] = 1
-                target[i] = value = source[np.uintp(part[i])] - first if i < len(part) else 0.0
-                lowest, highest = min(lowest, value), max(highest, value)
+                lowest = target[i] if target[i] < lowest else lowest
+                highest = target[i] if target[i] > highest else highest
         box[0, 1 + axis], box[1, 1 + axis] = (highest + lowest) / 2, (highest - lowest) / 2
     return z, box
 
@@ -223,13 +236,13 @@ def _keep(slacks: Array, count: int, constant: float, sign: float, law: Array) -
 
 @kernel
 def _serve(outputs: Array, group: Indices, z: Array, slacks: Array, law: Array) -> Indices:
-    """Writes the law's outputs, and gives each state's lowest negative slack, or len(slacks)."""
+    """Writes the law's outputs, and gives each state's lowest negative slack, or else -1."""
     width = z.shape[2]
     broken, lowest = np.empty(len(z) * width, np.intp), np.empty(width)
     for tile in range(len(z)):
         values, found = slacks @ z[tile], broken[tile * width : (tile + 1) * width]
         for i in range(width):
-            lowest[i], found[i] = 0, len(slacks)
+            lowest[i], found[i] = 0, -1
         for slack in range(len(slacks)):
             for i in range(width):
                 is_lower = values[slack, i] < lowest[i]
