@@ -18,9 +18,8 @@ PLANTS = ("room", "cruise", "fast-servo", "cart-pole", "aircraft", "tanks", "mas
 # The peers are timed from one start.
 ONE_START = {"room": {"task.start": [12, 12]}, "cruise": {"task.start": [20, -3, 0]}}
 FEW = 1000  # roll-outs of the smaller run
-# The larger run takes about this many seconds more, or twice as long if that is more.
-EXTRA_SECONDS = 4
-PILOT = 8192  # roll-outs, which show how many that is
+EXTRA_SECONDS = 4  # that the larger run takes, unless the smaller one itself takes more
+PILOT = 8192  # roll-outs, whose time shows how many the larger run needs
 ROUNDS = 2
 
 
@@ -122,8 +121,8 @@ def _beside_the_best(run, solve, best_reach):
         "rows": len(program.M),
         "cost": number(cost, 6),
         "best cost": number(best_cost, 6),
-        "more, %": number(100 * (cost / best_cost - 1), 2),
+        "more, %": f"{100 * (cost / best_cost - 1):z.2f}" if np.isfinite(best_cost) else "",
         "reach": number(reach, 5),
         "best reach": number(best_reach, 5),
-        "less, %": number(100 * (1 - reach / best_reach), 2),
+        "less, %": f"{100 * (1 - reach / best_reach):z.2f}",
     }
