@@ -27,9 +27,10 @@ _MANY_SIDES = 16
 def solve_by_laws(
     program: LeastNormProgram, states: Array, wanted: Array, guess: Indices
 ) -> tuple[Array, Indices]:
-    """`wanted @ v` as a column for each state, and the first one's active sides, as `guess` is.
+    """`wanted @ v` as a column for each state, and the first one's active sides.
 
-    A column is infinite where the program is infeasible, and NaN where the solver failed.
+    A column is infinite where the program is infeasible, and NaN where the solver failed. The
+    active sides, and the `guess` of them, are padded with -1.
     """
     x, wanted = np.array(states.T, order="C"), np.array(wanted, order="C")
     outputs, members = np.empty((len(wanted), len(states))), np.arange(len(states))
@@ -38,11 +39,11 @@ def solve_by_laws(
         is_near = (np.abs(x) <= tolerances.SHARED_RANGE).all(axis=0)
         members, singles = members[is_near], [members[~is_near]]
     begins = np.zeros(1, dtype=np.intp)  # of each group among the members
-    for done in range(_MOST_ROUNDS):
+    for depth in range(_MOST_ROUNDS):
         if len(members) < _WORTH_A_LAW:
             break
         active = solve_each(program, states[members[begins]], guess).active
-        guess = guess if done else active[0]
+        guess = guess if depth else active[0]
         members, begins, left = _try_laws(
             outputs, x, members, begins, active, wanted, M, S_columns, limits[0]
         )
@@ -76,13 +77,10 @@ def _try_laws(
 ) -> tuple[Indices, Indices, Indices]:
     """Tries each group's active set on its members, and fills in the outputs where it is optimal.
 
-    It reorders `members`. Returns those of the next groups, where each begins, and the single states.
+    It reorders `members`, and returns those of the next groups, where each begins, and the others.
     """
-    grouped, next_begins, singles = (
-        np.empty_like(members),
-        np.empty_like(members),
-        np.empty_like(members),
-    )
+    grouped, next_begins = np.empty_like(members), np.empty_like(members)
+    singles = np.empty_like(members)
     in_groups = groups = single = 0
     for index in range(len(begins)):
         end = begins[index + 1] if index + 1 < len(begins) else len(members)
