@@ -60,9 +60,9 @@ class Planner:
 
     def replan(self, states: Array, held: Array, stored: StoredPlans | None) -> Replanned:
         """The cheaper of the QP's plan and the stored one, for states z and set-points' s."""
-        model, at_rest = self.model, held @ self.G.T
+        model, at_rest = self.model, _times(self.G, held)
         kept = np.full_like(at_rest, np.nan) if stored is None else self._valid(stored, states)
-        ceilings = np.nan_to_num(((kept - at_rest) ** 2).sum(axis=1), nan=np.inf, posinf=np.inf)
+        ceilings = np.fmin(np.square(kept - at_rest).sum(axis=1), np.inf)  # which replaces NaN
         found = solve_each(
             self.program,
             np.hstack([states, held]),
@@ -70,16 +70,16 @@ class Planner:
             ceilings,
         )
         is_new, has_plan = found.squares < ceilings, np.isfinite(ceilings)
-        plans = np.where(is_new[:, None], at_rest + found.v, kept)
-        inputs = states @ model.K.T + plans @ self.C.T
-        foretold = states @ model.A.T + inputs @ model.B.T
+        plans = np.where(is_new[:, None], at_rest + np.asfortranarray(found.v), kept)
+        inputs = _times(model.K, states) + _times(self.C, plans)
+        foretold = _times(model.A, states) + _times(model.B, inputs)
         costs = np.where(is_new | ~has_plan, found.squares, ceilings)
         inputs[np.isinf(costs)] = np.inf
         return Replanned(
             inputs=inputs,
             costs=self.price * costs,
             following=has_plan & np.isnan(found.squares),
-            stored=StoredPlans(plans=plans @ self.T.T, foretold=foretold, active=found.active),
+            stored=StoredPlans(plans=_times(self.T, plans), foretold=foretold, active=found.active),
         )
 
     @cached_property
@@ -95,3 +95,8 @@ class Planner:
         H, h = self.innovation_bounds
         is_valid = max_affine(H, -h, states - stored.foretold) <= tolerances.VIOLATION
         return stored.plans if is_valid.all() else np.where(is_valid[:, None], stored.plans, np.nan)
+
+
+def _times(matrix: Array, points: Array) -> Array:
+    """`points @ matrix.T`, stored column by column, along which numpy's sweeps are long."""
+    return np.dot(matrix, points.T).T

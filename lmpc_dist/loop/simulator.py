@@ -186,7 +186,7 @@ def _from_rest(model: AnyModel, states: Array, memory: Memory) -> tuple[Array, A
     """The states less those at which their set-points rest, and the inputs there, if any move."""
     if model.set_points is None or memory.held is None:
         return states, None
-    rests = memory.held @ model.set_points.steady.T
+    rests = np.dot(model.set_points.steady, memory.held.T).T  # column by column, as the states are
     return states - rests[:, : model.n], rests[:, model.n :]
 
 
