@@ -99,4 +99,4 @@ class Planner:
 
 def _times(matrix: Array, points: Array) -> Array:
     """`points @ matrix.T`, stored column by column, along which numpy's sweeps are long."""
-    return np.dot(matrix, points.T).T
+    return np.asarray(np.dot(matrix, points.T)).T
