@@ -41,18 +41,18 @@ def feasible_edges(checks, compiled, towards):
     """The C finds this edge, as it is quicker. Python has its own say on every state."""
 
     def is_optimal(states):
-        return compiled(*checks.reference.arguments(states)).statuses == 0
+        return compiled(*checks.reference.arguments(states)).is_safe
 
     return edges(is_optimal, checks.plant.model.rest, towards, HALVINGS)
 
 
 def probe_states(checks, compiled, count, rays):
     """Visited states, and those where each ray leaves the goal set and the feasible set."""
-    plant, model, loop = checks.plant, checks.plant.model, checks.reference.solver.loop
+    plant, model = checks.plant, checks.plant.model
     generator, centre = np.random.default_rng(0), model.rest
     starts = checks.starts[checks.reference.has_optimum(checks.starts)]
-    copies = math.ceil(1.5 * count / len(plant.visited(loop, starts)))
-    visited = plant.visited(loop, np.tile(starts, (copies, 1)))
+    copies = math.ceil(1.5 * count / len(plant.visited(starts)))
+    visited = plant.visited(np.tile(starts, (copies, 1)))
     sizes = np.abs(visited - centre).max(axis=0)
     towards = centre + sizes * generator.normal(size=(rays, model.n))
     of_goal = edges(model.goal.reached, centre, towards, HALVINGS)
@@ -79,7 +79,7 @@ def infeasible_states(checks, compiled, count):
 def compared(checks, compiled, states):
     answers = compiled(*checks.reference.arguments(states))
     differences, disagrees = checks.reference.compare(states, answers)
-    is_optimal, other_status = answers.statuses == 0, np.isinf(differences[:, 0])
+    is_optimal, other_status = answers.is_safe, np.isinf(differences[:, 0])
     differences = differences[~other_status]
     return {
         "states": len(states),
@@ -89,7 +89,7 @@ def compared(checks, compiled, states):
         "difference": float(differences.max()),
         "as a share": float((differences / checks.plant.model.scaling.input).max()),
         "iterations": int(answers.iterations[is_optimal].max(initial=0)),
-        "with best efforts": int(answers.iterations.max()),
+        "at any state": int(answers.iterations.max()),
     }
 
 
@@ -110,13 +110,14 @@ def figures(source, checks):
         "allowed": source.solver.max_iterations,
         "failed vectors": failed,
         "steps": loop.steps,
+        "their disagreements": loop.disagreements,
         "their difference": loop.largest_difference,
-        "not optimal": loop.fallbacks,
+        "not safe": loop.fallbacks,
         "broken": loop.violations,
         "excess": loop.largest_excess,
         "slowest ms": 1000 * loop.worst_seconds,
         "tables kB": source.table_bytes / 1000,
-        "workspace kB": source.solver.workspace_bytes / 1000,
+        "memory kB": source.solver.memory_bytes / 1000,
     }
 
 

@@ -2,12 +2,15 @@
 
     python -m scripts.random_exports COUNT [FIRST_SEED]
 
-The problems are those of random_plants, random_tubes and random_tasks in turn.
+Of every five problems, one each is from random_plants, random_tubes and random_tasks. The other two
+are plants of 1 to 12 states with set-points or thinned rows, whose controllers need their memory.
 """
 
 import sys
 import tempfile
 from pathlib import Path
+
+import numpy as np
 
 import lmpc_dist as lmpc
 from lmpc_dist.codegen.compiled import built
@@ -15,13 +18,35 @@ from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from scripts import random_plants, random_tasks, random_tubes
 from scripts.audit import require
 from scripts.export_check import SANITIZED, exported
-from scripts.seeds import main
+from scripts.seeds import main, pick
+
+
+def sections_with_memory(seed):
+    """A plant of random_tubes with `compact` or a [reference], and at times with a rate limit."""
+    sections, generator = (
+        random_tubes.random_sections(seed, biased=True),
+        np.random.default_rng(seed),
+    )
+    sections["learning"] |= {"horizon": None, "rollouts": 4, "validation": 0, "max_variables": 30}
+    inputs, states = (sections["constraints"][key]["upper"] for key in ("input", "state"))
+    if generator.random() < 0.25 and np.isfinite(inputs).all():
+        sections["constraints"]["input_rate"] = inputs * generator.uniform(0.3, 1)
+    if generator.random() < 0.25:
+        sections["learning"]["compact"] = True
+        return sections
+    tracked = int(generator.integers(1, len(inputs) + 1))
+    (point,) = sections.pop("task").values()
+    sizes = np.where(np.isfinite(states), states, np.abs(point))[:tracked]
+    signals = [f"x{index + 1}" for index in range(tracked)]
+    sections["reference"] = {"signals": signals, "range": sizes * generator.uniform(0.1, 1.5)}
+    sections["learning"] |= {"settle_steps": None, "compact": pick(generator, True, True, False)}
+    return sections
 
 
 def random_run(seed, folder):
-    if seed % 3:
-        family = random_tubes if seed % 3 == 1 else random_tasks
-        problem = lmpc.Problem(**family.random_sections(seed))
+    if seed % 5:
+        families = random_tubes.random_sections, random_tasks.random_sections, sections_with_memory
+        problem = lmpc.Problem(**families[min(seed % 5, 3) - 1](seed))
         return random_tubes.run_with_remedies(problem, folder)[0]
     problem = lmpc.Problem(**random_plants.random_sections(seed))
     explicit = {"learning.solver": "explicit", "learning.robust_horizon": None, "cost.kind": "l1"}
@@ -52,6 +77,7 @@ def outcome(seed):
         require(is_safe or not run.summary.certified.all(), f"it is certified, but: {double}")
         single = checked(run, SINGLE)
     text = "passed" if is_safe else "passed, uncertified, with best efforts or violations reported"
+    text += ", with a memory" if run.problem.needs_memory else ""
     is_refused = is_wrong(single) or (is_safe and (single.violations or single.fallbacks))
     return f"{text}; float32 fails a check" if is_refused else text
 

@@ -146,7 +146,7 @@ class Plant:
         )
 
     def _references(self, random: np.random.Generator, count: int, chance: float) -> Array:
-        """New set-points with this chance, and else NaN. Some keep an entry, and some are far out."""
+        """New set-points with this chance, and else NaN. Some lack an entry, or lie far out."""
         set_points = self.model.set_points
         if set_points is None:
             return np.zeros((count, 0))

@@ -1,4 +1,4 @@
-"""A least-norm QP as the table that templates/least_norm.c.jinja reads, and what solving it takes."""
+"""A least-norm QP as a table for templates/least_norm.c.jinja, and what a solve takes."""
 
 import math
 from collections.abc import Sequence
@@ -56,7 +56,7 @@ class CProgram:
             parameters=qp.S.shape[1],
             is_symmetric=is_symmetric,
             may_widen=spare is not None,
-            urgent=len(tiers[0]),
+            urgent=len(tiers[0]) if len(tiers[0]) < len(order) else 0,
             allowed=allowed,
         )
 

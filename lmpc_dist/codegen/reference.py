@@ -36,7 +36,7 @@ class Reference:
         return np.isfinite(self._optima(states)[:, 0])
 
     def tightened_optima(self, states: Array) -> Array:
-        """The optimal inputs under the limits that the C keeps, with NaN where it is to have none."""
+        """The optimal inputs under the C's limits, with NaN where it is to have none."""
         optima = self._optima(states)
         has_optimum = np.isfinite(optima[:, 0])
         for law in reversed(self.solver.tightened_laws):  # the C takes the first that is feasible

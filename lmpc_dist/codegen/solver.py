@@ -185,27 +185,26 @@ class ExportedSolver:
         """An estimate of a step's stack on a Cortex-M4: its local arrays, and its calls' frames."""
         (n, d), size = self.model.B.shape, self.variables
         reals = 2 * (n + d) + self.held + self.parameters + 2 * size + self.search.stack
-        return _rounded_up(reals * self.precision.size + 4 * size + 350, 50)
+        return _rounded_up(reals * self.precision.size + 4 * size + 280, 50)
 
     @property
     def code_bytes(self) -> int:
         """An estimate of the code's size on a Cortex-M4 at -O2, where unrolled loops take most."""
         scanned = sum(qp.variables + qp.parameters for qp in self.all_programs)
-        unrolled = (100 * self.variables + 12 * scanned) * bool(self.unrolled)
-        return _rounded_up((4000 + unrolled) * self.precision.size // 4, 500)
+        unrolled = (200 * self.variables + 10 * scanned) * bool(self.unrolled)
+        return _rounded_up((4200 + unrolled) * self.precision.size // 4, 500)
 
 
 # Makes the solver from states (m, n) that the controller visits, which show the range it needs.
 Exporter: TypeAlias = Callable[[Array, Precision], ExportedSolver]
 
 
-def set_rows(H: Array, h: Array, pairs: bool = True) -> Array:
-    """H z <= h as rows (a, upper, lower). With `pairs`, opposite half-spaces share a row."""
-    if not len(h):  # C has no empty arrays
+def set_rows(H: Array, h: Array) -> Array:
+    """H z <= h as rows (a, upper, lower), in which opposite half-spaces are paired."""
+    can_fail = H.any(axis=1) | (h < 0)
+    if not can_fail.any():  # C has no empty arrays
         return np.zeros((1, H.shape[1] + 2))
-    if not pairs:
-        return np.column_stack([H, h, np.full(len(h), -np.inf)])
-    bands = Bands.of(Halfspaces(H, h))
+    bands = Bands.of(Halfspaces(H[can_fail], h[can_fail]))
     return np.column_stack([bands.rows, bands.upper, bands.lower])
 
 

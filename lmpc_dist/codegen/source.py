@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
-from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.findings import Findings
+from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.program import slacks_last
 from lmpc_dist.codegen.solver import ExportedSolver, Tables, set_rows
 from lmpc_dist.errors import InputError, StorageError
@@ -203,7 +203,7 @@ class Source:
         """Input or rate limits in the user's units, so that no conversion rounds u out of a box."""
         precision, units = self.solver.precision, self.model.scaling.input
         lower, upper = np.full(len(units), -np.inf), np.full(len(units), np.inf)
-        centre, sides = origin, np.zeros((1, len(units)))
+        parts: Tables = {}
         # Only a box of inputs is kept exactly. A change is added to an input, which rounds the sum.
         largest = np.abs(self.model.U.bounds).max(axis=0)
         largest = np.where(np.isfinite(largest), largest, 1) * units
@@ -215,8 +215,8 @@ class Source:
             )
         elif scaled is not None and len(scaled.rows[1]) and len(scaled.polar):
             centre, sides = origin + scaled.centre * units, scaled.polar / units
-            sides = sides * (1 + np.abs(sides) @ errors)[:, None]
-        parts = {"lower": lower, "upper": upper, "centre": centre, "sides": sides}
+            parts = {"centre": centre, "sides": sides * (1 + np.abs(sides) @ errors)[:, None]}
+        parts |= {"lower": lower, "upper": upper}
         return {f"{name}_{part}": values for part, values in parts.items()}
 
 

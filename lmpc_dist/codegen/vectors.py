@@ -33,7 +33,7 @@ class _Vectors(NamedTuple):
 def vector_tables(
     reference: Reference, plant: Plant, states: Array, starts: Array, kicks: Array
 ) -> Tables:
-    """Single steps at the `states` and at NaN, and then short loops from the `starts`, with upsets."""
+    """Single steps at the `states` and at NaN, and then short, upset loops from the `starts`."""
     vectors = joined([_single_steps(reference, states), _loops(reference, plant, starts, kicks)])
     return {name: table for name, table in vectors._asdict().items() if table.size}
 
@@ -87,7 +87,7 @@ def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array) -> _
 
 
 class _Pilot:
-    """Python's loop under the C's limits. It gives no input where a nudge would change its answer."""
+    """Python's loop under the C's limits. It gives no input that a nudge would change."""
 
     def __init__(self, reference: Reference, count: int) -> None:
         self._reference, self._solver = reference, reference.solver
@@ -125,7 +125,7 @@ class _Pilot:
     def _step(
         self, planner: Planner | None, states: Array, held: Array, stored: Array
     ) -> tuple[Array, Mask, Array]:
-        """The inputs, which of them are safe, and the plans to store. The `stored` ones are valid."""
+        """The inputs, which are safe, and the plans to store. The `stored` ones are valid."""
         reference, model = self._reference, self._solver.model
         if planner is not None:
             cold = np.full(stored.shape, -1)

@@ -110,7 +110,7 @@ def _level_tables(law: Interpolant, largest: tuple[float, float], precision: Pre
     return {
         "unaffected_state": np.array(largest[:1]),
         "unaffected_input": np.array(largest[1:]),
-        "domain": set_rows(H, h + precision.inside, pairs=False),
+        "domain": np.column_stack([H, h + precision.inside, np.full(len(h), -np.inf)]),
         # Local coordinates have no direction across a flat domain, so its equalities need no side.
         "domain_sides": np.pad(sides, ((0, len(H) - len(sides)), (0, 0))),
         "domain_centre": law.domain.centre[None],

@@ -15,11 +15,11 @@ from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.batch import solve_batch
 from lmpc_dist.qp.least_norm import LeastNormProgram
+from lmpc_dist.tube.c_rounding import Allowances
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.c_rounding import Allowances
 
-_SPACING = 8  # of so many times s^2 rows, every s-th is met first
+_LEAST_SPACING = 4  # of the rows that are met first. Any closer, they cost more than they save
 
 
 def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
@@ -52,7 +52,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
         search=Search(fixed=checks * (2 * (model.n + model.d + size) + 12), stack=size),
         title=f"tube MPC with {basis.variables} variables and {len(qp.M):,} rows",
         iteration_text="scans the QP's rows and adds the most violated one",
-        unsolved_text="With no stored plan, the iterations ran out or rounding defeated the solver.",
+        unsolved_text="The solve did not finish, and there is no stored plan.",
         loop=Loop(controller),
     )
     program = partial(CProgram.of, "tube", exported, _tiers(controller), allowances.excess)
@@ -95,7 +95,8 @@ def _tiers(controller: TubeController) -> list[Indices]:
     order = np.lexsort((selection.steps, selection.limits))
     order = np.append(order, np.arange(len(order), len(fixed)))  # any rows of the goal set
     order = order[~fixed[order]]
-    is_first = np.arange(len(order)) % max(math.isqrt(len(order) // _SPACING), 1) == 0
+    spacing = math.isqrt(len(order) // max(controller.basis.variables, 1))
+    is_first = np.arange(len(order)) % (spacing if spacing >= _LEAST_SPACING else 1) == 0
     return [order[is_first], order[~is_first]]
 
 
