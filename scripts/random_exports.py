@@ -2,8 +2,8 @@
 
     python -m scripts.random_exports COUNT [FIRST_SEED]
 
-Of every five problems, one each is from random_plants, random_tubes and random_tasks. The other two
-are plants of 1 to 12 states with set-points or thinned rows, whose controllers need their memory.
+Of every five problems, one each is from random_plants, random_tubes and random_tasks. The other
+two are plants of 1 to 12 states whose controllers need their memory, for set-points or `compact`.
 """
 
 import sys
@@ -23,10 +23,8 @@ from scripts.seeds import main, pick
 
 def sections_with_memory(seed):
     """A plant of random_tubes with `compact` or a [reference], and at times with a rate limit."""
-    sections, generator = (
-        random_tubes.random_sections(seed, biased=True),
-        np.random.default_rng(seed),
-    )
+    sections = random_tubes.random_sections(seed, biased=True)
+    generator = np.random.default_rng(seed)
     sections["learning"] |= {"horizon": None, "rollouts": 4, "validation": 0, "max_variables": 30}
     inputs, states = (sections["constraints"][key]["upper"] for key in ("input", "state"))
     if generator.random() < 0.25 and np.isfinite(inputs).all():

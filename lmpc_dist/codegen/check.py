@@ -70,13 +70,13 @@ class Checks:
         failed_vectors, limit = compiled.failed_vectors(), solver.max_iterations
         is_feasible = reference.has_optimum(self.starts)
         feasible = self.starts[is_feasible]
-        calm = [_trace(compiled, plant, feasible, limit)]
+        calm = [traced(compiled, plant, feasible, limit)]
         needed = int(calm[0].answers.iterations.max())
         if solver.program is not None:
             as_long = replace(plant, max_steps=int(calm[0].samples.times.max()) + 1)
-            calm.append(_trace(compiled, as_long, feasible, needed // _DEADLINE))
+            calm.append(traced(compiled, as_long, feasible, needed // _DEADLINE))
         briefly = replace(plant, max_steps=_UPSET_STEPS)
-        upset = _trace(
+        upset = traced(
             compiled,
             briefly,
             np.vstack([self.starts[~is_feasible], spread(self.kicks, _probes(solver))]),
@@ -87,7 +87,7 @@ class Checks:
         states = spread(calm[0].samples.states, _COMPARED * _probes(solver) // 10)
         states = np.vstack([self.starts, states])
         cold = compiled(*reference.arguments(states))
-        compared = [reference.compare(states, cold), *map(self._compare, (calm[0], upset))]
+        compared = [reference.compare(states, cold), *map(self.compare, (calm[0], upset))]
         differences, disagrees = (np.concatenate(part) for part in zip(*compared, strict=True))
 
         traces = [*calm, upset]
@@ -111,7 +111,7 @@ class Checks:
             worst_seconds=float(answers.seconds.max()),
         )
 
-    def _compare(self, trace: Trace) -> tuple[Array, Mask]:
+    def compare(self, trace: Trace) -> tuple[Array, Mask]:
         """As `Reference.compare`, for all steps of a short trace or some of a long one."""
         reference, (samples, answers, _) = self.reference, trace
         count = min(len(samples.times), _COMPARED * _probes(reference.solver))
@@ -133,7 +133,7 @@ class Checks:
         return differences, disagrees | ((found.statuses == Status.INVALID) != now.is_missed)
 
 
-def _trace(
+def traced(
     compiled: Compiled, plant: Plant, starts: Array, limit: int, kicks: Array | None = None
 ) -> Trace:
     """Roll-outs under this limit on the iterations."""

@@ -88,11 +88,12 @@ class Plant:
         members, times = np.arange(count), np.zeros(count, dtype=np.intp)
         in_force = np.nan_to_num(references)
         now = Samples(members, times, starts, none, references, applied, none, starts, in_force)
-        excess, in_goal, steps = np.zeros(count), np.zeros(count, dtype=np.intp), []
+        excess, in_goal = np.zeros(count), np.zeros(count, dtype=np.intp)
+        steps: list[Samples] = []
         while len(now.rollouts) and len(steps) < self.max_steps:
             steps.append(now)
             inputs = control(now)
-            acting = np.isfinite(inputs).all(axis=1)
+            acting = np.flatnonzero(np.isfinite(inputs).all(axis=1))
             now, inputs = taken(now, acting), inputs[acting]
             following = self._next(random, now, inputs, kicks)
             found = self._excess(now.states, following.applied, following.states)

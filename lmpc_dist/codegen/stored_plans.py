@@ -41,7 +41,7 @@ def compare_plans(
     foretold = (
         earlier.estimates @ model.A.T + model.scaling.internal_inputs(before.inputs) @ model.B.T
     )
-    must_keep, may_keep = validity(solver, planner, now.estimates, foretold)
+    must_keep, may_keep = validity(solver, now.estimates, foretold)
     stored = np.where(now.times[:, None] > 0, before.plans[:, :size] @ planner.T.T, np.nan)
     same = _SAME * precision.slack * (1 + _lengths(plans))
     is_kept = may_keep & (_lengths(plans - stored) <= same)
@@ -74,11 +74,9 @@ def compare_plans(
     return distances(np.where(np.isfinite(pythons), pythons, plans)), ~agrees
 
 
-def validity(
-    solver: ExportedSolver, planner: Planner, states: Array, foretold: Array
-) -> tuple[Mask, Mask]:
+def validity(solver: ExportedSolver, states: Array, foretold: Array) -> tuple[Mask, Mask]:
     """Where the C must keep its stored plan, and where it may. The states are not rounded."""
-    model, (H, h) = solver.model, planner.innovation_bounds
+    model, (H, h) = solver.model, solver.model.W.outer_rows
     scaling, excess = model.scaling, max_affine(H, -h, states - foretold)
     origins = np.append(scaling.origin / scaling.state, scaling.target.input / scaling.input)
     sizes = 1 + np.abs(origins).max() + np.abs(np.hstack([states, foretold])).max(axis=1)

@@ -103,9 +103,8 @@ class _Pilot:
             self._solver.precision.agreement,
         )
         stored, is_clear = self._plans[now.rollouts], np.ones(len(now.rollouts), dtype=bool)
-        if solver.planners is not None:
-            planner, foretold = solver.planners.exported, self._foretold[now.rollouts]
-            must_keep, may_keep = validity(solver, planner, now.estimates, foretold)
+        if solver.needs_memory:
+            must_keep, may_keep = validity(solver, now.estimates, self._foretold[now.rollouts])
             is_clear = (must_keep == may_keep) | np.isnan(stored).all(axis=1)
             stored[~must_keep] = np.nan
         states, held = self._reference.as_seen(now.estimates), held_for(solver, now.set_points)

@@ -1,0 +1,95 @@
+"""Runs and their exports, which the tests of the C share."""
+
+import shlex
+from functools import cache
+
+import numpy as np
+import pytest
+
+import lmpc_dist as lmpc
+from scripts import export_check
+from tests.codegen.c_programs import loaded
+
+FEW = {"learning.rollouts": 20, "learning.validation": 20}
+DIAMOND = {"H": [[1, 1], [1, -1], [-1, 1], [-1, -1]], "h": [1, 1, 1, 1]}
+OTHERS = {
+    "speed limit": {
+        "system": {"A": [[1, 1], [0, 1]], "B": [0, 1]},
+        "constraints": {"state": [10, 0.7], "input": 0.9},
+        "disturbance": {"set": 0.03},
+        "task": {"start": [-9, 0]},
+        "learning": {"method": "certified", "iterations": 1},
+    },
+    # Its hardest start lies so near the edge that the whole allowance for rounding would lose it.
+    "far start": {
+        "system": {"A": [[1, 1], [0, 1]], "B": [0, 1]},
+        "constraints": {"input": 1},
+        "disturbance": {"set": 0.01},
+        "task": {"direction": [-1, -1]},
+        "learning": {"method": "tube", "iterations": 8},
+    },
+    "far target": {
+        "system": {"A": [[1, 0.5], [0, 1]], "B": [0, 0.5]},
+        "constraints": {"state": [np.inf, 0.7], "input": 1, "input_rate": 0.3},
+        "disturbance": {"set": [0, 0.01]},
+        "task": {"target": [1000, 0], "start": [990, 0]},
+        "learning": {"method": "tube", "iterations": 1},
+    },
+    "diamond": {
+        "system": {"A": [[1, 0.5], [0, 1]], "B": [[0.1, 0], [0, 0.5]]},
+        "constraints": {"state": 8, "input": DIAMOND, "input_rate": {**DIAMOND, "h": [0.4] * 4}},
+        "disturbance": {"set": 0.01},
+        "task": {"direction": [-1, 0]},
+        "learning": {"method": "tube", "iterations": 2},
+    },
+    "open": {
+        "system": {"A": 0.5, "B": 1},
+        "constraints": {"input": 1},
+        "disturbance": {"set": 0.1},
+        "task": {"direction": [1]},
+        "learning": {"method": "sampled", "iterations": 1, "horizon": 8},
+    },
+    # A speed limit and a rate limit, about a target at which a float is good to 6e-5.
+    "moves": {
+        "system": {"A": [[1, 0.5], [0, 1]], "B": [0, 0.5], "E": [0.25, 1]},
+        "constraints": {
+            "state": {"lower": [990, -0.7], "upper": [1008, 0.7]},
+            "input": 1,
+            "input_rate": 0.3,
+        },
+        "disturbance": {"set": 0.01},
+        "task": {"target": [1000, 0], "duration": 100},
+        "reference": {"signals": ["x1"], "range": {"lower": 995, "upper": 1005}},
+        "learning": {"max_variables": 5},
+    },
+}
+
+
+@pytest.fixture(scope="session")
+def study(tmp_path_factory, paper_run):
+    """A run by its name. A tube's controller is that of the full study, with few roll-outs."""
+
+    @cache
+    def make(name):
+        if name == "paper":
+            return paper_run
+        problem = lmpc.Problem(**OTHERS[name]) if name in OTHERS else lmpc.load_problem(name)
+        return lmpc.run(problem.replace(FEW), tmp_path_factory.mktemp("run"), workers=0)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def in_c(study, tmp_path_factory):
+    """A run by its name, the folder and figures of its export, and any `lmpc_control`."""
+
+    @cache
+    def make(name, float32):
+        folder = tmp_path_factory.mktemp("c")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("CC", shlex.join(["gcc", *export_check.STRICT]))
+            figures = lmpc.export(study(name), folder, float32=float32)
+        run, dtype = study(name), np.float32 if float32 else np.float64
+        return run, folder, figures, None if run.problem.needs_memory else loaded(folder, dtype)
+
+    return lambda name, float32=False: make(name, float32)
