@@ -10,7 +10,9 @@ from lmpc_dist.codegen.solver import ExportedSolver
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.controller import Solution
 from lmpc_dist.loop.loop import NO_MEMORY, Memory
+from lmpc_dist.qp.active_set import solve_each
 
+_EFFORT_CONDITION = 100  # a slack's entry in a row is about so many times less than the inputs'
 _BATCH = 10  # states. Probes share few active sets, so a solver is slower on more at once
 
 
@@ -49,6 +51,21 @@ class Reference:
         decision = self._loop.decide(states, Solution(inputs=optima), memory)
         return self._scaling.user_inputs(decision.inputs)
 
+    def leeway(self, states: Array, is_effort: Mask, held: Array | None = None) -> Array:
+        """How far rounding may move each input, beyond the usual agreement. Shape (m,).
+
+        Far out, a best effort's slacks dwarf all else. An input that does not move the worst excess
+        is then decided by the last digits. That takes a second input.
+        """
+        found, loop = np.zeros(len(states)), self._loop
+        if self._model.constraints.free.sum() > 1 and is_effort.any():
+            held = loop.begin(len(states)).held if held is None else held
+            parameters = states if held is None else np.hstack([states, held])
+            squares = solve_each(loop.best_effort.program, parameters[is_effort]).squares
+            lengths = np.sqrt(np.where(np.isfinite(squares), squares, 0))
+            found[is_effort] = _EFFORT_CONDITION * self._precision.rounding * lengths
+        return found
+
     def compare(self, states: Array, answers: Answers) -> tuple[Array, Mask]:
         """How far the C's inputs (m, d) lie from Python's in the user's units, and where too far.
 
@@ -78,7 +95,8 @@ class Reference:
             differences[unmatched[across != status]] = np.inf
 
         tolerance = precision.agreement * scaling.input
-        agrees = np.asarray((differences <= tolerance).all(axis=1))
+        leeway = self.leeway(states, ~is_optimal)[:, None] * scaling.input
+        agrees = np.asarray((differences <= tolerance + leeway).all(axis=1))
         for law in self.solver.tightened_laws:
             doubted = is_optimal & ~agrees
             tightened = _in_batches(law, states[doubted])

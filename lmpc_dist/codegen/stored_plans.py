@@ -65,7 +65,8 @@ def compare_plans(
         optima[~has_plan] = np.nan
         return np.abs(answers.inputs - reference.inputs(states, optima, Memory(held=held)))
 
-    agrees &= (distances(plans) <= precision.agreement * model.scaling.input).all(axis=1)
+    allowed = precision.agreement + reference.leeway(states, ~has_plan, held)
+    agrees &= (distances(plans) <= np.outer(allowed, model.scaling.input)).all(axis=1)
     exact = held_for(solver, now.set_points)
     agrees &= _lengths(held - exact) <= precision.agreement * (1 + _lengths(exact))
     pythons = np.where(

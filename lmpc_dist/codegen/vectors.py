@@ -40,7 +40,10 @@ def vector_tables(
 
 def _single_steps(reference: Reference, states: Array) -> _Vectors:
     model, faults = reference.solver.model, np.array([[np.nan], [np.inf]])
+    agreement = reference.solver.precision.agreement
     optima = reference.tightened_optima(reference.as_seen(states))
+    is_clear = reference.leeway(states, np.isnan(optima[:, 0])) <= agreement
+    states, optima = states[is_clear], optima[is_clear]
     statuses = np.where(np.isfinite(optima[:, 0]), Status.OPTIMAL, Status.INFEASIBLE)
     # Without a state the C gives the target's input.
     states = np.vstack([states, np.zeros((len(faults), model.n))])
@@ -97,11 +100,8 @@ class _Pilot:
         self._foretold = np.zeros((count, self._solver.model.n))
 
     def __call__(self, now: Samples) -> Array:
-        solver, model, agreement = (
-            self._solver,
-            self._solver.model,
-            self._solver.precision.agreement,
-        )
+        solver, model = self._solver, self._solver.model
+        agreement = solver.precision.agreement
         stored, is_clear = self._plans[now.rollouts], np.ones(len(now.rollouts), dtype=bool)
         if solver.needs_memory:
             must_keep, may_keep = validity(solver, now.estimates, self._foretold[now.rollouts])
@@ -110,12 +110,12 @@ class _Pilot:
         states, held = self._reference.as_seen(now.estimates), held_for(solver, now.set_points)
         exported, tightest, _ = solver.planners or (None, None, None)
         inputs, is_safe, plans = self._step(exported, states, held, stored)
+        is_clear &= self._reference.leeway(states, ~is_safe, held) <= agreement
         for planner, share in ((exported, -_NUDGE), (exported, _NUDGE), (tightest, 0)):
-            nudged = self._step(
-                planner, beside(states, model.rest, share * agreement), held, stored
-            )
-            gaps = np.abs(np.hstack([nudged[0] - inputs, np.nan_to_num(nudged[2] - plans)]))
-            is_clear &= (nudged[1] == is_safe) & (gaps.max(axis=1) <= agreement / 2)
+            nudged = beside(states, model.rest, share * agreement)
+            other_inputs, other_safe, other_plans = self._step(planner, nudged, held, stored)
+            gaps = np.abs(np.hstack([other_inputs - inputs, np.nan_to_num(other_plans - plans)]))
+            is_clear &= (other_safe == is_safe) & (gaps.max(axis=1) <= agreement / 2)
         self._plans[now.rollouts] = plans
         self._foretold[now.rollouts] = now.estimates @ model.A.T + inputs @ model.B.T
         self.answers.append((np.where(is_clear[:, None], inputs, np.nan), is_safe))

@@ -20,44 +20,43 @@ from tests.codegen.c_programs import (
 from tests.support import columns, exhaustive, linear_simulator
 
 pytestmark = pytest.mark.xdist_group("exported C")
+ODD_SET_POINTS = np.nan, np.inf, 1e200, -1e9
 
 
 @pytest.mark.parametrize("name", ["moves", "paper", "room", exhaustive("diamond")])
 def test_it_is_the_twin_of_the_loop_in_python(in_c, name):
     """Set-points jump and go missing, samples are missed, and plant and actuator are knocked."""
     run, folder = in_c(name)[:2]
-    loop, in_c, step = run.loop(), Stepped(folder), linear_simulator(run.problem)
+    loop, stepped, step = run.loop(), Stepped(folder), linear_simulator(run.problem)
     generator, x = np.random.default_rng(0), columns(run.starts().to_pandas(), "x")[0]
     size, applied, statuses = np.abs(x - run.target).max() or 5, None, set()
     loop.reset(np.nan * x, state=x)
-    assert in_c.init(None, None, x) == OPTIMAL
+    assert stepped.init(None, None, x) == OPTIMAL
     for time in range(400):
         y, reference = np.nan * x if time % 13 == 0 else x, None
         if run.problem.reference and time % 7 == 3:
-            reference = [
-                generator.choice([generator.uniform(980, 1020), np.nan, np.inf, 1e200, 1e9])
-            ]
+            reference = generator.choice([*generator.uniform(985, 1015, 3), *ODD_SET_POINTS], 1)
         told = [np.nan] * len(run.target_input) if time % 31 == 30 else applied
-        status, u = in_c.step(y, reference, told)
+        status, u = stepped.step(y, reference, told)
         assert u == pytest.approx(loop.step(y, reference, told), abs=1e-6)
         assert status == loop.status
         statuses.add(status)
         applied = u + 0.2 * generator.normal(size=len(u)) if time % 17 == 16 else None
         x = step(x, u if applied is None else applied, generator.choice(corners(run)))
         if time % 40 == 39:
-            x = run.target + size * generator.normal(size=len(x)) * generator.choice([0.1, 1])
+            x = run.target + size * generator.normal(size=len(x)) * generator.choice([0.1, 4])
     assert statuses == {OPTIMAL, INFEASIBLE, INVALID}
 
 
-def closed_loop(run, in_c, x, references):
+def closed_loop(run, stepped, x, references):
     """The statuses and states under lasting and changing corners of W. No limit may be passed."""
     step, limits = linear_simulator(run.problem), run.problem.constraints
     generator, last, statuses, states = np.random.default_rng(0), run.target_input, [], []
-    assert in_c.init(x) == OPTIMAL
+    assert stepped.init(x) == OPTIMAL
     for time, reference in enumerate(references):
         if time % 60 < 20:
             w = generator.choice(corners(run))
-        status, u = in_c.step(x, reference)
+        status, u = stepped.step(x, reference)
         x = step(x, u, w)
         for value, limit in ((x, limits.state), (u, limits.input), (u - last, limits.input_rate)):
             assert excess(value, limit) < 1e-12
