@@ -27,7 +27,7 @@ from scripts.benchmark.measure import show
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-SANITIZED = ["gcc", *STRICT, *SANITIZERS]
+SANITIZED = ["gcc", *STRICT, "-O0", *SANITIZERS]
 MARGINS = (1e-2, 1e-3, 1e-4, 1e-5)  # of an edge's distance, on either side of it
 HALVINGS = 24
 STATES, RAYS, ROLLOUTS, INFEASIBLE_STATES = 10_000, 125, 150, 1000

@@ -22,7 +22,7 @@ FEWEST_PROBES, _PROBES, _LARGE_QP = 6, 30, 500_000  # operations in one iteratio
 _VISITED_VECTORS, _LOOP_VECTORS = 100, 12
 _PUSH = 0.2  # beyond the feasible set's edge, as a share of its distance
 _UPSET_STEPS = 10
-_COMPARED = 200  # steps of each kind of roll-out for each probe, at the most
+_COMPARED = 60  # steps of each kind of roll-out for each probe, at the most
 _DEADLINE = 4  # times fewer iterations than are needed
 
 

@@ -21,7 +21,6 @@ from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Status
 
-_FLAGS = ("-std=c99", "-O2")
 _COLD, _FIRST, _LATER = range(3)  # kinds of call, as templates/driver.c.jinja numbers them
 _SHOWN = 2000  # characters of a failed program's output
 
@@ -108,7 +107,9 @@ class Compiled:
 @contextmanager
 def built(source: Source, compiler: Sequence[str]) -> Iterator[Compiled]:
     """The source's files, written and compiled in a temporary folder."""
-    command, (_, _, test) = [*compiler, *_FLAGS], file_names(source.prefix)
+    has_level = any(word.startswith("-O") for word in compiler)
+    command = [*compiler, "-std=c99", *([] if has_level else ["-O2"])]
+    test = file_names(source.prefix)[2]
     with tempfile.TemporaryDirectory(prefix="lmpc-export-") as name:
         folder = Path(name)
         source.write(folder)

@@ -7,7 +7,7 @@ import textwrap
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -117,40 +117,30 @@ class Source:
     def render(self, template: str, tables: Tables, **more: Any) -> str:
         """A file of templates/. It sees each table by its name, and all of them as `tables`."""
         precision = self.solver.precision
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("lmpc_dist", ""),
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-            keep_trailing_newline=True,
-        )
-        environment.filters.update(
-            real=precision.literal,
-            quoted=quoted,
-            number=partial(number, digits=_DIGITS),
-            thousands="{:,}".format,
-        )
-        environment.tests["finite"] = math.isfinite
-        return environment.get_template(f"codegen/templates/{template}.jinja").render(
-            mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
-            source=self,
-            solver=self.solver,
-            prefix=self.prefix,
-            PREFIX=self.prefix.upper(),
-            precision=precision,
-            real=precision.c_type,
-            has_rates=self.model.scaling.has_rates,
-            tolerances=tolerances,
-            tables=[_definition(name, values, precision) for name, values in tables.items()],
-            **tables,
-            **more,
+        return (
+            _environment(precision)
+            .get_template(f"codegen/templates/{template}.jinja")
+            .render(
+                mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
+                source=self,
+                solver=self.solver,
+                prefix=self.prefix,
+                PREFIX=self.prefix.upper(),
+                precision=precision,
+                real=precision.c_type,
+                has_rates=self.model.scaling.has_rates,
+                tolerances=tolerances,
+                tables=[_definition(name, values, precision) for name, values in tables.items()],
+                **tables,
+                **more,
+            )
         )
 
     @cached_property
     def _code(self) -> str:
         return self.render("controller.c", self._tables, furthest=FURTHEST)
 
-    @property
+    @cached_property
     def _test(self) -> str:
         scaling, n = self.model.scaling, self.model.scaling.n
         units = scaling.state[:n]
@@ -240,6 +230,25 @@ def quoted(text: str) -> str:
     escaped = json.dumps(text, ensure_ascii=False)
     visible = "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in escaped)
     return _PAIRS.sub(r"\\", visible)
+
+
+@cache
+def _environment(precision: Precision) -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("lmpc_dist", ""),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(
+        real=precision.literal,
+        quoted=quoted,
+        number=partial(number, digits=_DIGITS),
+        thousands="{:,}".format,
+    )
+    environment.tests["finite"] = math.isfinite
+    return environment
 
 
 def _definition(name: str, values: NDArray[Any], precision: Precision) -> str:

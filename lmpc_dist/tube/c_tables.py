@@ -13,7 +13,7 @@ from lmpc_dist.codegen.solver import ExportedSolver, Planners, Search, Tables, s
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.planner import Planner
-from lmpc_dist.qp.batch import solve_batch
+from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.c_rounding import Allowances
 from lmpc_dist.tube.controller import TubeController
@@ -127,5 +127,6 @@ def _planned_inputs(loop: Loop, planner: Planner, states: Array) -> Array:
 
 def _optimal_inputs(controller: TubeController, qp: LeastNormProgram, states: Array) -> Array:
     """The controller's inputs (m, d) with `qp` in place of its own QP."""
-    corrections = solve_batch(qp, states, controller.basis.C).outputs
-    return states @ controller.model.K.T + corrections
+    found = solve_each(qp, states)
+    plans = np.where(np.isfinite(found.v), found.v, np.nan)
+    return states @ controller.model.K.T + plans @ controller.basis.C.T

@@ -86,11 +86,11 @@ static inline counted sqrt(counted a) { operations++; return sqrt(a.value); }
 static inline counted fma(counted a, counted b, counted c) { return a * b + c; }
 static inline bool isinf(counted a) { operations++; return isinf(a.value); }
 
-static long limit, effort;
+static long limit, effort_limit;
 #if ADJUSTABLE
 #define LMPC_MAX_ITERATIONS limit
 #endif
-#define LMPC_EFFORT_ITERATIONS effort
+#define LMPC_EFFORT_ITERATIONS effort_limit
 #include "lmpc.c"
 
 static double random_number() { return 2.0 * rand() / RAND_MAX - 1; }
@@ -105,7 +105,7 @@ int main()
         for (int i = 0; i < NX; i++) {
             y[i] = state_origin[i] + state_unit[i] * size * random_number();
         }
-        limit = rand() % 8, effort = rand() % 12, operations = 0;
+        limit = rand() % 8, effort_limit = rand() % 12, operations = 0;
         lmpc_step(&memory, y, reference, NULL, u);
         largest_share = fmax(largest_share, (double)operations / LMPC_MAX_OPERATIONS);
     }

@@ -44,14 +44,17 @@ def test_the_comparison_notices_each_wrong_input_and_status(study, precision):
     states = 0.9 * checks.starts  # clear of the edge, where either status would be right
     has_optimum, decision = reference.has_optimum(states), reference.solver.loop.step(states)
     assert 0 < has_optimum.sum() < len(states)
+    leeway = reference.leeway(states, ~has_optimum)
+    assert not leeway[has_optimum].any()
+    assert leeway.max() < 5 * precision.agreement
 
     def disagrees(error, is_optimal):
-        inputs = scaling.user_inputs(decision.inputs + np.array([0, error]))
+        inputs = scaling.user_inputs(decision.inputs + np.outer(error, [0, 1]))
         statuses = np.where(is_optimal, OPTIMAL, INFEASIBLE)
         return reference.compare(states, Answers(inputs, statuses, *[None] * 4))[1]
 
     assert not disagrees(precision.agreement / 2, has_optimum).any()
-    assert disagrees(precision.agreement * 2, has_optimum).all()
+    assert disagrees(precision.agreement * 2 + leeway, has_optimum).all()
     assert disagrees(0, ~has_optimum).all()
 
 

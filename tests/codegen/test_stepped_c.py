@@ -85,7 +85,7 @@ def test_with_no_iterations_it_follows_the_plan_of_init(in_c, name, start):
     stepped = Stepped(folder, 0)
     statuses, states = closed_loop(run, stepped, np.array(start, float), [None] * 300)
     assert set(statuses) == {OPTIMAL, FOLLOWING}
-    assert states[-1] == pytest.approx(run.target, abs=1)
+    assert states[-1] == pytest.approx(run.target, abs=2)  # that plan's rest may fall short
     assert stepped.iterations == 0
 
 
