@@ -88,11 +88,12 @@ class Plant:
         members, times = np.arange(count), np.zeros(count, dtype=np.intp)
         in_force = np.nan_to_num(references)
         now = Samples(members, times, starts, none, references, applied, none, starts, in_force)
-        excess, in_goal, steps = np.zeros(count), np.zeros(count, dtype=np.intp), []
+        excess, in_goal = np.zeros(count), np.zeros(count, dtype=np.intp)
+        steps: list[Samples] = []
         while len(now.rollouts) and len(steps) < self.max_steps:
             steps.append(now)
             inputs = control(now)
-            acting = np.isfinite(inputs).all(axis=1)
+            acting = np.flatnonzero(np.isfinite(inputs).all(axis=1))
             now, inputs = taken(now, acting), inputs[acting]
             following = self._next(random, now, inputs, kicks)
             found = self._excess(now.states, following.applied, following.states)
@@ -146,7 +147,7 @@ class Plant:
         )
 
     def _references(self, random: np.random.Generator, count: int, chance: float) -> Array:
-        """New set-points with this chance, and else NaN. Some keep an entry, and some are far out."""
+        """New set-points with this chance, and else NaN. Some lack an entry, or lie far out."""
         set_points = self.model.set_points
         if set_points is None:
             return np.zeros((count, 0))

@@ -33,14 +33,17 @@ class _Vectors(NamedTuple):
 def vector_tables(
     reference: Reference, plant: Plant, states: Array, starts: Array, kicks: Array
 ) -> Tables:
-    """Single steps at the `states` and at NaN, and then short loops from the `starts`, with upsets."""
+    """Single steps at the `states` and at NaN, and then short, upset loops from the `starts`."""
     vectors = joined([_single_steps(reference, states), _loops(reference, plant, starts, kicks)])
     return {name: table for name, table in vectors._asdict().items() if table.size}
 
 
 def _single_steps(reference: Reference, states: Array) -> _Vectors:
     model, faults = reference.solver.model, np.array([[np.nan], [np.inf]])
+    agreement = reference.solver.precision.agreement
     optima = reference.tightened_optima(reference.as_seen(states))
+    is_clear = reference.leeway(states, np.isnan(optima[:, 0])) <= agreement
+    states, optima = states[is_clear], optima[is_clear]
     statuses = np.where(np.isfinite(optima[:, 0]), Status.OPTIMAL, Status.INFEASIBLE)
     # Without a state the C gives the target's input.
     states = np.vstack([states, np.zeros((len(faults), model.n))])
@@ -87,7 +90,7 @@ def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array) -> _
 
 
 class _Pilot:
-    """Python's loop under the C's limits. It gives no input where a nudge would change its answer."""
+    """Python's loop under the C's limits. It gives no input that a nudge would change."""
 
     def __init__(self, reference: Reference, count: int) -> None:
         self._reference, self._solver = reference, reference.solver
@@ -97,26 +100,22 @@ class _Pilot:
         self._foretold = np.zeros((count, self._solver.model.n))
 
     def __call__(self, now: Samples) -> Array:
-        solver, model, agreement = (
-            self._solver,
-            self._solver.model,
-            self._solver.precision.agreement,
-        )
+        solver, model = self._solver, self._solver.model
+        agreement = solver.precision.agreement
         stored, is_clear = self._plans[now.rollouts], np.ones(len(now.rollouts), dtype=bool)
-        if solver.planners is not None:
-            planner, foretold = solver.planners.exported, self._foretold[now.rollouts]
-            must_keep, may_keep = validity(solver, planner, now.estimates, foretold)
+        if solver.needs_memory:
+            must_keep, may_keep = validity(solver, now.estimates, self._foretold[now.rollouts])
             is_clear = (must_keep == may_keep) | np.isnan(stored).all(axis=1)
             stored[~must_keep] = np.nan
         states, held = self._reference.as_seen(now.estimates), held_for(solver, now.set_points)
         exported, tightest, _ = solver.planners or (None, None, None)
         inputs, is_safe, plans = self._step(exported, states, held, stored)
+        is_clear &= self._reference.leeway(states, ~is_safe, held) <= agreement
         for planner, share in ((exported, -_NUDGE), (exported, _NUDGE), (tightest, 0)):
-            nudged = self._step(
-                planner, beside(states, model.rest, share * agreement), held, stored
-            )
-            gaps = np.abs(np.hstack([nudged[0] - inputs, np.nan_to_num(nudged[2] - plans)]))
-            is_clear &= (nudged[1] == is_safe) & (gaps.max(axis=1) <= agreement / 2)
+            nudged = beside(states, model.rest, share * agreement)
+            other_inputs, other_safe, other_plans = self._step(planner, nudged, held, stored)
+            gaps = np.abs(np.hstack([other_inputs - inputs, np.nan_to_num(other_plans - plans)]))
+            is_clear &= (other_safe == is_safe) & (gaps.max(axis=1) <= agreement / 2)
         self._plans[now.rollouts] = plans
         self._foretold[now.rollouts] = now.estimates @ model.A.T + inputs @ model.B.T
         self.answers.append((np.where(is_clear[:, None], inputs, np.nan), is_safe))
@@ -125,7 +124,7 @@ class _Pilot:
     def _step(
         self, planner: Planner | None, states: Array, held: Array, stored: Array
     ) -> tuple[Array, Mask, Array]:
-        """The inputs, which of them are safe, and the plans to store. The `stored` ones are valid."""
+        """The inputs, which are safe, and the plans to store. The `stored` ones are valid."""
         reference, model = self._reference, self._solver.model
         if planner is not None:
             cold = np.full(stored.shape, -1)
