@@ -78,6 +78,7 @@ CASES = {
     ),
     "MINMAX_HORIZON": changed(f"learning.horizon={limits.MINMAX_HORIZON + 1}"),
     "QP_ENTRIES": ["run", "quadcopter", "-N", limits.HORIZON],
+    "VARIABLES": ["run", "cart-pole", "--set", f"learning.max_variables={limits.VARIABLES + 1}"],
     "GOAL_VERTICES": integrators(8),
     "DISTURBANCE_VERTICES": changed(
         f"disturbance.set={{vertices={(circle(limits.DISTURBANCE_VERTICES + 1) / 10).tolist()}}}"
@@ -122,7 +123,7 @@ def refusals(tmp_path_factory):
 def test_every_limit_is_enforced_under_a_memory_cap(refusals):
     # Each of these has a test of its own, with a lower limit.
     slow = {"GOAL_ROWS", "SUCCESSORS", "EXPORTED_NUMBERS"}
-    slow |= {"GOAL_STEPS", "SEEDING_HORIZON"}  # in tube/test_fast_sampling.py
+    slow |= {"GOAL_STEPS", "SEEDING_HORIZON", "PLAN_STEPS"}  # in tube/test_fast_sampling.py
     assert {*refusals, *slow} == {name for name in vars(limits) if name.isupper()}
     for name, (status, message) in refusals.items():
         assert (name, status) == (name, 2), message

@@ -3,6 +3,7 @@
 import inspect
 import shutil
 from pathlib import Path
+from typing import get_args
 
 import pandas as pd
 import pytest
@@ -41,6 +42,8 @@ SIGNATURES = {
     lmpc.Run.loop: "self iteration",
     ControlLoop.reset: "self y applied state",
     ControlLoop.step: "self y reference applied",
+    lmpc.Run.bases: "self iteration",
+    lmpc.Run.scenario: "self iteration schedule rollouts sampler simulator",
     lmpc.Run.claim: "self iteration",
     lmpc.Run.replay: "self iteration rollout validation sampler simulator",
     lmpc.Run.disturbance_set: "self iteration",
@@ -57,6 +60,8 @@ SIGNATURES = {
     report.plot_disturbance_set: "ax run",
     report.plot_risk: "ax run",
     report.plot_signal: "ax run column iteration",
+    report.plot_bases: "ax run iteration",
+    report.plot_scenario: "ax run column scenario",
     report.plot_sweep: "ax table figure against",
 }
 SHARED = "--rollouts -R --horizon -N --iterations --validation -M --solver --method --set"
@@ -83,9 +88,10 @@ KEYS = {
     "disturbance": "set distribution mean std sampler learn",
     "cost": "kind state_weight input_weight output_weight input_rate_weight",
     "goal": "gain state_weight input_weight tolerance set",
-    "task": "direction start region target target_output data simulator parameters",
+    "reference": "signals range schedule",
+    "task": "direction start region target target_output data simulator parameters duration",
     "learning": "method solver horizon robust_horizon iterations rollouts validation seed keep "
-    "max_steps max_vertices settle_steps risk pruning",
+    "max_steps compact max_variables max_vertices settle_steps risk pruning",
 }
 
 
@@ -115,6 +121,7 @@ def test_the_flags(name):
 def test_the_problem_keys():
     sections = {name: field.annotation for name, field in lmpc.Problem.model_fields.items()}
     assert sections.pop("name") is str
+    sections["reference"], _ = get_args(sections["reference"])  # which may be None
     assert {name: " ".join(kind.model_fields) for name, kind in sections.items()} == KEYS
 
 

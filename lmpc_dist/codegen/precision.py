@@ -77,7 +77,7 @@ DOUBLE = Precision(
     spare_shares=(0, tolerances.QP_WIDENINGS[0] / tolerances.QP_WIDENINGS[-1], 1),
     slack=tolerances.QP,
     noise=tolerances.NEGLIGIBLE,
-    independent=3.7e-11**0.5,  # as in DAQP
+    independent=tolerances.DEPENDENT,
 )
 SINGLE = Precision(
     name="single",

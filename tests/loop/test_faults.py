@@ -22,6 +22,7 @@ PROBLEMS = {"sampled": paper(), "tube": tube()}
 class Amplified:
     controller: object
     factor: float
+    planner = None
 
     @property
     def model(self):

@@ -9,7 +9,7 @@ from tests.support import columns, heater, linear_simulator, tube
 OPTIMAL, INFEASIBLE, INVALID = 0, 1, 3
 PROBLEMS = {
     "explicit": heater({"task.direction": [1, 1]}, rollouts=30, validation=0),
-    "tube": heater({"task.direction": [1, 1]}, method="tube", rollouts=30, validation=0),
+    "tube": heater({"task.direction": [1, 1]}, method="tube", horizon=3, rollouts=30, validation=0),
     "rates": tube("room", rollouts=30, validation=0),
 }
 
@@ -105,7 +105,7 @@ def test_the_target_is_the_only_set_point(result):
     loop.reset(target)
     for reference in (None, target, [np.nan, np.nan]):
         assert loop.step(target, reference) == pytest.approx(result.target_input)
-    with pytest.raises(lmpc.InputError, match=r"reference: .* one set-point.* task\.target"):
+    with pytest.raises(lmpc.InputError, match=r"reference: .* one set-point.* \[reference\]"):
         loop.step(target, target + 1)
 
 
@@ -125,7 +125,7 @@ def test_an_earlier_iteration_reaches_less_far(runs):
         (lambda loop: loop.reset([1, 2, 3]), r"y: expected the shape \(2,\)"),
         (lambda loop: loop.reset([1, np.nan]), "y: expected finite numbers"),
         (lambda loop: loop.reset([1, 2], [1, 2]), r"applied: expected the shape \(1,\)"),
-        (lambda loop: loop.reset([[1, 2]] * 3, [[1], [2]]), "one for each of the 3 plant"),
+        (lambda loop: loop.reset([[1, 2]] * 3, [[1], [2]]), "one row, or 3 to give each"),
         (lambda loop: loop.step("hot"), "y: expected numbers"),
         (lambda loop: loop.step([[20, 20]] * 2), "reset for 1 plant.*found 2"),
         (lambda loop: loop.step([20, 20], [20]), r"reference: expected the shape \(2,\)"),

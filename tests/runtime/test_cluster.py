@@ -172,7 +172,7 @@ class TestInOneSession:
         assert_identical(run(paper(settings)).path, tmp_path)
 
     def test_a_tube_run_resumes_on_workers_with_the_same_results(self, run):
-        problem = tube("tanks", iterations=3, rollouts=1000)  # two blocks
+        problem = tube("tanks", horizon=13, iterations=3, rollouts=1000)  # two blocks
         begun = run(problem.replace({"learning.iterations": 1})).path
         assert lmpc.run(problem, begun, **THERE).iterations == [1, 2, 3]
         assert_identical(run(problem).path, begun)

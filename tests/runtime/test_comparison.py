@@ -16,9 +16,10 @@ def test_on_the_cart_pole_lqr_breaks_limits_and_learning_matches_a_long_horizon(
     result = cli("compare", stored.path, "-R", 6, "--workers", 0)
     table = stored.comparisons.set_index("controller")
     assert table.index.tolist() == NAMES
-    assert table.violations.tolist() == [0, 6, 6, 0]
+    assert table.violations.drop("first iteration").tolist() == [0, 6, 0]
+    assert table.violations["first iteration"] > 0  # under the guessed W
     assert -0.01 < table.extra_cost_low["long-horizon tube"] <= 0.01
-    assert table.horizon["long-horizon tube"] > 2 * table.horizon["learned"]
+    assert table.variables["long-horizon tube"] > 2 * table.variables["learned"]
     assert (table.step_seconds > 0).all()
     for text in (result.out, report_text(stored)):
         assert "Saturated LQR broke a limit in 6 of 6 roll-outs" in text
@@ -36,7 +37,7 @@ def test_the_figures_are_those_of_a_loop_by_hand(run):
 
     table = lmpc.compare(stored, 25, simulator=noting, workers=0).set_index("controller")
     steps = table.steps.iloc[0]
-    draws = np.reshape([w for w in calls if len(w) == 25], (4, steps, 25, 2))
+    draws = np.reshape([w for w in calls if len(w) == 25], (len(table), steps, 25, 2))
     assert (draws == draws[0]).all()
     A, B = np.array(stored.problem.system.A), np.array(stored.problem.system.B)
     P = solve_discrete_are(A, B, np.eye(2), 0.1)
@@ -61,7 +62,7 @@ def test_the_figures_are_those_of_a_loop_by_hand(run):
 
 def test_it_says_when_learning_gained_nothing(run, caplog):
     lmpc.compare(run(tube(settings={"task.start": [-0.5, 0]})), 20, workers=0)
-    assert "gained nothing over the first iteration or saturated LQR" in caplog.text
+    assert "gained nothing over saturated LQR" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -76,8 +77,10 @@ def test_it_says_when_learning_gained_nothing(run, caplog):
     ids=["sampled", "certified", "a target", "no disturbance", "rates and a region"],
 )
 def test_every_kind_of_run_can_be_compared(run, make):
-    table = lmpc.compare(run(make()), 10, workers=0).set_index("controller")
-    assert table.index.tolist() == NAMES
+    stored = run(make())
+    table = lmpc.compare(stored, 10, workers=0).set_index("controller")
+    is_first = stored.iterations[-1] == 1
+    assert table.index.tolist() == [it for it in NAMES if not (is_first and it == NAMES[1])]
     assert table.rollouts.nunique() == 1
     assert table.violations[["learned", "long-horizon tube"]].tolist() == [0, 0]
     assert table.extra_cost["learned"] == 0

@@ -27,8 +27,8 @@ def test_twelve_states_run_without_qhull(monkeypatch, run):
 
 def test_a_replay_agrees_with_the_stored_rollout_to_rounding(run):
     result = run(tube("tanks", rollouts=42, validation=0))
-    kept = result.trajectories(2).filter(pc.field("rollout") == 41).to_pandas()
-    replayed = result.replay(2, 41).to_pandas()
+    kept = result.trajectories(1).filter(pc.field("rollout") == 41).to_pandas()
+    replayed = result.replay(1, 41).to_pandas()
     assert replayed.to_numpy() == pytest.approx(kept.to_numpy(), abs=1e-7, nan_ok=True)
 
 
@@ -71,7 +71,7 @@ def test_the_papers_goal_set_has_halfspaces_too(paper_run):
 
 
 def test_a_sweep_over_a_rate_weight_begins_at_zero_and_tables_the_coverage(tmp_path, cli):
-    problem = tube("room", rollouts=4, validation=20, iterations=1)
+    problem = tube("room", horizon=17, rollouts=4, validation=20, iterations=1)
     table = lmpc.sweep(problem, tmp_path, vary={"cost.input_rate_weight": [0, 5]}, workers=0)
     assert table["cost.input_rate_weight"].tolist() == [0, 5]
     assert table.coverage.between(0.2, 0.95).all()
