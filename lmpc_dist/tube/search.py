@@ -38,7 +38,7 @@ def widest_basis(trials: Trials, aims: Sequence[Aim]) -> tuple[Trial, bool]:
         costs = trials.costs(best.controller, last.starts)[0]
         gains = _ratios(best.reaches, last.reaches) - 1
         if (gains <= _REACH_GAIN).all() and (costs >= (1 - _COST_GAIN) * last.costs).all():
-            best = max(last, best, key=lambda trial: trial.merit)
+            best = max(last, best, key=Trial.merit)
             break
         if aims:
             savings = _ratios(last.costs, costs)[: len(aims)] - 1
@@ -79,7 +79,7 @@ class Search:
         yield from filter(self._does_task, map(self._best, allowed[lowest:]))
         if allowed and not self._does_task(self._best(allowed[-1])):
             others = (self._tried[order] for order in allowed if order in self._tried)
-            yield max(others, key=lambda trial: trial.merit)
+            yield max(others, key=lambda trial: trial.merit(self.widest.costs))
 
     def furthest_starts(self, trial: Trial, aims: Sequence[Aim]) -> Array:
         """The trial's starts, each moved out towards its aim unless it then costs too much."""
@@ -105,7 +105,9 @@ class Search:
             nearest = self._tried[min(filter(None, self._tried), key=lambda it: abs(it - order))]
             span = (nearest.shape.order * order) ** 0.5 * nearest.shape.stretch
             sample = _sample(self.aims, self._hard)
-            found = self.trials.best(Shape.spanning(order, span), self.aims, sample, thorough=True)
+            others = [index for index, aim in enumerate(self.aims) if not _is_among(aim, sample)]
+            least = np.delete(self.widest.costs, others)
+            found = self.trials.best(Shape.spanning(order, span), self.aims, sample, least)
             if self.aims:
                 reaches, costs = self._shares(found)
                 self._hard.append(
@@ -178,7 +180,11 @@ class Search:
 
 def _sample(aims: Sequence[Aim], hard: Sequence[Aim]) -> list[Aim]:
     chosen = [*sorted(aims, key=lambda aim: -aim.distance)[:_SAMPLE], *hard[-_SAMPLE:]]
-    return [aim for aim in aims if any(aim is other for other in chosen)]
+    return [aim for aim in aims if _is_among(aim, chosen)]
+
+
+def _is_among(aim: Aim, aims: Sequence[Aim]) -> bool:
+    return any(aim is other for other in aims)
 
 
 def _ratios(values: Array, others: Array) -> Array:

@@ -71,14 +71,15 @@ class Trial:
         """Which of these, the first of its aims, it reaches in full."""
         return self.reaches[: len(aims)] >= np.array([aim.distance for aim in aims])
 
-    @property
-    def merit(self) -> float:
-        """One figure that is higher for a better basis."""
+    def merit(self, least: Array | None = None) -> float:
+        """One figure that is higher for a better basis.
+
+        Where the `least` costs are known, only the cost that lies furthest above its own counts.
+        """
         distances = np.linalg.norm(self.starts, axis=1).clip(min=tolerances.ZERO)
-        costs = np.nan_to_num(self.costs, nan=np.inf).clip(
-            tolerances.ZERO, tolerances.LARGEST_ARGUMENT
-        )
-        return float(_REACH_WEIGHT * np.log(distances).sum() - np.log(costs).sum())
+        costs = _logarithms(self.costs)
+        cost = costs.sum() if least is None else len(costs) * (costs - _logarithms(least)).max()
+        return float(_REACH_WEIGHT * np.log(distances).sum() - cost)
 
 
 @dataclass(frozen=True)
@@ -124,19 +125,22 @@ class Trials:
         return TubeController(self.model, rows, basis, margins, selection)
 
     def best(
-        self, guess: Shape, aims: Sequence[Aim], sample: Sequence[Aim], thorough: bool = False
+        self, guess: Shape, aims: Sequence[Aim], sample: Sequence[Aim], least: Array | None = None
     ) -> Trial:
-        """The guess's order on all aims, with a nearby pole that suits a sample of them best."""
+        """The guess's order on all aims, with a nearby pole that suits a sample of them best.
+
+        With the sample's `least` costs it looks further, for the pole that comes nearest to all.
+        """
         size, tried = self.variables(guess.order), dict[int, Trial]()
         activity.working_on(f"trying a basis of {size} variables")
 
         def merit(slowness: int) -> float:
             if slowness not in tried:
                 tried[slowness] = self.of(Shape(guess.order, slowness), sample)
-            return tried[slowness].merit
+            return tried[slowness].merit(least)
 
         slowest = self._slowest(guess.order)
-        patience = _PATIENCE if thorough and size <= FEW_VARIABLES else 1
+        patience = _PATIENCE if least is not None and size <= FEW_VARIABLES else 1
         best = tried[_climb(merit, min(guess.slowness, slowest), slowest, patience)]
         return best if len(sample) == len(aims) else self.on(best.shape, best.controller, aims)
 
@@ -199,6 +203,11 @@ class Trials:
 
 def is_feasible(controller: TubeController, states: Array) -> Mask:
     return np.isfinite(solve_each(controller.program.tightened, states).squares)
+
+
+def _logarithms(costs: Array) -> Array:
+    bounded = np.nan_to_num(costs, nan=np.inf).clip(tolerances.ZERO, tolerances.LARGEST_ARGUMENT)
+    return np.asarray(np.log(bounded))
 
 
 def _climb(merit: Callable[[int], float], best: int, highest: int, patience: int) -> int:
