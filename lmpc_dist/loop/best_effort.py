@@ -29,6 +29,7 @@ from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
 
 _SOFT_ROWS = 32  # for each free input, as far as the next line allows
 _FEWEST_CHECKS, _MOST_CHECKS = 3, 8  # of one soft limit
+_FEWEST_KNOTS = 3
 _FEWEST_STEPS, _MOST_STEPS = 30, 2000
 _SPAN = 2  # of the plan, as a multiple of the longest time that matters
 _MOST_GROWTH = 30  # of an unstable mode over the plan
@@ -51,15 +52,22 @@ class BestEffort:
     first_step: Array
 
     @classmethod
-    def of(cls, model: AnyModel, least_steps: int, holding: Array | None = None) -> "BestEffort":
+    def of(
+        cls,
+        model: AnyModel,
+        least_steps: int,
+        holding: Array | None = None,
+        most_variables: float = np.inf,
+    ) -> "BestEffort":
         """The fallback for a model, which looks at least `least_steps` ahead.
 
-        `holding` (d, r) maps a set-point s to the correction c = holding @ s that holds it.
+        `holding` (d, r) maps a set-point s to the correction c = holding @ s that holds it. The
+        inputs take about `most_variables`, so that a small controller's deadline holds here too.
         """
         gain = model.K if holding is None else np.hstack([model.K, holding])
         steps, (hard, soft) = _horizon(model, least_steps), _limits(model)
         checks = _checks(model, soft, steps)
-        knots = _knots(model, checks, steps)
+        knots = _knots(model, checks, steps, most_variables)
         # With open inputs, a plan can follow u = K z however far out it starts.
         steadying = _steadying_gain(model, steps) if len(hard.rows) else model.K
         pairs = _plan(model, knots, steadying, gain)
@@ -158,9 +166,12 @@ def _checks(model: AnyModel, soft: Bands, steps: int) -> dict[int, Indices]:
     return {int(band): _spread(int(is_moved[:, band].argmax()), steps, count) for band in bands}
 
 
-def _knots(model: AnyModel, checks: dict[int, Indices], steps: int) -> Indices:
+def _knots(
+    model: AnyModel, checks: dict[int, Indices], steps: int, most_variables: float
+) -> Indices:
     """The knots' steps. Many inputs get fewer, as a solve's work grows with the variables cubed."""
-    count = int(np.clip(8 - model.constraints.free.sum(), 4, 6))
+    inputs = max(model.constraints.free.sum(), 1)
+    count = int(np.clip(most_variables / inputs, _FEWEST_KNOTS, np.clip(8 - inputs, 4, 6)))
     soonest = min((int(at[0]) for at in checks.values()), default=0)
     return np.append(0, _spread(soonest, steps, count)[1:])
 

@@ -196,9 +196,10 @@ class Loop:
 
     @cached_property
     def best_effort(self) -> BestEffort:
-        model = self.controller.model
+        model, planner = self.controller.model, self.controller.planner
         holding = None if model.set_points is None else model.set_points.holding
-        return BestEffort.of(model, self.controller.plan_steps, holding)
+        variables = np.inf if planner is None else planner.program.variables
+        return BestEffort.of(model, self.controller.plan_steps, holding, variables)
 
     def _held(self, memory: Memory, count: int) -> Array:
         """Each plant's s. It has no entries where the set-point never changes."""

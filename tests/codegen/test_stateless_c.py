@@ -201,7 +201,7 @@ def test_a_far_target_does_not_round_a_limit_away(in_c, float32):
     assert 0.69 < fastest <= 0.7 + 1e-14
 
 
-@pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-8, 0])
 def test_inputs_that_nearly_cancel_are_optimal_only_where_python_says_so(run, tmp_path, gap):
     """From many of these states, only two opposite inputs of about 1 / gap keep the limits."""
     problem = lmpc.Problem(
@@ -216,4 +216,4 @@ def test_inputs_that_nearly_cancel_are_optimal_only_where_python_says_so(run, tm
     control, states = loaded(tmp_path), np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [10, 3]
     is_optimal = [control(x)[0] == OPTIMAL for x in states]
     assert is_optimal == np.isfinite(result.controller().value(states)).tolist()
-    assert all(is_optimal) == (gap == 1e-4)
+    assert all(is_optimal) == (gap > 0)

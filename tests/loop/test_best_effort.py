@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
+from lmpc_dist.api.results import stored
 from lmpc_dist.codegen.program import CProgram
 from lmpc_dist.loop.best_effort import BestEffort
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.tube.model import quadratic_model
 from tests.codegen.c_programs import INFEASIBLE, loaded
 from tests.support import linear_simulator, paper, tube
@@ -75,6 +77,24 @@ def test_an_unstable_plant_is_brought_back_from_beyond_the_feasible_set(run, nam
         assert controller.value(x) == np.inf
         for _ in range(300):
             x = step(x, controller(x, fallback=True), calm)
+        assert np.abs(x).max() < 0.01
+
+
+@pytest.mark.parametrize("name", UNSTABLE)
+def test_a_tiny_controller_has_a_tiny_best_effort_that_still_brings_it_back(run, name):
+    make, directions = UNSTABLE[name]
+    tiny = {"task.start": 0, "learning.compact": True, "learning.max_variables": 3}
+    result = run(make().replace(tiny))
+    assert Loop(stored(result).controller(1)).best_effort.program.variables == 3 + 2
+    loop, step = result.loop(), linear_simulator(result.problem)
+    for direction in directions:
+        ray = np.outer(np.geomspace(0.01, 10, 200), direction)
+        loop.reset(ray)
+        loop.step(ray)
+        x = 1.05 * ray[(loop.status == INFEASIBLE).argmax()]
+        loop.reset(x)
+        for _ in range(300):
+            x = step(x, loop.step(x), np.zeros(result.problem.disturbance.set.dimension))
         assert np.abs(x).max() < 0.01
 
 
