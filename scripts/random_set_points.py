@@ -73,8 +73,8 @@ class SetPointTwin:
         safe = [limited @ c <= (self.room[-1] - self.pull_in) / twin.h]
         signals = self.tracked @ self.steady @ c
         cp.Problem(cp.Minimize(cp.norm(signals + self.origin - set_point)), safe).solve(cp.CLARABEL)
-        nearest = cp.norm(signals - signals.value) <= 1e-6
-        cp.Problem(cp.Minimize(cp.norm(v)), [*safe, nearest]).solve(cp.CLARABEL)
+        nearest = cp.abs(signals - signals.value) <= 1e-6
+        cp.Problem(cp.Minimize(cp.sum_squares(v)), [*safe, nearest]).solve(cp.CLARABEL)
         return c.value
 
     def solve(self, x, c, pulled_from=np.inf):
