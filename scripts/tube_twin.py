@@ -185,7 +185,11 @@ class TubeTwin:
         distance, unit = cp.Variable(), np.array(direction) / np.linalg.norm(direction)
         unit = unit @ np.eye(len(unit), self.n)
         constraints = self.constraints(distance * unit, self.corrections(horizon, tails), **ending)
-        return cp.Problem(cp.Maximize(distance), constraints).solve(solver=cp.CLARABEL)
+        problem = cp.Problem(cp.Maximize(distance), constraints)
+        try:
+            return problem.solve(solver=cp.CLARABEL)
+        except cp.SolverError:  # on a few degenerate LPs, which the simplex method solves
+            return problem.solve(solver=cp.HIGHS)
 
     def literal_cost(self, start, steps):
         """The least cost with no disturbance, written on x, u, y and the rate as users state it.

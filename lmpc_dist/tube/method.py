@@ -71,6 +71,7 @@ from lmpc_dist.tube.stored import as_arrays, from_arrays
 
 _SOLVER = "daqp"
 _BLOCK_FACTOR = 40  # each step of a batch costs as much as some thousands of further states
+_PLANNING_BLOCK_FACTOR = 10  # with a stored plan each state is solved alone, and so costs more
 _LARGEST_BATCH = 8192
 _NO_ROOM = (
     "The finished iterations are kept. Begin another run with a model that fits the plant better, "
@@ -161,7 +162,7 @@ class TubeLearning(Method[TailLibrary]):
             out_of_range=any(it.out_of_range for it in (*explored, controller.choice) if it),
             variables=controller.basis.variables,
             rows=len(controller.program.tightened.M),
-            block_factor=_BLOCK_FACTOR,
+            block_factor=_PLANNING_BLOCK_FACTOR if self.problem.needs_memory else _BLOCK_FACTOR,
         )
         setup = setup.simulating(planned_steps=controller.plan_steps, largest_batch=_LARGEST_BATCH)
         return for_the_duration(setup, self.problem, controller)

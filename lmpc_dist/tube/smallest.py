@@ -24,11 +24,16 @@ _DIRECTION_SPAN = 10  # time constants, unless that is less than the longest see
 
 def smallest_controller(problem: Problem, model: QuadraticModel, logged: Array) -> TubeController:
     """The controller for the task, which also aims at the `logged` starts (k, n)."""
-    task, most_variables = problem.task, problem.setting("learning.max_variables")
+    trials = Trials(model, problem.is_compact, _most_steps(problem, model))
+    return _smallest_of(trials, problem, logged)
+
+
+def _smallest_of(trials: Trials, problem: Problem, logged: Array) -> TubeController:
+    model, task = trials.model, problem.task
+    most_variables = problem.setting("learning.max_variables")
     fixed = logged[:0] if task.start is None else starts.fixed_starts(task, model)
     own = [*map(Aim.at, fixed), *starts.aims(problem, model)]
     aims = [*own, *map(Aim.at, logged)]
-    trials = Trials(model, problem.is_compact, _most_steps(problem, model))
     widest, out_of_range = widest_basis(trials, aims)
     if not widest.has_arrived(aims[: len(fixed)]).all():
         widest = _seeded(trials, widest, aims, fixed, out_of_range)
@@ -41,6 +46,8 @@ def smallest_controller(problem: Problem, model: QuadraticModel, logged: Array) 
     for trial in search.candidates(most_variables):
         if not trial.has_arrived(aims[: len(fixed)]).all():
             continue
+        if trials.is_better_as_free_steps(trial.controller.basis, most_variables):
+            return _smallest_of(replace(trials, has_only_free_steps=True), problem, logged)
         controller = controller_on(model, trial.controller.basis, problem.is_compact)
         points = search.furthest_starts(trial, _within(widest, aims, tolerances.TUBE_START_MARGIN))
         # A trial's rows leave out some steps, so a start at its very edge may be infeasible.

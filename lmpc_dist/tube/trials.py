@@ -30,6 +30,7 @@ _FIRST_ORDER, _HIGHEST_ORDER = 4, 1024
 _FIRST_SPAN = 3  # time constants
 _LARGE_PLANT = 5000  # limits times states squared
 _SLOW_PLANT = 3_000_000  # limits times states times the steps in which the gain's response dies
+_MOST_PROVEN = 40  # variables. The LPs of a proof slow down as their cube
 _TIE = 1e-6  # in merit
 _REACH_WEIGHT = 100  # a share of the reach counts for so many times that share of the cost
 
@@ -89,6 +90,7 @@ class Trials:
     model: QuadraticModel
     thinned: bool
     most_steps: float  # of a plan
+    has_only_free_steps: bool = False
 
     def basis(self, shape: Shape, tails: Array | None = None) -> Basis:
         """The shape's basis, or that of some `tails` of its plans in place of whole orders."""
@@ -115,6 +117,12 @@ class Trials:
             return fits_in_memory(self.model, shape.order + 1)
         steps = spaced_steps(shape.order * shape.stretch + self._limits[1].step.shape[1])
         return len(steps) * len(self._limits[0].step.rows) * size <= limits.QP_ENTRIES
+
+    def is_better_as_free_steps(self, basis: Basis, most_variables: int) -> bool:
+        """Whether a basis's rows would take minutes to prove, and free steps can stand in."""
+        fits = basis.steps <= limits.SEEDING_HORIZON
+        fits = fits and self.variables(2 * basis.steps) <= most_variables
+        return fits and not (self._needs_proof or basis.ends) and basis.variables > _MOST_PROVEN
 
     def controller(self, shape: Shape, tails: Array | None = None) -> TubeController:
         basis = self.basis(shape, tails)
@@ -191,14 +199,20 @@ class Trials:
     def _moves(self) -> Moves:
         return Moves.typical(self.controller(self.first_guess))
 
+    @property
+    def _needs_proof(self) -> bool:
+        """Whether every basis needs LPs for its rows. Else free steps end in the goal set."""
+        return self.thinned or self.model.set_points is not None
+
     @cached_property
     def _keeps_to_free_steps(self) -> bool:
-        """Whether exact rows would take long to prove. Free steps end in the goal set."""
+        """Whether exact rows would take long to prove."""
         model, count = self.model, len(Rows.endless(self.model).step.rows)
-        if self.thinned or model.set_points is not None:
+        if self._needs_proof:
             return False
         steps = dying_steps(model.A + model.B @ model.K, tolerances.DIED_AWAY)
-        return count * model.n**2 > _LARGE_PLANT or steps * count * model.n > _SLOW_PLANT
+        is_large = count * model.n**2 > _LARGE_PLANT or steps * count * model.n > _SLOW_PLANT
+        return is_large or self.has_only_free_steps
 
 
 def is_feasible(controller: TubeController, states: Array) -> Mask:

@@ -8,7 +8,7 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
 from lmpc_dist.learning.preparation import prepare
-from scripts import random_tubes
+from scripts import random_tasks, random_tubes
 from scripts.tube_twin import TubeTwin
 from tests.support import exhaustive, tube
 
@@ -78,3 +78,13 @@ def test_a_given_horizon_fixes_the_basis():
 def test_a_random_plant_comes_within_two_percent_of_the_twin(seed):
     assert random_tubes.random_sections(seed)["learning"]["horizon"] is None
     assert random_tubes.outcome(seed).startswith("passed")
+
+
+@pytest.mark.exhaustive
+def test_a_basis_whose_rows_would_take_minutes_to_prove_gives_way_to_free_steps():
+    """This plant's region needs 100 Laguerre variables."""
+    controller = prepare(
+        lmpc.Problem(**random_tasks.random_sections(37))
+    ).setup.simulator.controller
+    assert controller.basis.ends
+    assert controller.plan_steps > 150
