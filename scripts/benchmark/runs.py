@@ -24,7 +24,8 @@ from scripts.benchmark.steps import fourth_iteration
 def scale():
     """one iteration on a private Ray; memory is that of all its processes"""
     rows = []
-    for name, counts in (("paper", (10**6, 10**7, 10**8)), ("masses", (10**5, 10**6))):
+    tubes = dict.fromkeys(["masses", "cart-pole-moves"], (10**5, 10**6))
+    for name, counts in {"paper": (10**6, 10**7, 10**8), **tubes}.items():
         for R in counts:
             run = command(name, "-R", R, "--iterations", 1, watch_memory=True)
             rows.append(
@@ -84,9 +85,13 @@ def long_rollouts():
 def workers():
     """steps a second in iterations 2 to 4, on one and two Ray workers"""
     rows = []
-    studies = ("paper", "explicit", 10**7), ("masses", "auto", 10**5), ("paper", "lp", 1000)
-    for name, solver, R in studies:
-        arguments = [name, "--solver", solver, "-R", R, "-M", 0, "--iterations", 4, "--workers"]
+    studies = (
+        ("paper", ["--solver", "explicit"], 10**7),
+        ("masses", ["-N", 17], 10**5),  # with no horizon it would end after one iteration
+        ("paper", ["--solver", "lp"], 1000),
+    )
+    for name, options, R in studies:
+        arguments = [name, *options, "-R", R, "-M", 0, "--iterations", 4, "--workers"]
         summaries = [
             [command(*arguments, count).summary[1:] for count in (1, 2)] for _ in range(REPEATS)
         ]
