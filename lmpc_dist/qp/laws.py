@@ -262,6 +262,7 @@ def _add_multiple(total: Array, factor: float, values: Array) -> None:
 
 @inner_sum
 def _dot(first: Array, second: Array) -> float:
+    """As in `active_set`, whose kernels this file's may not call."""
     total = 0.0
     for i in range(len(first)):
         total += first[i] * second[i]
