@@ -16,6 +16,7 @@ from lmpc_dist.codegen.identity import controller_id
 from lmpc_dist.codegen.plant import Plant
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
 from lmpc_dist.codegen.probes import spread
+from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.source import MARK, Source, file_names
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.learning.iteration import IterationSetup
@@ -112,7 +113,10 @@ def prepared(
     )
     activity.working_on("choosing the test vectors")
     visited = plant.visited(spread(setup.starts, FEWEST_PROBES))
-    checks = Checks.of(exporter(visited, precision), plant, setup.starts, visited)
+    solver, starts = exporter(visited, precision), setup.starts
+    if problem.task.start is None:  # learning has put them at the very edge, and not the user
+        starts = Reference(solver).within_reach(starts)
+    checks = Checks.of(solver, plant, starts, visited)
     source = Source(
         problem=problem,
         iteration=iteration,

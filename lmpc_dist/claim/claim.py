@@ -83,7 +83,11 @@ class Claim:
             "All this is for double precision. The tables allow for the rounding of single "
             "precision by an estimate, which the export has tested in closed loop and not proved."
         )
-        return replace(self, verdict=f"{self.verdict} {caveat}")
+        edge = (
+            "In single precision, a start that learning has put at the edge of those may have to "
+            "be up to 1% nearer to the target."
+        )
+        return replace(self, verdict=f"{self.verdict} {caveat}", starts=f"{self.starts} {edge}")
 
     def paragraphs(self) -> list[tuple[str, str]]:
         """The labels and their texts, in the order in which they are shown."""

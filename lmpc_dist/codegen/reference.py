@@ -13,6 +13,7 @@ from lmpc_dist.loop.loop import NO_MEMORY, Memory
 from lmpc_dist.qp.active_set import solve_each
 
 _EFFORT_CONDITION = 100  # a slack's entry in a row is about so many times less than the inputs'
+_INSETS = (1e-3, 1e-2)  # shares of a start's distance
 _BATCH = 10  # states. Probes share few active sets, so a solver is slower on more at once
 
 
@@ -36,6 +37,14 @@ class Reference:
 
     def has_optimum(self, states: Array) -> Mask:
         return np.isfinite(self._optima(states)[:, 0])
+
+    def within_reach(self, starts: Array) -> Array:
+        """The starts, each moved in a little if the allowance for rounding leaves it no plan."""
+        moved, laws = starts.copy(), self.solver.tightened_laws
+        for share in _INSETS if laws else ():
+            is_lost = ~np.isfinite(_in_batches(laws[-1], self.as_seen(moved))[:, 0])
+            moved[is_lost] = beside(starts[is_lost], self._model.rest, -share)
+        return moved
 
     def tightened_optima(self, states: Array) -> Array:
         """The optimal inputs under the C's limits, with NaN where it is to have none."""

@@ -74,12 +74,14 @@ class Planner:
         inputs = _times(model.K, states) + _times(self.C, plans)
         foretold = _times(model.A, states) + _times(model.B, inputs)
         costs = np.where(is_new | ~has_plan, found.squares, ceilings)
-        inputs[np.isinf(costs)] = np.inf
+        shifted = _times(self.T, plans)
+        if (has_none := ~np.isfinite(costs)).any():  # BLAS may take 0 times NaN for 0
+            inputs[has_none], shifted[has_none] = costs[has_none, None], np.nan
         return Replanned(
             inputs=inputs,
             costs=self.price * costs,
             following=has_plan & np.isnan(found.squares),
-            stored=StoredPlans(plans=_times(self.T, plans), foretold=foretold, active=found.active),
+            stored=StoredPlans(plans=shifted, foretold=foretold, active=found.active),
         )
 
     @cached_property

@@ -22,6 +22,7 @@ from lmpc_dist.tube.trials import FEW_VARIABLES, Shape, Trial, Trials, is_feasib
 REACH_TOLERANCE, COST_TOLERANCE = 0.0075, 0.01  # of a basis that does the task
 _EDGE_TOLERANCE = 0.015  # on the cost from a start that is further out than the task needs
 _REACH_GAIN, _COST_GAIN = 0.002, 0.005  # of twice the order, below which the search ends
+_STUCK_GAIN, _FAR_SHORT = 0.01, 0.5  # of a start's reach, and of its distance
 _LOW_ORDERS = 8  # which are all tried, as one may do better than the next
 _FURTHER_ORDERS = 2  # that are tried to show what they would buy
 _SAMPLE = 2  # of the furthest aims, and as many hard ones, on which poles are compared
@@ -29,15 +30,21 @@ _NUDGE = 0.02  # of a start's size, in each state
 _ON_THE_WAY = (0.8, 0.5)  # shares of a start
 
 
-def widest_basis(trials: Trials, aims: Sequence[Aim]) -> tuple[Trial, bool]:
-    """Step 1. Also whether it ended at a limit on the size of plans, with more reach to be had."""
-    hard: list[Aim] = []
+def widest_basis(trials: Trials, aims: Sequence[Aim], fixed: int) -> tuple[Trial, bool]:
+    """Step 1. Also whether it ended at a limit on the size of plans, with more reach to be had.
+
+    The first `fixed` aims must be reached, so it ends as soon as one of those is stuck far short.
+    """
+    hard, distances = list[Aim](), np.array([aim.distance for aim in aims])
     best = trials.best(trials.first_guess, aims, _sample(aims, hard))
     while trials.fits(guess := Shape(2 * best.shape.order, max(best.shape.slowness - 1, 0))):
         last, best = best, trials.best(guess, aims, _sample(aims, hard))
         costs = trials.costs(best.controller, last.starts)[0]
         gains = _ratios(best.reaches, last.reaches) - 1
-        if (gains <= _REACH_GAIN).all() and (costs >= (1 - _COST_GAIN) * last.costs).all():
+        is_cheaper = costs < (1 - _COST_GAIN) * last.costs
+        has_converged = (gains <= _REACH_GAIN).all() and not is_cheaper.any()
+        is_stuck = (gains <= _STUCK_GAIN) & (best.reaches < _FAR_SHORT * distances)
+        if has_converged or is_stuck[:fixed].any():
             best = max(last, best, key=Trial.merit)
             break
         if aims:

@@ -34,7 +34,7 @@ def _smallest_of(trials: Trials, problem: Problem, logged: Array) -> TubeControl
     fixed = logged[:0] if task.start is None else starts.fixed_starts(task, model)
     own = [*map(Aim.at, fixed), *starts.aims(problem, model)]
     aims = [*own, *map(Aim.at, logged)]
-    widest, out_of_range = widest_basis(trials, aims)
+    widest, out_of_range = widest_basis(trials, aims, len(fixed))
     if not widest.has_arrived(aims[: len(fixed)]).all():
         widest = _seeded(trials, widest, aims, fixed, out_of_range)
     for aim, reach in zip(aims, widest.reaches, strict=True):

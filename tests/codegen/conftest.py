@@ -26,7 +26,7 @@ OTHERS = {
         "constraints": {"input": 1},
         "disturbance": {"set": 0.01},
         "task": {"direction": [-1, -1]},
-        "learning": {"method": "tube", "iterations": 8},
+        "learning": {"method": "tube", "horizon": 5, "iterations": 8},
     },
     "far target": {
         "system": {"A": [[1, 0.5], [0, 1]], "B": [0, 0.5]},

@@ -105,7 +105,7 @@ def test_the_vectors_cover_the_memory(study):
     assert (np.abs(references[later] - 1000) > 10).any()
 
 
-@pytest.mark.parametrize("seed", [1, *map(exhaustive, [0, *range(2, 30)])])
+@pytest.mark.parametrize("seed", [1, *map(exhaustive, [0, *range(2, 30), 43, 54])])
 def test_a_random_problem_exports(seed):
     found = random_exports.outcome(seed)
     assert found.startswith("passed") or (seed != 1 and found == "the problem is refused")

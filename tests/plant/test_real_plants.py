@@ -121,9 +121,10 @@ def test_what_is_beyond_the_papers_methods_is_sent_to_the_default(name, settings
 
 def refusal(cli, name, *settings):
     result = cli("run", name, *(f"--set={setting}" for setting in settings))
-    assert (result.status, result.err.count("\n")) == (2, 1)
+    [error] = [line for line in result.err.splitlines() if not line.endswith(" s so far)")]
+    assert result.status == 2
     assert not list(Path().iterdir())
-    return result.err
+    return error
 
 
 def accepted(cli, name, *settings):

@@ -11,7 +11,7 @@ from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.loop import planner
 from lmpc_dist.loop.loop import Status
 from scripts import random_set_points
-from tests.support import exhaustive
+from tests.support import exhaustive, tube
 
 A, B, W = np.array([[1, 0.1], [0, 1]]), np.array([0.005, 0.1]), 0.05
 
@@ -127,6 +127,15 @@ def test_the_plan_is_dropped_after_a_push_or_an_input_that_W_does_not_cover(
     failing()
     loop.step(x)
     assert loop.status == status
+
+
+def test_an_infeasible_step_stores_no_plan_even_where_every_shift_is_zero(run):
+    tiny = {"task.start": [-0.1, 0], "learning.compact": True, "learning.max_variables": 1}
+    controller = stored(run(tube(settings=tiny, rollouts=2, validation=0))).controller(1)
+    assert controller.basis.T.tolist() == [[0]]
+    found = controller.planner.replan(np.array([[0.0, 0], [1e3, 0]]), np.zeros((2, 0)), None)
+    assert found.inputs[:, 0].tolist() == [0, np.inf]
+    assert np.isnan(found.stored.plans[:, 0]).tolist() == [False, True]
 
 
 def test_a_plant_beyond_its_limit_is_brought_back_to_its_set_point(result):
