@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmpc_dist import activity
+from lmpc_dist import activity, tolerances
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.method import Preparation, method_class
@@ -157,7 +157,7 @@ def _signal_sizes(problem: Problem) -> tuple[Array, Array]:
         span = np.abs(task.points - target.state).max(axis=0)
     elif task.direction is None:
         span = np.abs(far_rests(problem, target)[:, : len(state_limit)]).max(axis=0)
-        span = np.minimum(span, state_limit)
+        span = np.minimum(np.where(span > tolerances.ZERO * span.max(), span, 0), state_limit)
     else:  # a direction is explored as far as the limits let it go
         span = np.where(task.points.any(axis=0) & np.isfinite(state_limit), state_limit, 0)
 

@@ -211,6 +211,6 @@ def test_the_other_methods_refuse_a_reference():
         prepare(cart().replace({"learning.method": "sampled"}))
 
 
-@pytest.mark.parametrize("seed", [1, 4, *map(exhaustive, [0, 2, 3, 5, 6, 7, 8, 9, 10, 11])])
+@pytest.mark.parametrize("seed", [1, 4, *map(exhaustive, [0, 2, 3, 5, 6, 7, 8, 9, 10, 11, 106])])
 def test_a_random_plant_keeps_its_limits_and_agrees_with_its_twin(seed):
     assert random_set_points.outcome(seed).startswith("passed")
