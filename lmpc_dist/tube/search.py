@@ -17,11 +17,12 @@ from lmpc_dist.learning.starts import Aim
 from lmpc_dist.tube.basis import free_steps
 from lmpc_dist.tube.choice import Standing
 from lmpc_dist.tube.tails import with_plan
-from lmpc_dist.tube.trials import FEW_VARIABLES, Shape, Trial, Trials, is_feasible
+from lmpc_dist.tube.trials import FEW_VARIABLES, MANY_VARIABLES, Shape, Trial, Trials, is_feasible
 
 REACH_TOLERANCE, COST_TOLERANCE = 0.0075, 0.01  # of a basis that does the task
 _EDGE_TOLERANCE = 0.015  # on the cost from a start that is further out than the task needs
 _REACH_GAIN, _COST_GAIN = 0.002, 0.005  # of twice the order, below which the search ends
+_HASTE = 5  # times those gains are asked of a large basis, as its next doubling may take minutes
 _STUCK_GAIN, _FAR_SHORT = 0.01, 0.5  # of a start's reach, and of its distance
 _LOW_ORDERS = 8  # which are all tried, as one may do better than the next
 _FURTHER_ORDERS = 2  # that are tried to show what they would buy
@@ -41,8 +42,9 @@ def widest_basis(trials: Trials, aims: Sequence[Aim], fixed: int) -> tuple[Trial
         last, best = best, trials.best(guess, aims, _sample(aims, hard))
         costs = trials.costs(best.controller, last.starts)[0]
         gains = _ratios(best.reaches, last.reaches) - 1
-        is_cheaper = costs < (1 - _COST_GAIN) * last.costs
-        has_converged = (gains <= _REACH_GAIN).all() and not is_cheaper.any()
+        haste = _HASTE if best.controller.basis.variables > MANY_VARIABLES else 1
+        is_cheaper = costs < (1 - haste * _COST_GAIN) * last.costs
+        has_converged = (gains <= haste * _REACH_GAIN).all() and not is_cheaper.any()
         is_stuck = (gains <= _STUCK_GAIN) & (best.reaches < _FAR_SHORT * distances)
         if has_converged or is_stuck[:fixed].any():
             best = max(last, best, key=Trial.merit)

@@ -24,8 +24,7 @@ from lmpc_dist.tube.selection import spaced_steps, trial_rows
 FURTHEST = ARTIFICIAL_BOUND / 2  # that a direction is explored
 INSET = 0.005  # of a start from the feasible set's edge, where plans are costly
 _FASTEST_STRETCH, _STRETCH_RATIO = 7 / 3, 1.35  # the first is that of the pole 0.4
-FEW_VARIABLES = 32  # of a basis that is quick to try
-_MANY_VARIABLES = 150
+FEW_VARIABLES, MANY_VARIABLES = 32, 150  # of a basis that is quick to try, and of a slow one
 _PATIENCE = 4  # poles that do worse, as a small basis may have several good ones
 _FIRST_ORDER, _HIGHEST_ORDER = 4, 1024
 _FIRST_SPAN = 3  # time constants
@@ -149,7 +148,7 @@ class Trials:
             return tried[slowness].merit(least)
 
         slowest = self._slowest(guess.order)
-        if size > _MANY_VARIABLES:  # such a basis is slow to try, and the pole matters little
+        if size > MANY_VARIABLES:  # then the pole matters little
             return self.of(Shape(guess.order, min(guess.slowness, slowest)), aims)
         patience = _PATIENCE if least is not None and size <= FEW_VARIABLES else 1
         best = tried[_climb(merit, min(guess.slowness, slowest), slowest, patience)]
