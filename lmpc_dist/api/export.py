@@ -104,7 +104,7 @@ def prepared(
     problem, setup = stored.directory.problem, stored.setup(iteration)
     controller, exporter = setup.simulator.controller, stored.method.exporter(setup)
     claim = Claim.of(stored, iteration)
-    claim = claim.in_single_precision() if precision is SINGLE else claim
+    claim = claim.in_single_precision(problem) if precision is SINGLE else claim
     plant = Plant(
         loop=Loop(controller),
         world=stored.method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration)),
@@ -114,7 +114,7 @@ def prepared(
     activity.working_on("choosing the test vectors")
     visited = plant.visited(spread(setup.starts, FEWEST_PROBES))
     solver, starts = exporter(visited, precision), setup.starts
-    if problem.task.start is None:  # learning has put them at the very edge, and not the user
+    if problem.task.has_learned_starts:
         starts = Reference(solver).within_reach(starts)
     checks = Checks.of(solver, plant, starts, visited)
     source = Source(

@@ -77,7 +77,7 @@ class Claim:
             against=tuple(objections(stored.directory, evidence, iteration)),
         )
 
-    def in_single_precision(self) -> "Claim":
+    def in_single_precision(self, problem: Problem) -> "Claim":
         """The claim of C that has passed the export's checks in single precision."""
         caveat = (
             "All this is for double precision. The tables allow for the rounding of single "
@@ -87,7 +87,8 @@ class Claim:
             "In single precision, a start that learning has put at the edge of those may have to "
             "be up to 1% nearer to the target."
         )
-        return replace(self, verdict=f"{self.verdict} {caveat}", starts=f"{self.starts} {edge}")
+        starts = f"{self.starts} {edge}" if problem.task.has_learned_starts else self.starts
+        return replace(self, verdict=f"{self.verdict} {caveat}", starts=starts)
 
     def paragraphs(self) -> list[tuple[str, str]]:
         """The labels and their texts, in the order in which they are shown."""
@@ -222,7 +223,7 @@ def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[s
 def _lost_starts(directory: RunDirectory, rows: list[Row]) -> Iterator[str]:
     """A sentence, if the last controller of these serves fewer starts than an earlier one did."""
     simulated = [row for row in rows if not row.is_logged and row["iteration"] > 0]
-    if len(simulated) < 2 or directory.problem.task.start_keys in ([], ["start"]):
+    if len(simulated) < 2 or not directory.problem.task.has_learned_starts:
         return
     last = simulated[-1]
     if directory.problem.task.region is not None:

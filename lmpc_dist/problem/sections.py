@@ -198,6 +198,11 @@ class Task(Section):
         """The keys that say where roll-outs begin. With none they begin at rest at the target."""
         return [key for key in START_KEYS if getattr(self, key) is not None]
 
+    @property
+    def has_learned_starts(self) -> bool:
+        """Whether learning places the starts, perhaps at the very edge of what is feasible."""
+        return self.direction is not None or self.region is not None
+
     def _starts(self, n: int) -> dict[str, Any]:
         given = self.start_keys
         if len(given) > 1:

@@ -223,7 +223,7 @@ def _history(run: Run, rows: list[Row]) -> Section:
     if len(rows) == 1:  # the tables say all there is
         return Section("Cost and risk")
     caption, wording = "Cost by iteration.", run_text.wording_of(run.problem)
-    if run.problem.task.start_keys in (["direction"], ["region"]) and not searches(run.problem):
+    if run.problem.task.has_learned_starts and not searches(run.problem):
         caption += " It rises while the start moves outwards."
     pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
     if any(row.has("epsilon") for row in rows):

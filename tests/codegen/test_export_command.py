@@ -229,6 +229,7 @@ def test_the_header_gives_names_units_and_what_is_certified(run, tmp_path):
     upcoming = header(room, tmp_path, iteration=2, float32=True)
     assert "the run has not validated it" in upcoming
     assert "tested in closed loop and not proved" in upcoming
+    assert "up to 1% nearer to the target" in upcoming
 
 
 def test_the_header_says_what_is_not_certified(run, tmp_path, no_compiler):

@@ -186,6 +186,11 @@ def test_in_single_precision_a_controller_that_rides_its_limits_keeps_them(in_c,
     assert figures["largest_excess"] == figures["fallbacks"] == figures["unsafe_steps"] == 0
 
 
+def test_single_precision_promises_a_given_start_as_it_stands(in_c):
+    claim = str(in_c("far target", True)[2]["claim"])
+    assert "That includes the start of iteration 1.\n" in claim
+
+
 @pytest.mark.parametrize("float32", [False, True])
 def test_a_far_target_does_not_round_a_limit_away(in_c, float32):
     """A float near 1000 is good to 6e-5. The plant rides its speed and rate limits."""
