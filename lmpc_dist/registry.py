@@ -48,7 +48,10 @@ MINMAX_KEYS: dict[str, tuple[list[object], str]] = {
     "goal.set": ([], "finds the largest invariant set itself. Leave it out"),
 }
 # The keys of tube learning alone.
-TUBE_KEYS = ("reference", "task.duration", "learning.compact", "learning.max_variables")
+TUBE_KEYS = (
+    *("system.transfer", "system.input_delay", "measurement", "reference"),
+    *("task.duration", "learning.compact", "learning.max_variables"),
+)
 # A problem that names no method gets the first, or the second if it uses one of those keys.
 DEFAULT_METHOD, MINMAX_METHOD = "tube", "sampled"
 SOLVERS = {

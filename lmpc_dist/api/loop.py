@@ -10,7 +10,9 @@ from lmpc_dist import tolerances
 from lmpc_dist.api.controller import as_rows, finite_rows, for_each
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.loop.loop import NO_MEMORY, Loop, Memory, Status, is_missing
+from lmpc_dist.loop.estimation import Belief, is_missing
+from lmpc_dist.loop.loop import NO_MEMORY, Loop, Memory, Status
+from lmpc_dist.problem.system import NO_STATES
 from lmpc_dist.text import exactly
 
 
@@ -21,11 +23,9 @@ class ControlLoop:
     """
 
     def __init__(self, loop: Loop) -> None:
-        self._loop, self._scaling = loop, loop.controller.model.scaling
-        self._memory = NO_MEMORY
+        self._loop, self._model = loop, loop.controller.model
+        self._scaling, self._memory = self._model.scaling, NO_MEMORY
         self._is_single = True
-        # In internal units, with a row for each plant. There are none before `reset`.
-        self._states, self._inputs = np.zeros((0, 0)), np.zeros((0, 0))
         self._statuses: Indices | None = None
 
     @property
@@ -37,32 +37,38 @@ class ControlLoop:
 
     @property
     def estimate(self) -> Array:
-        """The state (n,) that the last input was chosen for, or the states (m, n)."""
-        self._require_reset()
-        return self._as_given(self._scaling.user_states(self._states))
+        """The state (n,) that the last input was chosen for, or the states (m, n).
+
+        For a transfer model it is the outputs that the controller believes in.
+        """
+        belief, outputs = self._belief, self._model.outputs
+        if outputs is not None and self._scaling.layout.hides_states:
+            return self._as_given(outputs.at(belief.states, belief.inputs))
+        return self._as_given(self._scaling.user_states(belief.states))
 
     def reset(
         self, y: ArrayLike, applied: ArrayLike | None = None, state: ArrayLike | None = None
     ) -> None:
-        """Begins anew from the measurement y, which is the whole state: (n,) or (m, n).
+        """Begins anew from the measurement y: (p,), or (m, p) for m plants.
 
-        `applied` is the input in force now, by default the target's. A known `state` takes y's
-        place until a sample is measured. Any stored plan is dropped, and any set-point becomes
-        the target's.
+        `applied` is the input in force now, by default the target's. Behind sensors the plant is
+        taken to be at rest under it, unless its `state` is known. Any stored plan is dropped, and
+        any set-point becomes the target's.
         """
-        scaling = self._scaling
-        measured = (finite_rows if state is None else as_rows)("y", y, scaling.n, "state")
-        states = measured.reshape(-1, scaling.n)
+        scaling, loop = self._scaling, self._loop
+        measured = (finite_rows if state is None else as_rows)("y", y, *self._readings)
+        readings = self._model.internal_readings(np.atleast_2d(measured))
+        count, states = len(readings), np.full((len(readings), scaling.n), np.nan)
         if state is not None:
-            states = for_each("state", finite_rows("state", state, scaling.n, "state"), len(states))
+            if scaling.layout.hides_states:
+                raise InputError(f"state: {NO_STATES}. Leave it out, and switch on at rest.")
+            known = for_each("state", finite_rows("state", state, scaling.n, "state"), count)
+            states, readings = scaling.internal_states(known)[:, : scaling.n], readings * np.nan
         inputs = scaling.target.input if applied is None else applied
-        inputs = for_each(
-            "applied", finite_rows("applied", inputs, len(scaling.input), "input"), len(states)
-        )
-        self._states = scaling.internal_states(states, inputs)
-        self._inputs = scaling.internal_inputs(inputs)
+        inputs = for_each("applied", finite_rows("applied", inputs, self._model.d, "input"), count)
+        memory = loop.switch_on(loop.begin(count), scaling.internal_inputs(inputs), states)
+        self._memory = loop.estimate(memory, readings)[1]
         self._is_single, self._statuses = measured.ndim < 2, None
-        self._memory = self._loop.begin(len(states))
 
     def step(
         self, y: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None
@@ -75,40 +81,46 @@ class ControlLoop:
         No state or missed sample raises an error: the input keeps its limits, and `status` says
         whether it is safe.
         """
-        self._require_reset()
-        loop, scaling, count = self._loop, self._scaling, len(self._states)
-        measured = as_rows("y", y, scaling.n, "state").reshape(-1, scaling.n)
-        if len(measured) != count:
+        loop, scaling, own = self._loop, self._scaling, self._belief.inputs
+        readings = self._model.internal_readings(np.atleast_2d(as_rows("y", y, *self._readings)))
+        if len(readings) != len(own):
             raise InputError(
-                f"y: the loop was reset for {count} plant(s), but found {len(measured)}. Call "
+                f"y: the loop was reset for {len(own)} plant(s), but found {len(readings)}. Call "
                 "reset to change their number."
             )
         memory = self._memory if reference is None else self._aimed_at(reference)
-        inputs, unknown = self._inputs, np.zeros(count, dtype=bool)
+        inputs, is_invalid = None, is_missing(readings)
         if applied is not None:
             given = for_each(
-                "applied", as_rows("applied", applied, inputs.shape[1], "input"), count
+                "applied", as_rows("applied", applied, own.shape[1], "input"), len(own)
             )
             unknown = is_missing(given)
-            inputs = np.where(unknown[:, None], inputs, scaling.internal_inputs(given))
-        is_first = self._statuses is None
-        predicted = self._states if is_first else loop.predict(self._states, inputs)
-        measured = scaling.internal_states(measured)[:, : scaling.n]
-        states, missed = loop.estimate(measured, inputs, predicted)
-        decision = loop.step(states, memory)
-        self._states, self._inputs, self._memory = states, decision.inputs, decision.memory
-        self._statuses = np.where(missed | unknown, Status.INVALID, decision.statuses)
+            inputs = np.where(unknown[:, None], own, scaling.internal_inputs(given))
+            is_invalid |= unknown
+        decision = loop.step(*loop.estimate(memory, readings, inputs))
+        self._memory = decision.memory
+        self._statuses = np.where(is_invalid, Status.INVALID, decision.statuses)
         return self._as_given(scaling.user_inputs(decision.inputs))
+
+    @property
+    def _readings(self) -> tuple[int, str]:
+        """The number of entries of y, and what an error calls one y."""
+        if self._model.estimator is None:
+            return self._scaling.n, "state"
+        names = self._model.estimator.sensors.names
+        return len(names), f"measurement of {', '.join(map(repr, names))},"
+
+    @property
+    def _belief(self) -> Belief:
+        if self._memory.belief is None:
+            raise InputError("The loop has not begun. Call reset(y) with the first measurement.")
+        return self._memory.belief
 
     def _as_given(self, rows: Array) -> Array:
         return np.ascontiguousarray(rows[0] if self._is_single else rows)
 
-    def _require_reset(self) -> None:
-        if not self._states.shape[1]:
-            raise InputError("The loop has not begun. Call reset(y) with the first measurement.")
-
     def _aimed_at(self, reference: ArrayLike) -> Memory:
-        set_points, count = self._loop.controller.model.set_points, len(self._states)
+        set_points, count = self._model.set_points, len(self._belief.inputs)
         if set_points is None:
             self._require_target(reference)
             return self._memory

@@ -206,8 +206,7 @@ class Run:
 
         That is the default where the last iteration came from logs.
         """
-        if self.problem.needs_memory:
-            cause = "thinned rows" if self.problem.reference is None else "a [reference]"
+        if cause := self.problem.cause_of_memory:
             raise InputError(
                 f"A controller with {cause} needs a memory, so it is no function of the state. Use "
                 "run.loop(): call its reset(y) once, and then step(y) at every sample."

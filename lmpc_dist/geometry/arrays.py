@@ -99,6 +99,11 @@ def add_product(total: Array, matrix: Array, points: Array, more: Array | None =
     return result.T
 
 
+def times(matrix: Array, points: Array) -> Array:
+    """`points @ matrix.T` by BLAS, stored column by column, along which numpy's sweeps are long."""
+    return np.asarray(np.dot(matrix, points.T)).T
+
+
 def max_affine(slopes: Array, offsets: Array, points: Array, least: float = -np.inf) -> Array:
     """max_i (slopes[i] . x + offsets[i]), or `least`, for every x. It is NaN unless x is finite."""
     x, result = columns(points), np.empty(len(points))

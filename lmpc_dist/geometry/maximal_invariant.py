@@ -24,7 +24,7 @@ from lmpc_dist.geometry.sets import ConvexSet, EmptySetError, Halfspaces
 _CHUNK_DOUBLINGS = 7
 _MOST_CHUNKS = 2000
 _CHUNK_ENTRIES = 20_000
-_RESPONSE_DOUBLINGS = 13
+_RESPONSE_DOUBLINGS, _MOST_DOUBLINGS = 13, 40
 _TEST_SPACING = 1.2  # chains are tested for their end each time that they grow by this factor
 _ENOUGH_CUTS = 4  # rows that are found needed, after which the rest of a step's are taken to be
 _REMOTE = 1e3  # times the widest limit: a row this far out is tested at once
@@ -39,6 +39,18 @@ def free_response(A: Array, start: Array) -> Array:
         states, leap = np.vstack([states, states @ leap.T]), leap @ leap
     peaks = np.abs(states).max(axis=0)
     return np.where(peaks > tolerances.ZERO * peaks.max(), states, 0)
+
+
+def dying_steps(A: Array, share: float) -> int:
+    """The steps after which the powers of A stay within about this distance of their limit."""
+    leaps = [A, A @ A]
+    while np.abs(leaps[-1] - leaps[-2]).max() > tolerances.ZERO and len(leaps) < _MOST_DOUBLINGS:
+        leaps.append(leaps[-1] @ leaps[-1])
+    steps, power = 0, np.eye(len(A))
+    for doublings, leap in reversed(list(enumerate(leaps))):
+        if np.abs((later := power @ leap) - leaps[-1]).max() > share:
+            steps, power = steps + 2**doublings, later
+    return steps + 1
 
 
 def margins(A: Array, W: ConvexSet, H: Array, steps: int) -> Array:

@@ -156,7 +156,11 @@ class IterationResult:
         start = setup.start if setup else np.full(len(scaling.state), np.nan)
         return {
             "iteration": self.iteration,
-            **dict(zip(names("start_x", scaling.n), scaling.user_states(start), strict=True)),
+            **dict(
+                zip(
+                    names("start_x", scaling.layout.shown), scaling.shown_states(start), strict=True
+                )
+            ),
             "rollouts": tally.rollouts,
             "steps": tally.steps,
             "cost_mean": scaling.cost * tally.cost_sum / finished if finished else math.nan,
@@ -192,7 +196,7 @@ def start_table(setup: IterationSetup, tally: StartTally, scaling: Scaling) -> p
     return to_table(
         {
             "start": np.arange(len(setup.starts)),
-            **numbered("x", scaling.user_states(setup.starts)),
+            **numbered("x", scaling.shown_states(setup.starts)),
             "rollouts": tally.rollouts,
             "failed": tally.failed,
             "cost_mean": cost * tally.cost_sum / np.maximum(finished, 1),

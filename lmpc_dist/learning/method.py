@@ -206,6 +206,11 @@ class Method(ABC, Generic[QFunction]):
         )
 
     def read_log(self, source: str) -> RecordedLog:
+        if self.problem.measurement is not None or self.problem.has_delays:
+            raise InputError(
+                "task.data: a log must hold the model's whole state, which sensors and delays "
+                "hide. Leave the logs out, and give disturbance.set."
+            )
         return read_log(source, self.problem.system, self.model.scaling)
 
     def recorded(self, log: RecordedLog, iteration: int, Q: QFunction) -> RecordedIteration:

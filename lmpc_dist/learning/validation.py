@@ -11,6 +11,7 @@ from lmpc_dist.geometry.arrays import Array, Indices, kernel
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning import risk
 from lmpc_dist.loop.loop import Status
+from lmpc_dist.loop.planner import Planner
 from lmpc_dist.loop.rollouts import Rollouts, Step
 from lmpc_dist.loop.tally import Tally, Totals
 from lmpc_dist.plant.scaling import Scaling
@@ -40,7 +41,7 @@ class Settling(Totals):
 
     def figures(self, scaling: Scaling) -> dict[str, float]:
         """Columns of the summary, in the user's units. They are NaN if nothing settled."""
-        n, units = scaling.n, scaling.state if self.finished else scaling.state * np.nan
+        n, units = scaling.layout.shown, scaling.state if self.finished else scaling.state * np.nan
         means, worst = self.final_sum * units / max(self.finished, 1), self.final_worst * units
         return {
             **risk.clopper_pearson(self.strayed, self.arrived).columns("goal_exit_probability"),
@@ -54,24 +55,26 @@ class BellmanCheck(Protocol):
         """Each roll-out's checked transitions, exits and rises, shape (3, roll-outs)."""
 
 
+@dataclass(frozen=True)
 class StatusCheck:
-    """Checks that a safe status is followed by another, and that no cost rises but at a change.
+    """Checks that a safe status is followed by another, and that a plan's cost does not rise.
 
-    It serves a loop with a memory, whose input is no function of the state.
+    A cost is a squared distance from the plan at rest, so its root may grow by as much as that
+    plan moves. This serves a loop with a memory, whose input is no function of the state.
     """
+
+    planner: Planner | None = None  # unless the loop reports no costs
 
     def counts(self, batch: Rollouts) -> Array:
         counts = np.zeros((3, len(batch.numbers)))
         for step, later in pairwise(batch.steps):
-            after, allowed = (
-                np.where(np.isnan(later.costs_to_go), np.inf, 0),
-                np.zeros(len(later.members)),
-            )
+            before, after = self._costs(step), np.where(np.isnan(later.costs_to_go), np.inf, 0)
             after[later.moving] = self._costs(later)
-            if step.set_points is not None:
-                is_changed = (step.set_points[later.moving] != later.set_points).any(axis=1)
-                allowed[later.moving] = np.where(is_changed, -tolerances.LARGEST_ARGUMENT, 0)
-            count_transitions(counts, later.members, self._costs(step), after, allowed)
+            if self.planner is not None and step.held is not None and later.held is not None:
+                moves = (later.held - step.held[later.moving]) @ self.planner.G.T
+                distances = np.sqrt(self.planner.price * np.square(moves).sum(axis=1))
+                before[later.moving] = np.square(np.sqrt(before[later.moving]) + distances)
+            count_transitions(counts, later.members, before, after, np.zeros(len(after)))
         return counts
 
     def _costs(self, step: Step) -> Array:

@@ -23,8 +23,9 @@ from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.geometry.maximal_invariant import margins
 from lmpc_dist.geometry.sets import Halfspaces
-from lmpc_dist.plant.gain import Weights, riccati_gain, slowest_eigenvalue
+from lmpc_dist.plant.gain import Weights, riccati_gain
 from lmpc_dist.plant.model import AnyModel, time_constant
+from lmpc_dist.plant.modes import slowest_eigenvalue
 from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
 
 _SOFT_ROWS = 32  # for each free input, as far as the next line allows

@@ -37,13 +37,17 @@ def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distrib
     if given.distribution == "custom":
         return UserSampler(given.sampler, W, units)
     if given.distribution == "vertices" or W.is_point:
-        return BoxCorners(W) if isinstance(W, Box) else Vertices(W.listed().vertices)
+        return at_corners(W)
     if given.distribution == "truncated-normal":
         mean = W.centre if given.mean is None else np.array(given.mean) / units
         std = (upper - lower) / 4 if given.std is None else np.array(given.std) / units
         return TruncatedNormal.of(W, mean, std)
     remedy = 'Set disturbance.distribution = "vertices", or enclose it in a box.'
     return uniform_on(W, "disturbance.set", remedy)
+
+
+def at_corners(given: ConvexSet) -> Distribution:
+    return BoxCorners(given) if isinstance(given, Box) else Vertices(given.listed().vertices)
 
 
 def uniform_on(given: ConvexSet, key: str, remedy: str) -> Distribution:
@@ -280,7 +284,7 @@ class DrawnStarts:
     """Starts from a distribution of the user's states. All roll-outs are in one group."""
 
     distribution: Distribution
-    size: int  # of the model's state. Any last input in it is the target's, which is 0
+    size: int  # of the model's state. What it remembers is the target's, which is 0
     count: ClassVar[int] = 1
 
     def draw(self, key: int, rollouts: Indices) -> tuple[Array, Indices]:

@@ -1,6 +1,6 @@
 """The controller as it runs, for a batch of plants in internal units. At each sample it
 
-1. estimates the state, and takes in any new set-point,
+1. takes in any new set-point, and estimates the state and the offset,
 2. solves for the input, with a stored plan to fall back on or with u = K x in the goal set,
 3. makes a best effort where that gave no input, and
 4. clips the input to what the actuators can do.
@@ -20,6 +20,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product, select
 from lmpc_dist.loop.best_effort import BestEffort
 from lmpc_dist.loop.controller import Controller, Solution
+from lmpc_dist.loop.estimation import Belief, first_belief, updated
 from lmpc_dist.loop.planner import StoredPlans
 from lmpc_dist.loop.plans import Plans
 
@@ -41,7 +42,9 @@ class Memory:
     plans: Plans | None = None  # that are followed to their end, with no solve
     stored: StoredPlans | None = None  # by the controller's planner
     set_points: Array | None = None  # (m, r), as they were given
-    held: Array | None = None  # the s of the nearest safe rest to each
+    rests: Array | None = None  # the s of the nearest safe rest to each
+    held: Array | None = None  # the s that is aimed at, which makes up for any bias
+    belief: Belief | None = None  # unless the caller knows the states
     warm_start: Any = None  # the controller's, which the whole batch shares
 
     def take(self, plants: Indices | slice) -> "Memory":
@@ -49,7 +52,9 @@ class Memory:
             plans=self.plans and self.plans.take(plants),
             stored=self.stored and self.stored.take(plants),
             set_points=None if self.set_points is None else self.set_points[plants],
+            rests=None if self.rests is None else self.rests[plants],
             held=None if self.held is None else self.held[plants],
+            belief=self.belief and self.belief.take(plants),
             warm_start=self.warm_start,
         )
 
@@ -85,21 +90,10 @@ class Loop:
 
     controller: Controller
 
-    def estimate(self, measured: Array, applied: Array, predicted: Array) -> tuple[Array, Mask]:
-        """The states, and the plants whose sample was missed. Those get their `predicted` state.
-
-        The sensors measure the whole state. Where rates matter, it ends in the `applied` input.
-        """
-        missed = is_missing(measured)
-        if missed.any():
-            measured = np.where(missed[:, None], predicted[:, : measured.shape[1]], measured)
-        has_rates = self.controller.model.scaling.has_rates
-        return np.hstack([measured, applied]) if has_rates else measured, missed
-
-    def predict(self, states: Array, applied: Array) -> Array:
-        """The states one step later, under W's centre."""
-        model = self.controller.model
-        return model.dynamics.advance(states, applied, model.W.centre)
+    @property
+    def needs_memory(self) -> bool:
+        """Whether `estimate` must come before each `step`. Otherwise a state will do."""
+        return self.controller.planner is not None or self.controller.model.estimator is not None
 
     def begin(self, count: int) -> Memory:
         """The memory of so many plants before their first step. Any set-point is the target's."""
@@ -108,21 +102,42 @@ class Loop:
             return NO_MEMORY
         at_target = np.zeros((count, len(set_points.signals.names)))
         held = set_points.nearest(at_target[:1]).repeat(count, axis=0)
-        return Memory(set_points=at_target, held=held)
+        return Memory(set_points=at_target, rests=held, held=held)
+
+    def switch_on(self, memory: Memory, applied: Array, states: Array) -> Memory:
+        """The memory of plants under the inputs `applied`. Their `states` x are NaN if at rest."""
+        return replace(memory, belief=first_belief(self.controller.model, applied, states))
 
     def aim(self, memory: Memory, plants: Indices, given: Array) -> Memory:
         """The memory with these plants' new set-points. An entry that is missing keeps the last."""
         set_points = self.controller.model.set_points
         assert set_points is not None, "only then are any given"
         assert memory.set_points is not None, "`begin` made the memory"
+        assert memory.rests is not None
         last = memory.set_points[plants]
         given = np.where(np.abs(given) < tolerances.LARGEST_ARGUMENT, given, last)
         is_new = (given != last).any(axis=1)
         if not is_new.any():
             return memory
-        wanted, held = memory.set_points.copy(), self._held(memory, len(memory.set_points)).copy()
-        wanted[plants], held[plants[is_new]] = given, set_points.nearest(given[is_new])
-        return replace(memory, set_points=wanted, held=held)
+        wanted, rests = memory.set_points.copy(), memory.rests.copy()
+        wanted[plants], rests[plants[is_new]] = given, set_points.nearest(given[is_new])
+        return replace(memory, set_points=wanted, rests=rests, held=rests)
+
+    def estimate(
+        self, memory: Memory, readings: Array, applied: Array | None = None
+    ) -> tuple[Array, Memory]:
+        """The states after a sample, and the memory without any plan that the sample has voided.
+
+        It comes after `aim`. `applied` is what really acted, if that may not be the loop's input.
+        """
+        model, stored, held = self.controller.model, memory.stored, memory.held
+        assert memory.belief is not None, "`switch_on` comes first"
+        belief = updated(model, memory.belief, readings, applied)
+        stored = stored and stored.kept_where(belief.surprises <= tolerances.VIOLATION)
+        if model.set_points is not None and model.set_points.offset_removal is not None:
+            assert memory.set_points is not None, "`begin` made the memory"
+            held = model.set_points.nearest(memory.set_points - belief.bias)
+        return belief.states, replace(memory, belief=belief, stored=stored, held=held)
 
     def step(
         self, states: Array, memory: Memory = NO_MEMORY, in_goal: Mask | None = None
@@ -174,8 +189,7 @@ class Loop:
         inputs, breaks_limit = self._clip(states, wanted)
         if missing.any():  # a best effort counts on the clipping, so only its result is judged
             wanted[missing] = clipped = inputs[missing]
-            limits = self.controller.model.constraints
-            breaks_limit[missing] = limits.breaks_mixed(states[missing], clipped)
+            breaks_limit[missing] = self._breaks_mixed(states[missing], clipped)
         plans = memory.plans and memory.plans.shifted()
         return Decision(
             inputs=inputs,
@@ -189,7 +203,9 @@ class Loop:
                 plans=plans,
                 stored=solution.stored,
                 set_points=memory.set_points,
+                rests=memory.rests,
                 held=memory.held,
+                belief=memory.belief and memory.belief.after(inputs),
                 warm_start=solution.warm_start,
             ),
         )
@@ -206,18 +222,20 @@ class Loop:
         held = self.begin(count).held if memory.held is None else memory.held
         return np.zeros((count, 0)) if held is None else held
 
+    def _breaks_mixed(self, states: Array, inputs: Array) -> Mask:
+        """An estimate may pass a limit that the plant keeps, so of that only the rate is judged."""
+        model = self.controller.model
+        if model.estimator is None:
+            return model.constraints.breaks_mixed(states, inputs)
+        return model.constraints.breaks_rate(states, inputs)
+
     def _clip(self, states: Array, inputs: Array) -> tuple[Array, Mask]:
         limits = self.controller.model.constraints
-        breaks_limit = limits.breaks_mixed(states, inputs)
+        breaks_limit = self._breaks_mixed(states, inputs)
         if limits.rate is None and limits.input.contains(inputs, 0.0).all():
             return inputs, breaks_limit
         breaks_limit |= ~limits.input.contains(inputs, tolerances.VIOLATION)
         return limits.saturated(states, inputs), breaks_limit
-
-
-def is_missing(rows: Array) -> Mask:
-    """Which rows hold a NaN, or a number too large to be a measurement."""
-    return np.asarray(~(np.abs(rows) < tolerances.LARGEST_ARGUMENT).all(axis=1))
 
 
 def is_infeasible(controller: Controller, states: Array) -> Mask:

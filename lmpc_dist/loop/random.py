@@ -15,6 +15,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # simulator's parameters from key ^ PARAMETERS. Any bits would do; these are pi's.
 STARTS, PARAMETERS = 0x243F6A8885A308D3, 0x13198A2E03707344
 CHANGES, SET_POINTS = 0xA4093822299F31D0, 0x082EFA98EC4E6C89  # when those change, and to what
+NOISE = 0x452821E638D01377  # of the sensors
 
 
 class Purpose(IntEnum):

@@ -19,11 +19,13 @@ class Step:
     members: Indices  # positions in the batch
     states: Array
     moving: Mask
-    inputs: Array  # this and the next five: of the moving roll-outs
+    inputs: Array  # this and the next seven: of the moving roll-outs
     disturbances: Array
     stage_costs: Array
     correction_costs: Array | None = None  # as in `Solution`
     set_points: Array | None = None  # if they change
+    held: Array | None = None  # as in `Memory`
+    readings: Array | None = None  # if there are sensors
     statuses: Indices | None = None  # if the controller stores a plan
     costs_to_go: Array  # of all members; NaN where the roll-out never reached the goal set
 
@@ -75,7 +77,7 @@ def add_up_costs(steps: list[Step]) -> None:
 
 def trajectory_table(rollouts: Rollouts, model: AnyModel, count: int) -> pa.Table:
     """The batch's first `count` roll-outs, a row per state, ordered by roll-out and step."""
-    scaling, n, d = model.scaling, model.scaling.n, model.d
+    scaling, n = model.scaling, model.scaling.layout.shown
     # Members are in order, so the wanted ones lead each step, and the rest are never copied.
     steps = rollouts.steps
     present = [int(np.searchsorted(step.members, count)) for step in steps]
@@ -86,26 +88,32 @@ def trajectory_table(rollouts: Rollouts, model: AnyModel, count: int) -> pa.Tabl
 
     members, moving, costs_to_go = map(gathered, ("members", "moving", "costs_to_go"))
     times, rows = np.repeat(np.arange(len(steps)), present), np.argsort(members, kind="stable")
-    inputs, disturbances = np.full((len(members), d), np.nan), np.full((len(members), n), np.nan)
     stage_costs = costs_to_go.copy()  # at a last state, all that is still to come
-    inputs[moving], stage_costs[moving] = gathered("inputs", moved), gathered("stage_costs", moved)
-    disturbances[moving] = gathered("disturbances", moved)[:, :n]
-    more: dict[str, Array] = {}
+    stage_costs[moving] = gathered("stage_costs", moved)
+
+    def of_movers(field: str) -> Array:
+        """A field in the table's order, with NaN in each roll-out's last row."""
+        given = gathered(field, moved)
+        values = np.full((len(members), *given.shape[1:]), np.nan)
+        values[moving] = given
+        return values[rows]
+
+    states, inputs, more = gathered("states")[rows], of_movers("inputs"), dict[str, Array]()
+    if steps[0].readings is not None:
+        more |= numbered("y", model.user_readings(of_movers("readings")))
+    if model.outputs is not None:
+        more |= numbered("output", model.outputs.at(states, inputs))
     if model.set_points is not None:
-        set_points = np.full((len(members), len(model.set_points.signals.names)), np.nan)
-        set_points[moving] = gathered("set_points", moved)
-        more |= numbered("r", model.set_points.signals.user(set_points[rows]))
+        more |= numbered("r", model.set_points.signals.user(of_movers("set_points")))
     if steps[0].statuses is not None:
-        statuses = np.full(len(members), np.nan)
-        statuses[moving] = gathered("statuses", moved)
-        more["status"] = statuses[rows]
+        more["status"] = of_movers("statuses")
     return to_table(
         {
             "rollout": rollouts.numbers[members[rows]],
             "step": times[rows],
-            **numbered("x", scaling.user_states(gathered("states")[rows])),
-            **numbered("u", scaling.user_inputs(inputs[rows])),
-            **numbered("w", disturbances[rows] * scaling.state[:n]),
+            **numbered("x", scaling.shown_states(states)),
+            **numbered("u", scaling.user_inputs(inputs)),
+            **numbered("w", of_movers("disturbances")[:, :n] * scaling.state[:n]),
             "stage_cost": stage_costs[rows] * scaling.cost,
             "cost_to_go": costs_to_go[rows] * scaling.cost,
             **more,

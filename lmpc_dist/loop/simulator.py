@@ -10,10 +10,10 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import SolverError
-from lmpc_dist.geometry.arrays import Array, Indices, positions, take
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, positions, take
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.distributions import Starts
-from lmpc_dist.loop.loop import Loop, Memory, is_infeasible
+from lmpc_dist.loop.loop import Decision, Loop, Memory, is_infeasible
 from lmpc_dist.loop.plans import Plans
 from lmpc_dist.loop.rollouts import Rollouts, Step, add_up_costs
 from lmpc_dist.loop.set_point_changes import SetPointChanges
@@ -123,10 +123,14 @@ class Simulator:
             going = positions(moving)
             current, movers = take(states, going), members[going]
             moving_numbers = moving_numbers[going]
+            readout, memory = self.world.readout, memory.take(going)
+            readings = readout.read(current, key, moving_numbers, time) if readout else None
             began = perf_counter()
-            decision = self.loop.step(current, memory.take(going), in_goal[going])
+            decision = self._decide(current, readings, memory, in_goal[going])
             control_seconds += perf_counter() - began
             inputs, breaks_limit, memory = decision.inputs, decision.breaks_limit, decision.memory
+            if readings is not None:  # then the loop cannot know
+                breaks_limit = breaks_limit | model.constraints.breaks_mixed(current, inputs)
             fallbacks += int(np.count_nonzero(decision.infeasible | decision.unsolved))
             failures += int(np.count_nonzero(decision.unsolved))
             worst_iterations = max(worst_iterations, decision.worst_iterations)
@@ -162,6 +166,8 @@ class Simulator:
                 stage_costs=stage_costs,
                 correction_costs=decision.correction_costs,
                 set_points=memory.set_points,
+                held=memory.held,
+                readings=readings,
                 statuses=None if decision.following is None else decision.statuses,
                 costs_to_go=ends,
             )
@@ -184,12 +190,25 @@ class Simulator:
             control_seconds=control_seconds,
         )
 
+    def _decide(
+        self, states: Array, readings: Array | None, memory: Memory, in_goal: Mask
+    ) -> Decision:
+        """The loop's step. It is told a start, unless that is rest at the target."""
+        loop, model = self.loop, self.controller.model
+        if not loop.needs_memory:
+            return loop.step(states, memory, in_goal)
+        own = states[:, : model.scaling.n]
+        if memory.belief is None:
+            told = np.where((states == model.rest).all(axis=1)[:, None], np.nan, own)
+            memory = loop.switch_on(memory, model.scaling.last_inputs(states), told)
+        return loop.step(*loop.estimate(memory, own if readings is None else readings))
+
 
 def _from_rest(model: AnyModel, states: Array, memory: Memory) -> tuple[Array, Array | None]:
     """The states less those at which their set-points rest, and the inputs there, if any move."""
-    if model.set_points is None or memory.held is None:
+    if model.set_points is None or memory.rests is None:
         return states, None
-    rests = np.dot(model.set_points.steady, memory.held.T).T  # column by column, as the states are
+    rests = np.dot(model.set_points.steady, memory.rests.T).T  # column by column, as the states are
     return states - rests[:, : model.n], rests[:, model.n :]
 
 

@@ -3,10 +3,12 @@
 It is the model's own linear dynamics, or the user's function `step(x, u, w)`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +17,11 @@ from lmpc_dist.errors import SimulatorError
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns
 from lmpc_dist.loop.distributions import Distribution, make_distribution, uniform_on
 from lmpc_dist.loop.random import PARAMETERS
+from lmpc_dist.loop.readout import Readout
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.user_simulator import KEY, UserSimulator, described, real_array
 from lmpc_dist.problem.values import brief
@@ -31,6 +35,7 @@ class World(ABC):
     distribution: Distribution  # of w
     # Whether the simulator is to count the steps that the controller's W does not explain.
     may_leave_W: bool = field(default=False, kw_only=True)
+    readout: Readout | None = field(default=None, kw_only=True)  # unless x itself is measured
 
     @abstractmethod
     def step(
@@ -50,15 +55,25 @@ def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
     given, task, E = problem.disturbance, problem.task, model.dynamics.E
     units = model.scaling.state if E is None else sets.own_units(_W, given.set)
     drawable = sets.drawable(_W, given.set, units, list_corners)
-    distribution = make_distribution(given, drawable, units)
+    distribution, readout = make_distribution(given, drawable, units), Readout.of(model, problem)
     if task.simulator is None:
-        return LinearWorld.drawing(model, distribution, None if E is None else E * units)
+        linear = LinearWorld.drawing(model, distribution, None if E is None else E * units)
+        return replace(linear, readout=readout)
     parameters, parameter_units = None, np.zeros(0)
     if task.parameters is not None:
         parameter_units = sets.own_units(_P, task.parameters)
         drawable = sets.drawable(_P, task.parameters, parameter_units)
         parameters = uniform_on(drawable, _P, "Give it as a box.")
-    return UserWorld(distribution, model, task.simulator, units, parameters, parameter_units)
+    return UserWorld(
+        distribution,
+        model,
+        task.simulator,
+        units,
+        parameters,
+        parameter_units,
+        Arrivals.of(problem, model.scaling) if problem.system.input_delay else None,
+        readout=readout,
+    )
 
 
 @contextmanager
@@ -94,6 +109,24 @@ class LinearWorld(World):
         return self.dynamics.advance(states, inputs, acting), disturbances
 
 
+class Arrivals(NamedTuple):
+    """Delayed inputs as the user's function gets them, which knows of no delay."""
+
+    mean: Array  # (d, n + d): the mean over a step of the inputs that act, from (z, u)
+    undelayed: Dynamics  # the model of x under those
+
+    @classmethod
+    def of(cls, problem: Problem, scaling: Scaling) -> "Arrivals":
+        system, n, d = problem.system, len(scaling.state), len(scaling.input)
+        mean = np.zeros((d, n + d))
+        for entry, delay in enumerate(map(system.exact_steps, system.input_delay or ())):
+            # The input itself, and then its past values from the newest on.
+            line = [n + entry, *scaling.n + np.flatnonzero(scaling.layout.past_inputs[:, entry])]
+            mean[entry, line[math.floor(delay)]] += 1 - delay % 1
+            mean[entry, line[math.ceil(delay)]] += delay % 1
+        return cls(mean, Dynamics.of(system).scaled(scaling.state[: scaling.n], scaling.input))
+
+
 @dataclass(frozen=True)
 class UserWorld(World):
     """The user's function, in the user's coordinates. A step's disturbance is x+ - A x - B u."""
@@ -103,6 +136,7 @@ class UserWorld(World):
     disturbance_units: Array
     parameters: Distribution | None
     parameter_units: Array
+    arrivals: Arrivals | None
     may_leave_W: bool = field(default=True, kw_only=True)
 
     def step(
@@ -112,9 +146,12 @@ class UserWorld(World):
         if not len(states):
             return states, states
         assert function is not None, "whatever simulates has loaded it"
+        acting = inputs
+        if self.arrivals is not None:
+            acting = add_product(np.zeros(model.d), self.arrivals.mean, states, inputs)
         arguments = {
             "x": scaling.user_states(states),
-            "u": scaling.user_inputs(inputs),
+            "u": scaling.user_inputs(acting),
             "w": self.distribution.draw(key, rollouts, time) * self.disturbance_units,
         }
         if self.parameters is not None:
@@ -122,9 +159,16 @@ class UserWorld(World):
             arguments["p"] = drawn * self.parameter_units
         returned = _checked_step(function, arguments, rollouts, time)
         following = columns(scaling.internal_states(returned)).T
-        if scaling.has_rates:
-            following[:, scaling.n :] = inputs
         predicted = model.dynamics.advance(states, inputs, -model.held_disturbance)
+        if (n := scaling.n) < model.n:  # the model moves what is remembered, a late reading's w too
+            following[:, n:] = (
+                predicted[:, n:] + arguments["w"] @ model.dynamics.disturbance_matrix[n:].T
+            )
+        if self.arrivals is not None:  # and it knows when within the step an input arrives
+            held = -model.held_disturbance[:n]
+            following[:, :n] += predicted[:, :n] - self.arrivals.undelayed.advance(
+                states[:, :n], acting, held
+            )
         return following, following - predicted
 
 

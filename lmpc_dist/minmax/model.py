@@ -16,10 +16,10 @@ from lmpc_dist.plant import sets
 from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import DistanceCost
 from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.plant.gain import chosen_gain, show_eigenvalue, slowest_eigenvalue
+from lmpc_dist.plant.gain import chosen_gain
 from lmpc_dist.plant.model import Goal, Model, scaled_plant
-from lmpc_dist.plant.scaling import Scaling
-from lmpc_dist.plant.signals import has_rates
+from lmpc_dist.plant.modes import show_eigenvalue, slowest_eigenvalue
+from lmpc_dist.plant.scaling import Layout, Scaling
 from lmpc_dist.plant.target import offering_a_target
 from lmpc_dist.plant.task_units import task_units
 from lmpc_dist.problem import sections
@@ -37,7 +37,7 @@ def polytopic_model(problem: Problem, stored: Mapping[str, Any] | None = None) -
     if stored is None:
         scaling, hulls = task_units(problem, problem.learning.horizon), {}
     else:
-        scaling = Scaling.from_manifest(stored)
+        scaling = Scaling.from_manifest(stored, Layout.plain(*problem.system.sizes))
         hulls = {name: _arrays(parts) for name, parts in stored["hulls"].items()}
     dynamics, constraints, disturbances = scaled_plant(problem, scaling)
     W = Polytope(**hulls["W"]) if hulls else disturbances.listed()
@@ -146,7 +146,7 @@ def require_support(problem: Problem) -> None:
     for cause, is_used in (
         ("cost.input_rate_weight: a rate is weighed", problem.cost.weighs("input_rate")),
         ("cost.output_weight: an output is weighed", problem.cost.weighs("output")),
-        ("constraints.input_rate: a rate is limited", has_rates(problem)),
+        ("constraints.input_rate: a rate is limited", problem.has_rates),
         ("disturbance.learn: W is to be learned", problem.disturbance.learn),
     ):
         if is_used:

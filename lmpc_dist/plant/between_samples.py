@@ -5,7 +5,8 @@ matrix exponential. A B-spline is fitted to c. A spline lies in the convex hull 
 points, so s exceeds the highest of them by no more than the fit's error. That error is bounded over
 all the states and inputs that the limits allow. Each control point is a row on (z, u, w), and is
 added unless an LP shows that the other rows keep it already. For a finely sampled plant the spline
-is the chord from one sample to the next, and nothing is added.
+is the chord from one sample to the next, and nothing is added. Delays of a fraction of a step cut
+it into pieces, each with a spline of its own.
 
 Rows at instants inside the step would be simpler. But it takes two or three times as many, and no
 number of them is enough where a state or an input has no limit.
@@ -20,10 +21,12 @@ from scipy.linalg import expm
 from lmpc_dist import activity, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.linear_program import LinearProgram
+from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.plant.constraints import Constraints, InnerRows
-from lmpc_dist.plant.dynamics import Dynamics, step_generator
-from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.dynamics import Dynamics, hold
+from lmpc_dist.plant.scaling import Scaling, power_of_two
+from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.problem.problem import Problem
 
 _ALLOWED = 0.9e-3  # of a limit: 0.1%, less a reserve for the solvers' tolerances
@@ -49,15 +52,18 @@ def with_inner_rows(
 
     They stay as they are for a discrete model, and for one that rings too fast for any spline.
     """
-    if not problem.system.continuous:
+    model = StateModel.of(problem)
+    # An output that jumps between the samples is no smooth signal.
+    at_samples = np.pad(model.outputs, ((0, 0), (0, problem.system.disturbance_size)))
+    if not model.pieces or any((piece.outputs != at_samples).any() for piece in model.pieces):
         return constraints
     activity.working_on("checking the limits between samples")
-    n, d = dynamics.B.shape
-    generator = step_generator(problem.system, scaling.state, scaling.input)
-    instants = _instants(generator[:n, :n])
-    if len(instants) > _MOST_INSTANTS:
+    (n, d), system = dynamics.B.shape, problem.system
+    generators = _generators(model, dynamics, scaling)
+    times = [_instants(generator[:n, :n]) for generator in generators]
+    if max(map(len, times)) > _MOST_INSTANTS:
         return constraints
-    is_held = problem.system.E is not None or bool(problem.disturbance.learn)
+    is_held = bool(system.E or system.transfer or problem.disturbance.learn)
     # A w that is added at the sample finds the state drifted from the target by minus its centre.
     drift = np.zeros(n) if is_held else -scaling.internal_deviations(scaling.target.disturbance)
     (limits, bounds), motion = constraints.at_samples, np.hstack([dynamics.A, dynamics.B])
@@ -65,17 +71,24 @@ def with_inner_rows(
     values = np.abs([limit.value for limit in constraints.limits])
     sizes = np.where(values > _NEAR_ZERO * bounds, np.minimum(values, bounds), bounds)
     one_step = _two_samples((limits, bounds), constraints.state.rows, motion, W)
-    step = _Step(generator, instants, W if is_held else Box(drift, drift), _extents(one_step))
+    if system.input_delay is not None:
+        one_step = np.vstack([one_step, _past_input_limits(constraints, scaling)])
+    pushing, extents = W if is_held else Box(drift, drift), _extents(one_step)
+    pieces, start = [], np.eye(2 * n + d)
+    for generator, instants in zip(generators, times, strict=True):
+        pieces.append(_Piece(generator, instants, start, pushing, extents))
+        start = expm(generator) @ start
     found = []
     for index in np.flatnonzero(limits[:, : scaling.n].any(axis=1) & (bounds > 0)):
         # Both sides of a band get the same spline, so that their rows pair up in the QP.
         band = (np.abs(limits @ limits[index]) > 1 - tolerances.ZERO) & (bounds > 0)
-        spline = step.enclosure(limits[index], bounds[band].min(), _ALLOWED * sizes[band].min())
-        if spline is None:
+        distance, allowed, kept = bounds[band].min(), _ALLOWED * sizes[band].min(), one_step
+        splines = [piece.enclosure(limits[index], distance, allowed) for piece in pieces]
+        if not all(splines):
             return constraints
-        (points, error), kept = spline, one_step
-        spare = _ALLOWED * sizes[index] - error
-        for point, pushed in zip(points[1:], step.W.support(points[1:, n + d :]), strict=True):
+        points = np.vstack([points[1:] for points, _ in filter(None, splines)])
+        spare = _ALLOWED * sizes[index] - max(error for _, error in filter(None, splines))
+        for point, pushed in zip(points, pushing.support(points[:, n + d :]), strict=True):
             row, bound = point[: n + d], bounds[index] - pushed
             if _support(kept, row) > bound + spare:
                 # The slack leaves these rows inactive while the plant rests on the limit.
@@ -85,6 +98,38 @@ def with_inner_rows(
     inner = InnerRows.from_table(np.array(found).reshape(-1, 2 * n + d + 2), n)
     # Nothing is known of how a learned W acts within a step.
     return replace(constraints, inner=inner, between_samples=not problem.disturbance.learn)
+
+
+def _generators(model: StateModel, dynamics: Dynamics, scaling: Scaling) -> list[Array]:
+    """For each piece of a step, the G for which expm(t G) moves (z, u, w) on by the share t of it.
+
+    Here w is the term that the whole step adds to the state. It acts at a constant rate, but for
+    any delays that a transfer model gives it.
+    """
+    (size, d), n, generators = dynamics.B.shape, scaling.n, []
+    for piece in model.pieces:
+        rates = Dynamics(
+            A=piece.rates[:, :size], B=piece.rates[:, size : size + d], E=piece.rates[:, size + d :]
+        ).scaled(scaling.state, scaling.input)
+        of_w = np.zeros((size, size))
+        if model.layout.hides_states:
+            lengths = power_of_two(np.abs(dynamics.disturbance_matrix).max(axis=0))
+            inverse = np.linalg.pinv(dynamics.disturbance_matrix / lengths, tolerances.ZERO)
+            of_w = rates.disturbance_matrix / lengths @ inverse
+        else:
+            of_w[:n, :n] = np.linalg.pinv(hold(rates.A[:n, :n], np.eye(n), 1)[1])
+        rows = piece.length * np.hstack([rates.A, rates.B, of_w])
+        generators.append(np.pad(rows, ((0, size + d), (0, 0))))
+    return generators
+
+
+def _past_input_limits(constraints: Constraints, scaling: Scaling) -> Array:
+    """H and h side by side, on (z, u). The inputs that are on their way kept their limits too."""
+    past, (lower, upper) = scaling.layout.past_inputs, constraints.input.bounds
+    entries, inputs = np.nonzero(past)
+    axes = np.eye(len(scaling.state) + len(scaling.input))[scaling.n + entries]
+    table = np.column_stack([np.vstack([axes, -axes]), np.append(upper[inputs], -lower[inputs])])
+    return np.asarray(table[table[:, -1] <= tolerances.RANGE])
 
 
 def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: ConvexSet) -> _Rows:
@@ -106,18 +151,21 @@ def goal_limits(constraints: Constraints, K: Array, closed_loop: Array, W: Conve
         highest = [_support(two_samples, row) for row in H[count:]]
         return np.subtract(highest, h[count:], dtype=float)
 
-    tightening, room = np.zeros(count), (h - constraints.needed(K, closed_loop, W))[:count]
+    tightening, room = np.zeros(count), h[:count] - final_margins(closed_loop, W, H[:count])
     np.maximum.at(tightening, served, _TIGHTENING * excesses())
     h[:count] -= np.where(tightening <= _MOST_OF_ROOM * room, tightening, 0)
     kept = np.append(np.ones(count, dtype=bool), excesses() > 0)
     return H[kept], h[kept]
 
 
-class _Step:
-    """The motion within one step, whose length is 1. Rows act on (z, u, w)."""
+class _Piece:
+    """The motion within a piece of a step, whose length is 1. Rows act on the first (z, u, w)."""
 
-    def __init__(self, generator: Array, instants: Array, W: ConvexSet, extents: Array) -> None:
+    def __init__(
+        self, generator: Array, instants: Array, start: Array, W: ConvexSet, extents: Array
+    ) -> None:
         self.generator, self.instants, self.W = generator, instants, W
+        self.start = start  # the matrix that leads from the sample to this piece
         self.extents = extents  # the largest size of each entry of z and u
         lengths = np.diff(instants)
         transitions = {length: expm(generator * length) for length in set(lengths)}
@@ -134,7 +182,9 @@ class _Step:
         curve = limit[:n] @ self.flows
         curve[:, n:-n] += limit[n:]
         slopes = curve @ self.generator
-        curvatures = slopes @ self.generator
+        curve, slopes, curvatures = (
+            it @ self.start for it in (curve, slopes, slopes @ self.generator)
+        )
         widest = np.where(self.extents > _DISTANT * size, tolerances.RANGE, self.extents)
 
         def fit(breaks: Indices, degree: int) -> tuple[Array, Array]:

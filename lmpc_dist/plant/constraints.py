@@ -9,7 +9,6 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.gain import GainError
@@ -17,7 +16,7 @@ from lmpc_dist.plant.scaling import Scaling, power_of_two
 from lmpc_dist.plant.signals import Signal, centred_limits, free_inputs
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
-from lmpc_dist.text import rounded_down
+from lmpc_dist.text import percent, rounded_down
 
 _RATE_KEY = "constraints.input_rate"
 
@@ -91,7 +90,7 @@ class Constraints:
         on_state = limits["state"] + [limit for limit in outputs if not limit.row[n:].any()]
         mixed = [limit for limit in outputs if limit.row[n:].any()] + limits.get("input_rate", [])
         state = allowed["state"]
-        if isinstance(state, Box):  # any last input has no limit of its own
+        if isinstance(state, Box):  # what is remembered has no limit of its own
             unlimited = np.full(n - scaling.n, np.inf)
             state = Box(np.append(state.lower, -unlimited), np.append(state.upper, unlimited))
         if state.dimension < n or len(on_state) > len(limits["state"]):
@@ -132,17 +131,25 @@ class Constraints:
             np.concatenate([state_bounds, input_bounds, self.mixed.h, self.inner.bounds]),
         )
 
-    def needed(self, K: Array, closed_loop: Array, W: ConvexSet) -> Array:
-        """How much of each row's bound the disturbance alone uses up under u = K z."""
-        margins = final_margins(closed_loop, W, self.under_gain(K)[0])
-        margins[len(margins) - len(self.inner.bounds) :] += W.support(self.inner.pushes)
-        return margins
+    @property
+    def rows(self) -> Array:
+        """The rows on (z, u) of which `under_gain` has the bounds."""
+        return np.vstack([self.at_samples[0], self.inner.rows])
+
+    def with_pushes(self, margins: Array, W: ConvexSet) -> Array:
+        """Margins of the `rows`, with what a step's own w adds to those between the samples."""
+        return np.asarray(margins + np.pad(W.support(self.inner.pushes), (len(self.limits), 0)))
 
     def breaks_mixed(self, states: Array, inputs: Array) -> Mask:
         """Which steps break a limit on a rate, or on an output that the input acts on."""
         if not len(self.mixed.h):
             return np.zeros(len(states), dtype=bool)
         return ~self.mixed.contains(np.hstack([states, inputs]), tolerances.VIOLATION)
+
+    def breaks_rate(self, states: Array, inputs: Array) -> Mask:
+        if self.rate is None:
+            return np.zeros(len(states), dtype=bool)
+        return ~self.rate.contains(inputs - states[:, -inputs.shape[1] :], tolerances.VIOLATION)
 
     def saturated(self, states: Array, inputs: Array) -> Array:
         """The inputs that the actuators apply: within U, and the rate limit if possible."""
@@ -163,7 +170,9 @@ class Constraints:
         H, h = self.state.rows
         return self.describe(int((H @ state - h).argmax()))
 
-    def require_room(self, K: Array, needed: Array, solid: bool, scaling: Scaling) -> None:
+    def require_room(
+        self, K: Array, needed: Array, solid: bool, scaling: Scaling, has_sensors: bool = False
+    ) -> None:
         """Refuses a W whose margins, `needed`, use up a limit.
 
         `solid` says that the goal set must have an interior, which takes a little more room.
@@ -186,6 +195,14 @@ class Constraints:
                     "set that has 0 strictly inside it."
                 )
             raise OutsideLimitsError(f"{key}: the target is not strictly inside the limit {limit}.")
+        if has_sensors:
+            raise NoRoomError(
+                f"{key}: under u = K x, disturbance.set and the sensors' errors together need "
+                f"{percent(1 / share)} of the room that the limit {limit} gives. Shrink both to "
+                f"under {rounded_down(share, 3):g} of their size, widen the limit, or choose other "
+                "weights. `lmpc check` shows what each takes.",
+                share,
+            )
         shrink = f"Shrink W by {1 - share:.1%}, to under {rounded_down(share, 3):g} of its size"
         if scaling.target.disturbance.any():
             shrink += " about its centre"

@@ -39,7 +39,7 @@ class DistanceCost:
         """The cost in internal units. `hulls` is empty, or what the same cost's `hulls` gave."""
         quadratic = given.exponent == 2
         goal_inputs = Polytope(**hulls["goal_inputs"]) if hulls else goal.image(K)
-        state_weights = scaling.state**given.exponent * given.state_weight / scaling.cost
+        state_weights = scaling.state**given.exponent * np.array(given.state_weight) / scaling.cost
         input_weights = scaling.input**given.exponent * given.input_weight / scaling.cost
         return cls(
             quadratic=quadratic,

@@ -3,18 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, expm
 
-from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, add_product
 from lmpc_dist.geometry.sets import LinearImage
 from lmpc_dist.plant import sets
-from lmpc_dist.plant.signals import has_rates
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.plant.delays import transition
+from lmpc_dist.plant.transfer import realised
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.system import System
-
-_MOST_GROWTH = 1e12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,27 +23,31 @@ class Dynamics:
 
     @classmethod
     def of(cls, system: System) -> "Dynamics":
-        """The model in the user's units. A continuous one has u and w held over the step."""
-        A, B = np.array(system.A), np.array(system.B)
-        E = None if system.E is None else np.array(system.E)
-        if system.continuous:
-            assert system.sampling_time is not None, "`System.resolved` requires it"
-            E = None if E is None else _hold(A, E, system.sampling_time)[1]
-            A, B = _hold(A, B, system.sampling_time)
-        return cls(A=A, B=B, E=E)
+        """The model of x in the user's units. A continuous one has u and w held over the step.
 
-    @classmethod
-    def with_rates(cls, problem: Problem) -> "Dynamics":
-        """The model with the last input as further states, if a rate is limited or weighed."""
-        plant = cls.of(problem.system)
-        if not has_rates(problem):
-            return plant
-        d = plant.B.shape[1]
-        return cls(
-            A=block_diag(plant.A, np.zeros((d, d))),
-            B=np.vstack([plant.B, np.eye(d)]),
-            E=np.pad(plant.disturbance_matrix, ((0, d), (0, 0))),
-        )
+        Only a transfer model has its delays here. They change no steady state.
+        """
+        if system.transfer is not None:
+            model = realised(system)
+            A, B, E = np.split(model.step, [model.size, model.size + system.sizes[1]], axis=1)
+            return cls(A=A, B=B, E=E)
+        A, B = np.array(system.A), np.array(system.B)
+        given = None if system.E is None else np.array(system.E)
+        if not system.continuous:
+            return cls(A=A, B=B, E=given)
+        assert system.sampling_time is not None, "`System.resolved` requires it"
+        held = None if given is None else hold(A, given, system.sampling_time)[1]
+        A, B = hold(A, B, system.sampling_time)
+        return cls(A=A, B=B, E=held)
+
+    def within(self, larger: "Dynamics") -> "Dynamics":
+        """A model with further states, whose part for these is this one to the last bit."""
+        n = len(self.A)
+        if len(larger.A) == n:
+            return self
+        A, B, E = larger.A.copy(), larger.B.copy(), larger.disturbance_matrix.copy()
+        A[:n, :n], B[:n], E[:n] = self.A, self.B, self.disturbance_matrix
+        return Dynamics(A=A, B=B, E=E)
 
     @property
     def disturbance_matrix(self) -> Array:
@@ -71,29 +71,7 @@ class Dynamics:
         return add_product(disturbances, np.hstack([self.A, self.B]), states, inputs)
 
 
-def step_generator(system: System, state_units: Array, input_units: Array) -> Array:
-    """G, for which expm(t G) moves (z, u, w) of a continuous model on by the share t of a step.
-
-    Here w is the term that the whole step adds to the state, and it acts at a constant rate.
-    """
-    assert system.sampling_time is not None, "`System.resolved` requires it"
-    (n, d), size = system.sizes, len(state_units)
-    rates = Dynamics(A=np.array(system.A), B=np.array(system.B))
-    rates = rates.scaled(state_units[:n], input_units)
-    A, B = rates.A * system.sampling_time, rates.B * system.sampling_time
-    generator = np.zeros((2 * size + d, 2 * size + d))
-    generator[:n, :n], generator[:n, size : size + d] = A, B
-    generator[:n, size + d : size + d + n] = np.linalg.pinv(_hold(A, np.eye(n), 1)[1])
-    return generator
-
-
-def _hold(A: Array, B: Array, sampling_time: float) -> tuple[Array, Array]:
+def hold(A: Array, B: Array, sampling_time: float) -> tuple[Array, Array]:
     """The zero-order-hold discretisation of dx/dt = A x + B u."""
-    n, d = B.shape
-    with np.errstate(over="ignore", invalid="ignore"):
-        held = expm(np.block([[A, B], [np.zeros((d, n + d))]]) * sampling_time)
-    if not np.abs(held).max() < _MOST_GROWTH:
-        raise InputError(
-            "system.sampling_time: the state grows over 1e12-fold in a step. Use a shorter one."
-        )
+    n, held = len(A), transition(np.hstack([A, B]), sampling_time)
     return held[:n, :n], held[:n, n:]

@@ -10,8 +10,10 @@ from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.modes import show_eigenvalue, slowest_eigenvalue, stuck_mode
 from lmpc_dist.plant.scaling import Scaling, Target
 from lmpc_dist.plant.signals import free_inputs, joint_weight, weight_matrix
+from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.problem.problem import Problem
 
 
@@ -48,12 +50,12 @@ def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array
 
 def roughly_scaled(problem: Problem) -> tuple[Dynamics, Scaling]:
     """The model with the user's units of state, and inputs that each move some state by 1."""
-    dynamics, n = Dynamics.with_rates(problem), problem.system.sizes[0]
-    effects = np.abs(dynamics.B[:n]).max(axis=0)
+    model, plant = StateModel.of(problem), Dynamics.of(problem.system)
+    effects = np.abs(plant.B).max(axis=0)
     inputs = 1 / np.where(effects > 0, effects, 1)
-    state = np.append(np.ones(n), inputs)[: len(dynamics.A)]
-    rough = Scaling(state, inputs, 1.0, Target.origin(problem.system))
-    return dynamics.scaled(state, inputs), rough
+    state = model.units(np.ones(len(plant.A)), inputs)
+    origin = Target.origin(len(plant.A), len(inputs), problem.system.disturbance_size)
+    return model.dynamics.scaled(state, inputs), Scaling(state, inputs, 1.0, origin, model.layout)
 
 
 def rough_gain(problem: Problem) -> tuple[Array, Array]:
@@ -61,7 +63,7 @@ def rough_gain(problem: Problem) -> tuple[Array, Array]:
 
     If there is no gain, a damped A stands in. Building the model then says what is wrong.
     """
-    dynamics, (scaled, rough) = Dynamics.with_rates(problem), roughly_scaled(problem)
+    dynamics, (scaled, rough) = StateModel.of(problem).dynamics, roughly_scaled(problem)
     try:
         K = rough.user_gain(chosen_gain(problem, scaled, rough))
     except InputError:
@@ -105,15 +107,6 @@ def no_stabilising_gain(section: str) -> GainError:
     )
 
 
-def slowest_eigenvalue(matrix: Array) -> complex:
-    return complex(max(np.linalg.eigvals(matrix), key=abs))
-
-
-def show_eigenvalue(eigenvalue: complex) -> str:
-    is_real = abs(eigenvalue.imag) < tolerances.REAL
-    return f"{eigenvalue.real:.6g}" if is_real else f"{eigenvalue:.6g}"
-
-
 def _checked_gain(dynamics: Dynamics, K: Array) -> Array:
     slowest = slowest_eigenvalue(dynamics.A + dynamics.B @ K)
     if abs(slowest) < tolerances.STABLE:
@@ -128,13 +121,8 @@ def _checked_gain(dynamics: Dynamics, K: Array) -> Array:
 
 
 def require_stabilisable(A: Array, B: Array) -> None:
-    for eigenvalue in np.linalg.eigvals(A):
-        if abs(eigenvalue) < tolerances.STABLE:
-            continue
-        pencil = np.hstack([A - eigenvalue * np.eye(len(A)), B])
-        if np.linalg.svd(pencil, compute_uv=False)[-1] < tolerances.UNCONTROLLABLE:
-            raise InputError(
-                "system: (A, B) is not stabilisable: no input moves the mode with eigenvalue "
-                f"{show_eigenvalue(complex(eigenvalue))}. Check B, or remove that state from the "
-                "model."
-            )
+    if (mode := stuck_mode(A, B)) is not None:
+        raise InputError(
+            "system: (A, B) is not stabilisable: no input moves the mode with eigenvalue "
+            f"{show_eigenvalue(mode.eigenvalue)}. Check B, or remove that state from the model."
+        )

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeAlias, TypeVar
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,9 +14,13 @@ from lmpc_dist.plant import sets
 from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import Cost
 from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.plant.gain import slowest_eigenvalue
+from lmpc_dist.plant.modes import mode_time
+from lmpc_dist.plant.prediction_errors import PredictionErrors, prediction_errors
 from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.sensors import Estimator
 from lmpc_dist.plant.set_points import SetPoints
+from lmpc_dist.plant.signals import signals
+from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.problem.problem import Problem
 
 SetKind = TypeVar("SetKind", bound=ConvexSet, covariant=True)
@@ -42,11 +47,34 @@ class Goal(Generic[SetKind]):
         return near
 
 
+class Outputs(NamedTuple):
+    """The user's outputs are origin + rows @ (z, u)."""
+
+    rows: Array
+    origin: Array
+
+    @classmethod
+    def of(cls, problem: Problem, scaling: Scaling) -> "Outputs | None":
+        """The outputs, if the user's x and u alone do not give them."""
+        system = problem.system
+        if system.transfer is None and not (system.input_delay and system.D):
+            return None
+        output, target = signals(problem)["output"], scaling.target
+        rows = output.matrix * np.append(scaling.state, scaling.input)
+        return cls(rows, output.at(target.state, target.input))
+
+    def at(self, states: Array, inputs: Array) -> Array:
+        """Their values (m, outputs). An input may be NaN, which spoils those that it acts on."""
+        on_states, on_inputs = np.split(self.rows, [states.shape[1]], axis=1)
+        direct = np.where(on_inputs.any(axis=1), inputs @ on_inputs.T, 0)
+        return np.asarray(self.origin + states @ on_states.T + direct)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Model(Generic[SetKind, CostKind]):
     """x+ = A x + B u + w, with x in X, u in U and w in W. The properties are that notation.
 
-    x and u are deviations from the target. Where rates matter, x ends in the last input.
+    x and u are deviations from the target. x is the whole state of `state_model`.
     """
 
     dynamics: Dynamics
@@ -56,6 +84,33 @@ class Model(Generic[SetKind, CostKind]):
     cost: CostKind
     scaling: Scaling
     set_points: SetPoints | None = None  # if they change while the controller runs
+    estimator: Estimator | None = None  # unless the plant's own state is measured exactly
+    outputs: Outputs | None = None  # if trajectories must store them
+
+    @cached_property
+    def errors(self) -> PredictionErrors:
+        return prediction_errors(self.dynamics, self.K, self.W, self.estimator)
+
+    @property
+    def needs_memory(self) -> bool:
+        """Whether any controller of it needs more than the state and the last input."""
+        has_delays = self.n > self.scaling.n + self.d * self.scaling.has_rates
+        return has_delays or self.estimator is not None or self.set_points is not None
+
+    @property
+    def reading_scale(self) -> tuple[Array, Array]:
+        """The origin and the unit of y: what users measure is origin + unit * internal value."""
+        if self.estimator is None:
+            return self.scaling.target.state, self.scaling.state[: self.scaling.n]
+        return self.estimator.sensors.origin, self.estimator.sensors.unit
+
+    def user_readings(self, readings: Array) -> Array:
+        origin, unit = self.reading_scale
+        return readings * unit + origin
+
+    def internal_readings(self, readings: Array) -> Array:
+        origin, unit = self.reading_scale
+        return (readings - origin) / unit
 
     @property
     def A(self) -> Array:
@@ -112,7 +167,7 @@ AnyModel: TypeAlias = Model[ConvexSet, Cost]
 
 def scaled_plant(problem: Problem, scaling: Scaling) -> tuple[Dynamics, Constraints, ConvexSet]:
     """The dynamics, limits and W of any method's model. W leaves out the `held_disturbance`."""
-    dynamics = Dynamics.with_rates(problem).scaled(scaling.state, scaling.input)
+    dynamics = StateModel.of(problem).dynamics.scaled(scaling.state, scaling.input)
     constraints = Constraints.of(problem, scaling)
     given = problem.disturbance.set.seen_from(scaling.target.disturbance)
     if dynamics.E is None:
@@ -122,7 +177,7 @@ def scaled_plant(problem: Problem, scaling: Scaling) -> tuple[Dynamics, Constrai
 
 def time_constant(model: AnyModel) -> float:
     """The time constant of the slowest mode under u = K x, in steps: 1 / (1 - spectral radius)."""
-    return 1 / (1 - abs(slowest_eigenvalue(model.A + model.B @ model.K)))
+    return mode_time(model.A + model.B @ model.K)
 
 
 def settling_steps(model: AnyModel) -> int:

@@ -10,13 +10,20 @@ from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.plant import gain, sets
+from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.scaling import Scaling, Target, power_of_two
-from lmpc_dist.plant.signals import free_inputs, has_rates, joint_weight, signals
+from lmpc_dist.plant.signals import (
+    Signal,
+    free_inputs,
+    joint_weight,
+    named_rows,
+)
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 
 RANGE_KEY = "reference.range"
 _MOST_DIAGONALS = 4
+_MEASURED = 1e-9  # the share of a signal that the sensors may miss
 _LEAST_COST = 1e-9  # of a steady state, as a share of the costliest
 
 
@@ -29,16 +36,24 @@ class TrackedSignals:
     origin: Array  # their values at the target
     unit: Array
     range: ConvexSet  # in internal units
+    # At rest they are this matrix times (y, u), in the user's units. A row of zeros leaves
+    # that signal's offset, and None leaves all.
+    from_readings: Array | None
 
     @classmethod
     def of(cls, problem: Problem, scaling: Scaling) -> "TrackedSignals":
-        names, rows, steady = _tracked(problem)
-        origin = steady @ np.append(scaling.target.state, scaling.target.input)
-        rows = rows * np.append(scaling.state, scaling.input)
+        names, tracked = _tracked(problem)
+        origin = tracked.at(scaling.target.state, scaling.target.input)
+        rows = tracked.matrix * np.append(scaling.state, scaling.input)
         unit = power_of_two(np.abs(rows).max(axis=1))
         drawn_from = sets.drawable(RANGE_KEY, _range(problem).seen_from(origin), unit)
         return cls(
-            names=names, rows=rows / unit[:, None], origin=origin, unit=unit, range=drawn_from
+            names=names,
+            rows=rows / unit[:, None],
+            origin=origin,
+            unit=unit,
+            range=drawn_from,
+            from_readings=_from_readings(problem, scaling),
         )
 
     def internal(self, set_points: Array) -> Array:
@@ -46,6 +61,26 @@ class TrackedSignals:
 
     def user(self, set_points: Array) -> Array:
         return set_points * self.unit + self.origin
+
+
+def _from_readings(problem: Problem, scaling: Scaling) -> Array | None:
+    """As in `TrackedSignals`. Without offset, only a signal that is measured can be held."""
+    (names, tracked), wanted = _tracked(problem), problem.setting("reference.offset_free")
+    units = np.append(scaling.state[: scaling.n], scaling.input)
+    known = np.eye(len(units))
+    if problem.measurement is not None:
+        measured = named_rows(problem, problem.measurement.signals)[1].steady
+        known = np.vstack([measured, known[scaling.n :]])
+    sizes = power_of_two(np.abs(known * units).max(axis=1))
+    rows, known = tracked.steady * units, known * units / sizes[:, None]
+    weights = np.linalg.lstsq(known.T, rows.T)[0].T
+    missing = np.abs(weights @ known - rows).max(axis=1) > _MEASURED * np.abs(rows).max(axis=1)
+    if wanted and missing.any():
+        raise InputError(
+            f"reference.offset_free: no sensor shows {names[missing.argmax()]!r}, so an offset in "
+            "it cannot be seen. Add it to measurement.signals, or leave offset_free out."
+        )
+    return None if wanted is False or missing.all() else weights / sizes * ~missing[:, None]
 
 
 def diagonals(lower: Array, upper: Array) -> Array:
@@ -60,21 +95,22 @@ def far_rests(problem: Problem, target: Target) -> Array:
 
     Signals that no steady states can move apart are refused.
     """
-    (names, _, steady), (n, d) = _tracked(problem), problem.system.sizes
-    plant, rough = gain.roughly_scaled(problem)
+    (names, tracked), rough = _tracked(problem), gain.roughly_scaled(problem)[1]
+    n, d, steady = rough.n, len(rough.input), tracked.steady
+    plant = Dynamics.of(problem.system).scaled(rough.state[:n], rough.input)
     units = np.append(rough.state[:n], rough.input)
-    balance = np.hstack([np.eye(n) - plant.A[:n, :n], -plant.B[:n]])
+    balance = np.hstack([np.eye(n) - plant.A, -plant.B])
     balance /= power_of_two(np.abs(balance).max(axis=1, keepdims=True))
     pins = np.eye(n + d)[n:][~free_inputs(problem)]
     rests = null_space(np.vstack([balance, pins]))
     sizes = power_of_two(np.abs(steady * units).max(axis=1))
     effects = (steady * units / sizes[:, None]) @ rests
     _require_independent(names, effects)
-    origin = steady @ np.append(target.state, target.input)
+    origin = tracked.at(target.state, target.input)
     corners = np.concatenate(diagonals(*sets.finite_bounds(RANGE_KEY, _range(problem))))
     rests = units[:, None] * rests
     # Of several that hold a corner it takes the cheapest, as the controller does.
-    pairs = np.vstack([rests[:n], rests[n:] if has_rates(problem) else rests[:0], rests[n:]])
+    pairs = np.vstack([rests[:n], rough.layout.past_inputs @ rests[n:], rests[n:]])
     costs = pairs.T @ joint_weight(problem) @ pairs
     spread = np.linalg.solve(
         costs + (_LEAST_COST * costs.max() or 1) * np.eye(len(costs)), effects.T
@@ -104,13 +140,9 @@ def _require_independent(names: list[str], effects: Array) -> None:
     raise InputError(f"reference.signals: {cause}. {remedy}")
 
 
-def _tracked(problem: Problem) -> tuple[list[str], Array, Array]:
-    """The signals' names, and their rows on (z, u) and on a steady (x, u), in the user's units."""
+def _tracked(problem: Problem) -> tuple[list[str], Signal]:
     assert problem.reference is not None, "only then are signals tracked"
-    tracked, kinds = problem.reference.tracked(problem.system), signals(problem)
-    rows = np.array([kinds[signal.kind].matrix[signal.entry] for signal in tracked])
-    steady = np.array([kinds[signal.kind].steady[signal.entry] for signal in tracked])
-    return [signal.name for signal in tracked], rows, steady
+    return named_rows(problem, problem.reference.signals)
 
 
 def _range(problem: Problem) -> Set:

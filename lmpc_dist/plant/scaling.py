@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.problem.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,45 +18,67 @@ class Target:
     disturbance: Array
 
     @classmethod
-    def origin(cls, system: System) -> "Target":
-        n, d = system.sizes
-        return cls(
-            state=np.zeros(n), input=np.zeros(d), disturbance=np.zeros(system.disturbance_size)
-        )
+    def origin(cls, n: int, d: int, disturbances: int) -> "Target":
+        return cls(state=np.zeros(n), input=np.zeros(d), disturbance=np.zeros(disturbances))
 
     @property
     def is_origin(self) -> bool:
         return not (self.state.any() or self.input.any())
 
 
+class Layout(NamedTuple):
+    """How the controller's state z is made up: x, and then what it remembers."""
+
+    n: int  # entries of x
+    past_inputs: Array  # (remembered, d): the entries after x, if an input has long been held
+    has_rates: bool = False  # then z ends in the last input
+    hides_states: bool = False  # as a transfer model does
+
+    @classmethod
+    def plain(cls, n: int, d: int) -> "Layout":
+        return cls(n, np.zeros((0, d)))
+
+    @property
+    def shown(self) -> int:
+        """The number of states that users see."""
+        return 0 if self.hides_states else self.n
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The change of coordinates: user's value = target + unit * internal value.
 
-    Units are powers of two, so a deviation from the target loses no bit. Where rates matter the
-    internal state ends in the last input, and `state` has its units too.
+    Units are powers of two, so a deviation from the target loses no bit. `state` has the units
+    of the whole internal state, with all that the `layout` remembers.
     """
 
     state: Array
     input: Array
     cost: float
     target: Target
+    layout: Layout
 
     @classmethod
     def of(
-        cls, state: Array, inputs: Array, weights: Array, exponent: int, target: Target
+        cls,
+        state: Array,
+        inputs: Array,
+        weights: Array,
+        exponent: int,
+        target: Target,
+        layout: Layout,
     ) -> "Scaling":
         """Units near these sizes of the states and inputs, and near the cost's largest term."""
         state, inputs = power_of_two(state), power_of_two(inputs)
         costs = np.append(state, inputs) ** exponent * weights
-        return cls(state, inputs, float(power_of_two(costs.max())), target)
+        return cls(state, inputs, float(power_of_two(costs.max())), target, layout)
 
     @classmethod
-    def from_manifest(cls, manifest: Mapping[str, Any]) -> "Scaling":
+    def from_manifest(cls, manifest: Mapping[str, Any], layout: Layout) -> "Scaling":
         units = manifest["units"]
         target = Target(**{key: np.array(at, float) for key, at in manifest["target"].items()})
         state, inputs = np.array(units["state"], float), np.array(units["input"], float)
-        return cls(state, inputs, units["cost"], target)
+        return cls(state, inputs, units["cost"], target, layout)
 
     def manifest(self) -> dict[str, Any]:
         units = {"state": self.state, "input": self.input, "cost": self.cost}
@@ -65,21 +86,25 @@ class Scaling:
 
     @property
     def n(self) -> int:
-        """The number of the user's states."""
-        return len(self.target.state)
+        """The number of the plant's own states."""
+        return self.layout.n
 
     @property
     def has_rates(self) -> bool:
-        return len(self.state) > self.n
+        return self.layout.has_rates
 
     @property
     def origin(self) -> Array:
-        """The internal state 0, with any last input, in the user's coordinates."""
-        return np.append(self.target.state, self.target.input)[: len(self.state)]
+        """The internal state 0, with all that it remembers, in the user's coordinates."""
+        return np.append(self.target.state, self.layout.past_inputs @ self.target.input)
 
     def user_states(self, states: Array) -> Array:
-        """The user's x for one internal state or a batch. Any last input is dropped."""
+        """The user's x for one internal state or a batch. What it remembers is dropped."""
         return self.user_axes(states[..., : self.n], range(self.n))
+
+    def shown_states(self, states: Array) -> Array:
+        """As `user_states`, but with no entries for a model whose states users do not see."""
+        return self.user_states(states)[..., : self.layout.shown]
 
     def user_axes(self, points: Array, axes: Sequence[int]) -> Array:
         """The user's coordinates of points that have only these axes of the state."""
@@ -89,11 +114,21 @@ class Scaling:
         return inputs * self.input + self.target.input
 
     def internal_states(self, states: Array, last_inputs: Array | None = None) -> Array:
-        """The internal states for the user's. The last input is the target's by default."""
+        """The internal states for the user's. Past inputs are the target's by default."""
         scaled = self.internal_deviations(states - self.target.state)
-        if self.has_rates and last_inputs is not None:
-            scaled[..., self.n :] = self.internal_inputs(last_inputs)
+        if last_inputs is not None:
+            scaled[..., self.n :] = self.internal_inputs(last_inputs) @ self.layout.past_inputs.T
         return scaled
+
+    def last_inputs(self, states: Array) -> Array:
+        """The internal inputs (m, d) that these states remember last, or else the target's."""
+        inputs = np.zeros((len(states), len(self.input)))
+        for entry, line in enumerate(self.layout.past_inputs.T):
+            if line.any():
+                inputs[:, entry] = states[
+                    :, self.n + np.flatnonzero(line)[-1 if self.has_rates else 0]
+                ]
+        return inputs
 
     def internal_deviations(self, deviations: Array) -> Array:
         """The internal form of differences of the user's states, such as directions."""
@@ -103,7 +138,7 @@ class Scaling:
         return (inputs - self.target.input) / self.input
 
     def padded(self, rows: Array) -> Array:
-        """Rows on the user's n states, extended with zeros for any last input."""
+        """Rows on the user's n states, extended with zeros for what is remembered."""
         missing = np.zeros((*rows.shape[:-1], len(self.state) - rows.shape[-1]))
         return np.concatenate([rows, missing], axis=-1)
 

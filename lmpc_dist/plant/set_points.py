@@ -10,19 +10,59 @@ rest that holds it.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.plant.modes import mode_time
 from lmpc_dist.plant.reference import TrackedSignals
+from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.sensors import Estimator
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
 
 FURTHEST = 1e3  # units. A set-point is clipped to this, or rounding would decide its rest
 _SPARE_INPUTS = 1000  # times as cheap to move as the signals. They miss by about 1 in its square
+# The bias's time constant, as a share of the closed loop's, and in steps. A shorter one passes more
+# noise on to the input.
+_FILTER, _SHORTEST_FILTER = 0.5, 3
 _UNMOVED = 1e-9  # a limited signal that rests move by less than this share, such as a speed
+
+
+class OffsetRemoval(NamedTuple):
+    """bias+ = bias + rate * (gain @ innovation - bias). The loop aims at the set-point less that.
+
+    A steady load or a wrong gain leaves a steady innovation, and gain @ that is the offset which it
+    causes. Any set-point is safe, so the bias needs no margin. It cannot wind up, since no limit
+    or override has a part in an innovation.
+    """
+
+    gain: Array  # (r, p)
+    rate: float
+
+    @classmethod
+    def of(
+        cls,
+        signals: TrackedSignals,
+        scaling: Scaling,
+        closed_loop: Array,
+        K: Array,
+        estimator: Estimator | None,
+    ) -> "OffsetRemoval | None":
+        if signals.from_readings is None:
+            return None
+        L = np.eye(len(closed_loop), scaling.n)
+        C, unit = L.T, scaling.state[: scaling.n]
+        if estimator is not None:
+            L, C, unit = estimator.L, estimator.sensors.C, estimator.sensors.unit
+        # How far a steady innovation moves the estimate, and so the readings and the input.
+        estimate = np.linalg.solve(np.eye(len(L)) - closed_loop, L)
+        moved = np.vstack([C @ (estimate - L) + np.eye(len(C)), K @ estimate])
+        weights = signals.from_readings * np.append(unit, scaling.input) / signals.unit[:, None]
+        return cls(weights @ moved, 1 / max(_FILTER * mode_time(closed_loop), _SHORTEST_FILTER))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +76,7 @@ class SetPoints:
     direct: Array
     detour: Array
     program: LeastNormProgram
+    offset_removal: OffsetRemoval | None = None
 
     @classmethod
     def of(

@@ -1,17 +1,19 @@
 """What a problem may limit or weigh: states, inputs, outputs and the inputs' rates.
 
-A rate needs the last input, so the model then carries that after x, as d more states. With z for
-the model's state, every signal is a linear function of (z, u).
+With z for the state of `state_model`, every signal is an affine function of (z, u).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.plant import sets
+from lmpc_dist.plant.state_model import StateModel
+from lmpc_dist.problem.named_signals import named_signals
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 
@@ -25,18 +27,12 @@ class Signal:
     symbol: str
     matrix: Array  # from (z, u)
     steady: Array  # from (x, u), while the input stays the same
+    offset: Array | float = 0.0  # of outputs that are given at the operating point
     limits: Set | None
     weight: list[float] | list[list[float]] | None
 
     def at(self, state: Array, steady_input: Array) -> Array:
-        return self.steady @ np.append(state, steady_input)
-
-
-def has_rates(problem: Problem) -> bool:
-    """Whether a rate is limited or weighed, so that the model must carry the last input."""
-    rate = problem.constraints.input_rate
-    is_limited = rate is not None and not rate.is_everything
-    return is_limited or problem.cost.weighs("input_rate")
+        return self.steady @ np.append(state, steady_input) + self.offset
 
 
 def free_inputs(problem: Problem) -> Mask:
@@ -47,16 +43,16 @@ def free_inputs(problem: Problem) -> Mask:
 
 def signals(problem: Problem) -> dict[str, Signal]:
     """The signals by name. There is an output if the system has a C, and a rate if it matters."""
-    system, (n, d) = problem.system, problem.system.sizes
-    remembered = d if has_rates(problem) else 0
-    x, last_u, u = np.split(np.eye(n + remembered + d), [n, n + remembered])
-    matrices = {"state": ("x", x), "input": ("u", u)}
-    if system.C is not None:
-        matrices["output"] = "y", system.C @ x + (0 if system.D is None else system.D @ u)
-    if remembered:
-        matrices["input_rate"] = "du", u - last_u
-    to_steady = np.hstack([x.T, u.T + last_u.T if remembered else u.T])
-    return {
+    model = StateModel.of(problem)
+    (n, past_inputs, *_), (size, d) = model.layout, model.dynamics.B.shape
+    z, u = np.split(np.eye(size + d), [size])
+    matrices = {"state": ("x", z[:n]), "input": ("u", u)}
+    if len(model.outputs):
+        matrices["output"] = "y", model.outputs
+    if problem.has_rates:
+        matrices["input_rate"] = "du", u - z[-d:]
+    to_steady = block_diag(np.eye(n), np.vstack([past_inputs, np.eye(d)]))
+    found = {
         name: Signal(
             name=name,
             key=f"constraints.{name}",
@@ -68,6 +64,26 @@ def signals(problem: Problem) -> dict[str, Signal]:
         )
         for name, (symbol, matrix) in matrices.items()
     }
+    if model.layout.hides_states:
+        found["state"] = replace(found["state"], limits=Set(lower=-np.inf).resolved("state", n))
+    point = problem.system.operating_point
+    if point is not None and (point.output is not None or model.layout.hides_states):
+        unshifted = found["output"].at(np.array(point.state or np.zeros(n)), point.input)
+        found["output"] = replace(found["output"], offset=(point.output or 0) - unshifted)
+    return found
+
+
+def named_rows(problem: Problem, given: list[str] | None) -> tuple[list[str], Signal]:
+    """The names that a key `signals` stands for, and those states and outputs as one signal."""
+    chosen, kinds = named_signals(given, problem.system), signals(problem)
+    parts = [(kinds[signal.kind], signal.entry) for signal in chosen]
+    offsets = [np.broadcast_to(kind.offset, len(kind.matrix))[entry] for kind, entry in parts]
+    return [signal.name for signal in chosen], replace(
+        kinds[chosen[0].kind],
+        matrix=np.array([kind.matrix[entry] for kind, entry in parts]),
+        steady=np.array([kind.steady[entry] for kind, entry in parts]),
+        offset=np.array(offsets),
+    )
 
 
 def centred_limits(problem: Problem, x: Array, u: Array) -> Iterator[tuple[Signal, Array, Set]]:

@@ -17,6 +17,7 @@ from lmpc_dist.plant.constraints import NoRoomError, OutsideLimitsError, inequal
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.scaling import Target
 from lmpc_dist.plant.signals import centred_limits, free_inputs, signals
+from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import exactly, point
 
@@ -69,20 +70,21 @@ class _Search:
     """
 
     def __init__(self, problem: Problem) -> None:
-        system, task, (n, d) = problem.system, problem.task, problem.system.sizes
+        system, task, plant = problem.system, problem.task, Dynamics.of(problem.system)
+        (n, d), given = plant.B.shape, system.operating_point
         self.problem, self.n, self.free = problem, n, free_inputs(problem)
-        given = system.operating_point
-        state, written = (given.state, given.input) if given else (np.zeros(n), np.zeros(d))
+        state = (given and given.state) or np.zeros(n)
+        written = given.input if given else np.zeros(d)
         pinned = sets.bounds("constraints.input", problem.constraints.input)[1]
         inputs = np.where(self.free, written, pinned)
         self.origin = np.append(state, inputs)
 
-        is_output = task.target_output is not None
+        is_output = task.target_output is not None or system.transfer is not None
         self.key = "task.target_output" if is_output else "task.target"
         self.signal = signals(problem)["output" if is_output else "state"]
-        self.wanted = np.array(task.target or task.target_output or state)
-
-        plant, units = Dynamics.of(system), sets.own_units(_W, problem.disturbance.set)
+        default = self.signal.at(np.array(state), written) if is_output else state
+        self.wanted = np.array(task.target or task.target_output or default)
+        units = sets.own_units(_W, problem.disturbance.set)
         centre = sets.drawable(_W, problem.disturbance.set, units).centre
         self.centre = np.where(np.abs(centre) > tolerances.TARGET, centre, 0) * units
         drift = plant.B @ (inputs - written) + plant.disturbance_matrix @ self.centre
@@ -93,7 +95,7 @@ class _Search:
         """The e that holds `wanted`, with `room` times the margins. None ignores the limits."""
         matrix = self.signal.steady
         h = np.full(len(self.h), np.inf) if room is None else self.h - room * self.needed
-        change = wanted - matrix @ self.origin
+        change = wanted - (matrix @ self.origin + self.signal.offset)
         found = self.steady_states.holding(matrix, change, self.H, h)
         if found is None:
             return None
@@ -130,7 +132,7 @@ class _Search:
     def remedy(self) -> str | None:
         """The nearest target that leaves room, with as many digits as it needs."""
         matrix, h = self.signal.steady, self.h - _OFFERED_ROOM * self.needed
-        origin = matrix @ self.origin
+        origin = matrix @ self.origin + self.signal.offset
         found = self.steady_states.approaching(matrix, self.wanted - origin, self.H, h)
         if found is None:
             return None
@@ -150,7 +152,8 @@ class _Search:
         problem, parts, names = self.problem, [], []
         K, closed_loop = gain.rough_gain(problem)
         under_gain = np.vstack([np.eye(len(closed_loop)), K])
-        W = Dynamics.with_rates(problem).image_of(problem.disturbance.set.seen_from(self.centre))
+        centred = problem.disturbance.set.seen_from(self.centre)
+        W = StateModel.of(problem).dynamics.image_of(centred)
         for signal, origin, limits in centred_limits(problem, *np.split(self.origin, [self.n])):
             if signal.name == "input_rate":  # which is 0 at every target
                 continue

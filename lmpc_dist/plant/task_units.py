@@ -14,8 +14,9 @@ from lmpc_dist.geometry.sets import Box, LinearImage
 from lmpc_dist.plant import gain, sets
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.reference import far_rests
-from lmpc_dist.plant.scaling import Scaling, extent
+from lmpc_dist.plant.scaling import Scaling, extent, power_of_two
 from lmpc_dist.plant.signals import centred_limits, free_inputs, joint_weight
+from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.plant.target import find_target
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
@@ -26,7 +27,8 @@ _EXPLORED_GROWTH = 16  # of the start, over a typical run
 
 def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
     """The problem's scaling. Give a `horizon` if plans must end near the target within it."""
-    task, target, dynamics = problem.task, find_target(problem), Dynamics.with_rates(problem)
+    task, target, model = problem.task, find_target(problem), StateModel.of(problem)
+    dynamics = model.dynamics
     n, limits = len(target.state), list(centred_limits(problem, target.state, target.input))
     state_box, input_box = (sets.bounds(signal.key, given) for signal, _, given in limits[:2])
     K, closed_loop = gain.rough_gain(problem)
@@ -40,7 +42,9 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
 
     def response(start: Array, rows: Array = states_and_inputs) -> Array:
         """The path of rows @ z under u = K z from a deviation of x, shape (steps, rows)."""
-        return free_response(closed_loop, np.pad(start, (0, len(closed_loop) - n))) @ rows.T
+        return (
+            free_response(closed_loop, np.pad(start, (0, len(closed_loop) - len(start)))) @ rows.T
+        )
 
     def explored(direction: Array) -> Array:
         """The response from about as far along a direction as learning will get."""
@@ -65,7 +69,8 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
     if problem.reference is not None:  # the way from the target to each far set-point
         for rest in far_rests(problem, target):
             share = min(_room(it.key, given, rest[None] @ it.steady.T) for it, _, given in limits)
-            responses.append(min(share, 1) * (rest - response(rest[:n])))
+            held = np.append(rest[:n], model.layout.past_inputs @ rest[n:])
+            responses.append(min(share, 1) * (rest - response(held)))
     lower, upper = np.hstack([state_box, input_box])
     peaks = [np.abs(path.clip(lower, upper)).max(axis=0) for path in responses]
     state, inputs = np.split(np.max(peaks, axis=0) + margins, [n])
@@ -74,13 +79,14 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
     moved = state > tolerances.ZERO * state.max()
     state = np.where(moved, state, np.minimum(state.max() or 1, extent(*state_box)))
     with np.errstate(divide="ignore"):
-        crossing = (np.where(state > 0, state, 1)[:, None] / np.abs(dynamics.B[:n])).min(axis=0)
+        effects = np.abs(Dynamics.of(problem.system).B)
+        crossing = (np.where(state > 0, state, 1)[:, None] / effects).min(axis=0)
     free = free_inputs(problem)
     least = np.minimum(crossing / _CROSSING_STEPS, np.where(free, extent(*input_box), np.inf))
     inputs = np.maximum(inputs, np.where(np.isinf(crossing), 0, least))
-    state = np.append(state, inputs)[: len(dynamics.A)]
+    state = model.units(power_of_two(state), power_of_two(inputs))
     weights = np.diag(joint_weight(problem)) * np.append(np.ones(len(state)), free)
-    return Scaling.of(state, inputs, weights, problem.cost.exponent, target)
+    return Scaling.of(state, inputs, weights, problem.cost.exponent, target, model.layout)
 
 
 def _room(key: str, given: Set, response: Array) -> float:

@@ -1,4 +1,4 @@
-"""Keys of [system] that come from a StateSpace object, or from a .mat or .npz file.
+"""Keys of [system] that come from a model of scipy or python-control, or from a .mat or .npz file.
 
 Nothing in a file is unpickled or run.
 """
@@ -15,6 +15,7 @@ import numpy as np
 
 from lmpc_dist import limits
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.problem.transfer import is_transfer_object, objects_in
 from lmpc_dist.problem.values import KeyedError, at_most, brief, keyword, matrix, suggest, unquoted
 
 _Keys: TypeAlias = dict[str, Any]
@@ -44,29 +45,41 @@ def unpacked(system: Any) -> tuple[Any, frozenset[str]]:
     if (file_E := given.pop("file_E", None)) is not None and system.get("file") is None:
         raise KeyedError(_FILE_E, "applies only beside system.file. Give both, or leave it out")
     if "model" in system:
-        found, timing = _from_state_space(system["model"], given)
+        found, timing = _from_object(system["model"], given)
     elif system.get("file") is not None:
         found, timing = _from_file(system["file"], file_E, given)
     else:
-        return system, frozenset()
+        found, timing = {}, {}
+    # The transfer functions may be objects too, as a whole or entry by entry.
+    for model in objects_in([given.get("transfer"), given.get("disturbance_transfer")]):
+        if model.dt is not None or hasattr(model, "to_tf"):  # python-control's gains have no time
+            timing |= _timing_of(model, given | timing)
     if "C" in given or not np.any(found.get("D", 0)):  # a D belongs to the C that it came with
         found.pop("D", None)
     own = {key: value for key, value in given.items() if value is not None or key not in found}
     return found | own | timing, frozenset((found | timing).keys() - own.keys())
 
 
-def _from_state_space(model: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Keys]:
-    """The model's matrices, and its timing."""
+def _from_object(model: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Keys]:
+    """The model's matrices or transfer functions, and its timing."""
+    if is_transfer_object(model):
+        return {"transfer": model}, _timing_of(model, given)
     if not all(hasattr(model, name) for name in ("A", "B", "dt")):
-        raise KeyedError("system.model", f"expected a StateSpace, found {brief(model)}")
+        raise KeyedError(
+            "system.model", f"expected a StateSpace or a TransferFunction, found {brief(model)}"
+        )
     found = {"A": model.A, "B": model.B}
     if np.size(getattr(model, "C", [])):
         found |= {"C": model.C, "D": getattr(model, "D", 0)}
+    return found, _timing_of(model, given)
+
+
+def _timing_of(model: Any, given: Mapping[str, Any]) -> _Keys:
     # scipy tells the two kinds of time by class, whatever dt is. It is slow to import.
     is_dlti = any(kind.__name__ == "dlti" for kind in type(model).__mro__)
     if is_dlti and not model.dt:
-        return found, _timing("is a scipy dlti", True, given)
-    return found, _timing(f"has dt = {model.dt}", model.dt, given)
+        return _timing("is a scipy dlti", True, given)
+    return _timing(f"has dt = {model.dt}", model.dt, given)
 
 
 def _from_file(path: Any, file_E: Any, given: Mapping[str, Any]) -> tuple[_Keys, _Keys]:

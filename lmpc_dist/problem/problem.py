@@ -1,5 +1,6 @@
 """A whole study, as the user describes it."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_
 
 from lmpc_dist import registry
 from lmpc_dist.errors import InputError
+from lmpc_dist.problem.measurement import Measurement
 from lmpc_dist.problem.model_sources import unpacked
 from lmpc_dist.problem.reference import Reference
 from lmpc_dist.problem.sections import (
@@ -21,7 +23,7 @@ from lmpc_dist.problem.sections import (
 )
 from lmpc_dist.problem.set_forms import symmetric_box
 from lmpc_dist.problem.system import System
-from lmpc_dist.problem.values import KeyedError, Section, Text, brief, keyword, unquoted
+from lmpc_dist.problem.values import MISSING, KeyedError, Section, Text, brief, keyword, unquoted
 
 METHOD = "learning.method"
 # Setting one of these keys replaces its rivals, which could not stand beside it.
@@ -33,19 +35,20 @@ _RIVALS = {
     "target_output": ["target"],
     "distribution": ["sampler", "mean", "std"],
     "sampler": ["mean", "std"],
-    "model": ["A", "B", "file"],
-    "file": ["A", "B", "model"],
+    "model": ["A", "B", "transfer", "file"],
+    "file": ["A", "B", "transfer", "model"],
 }
 _SETS = (
     *("constraints.state", "constraints.input", "constraints.output", "constraints.input_rate"),
     *("disturbance.set", "goal.set", "task.region", "task.parameters", "reference.range"),
+    "measurement.noise",
 )
 
 
 class Problem(Section):
     """The sections of a problem file, each given as a dict whose numbers may be numpy arrays.
 
-    `system` may also be a scipy or python-control `StateSpace`; a continuous one goes in as
+    `system` may also be a model of scipy or python-control; a continuous one goes in as
     `{"model": plant, "sampling_time": 0.1}`. Raises `InputError`, naming the key at fault.
     """
 
@@ -55,6 +58,7 @@ class Problem(Section):
     disturbance: Disturbance = Field(default={"set": 0}, validate_default=True)
     cost: Cost
     goal: Goal = Field(default_factory=Goal, validate_default=True)
+    measurement: Measurement | None = None
     reference: Reference | None = None
     task: Task = Field(default_factory=Task, validate_default=True)
     learning: Learning
@@ -62,11 +66,11 @@ class Problem(Section):
     _from_model: frozenset[str] = PrivateAttr(frozenset())  # keys of a StateSpace or a model file
 
     def __init__(self, /, **sections: Any) -> None:
-        left_out = _fill_method_defaults(sections)
         from_model: frozenset[str] = frozenset()
         try:
             if "system" in sections:
                 sections["system"], from_model = unpacked(sections["system"])
+            left_out = _fill_defaults(sections)
             super().__init__(**sections)
         except KeyedError as error:
             raise InputError(f"{error.key}: {error}.") from None
@@ -82,7 +86,8 @@ class Problem(Section):
         return isinstance(other, Problem) and dict(self) == dict(other)
 
     @field_validator(
-        "system", "constraints", "disturbance", "cost", "goal", "reference", "task", "learning"
+        *("system", "constraints", "disturbance", "cost", "goal"),
+        *("measurement", "reference", "task", "learning"),
     )
     @classmethod
     def _resolve(cls, section: Any, info: ValidationInfo) -> Any:
@@ -101,20 +106,43 @@ class Problem(Section):
     @property
     def uses_outputs(self) -> bool:
         """Whether any result depends on C and D."""
-        keys = self.constraints.output, self.task.target_output, self.reference
+        keys = self.constraints.output, self.task.target_output, self.reference, self.measurement
         return self.cost.weighs("output") or any(key is not None for key in keys)
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether a rate is limited or weighed, so that the model must carry the last input."""
+        rate = self.constraints.input_rate
+        return (rate is not None and not rate.is_everything) or self.cost.weighs("input_rate")
+
+    @property
+    def has_delays(self) -> bool:
+        system = self.system
+        entries = (it for row in system.transfer or () for it in row)
+        delays = system.input_delay, self.measurement and self.measurement.delay
+        return any(delays) or any(entry.delay for entry in entries)
 
     @property
     def is_compact(self) -> bool:
         """Whether the rows of its QP are thinned."""
-        return (
-            self.reference is not None if self.learning.compact is None else self.learning.compact
-        )
+        if self.learning.compact is not None:
+            return self.learning.compact
+        return self.reference is not None or self.measurement is not None
+
+    @property
+    def cause_of_memory(self) -> str | None:
+        """What makes its controller's input depend on more than the state, if anything does."""
+        causes = {
+            "a [reference]": self.reference is not None,
+            "a [measurement]": self.measurement is not None,
+            "a delay": self.has_delays,
+            "thinned rows": self.is_compact,
+        }
+        return next((cause for cause, applies in causes.items() if applies), None)
 
     @property
     def needs_memory(self) -> bool:
-        """Whether its controller's input depends on more than the state."""
-        return self.reference is not None or self.is_compact
+        return self.cause_of_memory is not None
 
     def setting(self, key: str) -> Any:
         """The value of a dotted key, as plain lists and numbers; None if it has none."""
@@ -138,7 +166,7 @@ class Problem(Section):
         # Nothing of the last model stays beside another.
         is_other_model = settings.keys() & {"system", "system.model", "system.file"}
         stale = self._from_model if is_other_model else frozenset()
-        if "system.A" in self._from_model - stale - settings.keys():
+        if {"system.A", "system.transfer"} & (self._from_model - stale - settings.keys()):
             for key in (self._from_model & settings.keys()) - {f"system.{it}" for it in "BCDE"}:
                 if settings[key] != self.setting(key):
                     raise InputError(
@@ -227,12 +255,20 @@ def _written(sections: Mapping[str, Any], dotted: str) -> Any:
     return section.get(key) if isinstance(section, Mapping) else getattr(section, key, None)
 
 
-def _fill_method_defaults(sections: dict[str, Any]) -> frozenset[str]:
-    """Fills in the method's defaults, and returns their keys. Faults are left to the validators."""
+def _fill_defaults(sections: dict[str, Any]) -> frozenset[str]:
+    """Fills in the defaults that depend on the method or on the kind of model.
+
+    It returns the keys of those. Faults are left to the validators.
+    """
     default = registry.MINMAX_METHOD if minmax_keys(sections) else registry.DEFAULT_METHOD
     entry = registry.METHODS.get(keyword(_written(sections, METHOD)), registry.METHODS[default])
+    defaults = {METHOD: default, **entry.defaults}
+    if _written(sections, "system.transfer") is not None:  # its outputs stand in for a state
+        defaults["cost.output_weight"] = defaults.pop("cost.state_weight", 1)
+        defaults = {key: value for key, value in defaults.items() if not key.startswith("goal.")}
+        sections |= {name: {} for name in ("measurement", "reference") if not sections.get(name)}
     filled = set()
-    for dotted, value in {METHOD: default, **entry.defaults}.items():
+    for dotted, value in defaults.items():
         name, key = dotted.split(".")
         section = sections.get(name, {})
         if isinstance(section, Mapping) and section.get(key) is None:
@@ -244,17 +280,19 @@ def _fill_method_defaults(sections: dict[str, Any]) -> frozenset[str]:
 def _first_fault(error: ValidationError) -> str:
     fault = error.errors()[0]
     cause = fault.get("ctx", {}).get("error")
-    path = [str(part) for part in fault["loc"]]
+    # The entry of a transfer matrix is counted from 1, as in system.transfer(2,1).lags.
+    path = [str(part + 1) if isinstance(part, int) else part for part in fault["loc"]]
     if isinstance(cause, KeyedError):
         path.append(cause.key)
     if cause is not None:
         message = str(cause)
     elif fault["type"] == "missing":
-        message = "is missing. Add it; `lmpc example paper` prints a complete problem"
+        message = MISSING
     elif fault["type"] == "model_type":
         message = f"expected a table of keys, found {brief(fault['input'])}"
     else:
         message = (
             f"{fault['msg'].replace('Input should be', 'expected')}, found {brief(fault['input'])}"
         )
-    return f"{'.'.join(path)}: {message}."
+    key = re.sub(r"transfer\.(\d+)\.(\d+)", r"transfer(\1,\2)", ".".join(path))
+    return f"{key}: {message}."

@@ -12,7 +12,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, StrictBool, model_v
 from lmpc_dist import limits, registry, tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.set_forms import Set
-from lmpc_dist.problem.system import System
+from lmpc_dist.problem.system import NO_STATES, System
 from lmpc_dist.problem.user_simulator import UserSimulator
 from lmpc_dist.problem.values import (
     Finite,
@@ -43,15 +43,16 @@ Simulator = Annotated[
 
 
 class Constraints(Section):
-    state: Set = Field(default_factory=lambda: Set(lower=-np.inf))
+    state: Set | None = None  # once resolved, only a transfer model has none
     input: Set = Field(default_factory=lambda: Set(lower=-np.inf))
     output: Set | None = None
     input_rate: Set | None = None  # limits on u - last u
 
     def resolved(self, system: System) -> "Constraints":
         n, d = system.sizes
+        _require_states(self, system, {"state": "Limit the outputs, in constraints.output"})
         return Constraints(
-            state=self.state.resolved("state", n),
+            state=(self.state or Set(lower=-np.inf)).resolved("state", n) if n else None,
             input=self.input.resolved("input", d),
             output=self.output and self.output.resolved("output", system.outputs_for("output")),
             input_rate=self.input_rate and self.input_rate.resolved("input_rate", d),
@@ -76,6 +77,8 @@ class Disturbance(Section):
 
     def resolved(self, system: System) -> Self:
         size = system.disturbance_size
+        if self.learn:
+            _require_states(self, system, {"learn": "Give disturbance.set"})
         update: dict[str, Any] = {"set": self.set.resolved("set", size)}
         update["learn"] = self.learn or None  # writing out the default makes no other problem
         if self.sampler is not None:
@@ -92,7 +95,7 @@ class Disturbance(Section):
 
 class Cost(Section):
     kind: Annotated[str, choice("l1", "quadratic")]
-    state_weight: Finite = 1.0
+    state_weight: Finite | None = None
     input_weight: Finite = 1.0
     output_weight: Finite | None = None
     input_rate_weight: Finite | None = None
@@ -108,13 +111,15 @@ class Cost(Section):
 
     def resolved(self, system: System) -> "Cost":
         n, d = system.sizes
+        _require_states(self, system, {"state_weight": "Give cost.output_weight"})
+        state_weight = 1 if n and self.state_weight is None else self.state_weight
         output_weight = self.output_weight
         if system.outputs or self.weighs("output"):
             outputs = system.outputs_for("output_weight")
             output_weight = _cost_weight("output_weight", output_weight, outputs)
         return Cost(
             kind=self.kind,
-            state_weight=_cost_weight("state_weight", self.state_weight, n),
+            state_weight=_cost_weight("state_weight", state_weight, n),
             input_weight=_cost_weight("input_weight", self.input_weight, d),
             output_weight=output_weight,
             input_rate_weight=_cost_weight("input_rate_weight", self.input_rate_weight, d),
@@ -136,6 +141,8 @@ class Goal(Section):
 
     def resolved(self, system: System) -> "Goal":
         n, d = system.sizes
+        keys = ("gain", "state_weight", "input_weight", "set")
+        _require_states(self, system, dict.fromkeys(keys, "Tune the weights in [cost]"))
         return Goal(
             gain=None if self.gain is None else matrix("gain", self.gain, d, n),
             state_weight=_lqr_weight("state_weight", self.state_weight, n, definite=False),
@@ -143,6 +150,13 @@ class Goal(Section):
             tolerance=self.tolerance,
             set=self.set and self.set.resolved("set", n),
         )
+
+
+def _require_states(section: Section, system: System, remedies: Mapping[str, str]) -> None:
+    """Refuses these keys, each with its remedy, for a model that has no states."""
+    for key, remedy in remedies.items():
+        if system.transfer is not None and getattr(section, key) is not None:
+            raise KeyedError(key, f"{NO_STATES}. {remedy}")
 
 
 def _cost_weight(key: str, value: Any, size: int) -> Array | None:
@@ -187,6 +201,9 @@ class Task(Section):
     duration: PositiveScalar | None = None  # of a roll-out, in the unit of the sampling time
 
     def resolved(self, system: System) -> Self:
+        remedies = dict.fromkeys(START_KEYS, "Leave it out: roll-outs begin at rest at the target")
+        remedies |= dict.fromkeys(("data", "simulator"), "It needs a model with A and B")
+        _require_states(self, system, remedies | {"target": "Give task.target_output"})
         if self.duration is not None:
             steps, remedy = system.steps_in(self.duration), "Use a shorter one, and more roll-outs"
             at_most("duration", "steps", steps, limits.STEPS, remedy)

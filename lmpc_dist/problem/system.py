@@ -1,4 +1,4 @@
-"""The section [system]: the plant's matrices, and the names of its signals."""
+"""The section [system]: the plant's matrices or transfer functions, and its signals' names."""
 
 import math
 from typing import Any, Self
@@ -7,7 +7,10 @@ import numpy as np
 from pydantic import Field, StrictBool
 
 from lmpc_dist import limits
+from lmpc_dist.geometry.tables import names
+from lmpc_dist.problem.transfer import Transfer, checked_transfer
 from lmpc_dist.problem.values import (
+    MISSING,
     Finite,
     KeyedError,
     PositiveScalar,
@@ -20,25 +23,31 @@ from lmpc_dist.problem.values import (
 )
 
 _SAME_TIME = 1e-6  # of a step, by which rounding may put a time after a sample
+NO_STATES = "a transfer model has only inputs and outputs, and no states"
 
 
 class OperatingPoint(Section):
-    state: Finite = 0.0
+    state: Finite | None = None
     input: Finite = 0.0
+    output: Finite | None = None
 
 
 class System(Section):
     """x+ = A x + B u + E w. If `continuous` that is dx/dt, with u and w held over `sampling_time`.
 
     Without E, w is added to the state once a step. A and B act on deviations from the
-    `operating_point`, while the outputs y = C x + D u are of x and u themselves.
+    `operating_point`, while the outputs y = C x + D u are of x and u themselves, unless the
+    operating point has outputs too. A `transfer` stands in place of all the matrices.
     """
 
-    A: Finite
-    B: Finite
+    A: Finite | None = None
+    B: Finite | None = None
     E: Finite | None = None
     C: Finite | None = None
     D: Finite | None = None
+    transfer: Transfer | None = None
+    disturbance_transfer: Transfer | None = None  # without it, w adds to u
+    input_delay: Finite | None = None
     file: str | None = Field(default=None, exclude=True)  # `Problem` puts its matrices in its place
     file_E: str | None = Field(default=None, exclude=True)  # what a square E in that file is
     operating_point: OperatingPoint | None = None
@@ -53,7 +62,27 @@ class System(Section):
     time_unit: Text | None = None  # of `sampling_time`, if it is not seconds
 
     def resolved(self) -> Self:
-        n = len(np.atleast_1d(self.A))
+        model = self._matrices() if self.transfer is None else self._transfer_functions()
+        resolved = self.model_copy(update=model)
+        n, d = resolved.sizes
+        delays = resolved.delays("input_delay", self.input_delay, d)
+        point = resolved._operating_point()
+        resolved = resolved.model_copy(update={"input_delay": delays, "operating_point": point})
+        for kind, size in (("state", n), ("input", d), ("output", resolved.outputs)):
+            for key in (f"{kind}_names", f"{kind}_units"):
+                if (texts := getattr(self, key)) is not None and len(texts) != size:
+                    raise KeyedError(
+                        key, f"expected {size} entries, one for each {kind}, found {len(texts)}"
+                    )
+        return resolved
+
+    def _matrices(self) -> dict[str, Any]:
+        if self.disturbance_transfer is not None:
+            raise KeyedError("disturbance_transfer", "needs system.transfer. Beside A, give E")
+        for key in ("A", "B"):
+            if getattr(self, key) is None:
+                raise KeyedError(key, f"{MISSING}. Or give system.transfer in place of matrices")
+        n = len(np.atleast_1d(self.A or 0))
         at_most("A", "states", n, limits.STATES, "Reduce the model or split it into parts")
         A, B = matrix("A", self.A, n, n), matrix("B", self.B, n, None)
         d = B.shape[1]
@@ -64,19 +93,70 @@ class System(Section):
             E = matrix("E", self.E, n, None)
             at_most("E", "columns", E.shape[1], limits.DISTURBANCES, "Combine some disturbances")
             update["E"] = E.tolist()
-        if self.operating_point is not None:
-            update["operating_point"] = OperatingPoint(
-                state=vector("operating_point.state", self.operating_point.state, n),
-                input=vector("operating_point.input", self.operating_point.input, d),
-            )
-        resolved = self.model_copy(update=update)
-        for kind, size in (("state", n), ("input", d), ("output", resolved.outputs)):
-            for key in (f"{kind}_names", f"{kind}_units"):
-                if (texts := getattr(self, key)) is not None and len(texts) != size:
-                    raise KeyedError(
-                        key, f"expected {size} entries, one for each {kind}, found {len(texts)}"
-                    )
-        return resolved
+        return update
+
+    def _transfer_functions(self) -> dict[str, Any]:
+        assert self.transfer is not None, "only then are there any"
+        for key in ("A", "B", "C", "D", "E", "state_names", "state_units"):
+            if getattr(self, key) is not None:
+                raise KeyedError(key, f"{NO_STATES}. Leave it out")
+        timed = self.model_copy(update={"continuous": self.continuous is not False})
+        timed._check_timing()
+        at_most("transfer", "inputs", len(self.transfer[0]), limits.INPUTS, "Drop some")
+        at_most("transfer", "outputs", len(self.transfer), limits.STATES, "Drop some")
+        update: dict[str, Any] = {"continuous": timed.continuous}
+        outputs = _quoted(self.output_names, "y", len(self.transfer))
+        for key, rows in ("transfer", self.transfer), ("disturbance_transfer", self._loads):
+            if rows is not None:
+                sources = _quoted(self.input_names, "u", len(rows[0]))
+                sources = sources if key == "transfer" else _quoted(None, "w", len(rows[0]))
+                update[key] = checked_transfer(key, rows, sources, outputs, bool(timed.continuous))
+                delays = [entry.delay or 0 for row in rows for entry in row]
+                timed.delays(key, delays, len(delays))
+        return update
+
+    @property
+    def _loads(self) -> Transfer | None:
+        """The `disturbance_transfer` with a row for each output. A flat list may be a column."""
+        rows = self.disturbance_transfer
+        if rows is not None and len(rows) == 1 and len(rows[0]) == self.outputs:
+            rows = [[entry] for entry in rows[0]]
+        if rows is not None:
+            key, remedy = "disturbance_transfer", "Combine some disturbances"
+            at_most(key, "columns", len(rows[0]), limits.DISTURBANCES, remedy)
+        return rows
+
+    def _operating_point(self) -> OperatingPoint | None:
+        given, (n, d) = self.operating_point, self.sizes
+        if given is None:
+            return None
+        state, output = "operating_point.state", "operating_point.output"
+        if given.state is not None and not n:
+            raise KeyedError(state, f"{NO_STATES}. Give {output}")
+        return OperatingPoint(
+            state=vector(state, given.state or 0, n) if n else None,
+            input=vector("operating_point.input", given.input, d),
+            output=None
+            if given.output is None
+            else vector(output, given.output, self.outputs_for(output)),
+        )
+
+    def delays(self, key: str, given: Any, count: int) -> list[float] | None:
+        """A delay for each of `count` signals, checked. None if all are 0."""
+        delays = vector(key, given or 0, count)
+        if delays.min() < 0:
+            raise KeyedError(key, f"expected delays of 0 or more, found {delays.min():g}")
+        for delay in delays:
+            steps = self.exact_steps(delay)
+            longer = "Use a longer sampling time, or check the delay's unit of time"
+            at_most(key, "steps of delay", math.ceil(steps), limits.STATES - 1, longer)
+            if steps % 1 and not self.continuous:
+                raise KeyedError(
+                    key,
+                    f"the delay {delay:g} is {steps:g} steps, and a discrete model says nothing "
+                    "of the time between its samples. Give whole steps, or the continuous model",
+                )
+        return list(delays.tolist()) if delays.any() else None
 
     def _check_timing(self) -> None:
         if self.continuous and self.sampling_time is None:
@@ -101,18 +181,23 @@ class System(Section):
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """The numbers of states and of inputs."""
-        return len(self.B), len(self.B[0])
+        """The numbers of states and of inputs. A transfer model has no states that users see."""
+        return (len(self.B), len(self.B[0])) if self.B else (0, len((self.transfer or [[]])[0]))
 
     @property
     def outputs(self) -> int:
-        return 0 if self.C is None else len(self.C)
+        return len(self.transfer or self.C or [])
 
     def outputs_for(self, key: str) -> int:
         """The number of outputs, for a key that needs some."""
-        if self.C is None:
+        if not self.outputs:
             raise KeyedError(key, "the model has no outputs. Give system.C, for y = C x + D u")
         return self.outputs
+
+    def exact_steps(self, time: float) -> float:
+        """A time in steps, which is a whole number if only rounding keeps it from being one."""
+        steps = time / (self.sampling_time or 1)
+        return float(round(steps)) if abs(steps - round(steps)) < _SAME_TIME else steps
 
     def steps_in(self, time: float) -> int:
         """The number of the first sample at or after a time. With no period, times are steps."""
@@ -121,4 +206,11 @@ class System(Section):
     @property
     def disturbance_size(self) -> int:
         """The number of entries of w."""
-        return len(self.B) if self.E is None else len(self.E[0])
+        if self.transfer is not None:
+            return len((self.disturbance_transfer or self.transfer)[0])
+        return self.sizes[0] if self.E is None else len(self.E[0])
+
+
+def _quoted(given: list[str] | None, letter: str, count: int) -> list[str]:
+    """The names of some signals, for a message."""
+    return [*map(repr, given)] if given and len(given) == count else names(letter, count)

@@ -18,6 +18,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from lmpc_dist.geometry.arrays import Array
 
+MISSING = "is missing. Add it; `lmpc example paper` prints a complete problem"
 _LARGEST = 1e30  # products of larger entries overflow the solvers
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -96,7 +97,7 @@ def numbers(value: object, depth: int = 0) -> Any:
     return float(value)
 
 
-def _finite(value: object) -> Any:
+def finite(value: object) -> Any:
     found = numbers(value)
     if not np.isfinite(found).all():
         raise ValueError("expected finite numbers, found inf")
@@ -104,7 +105,7 @@ def _finite(value: object) -> Any:
 
 
 def _positive_scalar(value: object) -> Any:
-    number = _finite(value)
+    number = finite(value)
     if isinstance(number, list) or number <= 0:
         raise ValueError(f"expected one number above 0, found {brief(number)}")
     return number
@@ -174,7 +175,7 @@ def _texts(value: object) -> list[str]:
 
 
 Bounds = Annotated[Any, BeforeValidator(numbers)]
-Finite = Annotated[Any, BeforeValidator(_finite)]
+Finite = Annotated[Any, BeforeValidator(finite)]
 PathText = Annotated[
     str, BeforeValidator(lambda it: fspath(it) if isinstance(it, PathLike) else it)
 ]

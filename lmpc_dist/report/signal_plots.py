@@ -17,6 +17,7 @@ from lmpc_dist.geometry.tables import names
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.set_points import SetPoints
 from lmpc_dist.plant.signals import Signal, signals
+from lmpc_dist.problem.named_signals import named_signals
 from lmpc_dist.report import drawing
 from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label
 from lmpc_dist.text import number
@@ -55,7 +56,7 @@ def channels(run: Run) -> dict[str, Channel]:
     An output that is just a state, and has no limit of its own, gets that state's.
     """
     problem, found = run.problem, dict[str, Channel]()
-    tracked = problem.reference.tracked(problem.system) if problem.reference else []
+    tracked = named_signals(problem.reference.signals, problem.system) if problem.reference else []
     places = {(signal.kind, signal.entry): place for place, signal in enumerate(tracked)}
     for signal in signals(problem).values():
         ends = () if signal.limits is None else sets.bounds(signal.key, signal.limits)

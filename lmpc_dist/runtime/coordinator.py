@@ -120,6 +120,8 @@ def _starts_of(stored: StoredRun, iteration: int) -> Array | None:
     if iteration == 0 or stored.is_recorded(iteration):
         return None
     scaling, table = stored.method.model.scaling, stored.directory.starts(iteration)
+    if scaling.layout.hides_states:  # then they are all at rest
+        return None
     return scaling.internal_states(to_matrix(table, names("x", scaling.n)))
 
 

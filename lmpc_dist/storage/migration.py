@@ -14,7 +14,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_table
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.plant.scaling import Scaling, Target, extent, power_of_two
+from lmpc_dist.plant.scaling import Layout, Scaling, Target, extent, power_of_two
 from lmpc_dist.plant.signals import joint_weight
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row, columns, with_intervals
@@ -33,7 +33,7 @@ def run_manifest(stored: dict[str, Any], problem: Problem) -> dict[str, Any]:
         **dict.fromkeys(["solver", "reason", "build_budget", "between_samples"]),
         **{key: {} for key in ("fingerprints", "versions", "later_versions", "hulls")},
         "chosen": [],
-        "target": asdict(Target.origin(problem.system)),
+        "target": asdict(_origin(problem)),
         "pruning": 0,
         "seeder": "lp",
         "least_artificial_bound": 0 if "units" in stored else _ARTIFICIAL_BOUND,
@@ -129,6 +129,7 @@ def damage(manifest: Mapping[str, Any], problem: Problem) -> str | None:
 def _units_from_limits(problem: Problem, dynamics: Dynamics) -> Scaling:
     """The internal units of formats 1 and 2, which stored none and followed this rule."""
     limits = problem.constraints
+    assert limits.state is not None, "they knew no transfer model"
     state_limit = extent(*sets.bounds("constraints.state", limits.state))
     input_limit = extent(*sets.bounds("constraints.input", limits.input))
     disturbance = extent(*sets.finite_bounds("disturbance.set", problem.disturbance.set))
@@ -143,7 +144,12 @@ def _units_from_limits(problem: Problem, dynamics: Dynamics) -> Scaling:
     with np.errstate(divide="ignore"):
         crossing = (2 * state[:, None] / np.abs(dynamics.B)).min(axis=0)
     inputs, weights = np.minimum(input_limit, crossing), np.diag(joint_weight(problem))
-    return Scaling.of(state, inputs, weights, problem.cost.exponent, Target.origin(problem.system))
+    layout = Layout.plain(*problem.system.sizes)
+    return Scaling.of(state, inputs, weights, problem.cost.exponent, _origin(problem), layout)
+
+
+def _origin(problem: Problem) -> Target:
+    return Target.origin(*problem.system.sizes, problem.system.disturbance_size)
 
 
 def _reach(dynamics: Dynamics, inputs: Array, disturbances: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lmpc_dist import limits, tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, add_product
+from lmpc_dist.geometry.maximal_invariant import dying_steps
 from lmpc_dist.loop.controller import Solution
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.active_set import solve_each
@@ -16,7 +17,6 @@ from lmpc_dist.tube.basis import Basis, plan_basis
 from lmpc_dist.tube.choice import Choice
 from lmpc_dist.tube.margins import Margins, Rows, worst_case_margins
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.predictions import dying_steps
 from lmpc_dist.tube.program import Selection, TubeProgram
 from lmpc_dist.tube.selection import proven_rows, require_few_rows, unproven_excess
 
@@ -39,7 +39,7 @@ def controller_on(
     model: QuadraticModel, basis: Basis, thinned: bool = False, selection: Selection | None = None
 ) -> "TubeController":
     """The controller of any basis, with exact or `thinned` rows. They may be known already."""
-    if basis.ends and not thinned:
+    if basis.ends and not thinned and model.estimator is None:  # then the goal set ends a plan
         rows = Rows.of(model)
         margins = worst_case_margins(model, rows, basis.steps)
         selection = Selection.all_at(np.arange(basis.steps), rows)
@@ -105,9 +105,9 @@ class TubeController:
 
     @cached_property
     def planner(self) -> Planner | None:
-        """The QP with a stored plan, if thinned rows or set-points need one."""
+        """The QP with a stored plan, if thinned rows or the model need one."""
         model, basis = self.model, self.basis
-        if model.set_points is None and not self.selection.is_thinned:
+        if not (model.needs_memory or self.selection.is_thinned):
             return None
         G = np.zeros((basis.variables, basis.constants))
         if model.set_points is not None:

@@ -20,7 +20,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Box, Halfspaces, LinearImage
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.text import number, point
-from lmpc_dist.tube.model import QuadraticModel, with_disturbances
+from lmpc_dist.tube.model import QuadraticModel, needed_room, with_disturbances
 from lmpc_dist.tube.residuals import Residuals, RotatedBox, box_table, read_boxes
 
 _TIE = 1e-6  # shares of the limits that are this close count as equal
@@ -105,15 +105,15 @@ class LearnedSet:
 
 
 def as_model_set(box: RotatedBox, model: QuadraticModel) -> LinearImage:
-    """The box as a model's W: less what the target's input makes up for, and 0 in a last input."""
+    """The box as a model's W: less what the target's input makes up for, and 0 beyond x."""
     held = box.axes @ model.held_disturbance[: model.scaling.n]
     return LinearImage(model.scaling.padded(box.axes).T, Box(box.lower - held, box.upper - held))
 
 
 def _shares(box: RotatedBox, model: QuadraticModel) -> Array:
     """The share of each limit's room that the box uses up. Below 1, a goal set fits."""
-    K, h = model.K, model.constraints.under_gain(model.K)[1]
-    needed = model.constraints.needed(K, model.A + model.B @ K, as_model_set(box, model))
+    h = model.constraints.under_gain(model.K)[1]
+    needed = needed_room(replace(model, W=as_model_set(box, model)))
     needed += tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE
     # A limit may exclude the target, if the guessed W's centre holds the plant away from it.
     return np.where(h > 0, needed / np.where(h > 0, h, 1), np.where(needed < h, 0, np.inf))

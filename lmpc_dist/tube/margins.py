@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.geometry.maximal_invariant import margins
 from lmpc_dist.geometry.sets import Halfspaces
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.qp.least_norm import Bands
@@ -83,16 +82,16 @@ class Margins:
 
 
 def worst_case_margins(model: AnyModel, rows: Rows, steps: int) -> Margins:
-    """The margins with which no disturbance in W breaks a limit (Chisci, Rossiter, Zappa, 2001).
+    """The margins with which no w in W and no error of the sensors breaks a limit.
 
-    At step k they are the support of W + Phi W + ... + Phi^(k-1) W along the row, for
-    Phi = A + B K. A row between the samples also allows for the step's own w.
+    At step k they are the most that a prediction can be off along the row (Chisci, Rossiter and
+    Zappa, 2001). A row between the samples also allows for the step's own w.
     """
-    closed_loop, W = model.A + model.B @ model.K, model.W
-    under_gain = rows.step.rows @ np.vstack([np.eye(model.n), model.K])
-    step, goal = [], []
+    on_goal, step, goal = np.pad(rows.goal.rows, ((0, 0), (0, model.d))), [], []
     for sign in (-1, 1):
-        earlier = margins(closed_loop, W, sign * under_gain, steps)[:-1]
-        step.append(earlier + W.support(sign * rows.pushes))
-        goal.append(margins(closed_loop, W, sign * rows.goal.rows, steps)[-1])
+        earlier = model.errors.margins(sign * rows.step.rows, steps)[:-1]
+        step.append(earlier + model.W.support(sign * rows.pushes))
+        goal.append(
+            model.errors.margins(sign * on_goal, steps)[-1] if len(on_goal) else on_goal[:, 0]
+        )
     return Margins(step=np.array(step), goal=np.array(goal))

@@ -288,8 +288,8 @@ class TubeLearning(Method[TailLibrary]):
     def validation(
         self, setup: IterationSetup, learned: TailLibrary, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
-        if _controller_of(setup).planner is not None:
-            return setup.validating(), StatusCheck()
+        if (planner := _controller_of(setup).planner) is not None:
+            return setup.validating(), StatusCheck(planner)
         controller = replace(_controller_of(setup), reports_costs=True)
         return setup.simulating(controller=controller).validating(), CorrectionDecreaseCheck(
             controller

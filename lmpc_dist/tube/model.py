@@ -15,16 +15,19 @@ from lmpc_dist.geometry.maximal_invariant import (
     invariance_excess,
     maximal_invariant_set,
 )
-from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
+from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.plant import gain
 from lmpc_dist.plant.between_samples import goal_limits, with_inner_rows
-from lmpc_dist.plant.constraints import Constraints, InnerRows
+from lmpc_dist.plant.constraints import InnerRows
 from lmpc_dist.plant.cost import QuadraticCost
 from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.plant.model import AnyModel, Goal, Model, scaled_plant
+from lmpc_dist.plant.model import AnyModel, Goal, Model, Outputs, scaled_plant
+from lmpc_dist.plant.modes import show_eigenvalue, slowest_eigenvalue
 from lmpc_dist.plant.reference import TrackedSignals
 from lmpc_dist.plant.scaling import Scaling
-from lmpc_dist.plant.set_points import SetPoints
+from lmpc_dist.plant.sensors import Estimator, Sensors
+from lmpc_dist.plant.set_points import OffsetRemoval, SetPoints
+from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.plant.target import offering_a_target
 from lmpc_dist.plant.task_units import task_units
 from lmpc_dist.problem.problem import Problem
@@ -38,19 +41,34 @@ GOAL_RANGE = 1e4
 
 
 def quadratic_model(problem: Problem) -> QuadraticModel:
-    """The model of a new run, with its gain, its limits between the samples and its goal set."""
+    """The model of a new run, with its gains, its limits between the samples and its goal set."""
+    model = bare_model(problem)
+    constraints = with_inner_rows(
+        model.constraints, problem, model.dynamics, model.W, model.scaling
+    )
+    with offering_a_target(problem):
+        model = _with_goal_set(replace(model, constraints=constraints))
+    activity.found(model)
+    return _with_set_points(model, problem)
+
+
+def bare_model(problem: Problem) -> QuadraticModel:
+    """The model with its gains alone. Its goal set is just the target."""
     scaling = task_units(problem)
     dynamics, constraints, W = scaled_plant(problem, scaling)
     K, weights = _gain(problem, dynamics, scaling), gain.cost_weights(problem, scaling)
-    cost = _checked(QuadraticCost.of(dynamics, K, weights, constraints.free))
-    constraints = with_inner_rows(constraints, problem, dynamics, W, scaling)
-    with offering_a_target(problem):
-        goal = Goal(gain=K, set=_goal_set(dynamics, K, constraints, W, scaling))
-    model = Model(
-        dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
+    return Model(
+        dynamics=dynamics,
+        constraints=constraints,
+        W=W,
+        goal=Goal(gain=K, set=_point(np.zeros(len(dynamics.A)))),
+        cost=_checked(QuadraticCost.of(dynamics, K, weights, constraints.free)),
+        scaling=scaling,
+        estimator=Estimator.kalman(problem, scaling, dynamics, W, K)
+        if problem.measurement
+        else None,
+        outputs=Outputs.of(problem, scaling),
     )
-    activity.found(model)
-    return _with_set_points(model, problem)
 
 
 def model_entries(model: QuadraticModel) -> dict[str, Any]:
@@ -64,12 +82,15 @@ def model_entries(model: QuadraticModel) -> dict[str, Any]:
     if isinstance(found, Chains):
         goal["steps"] = found.steps
     inner = {"guaranteed": constraints.between_samples, "rows": constraints.inner.table}
+    if (estimator := model.estimator) is not None:
+        goal["estimator"] = estimator.L * scaling.state[:, None] / estimator.sensors.unit
     return {**scaling.manifest(), "goal": goal, "between_samples": inner}
 
 
 def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticModel:
     """The model that a run began with, bit for bit."""
-    scaling, stored = Scaling.from_manifest(manifest), manifest["goal"]
+    scaling = Scaling.from_manifest(manifest, StateModel.of(problem).layout)
+    stored, estimator = manifest["goal"], None
     dynamics, constraints, W = scaled_plant(problem, scaling)
     if (between := manifest["between_samples"]) is not None:
         table = np.reshape(between["rows"], (-1, constraints.inner.table.shape[1]))
@@ -78,13 +99,24 @@ def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticMode
     user_gain, H = np.array(stored["gain"], float), np.array(stored["H"], float)
     h = np.array(stored.get("deviations", stored["h"]), float)
     K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
+    if problem.measurement is not None:
+        sensors = Sensors.of(problem, scaling)
+        L = np.array(stored["estimator"], float) * sensors.unit / scaling.state[:, None]
+        estimator = Estimator(sensors=sensors, L=L)
     if "steps" in stored:
-        closed_loop = dynamics.A + dynamics.B @ K
-        goal_set = Chains.unrolled(closed_loop, W, goal_set, np.array(stored["steps"]))
+        closed_loop, pushing = dynamics.A + dynamics.B @ K, _goal_disturbance(W, estimator)
+        goal_set = Chains.unrolled(closed_loop, pushing, goal_set, np.array(stored["steps"]))
     cost = QuadraticCost.of(dynamics, K, gain.cost_weights(problem, scaling), constraints.free)
     goal = Goal(gain=K, set=goal_set)
     model = Model(
-        dynamics=dynamics, constraints=constraints, W=W, goal=goal, cost=cost, scaling=scaling
+        dynamics=dynamics,
+        constraints=constraints,
+        W=W,
+        goal=goal,
+        cost=cost,
+        scaling=scaling,
+        estimator=estimator,
+        outputs=Outputs.of(problem, scaling),
     )
     return _with_set_points(model, problem)
 
@@ -93,9 +125,12 @@ def with_disturbances(
     model: QuadraticModel, W: ConvexSet, goal_set: Halfspaces | None = None
 ) -> QuadraticModel:
     """The model under another W. Its goal set is found unless it is given."""
-    if goal_set is None:
-        goal_set = _goal_set(model.dynamics, model.K, model.constraints, W, model.scaling)
-    model = replace(model, W=W, goal=Goal(gain=model.K, set=goal_set))
+    model = replace(model, W=W)
+    model = (
+        _with_goal_set(model)
+        if goal_set is None
+        else replace(model, goal=Goal(gain=model.K, set=goal_set))
+    )
     if model.set_points is None:
         return model
     return _tracking(model, model.set_points.signals)
@@ -103,9 +138,14 @@ def with_disturbances(
 
 def goal_excess(model: QuadraticModel) -> float:
     """How far the goal set is from being invariant and within the limits. At most 0 if it is."""
-    closed_loop, goal = model.A + model.B @ model.K, Halfspaces(*model.goal.set.rows)
-    H, h = goal_limits(model.constraints, model.K, closed_loop, model.W)
-    return invariance_excess(closed_loop, model.W, H, h, goal)
+    pushing, goal = _goal_disturbance(model.W, model.estimator), Halfspaces(*model.goal.set.rows)
+    return invariance_excess(model.errors.closed_loop, pushing, *_goal_limits(model), goal)
+
+
+def needed_room(model: AnyModel) -> Array:
+    """How much of each row's bound the disturbance and the sensors use up under u = K z."""
+    constraints = model.constraints
+    return constraints.with_pushes(model.errors.from_rest(constraints.rows), model.W)
 
 
 def quadratic_twin(model: AnyModel) -> QuadraticModel:
@@ -116,9 +156,9 @@ def quadratic_twin(model: AnyModel) -> QuadraticModel:
     dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
     if model.cost.quadratic and not np.any(model.W.bounds):
         K = gain.lqr_gain(dynamics, weights, model.constraints.free, "cost")
-    goal = Goal(gain=K, set=_goal_set(dynamics, K, model.constraints, model.W, model.scaling))
     cost = QuadraticCost.of(dynamics, K, weights, model.constraints.free)
-    return cast("QuadraticModel", replace(model, goal=goal, cost=cost))
+    twin = replace(model, goal=Goal(gain=K, set=model.goal.set), cost=cost)
+    return _with_goal_set(cast("QuadraticModel", twin))
 
 
 def _with_set_points(model: QuadraticModel, problem: Problem) -> QuadraticModel:
@@ -129,15 +169,13 @@ def _with_set_points(model: QuadraticModel, problem: Problem) -> QuadraticModel:
 
 def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
     """The model with set-points for these signals, whose rests keep the rows of a steady state."""
-    rows, closed_loop = Rows.endless(model), model.A + model.B @ model.K
-    under_gain = rows.step.rows @ np.vstack([np.eye(model.n), model.K])
-    margins = np.array(
-        [
-            final_margins(closed_loop, model.W, sign * under_gain)
-            + model.W.support(sign * rows.pushes)
-            for sign in (-1, 1)
-        ]
+    rows, closed_loop, sides = Rows.endless(model), model.errors.closed_loop, (-1, 1)
+    pushed = np.array([model.W.support(sign * rows.pushes) for sign in sides])
+    least, wanted = (
+        pushed + [margins(sign * rows.step.rows) for sign in sides]
+        for margins in (model.errors.largest, model.errors.at_rest)
     )
+    margins = np.minimum(wanted, (least + rows.bounds) / 2)  # so that the target stays a safe rest
     lower, upper = rows.bounds - margins - rows.pull_in(margins)
     safe = Bands(rows=rows.step.rows, lower=-lower, upper=upper)
     holding = np.eye(model.d)[:, model.constraints.free]
@@ -145,13 +183,15 @@ def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
     states = np.linalg.solve(np.eye(model.n) - closed_loop, model.B @ holding)
     steady = np.vstack([states, model.K @ states + holding])
     drift = np.append(model.rest, model.K @ model.rest)
-    return replace(model, set_points=SetPoints.of(signals, holding, steady, drift, safe))
+    removal = OffsetRemoval.of(signals, model.scaling, closed_loop, model.K, model.estimator)
+    set_points = SetPoints.of(signals, holding, steady, drift, safe)
+    return replace(model, set_points=replace(set_points, offset_removal=removal))
 
 
 def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     K = gain.chosen_gain(problem, dynamics, scaling)
     # A mode on the unit circle that no weight sees stays there, but for rounding.
-    slowest = gain.slowest_eigenvalue(dynamics.A + dynamics.B @ K)
+    slowest = slowest_eigenvalue(dynamics.A + dynamics.B @ K)
     if problem.goal.gain is None and abs(slowest) > tolerances.MARGINAL:
         raise gain.no_stabilising_gain("goal" if problem.goal.sets_gain else "cost")
     return K
@@ -168,20 +208,36 @@ def _checked(cost: QuadraticCost) -> QuadraticCost:
     return cost
 
 
-def _goal_set(
-    dynamics: Dynamics, K: Array, constraints: Constraints, W: ConvexSet, scaling: Scaling
-) -> Halfspaces:
-    closed_loop = dynamics.A + dynamics.B @ K
-    constraints.require_room(K, constraints.needed(K, closed_loop, W), True, scaling)
-    axes = np.vstack([np.eye(len(K.T)), -np.eye(len(K.T))])
-    far = GOAL_RANGE * max(final_margins(closed_loop, W, axes).max(), 1)
-    closed = Halfspaces.of(*goal_limits(constraints, K, closed_loop, W)).within(far)
+def _with_goal_set(model: QuadraticModel) -> QuadraticModel:
+    K, closed_loop, has_sensors = model.K, model.errors.closed_loop, model.estimator is not None
+    model.constraints.require_room(K, needed_room(model), True, model.scaling, has_sensors)
+    W, axes = _goal_disturbance(model.W, model.estimator), np.eye(model.n)
+    far = GOAL_RANGE * max(final_margins(closed_loop, W, np.vstack([axes, -axes])).max(), 1)
+    closed = Halfspaces.of(*_goal_limits(model)).within(far)
     found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
     if found is None:
-        slowest = gain.show_eigenvalue(gain.slowest_eigenvalue(closed_loop))
+        slowest = show_eigenvalue(slowest_eigenvalue(closed_loop))
         raise TooManyStepsError(
             f"goal: the invariant set (slowest eigenvalue {slowest}) is above the limit of "
             f"{limits.GOAL_ROWS:,} rows or {limits.GOAL_STEPS:,} steps. Choose a faster gain, as "
             "by weighting the states more, or a longer sampling time."
         )
-    return found
+    return replace(model, goal=Goal(gain=K, set=found))
+
+
+def _goal_limits(model: QuadraticModel) -> tuple[Array, Array]:
+    """H z <= h, which the goal set lies within. With sensors, z is the estimate."""
+    constraints = model.constraints
+    if model.estimator is None:
+        return goal_limits(constraints, model.K, model.errors.closed_loop, model.W)
+    H, h = constraints.under_gain(model.K)
+    return H, h - constraints.with_pushes(model.errors.largest(constraints.rows), model.W)
+
+
+def _goal_disturbance(W: ConvexSet, estimator: Estimator | None) -> ConvexSet:
+    """What the goal set is invariant under. With sensors, its limits have allowed for all of W."""
+    return W if estimator is None else _point(np.zeros(W.dimension))
+
+
+def _point(point: Array) -> Box:
+    return Box(point, point)

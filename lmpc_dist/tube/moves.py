@@ -92,6 +92,7 @@ class Moves:
             corrections, stored = found.inputs - states @ model.K.T - holding, found.stored
             spent = spent + quadratic_form(model.cost.Psi, corrections)
             spent += quadratic_form(between, stored.plans - at_rest)
-            later = np.hstack([stored.plans, stored.foretold]) @ leap.T
+            foretold = states @ model.A.T + found.inputs @ model.B.T
+            later = np.hstack([stored.plans, foretold]) @ leap.T
             plans, states = np.split(later, [basis.variables], axis=1)
-            stored = replace(stored, plans=plans, foretold=states - model.W.centre)
+            stored = replace(stored, plans=plans)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.tube.basis import Basis
 from lmpc_dist.tube.model import QuadraticModel
@@ -42,15 +41,3 @@ class Predictions:
         for index, stride in enumerate(strides):
             found[index] = pair = pair @ leaps[stride]
         return found
-
-
-def dying_steps(A: Array, share: float) -> int:
-    """The steps after which the powers of A stay within about this distance of their limit."""
-    leaps = [A, A @ A]
-    while np.abs(leaps[-1] - leaps[-2]).max() > tolerances.ZERO and 2 ** len(leaps) < STEADY:
-        leaps.append(leaps[-1] @ leaps[-1])
-    steps, power = 0, np.eye(len(A))
-    for doublings, leap in reversed(list(enumerate(leaps))):
-        if np.abs((later := power @ leap) - leaps[-1]).max() > share:
-            steps, power = steps + 2**doublings, later
-    return steps + 1

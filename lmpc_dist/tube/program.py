@@ -63,7 +63,7 @@ class Selection:
         if not is_pulled.any():
             return np.zeros((2, len(M)))
         is_pulled &= np.linalg.norm(M, axis=1) > tolerances.ZERO
-        return np.asarray(rows.pull_in(margins.step[:, -1])[:, self.limits] * is_pulled)
+        return np.asarray(rows.pull_in(margins.step.max(axis=1))[:, self.limits] * is_pulled)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -49,7 +49,10 @@ def tube_world(problem: Problem, own: Problem, library: TailLibrary) -> World:
         return replace(world, may_leave_W=True)
     W = library.learned.W
     distribution = make_distribution(given, Box(W.lower, W.upper), np.ones(len(W.axes)))
-    return LinearWorld.drawing(library.model, distribution, library.model.scaling.padded(W.axes).T)
+    learned = LinearWorld.drawing(
+        library.model, distribution, library.model.scaling.padded(W.axes).T
+    )
+    return replace(learned, readout=world.readout)
 
 
 def for_the_duration(

@@ -13,10 +13,11 @@ from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.errors import TooManyStepsError
 from lmpc_dist.geometry.arrays import Indices
 from lmpc_dist.geometry.implied_rows import ImpliedRows
+from lmpc_dist.geometry.maximal_invariant import dying_steps
 from lmpc_dist.tube.basis import Basis
 from lmpc_dist.tube.margins import Margins, Rows
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.predictions import STEADY, Predictions, dying_steps
+from lmpc_dist.tube.predictions import STEADY, Predictions
 from lmpc_dist.tube.program import EXACT_STEPS, Selection
 
 SPARE = 0.1  # of the pull-in. Implied rows keep this much clear of their bounds, for rounding

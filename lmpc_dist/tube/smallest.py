@@ -86,7 +86,7 @@ def _seeded(
             f"task.start: the way from a start to the goal set is above the limit of {steps:,} "
             "steps. Choose nearer starts, or a longer sampling time."
         )
-    if steps <= limits.SEEDING_HORIZON and not trials.thinned:
+    if steps <= limits.SEEDING_HORIZON and not trials.thinned and trials.model.estimator is None:
         horizon = seeding_controller(trials.model, fixed, widest.shape.order).horizon
         if (longer := trials.of(Shape(horizon, 0), aims)).has_arrived(aims)[: len(fixed)].all():
             return longer

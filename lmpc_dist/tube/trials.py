@@ -10,6 +10,7 @@ import numpy as np
 
 from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.maximal_invariant import dying_steps
 from lmpc_dist.learning.starts import Aim
 from lmpc_dist.plant.model import time_constant
 from lmpc_dist.qp.active_set import solve_each
@@ -18,7 +19,6 @@ from lmpc_dist.tube.controller import TubeController, controller_on, endless_lim
 from lmpc_dist.tube.margins import ARTIFICIAL_BOUND, Margins, Rows
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.moves import Moves
-from lmpc_dist.tube.predictions import dying_steps
 from lmpc_dist.tube.selection import spaced_steps, trial_rows
 
 FURTHEST = ARTIFICIAL_BOUND / 2  # that a direction is explored
@@ -204,7 +204,7 @@ class Trials:
     @property
     def _needs_proof(self) -> bool:
         """Whether every basis needs LPs for its rows. Else free steps end in the goal set."""
-        return self.thinned or self.model.set_points is not None
+        return self.thinned or self.model.set_points is not None or self.model.estimator is not None
 
     @cached_property
     def _keeps_to_free_steps(self) -> bool:

@@ -1,0 +1,226 @@
+"""How far a limited signal can end from what a plan foretold. No plan has any say in that.
+
+Where the state is measured, the error after k steps is W + Phi W + ... + Phi^(k-1) W, for
+Phi = A + B K. With sensors there are two errors: e, the state less its estimate, and d, what the
+estimate has strayed from the plan. The next sample has the noise v, and
+
+    e+ = (I - L C) (A e + w) - L v,      d+ = Phi d + L (C (A e + w) + v).
+
+The row F z + G u is then off by F e + (F + G K) d. A plan begins with d = 0, and with any e that
+earlier w and v can have left. Both errors come from the same w and v and partly cancel, so they are
+bounded together.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lmpc_dist import limits, tolerances
+from lmpc_dist.errors import TooManyStepsError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.maximal_invariant import dying_steps, final_margins, margins
+from lmpc_dist.geometry.sets import Box, ConvexSet
+from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.modes import mode_time
+from lmpc_dist.plant.sensors import Estimator, factors
+
+_CHUNK = 2_000_000  # products that are formed at once
+
+
+@dataclass(frozen=True)
+class PredictionErrors(ABC):
+    """The errors under u = K z + c. Rows are on (z, u), and each bounds one side of a signal."""
+
+    dynamics: Dynamics
+    K: Array
+
+    @property
+    def closed_loop(self) -> Array:
+        return np.asarray(self.dynamics.A + self.dynamics.B @ self.K)
+
+    def under_gain(self, rows: Array) -> Array:
+        return np.asarray(rows @ np.vstack([np.eye(self.K.shape[1]), self.K]))
+
+    @abstractmethod
+    def margins(self, rows: Array, steps: int) -> Array:
+        """The most that each row can be off after 0 to `steps` steps, shape (steps + 1, rows)."""
+
+    @abstractmethod
+    def largest(self, rows: Array) -> Array:
+        """The margins that hold for ever, shape (rows,)."""
+
+    def from_rest(self, rows: Array) -> Array:
+        """The room that the first plan needs, for a plant that rests at the target."""
+        return self.largest(rows)
+
+    def at_rest(self, rows: Array) -> Array:
+        """The room with which a plant at rest still finds new plans under any steady w and v."""
+        return self.largest(rows)
+
+    @property
+    @abstractmethod
+    def innovation_bounds(self) -> tuple[Array, Array]:
+        """H and h. A sample is as the model expects if H (y - C (A z + B u)) <= h."""
+
+
+def prediction_errors(
+    dynamics: Dynamics, K: Array, W: ConvexSet, estimator: Estimator | None
+) -> PredictionErrors:
+    if estimator is None:
+        return StateErrors(dynamics, K, W)
+    matrix, source = factors(W)
+    noises = (Source.of_reading(estimator, *factors(it)) for it in estimator.sensors.errors)
+    sources = Source.of_plant(estimator, matrix, source), *noises
+    return JointErrors(dynamics, K, estimator, sources, W.centre)
+
+
+@dataclass(frozen=True)
+class StateErrors(PredictionErrors):
+    W: ConvexSet
+
+    def margins(self, rows: Array, steps: int) -> Array:
+        return margins(self.closed_loop, self.W, self.under_gain(rows), steps)
+
+    def largest(self, rows: Array) -> Array:
+        return final_margins(self.closed_loop, self.W, self.under_gain(rows))
+
+    @cached_property
+    def innovation_bounds(self) -> tuple[Array, Array]:
+        return self.W.outer_rows
+
+
+class Source(NamedTuple):
+    """A cause of errors, which takes a new point of its set at each step. Its centre is known."""
+
+    on_errors: Array  # (2 n, q): what it adds to (e, d)
+    on_innovation: Array  # (p, q)
+    set: ConvexSet
+
+    @classmethod
+    def of_plant(cls, estimator: Estimator, matrix: Array, points: ConvexSet) -> "Source":
+        seen = estimator.sensors.C @ matrix
+        return cls(np.vstack([matrix - estimator.L @ seen, estimator.L @ seen]), seen, points)
+
+    @classmethod
+    def of_reading(cls, estimator: Estimator, matrix: Array, points: ConvexSet) -> "Source":
+        return cls(np.vstack([-estimator.L @ matrix, estimator.L @ matrix]), matrix, points)
+
+    @classmethod
+    def of_estimate(cls, estimator: Estimator, points: ConvexSet) -> "Source":
+        identity = np.eye(len(estimator.L))
+        return cls(np.vstack([-identity, identity]), np.zeros(estimator.L.T.shape), points)
+
+    def support(self, directions: Array) -> Array:
+        """How far from its centre the set reaches along each direction, which is the last axis."""
+        if isinstance(self.set, Box):
+            return np.asarray(np.abs(directions) @ (self.set.upper - self.set.lower) / 2)
+        flat = directions.reshape(-1, directions.shape[-1])
+        return np.reshape(self.set.support(flat) - flat @ self.set.centre, directions.shape[:-1])
+
+
+@dataclass(frozen=True)
+class JointErrors(PredictionErrors):
+    estimator: Estimator
+    sources: tuple[Source, ...]  # the disturbance, and then the errors of the readings
+    drift: Array  # W's centre, which the estimator expects but plans leave out
+
+    def only(self, *sources: Source) -> "JointErrors":
+        return replace(self, sources=sources, drift=0 * self.drift)
+
+    @cached_property
+    def motion(self) -> Array:
+        """J, by which (e, d) moves on."""
+        A, n = self.dynamics.A, len(self.drift)
+        lasting = self.estimator.forgetting @ A
+        return np.block([[lasting, np.zeros((n, n))], [A - lasting, self.closed_loop]])
+
+    @cached_property
+    def steps(self) -> int:
+        """The steps after which the margins no longer change."""
+        return dying_steps(self.closed_loop, tolerances.DIED_AWAY)
+
+    def margins(self, rows: Array, steps: int) -> Array:
+        n = len(self.drift)
+        _require_few("the gain's response", steps, 2 * n * len(rows))
+        # Each row as a function of (e, d) at the plan's start, and of what is added to them later.
+        carried = _powers(np.hstack([rows[:, :n], self.under_gain(rows)]), self.motion, steps + 1)
+        added = carried[..., n:] @ self.drift
+        for source in self._live:
+            added += source.support(carried @ source.on_errors)
+        return np.asarray(added.cumsum(axis=0) - added + self._earlier(carried[..., :n]))
+
+    def largest(self, rows: Array) -> Array:
+        return np.asarray(self.margins(rows, self.steps).max(axis=0))
+
+    def from_rest(self, rows: Array) -> Array:
+        n = len(self.drift)
+        return self._with_offsets(rows, self.sources[1:], -np.eye(n, 2 * n))
+
+    def at_rest(self, rows: Array) -> Array:
+        n = len(self.drift)
+        return self._with_offsets(rows, self.sources, np.eye(n, 2 * n, n))
+
+    @cached_property
+    def innovation_bounds(self) -> tuple[Array, Array]:
+        C = self.estimator.sensors.C
+        H = np.vstack([np.eye(len(C)), -np.eye(len(C))])
+        now = sum(source.support(H @ source.on_innovation) for source in self.sources)
+        return H, self._earlier(H @ C @ self.dynamics.A) + now + H @ C @ self.drift
+
+    @property
+    def _live(self) -> list[Source]:
+        return [source for source in self.sources if np.ptp(source.set.bounds, axis=0).any()]
+
+    def _with_offsets(self, rows: Array, steady: tuple[Source, ...], offset: Array) -> Array:
+        """The largest margins of a plan whose estimate is off by offset @ (e, d) from the start.
+
+        (e, d) is where those sources leave them, each held at any one point.
+        """
+        needed, identity = self.margins(rows, self.steps), np.eye(len(self.motion))
+        moved = _powers(self.under_gain(rows), self.closed_loop, self.steps + 1) @ offset
+        for source in steady:
+            needed += source.support(
+                moved @ np.linalg.solve(identity - self.motion, source.on_errors)
+            )
+        return np.asarray(needed.max(axis=0))
+
+    def _earlier(self, directions: Array) -> Array:
+        """The support of all that earlier steps can have left in e, along the last axis."""
+        flat = directions.reshape(-1, directions.shape[-1])
+        total = np.zeros(len(flat))
+        for source, remains in zip(self._live, self._remains, strict=True):
+            (n, ages, q), count = remains.shape, max(_CHUNK // remains[0].size, 1)
+            for first in range(0, len(flat), count):
+                heights = flat[first : first + count] @ remains.reshape(n, ages * q)
+                total[first : first + count] += source.support(heights.reshape(-1, ages, q)).sum(1)
+        return total.reshape(directions.shape[:-1])
+
+    @cached_property
+    def _remains(self) -> list[Array]:
+        """What each live source leaves in e after 0, 1, 2 ... steps, shape (n, ages, q)."""
+        n = len(self.drift)
+        lasting = self.motion[:n, :n]
+        # Then the sum of all later terms has died away too.
+        ages = dying_steps(lasting, tolerances.DIED_AWAY / mode_time(lasting))
+        _require_few("the estimate's error", ages, n * sum(it.set.dimension for it in self._live))
+        found = (_powers(source.on_errors[:n].T, lasting.T, ages) for source in self._live)
+        return [np.ascontiguousarray(powers.transpose(2, 0, 1)) for powers in found]
+
+
+def _powers(rows: Array, A: Array, count: int) -> Array:
+    """rows @ A^k for each k below `count`, shape (count, *rows.shape)."""
+    found, leap = rows[None], A
+    while len(found) < count:
+        found, leap = np.concatenate([found, found[: count - len(found)] @ leap]), leap @ leap
+    return found
+
+
+def _require_few(what: str, steps: int, entries: int) -> None:
+    if steps > limits.STEPS or steps * entries > limits.QP_ENTRIES:
+        raise TooManyStepsError(
+            f"system.sampling_time: {what} takes {steps:,} steps to die away, which are too many "
+            "to work out the margins for. Use a longer sampling time."
+        )
