@@ -13,6 +13,7 @@ from lmpc_dist.codegen.probes import beside, edges, spread
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.solver import ExportedSolver, Tables
 from lmpc_dist.codegen.stored_plans import compare_plans
+from lmpc_dist.codegen.switching_on import at_rest, switched_on
 from lmpc_dist.codegen.vectors import vector_tables
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Status
@@ -20,6 +21,7 @@ from lmpc_dist.loop.loop import Status
 # Roll-outs from the run's starts, and rays to the edges of sets. A large QP gets the fewest.
 FEWEST_PROBES, _PROBES, _LARGE_QP = 6, 30, 500_000  # operations in one iteration
 _VISITED_VECTORS, _LOOP_VECTORS = 100, 12
+_RESTS = 5  # one in so many of the visited states is moved to a rest
 _PUSH = 0.2  # beyond the feasible set's edge, as a share of its distance
 _UPSET_STEPS = 10
 _COMPARED = 60  # steps of each kind of roll-out for each probe, at the most
@@ -49,14 +51,23 @@ class Checks:
         """Checks at the `visited` states, and where random rays leave the goal or feasible set."""
         reference, model, count = Reference(solver), plant.model, _probes(solver)
         centre, margin = model.rest, solver.precision.probe_margin
+
+        def started(states: Array) -> Array:
+            return switched_on(model, states).states
+
         sizes = np.abs(visited - centre).max(axis=0)
-        towards = centre + sizes * np.random.default_rng(plant.key).normal(size=(count, model.n))
+        directions = np.random.default_rng(plant.key).normal(size=(count, model.n))
+        towards = started(centre + sizes * directions)
         of_feasible = edges(reference.has_optimum, centre, towards)
         of_both = np.vstack([edges(model.goal.reached, centre, towards), of_feasible])
         pushed = beside(of_feasible, centre, _PUSH)
-        inside = beside(spread(visited, _VISITED_VECTORS), centre, -margin)  # some ride an edge
+        inside = started(spread(visited, _VISITED_VECTORS))
+        if model.needs_memory:  # it is not told of a rest, and must find that for itself
+            inside[::_RESTS] = at_rest(model, inside[::_RESTS]).states
+        inside = beside(inside, centre, -margin)  # some ride an edge
         states = [inside, beside(of_both, centre, -margin), beside(of_both, centre, margin), pushed]
         starts = np.vstack([spread(starts, count), beside(of_feasible, centre, -margin), pushed])
+        starts = started(starts)
         kicks, loops = np.vstack([spread(inside, count), pushed]), spread(inside, _LOOP_VECTORS)
         vectors = vector_tables(reference, plant, np.vstack(states), loops, kicks)
         return cls(reference=reference, vectors=vectors, plant=plant, starts=starts, kicks=kicks)
@@ -85,8 +96,8 @@ class Checks:
         )
 
         states = spread(calm[0].samples.states, _COMPARED * _probes(solver) // 10)
-        states = np.vstack([self.starts, states])
-        cold = compiled(*reference.arguments(states))
+        states = np.vstack([self.starts, switched_on(plant.model, states).states])
+        cold = compiled(states)
         compared = [reference.compare(states, cold), *map(self.compare, (calm[0], upset))]
         differences, disagrees = (np.concatenate(part) for part in zip(*compared, strict=True))
 
@@ -94,6 +105,8 @@ class Checks:
         states = np.vstack([states, *(trace.samples.states for trace in traces)])
         answers = joined([cold, *(trace.answers for trace in traces)])
         worst = plant.worst_excess(states, solver.model.scaling.internal_inputs(answers.inputs))
+        if solver.model.estimator is not None:  # sensors take time to show what an upset has done
+            worst[-len(upset.samples.times) :] = 0
         excess = np.concatenate([trace.excess for trace in calm])
         return Findings(
             failed_vectors=failed_vectors,

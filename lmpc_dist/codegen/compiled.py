@@ -17,6 +17,7 @@ import numpy as np
 from lmpc_dist.codegen.plant import Samples
 from lmpc_dist.codegen.solver import ExportedSolver
 from lmpc_dist.codegen.source import Source, file_names
+from lmpc_dist.codegen.switching_on import switched_on
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Status
@@ -51,6 +52,7 @@ class Answers(NamedTuple):
     iterations: Array
     seconds: Array
     # Of its memory afterwards. They have no columns if it has no such thing.
+    estimates: Array
     plans: Array  # NaN where it has none
     held: Array
 
@@ -70,22 +72,30 @@ class Compiled:
     def failed_vectors(self) -> int:
         return _run([self.folder / "vectors"], self.folder, allowed=(0, 1)).count("failed")
 
-    def __call__(self, x: Array, previous_inputs: Array) -> Answers:
-        """Calls the controller with no memory on each row of x (m, n) and of the inputs (m, d)."""
-        calls = np.tile([_COLD, 0, self.solver.max_iterations, 1], (len(x), 1))
-        references = np.full((len(x), self.solver.references), np.nan)
-        return self._ask(np.hstack([calls, x, references, previous_inputs]))
+    def __call__(self, states: Array) -> Answers:
+        """Calls the controller with no plan, once it is switched on at each internal state."""
+        model = self.solver.model
+        states, applied, is_told = switched_on(model, states)
+        calls = np.tile([_COLD, 0, self.solver.max_iterations, 1], (len(states), 1))
+        references = np.full((len(states), self.solver.references), np.nan)
+        signals = self._signals(states @ model.sensing.T, references, applied, states)
+        return self._ask(np.column_stack([calls, is_told, signals]))
 
     def step(self, now: Samples, max_iterations: int) -> Answers:
         """Steps each roll-out's own memory, which is initialised at the time 0."""
-        model, is_first = self.solver.model, now.times == 0
-        y = np.where(now.is_missed[:, None], np.nan, model.scaling.user_states(now.states))
-        references = now.references
+        is_first = now.times == 0
+        kinds, limits = np.where(is_first, _FIRST, _LATER), np.full(len(is_first), max_iterations)
+        calls = kinds, now.rollouts, limits, is_first | now.is_overridden, now.is_told
+        signals = self._signals(now.readings, now.references, now.applied, now.states)
+        return self._ask(np.column_stack([*calls, signals]))
+
+    def _signals(self, readings: Array, references: Array, applied: Array, states: Array) -> Array:
+        """These four side by side, in the user's coordinates."""
+        model, scaling = self.solver.model, self.solver.model.scaling
         if model.set_points is not None:
             references = model.set_points.signals.user(references)
-        kinds, limits = np.where(is_first, _FIRST, _LATER), np.full(len(y), max_iterations)
-        calls = np.column_stack([kinds, now.rollouts, limits, is_first | now.is_overridden])
-        return self._ask(np.hstack([calls, y, references, model.scaling.user_inputs(now.applied)]))
+        y, u = model.user_readings(readings), scaling.user_inputs(applied)
+        return np.hstack([y, references, u, scaling.user_states(states)])
 
     def _ask(self, questions: Array) -> Answers:
         solver, driver = self.solver, self.driver
@@ -98,10 +108,16 @@ class Compiled:
         if not driver.stdout.read(1):
             complaint = (self.folder / "complaints").read_text(errors="replace")
             raise _unchecked("driver", _ending(driver.wait(), complaint))
-        sizes = [solver.model.d, 3, solver.memory_arrays.get("plan", 0), solver.held]
+        sizes = [
+            solver.model.d,
+            3,
+            solver.model.n,
+            solver.memory_arrays.get("plan", 0),
+            solver.held,
+        ]
         answers = np.frombuffer((self.folder / "answers").read_bytes()).reshape(-1, sum(sizes))
-        inputs, counts, plans, held = np.split(answers, np.cumsum(sizes[:-1]), axis=1)
-        return Answers(inputs, counts[:, 0], counts[:, 1], counts[:, 2], plans, held)
+        inputs, counts, *kept = np.split(answers, np.cumsum(sizes[:-1]), axis=1)
+        return Answers(inputs, counts[:, 0], counts[:, 1], counts[:, 2], *kept)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.codegen.stepper import UNDO, Stepper
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.loop.estimation import Belief, updated
 from lmpc_dist.loop.loop import NO_MEMORY, Decision, Loop, Memory, Status
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.text import exactly
@@ -22,8 +23,7 @@ class _Slots(Memory):
     slots: Indices
 
     def take(self, plants: Indices | slice) -> "_Slots":
-        kept = super().take(plants)
-        return _Slots(set_points=kept.set_points, held=kept.held, slots=self.slots[plants])
+        return _Slots(**vars(super().take(plants)), slots=self.slots[plants])
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,33 @@ class ExportedLoop(Loop):
 
     stepper: Stepper
 
+    def estimate(
+        self, memory: Memory, readings: Array, applied: Array | None = None
+    ) -> tuple[Array, Memory]:
+        """Python's estimate, by which the C's inputs are judged. The C makes its own."""
+        assert memory.belief is not None, "`switch_on` comes first"
+        belief = updated(self.controller.model, memory.belief, readings, applied)
+        return belief.states, replace(memory, belief=belief)
+
     def step(
         self, states: Array, memory: Memory = NO_MEMORY, in_goal: Mask | None = None
     ) -> Decision:
         model = self.controller.model
         are_new = not isinstance(memory, _Slots)
         if not isinstance(memory, _Slots):
-            slots = np.arange(len(states))
-            memory = _Slots(set_points=memory.set_points, held=memory.held, slots=slots)
+            memory = _Slots(**vars(memory), slots=np.arange(len(states)))
+        belief = memory.belief
+        y = model.user_readings(states[:, : model.scaling.n] if belief is None else belief.readings)
         answers = np.zeros((0, model.d + 2))
         if len(states):
-            answers = self.stepper.step(self._questions(states, memory), are_new, model.d)
+            parts = [memory.slots, *y.T]
+            if model.set_points is not None and memory.set_points is not None:
+                parts += [*model.set_points.signals.user(memory.set_points).T]
+            if are_new:
+                parts += [*self._beginnings(states, belief).T]
+            answers = self.stepper.step(np.array(parts, float).T, are_new, model.d)
         given, statuses, iterations = answers[:, :-2], answers[:, -2], answers[:, -1]
-        self._require_usable(given, statuses, states)
+        self._require_usable(given, statuses, y)
         inputs = model.scaling.internal_inputs(given)
         return Decision(
             inputs=inputs,
@@ -58,19 +72,18 @@ class ExportedLoop(Loop):
             following=statuses == Status.FOLLOWING,
             correction_costs=None,
             worst_iterations=int(iterations.max(initial=0)),
-            memory=memory,
+            memory=replace(memory, belief=belief and belief.after(inputs)),
         )
 
-    def _questions(self, states: Array, memory: _Slots) -> Array:
-        """A row for each plant, in the user's coordinates."""
-        model, scaling = self.controller.model, self.controller.model.scaling
-        # Where rates matter, the state ends in the input in force.
-        parts = [memory.slots, *(scaling.origin + scaling.state * np.asfortranarray(states)).T]
-        if model.set_points is not None and memory.set_points is not None:
-            parts += [*model.set_points.signals.user(memory.set_points).T]
-        return np.array(parts, float).T
+    def _beginnings(self, states: Array, belief: Belief | None) -> Array:
+        """Each new plant's input in force, and its state if that is told. Else the state is NaN."""
+        scaling = self.controller.model.scaling
+        inputs = scaling.last_inputs(states) if belief is None else belief.inputs
+        if belief is not None:
+            states = np.where(belief.is_told[:, None], states, np.nan)
+        return np.hstack([scaling.user_inputs(inputs), scaling.user_states(states)])
 
-    def _require_usable(self, inputs: Array, statuses: Array, states: Array) -> None:
+    def _require_usable(self, inputs: Array, statuses: Array, y: Array) -> None:
         is_known = (statuses >= 0) & (statuses < len(Status))
         is_usable = is_known & (np.abs(inputs) < tolerances.LARGEST_ARGUMENT).all(axis=1)
         if is_usable.all():
@@ -81,8 +94,7 @@ class ExportedLoop(Loop):
             fault = f"the input {exactly(inputs[row])}"
         raise InputError(
             f"code: {code.prefix}_step of {code.header.with_suffix('.c')} returned {fault} at y = "
-            f"{exactly(self.controller.model.scaling.user_states(states[row]))}, so nothing was "
-            f"stored. {UNDO}"
+            f"{exactly(y[row])}, so nothing was stored. {UNDO}"
         )
 
 

@@ -1,14 +1,16 @@
 """The closed loops in which exported C is checked, in internal units."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lmpc_dist.codegen.probes import far_set_points
+from lmpc_dist.codegen.switching_on import switched_on
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.loop.loop import Loop
+from lmpc_dist.loop.estimation import Belief, first_belief, is_missing, updated
+from lmpc_dist.loop.loop import NO_MEMORY, Loop, Memory
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.model import AnyModel
 
@@ -28,12 +30,20 @@ class Samples(NamedTuple):
     rollouts: Indices
     times: Indices
     states: Array  # the true ones
-    is_missed: Mask  # where the state is not told
+    is_told: Mask  # where the first of those is given
+    readings: Array  # NaN where the sample is missed
     references: Array  # (m, r), with NaN for an entry that stays as it was
     applied: Array  # the input that acted last
     is_overridden: Mask  # where that was not the controller's
-    estimates: Array  # of the states
     set_points: Array  # in force
+    # As in Python's `Belief`.
+    estimates: Array
+    bias: Array
+    surprises: Array
+
+    @property
+    def is_missed(self) -> Mask:
+        return is_missing(self.readings)
 
     @property
     def before(self) -> Indices:
@@ -45,7 +55,7 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Plant:
-    """The linear model, with every disturbance at a corner of W. It applies any input as it is."""
+    """The linear model, with disturbance and noise at corners. It applies any input as it is."""
 
     loop: Loop
     world: World
@@ -58,15 +68,15 @@ class Plant:
 
     def visited(self, starts: Array) -> Array:
         """The states (m, n) of roll-outs under Python's inputs, up to any that is infeasible."""
-        loop, memory, last = self.loop, self.loop.begin(len(starts)), np.arange(len(starts))
+        loop, memory, last = self.loop, NO_MEMORY, np.arange(len(starts))
 
         def control(now: Samples) -> Array:
             nonlocal memory, last
-            memory, last = memory.take(np.searchsorted(last, now.rollouts)), now.rollouts
-            if now.references.size:
-                memory = loop.aim(memory, np.arange(len(last)), now.references)
-            solution = loop.solve(now.states, memory)
-            memory = replace(memory, stored=solution.stored)
+            stored = memory.take(np.searchsorted(last, now.rollouts)).stored
+            solution = loop.solve(
+                now.estimates, Memory(stored=stored, held=held_at(self.model, now))
+            )
+            memory, last = Memory(stored=solution.stored), now.rollouts
             return solution.inputs
 
         return self.roll_out(control, starts)[0].states
@@ -83,11 +93,7 @@ class Plant:
         thrown to one of those states.
         """
         model, count, random = self.model, len(starts), np.random.default_rng(self.key)
-        references, none = self._references(random, count, 1), np.zeros(count, dtype=bool)
-        applied = starts[:, -model.d :] if model.scaling.has_rates else np.zeros((count, model.d))
-        members, times = np.arange(count), np.zeros(count, dtype=np.intp)
-        in_force = np.nan_to_num(references)
-        now = Samples(members, times, starts, none, references, applied, none, starts, in_force)
+        now, belief = self._first(random, starts, is_noisy=kicks is not None)
         excess, in_goal = np.zeros(count), np.zeros(count, dtype=np.intp)
         steps: list[Samples] = []
         while len(now.rollouts) and len(steps) < self.max_steps:
@@ -95,13 +101,14 @@ class Plant:
             inputs = control(now)
             acting = np.flatnonzero(np.isfinite(inputs).all(axis=1))
             now, inputs = taken(now, acting), inputs[acting]
-            following = self._next(random, now, inputs, kicks)
+            following, belief = self._next(random, now, belief.take(acting).after(inputs), kicks)
             found = self._excess(now.states, following.applied, following.states)
             excess[now.rollouts] = np.maximum(excess[now.rollouts], found)
             if model.set_points is None and kicks is None:
                 in_goal[now.rollouts] += model.goal.reached(now.states)
             # A whole unit beyond a limit, the plant is lost.
-            now = taken(following, (in_goal[now.rollouts] < _STEPS_IN_GOAL) & (found < 1))
+            going = np.flatnonzero((in_goal[now.rollouts] < _STEPS_IN_GOAL) & (found < 1))
+            now, belief = taken(following, going), belief.take(going)
         return joined(steps), excess
 
     def worst_excess(self, states: Array, inputs: Array) -> Array:
@@ -112,39 +119,72 @@ class Plant:
         others = self._excess(states, inputs, undisturbed + model.W.centre)
         return np.asarray(np.maximum(pushed, others))
 
+    def _first(
+        self, random: np.random.Generator, starts: Array, is_noisy: bool
+    ) -> tuple[Samples, Belief]:
+        """The first samples. Noise could make a start at the feasible set's edge look beyond it."""
+        model, members = self.model, np.arange(len(starts))
+        states, applied, is_told = switched_on(model, starts)
+        readings = self._read(states, members, 0) if is_noisy else states @ model.sensing.T
+        told = np.where(is_told[:, None], states[:, : model.scaling.n], np.nan)
+        belief = updated(model, first_belief(model, applied, told), readings)
+        references = self._references(random, len(starts), 1)
+        first = Samples(
+            rollouts=members,
+            times=0 * members,
+            states=states,
+            is_told=is_told,
+            readings=readings,
+            references=references,
+            applied=applied,
+            is_overridden=members < 0,
+            set_points=np.nan_to_num(references),
+            estimates=belief.states,
+            bias=belief.bias,
+            surprises=belief.surprises,
+        )
+        return first, belief
+
     def _next(
-        self, random: np.random.Generator, now: Samples, inputs: Array, kicks: Array | None
-    ) -> Samples:
-        """The samples one step later."""
-        model, count, n = self.model, len(inputs), self.model.scaling.n
+        self, random: np.random.Generator, now: Samples, belief: Belief, kicks: Array | None
+    ) -> tuple[Samples, Belief]:
+        """The samples one step later, after the `belief`'s inputs."""
+        model, count, n, time = self.model, len(now.times), self.model.scaling.n, belief.steps
         is_missed, is_overridden, is_kicked = random.random((3, count)) < _UPSET * (
             kicks is not None
         )
-        moves = np.where(inputs > model.U.centre, -_OVERRIDE, _OVERRIDE)
-        inputs = inputs + moves * is_overridden[:, None]
+        moves = np.where(belief.inputs > model.U.centre, -_OVERRIDE, _OVERRIDE)
+        inputs = belief.inputs + moves * is_overridden[:, None]
         states = np.empty_like(now.states)
-        for group, held in enumerate(_HELD_FOR):
-            if (own := now.rollouts % len(_HELD_FOR) == group).any():
-                states[own] = self.world.step(
-                    now.states[own], inputs[own], self.key, now.rollouts[own], now.times[0] // held
-                )[0]
-        estimates = states
+        for own, held in _groups(now.rollouts):
+            states[own] = self.world.step(
+                now.states[own], inputs[own], self.key, now.rollouts[own], (time - 1) // held
+            )[0]
         if kicks is not None:
             states[is_kicked, :n] = random.choice(kicks, is_kicked.sum())[:, :n]
-            measured = np.where(is_missed[:, None], np.nan, states[:, :n])
-            predicted = self.loop.predict(now.estimates, inputs)
-            estimates = self.loop.estimate(measured, inputs, predicted)[0]
+        readings = np.where(is_missed[:, None], np.nan, self._read(states, now.rollouts, time))
+        belief = updated(model, belief, readings, inputs)
         references = self._references(random, count, _JUMPS / self.max_steps)
-        return now._replace(
+        following = now._replace(
             times=now.times + 1,
             states=states,
-            is_missed=is_missed,
+            readings=readings,
             references=references,
             applied=inputs,
             is_overridden=is_overridden,
-            estimates=estimates,
             set_points=np.where(np.isnan(references), now.set_points, references),
+            estimates=belief.states,
+            bias=belief.bias,
+            surprises=belief.surprises,
         )
+        return following, belief
+
+    def _read(self, states: Array, rollouts: Indices, time: int) -> Array:
+        readings, readout = states @ self.model.sensing.T, self.world.readout
+        if readout is not None:
+            for own, held in _groups(rollouts):
+                readings[own] = readout.read(states[own], self.key, rollouts[own], time // held)
+        return np.asarray(readings)
 
     def _references(self, random: np.random.Generator, count: int, chance: float) -> Array:
         """New set-points with this chance, and else NaN. Some lack an entry, or lie far out."""
@@ -167,6 +207,19 @@ class Plant:
         limits = self.model.constraints
         apart = np.maximum(limits.state.excess(following), limits.input.excess(inputs))
         return np.maximum(apart, limits.mixed.excess(np.hstack([states, inputs])))
+
+
+def held_at(model: AnyModel, now: Samples) -> Array:
+    """The s that is aimed at. It has no entries if the set-point never changes."""
+    aims = now.set_points - now.bias
+    return aims if model.set_points is None else model.set_points.nearest(aims)
+
+
+def _groups(rollouts: Indices) -> Iterator[tuple[Mask, int]]:
+    """Those of the roll-outs that keep each corner equally long, and for how many steps."""
+    for group, held in enumerate(_HELD_FOR):
+        if (own := rollouts % len(_HELD_FOR) == group).any():
+            yield own, held
 
 
 def taken(rows: Rows, chosen: Mask | Indices) -> Rows:

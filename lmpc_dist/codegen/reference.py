@@ -24,16 +24,12 @@ class Reference:
         self.solver, self._loop, self._precision = solver, solver.loop, solver.precision
         self._model, self._scaling = solver.model, solver.model.scaling
 
-    def arguments(self, states: Array) -> tuple[Array, Array]:
-        """x and the previous input, as the C is called with them."""
-        scaling = self._scaling
-        last = states[:, scaling.n :] if scaling.has_rates else np.zeros((len(states), 1))
-        x, previous = scaling.user_states(states), scaling.user_inputs(last)
-        return self._precision.rounded(x), self._precision.rounded(previous)
-
     def as_seen(self, states: Array) -> Array:
         """The states after they have been rounded on their way to the C."""
-        return self._scaling.internal_states(*self.arguments(states))
+        if self._scaling.layout.hides_states:
+            return states
+        origin, unit = self._scaling.origin, self._scaling.state
+        return (self._precision.rounded(origin + unit * states) - origin) / unit
 
     def has_optimum(self, states: Array) -> Mask:
         return np.isfinite(self._optima(states)[:, 0])

@@ -106,6 +106,10 @@ class ExportedSolver:
         return max(qp.parameters for qp in self.all_programs)
 
     @property
+    def measurements(self) -> int:
+        return len(self.model.sensing)
+
+    @property
     def references(self) -> int:
         return 0 if self.rest is None else self.rest.parameters
 
@@ -130,8 +134,9 @@ class ExportedSolver:
         sides = sum(len(each.rows[1]) + 1 for each in sets)
         goal = 0 if self.needs_memory else len(self.model.goal.set.rows[1]) + 1
         # The loop's own products are all of a few short vectors.
-        width = n + d + self.held + self.variables + self.parameters
-        fixed = (n + 3 * d + 2 * self.held + 10) * (2 * width + 16)
+        width = n + d + self.measurements + self.held + self.variables + self.parameters
+        products = 3 * n + self.measurements + 3 * d + 2 * self.held + self.references + 10
+        fixed = products * (2 * width + 16)
         fixed += sides * (7 * d + 2) + goal * (2 * n + 6) + self.search.fixed
         effort_start, effort_iteration = self.effort.operations(self.variables)
         iteration = self.search.each
@@ -152,11 +157,13 @@ class ExportedSolver:
     @property
     def memory_arrays(self) -> dict[str, int]:
         """The lengths of the arrays in the header's `memory`."""
-        sizes = {"state": self.model.n, "input": self.model.d, "foretold": self.model.n}
+        sizes = {"state": self.model.n, "input": self.model.d}
+        if self.model.has_blind_start:
+            sizes["blind"] = self.measurements
         if self.program is not None:
             sizes["plan"] = self.program.variables
         if self.rest is not None:
-            sizes |= {"set_point": self.references, "held": self.held}
+            sizes |= {"set_point": self.references, "bias": self.references, "held": self.held}
         return sizes
 
     @property
@@ -176,7 +183,7 @@ class ExportedSolver:
     def memory_bytes(self) -> int:
         """An upper bound on the size of the header's `memory`, which may need padding."""
         reals = (
-            3 + sum(self.memory_arrays.values()) + sum(map(math.prod, self.solver_arrays.values()))
+            2 + sum(self.memory_arrays.values()) + sum(map(math.prod, self.solver_arrays.values()))
         )
         return reals * self.precision.size + 4 * (self.variables + 5) + 2 * _WORD
 
@@ -184,7 +191,13 @@ class ExportedSolver:
     def stack_bytes(self) -> int:
         """An estimate of a step's stack on a Cortex-M4: its local arrays, and its calls' frames."""
         (n, d), size = self.model.B.shape, self.variables
-        reals = 2 * (n + d) + self.held + self.parameters + 2 * size + self.search.stack
+        reals = (
+            2 * (n + d + self.measurements)
+            + self.held
+            + self.parameters
+            + 2 * size
+            + self.search.stack
+        )
         return _rounded_up(reals * self.precision.size + 4 * size + 280, 50)
 
     @property

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmpc_dist import tolerances
+from lmpc_dist.codegen.estimation import estimation_tables, state_tables
 from lmpc_dist.codegen.findings import Findings
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.program import slacks_last
@@ -26,6 +27,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.set_points import FURTHEST
+from lmpc_dist.plant.signals import signals
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.values import brief
@@ -86,9 +88,36 @@ class Source:
         """Each tracked signal's name, the two ends of its range, and its value at the target."""
         if self.model.set_points is None:
             return []
-        signals = self.model.set_points.signals
-        lower, upper = map(signals.user, signals.range.bounds)
-        return list(zip(signals.names, lower, upper, signals.origin, strict=True))
+        tracked = self.model.set_points.signals
+        lower, upper = map(tracked.user, tracked.range.bounds)
+        return list(zip(tracked.names, lower, upper, tracked.origin, strict=True))
+
+    @property
+    def sensors(self) -> list[tuple[str, str]]:
+        """Each sensor's name, and what the guarantee assumes of it."""
+        given, found = self.problem.measurement, []
+        if given is None:
+            return []
+        assert given.signals is not None, "it is resolved"
+        assert given.noise is not None
+        show, none = partial(number, digits=_DIGITS), [0.0] * len(given.signals)
+        steps, delays = given.resolution or none, given.delay or none
+        for entry, name in enumerate(given.signals):
+            facts = ["noise in a polytope"]
+            if given.noise.is_box:
+                lower, upper = (
+                    np.array(end)[entry] for end in (given.noise.lower, given.noise.upper)
+                )
+                facts = [f"noise {show(lower)} to {show(upper)}" if lower or upper else "no noise"]
+            facts += [f"in steps of {show(steps[entry])}"] if steps[entry] else []
+            facts += [f"late by {show(delays[entry])}"] if delays[entry] else []
+            found.append((name, ", ".join(facts)))
+        return found
+
+    @property
+    def target_outputs(self) -> Array:
+        target, outputs = self.model.scaling.target, signals(self.problem).get("output")
+        return np.zeros(0) if outputs is None else outputs.at(target.state, target.input)
 
     def write(self, out: Path, findings: Findings | None = None) -> None:
         """Writes all files before it puts any in place, so a full disk spares an earlier export.
@@ -129,6 +158,7 @@ class Source:
                 precision=precision,
                 real=precision.c_type,
                 has_rates=self.model.scaling.has_rates,
+                has_sensors=self.model.estimator is not None,
                 tolerances=tolerances,
                 tables=[_definition(name, values, precision) for name, values in tables.items()],
                 **tables,
@@ -142,14 +172,16 @@ class Source:
 
     @cached_property
     def _test(self) -> str:
-        scaling, n = self.model.scaling, self.model.scaling.n
-        units = scaling.state[:n]
+        model, scaling, (origin, unit) = self.model, self.model.scaling, self.model.reading_scale
         tables = {
             "tolerance": self.solver.precision.agreement * scaling.input,
             **{end: self._tables[f"input_{end}"] for end in ("lower", "upper")},
-            **{name: self._tables[name] for name in ("state_origin", "input_origin")},
-            "A": units[:, None] * self.model.A[:n, :n] / units,
-            "B": units[:, None] * self.model.B[:n] / scaling.input,
+            "input_origin": scaling.target.input,
+            "reading_origin": origin,
+            **state_tables(model),
+            "A": model.A,
+            "B": model.B / scaling.input,
+            "sensing": unit[:, None] * model.sensing,
         }
         return self.render("test.c", tables | self.vectors)
 
@@ -159,14 +191,10 @@ class Source:
         model, scaling, given = self.model, self.model.scaling, self.problem.constraints
         (H, h), effort = model.goal.set.rows, self.solver.loop.best_effort
         tables: Tables = {
-            "state_origin": scaling.target.state,
-            "state_unit": scaling.state[: scaling.n],
+            **estimation_tables(model),
             "input_origin": scaling.target.input,
             "input_unit": scaling.input,
             "gain": model.K,
-            "A": model.A,
-            "B": model.B,
-            "disturbance_centre": model.W.centre[: scaling.n],
             **self._limit_tables("input", given.input, model.U, scaling.target.input),
         }
         if scaling.has_rates:
@@ -178,7 +206,6 @@ class Source:
             tables |= {
                 "reference_origin": set_points.signals.origin,
                 "reference_unit": set_points.signals.unit,
-                "target_held": set_points.nearest(np.zeros((1, len(set_points.drift))))[0],
                 "rest_drift": set_points.drift,
                 "rest_direct": set_points.direct,
                 "rest_detour": set_points.detour,

@@ -212,10 +212,10 @@ def _main(prefix: str, model: AnyModel) -> str:
     return environment.get_template("stepper.c.jinja").render(
         prefix=prefix,
         PREFIX=prefix.upper(),
-        measurements=model.scaling.n,
+        measurements=len(model.reading_scale[0]),
         inputs=model.d,
         references=0 if model.set_points is None else len(model.set_points.signals.names),
-        applied=model.d if model.scaling.has_rates else 0,
+        states=model.scaling.n,
         patience_microseconds=round(_PATIENCE_SECONDS * 1e6),
         stuck_status=_STUCK,
     )

@@ -3,7 +3,7 @@
 Rounding may decide a tie between the stored plan and a new one either way, and the two can be far
 apart. So each step is judged from the memory that the C had before it, and must leave a right one:
 
-- the set-point's rest is Python's,
+- the estimate and the set-point's rest are Python's,
 - the plan is the stored one, if that was still valid, or else it meets the rows of Python's QP,
 - neither a valid stored plan nor the QP's optimum is cheaper, and
 - the input is that plan's, or Python's best effort if there is none.
@@ -13,10 +13,10 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.codegen.compiled import Answers
-from lmpc_dist.codegen.plant import Samples, taken
+from lmpc_dist.codegen.plant import Samples, held_at, taken
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.solver import ExportedSolver
-from lmpc_dist.geometry.arrays import Array, Indices, Mask, max_affine
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.loop.loop import Memory
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.active_set import solve_each
@@ -36,12 +36,9 @@ def compare_plans(
     model, precision, size = solver.model, solver.precision, len(planner.T)
     earlier, before = taken(samples, samples.before[chosen]), taken(answers, samples.before[chosen])
     now, answers = taken(samples, chosen), taken(answers, chosen)
-    states, plans, held = reference.as_seen(now.estimates), answers.plans[:, :size], answers.held
+    states, plans, held = answers.estimates, answers.plans[:, :size], answers.held
 
-    foretold = (
-        earlier.estimates @ model.A.T + model.scaling.internal_inputs(before.inputs) @ model.B.T
-    )
-    must_keep, may_keep = validity(solver, now.estimates, foretold)
+    must_keep, may_keep = validity(solver, now, earlier.estimates)
     stored = np.where(now.times[:, None] > 0, before.plans[:, :size] @ planner.T.T, np.nan)
     same = _SAME * precision.slack * (1 + _lengths(plans))
     is_kept = may_keep & (_lengths(plans - stored) <= same)
@@ -67,29 +64,27 @@ def compare_plans(
 
     allowed = precision.agreement + reference.leeway(states, ~has_plan, held)
     agrees &= (distances(plans) <= np.outer(allowed, model.scaling.input)).all(axis=1)
-    exact = held_for(solver, now.set_points)
-    agrees &= _lengths(held - exact) <= precision.agreement * (1 + _lengths(exact))
+    for found, exact in ((held, held_at(model, now)), (states, reference.as_seen(now.estimates))):
+        agrees &= _lengths(found - exact) <= precision.agreement * (1 + _lengths(exact))
     pythons = np.where(
         is_kept[:, None], stored, centres + solve_each(planner.program, parameters).v
     )
     return distances(np.where(np.isfinite(pythons), pythons, plans)), ~agrees
 
 
-def validity(solver: ExportedSolver, states: Array, foretold: Array) -> tuple[Mask, Mask]:
-    """Where the C must keep its stored plan, and where it may. The states are not rounded."""
-    model, (H, h) = solver.model, solver.model.W.outer_rows
-    scaling, excess = model.scaling, max_affine(H, -h, states - foretold)
-    origins = np.append(scaling.origin / scaling.state, scaling.target.input / scaling.input)
-    sizes = 1 + np.abs(origins).max() + np.abs(np.hstack([states, foretold])).max(axis=1)
-    growth = 1 + np.abs(np.hstack([model.A, model.B])).sum(axis=1).max()
-    doubt = _DOUBT * solver.precision.prediction * growth * sizes
+def validity(solver: ExportedSolver, now: Samples, earlier: Array) -> tuple[Mask, Mask]:
+    """Where the C must keep its stored plan, and where it may. `earlier` is the last estimate."""
+    model, scaling = solver.model, solver.model.scaling
+    sizes = 1 + np.abs(np.hstack([now.estimates, now.applied, earlier])).max(axis=1)
+    if model.estimator is None:
+        origins = np.append(scaling.origin / scaling.state, scaling.target.input / scaling.input)
+        growth = 1 + np.abs(np.hstack([model.A, model.B])).sum(axis=1).max()
+        terms = growth * (sizes + np.abs(origins).max())
+    else:
+        terms = solver.tables["innovation_terms"].max() * sizes
+    doubt = _DOUBT * solver.precision.prediction * terms
+    excess = now.surprises
     return excess <= tolerances.VIOLATION / 2, excess <= 2 * tolerances.VIOLATION + doubt
-
-
-def held_for(solver: ExportedSolver, set_points: Array) -> Array:
-    """The s of each internal set-point. It has no entries if the set-point never changes."""
-    found = solver.model.set_points
-    return set_points if found is None else found.nearest(set_points)
 
 
 def _meets_rows(planner: Planner, v: Array, parameters: Array, unmoved: float) -> Mask:

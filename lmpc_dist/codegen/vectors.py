@@ -5,25 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmpc_dist.codegen.plant import Plant, Samples, joined, taken
+from lmpc_dist.codegen.plant import Plant, Samples, held_at, joined, taken
 from lmpc_dist.codegen.probes import beside
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.solver import Tables
-from lmpc_dist.codegen.stored_plans import held_for, validity
+from lmpc_dist.codegen.stored_plans import validity
+from lmpc_dist.codegen.switching_on import switched_on
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.loop.loop import Memory, Status
 from lmpc_dist.loop.planner import Planner, StoredPlans
 
-_FIRST, _MISSED, _OVERRIDDEN = 1, 2, 4  # as in the template
+_FIRST, _MISSED, _OVERRIDDEN, _TOLD = 1, 2, 4, 8  # as in the template
 _LOOP_STEPS = 12
 _NUDGE = 0.01  # of the agreement that is asked for. Rounding moves a loop's states by less
 
 
 class _Vectors(NamedTuple):
-    """The template's tables, in the user's coordinates."""
+    """The template's tables. The push is internal, and all else is in the user's coordinates."""
 
     events: Indices
     push: Array
+    noise: Array
     references: Array
     applied: Array
     expected: Array
@@ -40,7 +42,7 @@ def vector_tables(
 
 def _single_steps(reference: Reference, states: Array) -> _Vectors:
     model, faults = reference.solver.model, np.array([[np.nan], [np.inf]])
-    agreement = reference.solver.precision.agreement
+    agreement, states = reference.solver.precision.agreement, switched_on(model, states).states
     optima = reference.tightened_optima(reference.as_seen(states))
     is_clear = reference.leeway(states, np.isnan(optima[:, 0])) <= agreement
     states, optima = states[is_clear], optima[is_clear]
@@ -48,13 +50,15 @@ def _single_steps(reference: Reference, states: Array) -> _Vectors:
     # Without a state the C gives the target's input.
     states = np.vstack([states, np.zeros((len(faults), model.n))])
     optima = np.vstack([optima, np.zeros((len(faults), model.d))])
-    x, previous = reference.arguments(states)
-    x[-len(faults) :] = faults
+    _, applied, is_told = switched_on(model, states)
+    noise, first_fault = np.zeros((len(states), len(model.sensing))), -len(faults)
+    noise[first_fault:], applied[first_fault:], is_told[first_fault:] = faults, 0, False
     return _Vectors(
-        events=np.full(len(x), _FIRST),
-        push=x,
-        references=np.full((len(x), reference.solver.references), np.nan),
-        applied=previous,
+        events=_FIRST + _TOLD * is_told,
+        push=reference.as_seen(states),
+        noise=noise,
+        references=np.full((len(states), reference.solver.references), np.nan),
+        applied=model.scaling.user_inputs(applied),
         expected=reference.inputs(reference.as_seen(states), optima),
         statuses=np.append(statuses, [Status.INVALID] * len(faults)),
     )
@@ -64,22 +68,21 @@ def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array) -> _
     """Python's closed loops. Each ends before the first step that rounding could decide."""
     model, pilot = reference.solver.model, _Pilot(reference, len(starts))
     scaling = model.scaling
-    samples = replace(plant, max_steps=_LOOP_STEPS).roll_out(
-        pilot, reference.as_seen(starts), kicks
-    )[0]
+    samples = replace(plant, max_steps=_LOOP_STEPS).roll_out(pilot, starts, kicks)[0]
     inputs, is_safe = (np.concatenate(part) for part in zip(*pilot.answers, strict=True))
     is_first = samples.times == 0
     undisturbed = samples.states[samples.before] @ model.A.T + samples.applied @ model.B.T
-    disturbances = ((samples.states - undisturbed) * scaling.state)[:, : scaling.n]
+    noise = np.nan_to_num(samples.readings - samples.states @ model.sensing.T)
     references = samples.references
     if model.set_points is not None:
         references = model.set_points.signals.user(references)
     statuses = np.where(is_safe, Status.OPTIMAL, Status.INFEASIBLE)
     vectors = _Vectors(
-        events=_FIRST * is_first
+        events=(_FIRST + _TOLD * samples.is_told) * is_first
         + _MISSED * samples.is_missed
         + _OVERRIDDEN * samples.is_overridden,
-        push=np.where(is_first[:, None], scaling.user_states(samples.states), disturbances),
+        push=np.where(is_first[:, None], samples.states, samples.states - undisturbed),
+        noise=noise * model.reading_scale[1],
         references=references,
         applied=scaling.user_inputs(samples.applied),
         expected=scaling.user_inputs(inputs),
@@ -97,17 +100,17 @@ class _Pilot:
         self.answers: list[tuple[Array, Mask]] = []  # each step's inputs, and which are safe
         size = self._solver.memory_arrays.get("plan", 0) if self._solver.needs_memory else 0
         self._plans = np.full((count, size), np.nan)
-        self._foretold = np.zeros((count, self._solver.model.n))
+        self._earlier = np.zeros((count, self._solver.model.n))
 
     def __call__(self, now: Samples) -> Array:
         solver, model = self._solver, self._solver.model
         agreement = solver.precision.agreement
         stored, is_clear = self._plans[now.rollouts], np.ones(len(now.rollouts), dtype=bool)
         if solver.needs_memory:
-            must_keep, may_keep = validity(solver, now.estimates, self._foretold[now.rollouts])
+            must_keep, may_keep = validity(solver, now, self._earlier[now.rollouts])
             is_clear = (must_keep == may_keep) | np.isnan(stored).all(axis=1)
             stored[~must_keep] = np.nan
-        states, held = self._reference.as_seen(now.estimates), held_for(solver, now.set_points)
+        states, held = self._reference.as_seen(now.estimates), held_at(model, now)
         exported, tightest, _ = solver.planners or (None, None, None)
         inputs, is_safe, plans = self._step(exported, states, held, stored)
         is_clear &= self._reference.leeway(states, ~is_safe, held) <= agreement
@@ -117,7 +120,7 @@ class _Pilot:
             gaps = np.abs(np.hstack([other_inputs - inputs, np.nan_to_num(other_plans - plans)]))
             is_clear &= (other_safe == is_safe) & (gaps.max(axis=1) <= agreement / 2)
         self._plans[now.rollouts] = plans
-        self._foretold[now.rollouts] = now.estimates @ model.A.T + inputs @ model.B.T
+        self._earlier[now.rollouts] = now.estimates
         self.answers.append((np.where(is_clear[:, None], inputs, np.nan), is_safe))
         return self.answers[-1][0]
 
@@ -128,8 +131,7 @@ class _Pilot:
         reference, model = self._reference, self._solver.model
         if planner is not None:
             cold = np.full(stored.shape, -1)
-            valid = StoredPlans(plans=stored, foretold=states - model.W.centre, active=cold)
-            plan = planner.replan(states, held, valid)
+            plan = planner.replan(states, held, StoredPlans(plans=stored, active=cold))
             optima, stored = plan.inputs, plan.stored.plans
         else:
             optima = reference.tightened_optima(states)

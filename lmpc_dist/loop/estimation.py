@@ -27,6 +27,11 @@ class Belief:
     readings: Array
     surprises: Array  # by how much it was beyond W and the noise, or the input was not the loop's
 
+    @property
+    def begins_told(self) -> Mask:
+        """Where the coming step is the first, and its state was given."""
+        return self.is_told & (not self.steps)
+
     def take(self, plants: Indices | slice) -> "Belief":
         return Belief(
             states=take(self.states, plants),
@@ -69,7 +74,8 @@ def updated(
     if model.estimator is None:
         states, innovations, surprises = _measured(model, prior, readings, missed, overrides)
         if is_new.any():
-            innovations[is_new] = _steady_load(model, states[is_new], inputs[is_new])
+            loads = _steady_load(model, states[is_new], inputs[is_new])
+            innovations[is_new] = loads * ~belief.begins_told[is_new, None]
     else:
         usable = _usable(model.estimator, belief, readings, prior, missed)
         states, innovations, surprises = _estimated(model, prior, usable, overrides)
@@ -98,12 +104,13 @@ def _first_prior(
     model: AnyModel, belief: Belief, readings: Array, inputs: Array, missed: Mask
 ) -> Array:
     """The states before the first reading. A plant whose state was not told is at rest."""
+    held = _held(model, belief.states[:, : model.scaling.n], inputs)
     if model.estimator is None:
-        return _held(model, belief.states[:, : model.scaling.n], inputs)
+        return held
     steady = np.hstack([readings, inputs @ model.B.T + model.W.centre])
     resting = steady @ model.estimator.resting_prior(model.dynamics).T
-    stays = missed | (belief.is_told & (not belief.steps))
-    return np.where(stays[:, None], belief.states, resting)
+    untold = np.where(missed[:, None], belief.states, resting)
+    return np.where(belief.begins_told[:, None], held, untold)
 
 
 def _measured(
@@ -132,7 +139,7 @@ def _usable(
     lags = estimator.sensors.lags
     if belief.steps < lags.max():  # a state that was told has 0 for the readings on their way
         readings = np.where(belief.is_told[:, None] & (belief.steps < lags), 0, readings)
-    unused = missed if belief.steps else missed | belief.is_told
+    unused = missed | belief.begins_told
     if not unused.any():
         return readings
     return np.where(unused[:, None], prior @ estimator.sensors.C.T, readings)

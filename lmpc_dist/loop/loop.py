@@ -201,7 +201,7 @@ class Loop:
             correction_costs=solution.correction_costs,
             memory=Memory(
                 plans=plans,
-                stored=solution.stored,
+                stored=solution.stored and solution.stored.kept_where(~breaks_limit),
                 set_points=memory.set_points,
                 rests=memory.rests,
                 held=memory.held,

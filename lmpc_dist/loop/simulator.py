@@ -199,8 +199,9 @@ class Simulator:
             return loop.step(states, memory, in_goal)
         own = states[:, : model.scaling.n]
         if memory.belief is None:
-            told = np.where((states == model.rest).all(axis=1)[:, None], np.nan, own)
-            memory = loop.switch_on(memory, model.scaling.last_inputs(states), told)
+            rests = (states == model.rest).all(axis=1)[:, None]
+            inputs = np.where(rests, model.K @ model.rest, model.scaling.last_inputs(states))
+            memory = loop.switch_on(memory, inputs, np.where(rests, np.nan, own))
         return loop.step(*loop.estimate(memory, own if readings is None else readings))
 
 

@@ -98,6 +98,19 @@ class Model(Generic[SetKind, CostKind]):
         return has_delays or self.estimator is not None or self.set_points is not None
 
     @property
+    def has_blind_start(self) -> bool:
+        """Whether its state can be told, after which a late sensor still reads earlier ones."""
+        is_late = self.estimator is not None and self.estimator.sensors.lags.any()
+        return bool(is_late) and not self.scaling.layout.hides_states
+
+    @property
+    def sensing(self) -> Array:
+        """The internal readings with no noise, as rows on the state."""
+        if self.estimator is None:
+            return np.eye(self.scaling.n, self.n)
+        return self.estimator.sensors.C
+
+    @property
     def reading_scale(self) -> tuple[Array, Array]:
         """The origin and the unit of y: what users measure is origin + unit * internal value."""
         if self.estimator is None:

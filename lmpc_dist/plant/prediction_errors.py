@@ -113,6 +113,11 @@ class Source(NamedTuple):
         identity = np.eye(len(estimator.L))
         return cls(np.vstack([-identity, identity]), np.zeros(estimator.L.T.shape), points)
 
+    @classmethod
+    def of_input(cls, B: Array, estimator: Estimator, points: ConvexSet) -> "Source":
+        """An input that is not quite the plan's, though the estimator knows it."""
+        return cls(np.vstack([0 * B, B]), np.zeros((estimator.L.shape[1], B.shape[1])), points)
+
     def support(self, directions: Array) -> Array:
         """How far from its centre the set reaches along each direction, which is the last axis."""
         if isinstance(self.set, Box):

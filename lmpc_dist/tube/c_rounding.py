@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmpc_dist import tolerances
+from lmpc_dist.codegen.estimation import rounding_errors
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.probes import far_set_points, spread
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.maximal_invariant import margins
 from lmpc_dist.geometry.sets import Box
+from lmpc_dist.plant.prediction_errors import PredictionErrors, StateErrors
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.selection import SPARE
@@ -37,7 +38,9 @@ class Allowances:
             controller.model.scaling,
         )
         states, plan = _largest(controller, visited)
-        errors = precision.rounding * (np.abs(scaling.origin / scaling.state) + states.clip(min=1))
+        errors = precision.rounding * states.clip(min=1)
+        if not scaling.layout.hides_states:  # a state may come in the user's coordinates
+            errors += precision.rounding * np.abs(scaling.origin / scaling.state)
         size = 1 + plan + np.abs(scaling.target.input / scaling.input).max()
         each = (np.abs(qp.S) @ errors + precision.rounding * size) * qp.lengths
         if precision.rounding:
@@ -48,9 +51,12 @@ class Allowances:
         if controller.planner is None:
             most, spare = _summed(controller, each) + solving, np.zeros(len(each))
         else:
-            of_input = np.full(model.d, precision.rounding * size) * model.constraints.free
-            pushed = _pushed(controller, errors + np.abs(model.B) @ of_input)
-            needed = pushed + each + solving
+            inputs = np.full(model.d, size) * model.constraints.free
+            pushes = errors + precision.rounding * np.abs(model.B) @ inputs
+            added: PredictionErrors = StateErrors(model.dynamics, model.K, Box(-pushes, pushes))
+            if model.estimator is not None:
+                added = rounding_errors(model, precision.rounding, states.clip(min=1), inputs)
+            needed = _margins(controller, added) + each + solving
             spare = np.minimum(_spare(controller), needed)
             most = needed - spare
         # A row with no room, such as that of a pinned input, must still be met.
@@ -92,15 +98,10 @@ def _summed(controller: TubeController, each: Array) -> Array:
     return summed
 
 
-def _pushed(controller: TubeController, errors: Array) -> Array:
-    """The margins of a second disturbance of this size, for a plan that is followed for ever."""
-    model, selection, steps = (
-        controller.model,
-        controller.selection,
-        controller.margins.step.shape[1],
-    )
-    under_gain = controller.rows.step.rows @ np.vstack([np.eye(model.n), model.K])
-    found = margins(model.A + model.B @ model.K, Box(-errors, errors), under_gain, steps)
+def _margins(controller: TubeController, errors: PredictionErrors) -> Array:
+    """The margins of further errors in each row, for a plan that is followed for ever."""
+    selection, steps = controller.selection, controller.margins.step.shape[1]
+    found = errors.margins(controller.rows.step.rows, steps)
     return np.asarray(found[selection.steps.clip(max=steps), selection.limits])
 
 

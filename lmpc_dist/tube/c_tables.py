@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from lmpc_dist import limits, tolerances
+from lmpc_dist.codegen.estimation import expectation_tables
 from lmpc_dist.codegen.precision import Precision
 from lmpc_dist.codegen.program import CProgram
 from lmpc_dist.codegen.solver import ExportedSolver, Planners, Search, Tables, set_rows
@@ -17,7 +18,6 @@ from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.c_rounding import Allowances
 from lmpc_dist.tube.controller import TubeController
-from lmpc_dist.tube.model import QuadraticModel
 
 _LEAST_SPACING = 4  # of the rows that are met first. Any closer, they cost more than they save
 
@@ -39,12 +39,12 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
     missing = int(not basis.variables)  # C has no empty arrays
     tables: Tables = {
         "admitted": set_rows(H, h + tolerances.QP_WIDENINGS[-1]),
-        "disturbance": _disturbance_rows(model, precision),
+        **expectation_tables(model, precision),
         "plan_input": np.pad(basis.C, ((0, 0), (0, missing))),
         "plan_shift": np.pad(basis.T, (0, missing)),
     }
     size = basis.variables + missing
-    checks = len(tables["admitted"]) + len(tables["disturbance"]) + model.n + 3 * size
+    checks = len(tables["admitted"]) + len(tables.get("disturbance", ())) + model.n + 3 * size
     solver = ExportedSolver(
         template="tube/solve.c.jinja",
         tables=tables,
@@ -98,21 +98,6 @@ def _tiers(controller: TubeController) -> list[Indices]:
     spacing = math.isqrt(len(order) // max(controller.basis.variables, 1))
     is_first = np.arange(len(order)) % (spacing if spacing >= _LEAST_SPACING else 1) == 0
     return [order[is_first], order[~is_first]]
-
-
-def _disturbance_rows(model: QuadraticModel, precision: Precision) -> Array:
-    """W's rows, widened for the rounding of the target's own size.
-
-    W is often flat, so any rounding leaves it. Each row is scaled so that a state and an input of
-    size 1 add as much again as `precision.prediction`, which the C allows for at run time.
-    """
-    (H, h), scaling = model.W.outer_rows, model.scaling
-    origins = np.append(scaling.origin / scaling.state, scaling.target.input / scaling.input)
-    terms = np.abs(np.hstack([model.A, model.B])) + np.eye(model.n, len(origins))
-    weights = np.abs(H) @ terms
-    h = h + tolerances.VIOLATION + precision.prediction * weights @ np.abs(origins)
-    sizes = weights.sum(axis=1).clip(min=tolerances.ZERO)
-    return set_rows(H / sizes[:, None], h / sizes)
 
 
 def _tightened(planner: Planner, allowances: Array) -> Planner:
