@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist import tolerances
+from lmpc_dist import activity, tolerances
 from lmpc_dist.codegen.solver import Exporter
 from lmpc_dist.errors import InfeasibleError, SolverError, TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
@@ -41,10 +41,11 @@ from lmpc_dist.text import number
 from lmpc_dist.tube import logs
 from lmpc_dist.tube.basis import plan_basis
 from lmpc_dist.tube.c_tables import tube_solver
-from lmpc_dist.tube.controller import TubeController, tube_controller
+from lmpc_dist.tube.controller import TubeController, endless_limits, tube_controller
 from lmpc_dist.tube.exploration import frontier, furthest_start, would_gain
 from lmpc_dist.tube.learned_set import LearnedSet
 from lmpc_dist.tube.library import TailLibrary
+from lmpc_dist.tube.margin_check import margin_excess
 from lmpc_dist.tube.model import (
     QuadraticModel,
     goal_excess,
@@ -106,7 +107,7 @@ class TubeLearning(Method[TailLibrary]):
             model = quadratic_model(problem)
             chosen = with_chosen_settings(problem, model)
             require_few_steps(chosen, model)
-            method = cls(chosen, model, goal_excess(model))
+            method = cls(chosen, model, _model_excess(model))
             preparation = method.first_iteration()
         except TooManyStepsError as error:
             raise TooManyStepsError(f"{error} {longer_period(problem)}".strip()) from None
@@ -269,7 +270,7 @@ class TubeLearning(Method[TailLibrary]):
 
     def _checked(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
         """The update with its certificate. Nothing that is built on a learned W is certified."""
-        excess = goal_excess(library.model) if library.has_estimate else self.goal_excess
+        excess = _model_excess(library.model) if library.has_estimate else self.goal_excess
         if library.chosen:
             defect, tails = library.chosen["choice"]["excess"], library.chosen["basis"]["tails"]
         else:  # free steps are closed under shifts whatever follows them, so they need no check
@@ -330,3 +331,11 @@ def _controller_of(setup: IterationSetup) -> TubeController:
     controller = setup.simulator.controller
     assert isinstance(controller, TubeController), "`TubeLearning.setup` made it"
     return controller
+
+
+def _model_excess(model: QuadraticModel) -> float:
+    """The certificate of the goal set, and of any margins for sensors. It should be at most 0."""
+    if model.estimator is None:
+        return goal_excess(model)
+    activity.working_on("checking the margins")
+    return max(goal_excess(model), margin_excess(model, *endless_limits(model)))
