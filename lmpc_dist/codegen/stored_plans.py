@@ -75,7 +75,7 @@ def compare_plans(
 def validity(solver: ExportedSolver, now: Samples, earlier: Array) -> tuple[Mask, Mask]:
     """Where the C must keep its stored plan, and where it may. `earlier` is the last estimate."""
     model, scaling = solver.model, solver.model.scaling
-    sizes = 1 + np.abs(np.hstack([now.estimates, now.applied, earlier])).max(axis=1)
+    sizes = 1 + _lengths(np.hstack([now.estimates, now.applied, earlier]))
     if model.estimator is None:
         origins = np.append(scaling.origin / scaling.state, scaling.target.input / scaling.input)
         growth = 1 + np.abs(np.hstack([model.A, model.B])).sum(axis=1).max()

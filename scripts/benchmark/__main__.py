@@ -1,11 +1,12 @@
 import logging
 import sys
 
-from scripts.benchmark import builds, calls, estimates, runs, steps, tubes
+from scripts.benchmark import builds, calls, estimates, runs, sensors, steps, tubes
 
 PARTS = {
     "tubes": tubes.tube_steps,
     "optima": tubes.optima,
+    "sensors": sensors.sensor_steps,
     "steps": steps.control_steps,
     "profile": steps.profile,
     "calls": calls.calls,

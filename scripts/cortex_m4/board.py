@@ -64,6 +64,7 @@ def measure(sources, options, scenario, budget=np.inf):
     """Runs C that implements controller.h, until its steps have taken `budget` instructions."""
     (n, d), references = scenario.B.shape, scenario.references.shape[1]
     sizes = [f"-DSTATES={n}", f"-DINPUTS={d}", f"-DREFERENCES={references}", f"-I{HERE}"]
+    sizes.append(f"-DMEASUREMENTS={len(scenario.sensing)}")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         output = partial(_output, folder)
@@ -97,7 +98,8 @@ def _write(scenario, budget, path):
     samples = np.column_stack(
         [scenario.references, scenario.disturbances, kicks.any(axis=1), kicks]
     )
-    np.concatenate([[budget], scenario.A.ravel(), scenario.B.ravel(), samples.ravel()]).tofile(path)
+    parts = budget, scenario.A, scenario.B, scenario.sensing, scenario.resolution, samples
+    np.concatenate([np.ravel(part) for part in parts]).tofile(path)
 
 
 def check_counter(rounds=(1, 2, 3, 1000, 12_345, 100_000_000)):

@@ -1,8 +1,8 @@
-/* What the harness needs of a controller. STATES, INPUTS and REFERENCES are compiler options. */
+/* What the harness needs of a controller. The four sizes are compiler options. */
 #include <stddef.h>
 
 typedef struct {
-    float state[STATES], reference[REFERENCES];
+    float y[MEASUREMENTS], reference[REFERENCES];
     float input[INPUTS];
     int status; /* as the exported C numbers it */
     long iterations;

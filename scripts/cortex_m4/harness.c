@@ -3,6 +3,7 @@
  * It reads scenario.bin and writes record.bin, both of doubles, in the order of board.py.
  * The plant is simulated in double precision.
  */
+#include <math.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <string.h>
@@ -26,7 +27,7 @@
 enum { INIT, STEP, KICKED };
 
 static struct {
-    double budget, A[STATES][STATES], B[STATES][INPUTS];
+    double budget, A[STATES][STATES], B[STATES][INPUTS], C[MEASUREMENTS][STATES], resolution;
 } setup;
 static struct {
     double reference[REFERENCES], disturbance[STATES], has_kick, kick[STATES];
@@ -71,8 +72,12 @@ static double instructions_of(void (*function)(exchange *))
 
 static double call(void (*function)(exchange *), int kind, const double *state)
 {
-    for (int i = 0; i < STATES; i++) {
-        signals.state[i] = state[i];
+    for (int i = 0; i < MEASUREMENTS; i++) {
+        double y = 0;
+        for (int j = 0; j < STATES; j++) {
+            y += setup.C[i][j] * state[j];
+        }
+        signals.y[i] = setup.resolution ? rint(y / setup.resolution) * setup.resolution : y;
     }
     for (int i = 0; i < REFERENCES; i++) {
         signals.reference[i] = sample.reference[i];

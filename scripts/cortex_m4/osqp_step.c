@@ -20,7 +20,7 @@ void controller_init(exchange *signals)
 void controller_step(exchange *signals)
 {
     for (int i = 0; i < STATES; i++) {
-        row_lower[i] = row_upper[i] = dot(of_state[i], signals->state, STATES);
+        row_lower[i] = row_upper[i] = dot(of_state[i], signals->y, STATES);
     }
     for (int i = 0; i < VARIABLES; i++) {
         q[i] = of_signals(linear[i], signals);

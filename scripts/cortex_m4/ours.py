@@ -13,10 +13,10 @@ def exported(task, folder, run=None):
     return folder / "c"
 
 
-def measure(code, scenario):
+def measure(code, scenario, *options):
     code = code.absolute()
     sources = [code / "lmpc.c", board.HERE / "lmpc_step.c"]
-    return board.measure(sources, ["-std=c99", f"-I{code}"], scenario)
+    return board.measure(sources, ["-std=c99", f"-I{code}", *options], scenario)
 
 
 def constant(code, name):

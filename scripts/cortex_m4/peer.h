@@ -14,7 +14,7 @@ static inline float dot(const float *row, const float *vector, int size)
 /* The product of a row with (x, r). */
 static inline float of_signals(const float *row, const exchange *signals)
 {
-    return dot(row, signals->state, STATES) + dot(row + STATES, signals->reference, REFERENCES);
+    return dot(row, signals->y, STATES) + dot(row + STATES, signals->reference, REFERENCES);
 }
 
 static inline void set_input(exchange *signals, int i, float input)

@@ -24,6 +24,12 @@ class Scenario:
     references: np.ndarray
     disturbances: np.ndarray
     kicks: np.ndarray  # a direction in which to try kicks before that step, or 0
+    C: np.ndarray | None = None  # what is measured, unless that is the state
+    resolution: float = 0  # of a quantiser
+
+    @property
+    def sensing(self):
+        return np.eye(len(self.A)) if self.C is None else self.C
 
 
 @dataclass(frozen=True)
