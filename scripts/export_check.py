@@ -20,6 +20,7 @@ from lmpc_dist.api.results import stored
 from lmpc_dist.codegen.compiled import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.probes import beside, edges
+from lmpc_dist.codegen.switching_on import switched_on
 from lmpc_dist.problem.file import examples
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.text import number
@@ -42,9 +43,10 @@ def feasible_edges(checks, compiled, towards):
     """The C finds this edge, as it is quicker. Python has its own say on every state."""
 
     def is_optimal(states):
-        return compiled(*checks.reference.arguments(states)).is_safe
+        return compiled(states).is_safe
 
-    return edges(is_optimal, checks.plant.model.rest, towards, HALVINGS)
+    model = checks.plant.model
+    return edges(is_optimal, model.rest, switched_on(model, towards).states, HALVINGS)
 
 
 def probe_states(checks, compiled, count, rays):
@@ -78,7 +80,8 @@ def infeasible_states(checks, compiled, count):
 
 
 def compared(checks, compiled, states):
-    answers = compiled(*checks.reference.arguments(states))
+    states = switched_on(checks.plant.model, states).states
+    answers = compiled(states)
     differences, disagrees = checks.reference.compare(states, answers)
     is_optimal, other_status = answers.is_safe, np.isinf(differences[:, 0])
     differences = differences[~other_status]

@@ -197,8 +197,9 @@ def _height(polytope: Halfspaces, row: Array, bound: float) -> float:
     Few rows bind. So the LP begins with those nearest to the axes, and adds those that it breaks.
     """
     (H, h), is_out = polytope.rows, np.ones(len(polytope.h), dtype=bool)
-    program, free = LinearProgram(), np.full(len(row), np.inf)
-    program.reset(-row, -free, free)
+    # A goal set lies well within this box. Without it, a few rows can be too nearly open for HiGHS.
+    program, furthest = LinearProgram(), np.full(len(row), np.abs(h).max(initial=tolerances.RANGE))
+    program.reset(-row, -furthest, furthest)
     program.add_rows(row[None], np.array([bound + 1 + abs(bound)]))  # which keeps it bounded
     added = np.union1d(H.argmax(axis=0), H.argmin(axis=0))
     while True:

@@ -47,7 +47,8 @@ def section(
 ) -> Array:
     """The outline of the slice where the other coordinates are those of a point of the set.
 
-    Without that point they are free. The set is probed in the form {matrix @ z: H z <= h}.
+    They are free without that point, and where it has NaN. The set is probed in the form
+    {matrix @ z: H z <= h}.
     """
     if isinstance(source, LinearImage):
         matrix, (H, h) = source.matrix, source.source.rows
@@ -59,7 +60,8 @@ def section(
         H, h = np.vstack([H, sides @ view]), np.append(h, bounds)
     lower = np.full(len(h), -np.inf)
     if through is not None:
-        H, held = np.vstack([H, np.delete(matrix, axes, axis=0)]), np.delete(through, axes)
+        fixed = np.setdiff1d(np.flatnonzero(~np.isnan(through)), axes)
+        H, held = np.vstack([H, matrix[fixed]]), through[fixed]
         lower, h = np.append(lower, held), np.append(h, held)
     program = ExtremePoints(H, lower, h)
 

@@ -23,7 +23,7 @@ from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.linear_program import LinearProgram
 from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Box, ConvexSet
-from lmpc_dist.plant.constraints import Constraints, InnerRows
+from lmpc_dist.plant.constraints import Constraints, InnerRows, Limit
 from lmpc_dist.plant.dynamics import Dynamics, hold
 from lmpc_dist.plant.scaling import Scaling, power_of_two
 from lmpc_dist.plant.state_model import StateModel
@@ -53,9 +53,7 @@ def with_inner_rows(
     They stay as they are for a discrete model, and for one that rings too fast for any spline.
     """
     model = StateModel.of(problem)
-    # An output that jumps between the samples is no smooth signal.
-    at_samples = np.pad(model.outputs, ((0, 0), (0, problem.system.disturbance_size)))
-    if not model.pieces or any((piece.outputs != at_samples).any() for piece in model.pieces):
+    if not model.pieces:
         return constraints
     activity.working_on("checking the limits between samples")
     (n, d), system = dynamics.B.shape, problem.system
@@ -79,14 +77,19 @@ def with_inner_rows(
         pieces.append(_Piece(generator, instants, start, pushing, extents))
         start = expm(generator) @ start
     found = []
-    for index in np.flatnonzero(limits[:, : scaling.n].any(axis=1) & (bounds > 0)):
+    for index, limit in enumerate(constraints.limits):
+        rows = _rows_by_piece(limit, model, scaling)
+        if limit.bound <= 0 or not (limit.row[: scaling.n].any() or (rows != limit.row).any()):
+            continue
         # Both sides of a band get the same spline, so that their rows pair up in the QP.
         band = (np.abs(limits @ limits[index]) > 1 - tolerances.ZERO) & (bounds > 0)
         distance, allowed, kept = bounds[band].min(), _ALLOWED * sizes[band].min(), one_step
-        splines = [piece.enclosure(limits[index], distance, allowed) for piece in pieces]
+        splines = [
+            it.enclosure(row, distance, allowed) for it, row in zip(pieces, rows, strict=True)
+        ]
         if not all(splines):
             return constraints
-        points = np.vstack([points[1:] for points, _ in filter(None, splines)])
+        points = np.vstack([points for points, _ in filter(None, splines)])[1:]
         spare = _ALLOWED * sizes[index] - max(error for _, error in filter(None, splines))
         for point, pushed in zip(points, pushing.support(points[:, n + d :]), strict=True):
             row, bound = point[: n + d], bounds[index] - pushed
@@ -98,6 +101,15 @@ def with_inner_rows(
     inner = InnerRows.from_table(np.array(found).reshape(-1, 2 * n + d + 2), n)
     # Nothing is known of how a learned W acts within a step.
     return replace(constraints, inner=inner, between_samples=not problem.disturbance.learn)
+
+
+def _rows_by_piece(limit: Limit, model: StateModel, scaling: Scaling) -> Array:
+    """A limit's row in each piece. An output jumps where a late input acts on it directly."""
+    rows = np.tile(limit.row, (len(model.pieces), 1))
+    if limit.key == "constraints.output":
+        jumps = [piece.outputs[:, : rows.shape[1]] - model.outputs for piece in model.pieces]
+        rows += limit.weights @ np.array(jumps) * np.append(scaling.state, scaling.input)
+    return rows
 
 
 def _generators(model: StateModel, dynamics: Dynamics, scaling: Scaling) -> list[Array]:

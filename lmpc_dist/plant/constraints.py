@@ -42,6 +42,7 @@ class Limit(NamedTuple):
     key: str  # of the problem
     text: str  # in the user's coordinates
     value: float  # the bound as measured from the user's 0, not from the target
+    weights: Array  # of that key's signals, in the user's units, which give the row
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +198,7 @@ class Constraints:
             raise OutsideLimitsError(f"{key}: the target is not strictly inside the limit {limit}.")
         if has_sensors:
             raise NoRoomError(
-                f"{key}: under u = K x, disturbance.set and the sensors' errors together need "
+                f"{key}: near the target, disturbance.set and the sensors' errors together need "
                 f"{percent(1 / share)} of the room that the limit {limit} gives. Shrink both to "
                 f"under {rounded_down(share, 3):g} of their size, widen the limit, or choose other "
                 "weights. `lmpc check` shows what each takes.",
@@ -234,7 +235,8 @@ def _scaled(
     for i, length in enumerate(np.linalg.norm(rows, axis=1)):
         text = inequality(H[i], values[i], signal.symbol)
         if length > tolerances.FLAT:
-            limits.append(Limit(rows[i] / length, h[i] / length, signal.key, text, values[i]))
+            row, bound = rows[i] / length, h[i] / length
+            limits.append(Limit(row, bound, signal.key, text, values[i], H[i] / length))
         elif h[i] < -tolerances.INSIDE:  # an output that nothing moves must hold as it is
             raise InputError(
                 f"{signal.key}: no state or input meets the limit {text}. Check system.C, or "

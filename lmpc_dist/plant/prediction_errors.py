@@ -27,7 +27,8 @@ from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.modes import mode_time
 from lmpc_dist.plant.sensors import Estimator, factors
 
-_CHUNK = 2_000_000  # products that are formed at once
+_CHUNK = 100_000  # products that are formed at once, so that they stay in the cache
+_TAIL = 1e-10  # of a margin, which may be bounded roughly
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,14 @@ class Source(NamedTuple):
         flat = directions.reshape(-1, directions.shape[-1])
         return np.reshape(self.set.support(flat) - flat @ self.set.centre, directions.shape[:-1])
 
+    def summed_support(self, directions: Array, matrices: Array) -> Array:
+        """The sum of `support` along each direction (m, n) times each of `matrices` (n, any, q)."""
+        heights = directions @ matrices.reshape(len(matrices), -1)
+        if not isinstance(self.set, Box):
+            return np.asarray(self.support(heights.reshape(-1, *matrices.shape[1:])).sum(axis=1))
+        widths = np.tile(self.set.upper - self.set.lower, matrices.shape[1])
+        return np.asarray(np.abs(heights, out=heights) @ widths / 2)
+
 
 @dataclass(frozen=True)
 class JointErrors(PredictionErrors):
@@ -195,12 +204,18 @@ class JointErrors(PredictionErrors):
     def _earlier(self, directions: Array) -> Array:
         """The support of all that earlier steps can have left in e, along the last axis."""
         flat = directions.reshape(-1, directions.shape[-1])
-        total = np.zeros(len(flat))
+        total, sizes = np.zeros(len(flat)), np.abs(flat).max(axis=1)
+        order = np.argsort(-sizes, kind="stable")
         for source, remains in zip(self._live, self._remains, strict=True):
-            (n, ages, q), count = remains.shape, max(_CHUNK // remains[0].size, 1)
-            for first in range(0, len(flat), count):
-                heights = flat[first : first + count] @ remains.reshape(n, ages * q)
-                total[first : first + count] += source.support(heights.reshape(-1, ages, q)).sum(1)
+            # A direction that has nearly died away needs few ages, and a bound for all the others.
+            lengths = np.abs(remains).sum(axis=0) @ np.ptp(source.set.bounds, axis=0)
+            tails, first = np.append(lengths[::-1].cumsum()[::-1], 0), 0
+            while first < len(flat):
+                ages = max(int(np.argmax(sizes[order[first]] * tails <= _TAIL)), 1)
+                chosen = order[first : first + max(_CHUNK // (ages * remains.shape[2]), 1)]
+                total[chosen] += source.summed_support(flat[chosen], remains[:, :ages])
+                total[chosen] += sizes[chosen] * tails[ages]
+                first += len(chosen)
         return total.reshape(directions.shape[:-1])
 
     @cached_property

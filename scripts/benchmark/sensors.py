@@ -15,7 +15,7 @@ ROLLOUTS = 2000
 
 def simulators(name):
     sections = lmpc.load_problem(name).to_dict()
-    measured = lmpc.Problem.from_dict({**sections, "measurement": None})
+    measured = lmpc.Problem(**sections | {"measurement": None})
     problems = {
         "sensors": lmpc.load_problem(name),
         "state": measured,

@@ -62,6 +62,34 @@ OTHERS = {
         "reference": {"signals": ["x1"], "range": {"lower": 995, "upper": 1005}},
         "learning": {"max_variables": 5},
     },
+    # Late, noisy and coarse readings of a plant far from 0, and an input that is late too.
+    "late": {
+        "system": {
+            **{"A": [[0, 1], [0, -1]], "B": [0, 1], "E": [0, 1], "continuous": True},
+            **{"sampling_time": 0.5, "input_delay": 0.7},
+        },
+        "measurement": {"signals": ["x1"], "noise": 0.005, "resolution": 0.004, "delay": 0.8},
+        "constraints": {
+            "state": {"lower": [95, -0.7], "upper": [104, 0.7]},
+            "input": 1,
+            "input_rate": 0.5,
+        },
+        "disturbance": {"set": {"lower": -0.01, "upper": 0.02}},
+        "task": {"target": [100, 0], "duration": 50},
+        "reference": {"signals": ["x1"], "range": {"lower": 97, "upper": 103}},
+        "learning": {"max_variables": 5},
+    },
+    "kiln": {
+        "system": {
+            "transfer": {"gain": 2, "lags": [4, 1], "leads": [-1], "delay": 1.5},
+            "sampling_time": 1,
+            "operating_point": {"input": 3, "output": 80},
+            "output_names": ["heat */ in"],
+        },
+        "measurement": {"noise": 0.02, "delay": 1},
+        "constraints": {"output": {"lower": 78, "upper": 83}, "input": {"lower": 1, "upper": 5}},
+        "disturbance": {"set": 0.03},
+    },
 }
 
 

@@ -41,7 +41,9 @@ def test_the_code_refuses_the_header_of_another_export(in_c, tmp_path, other):
     assert "lmpc.h is of another run, iteration or precision" in result.stderr
 
 
-@pytest.mark.parametrize(("name", "float32"), [("paper", True), ("room", True), ("moves", False)])
+@pytest.mark.parametrize(
+    ("name", "float32"), [("paper", True), ("room", True), ("moves", False), ("late", True)]
+)
 def test_it_has_no_mutable_state_needs_only_libm_and_fits_its_stated_size(
     in_c, tmp_path, name, float32
 ):
@@ -100,10 +102,10 @@ int main()
     static lmpc_memory memory;
     double largest_share = 0;
     for (int trial = 0; trial < 3000; trial++) {
-        counted y[NX], reference[] = {1000 + 20 * random_number()}, u[NU];
+        counted y[NY], reference[] = {reading_origin[0] + 20 * random_number()}, u[NU];
         const double size = pow(10, random_number());
-        for (int i = 0; i < NX; i++) {
-            y[i] = state_origin[i] + state_unit[i] * size * random_number();
+        for (int i = 0; i < NY; i++) {
+            y[i] = reading_origin[i] + reading_unit[i] * size * random_number();
         }
         limit = rand() % 8, effort_limit = rand() % 12, operations = 0;
         lmpc_step(&memory, y, reference, NULL, u);
@@ -114,7 +116,7 @@ int main()
 """
 
 
-@pytest.mark.parametrize("name", ["moves", "paper", *map(exhaustive, ["room", "diamond"])])
+@pytest.mark.parametrize("name", ["late", "paper", *map(exhaustive, ["moves", "room", "diamond"])])
 def test_no_step_takes_more_operations_than_the_header_says(in_c, tmp_path, name):
     """They are counted by a type that stands in for the C's numbers."""
     copy = shutil.copytree(in_c(name)[1], tmp_path / "c")
@@ -126,7 +128,7 @@ def test_no_step_takes_more_operations_than_the_header_says(in_c, tmp_path, name
     assert 0.1 < float(subprocess.check_output([copy / "count"])) <= 1
 
 
-@pytest.mark.parametrize("name", ["paper", "room", "moves"])
+@pytest.mark.parametrize("name", ["paper", "room", "late", exhaustive("moves")])
 def test_it_is_also_c_plus_plus(in_c, tmp_path, name):
     folder = in_c(name)[1]
     sources = [folder / "lmpc.c", folder / "test" / "lmpc_test.c"]

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.xdist_group("exported C")
         ("paper", 2000),
         ("diamond", 2000),
         *(exhaustive(name, 10_000) for name in ("paper", "room", "cart-pole", "cruise")),
-        *(exhaustive(name, 10_000) for name in ("aircraft", "tanks")),
+        *(exhaustive(name, 10_000) for name in ("aircraft", "tanks", "late", "kiln")),
     ],
 )
 def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, name, count):
@@ -51,15 +51,16 @@ def test_the_comparison_notices_each_wrong_input_and_status(study, precision):
     def disagrees(error, is_optimal):
         inputs = scaling.user_inputs(decision.inputs + np.outer(error, [0, 1]))
         statuses = np.where(is_optimal, OPTIMAL, INFEASIBLE)
-        return reference.compare(states, Answers(inputs, statuses, *[None] * 4))[1]
+        return reference.compare(states, Answers(inputs, statuses, *[None] * 5))[1]
 
     assert not disagrees(precision.agreement / 2, has_optimum).any()
     assert disagrees(precision.agreement * 2 + leeway, has_optimum).all()
     assert disagrees(0, ~has_optimum).all()
 
 
-def test_the_comparison_notices_each_fault_of_a_memory(study):
-    source, checks = export_check.exported(study("moves"), SINGLE)
+@pytest.mark.parametrize("name", ["moves", exhaustive("late")])
+def test_the_comparison_notices_each_fault_of_a_memory(study, name):
+    source, checks = export_check.exported(study(name), SINGLE)
     model, planner = source.model, source.solver.loop.controller.planner
     with built(source, export_check.SANITIZED) as program:
         found = checks.run(program)
@@ -90,6 +91,10 @@ def test_the_comparison_notices_each_fault_of_a_memory(study):
     assert share_wrong() == with_plans(answers.plans) == 0
     assert share_wrong(inputs=answers.inputs + 0.02 * model.scaling.input) == 1
     assert share_wrong(held=answers.held + 0.02 * (1 + np.abs(answers.held))) == 1
+    assert (
+        share_wrong(upset._replace(samples=samples._replace(estimates=samples.estimates + 0.1)))
+        > 0.9
+    )
     assert share_wrong(statuses=np.where(answers.is_safe, INFEASIBLE, OPTIMAL)) == 1
     assert with_plans(answers.plans + 0.01) > 0.5
     assert with_plans(answers.held @ planner.G.T) > 0.3  # the cheapest, but it breaks rows

@@ -60,7 +60,7 @@ def test_a_sampler_that_draws_no_number_is_named(run, make, odd):
 
 def test_a_state_that_is_not_finite_is_an_error_with_its_rollout_and_step(simulator):
     class Faulty:
-        may_leave_W = False
+        may_leave_W, readout = False, None
 
         def step(self, states, inputs, key, rollouts, time):
             following, disturbances = simulator.world.step(states, inputs, key, rollouts, time)

@@ -10,7 +10,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.plant.logs.recorded_log import read_log
-from lmpc_dist.plant.scaling import Scaling, Target
+from lmpc_dist.plant.scaling import Layout, Scaling, Target
 from lmpc_dist.problem.system import System
 from tests.support import contents, tube
 
@@ -28,7 +28,7 @@ def read(tmp_path):
             path.write_text(content, encoding)
         else:
             pq.write_table(content, path)
-        scaling = Scaling(np.ones(1), np.ones(1), 1.0, Target.origin(system))
+        scaling = Scaling(np.ones(1), np.ones(1), 1.0, Target.origin(1, 1, 1), Layout.plain(1, 1))
         found = read_log(str(path), system, scaling)
         return np.hstack([found.x, found.u]).tolist()
 
