@@ -21,7 +21,7 @@ class Listener:
         """The phase has reached a step such as "finding the goal set"."""
 
     def found(self, result: object) -> None:
-        """A result is ready: the model, a run's locked directory, or a stored iteration's row."""
+        """A result is ready: the problem as it is tried, its model, a run's directory, or a row."""
 
     def opened_sweep(self, path: Path, cells: int, missing: int) -> None:
         """A sweep's directory is locked, and `missing` of its cells are to be run."""

@@ -12,8 +12,10 @@ from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
 from lmpc_dist.errors import InputError
-from lmpc_dist.learning.comparison import FIRST, LEARNED, LONG, LQR, SaturatedGain, for_a_fixed_time
+from lmpc_dist.learning.comparison import FIRST, LEARNED, LONG, LQG, LQR, for_a_fixed_time
+from lmpc_dist.learning.linear_rivals import SaturatedGain, SaturatedLqg, SaturatedLqr
 from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.world import during
 from lmpc_dist.problem.grid import Settings
@@ -31,6 +33,7 @@ _NO_SIZE = {"horizon": None, "variables": None}
 _NAMES = {
     FIRST: "The first iteration's controller",
     LQR: "Saturated LQR",
+    LQG: "Saturated LQG with integral action",
     LONG: "Long-horizon tube MPC",
 }
 
@@ -47,9 +50,10 @@ def compare(
 ) -> pd.DataFrame:
     """A row each for an iteration's controller, the first one, saturated LQR and long-horizon MPC.
 
-    All meet the same starts, disturbances and set-points, on the run's own plant or a `simulator`.
-    The first is left out if it is the one compared. The table also goes into `run.comparisons` and
-    the report, and its conclusions are logged.
+    With sensors or set-points there is one for saturated LQG with integral action too. All meet the
+    same starts, disturbances, noise and set-points, on the run's own plant or a `simulator`. The
+    first is left out if it is the one compared. The table also goes into `run.comparisons` and the
+    report, and its conclusions are logged.
     """
     settings = {"task.simulator": simulator, "learning.validation": rollouts, "learning.seed": seed}
     path = path_of(run)
@@ -100,20 +104,22 @@ def store_comparison(path: Path, rows: list[dict[str, Any]]) -> Path:
     return evidence.store_comparison(path, rows)
 
 
-def _rivals(variant: Variant) -> tuple[dict[str, Controller], dict[str, _Row]]:
+def _rivals(variant: Variant) -> tuple[dict[str, Loop], dict[str, _Row]]:
     """The other controllers by name, and the sizes of all the controllers that make plans."""
-    setup, learned = variant.setup, variant.setup.simulator.controller
-    rivals: dict[str, Controller] = {}
+    problem, setup, learned = variant.problem, variant.setup, variant.setup.simulator.controller
+    rivals: dict[str, Loop] = {}
     sizes = {LEARNED: _size(learned, setup.horizon)}
     if setup.iteration != 1:
         first = variant.stored.setup(1)
-        rivals[FIRST] = first.simulator.controller
-        sizes[FIRST] = _size(rivals[FIRST], first.horizon)
-    rivals[LQR] = SaturatedGain.lqr(learned.model)
+        rivals[FIRST] = first.simulator.loop
+        sizes[FIRST] = _size(first.simulator.controller, first.horizon)
+    lqr = SaturatedGain.lqr(learned.model)
+    rivals[LQR] = SaturatedLqr(lqr)
+    if problem.measurement is not None or problem.reference is not None:
+        rivals[LQG] = SaturatedLqg.of(lqr, problem)
     try:
-        horizon = variant.problem.setting("learning.horizon")
-        rivals[LONG] = long_horizon_rival(learned, setup.starts, horizon)
-        sizes[LONG] = _size(rivals[LONG], rivals[LONG].plan_steps)
+        long = long_horizon_rival(learned, setup.starts, problem.setting("learning.horizon"))
+        rivals[LONG], sizes[LONG] = Loop(long), _size(long, long.plan_steps)
     except InputError as error:  # such as a limit through the target, which leaves a tube no room
         log.warn(f"Tube MPC is left out, as it cannot serve this problem. {error}")
     return rivals, sizes
@@ -136,7 +142,7 @@ def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
     sentences = [f"{_NAMES[name]} {_verdict(row)}." for name, row in by_name.items()]
     if learned["violations"]:
         sentences.insert(0, f"The learned controller {_violations(learned)}.")
-    simpler = {FIRST: "the first iteration", LQR: "saturated LQR"}
+    simpler = {FIRST: "the first iteration", LQR: LQR, LQG: LQG}
     as_good = [name for name, row in by_name.items() if _is_as_good(row, learned)]
     if matched := [text for name, text in simpler.items() if name in as_good]:
         sentences.append(

@@ -15,6 +15,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.api.bases import bases_tried, searches
 from lmpc_dist.api.controller import LearnedController, ValueFunction
 from lmpc_dist.api.loop import ControlLoop
+from lmpc_dist.api.margins import margin_table
 from lmpc_dist.api.scenario import scenario_table
 from lmpc_dist.api.variant import given_settings
 from lmpc_dist.api.warnings import run_warnings
@@ -27,11 +28,20 @@ from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import trajectory_table
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import Tally
+from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.plant.signals import signals
 from lmpc_dist.problem.sections import Sampler
+from lmpc_dist.problem.system import NO_STATES
+from lmpc_dist.registry import DEFAULT_METHOD
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.iteration import StoredIteration
+
+_USE_THE_LOOP = "Use run.loop(), which takes measurements and gives inputs"
+_USE_THE_LIMITS = "Use run.margins() to see how near to each limit it can rest"
+_USE_THE_ROLLOUTS = "Use run.trajectories(), which has the outputs and the costs"
 
 
 class Run:
@@ -80,7 +90,16 @@ class Run:
     @property
     def target(self) -> Array:
         """The state that the controller steers to, shape (n,)."""
+        require_states(self, "target", "Use run.target_output")
         return self._stored.method.model.scaling.target.state.copy()
+
+    @property
+    def target_output(self) -> Array:
+        """The outputs at the target, shape (outputs,)."""
+        if not self.problem.system.outputs:
+            raise InputError("target_output: this model has no outputs. Use run.target.")
+        target = self._stored.method.model.scaling.target
+        return signals(self.problem)["output"].at(target.state, target.input)
 
     @property
     def target_input(self) -> Array:
@@ -89,21 +108,22 @@ class Run:
 
     @property
     def gain(self) -> Array:
-        """K of the goal set's law u = target_input + K (x - target), shape (d, n)."""
-        model = self._stored.method.model
-        return model.scaling.user_gain(model.K)[:, : model.scaling.n]
+        """K of the goal set's law u = target_input + K (x - target), shape (d, n).
+
+        Behind sensors, x is the estimate.
+        """
+        return self._whole_gain("gain")[:, : self.problem.system.sizes[0]]
 
     @property
     def previous_input_gain(self) -> Array:
         """The gain on previous_input - target_input that rates add to that law, shape (d, d)."""
-        model = self._stored.method.model
-        if not model.scaling.has_rates:
-            return np.zeros((model.d, model.d))
-        return model.scaling.user_gain(model.K)[:, model.scaling.n :]
+        gain, d = self._whole_gain("previous_input_gain"), self.problem.system.sizes[1]
+        return gain[:, -d:] if self.problem.has_rates else np.zeros((d, d))
 
     @property
     def goal_vertices(self) -> Array:
         """The vertices of the goal set, shape (k, n)."""
+        require_states(self, "goal_vertices", _USE_THE_LIMITS)
         model = self._stored.method.model
         if not isinstance(model.goal.set, Polytope):
             raise InputError(
@@ -116,9 +136,10 @@ class Run:
     def goal_halfspaces(self) -> tuple[Array, Array]:
         """The goal set as H x <= h. H has shape (k, n) and unit rows, and h has shape (k,).
 
-        Where rates matter, this is the set after the target's input, as at a start. Where W
-        is learned, it is that of the last controller.
+        Where rates or delays matter, this is the set after the target's input, as at a start. Where
+        W is learned, it is that of the last controller. Behind sensors, x is the estimate.
         """
+        require_states(self, "goal_halfspaces", _USE_THE_LIMITS)
         model = self._stored.model()
         (H, h), n = model.goal.set.rows, model.scaling.n
         on_state = np.abs(H[:, :n]).max(axis=1) > tolerances.ZERO
@@ -129,6 +150,7 @@ class Run:
     @property
     def next_starts(self) -> Array:
         """The starts of the next iteration, under the controller it would use, shape (k, n)."""
+        require_states(self, "next_starts", "Its roll-outs start at rest at run.target_output")
         setup = self._stored.setup(self._directory.last + 1)
         return self._stored.method.model.scaling.user_states(setup.starts)
 
@@ -137,6 +159,7 @@ class Run:
 
         Each row says lower <= a . w <= upper, for the term w on the state as in the trajectories.
         """
+        require_states(self, "disturbance_set", "Its W is the problem's own disturbance.set")
         stored = self._iteration(iteration)
         if not stored.has_table("residuals"):
             raise InputError(
@@ -144,6 +167,20 @@ class Run:
                 "learn one, set disturbance.learn = true, and give a simulator or logs."
             )
         return stored.table("residuals").slice(0, self.problem.system.sizes[0])
+
+    def margins(self) -> pd.DataFrame:
+        """A row for each limit, with the most that the last controller keeps free of it.
+
+        The columns disturbance, noise and delay add up to total. All are shares of the limit's
+        distance from the target. needed is the share that a first plan from rest must have.
+        """
+        if (method := self.problem.learning.method) != DEFAULT_METHOD:
+            raise InputError(
+                f"A {method} run has no margins: it plans for every disturbance instead. Only tube "
+                "learning tightens the limits."
+            )
+        with single_threaded_blas():
+            return margin_table(self.problem, self._stored.model())
 
     def bases(self, iteration: int | None = None) -> pd.DataFrame:
         """A row for each size of basis that was tried for a controller, smallest first.
@@ -197,6 +234,7 @@ class Run:
 
     def value_function(self, iteration: int | None = None) -> ValueFunction:
         """Q^j. Unless an iteration 0 seeded the safe set, Q^0 is finite on the goal set alone."""
+        require_states(self, "value_function", _USE_THE_ROLLOUTS)
         number = 0 if iteration == 0 else self._directory.finished(iteration)
         scaling = self._stored.method.model.scaling
         return ValueFunction(self._stored.value_function(number), scaling)
@@ -206,6 +244,7 @@ class Run:
 
         That is the default where the last iteration came from logs.
         """
+        require_states(self, "controller", _USE_THE_LOOP)
         if cause := self.problem.cause_of_memory:
             raise InputError(
                 f"A controller with {cause} needs a memory, so it is no function of the state. Use "
@@ -275,7 +314,18 @@ class Run:
         setup, _ = stored.method.validation(setup, stored.value_function(number), row["certified"])
         return setup.simulator, stream_key(seed, Purpose.VALIDATION, number), setup.validation
 
+    def _whole_gain(self, name: str) -> Array:
+        require_states(self, name, _USE_THE_LOOP)
+        model = self._stored.method.model
+        if acts_on_delays(model):
+            raise InputError(
+                f"{name}: with an input delay the law also acts on the inputs that are on their "
+                f"way, so a gain on x would not be all of it. {_USE_THE_LOOP}."
+            )
+        return model.scaling.user_gain(model.K)
+
     def _table(self, name: str, iteration: int | None) -> pa.Table:
+        require_states(self, name, _USE_THE_ROLLOUTS)
         stored = self._iteration(iteration)
         if not stored.has_table(name):
             raise InputError(
@@ -286,6 +336,18 @@ class Run:
 
     def _iteration(self, iteration: int | None) -> StoredIteration:
         return self._directory.iteration(self._directory.finished(iteration))
+
+
+def require_states(run: Run, name: str, remedy: str) -> None:
+    """Refuses to show a transfer model's states, which mean nothing to its user."""
+    if run.problem.system.transfer is not None:
+        raise InputError(f"{name}: {NO_STATES}. {remedy}.")
+
+
+def acts_on_delays(model: AnyModel) -> bool:
+    """Whether K acts on more than x and the last input that rates need."""
+    delays = model.K[:, model.scaling.n : model.n - model.d * model.scaling.has_rates]
+    return bool((np.abs(delays) > tolerances.ZERO).any())
 
 
 def stored(run: Run) -> StoredRun:

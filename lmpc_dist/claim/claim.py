@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmpc_dist.claim.risks import named_plant, named_set, named_signals, own_risk, validated_risk
+from lmpc_dist.claim import premises
+from lmpc_dist.claim.risks import named_plant, own_risk, validated_risk
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.method import Wording
@@ -20,15 +21,6 @@ from lmpc_dist.text import number, percent
 _NOT_RUN = "This controller has not run in any iteration, so the run has not validated it."
 _LEARN_W = "To learn a W that covers it, run with disturbance.learn = true and tube learning."
 _ONLY_THE_C = "Those broken limits count against that C, and not against the controller in Python."
-_STORED_PLAN = (
-    "The loop stores its plan, and follows it where a solve does not finish. That is the status "
-    "FOLLOWING, which is as safe as OPTIMAL. The plan is dropped if the state strays from it by "
-    "more than W explains, as it may under another input than the one returned."
-)
-_THINNED_ROWS = (
-    "The QP has thinned rows, pulled in by up to 0.5% of each limit, so a first plan needs that "
-    "much room. Linear programs prove that they imply all the others."
-)
 _LOST = 0.99  # reach counts as lost below this share of an earlier iteration's
 
 
@@ -36,16 +28,18 @@ _LOST = 0.99  # reach counts as lost below this share of an earlier iteration's
 class Claim:
     """What is known of one controller's safety, in words.
 
-    If `certified`, no limit is broken on that `plant`, from those `starts`, in that `span`.
-    Otherwise the `risks` are all that is known, and each names its own plant, starts and span.
+    If `certified`, no limit is broken on that `plant` and its `sensors`, from those `starts`, in
+    that `span`. Otherwise the `risks` are all that is known, and each names its own conditions.
     """
 
     iteration: int
     certified: bool
     verdict: str
     plant: str
+    sensors: str | None = None  # unless the state is measured exactly
     starts: str
     set_points: str | None = None  # if they change while it runs
+    offset: str | None = None  # from those
     plan: str | None = None  # if the loop stores one
     span: str
     risks: tuple[str, ...]
@@ -65,10 +59,12 @@ class Claim:
             iteration=iteration,
             certified=doubt is None,
             verdict=_verdict(doubt, problem, basis, own, wording),
-            plant=_plant(problem, basis[0]),
+            plant=premises.plant(problem, basis[0].has_learned_W),
+            sensors=premises.sensors(problem),
             starts=_starts(problem, own),
-            set_points=_set_points(problem),
-            plan=_plan(problem),
+            set_points=premises.set_points(problem, stored.method.model),
+            offset=premises.offset(problem, stored.method.model),
+            plan=premises.plan(problem),
             span=_span(stored, certified=doubt is None),
             risks=(
                 _NOT_RUN if own is None else " ".join(own_risk(own, problem, wording)),
@@ -96,8 +92,10 @@ class Claim:
             ("Claim", self.verdict),
             *(("Against", sentence) for sentence in self.against),
             ("Plant", self.plant),
+            ("Sensors", self.sensors),
             ("Starts", self.starts),
             ("Set-points", self.set_points),
+            ("Offset", self.offset),
             ("Plan", self.plan),
             ("Span", self.span),
             *(("Risk", sentence) for sentence in self.risks),
@@ -128,50 +126,28 @@ def _verdict(
     elif problem.task.region is not None and not (own and own.has("coverage")):
         scope = " for a share of the region that is not measured"
     kept = "always has a safe plan" if problem.needs_memory else "stays feasible"
+    sensors = "" if problem.measurement is None else ", with these sensors"
     return (
-        f"Certified{scope}: on this plant and from these starts, the controller {kept} and "
-        f"breaks no limit. That is a floating-point check, with a {wording.certificate} of "
+        f"Certified{scope}: on this plant{sensors} and from these starts, the controller {kept} "
+        f"and breaks no limit. That is a floating-point check, with a {wording.certificate} of "
         f"{residual:.2g}, and no formal proof."
     )
 
 
-def _plant(problem: Problem, built_on: Row) -> str:
-    given = f"w in {named_set(problem.setting('disturbance.set'))}"
-    disturbance = "residuals in the learned W" if built_on.has_learned_W else given
-    return f"The linear model, with {disturbance}. The state is measured exactly, without delay."
-
-
 def _starts(problem: Problem, own: Row | None) -> str:
-    text = "Every state at which the controller has a solution."
-    if problem.needs_memory:
-        text = "Every state at which the first step finds a plan."
+    text = premises.starts(problem)
     if own and own["cost_bound"] == math.inf:
         return f"{text} A start of the task is not among them."
     if own and not problem.task.start_keys:
         return f"{text} That includes rest at the target."
     if own and problem.task.region is None:
         which = "the start" if own["starts"] == 1 else f"the {own['starts']} starts"
-        return f"{text} That includes {which} of iteration {own['iteration']}."
+        told = "" if problem.measurement is None else ", if it is told"
+        return f"{text} That includes {which} of iteration {own['iteration']}{told}."
     if own and own.has("coverage"):
         share, low, high = (percent(own[f"coverage{end}"]) for end in ("", "_low", "_high"))
         return f"{text} That is {share} of task.region (95% interval {low} to {high})."
     return text
-
-
-def _set_points(problem: Problem) -> str | None:
-    if problem.reference is None:
-        return None
-    return (
-        f"Any set-point of {named_signals(problem)}, changed at any time. It enters only the cost, "
-        "so it never takes a safe plan away. One that is out of reach gives way to the nearest "
-        "safe rest. Nothing is claimed of how soon or how closely it is held."
-    )
-
-
-def _plan(problem: Problem) -> str | None:
-    if not problem.needs_memory:
-        return None
-    return f"{_THINNED_ROWS} {_STORED_PLAN}" if problem.is_compact else _STORED_PLAN
 
 
 def _span(stored: StoredRun, certified: bool) -> str:

@@ -1,7 +1,7 @@
 """What the roll-outs of one controller measured, and under which conditions, in words."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,6 +127,9 @@ class Conditions:
             source = f"another set{' that goes beyond W' if row['beyond_W'] else ''}, {source}"
         elif problem.disturbance.learn and not simulator and not is_shaped:
             source = "W as learned so far"
+        if has_noise(problem):
+            drawn = "at its corners" if given["distribution"] == "vertices" else "drawn uniformly"
+            source += f", and the sensors' noise {drawn}"
         return cls(
             plant=named_plant(simulator) + varied,
             disturbance=f"w {_DRAWN[given['distribution']]} {source}",
@@ -137,6 +140,11 @@ class Conditions:
 
     def __str__(self) -> str:
         return f"on {self.plant}, with {self.disturbance}, from {self.starts}, over {self.span}"
+
+
+def has_noise(problem: Problem) -> bool:
+    noise = problem.setting("measurement.noise") or {}
+    return any(np.any(part) for part in noise.values())
 
 
 def named_plant(simulator: str | None) -> str:
@@ -160,7 +168,11 @@ def effort_of_code(row: Row) -> str:
 
 def named_signals(problem: Problem) -> str:
     """The signals that have set-points."""
-    return ", ".join(f"'{name}'" for name in problem.setting("reference.signals"))
+    return quoted(problem.setting("reference.signals"))
+
+
+def quoted(names: Iterable[str]) -> str:
+    return ", ".join(f"'{name}'" for name in names)
 
 
 def named_time(time: float, problem: Problem) -> str:

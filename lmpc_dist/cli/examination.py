@@ -7,25 +7,31 @@ told of what the last line would then be.
 import math
 import time
 
+import numpy as np
 from numba.core import event
 
 from lmpc_dist import activity, tolerances
 from lmpc_dist.api.bases import bases_tried, ends_at_once, price_of_cap, searches
+from lmpc_dist.api.margins import margin_table
+from lmpc_dist.api.results import acts_on_delays
 from lmpc_dist.claim.risks import named_duration
 from lmpc_dist.cli import terminal
 from lmpc_dist.cli.progress import Display
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.learning.risk import trials_to_show
+from lmpc_dist.plant.constraints import NoRoomError
 from lmpc_dist.plant.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import Learning
-from lmpc_dist.report import basis_text, run_text, set_point_text
+from lmpc_dist.registry import DEFAULT_METHOD
+from lmpc_dist.report import basis_text, margin_text, run_text, set_point_text
 from lmpc_dist.runtime import machine, supervisor
 from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.runtime.estimate import rollout_seconds
 from lmpc_dist.text import duration, number, one_line, point
+from lmpc_dist.tube.model import bare_model
 
 _LABEL_WIDTH = 13
 _REMEDY = "Add --wait to let it finish."
@@ -35,12 +41,16 @@ def examine(problem: Problem, workers: int | None, seconds: float) -> None:
     """Print the problem's facts and its likely time. Compiling restarts the limit of `seconds`."""
     check_options(workers, None)
     cores = machine.default_workers() if workers is None else min(workers, machine.usable_cpus())
-    findings, (n, d) = _Findings(problem, seconds), problem.system.sizes
+    findings = _Findings(problem, seconds)
     compilations = event.install_listener("numba:compile", findings)
     with findings.shown(), compilations, machine.single_threaded_blas():
-        findings.say({"Problem": f"{one_line(problem.name)}: {n} state(s), {d} input(s)"})
+        findings.say({"Problem": f"{one_line(problem.name)}: {_sizes(problem)}"})
         findings.working_on("building the goal set and the first controller")
-        preparation = prepare(ready_to_simulate(problem))
+        try:
+            preparation = prepare(ready_to_simulate(problem))
+        except NoRoomError:
+            findings.say_what_takes_the_room()
+            raise
         findings.say(_facts(preparation))
         unknown = f"unknown: time ran out while timing a few roll-outs. {_REMEDY}"
         supervisor.tell(answer=_line("Likely time", unknown))
@@ -70,9 +80,15 @@ class _Findings(Display, event.Listener):  # type: ignore[misc]
         supervisor.tell(answer=_line("Unfinished", f"{risk} {_REMEDY}"))
 
     def found(self, result: object) -> None:
-        if isinstance(result, Model):
-            self.say(_model_facts(self._problem, result))
+        if isinstance(result, Problem):  # with other weights
+            self._problem = result
+        elif isinstance(result, Model):
+            self.say(_model_facts(self._problem, result) | _margin_facts(self._problem, result))
             self.working_on("building the first controller")
+
+    def say_what_takes_the_room(self) -> None:
+        if self._problem.learning.method == DEFAULT_METHOD:
+            self.say(_margin_facts(self._problem, bare_model(self._problem)))
 
     def on_start(self, _compilation: object) -> None:
         """Restart the clock. Else the first check after an installation would never finish."""
@@ -83,6 +99,15 @@ class _Findings(Display, event.Listener):  # type: ignore[misc]
 
 def _line(label: str, text: str) -> str:
     return f"{label:{_LABEL_WIDTH}}" + text.replace("\n", "\n" + " " * _LABEL_WIDTH)
+
+
+def _sizes(problem: Problem) -> str:
+    system, (n, d) = problem.system, problem.system.sizes
+    sizes = [f"{n} state(s)" if n else f"transfer functions to {system.outputs} output(s)"]
+    sizes.append(f"{d} input(s)")
+    if problem.measurement is not None:
+        sizes.append(f"{len(problem.setting('measurement.signals'))} sensor(s)")
+    return ", ".join(sizes + ["with delay"] * problem.has_delays)
 
 
 def _likely_time(preparation: Preparation, cores: int) -> str:
@@ -111,20 +136,37 @@ def _validation_count(learning: Learning) -> int:
 
 
 def _model_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
-    scaling, gain = model.scaling, model.scaling.user_gain(model.K)
-    gain[abs(model.K) <= tolerances.ZERO] = 0
-    facts, law = {}, "u = K x"
-    if gain[:, scaling.n :].any():
-        law = "u = K (x, the last u)"
-    else:
-        gain = gain[:, : scaling.n]
-    if not scaling.target.is_origin:
-        facts["Target"] = run_text.target(scaling)
-        law += ", each less its value at the target"
-    facts["Gain K"] = ";\n".join(map(point, gain)) + f", for {law}"
-    if problem.reference is None:  # else no goal set ends a plan
+    facts = {}
+    if target := run_text.target(model):
+        facts["Target"] = target
+    if not model.scaling.layout.hides_states:
+        shift = ", each less its value at the target" if target else ""
+        facts["Gain K"] = _gain(model, shift)
+    if problem.reference is None and model.estimator is None:  # else no goal set ends a plan
         facts["Assumptions"] = "O is robustly invariant, O lies in X, and K O lies in U"
     return facts
+
+
+def _gain(model: AnyModel, shift: str) -> str:
+    scaling, gain = model.scaling, model.scaling.user_gain(model.K)
+    gain[abs(model.K) <= tolerances.ZERO] = 0
+    x = "x" if model.estimator is None else "(the estimate of x)"
+    law, shown = f"u = K {x}", gain[:, : scaling.n]
+    if acts_on_delays(model):
+        law += " plus a term in the inputs on their way"
+    elif scaling.has_rates and gain[:, -model.d :].any():
+        law, shown = f"u = K ({x.strip('()')}, the last u)", np.hstack([shown, gain[:, -model.d :]])
+    return ";\n".join(map(point, shown)) + f", for {law}{shift}"
+
+
+def _margin_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
+    if problem.learning.method != DEFAULT_METHOD:  # only a tube has margins
+        return {}
+    margins, most = margin_table(problem, model), margin_text.MOST_ON_A_TERMINAL
+    if not margin_text.has_shares(margins):
+        return {}
+    table = terminal.table_lines(margin_text.table(margins, problem, most))
+    return {"Margins": "\n".join([*table, *margin_text.sentences(margins, most)])}
 
 
 def _facts(preparation: Preparation) -> dict[str, str]:

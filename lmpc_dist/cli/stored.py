@@ -96,7 +96,7 @@ def compare(
     workers: options.Workers = None,
     address: options.Address = None,
 ) -> None:
-    """Run the learned controller beside the first one, saturated LQR and long-horizon MPC."""
+    """Run the learned controller beside the first one, saturated LQR or LQG, and long MPC."""
     from lmpc_dist.api.compare import comparison_rows
     from lmpc_dist.cli import progress, results
 

@@ -12,18 +12,16 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from lmpc_dist.errors import InputError
-from lmpc_dist.geometry.arrays import Array, add_product
+from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning import risk
-from lmpc_dist.loop.controller import Controller, Solution
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import Tally, Totals
-from lmpc_dist.plant.gain import lqr_gain
-from lmpc_dist.plant.model import AnyModel
 
-LEARNED, FIRST, LQR, LONG = "learned", "first iteration", "saturated LQR", "long-horizon tube"
+LEARNED, FIRST, LONG = "learned", "first iteration", "long-horizon tube"
+LQR, LQG = "saturated LQR", "saturated LQG"
 _PILOT = 64  # roll-outs
 
 
@@ -95,11 +93,12 @@ class Record(Totals):
         return risk.Estimate(mean / unit, (mean - doubt) / unit, (mean + doubt) / unit)
 
 
-def compare_block(
-    learned: Simulator, rivals: Mapping[str, Controller], key: int, block: range
-) -> Tables:
+def compare_block(learned: Simulator, rivals: Mapping[str, Loop], key: int, block: range) -> Tables:
     """Each controller's `Record` of a block, by name. The simulator must have a fixed duration."""
-    others = {name: replace(learned, controller=it, plans=None) for name, it in rivals.items()}
+    others = {
+        name: replace(learned, controller=loop.controller, stand_in=loop, plans=None)
+        for name, loop in rivals.items()
+    }
     for simulator in (learned, *others.values()):
         # Building a controller and loading its kernels are no part of a step's time.
         replace(simulator, duration=2).run(key, np.array([block.start]))
@@ -109,35 +108,3 @@ def compare_block(
         for name, simulator in others.items():
             records[name].add_rollouts(simulator.run(key, batch.numbers), batch.costs)
     return {name: record.to_table() for name, record in records.items()}
-
-
-@dataclass(frozen=True)
-class SaturatedGain:
-    """u = K x, cut off at the input and rate limits. It ignores all other limits."""
-
-    model: AnyModel
-    plan_steps: int = 0
-    planner: None = None
-
-    @classmethod
-    def lqr(cls, model: AnyModel) -> "SaturatedGain":
-        """The LQR of the problem's own cost. If that has none, the gain is that of [goal]."""
-        try:
-            weights = model.cost.quadratic_weights
-            K = lqr_gain(model.dynamics, weights, model.constraints.free, "cost")
-        except InputError:
-            K = model.K
-        # No state costs this little, so in roll-outs the loop never takes over with u = K x.
-        return cls(replace(model, goal=replace(model.goal, gain=K, highest_cost=-np.inf)))
-
-    def solve(self, states: Array, warm_start: None = None) -> Solution:
-        model, gain = self.model, self.model.K
-        if model.set_points is not None:  # then it acts about each one's rest
-            rest, held_input = np.split(model.set_points.steady, [model.n])
-            gain = np.hstack([gain, held_input - gain @ rest])
-        wanted = add_product(np.zeros(model.d), gain, states)
-        return Solution(inputs=model.constraints.saturated(states[:, : model.n], wanted))
-
-    def values(self, states: Array) -> Array:
-        """NaN, as it solves no problem and so knows no cost."""
-        return np.full(len(states), np.nan)

@@ -21,7 +21,8 @@ from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.modes import slowest_eigenvalue
 from lmpc_dist.plant.reference import far_rests
 from lmpc_dist.plant.scaling import extent
-from lmpc_dist.plant.signals import free_inputs, joint_weight, weight_matrix
+from lmpc_dist.plant.signals import free_inputs, joint_weight, signals, weight_matrix
+from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.plant.target import find_target
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
@@ -52,14 +53,14 @@ def prepare_with_fit_weights(problem: Problem) -> Preparation:
         remedy = f"With weights that are scaled by the limits it runs: {_shown(weights)}."
         if is_slow:
             message = f"{keys[0]}: {_slow_mode(problem)}. {remedy} As it is: {error}"
-            raise InputError(message) from None
+            raise (NoRoomError if isinstance(error, NoRoomError) else InputError)(message) from None
         raise type(error)(f"{error} {remedy}") from None
 
 
 def _scaled_if_need_be(problem: Problem, left_out: list[str]) -> Preparation:
     """Tries weights of 1 and then scaled ones. If both fail, it reports the nearer miss."""
     try:
-        return method_class(problem).prepare(problem)
+        return _prepared(problem)
     except _WEIGHT_ERRORS as error:
         if not left_out:
             raise
@@ -71,6 +72,7 @@ def _scaled_if_need_be(problem: Problem, left_out: list[str]) -> Preparation:
     except (InputError, SolverError) as error:
         is_nearer = isinstance(error, NoRoomError) and error.share > getattr(first, "share", 0)
         if not (is_nearer or isinstance(error, InfeasibleError)):
+            activity.found(problem)  # whose refusal this is
             raise first from None
         message = f"{error} This is with the default weights scaled by the limits."
         raise type(error)(message) from None
@@ -79,7 +81,12 @@ def _scaled_if_need_be(problem: Problem, left_out: list[str]) -> Preparation:
 def _with_scaled(problem: Problem, keys: list[str], fault: str) -> Preparation:
     weights = _weights_by_limits(problem, keys)
     reason = f"Weights of 1 {fault}, so they are scaled by the limits: {_shown(weights)}."
-    return replace(method_class(problem).prepare(problem.replace(weights)), reason=reason)
+    return replace(_prepared(problem.replace(weights)), reason=reason)
+
+
+def _prepared(problem: Problem) -> Preparation:
+    activity.found(problem)  # so that a listener knows the weights of any model or refusal
+    return method_class(problem).prepare(problem)
 
 
 def _runs(problem: Problem) -> bool:
@@ -111,11 +118,14 @@ def _slow_mode(problem: Problem) -> str:
     if math.isinf(steps := _time_constant(problem)):
         return "the LQR weights leave a mode that does not decay"
     sizes = _signal_sizes(problem)[0]
-    values, vectors = np.linalg.eig(gain.rough_gain(problem)[1])
+    K, closed_loop = gain.rough_gain(problem)
+    values, vectors = np.linalg.eig(closed_loop)
     slowest = np.abs(values).argmax()
-    state = np.abs(vectors[: len(sizes), slowest] / sizes).argmax()
+    weighed = signals(problem)[_weighed(problem)]
+    mode = np.append(vectors[:, slowest], K @ vectors[:, slowest])
+    signal = f"{weighed.symbol}{np.abs(weighed.matrix @ mode / sizes).argmax() + 1}"
     return (
-        f"the LQR weights leave a slow mode, mostly of x{state + 1}, with a pole at "
+        f"the LQR weights leave a slow mode, mostly of {signal}, with a pole at "
         f"{abs(values[slowest]):.7g} and a time constant of {number(steps, 2)} steps"
     )
 
@@ -124,10 +134,16 @@ def _shown(weights: Mapping[str, list[float]]) -> str:
     return " and ".join(f"{key} = {values}" for key, values in weights.items())
 
 
+def _weighed(problem: Problem) -> str:
+    """The signal that is weighed against the input. A transfer model's outputs stand for states."""
+    return "state" if problem.system.transfer is None else "output"
+
+
 def _weight_keys(problem: Problem) -> list[str]:
-    """The keys of the state's and the input's weight that K comes from, unless K is given."""
+    """The keys of that signal's and the input's weight that K comes from, unless K is given."""
     section = "goal" if problem.goal.sets_gain else "cost"
-    return [] if problem.goal.gain else [f"{section}.state_weight", f"{section}.input_weight"]
+    keys = [gain.weight_key(problem), f"{section}.input_weight"]
+    return [] if problem.goal.gain else keys
 
 
 def _weights_by_limits(problem: Problem, keys: list[str]) -> dict[str, list[float]]:
@@ -137,45 +153,59 @@ def _weights_by_limits(problem: Problem, keys: list[str]) -> dict[str, list[floa
         others = [key for key in sizes if key not in keys]
         terms = [weight_matrix(problem.setting(key)).diagonal() * sizes[key] ** 2 for key in others]
     else:
-        joint = joint_weight(problem.replace(dict.fromkeys(keys, 0))).diagonal()
-        state, inputs = sizes.values()
-        terms = [joint * np.concatenate([state, inputs, inputs])[: len(joint)] ** 2]
+        terms = _other_terms(problem.replace(dict.fromkeys(keys, 0)), *sizes.values())
     top = max((term.max() for term in terms), default=0) or 1
     return {key: [float(f"{top / size**2:.3g}") for size in sizes[key]] for key in keys}
 
 
-def _signal_sizes(problem: Problem) -> tuple[Array, Array]:
-    """The size of each state and each input: the distance from the target to its nearer limit.
+def _other_terms(problem: Problem, weighed: Array, inputs: Array) -> list[Array]:
+    """What each `_weighed` signal and each input costs at its size."""
+    if problem.system.transfer is None:
+        sizes = StateModel.of(problem).units(weighed, inputs)
+        return [joint_weight(problem).diagonal() * np.append(sizes, inputs) ** 2]
+    return [
+        weight_matrix(signal.weight).diagonal() * (weighed if name == "output" else inputs) ** 2
+        for name, signal in signals(problem).items()
+        if signal.weight is not None
+    ]
 
-    Without one, a state's is how far the task or the inputs move it, and an input's follows that.
+
+def _signal_sizes(problem: Problem) -> tuple[Array, Array]:
+    """The size of each `_weighed` signal and input: from the target to its nearer limit.
+
+    Without one, a signal's is how far the task or the inputs move it, and an input's follows that.
     """
     target, task, plant = find_target(problem), problem.task, Dynamics.of(problem.system)
-    state_limit = _nearer_limit(problem, "state", target.state)
+    weighed = signals(problem)[_weighed(problem)]
+    limit = _nearer_limit(problem, weighed.name, weighed.at(target.state, target.input))
     input_limit = _nearer_limit(problem, "input", target.input)
     if task.region is not None:
         span = extent(*sets.bounds("task.region", task.region.seen_from(target.state)))
     elif task.start is not None:
         span = np.abs(task.points - target.state).max(axis=0)
     elif task.direction is None:
-        span = np.abs(far_rests(problem, target)[:, : len(state_limit)]).max(axis=0)
-        span = np.minimum(np.where(span > tolerances.ZERO * span.max(), span, 0), state_limit)
+        span = np.abs(far_rests(problem, target) @ weighed.steady.T).max(axis=0)
+        span = np.minimum(np.where(span > tolerances.ZERO * span.max(), span, 0), limit)
     else:  # a direction is explored as far as the limits let it go
-        span = np.where(task.points.any(axis=0) & np.isfinite(state_limit), state_limit, 0)
+        span = np.where(task.points.any(axis=0) & np.isfinite(limit), limit, 0)
 
-    # The most that a unit of each input, held for up to `_STEPS` steps, moves each state.
+    # The most that a unit of each input, held for up to `_STEPS` steps, moves each signal.
     damped = plant.A / max(1, np.abs(np.linalg.eigvals(plant.A)).max())
     pulses = [np.linalg.matrix_power(damped, step) @ plant.B for step in range(_STEPS)]
-    effects = np.abs(np.cumsum(pulses, axis=0)).max(axis=0)
+    on_state, on_input = np.split(weighed.steady, [len(plant.A)], axis=1)
+    effects = np.abs(on_state @ np.cumsum(pulses, axis=0) + on_input).max(axis=0)
     with np.errstate(divide="ignore"):
-        crossing = (_limit_if_active(state_limit, span)[:, None] / effects).min(axis=0)
+        crossing = (_limit_if_active(limit, span)[:, None] / effects).min(axis=0)
     inputs = _limit_if_active(input_limit, np.where(np.isinf(crossing), 0, crossing))
     reach = effects @ (inputs * free_inputs(problem))
-    return _limit_if_active(state_limit, np.maximum(span, reach)), inputs
+    return _limit_if_active(limit, np.maximum(span, reach)), inputs
 
 
 def _nearer_limit(problem: Problem, name: str, target: Array) -> Array:
     """The distance to the nearer limit. Infinite where there is none, or the target is on it."""
-    lower, upper = sets.bounds(f"constraints.{name}", getattr(problem.constraints, name))
+    if (given := getattr(problem.constraints, name)) is None:
+        return np.full(len(target), np.inf)
+    lower, upper = sets.bounds(f"constraints.{name}", given)
     distance = np.minimum(target - lower, upper - target)
     return np.where(distance > 0, distance, np.inf)
 

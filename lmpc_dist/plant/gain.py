@@ -16,6 +16,8 @@ from lmpc_dist.plant.signals import free_inputs, joint_weight, weight_matrix
 from lmpc_dist.plant.state_model import StateModel
 from lmpc_dist.problem.problem import Problem
 
+_COST_KEY, _OUTPUT_KEY = "cost.state_weight", "cost.output_weight"
+
 
 class GainError(InputError):
     """A refusal that other LQR weights may mend."""
@@ -37,7 +39,7 @@ def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array
     """The gain that [goal] gives, or else the LQR gain of [cost]. It moves no pinned input."""
     goal, free = problem.goal, free_inputs(problem)
     if not goal.sets_gain:
-        return lqr_gain(dynamics, cost_weights(problem, scaling), free, "cost")
+        return lqr_gain(dynamics, cost_weights(problem, scaling), free, weight_key(problem))
     if goal.gain is not None:
         require_stabilisable(dynamics.A, dynamics.B[:, free])
         return _checked_gain(dynamics, scaling.internal_gain(np.array(goal.gain) * free[:, None]))
@@ -45,7 +47,14 @@ def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array
     R = weight_matrix(goal.input_weight or np.ones(len(scaling.input)))
     Q = np.pad(Q, (0, len(scaling.state) - scaling.n)) * np.outer(scaling.state, scaling.state)
     R = R * np.outer(scaling.input, scaling.input)
-    return lqr_gain(dynamics, Weights.separate(Q, R), free, "goal")
+    return lqr_gain(dynamics, Weights.separate(Q, R), free, weight_key(problem))
+
+
+def weight_key(problem: Problem) -> str:
+    """The key of the weight that an LQR sets against the input's."""
+    if problem.system.transfer is not None:
+        return _OUTPUT_KEY
+    return "goal.state_weight" if problem.goal.sets_gain else _COST_KEY
 
 
 def roughly_scaled(problem: Problem) -> tuple[Dynamics, Scaling]:
@@ -79,8 +88,8 @@ def cost_weights(problem: Problem, scaling: Scaling) -> Weights:
     return Weights(joint[:n, :n], joint[n:, n:], joint[:n, n:])
 
 
-def lqr_gain(dynamics: Dynamics, weights: Weights, free: Mask, section: str) -> Array:
-    """The stabilising LQR gain of the `free` inputs. A refusal blames the weights of `section`."""
+def lqr_gain(dynamics: Dynamics, weights: Weights, free: Mask, key: str = _COST_KEY) -> Array:
+    """The stabilising LQR gain of the `free` inputs. A refusal blames the weight `key`."""
     A, B, K = dynamics.A, dynamics.B[:, free], np.zeros(dynamics.B.T.shape)
     require_stabilisable(A, B)
     Q, R, N = weights.Q, weights.R[free][:, free], weights.N[:, free]
@@ -89,7 +98,7 @@ def lqr_gain(dynamics: Dynamics, weights: Weights, free: Mask, section: str) -> 
         K[free] = riccati_gain(A, B, Weights(Q / size, R / size, N / size))
         if abs(slowest_eigenvalue(A + B @ K[free])) < tolerances.STABLE:
             return K
-    raise no_stabilising_gain(section)
+    raise no_stabilising_gain(key)
 
 
 def riccati_gain(A: Array, B: Array, weights: Weights) -> Array:
@@ -100,11 +109,13 @@ def riccati_gain(A: Array, B: Array, weights: Weights) -> Array:
     return np.asarray(-np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T))
 
 
-def no_stabilising_gain(section: str) -> GainError:
-    return GainError(
-        f"{section}.state_weight: the LQR weights give no stabilising gain. Give every state and "
-        "input a weight above 0, bring the weights closer together, or give goal.gain."
+def no_stabilising_gain(key: str) -> GainError:
+    remedy = (
+        "state and input a weight above 0, bring the weights closer together, or give goal.gain"
     )
+    if key == _OUTPUT_KEY:
+        remedy = "output and input a weight above 0, or bring the weights closer together"
+    return GainError(f"{key}: the LQR weights give no stabilising gain. Give every {remedy}.")
 
 
 def _checked_gain(dynamics: Dynamics, K: Array) -> Array:

@@ -21,10 +21,6 @@ class Target:
     def origin(cls, n: int, d: int, disturbances: int) -> "Target":
         return cls(state=np.zeros(n), input=np.zeros(d), disturbance=np.zeros(disturbances))
 
-    @property
-    def is_origin(self) -> bool:
-        return not (self.state.any() or self.input.any())
-
 
 class Layout(NamedTuple):
     """How the controller's state z is made up: x, and then what it remembers."""

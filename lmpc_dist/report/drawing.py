@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from lmpc_dist.api.results import Run, stored
 
-BLUE, ORANGE, RED, INK = "#1f6fb2", "#e08214", "#c0392b", "#22272e"
+BLUE, ORANGE, RED, INK, GREY = "#1f6fb2", "#e08214", "#c0392b", "#22272e", "#8a94a0"
 _ROWS = 100_000
 _LINES = 300
 _KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}

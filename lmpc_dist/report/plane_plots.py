@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from lmpc_dist.api.results import Run, stored
+from lmpc_dist.api.results import Run, require_states, stored
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import LowerHull
@@ -20,7 +20,7 @@ from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.geometry.tables import to_matrix
 from lmpc_dist.learning.starts import Region
 from lmpc_dist.report import drawing
-from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label, some_rollouts
+from lmpc_dist.report.drawing import BLUE, GREY, INK, ORANGE, RED, finish, label, some_rollouts
 
 # Multiples of the roll-outs' range: how far a set may reach, and what is shown if it is further.
 _FAR, _MARGIN = 10, 0.5
@@ -55,7 +55,15 @@ class _Plane:
 
     def projected(self, convex: ConvexSet) -> Array:
         """The corners of a set's projection within the window, in the user's coordinates."""
-        return self.scaling.user_axes(projection(convex, self.axes, self.window), self.axes)
+        return self.scaling.user_axes(self._outline(convex, self.window), self.axes)
+
+    def _outline(self, convex: ConvexSet, window: Box | None = None) -> Array:
+        if self.run.problem.system.input_delay is None:
+            return projection(convex, self.axes, window)
+        # No limit holds the inputs on their way, so if they were free any state would look safe.
+        rest = self.method.model.rest
+        remembered = np.where(np.arange(len(rest)) < self.scaling.n, np.nan, rest)
+        return section(convex, self.axes, remembered, window)
 
     def _region(self) -> Array | None:
         if (given := self.run.problem.task.region) is None:
@@ -79,7 +87,7 @@ class _Plane:
         ends, outwards = np.array([points.min(axis=0), points.max(axis=0)]), np.array([[-1], [1]])
         furthest = np.array(self.method.model.X.bounds)[:, axes]
         if (np.abs(furthest - ends) > _FAR * spans).any():
-            corners = projection(self.safe_set(self.last), axes)
+            corners = self._outline(self.safe_set(self.last))
             furthest = np.array([corners.min(axis=0), corners.max(axis=0)])
         is_far = np.abs(furthest - ends) > _FAR * spans
         return Box(*np.where(is_far, ends + outwards * _MARGIN * spans, outwards * np.inf))
@@ -120,6 +128,7 @@ _recent_planes = lru_cache(maxsize=4)(_Plane)  # a report draws each of up to fo
 
 
 def _plane(run: Run, states: tuple[int, int]) -> _Plane:
+    require_states(run, "states", 'Use plot_signal, with a column such as "y1" or "u1"')
     return _recent_planes(run, tuple(states), stored(run).directory.finished(None))
 
 
@@ -169,7 +178,7 @@ def plot_rollouts(
         drawing.draw_paths(ax, rollouts, ["step", "x1"], INK)
         finish(ax, "step", label(run, "x1"), whole_x=True)
         return
-    drawing.draw_paths(ax, rollouts, plane.columns, BLUE if hulls is None else "#8a94a0")
+    drawing.draw_paths(ax, rollouts, plane.columns, BLUE if hulls is None else GREY)
     if hulls is not None:
         _draw_hulls(ax, hulls, plane.columns)
     else:

@@ -15,9 +15,11 @@ from lmpc_dist.api.warnings import planned_iterations, run_warnings, validation_
 from lmpc_dist.claim.risks import Conditions, named_code
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
+from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.report import (
     basis_text,
     history_plots,
+    margin_text,
     plane_plots,
     run_text,
     run_verdict,
@@ -61,11 +63,11 @@ def run_page(run: Run) -> Page:
     ]
     if not directory.complete:
         warnings.append(f"The run has not finished its {planned_iterations(directory)} iterations.")
-    signals, safe_sets = _signals(run, rows[-1]), _safe_sets(run, rows[-1])
+    signals, safe_sets = [_signals(run, rows[-1]), *_margins(run)], _safe_sets(run, rows[-1])
     if problem.reference is None:
-        sections = [safe_sets, signals, _value_function(run, rows[-1])]
+        sections = [safe_sets, *signals, _value_function(run, rows[-1])]
     else:  # Q is the cost of going to the target, which is only one set-point of many
-        sections = [*_schedule(run, rows[-1]), signals, safe_sets]
+        sections = [*_schedule(run, rows[-1]), *signals, safe_sets]
     sections += [
         *_bases(run, rows[-1]),
         _disturbances(run, rows),
@@ -85,9 +87,10 @@ def run_page(run: Run) -> Page:
 def _planes(run: Run, last: Row) -> list[tuple[int, int]]:
     """The planes to project onto: each state with its neighbour, or with the state that drives it.
 
-    A large plant gets only those of the states in which the task lies furthest out.
+    A large plant gets only those of the states in which the task lies furthest out. A transfer
+    model gets none.
     """
-    model, n = stored(run).method.model, len(run.target)
+    model, n = stored(run).method.model, run.problem.system.sizes[0]
     if n == 3:
         return [(0, 1), (1, 2)]
     if n <= dimensions.ALL_PROJECTED:
@@ -108,7 +111,7 @@ def _in_each_plane(
     run: Run, last: Row, name: str, caption: str, plot: Callable[..., None]
 ) -> list[Picture]:
     """A picture of one plot in each plane."""
-    pattern = f"{name}-x{{}}-x{{}}" if len(run.target) > 2 else name
+    pattern = f"{name}-x{{}}-x{{}}" if run.problem.system.sizes[0] > 2 else name
     return [
         Picture(pattern.format(a + 1, b + 1), caption, partial(plot, run=run, states=(a, b)))
         for a, b in _planes(run, last)
@@ -125,7 +128,21 @@ def _safe_sets(run: Run, last: Row) -> Section:
         "Projections onto two states at a time. A point inside one is safe for some values of the "
         "other states, which need not be those of a start."
     )
-    return Section("Safe set", text if len(run.target) > 2 else "", pictures)
+    remarks = [text] * (run.problem.system.sizes[0] > 2)
+    if run.problem.system.input_delay:
+        remarks.append("The sets are those for which the inputs on their way are the target's.")
+    if run.problem.measurement is not None:
+        remarks.append("The safe set is one of estimates, and the roll-outs are true states.")
+    return Section("Safe set", " ".join(remarks), pictures)
+
+
+def _margins(run: Run) -> Iterator[Section]:
+    if run.problem.learning.method != DEFAULT_METHOD:
+        return
+    margins, most = run.margins(), margin_text.MOST_ON_A_PAGE
+    if margin_text.has_shares(margins):
+        text = " ".join(margin_text.sentences(margins, most))
+        yield Section("Margins", text, table=margin_text.table(margins, run.problem, most))
 
 
 def _value_function(run: Run, last: Row) -> Section:
@@ -139,7 +156,7 @@ def _value_function(run: Run, last: Row) -> Section:
         caption = "One step's hyperplane lies above every realised cost-to-go."
         draw = partial(history_plots.plot_hyperplane, run=run)
         pictures.append(Picture("hyperplane", caption, draw))
-    return Section("Q-function", text if len(run.target) > 2 else "", pictures)
+    return Section("Q-function", text if run.problem.system.sizes[0] > 2 else "", pictures)
 
 
 def _signals(run: Run, last: Row) -> Section:
@@ -284,7 +301,7 @@ def _share(row: Row, key: str) -> str:
 
 
 def _settling(run: Run, rows: list[Row]) -> Section:
-    states = (plain_label(run, column) for column in names("x", len(run.target)))
+    states = (plain_label(run, column) for column in names("x", run.problem.system.sizes[0]))
     table = [["j", "plant", "steps", "", *states]]
     for row in rows:
         if run_text.shows_settling(row) and row.has("offset_x1"):

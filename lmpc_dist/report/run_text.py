@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from lmpc_dist import dimensions
+from lmpc_dist import dimensions, tolerances
 from lmpc_dist.api.bases import searches
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.claim.risks import Conditions, named_signals
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.learning.comparison import LEARNED
+from lmpc_dist.learning.comparison import LEARNED, LQG
 from lmpc_dist.learning.method import Wording, method_class
-from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
@@ -46,6 +46,8 @@ def description(directory: RunDirectory) -> str:
         parts.append("thinned rows")
     if problem.reference is not None:
         parts.append(f"set-points of {named_signals(problem)}")
+    if problem.measurement is not None:
+        parts.append(f"{len(problem.setting('measurement.signals'))} sensor(s)")
     if pruning:
         parts.append(f"pruned to within {percent(pruning)}")
     if problem.task.simulator is not None:
@@ -55,9 +57,18 @@ def description(directory: RunDirectory) -> str:
     return ", ".join(parts)
 
 
-def target(scaling: Scaling) -> str:
-    state = point(scaling.target.state, scaling.state[: scaling.n].min())
-    return f"{state}, which the input {point(scaling.target.input, scaling.input.min())} holds"
+def target(model: AnyModel) -> str | None:
+    """The target and its input, unless all is 0. A transfer model's is given by its outputs."""
+    scaling, outputs = model.scaling, model.outputs
+    values, span, kind = scaling.target.state, scaling.state[: scaling.n].min(), ""
+    if outputs is not None and scaling.layout.hides_states:
+        sizes, kind = np.abs(outputs.rows).max(axis=1), "The outputs "
+        values = np.where(np.abs(outputs.origin) > tolerances.ZERO * sizes, outputs.origin, 0)
+        span = sizes.min()
+    if not (values.any() or scaling.target.input.any()):
+        return None
+    held_by = point(scaling.target.input, scaling.input.min())
+    return f"{kind}{point(values, span)}, which the input {held_by} holds"
 
 
 def shown_start(row: Row) -> str:
@@ -205,12 +216,18 @@ def _short(values: list[float] | Array) -> str:
 
 def comparison_caption(rows: Sequence[Mapping[str, Any]]) -> str:
     row = rows[0]
-    plant = row["simulator"] or "the linear model"
+    plant, linear = row["simulator"] or "the linear model", ""
+    if any(other["controller"] == LQG for other in rows):
+        linear = (
+            " LQR and LQG have the learned one's weights and estimator, and aim at the same rests. "
+            "LQG has integral action with anti-windup. LQR has none, so a steady load leaves it an "
+            "offset."
+        )
     return (
         f"Iteration {row['iteration']}'s controller and others, each on the same "
         f"{row['rollouts']:,} roll-outs of {row['steps']:,} steps on {plant}. Extra cost is over "
         "the learned one's, roll-out by roll-out where both kept the limits, with its 95% "
-        "interval. The time is that of a step in a batch."
+        f"interval. The time is that of a step in a batch.{linear}"
     )
 
 

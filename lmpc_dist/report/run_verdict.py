@@ -18,8 +18,8 @@ def topics(
 ) -> Iterator[tuple[str, str]]:
     """The topics of the page's summary, each with its sentences."""
     method = stored(run).method
-    if not method.model.scaling.target.is_origin:
-        yield "Target", f"{run_text.target(method.model.scaling)}."
+    if target := run_text.target(method.model):
+        yield "Target", f"{target}."
     if (set_points := stored(run).model().set_points) is not None:
         yield "Set-points", " ".join(set_point_text.sentences(run.problem, set_points))
     if run.problem.task.start_keys:

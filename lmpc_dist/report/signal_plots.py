@@ -19,7 +19,7 @@ from lmpc_dist.plant.set_points import SetPoints
 from lmpc_dist.plant.signals import Signal, signals
 from lmpc_dist.problem.named_signals import named_signals
 from lmpc_dist.report import drawing
-from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RED, finish, label
+from lmpc_dist.report.drawing import BLUE, GREY, INK, ORANGE, RED, finish, label
 from lmpc_dist.text import number
 
 SCENARIO_ROLLOUTS = 10
@@ -35,37 +35,57 @@ class Channel:
     index: int
     limits: tuple[float, ...]  # the finite ones. One that couples several counts by its extremes
     tracked: int | None = None  # its place among the signals that have set-points
+    sensor: int | None = None  # and among those that are measured
 
     @property
-    def row(self) -> Array:
-        return np.asarray(self.signal.matrix[self.index])
+    def function(self) -> tuple[float, ...]:
+        """Its row on (z, u) and its offset, which a signal of another name may have too."""
+        signal = self.signal
+        offsets = np.broadcast_to(signal.offset, len(signal.matrix))
+        return *signal.matrix[self.index], offsets[self.index]
 
     def values(self, run: Run, rollouts: pd.DataFrame) -> Array:
         """The value in each row, shape (rows,). It may be NaN in a last row, which has no input."""
-        (n, d), row = run.problem.system.sizes, self.row
-        states, inputs = rollouts[names("x", n)].to_numpy(), rollouts[names("u", d)].to_numpy()
-        is_first = (rollouts["step"] == 0).to_numpy()[:, None]
-        last_inputs = np.where(is_first, run.target_input, np.roll(inputs, 1, axis=0))
-        columns = np.hstack([states, last_inputs[:, : len(row) - n - d], inputs])
-        return np.asarray(columns[:, row != 0] @ row[row != 0])
+        (n, d), name = run.problem.system.sizes, self.signal.name
+        if name == "output" and "output1" in rollouts:  # where x and u alone do not give them
+            return np.asarray(rollouts[f"output{self.index + 1}"])
+        if name != "output":
+            values = np.asarray(rollouts[f"{self.signal.symbol[-1]}{self.index + 1}"])
+            if name != "input_rate":
+                return values
+            first = run.target_input[self.index]
+            return np.asarray(values - np.where(rollouts["step"] == 0, first, np.roll(values, 1)))
+        row, columns = self.signal.steady[self.index], rollouts[names("x", n) + names("u", d)]
+        return np.asarray(columns.to_numpy()[:, row != 0] @ row[row != 0] + self.function[-1])
 
 
 def channels(run: Run) -> dict[str, Channel]:
     """The channels by column: x1.., u1.., and y1.. and du1.. if there are outputs and rates.
 
-    An output that is just a state, and has no limit of its own, gets that state's.
+    An output that is just a state, and has no limit of its own, gets that state's. They also share
+    any sensor. A transfer model has no x1...
     """
-    problem, found = run.problem, dict[str, Channel]()
-    tracked = named_signals(problem.reference.signals, problem.system) if problem.reference else []
+    problem, found, kinds = run.problem, dict[str, Channel](), signals(run.problem)
+    tracked, measured = (
+        named_signals(section.signals, problem.system) if section else []
+        for section in (problem.reference, problem.measurement)
+    )
     places = {(signal.kind, signal.entry): place for place, signal in enumerate(tracked)}
-    for signal in signals(problem).values():
+    read = [Channel(signal=kinds[it.kind], index=it.entry, limits=()).function for it in measured]
+    if problem.system.transfer is not None:
+        del kinds["state"]
+    for signal in kinds.values():
         ends = () if signal.limits is None else sets.bounds(signal.key, signal.limits)
         for index, column in enumerate(names(signal.symbol, len(signal.matrix))):
             limits = tuple(end[index] for end in ends if np.isfinite(end[index]))
             place = places.get((signal.name, index))
             channel = Channel(signal=signal, index=index, limits=limits, tracked=place)
-            twins = (it for it in found.values() if np.array_equal(it.row, channel.row))
-            found[column] = replace(channel, limits=limits or next(twins, channel).limits)
+            twins = (it for it in found.values() if it.function == channel.function)
+            found[column] = replace(
+                channel,
+                limits=limits or next(twins, channel).limits,
+                sensor=read.index(channel.function) if channel.function in read else None,
+            )
     return found
 
 
@@ -73,14 +93,15 @@ def distinct_channels(run: Run) -> dict[str, Channel]:
     """The channels that repeat no other one. Those with set-points come first."""
     kept: dict[object, tuple[str, Channel]] = {}
     for column, it in sorted(channels(run).items(), key=lambda pair: pair[1].tracked is None):
-        kept.setdefault((tuple(it.row), it.limits), (column, it))
+        kept.setdefault((it.function, it.limits), (column, it))
     return dict(kept.values())
 
 
 def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -> None:
     """A signal such as "x1", "u1", the output "y1" or the rate "du1", against time and limits.
 
-    Where set-points are drawn, the first few roll-outs are shown with theirs.
+    Where set-points are drawn, the first few roll-outs are shown with theirs. A signal with a
+    sensor has the first one's readings as dots.
     """
     channel = _channel(run, column)
     rollouts = _with_range(ax, run, channel, drawing.some_rollouts(run, iteration))
@@ -93,6 +114,7 @@ def plot_signal(ax: Axes, run: Run, column: str, iteration: int | None = None) -
                 name = "set-point" if colour == BLUE else None
                 levels = path[f"r{channel.tracked + 1}"]
                 ax.step(path["time"], levels, ":", where="post", color=colour, label=name)
+    _draw_readings(ax, channel, rollouts)
     has_target = run.problem.reference is None and (run.target.any() or run.target_input.any())
     if has_target and channel.signal.name != "input_rate":
         level = channel.signal.at(run.target, run.target_input)[channel.index]
@@ -109,6 +131,7 @@ def plot_scenario(ax: Axes, run: Run, column: str, scenario: pa.Table | None = N
     table = run.scenario(rollouts=SCENARIO_ROLLOUTS) if scenario is None else scenario
     rollouts = _with_range(ax, run, channel, table.to_pandas())
     drawing.draw_paths(ax, rollouts, ["time", "value"], BLUE)
+    _draw_readings(ax, channel, rollouts)
     if channel.tracked is not None and set_points is not None:
         longest = rollouts.drop_duplicates("step").dropna(subset="r1")
         _draw_schedule(ax, longest, set_points, channel.tracked, rollouts["value"])
@@ -131,6 +154,14 @@ def _with_range(ax: Axes, run: Run, channel: Channel, rollouts: pd.DataFrame) ->
     name = "range" if run.problem.reference is None else "all roll-outs"
     ax.fill_between(lowest.index, lowest, highest, color=BLUE, alpha=0.2, lw=0, label=name)
     return rollouts
+
+
+def _draw_readings(ax: Axes, channel: Channel, rollouts: pd.DataFrame) -> None:
+    """What any sensor of this signal showed in the first roll-out, at the time when it did."""
+    if channel.sensor is not None and len(rollouts):
+        first = rollouts[rollouts["rollout"] == rollouts["rollout"].iloc[0]]
+        readings = first[f"y{channel.sensor + 1}"]
+        ax.plot(first["time"], readings, ".", color=GREY, ms=2.5, zorder=1.8, label="readings")
 
 
 def _draw_schedule(

@@ -15,7 +15,7 @@ from lmpc_dist.learning import comparison
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Reduction
 from lmpc_dist.learning.validation import BellmanCheck, Validation
-from lmpc_dist.loop.controller import Controller
+from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts, trajectory_table
 from lmpc_dist.loop.simulator import Simulator
@@ -78,7 +78,7 @@ class MonteCarlo:
         return validation
 
     def compare(
-        self, setup: IterationSetup, simulator: Simulator, rivals: Mapping[str, Controller]
+        self, setup: IterationSetup, simulator: Simulator, rivals: Mapping[str, Loop]
     ) -> dict[str, comparison.Record]:
         key = stream_key(self.learning.seed, Purpose.COMPARISON, setup.iteration)
         records = {name: comparison.Record() for name in (comparison.LEARNED, *rivals)}

@@ -53,7 +53,7 @@ class Cell:
 
     def setting(self, key: str) -> Any:
         """The value of a dotted key. Where the problem leaves it open, it is the run's choice."""
-        value = self.problem.setting(key)
+        value = _setting(self.problem, key)
         if value is None:
             with suppress(LmpcError):  # the run has not begun, or its error is in the table
                 return RunDirectory.open(self.path).problem.setting(key)
@@ -166,13 +166,19 @@ def _signature(problem: Problem, keys: list[str]) -> bytes:
 def _new_name(problem: Problem, settings: grid.Settings, taken: Mapping[str, Any]) -> str:
     learning = problem.learning
     others = [
-        f"-{slug(key.split('.')[-1])}_{slug(str(_label(problem.setting(key))))}"
+        f"-{slug(key.split('.')[-1])}_{slug(str(_label(_setting(problem, key))))}"
         for key in settings
         if key not in _COLUMNS
     ]
     horizon = learning.horizon or "auto"
     name = f"R{learning.rollouts}-N{horizon}-seed{learning.seed}{''.join(others)}"[:100]
     return f"{name}-{len(taken)}" if name in taken else name
+
+
+def _setting(problem: Problem, key: str) -> Any:
+    """A swept value. The problem stores a delay or a resolution of 0 as none."""
+    value = problem.setting(key)
+    return 0.0 if value is None and key.endswith(("delay", ".resolution")) else value
 
 
 def _label(value: Any) -> Any:

@@ -155,7 +155,7 @@ def quadratic_twin(model: AnyModel) -> QuadraticModel:
     """
     dynamics, K, weights = model.dynamics, model.K, model.cost.quadratic_weights
     if model.cost.quadratic and not np.any(model.W.bounds):
-        K = gain.lqr_gain(dynamics, weights, model.constraints.free, "cost")
+        K = gain.lqr_gain(dynamics, weights, model.constraints.free)
     cost = QuadraticCost.of(dynamics, K, weights, model.constraints.free)
     twin = replace(model, goal=Goal(gain=K, set=model.goal.set), cost=cost)
     return _with_goal_set(cast("QuadraticModel", twin))
@@ -193,7 +193,7 @@ def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     # A mode on the unit circle that no weight sees stays there, but for rounding.
     slowest = slowest_eigenvalue(dynamics.A + dynamics.B @ K)
     if problem.goal.gain is None and abs(slowest) > tolerances.MARGINAL:
-        raise gain.no_stabilising_gain("goal" if problem.goal.sets_gain else "cost")
+        raise gain.no_stabilising_gain(gain.weight_key(problem))
     return K
 
 
@@ -202,7 +202,7 @@ def _checked(cost: QuadraticCost) -> QuadraticCost:
     if prices[0] <= tolerances.ZERO * prices[-1]:
         raise gain.GainError(
             "cost.input_weight: some combination of inputs costs next to nothing and moves no "
-            "weighted state, so the best input is not unique. Give every input a weight above 0, "
+            "weighted signal, so the best input is not unique. Give every input a weight above 0, "
             "and bring the weights closer together."
         )
     return cost
@@ -220,7 +220,7 @@ def _with_goal_set(model: QuadraticModel) -> QuadraticModel:
         raise TooManyStepsError(
             f"goal: the invariant set (slowest eigenvalue {slowest}) is above the limit of "
             f"{limits.GOAL_ROWS:,} rows or {limits.GOAL_STEPS:,} steps. Choose a faster gain, as "
-            "by weighting the states more, or a longer sampling time."
+            "by weighting the inputs less, or a longer sampling time."
         )
     return replace(model, goal=Goal(gain=K, set=found))
 

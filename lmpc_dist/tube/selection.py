@@ -87,7 +87,7 @@ def require_few_rows(steps: int, rows: Rows, columns: int) -> None:
         raise TooManyStepsError(
             f"learning: a plan takes {steps:,} steps to die away, and their rows are above the "
             f"limit of {limits.QP_ENTRIES:,} entries. Choose a faster gain, as by weighting the "
-            "states more, or a longer sampling time."
+            "inputs less, or a longer sampling time."
         )
 
 

@@ -76,9 +76,12 @@ def require_few_steps(problem: Problem, model: QuadraticModel) -> None:
 
 def longer_period(problem: Problem) -> str:
     """A sentence that offers a longer sampling time which has been tried, or else ""."""
+    if problem.system.transfer is not None and not problem.system.continuous:
+        return ""  # it would take other polynomials, which only the user can give
     for factor in islice(_factors(problem), _MOST_TRIED):
         activity.working_on("looking for a longer sampling time")
-        with suppress(InputError, SolverError):
+        # No listener hears of the trial, whose model is not the problem's.
+        with suppress(InputError, SolverError), activity.heard_by(activity.Listener()):
             if _runs(_slowed(problem, factor)):
                 return _offer(problem, factor)
     return ""
@@ -87,10 +90,11 @@ def longer_period(problem: Problem) -> str:
 def _offer(problem: Problem, factor: float) -> str:
     system = problem.system
     if system.continuous:
-        note = ", and the same W for each step" if system.E is None else ""
+        note = ", and the same W for each step" if system.E is None and not system.transfer else ""
         return f"It runs with system.sampling_time = {_period(problem, factor)}{note}."
     period = "" if system.sampling_time is None else f", at a period of {_period(problem, factor)}"
-    return f"It runs if discretised {factor:,.0f} times as coarsely{period}."
+    delays = ", with each delay rounded up to whole steps" if problem.has_delays else ""
+    return f"It runs if discretised {factor:,.0f} times as coarsely{period}{delays}."
 
 
 def _sought(problem: Problem, model: QuadraticModel) -> Array:
@@ -125,7 +129,13 @@ def _slowed(problem: Problem, factor: float) -> Problem:
     held = np.vstack([step, np.eye(step.shape[1])[n:]])
     with np.errstate(over="ignore", invalid="ignore"):  # which the problem then refuses
         A, B, E = np.split(np.linalg.matrix_power(held, round(factor))[:n], [n, n + d], axis=1)
-    return problem.replace({"system.A": A, "system.B": B, "system.E": E})
+    changes = {"system.A": A, "system.B": B, "system.E": E}
+    # The period stays as it is written, so times shrink instead.
+    period = problem.system.sampling_time or 1
+    for key in filter(problem.setting, ("system.input_delay", "measurement.delay")):
+        steps = np.array([*map(problem.system.exact_steps, problem.setting(key))])
+        changes[key] = np.ceil(steps / round(factor)) * period
+    return problem.replace(changes)
 
 
 def _runs(problem: Problem) -> bool:

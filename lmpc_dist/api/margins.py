@@ -1,0 +1,32 @@
+"""What takes up each limit's room, as a table in the user's names."""
+
+import re
+
+import pandas as pd
+
+from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.system import System
+from lmpc_dist.tube.room import limit_shares
+
+_COLUMNS = ["limit", "disturbance", "noise", "delay", "total", "needed"]
+_KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
+_SIGNAL = re.compile(r"\b(x|u|y|du)(\d+)\b")
+
+
+def margin_table(problem: Problem, model: AnyModel) -> pd.DataFrame:
+    """The table of `Run.margins`."""
+    rows = [
+        vars(shares) | {"limit": _named(shares.limit.text, problem.system)}
+        for shares in limit_shares(problem, model)
+    ]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _named(limit: str, system: System) -> str:
+    def name(signal: re.Match[str]) -> str:
+        given = getattr(system, f"{_KINDS[signal[1]]}_names")
+        text = given[int(signal[2]) - 1] if given else signal[0].removeprefix("d")
+        return f"change of {text}" if signal[1] == "du" else text
+
+    return _SIGNAL.sub(name, limit)

@@ -1,0 +1,120 @@
+"""What a claim assumes of the plant, its sensors and its start, and what the loop does."""
+
+import numpy as np
+
+from lmpc_dist.claim.risks import has_noise, named_set, named_signals, quoted
+from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.text import number
+
+_THINNED_ROWS = (
+    "The QP has thinned rows, pulled in by up to 0.5% of each limit, so a first plan needs that "
+    "much room. Linear programs prove that they imply all the others."
+)
+_FOLLOWING = (
+    "The loop stores its plan, and follows it where a solve does not finish. That is the status "
+    "FOLLOWING, which is as safe as OPTIMAL."
+)
+_DROPPED = (
+    "The plan is dropped if the state strays from it by more than W explains, as it may under "
+    "another input than the one returned."
+)
+_DROPPED_WITH_SENSORS = (
+    "The plan is dropped if a reading is further from its prediction than W and the sensors' "
+    "errors explain, or if another input was applied than the one returned."
+)
+
+
+def plant(problem: Problem, has_learned_W: bool) -> str:
+    system, given = problem.system, f"w in {named_set(problem.setting('disturbance.set'))}"
+    model = "The linear model" if system.transfer is None else "The transfer functions as given"
+    text = f"{model}, with {'residuals in the learned W' if has_learned_W else given}."
+    if problem.measurement is None and not problem.has_delays:
+        return f"{text} The state is measured exactly, without delay."
+    if problem.measurement is None:
+        text += " The state is measured exactly."
+    if system.input_delay is None:
+        return f"{text} Each input is applied as it is returned."
+    late = _times(system.input_delay, problem)
+    return f"{text} Each input is applied as it is returned, and acts exactly {late} later."
+
+
+def sensors(problem: Problem) -> str | None:
+    if (given := problem.measurement) is None:
+        return None
+    noise = problem.setting("measurement.noise")
+    faults = [f"with noise in {named_set(noise)}" if has_noise(problem) else "with no noise"]
+    if given.resolution is not None:
+        faults.append(f"rounded to steps of {_listed(given.resolution)}")
+    if given.delay is not None:
+        faults.append(f"exactly {_times(given.delay, problem)} late")
+    return (
+        f"A reading of {quoted(problem.setting('measurement.signals'))} at every sample, "
+        f"{', '.join(faults)}. Nothing is claimed after a missed sample, or after more noise or "
+        "disturbance than this. The estimate may then be further off than the margins allow, "
+        "whatever the status says."
+    )
+
+
+def starts(problem: Problem) -> str:
+    if not problem.needs_memory:
+        return "Every state at which the controller has a solution."
+    held = ", after the input in force has been held for as long as its delay"
+    held *= problem.system.input_delay is not None
+    if problem.measurement is None:
+        return f"Every state at which the first step finds a plan{held}."
+    rest = "The plant must be at rest, under the input in force and a steady w"
+    anywhere = "It may then be anywhere that the first step finds a plan."
+    if problem.system.transfer is not None:
+        return f"{rest}. {anywhere}"
+    return f"{rest}, or the loop must be told its exact state{held}. {anywhere}"
+
+
+def set_points(problem: Problem, model: AnyModel) -> str | None:
+    if model.set_points is None:
+        return None
+    return (
+        f"Any set-point of {named_signals(problem)}, changed at any time. It enters only the cost, "
+        "so it never takes a safe plan away. One that is out of reach gives way to the nearest "
+        "safe rest. Nothing is claimed of how soon or how closely it is held."
+    )
+
+
+def offset(problem: Problem, model: AnyModel) -> str | None:
+    if model.set_points is None:
+        return None
+    signals = model.set_points.signals
+    if signals.from_readings is None:
+        return "None is removed, so a steady load or a wrong gain leaves one."
+    is_removed = signals.from_readings.any(axis=1)
+    removed, left = (np.array(signals.names)[it].tolist() for it in (is_removed, ~is_removed))
+    text = (
+        f"The loop shifts the set-point of {quoted(removed)} by the offset that the readings show, "
+        "which is as safe as any other set-point. That no offset is left is not proven. It needs "
+        "a steady load, a set-point within reach, and a loop that the model's error leaves stable."
+    )
+    if (given := problem.measurement) is not None:
+        text += " A sensor's own steady error stays"
+        text += (
+            "." if given.resolution is None else ", which for a quantiser is up to half its step."
+        )
+    return f"{text} No sensor shows {quoted(left)}, so an offset there stays." if left else text
+
+
+def plan(problem: Problem) -> str | None:
+    if not problem.needs_memory:
+        return None
+    text = f"{_FOLLOWING} {_DROPPED if problem.measurement is None else _DROPPED_WITH_SENSORS}"
+    return f"{_THINNED_ROWS} {text}" if problem.is_compact else text
+
+
+def _times(times: object, problem: Problem) -> str:
+    system = problem.system
+    unit = "step(s)" if system.sampling_time is None else system.time_unit or "s"
+    return f"{_listed(times)} {unit}"
+
+
+def _listed(values: object) -> str:
+    """One number for all the signals, or else one for each."""
+    shown = [number(value, 6) for value in np.ravel(np.array(values, float))]
+    return shown[0] if len(set(shown)) == 1 else f"({', '.join(shown)})"

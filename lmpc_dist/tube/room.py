@@ -1,0 +1,104 @@
+"""How much of each limit's room the disturbance, the noise and the delay take.
+
+A share is a margin at its largest, over the limit's distance from the target. The margin is a sum
+over the disturbance and the sensors' errors. A delay is no term of that sum, but lets the others
+act for longer. So it is charged with what each takes beyond its part in the problem with no delay.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import InputError, SolverError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.plant.constraints import Limit
+from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.plant.prediction_errors import JointErrors
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.tube.model import bare_model, needed_room
+
+
+class _Parts(NamedTuple):
+    disturbance: float
+    noise: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shares:
+    """Of one limit. The first three add up to the `total`."""
+
+    limit: Limit
+    disturbance: float
+    noise: float  # with any quantiser
+    delay: float  # NaN if it cannot be told from the other two, which then include it
+    total: float
+    needed: float  # by a first plan from rest, between the samples too. It must be under 1
+
+
+def limit_shares(problem: Problem, model: AnyModel) -> list[Shares]:
+    """The shares of each limit that has any room. `model` is the problem's, if only bare."""
+    own, found = _parts(model), []
+    undelayed = _undelayed_parts(problem) if problem.has_delays else own
+    for limit, needed in zip(model.constraints.limits, _needed(model), strict=True):
+        if (parts := own.get(limit.text)) is None:
+            continue
+        disturbance, noise = map(min, parts, undelayed.get(limit.text, parts))
+        total = parts.disturbance + parts.noise
+        delay = total - (disturbance + noise) if limit.text in undelayed else np.nan
+        found.append(
+            Shares(
+                limit=limit,
+                disturbance=disturbance,
+                noise=noise,
+                delay=delay,
+                total=total,
+                needed=float(needed),
+            )
+        )
+    return found
+
+
+def _parts(model: AnyModel) -> dict[str, _Parts]:
+    """The two parts of each limit's largest margin, by the limit's text."""
+    errors, rows = model.errors, model.constraints.at_samples[0]
+    if isinstance(errors, JointErrors):
+        margins = errors.margins(rows, errors.steps)
+        peaks = margins.argmax(axis=0), np.arange(len(rows))
+        totals = margins[peaks]
+        noises = errors.only(*errors.sources[1:]).margins(rows, errors.steps)[peaks]
+    else:
+        totals, noises = errors.largest(rows), np.zeros(len(rows))
+    return {
+        limit.text: _Parts(float(total - noise) / limit.bound, float(noise) / limit.bound)
+        for limit, total, noise in zip(model.constraints.limits, totals, noises, strict=True)
+        if limit.bound > tolerances.NEGLIGIBLE  # which a pinned input's is not
+    }
+
+
+def _needed(model: AnyModel) -> Array:
+    """The most of each limit that any of its rows needs."""
+    constraints = model.constraints
+    bounds = np.maximum(constraints.under_gain(model.K)[1], tolerances.NEGLIGIBLE)
+    at_samples, between = np.split(needed_room(model) / bounds, [len(constraints.limits)])
+    np.maximum.at(at_samples, constraints.inner.limits, between)
+    return at_samples
+
+
+def _undelayed_parts(problem: Problem) -> dict[str, _Parts]:
+    """The `_parts` with no delay between an input and a reading, or none if that has no model."""
+    if problem.disturbance.learn:  # a learned W is of the delayed plant
+        return {}
+    system, sensors = problem.system, problem.measurement
+    transfer = system.transfer and [
+        [entry.model_copy(update={"delay": None}) for entry in row] for row in system.transfer
+    ]
+    sections = {
+        "system": system.model_copy(update={"input_delay": None, "transfer": transfer}),
+        "measurement": sensors and sensors.model_copy(update={"delay": None}),
+    }
+    try:
+        return _parts(bare_model(problem.model_copy(update=sections)))
+    except (InputError, SolverError):  # as where only their delays tell two inputs apart
+        return {}
