@@ -53,10 +53,6 @@ class PredictionErrors(ABC):
     def largest(self, rows: Array) -> Array:
         """The margins that hold for ever, shape (rows,)."""
 
-    def from_rest(self, rows: Array) -> Array:
-        """The room that the first plan needs, for a plant that rests at the target."""
-        return self.largest(rows)
-
     def at_rest(self, rows: Array) -> Array:
         """The room with which a plant at rest still finds new plans under any steady w and v."""
         return self.largest(rows)
@@ -169,13 +165,14 @@ class JointErrors(PredictionErrors):
     def largest(self, rows: Array) -> Array:
         return np.asarray(self.margins(rows, self.steps).max(axis=0))
 
-    def from_rest(self, rows: Array) -> Array:
-        n = len(self.drift)
-        return self._with_offsets(rows, self.sources[1:], -np.eye(n, 2 * n))
-
     def at_rest(self, rows: Array) -> Array:
-        n = len(self.drift)
-        return self._with_offsets(rows, self.sources, np.eye(n, 2 * n, n))
+        """The largest margins of a plan that begins from a d which steady w and v have left."""
+        n, needed = len(self.drift), self.margins(rows, self.steps)
+        moved = _powers(self.under_gain(rows), self.closed_loop, self.steps + 1)
+        for source in self._live:
+            steady = np.linalg.solve(np.eye(2 * n) - self.motion, source.on_errors)
+            needed += source.support(moved @ steady[n:])
+        return np.asarray(needed.max(axis=0))
 
     @cached_property
     def innovation_bounds(self) -> tuple[Array, Array]:
@@ -187,19 +184,6 @@ class JointErrors(PredictionErrors):
     @property
     def _live(self) -> list[Source]:
         return [source for source in self.sources if np.ptp(source.set.bounds, axis=0).any()]
-
-    def _with_offsets(self, rows: Array, steady: tuple[Source, ...], offset: Array) -> Array:
-        """The largest margins of a plan whose estimate is off by offset @ (e, d) from the start.
-
-        (e, d) is where those sources leave them, each held at any one point.
-        """
-        needed, identity = self.margins(rows, self.steps), np.eye(len(self.motion))
-        moved = _powers(self.under_gain(rows), self.closed_loop, self.steps + 1) @ offset
-        for source in steady:
-            needed += source.support(
-                moved @ np.linalg.solve(identity - self.motion, source.on_errors)
-            )
-        return np.asarray(needed.max(axis=0))
 
     def _earlier(self, directions: Array) -> Array:
         """The support of all that earlier steps can have left in e, along the last axis."""

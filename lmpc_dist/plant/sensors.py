@@ -28,9 +28,9 @@ from lmpc_dist.problem.problem import Problem
 NOISE_KEY = "measurement.noise"
 # In task units. An exact sensor is weighed as if it had the first, or L would invert the plant.
 _ASSUMED_NOISE, _LEAST_NOISE = 1e-3, 1e-7
-_SLOW = (
-    5  # times the gain's time constant. A slower estimator is tried with more doubt of the model
-)
+# An estimator is hastened if its time constant is so many times the gain's, by doubting the model
+# ever more. The first doubt is in multiples of the least noise.
+_SLOW, _FIRST_DOUBT, _DOUBTS = 5, 1e-3, 14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,29 +78,36 @@ class Estimator:
     L: Array  # (n, p)
 
     @classmethod
-    def kalman(
+    def candidates(
         cls, problem: Problem, scaling: Scaling, dynamics: Dynamics, W: ConvexSet, K: Array
-    ) -> "Estimator":
-        """The Kalman filter, hastened if W leaves it with a far slower mode than those of K."""
+    ) -> list["Estimator"]:
+        """The Kalman filter, after any hastened ones. Each is at least twice as quick as the next.
+
+        W may leave it with a far slower mode than those of K, as where it reaches no integrator.
+        """
         sensors, A = Sensors.of(problem, scaling), dynamics.A
         _require_detectable(problem, scaling, A, sensors.C)
         noise = sum(_half_widths(part) for part in sensors.errors)
         noise = np.where(noise > 0, np.maximum(noise, _LEAST_NOISE), _ASSUMED_NOISE)
         matrix, source = factors(W)
         pushes, settling = matrix * _half_widths(source), mode_time(A + dynamics.B @ K)
-        L, time = _kalman_gain(A, sensors.C, pushes, noise)
-        if time > _SLOW * settling:  # as where no disturbance reaches an integrator
-            doubt = noise.max() / settling * np.eye(len(A), scaling.n)
-            hastened, shorter = _kalman_gain(A, sensors.C, np.hstack([pushes, doubt]), noise)
-            L, time = (hastened, shorter) if shorter < time / 2 else (L, time)
-        if np.isinf(time):
+        found: list[Estimator] = []
+        shortest = np.inf
+        for doubt in (0, *_FIRST_DOUBT * noise.min() / settling * 3.0 ** np.arange(_DOUBTS)):
+            doubted = np.hstack([pushes, doubt * np.eye(len(A), scaling.n)])
+            L, time = _kalman_gain(A, sensors.C, doubted, noise)
+            if time < shortest / 2:
+                L[scaling.n :][scaling.layout.past_inputs.any(axis=1)] = 0  # they are known exactly
+                found, shortest = [cls(sensors=sensors, L=L), *found], time
+            if shortest <= _SLOW * settling:
+                break
+        if not found:
             raise InputError(
                 "measurement: no stable estimator was found, as these sensors barely see some "
                 "mode. Add a sensor, or look for matrix entries that differ by many orders of "
                 "magnitude."
             )
-        L[scaling.n :][scaling.layout.past_inputs.any(axis=1)] = 0  # they are known exactly
-        return cls(sensors=sensors, L=L)
+        return found
 
     @property
     def forgetting(self) -> Array:

@@ -1,6 +1,7 @@
 """Tube learning's model: a quadratic cost, sets that list no vertex, and the largest goal set."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias, cast
 
@@ -38,6 +39,9 @@ QuadraticModel: TypeAlias = Model[ConvexSet, QuadraticCost]
 
 # An open goal set may need infinitely many rows, so it is closed this many units out.
 GOAL_RANGE = 1e4
+# A slower estimator is taken while margins need more than the first share of a limit, and it cuts
+# them to the second share of their size.
+_AMPLE, _WORTH_WAITING = 0.5, 0.95
 
 
 def quadratic_model(problem: Problem) -> QuadraticModel:
@@ -57,18 +61,18 @@ def bare_model(problem: Problem) -> QuadraticModel:
     scaling = task_units(problem)
     dynamics, constraints, W = scaled_plant(problem, scaling)
     K, weights = _gain(problem, dynamics, scaling), gain.cost_weights(problem, scaling)
-    return Model(
+    model = Model(
         dynamics=dynamics,
         constraints=constraints,
         W=W,
         goal=Goal(gain=K, set=_point(np.zeros(len(dynamics.A)))),
         cost=_checked(QuadraticCost.of(dynamics, K, weights, constraints.free)),
         scaling=scaling,
-        estimator=Estimator.kalman(problem, scaling, dynamics, W, K)
-        if problem.measurement
-        else None,
         outputs=Outputs.of(problem, scaling),
     )
+    if problem.measurement is None:
+        return model
+    return _with_estimator(model, Estimator.candidates(problem, scaling, dynamics, W, K))
 
 
 def model_entries(model: QuadraticModel) -> dict[str, Any]:
@@ -145,7 +149,7 @@ def goal_excess(model: QuadraticModel) -> float:
 def needed_room(model: AnyModel) -> Array:
     """How much of each row's bound the disturbance and the sensors use up under u = K z."""
     constraints = model.constraints
-    return constraints.with_pushes(model.errors.from_rest(constraints.rows), model.W)
+    return constraints.with_pushes(model.errors.largest(constraints.rows), model.W)
 
 
 def quadratic_twin(model: AnyModel) -> QuadraticModel:
@@ -159,6 +163,23 @@ def quadratic_twin(model: AnyModel) -> QuadraticModel:
     cost = QuadraticCost.of(dynamics, K, weights, model.constraints.free)
     twin = replace(model, goal=Goal(gain=K, set=model.goal.set), cost=cost)
     return _with_goal_set(cast("QuadraticModel", twin))
+
+
+def _with_estimator(model: QuadraticModel, candidates: list[Estimator]) -> QuadraticModel:
+    """The model with the quickest candidate that leaves ample room, or else about the most."""
+    best, least = replace(model, estimator=candidates[0]), np.inf
+    if len(candidates) == 1:
+        return best
+    bounds = model.constraints.under_gain(model.K)[1].clip(min=tolerances.NEGLIGIBLE)
+    with suppress(TooManyStepsError):  # all later ones are slower still
+        for estimator in candidates:
+            tried = replace(model, estimator=estimator)
+            if (share := (needed_room(tried) / bounds).max(initial=0)) > _WORTH_WAITING * least:
+                break
+            best, least = tried, share
+            if share <= _AMPLE:
+                break
+    return best
 
 
 def _with_set_points(model: QuadraticModel, problem: Problem) -> QuadraticModel:

@@ -11,7 +11,7 @@ import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
 from lmpc_dist.tube import controller
 from lmpc_dist.tube.margin_check import margin_excess
-from lmpc_dist.tube.model import quadratic_model
+from lmpc_dist.tube.model import needed_room, quadratic_model
 from tests.support import columns
 
 pytestmark = pytest.mark.xdist_group("sensors")
@@ -170,3 +170,18 @@ def test_it_has_no_function_of_the_state(block):
         block().controller()
     with pytest.raises(lmpc.InputError, match="measurement of 'x2'"):
         block().loop().reset([0, 0])
+
+
+def test_an_undisturbed_integrator_is_estimated_and_a_useless_sensor_does_no_harm():
+    def margins(signals, noise):
+        problem = lmpc.Problem(
+            system={"A": [[1, 0], [0, 0.5]], "B": [1, 1]},
+            measurement={"signals": signals, "noise": noise},
+            constraints={"state": 5, "input": 1, "input_rate": 0.2},
+            reference={"signals": ["x1"]},
+        )
+        model = quadratic_model(problem)
+        assert np.abs(np.linalg.eigvals(model.estimator.forgetting @ model.A)).max() < 0.95
+        return needed_room(model) / model.constraints.under_gain(model.K)[1]
+
+    assert margins(["x1", "x2"], [0.01, 50]) == pytest.approx(margins(["x1"], 0.01), rel=0.05)
