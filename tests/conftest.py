@@ -12,6 +12,7 @@ from lmpc_dist.cli.main import main
 from lmpc_dist.runtime.ray import loopback
 from lmpc_dist.runtime.supervisor import ending_signals
 from scripts.random_tubes import random_sections, run_with_remedies
+from tests.sensed import OVEN
 from tests.support import paper, reaches
 
 LONG_TESTS = {"test_gallery.py", "test_limits.py", "test_manual.py", "test_private_ray.py"}
@@ -43,6 +44,12 @@ def paper_run(tmp_path_factory):
     """Five iterations of the paper's study. Tests must not change it."""
     problem = paper(iterations=5, rollouts=1000, validation=1000)
     return lmpc.run(problem, tmp_path_factory.mktemp("paper"), workers=0)
+
+
+@pytest.fixture(scope="session")
+def oven_run(tmp_path_factory):
+    """A transfer model with a dead time and a late, noisy sensor. Tests must not change it."""
+    return lmpc.run(lmpc.Problem(**OVEN), tmp_path_factory.mktemp("oven"), workers=0)
 
 
 @pytest.fixture(scope="session")

@@ -104,10 +104,14 @@ class SaturatedLqg(SaturatedLqr):
             kept = _independent(every._steady_gain * model.constraints.free)
             return cls(lqr, every.rows[kept], every.on_readings[kept])
         signals = TrackedSignals.of(problem.replace({"reference.offset_free": None}), model.scaling)
-        on_readings = np.zeros((len(signals.rows), len(C)))  # then the estimate has to do
+        weights = np.zeros((len(signals.rows), len(C) + model.d))
         if signals.from_readings is not None:
-            on_readings = signals.from_readings[:, : len(C)] * model.reading_scale[1]
-        return cls(lqr, signals.rows, on_readings / signals.unit[:, None])
+            units = np.append(model.reading_scale[1], model.scaling.input)
+            weights = signals.from_readings * units / signals.unit[:, None]
+        on_readings, on_inputs = np.split(weights, [len(C)], axis=1)
+        # A signal is taken as it is read, however late. If no sensor shows it, its estimate does.
+        as_read = np.hstack([on_readings @ C, on_inputs])
+        return cls(lqr, np.where(weights.any(axis=1)[:, None], as_read, signals.rows), on_readings)
 
     @property
     def needs_memory(self) -> bool:

@@ -122,7 +122,8 @@ def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
     assert "over 6 steps (3 s), with set-points" in claim.risks[1]
     assert claim.set_points.startswith("Any set-point of 'level', changed at any time")
     assert "FOLLOWING" in claim.plan
-    assert run.comparisons.controller.tolist() == ["learned", "saturated LQR", "long-horizon tube"]
+    rivals = ["saturated LQR", "saturated LQG", "long-horizon tube"]
+    assert run.comparisons.controller.tolist() == ["learned", *rivals]
     assert run.comparisons.variables.iloc[-1] == run.bases().variables.max()
 
 
