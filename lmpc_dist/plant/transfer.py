@@ -19,23 +19,61 @@ from lmpc_dist.problem.system import System
 from lmpc_dist.problem.transfer import Entry
 
 _Path = tuple[int, float]  # a source, and a delay in steps
+_SAME_RESPONSE = 1e-8  # of an entry's own
+_NEAREST_PROBE = 1e-3  # to a pole, at which two responses are compared
+_UNIT_STEP = 256.0  # so coarse that a model in ordinary units keeps them
 
 
 def realised(system: System) -> Sampled:
     """The sampled model of `transfer` and `disturbance_transfer`, with all their delays."""
-    d, period = system.sizes[1], (system.sampling_time or 1) if system.continuous else None
+    period = (system.sampling_time or 1) if system.continuous else None
     sources, rows = _paths(system)
     paths = sorted({path for row in rows for path, _ in row})
     blocks = [_output_model(row, paths, period) for row in rows]
     A, C = (block_diag(*(block[part] for block in blocks)) for part in (0, 2))
     B, D = (np.vstack([block[part] for block in blocks]) for part in (1, 3))
-    basis = reachable(A, B)
-    A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
+    of_paths = np.eye(len(sources))[[source for source, _ in paths]]
+    of_outputs, of_sources = _units(np.array([np.abs(it[1]).sum(0) @ of_paths for it in blocks]))
+    of_states = np.repeat(of_outputs, [len(block[0]) for block in blocks])
+    B, D = B / of_states[:, None] / (of_paths @ of_sources), D / (of_paths @ of_sources)
+    A, B, C = _reached_part(A, B, C * of_states)
     taps = [Tap(*path, B[:, index], D[:, index]) for index, path in enumerate(paths)]
-    model = sampled(A, C, sources, taps, period is not None)
+    model = sampled(A, C, sources * of_sources[:, None], taps, period is not None)
     if not model.step.any():
         raise InputError("system.transfer: every entry is 0 or a bare gain. Give one a lag.")
-    return _stabilisable(model, d, system.output_names or names("y", system.outputs))
+    return _stabilisable(model, system)
+
+
+def _units(sizes: Array) -> list[Array]:
+    """Factors of the rows and of the columns, whose products are near the sizes that are not 0.
+
+    With them all states are of one size, even if one output is in metres and another in pascals.
+    """
+    (rows, columns), count = np.nonzero(sizes), len(sizes)
+    terms = np.hstack([np.eye(count)[rows], np.eye(sizes.shape[1])[columns]])
+    powers = np.linalg.lstsq(terms, np.log(sizes[rows, columns]) / np.log(_UNIT_STEP))[0]
+    return np.split(_UNIT_STEP ** np.round(powers), [count])
+
+
+def _reached_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The model without the states that no path reaches, if that changes no entry's response.
+
+    Beside a far faster pole, a state can look unreached though it is not.
+    """
+    basis = reachable(A, B)
+    if basis.shape[1] == len(A):
+        return A, B, C
+    part, poles = (basis.T @ A @ basis, basis.T @ B, C @ basis), np.linalg.eigvals(A)
+    distances = np.minimum(np.abs(poles), np.abs(poles - 1)).clip(min=_NEAREST_PROBE)
+    probes = (poles + np.exp(1j) * distances)[:, None, None]
+    whole, kept = (
+        c @ np.linalg.solve(probes * np.eye(len(a)) - a, b) for a, b, c in ((A, B, C), part)
+    )
+    # An entry that is 0 comes back as rounding errors of the others in its row and its column.
+    sizes = np.abs(whole).max(axis=0)
+    rounding = tolerances.ZERO * np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0))
+    allowed = _SAME_RESPONSE * sizes + rounding
+    return part if (np.abs(whole - kept) <= allowed).all() else (A, B, C)
 
 
 def _paths(system: System) -> tuple[Array, list[list[tuple[_Path, Entry]]]]:
@@ -83,8 +121,8 @@ def _output_model(
         )
         A, B = block_diag(A, a), np.vstack([B, np.outer(b, chosen)])
         C, D = np.hstack([C, c[None]]), D + direct * chosen
-    basis = reachable(A.T, C.T)
-    return basis.T @ A @ basis, basis.T @ B, C @ basis, D
+    A, C, B = (matrix.T for matrix in _reached_part(A.T, C.T, B.T))
+    return A, B, C, D
 
 
 def _entry_model(entry: Entry, period: float | None) -> tuple[Array, Array, Array, float]:
@@ -105,13 +143,15 @@ def _entry_model(entry: Entry, period: float | None) -> tuple[Array, Array, Arra
     return pace * A, pace * size / scales[0] * np.eye(order)[0], c / size, num[0]
 
 
-def _stabilisable(model: Sampled, d: int, outputs: list[str]) -> Sampled:
+def _stabilisable(model: Sampled, system: System) -> Sampled:
     """The model without any lasting mode that nothing moves. One that only w moves is refused.
 
     Outputs that share an integrator but not its delay leave such a mode, once they are sampled.
     """
+    d, outputs = system.sizes[1], system.output_names or names("y", system.outputs)
     A, pushes = np.split(model.step, [model.size], axis=1)
-    if stuck_mode(A, pushes[:, :d]) is None:
+    lengths = np.linalg.norm(pushes[:, :d], axis=0).clip(min=np.finfo(float).tiny)
+    if stuck_mode(A, pushes[:, :d] / lengths) is None:
         return model
     basis = reachable(A, pushes)
     widening = block_diag(basis, np.eye(pushes.shape[1]))
@@ -119,10 +159,16 @@ def _stabilisable(model: Sampled, d: int, outputs: list[str]) -> Sampled:
         model, step=basis.T @ model.step @ widening, outputs=model.outputs @ widening, pieces=[]
     )
     A, pushes = np.split(model.step, [model.size], axis=1)
-    if (mode := stuck_mode(A, pushes[:, :d])) is None:
+    if (mode := stuck_mode(A, pushes[:, :d] / lengths)) is None:
         return model
     shown = np.abs(model.outputs[:, : model.size] @ mode.direction)
     output = outputs[int((shown > tolerances.ZERO * shown.max()).argmax())]
+    if system.disturbance_transfer is None:
+        raise InputError(
+            f"system.transfer: at the samples {output!r} has {described_mode(mode.eigenvalue)} "
+            "that no input moves. It rings at a multiple of half the sampling rate, or is far "
+            "slower than that. Use another sampling time."
+        )
     raise InputError(
         f"system.disturbance_transfer: w drives {described_mode(mode.eigenvalue)} in {output!r}, "
         "and no input moves that mode. Give the same pole to an entry of system.transfer for that "

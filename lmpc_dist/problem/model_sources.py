@@ -15,7 +15,7 @@ import numpy as np
 
 from lmpc_dist import limits
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.problem.transfer import is_transfer_object, objects_in
+from lmpc_dist.problem.transfer import is_from_scipy, is_transfer_object, objects_in
 from lmpc_dist.problem.values import KeyedError, at_most, brief, keyword, matrix, suggest, unquoted
 
 _Keys: TypeAlias = dict[str, Any]
@@ -52,7 +52,7 @@ def unpacked(system: Any) -> tuple[Any, frozenset[str]]:
         found, timing = {}, {}
     # The transfer functions may be objects too, as a whole or entry by entry.
     for model in objects_in([given.get("transfer"), given.get("disturbance_transfer")]):
-        if model.dt is not None or hasattr(model, "to_tf"):  # python-control's gains have no time
+        if model.dt is not None or is_from_scipy(model):  # python-control's gains have no time
             timing |= _timing_of(model, given | timing)
     if "C" in given or not np.any(found.get("D", 0)):  # a D belongs to the C that it came with
         found.pop("D", None)

@@ -266,7 +266,7 @@ def _fill_defaults(sections: dict[str, Any]) -> frozenset[str]:
     if _written(sections, "system.transfer") is not None:  # its outputs stand in for a state
         defaults["cost.output_weight"] = defaults.pop("cost.state_weight", 1)
         defaults = {key: value for key, value in defaults.items() if not key.startswith("goal.")}
-        sections |= {name: {} for name in ("measurement", "reference") if not sections.get(name)}
+        sections |= {it: {} for it in ("measurement", "reference") if sections.get(it) is None}
     filled = set()
     for dotted, value in defaults.items():
         name, key = dotted.split(".")

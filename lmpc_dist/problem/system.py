@@ -106,11 +106,12 @@ class System(Section):
         at_most("transfer", "outputs", len(self.transfer), limits.STATES, "Drop some")
         update: dict[str, Any] = {"continuous": timed.continuous}
         outputs = _quoted(self.output_names, "y", len(self.transfer))
+        period = self.sampling_time if timed.continuous else None
         for key, rows in ("transfer", self.transfer), ("disturbance_transfer", self._loads):
             if rows is not None:
                 sources = _quoted(self.input_names, "u", len(rows[0]))
                 sources = sources if key == "transfer" else _quoted(None, "w", len(rows[0]))
-                update[key] = checked_transfer(key, rows, sources, outputs, bool(timed.continuous))
+                update[key] = checked_transfer(key, rows, sources, outputs, period)
                 delays = [entry.delay or 0 for row in rows for entry in row]
                 timed.delays(key, delays, len(delays))
         return update

@@ -11,6 +11,8 @@ from lmpc_dist import limits
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.values import KeyedError, Section, at_most, brief, finite
 
+_SHORTEST_LAG = 1e-7  # of a step. Sampling errs by about the rounding error over this
+
 
 def _scalar(value: object) -> Any:
     if isinstance(number := finite(value), list):
@@ -57,6 +59,11 @@ def is_transfer_object(value: object) -> bool:
     return hasattr(value, "dt") and (hasattr(value, "den") or hasattr(value, "gain"))
 
 
+def is_from_scipy(model: object) -> bool:
+    """Whether a transfer object is scipy's. Only python-control's count their inputs so."""
+    return not hasattr(model, "ninputs")
+
+
 def objects_in(value: object) -> Iterator[Any]:
     """The transfer objects in some nested lists."""
     if is_transfer_object(value):
@@ -67,7 +74,7 @@ def objects_in(value: object) -> Iterator[Any]:
 
 
 def _entries_of(model: Any) -> list[list[dict[str, Any]]]:
-    if hasattr(model, "to_tf"):  # scipy's has one input, and one denominator for all outputs
+    if is_from_scipy(model):  # scipy's has one input, and one denominator for all outputs
         model = model.to_tf()
         return [[{"num": num, "den": model.den}] for num in np.atleast_2d(model.num)]
     return [
@@ -94,8 +101,16 @@ def _rows(value: Any) -> list[list[Any]]:
 def _table(entry: Any) -> Any:
     if hasattr(entry, "A"):
         raise ValueError("expected transfer functions, found a StateSpace. Give it as system.model")
+    if isinstance(entry, Mapping | Entry):
+        return entry
     if not is_transfer_object(entry):
-        return entry if isinstance(entry, Mapping | Entry) else {"gain": entry}
+        try:
+            return {"gain": _scalar(entry)}
+        except ValueError:
+            raise ValueError(
+                f"expected a number or a table for each entry, found {brief(entry)}. Write "
+                "2 / (5 s + 1) as { gain = 2, lags = [5] }, or as { num = [2], den = [5, 1] }"
+            ) from None
     entries = _entries_of(entry)
     if len(entries) > 1 or len(entries[0]) > 1:
         raise ValueError("expected entries of one input and one output. Give a larger one alone")
@@ -106,9 +121,12 @@ Transfer: TypeAlias = Annotated[list[list[Entry]], BeforeValidator(_rows)]
 
 
 def checked_transfer(
-    key: str, rows: Transfer, sources: list[str], outputs: list[str], is_continuous: bool
+    key: str, rows: Transfer, sources: list[str], outputs: list[str], period: float | None
 ) -> Transfer:
-    """The rows, if every entry is a proper transfer function. Faults name the two signals."""
+    """The rows, if every entry is a proper transfer function. Faults name the two signals.
+
+    `period` is the sampling time of a continuous model, and None for a discrete one.
+    """
     if len(rows) != len(outputs):
         raise KeyedError(
             key, f"expected a row for each of {len(outputs)} outputs, found {len(rows)}"
@@ -118,12 +136,21 @@ def checked_transfer(
         for entry, source in zip(row, sources, strict=True):
             order += sum(len(it or ()) for it in (entry.lags, entry.leads, entry.num, entry.den))
             at_most(key, "coefficients", order, limits.COEFFICIENTS, "Simplify the model")
-            if fault := _fault(entry, is_continuous):
+            if fault := _fault(entry, period):
                 raise KeyedError(key, f"the entry from {source} to {output} {fault}")
     return rows
 
 
-def _fault(entry: Entry, is_continuous: bool) -> str | None:
+def _is_too_fast(den: Array, period: float) -> bool:
+    """The k-th coefficient over the first is about the fastest pole to the power k, at most."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.abs(den))
+    speeds = (logs[1:] - logs[0]) / np.arange(1, len(den))
+    return bool((speeds > -np.log(_SHORTEST_LAG * period)).any())
+
+
+def _fault(entry: Entry, period: float | None) -> str | None:
+    is_continuous = period is not None
     if not entry.model_dump(exclude_none=True):
         return "is empty. Give it a gain, or write 0 for no path"
     if (entry.lags or entry.leads) and not is_continuous:
@@ -133,6 +160,11 @@ def _fault(entry: Entry, is_continuous: bool) -> str | None:
         return "divides by 0. Give den a coefficient other than 0"
     if not np.isfinite([*num, *den]).all():
         return "overflows. Use a larger unit of time"
+    if period is not None and _is_too_fast(den, period):
+        return (
+            f"has a time constant of under {_SHORTEST_LAG:g} sampling times, which cannot be "
+            "sampled accurately beside the others. Leave that lag out"
+        )
     if (excess := len(num) - len(den)) <= 0:
         return None
     remedy = f"Add {excess} short lag(s), for the filter that a real machine has"
