@@ -6,11 +6,20 @@ It confirms the causes of refusals. Nothing here imports lmpc_dist.
 from copy import copy
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are
+from scipy.linalg import block_diag
 
 from scripts.sensor_twin import spanned
 
-_EXACT = 1e-5  # of the disturbance's effect: the doubt that keeps the filter's equation regular
+_EXACT = 1e-4  # of the disturbance's effect: the doubt that keeps the filter's equation regular
+
+
+def riccati(A, B, Q, R):
+    """The discrete Riccati equation's P, by doubling. A Schur method fails on some delay lines."""
+    G, P = B @ np.linalg.solve(R, B.T), Q
+    for _ in range(24):
+        ahead, spread = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([A, G])), 2)
+        A, G, P = A @ ahead, G + A @ spread @ A.T, P + A.T @ P @ ahead
+    return P
 
 
 class LqgTwin:
@@ -59,7 +68,8 @@ class LqgTwin:
         weights = np.hstack([cost.get(f"{kind}_weight", [0] * n) for kind, n in sizes.items()])
         joint = self.rows[0].T * weights @ self.rows[0]
         Q, R, N = (joint + joint.T)[:n, :n] / 2, joint[n:, n:], joint[:n, n:]
-        P = solve_discrete_are(self.A, self.B, Q, R, np.eye(n), N)
+        cross = np.linalg.solve(R, N.T)
+        P = riccati(self.A - self.B @ cross, self.B, Q - N @ cross, R)
         return -np.linalg.solve(R + self.B.T @ P @ self.B, self.B.T @ P @ self.A + N.T)
 
     def worst_case(self):
@@ -68,9 +78,9 @@ class LqgTwin:
         pushes = self.E * np.ptp(plant.W, axis=0) / 2
         noise = (np.ptp(plant.noise, axis=0) + plant.resolution) / 2
         size = np.abs(pushes).max() or noise.max()
-        doubted = np.maximum(noise / size, _EXACT * np.linalg.norm(C, axis=1))
+        doubted = np.maximum(noise / size, _EXACT * np.linalg.norm(C, axis=1).clip(min=_EXACT))
         Q, R = pushes @ pushes.T / size**2 + _EXACT**2 * np.eye(n), np.diag(doubted**2)
-        P = solve_discrete_are(A.T, C.T, Q, R)
+        P = riccati(A.T, C.T, Q, R)
         L, K = np.linalg.solve(C @ P @ C.T + R, C @ P).T, self.gain()
         # The loop's state is z, the filter's prediction of it, and the sample's noise.
         z, prior, v = np.split(np.eye(2 * n + len(C)), [n, 2 * n])
