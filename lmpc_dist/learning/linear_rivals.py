@@ -110,8 +110,9 @@ class SaturatedLqg(SaturatedLqr):
             weights = signals.from_readings * units / signals.unit[:, None]
         on_readings, on_inputs = np.split(weights, [len(C)], axis=1)
         # A signal is taken as it is read, however late. If no sensor shows it, its estimate does.
+        is_read = weights.any(axis=1, keepdims=True)
         as_read = np.hstack([on_readings @ C, on_inputs])
-        return cls(lqr, np.where(weights.any(axis=1)[:, None], as_read, signals.rows), on_readings)
+        return cls(lqr, np.where(is_read, as_read, signals.rows), on_readings)
 
     @property
     def needs_memory(self) -> bool:
