@@ -139,6 +139,8 @@ def _starts(problem: Problem, own: Row | None) -> str:
     if own and own["cost_bound"] == math.inf:
         return f"{text} A start of the task is not among them."
     if own and not problem.task.start_keys:
+        if problem.measurement is not None:  # that noise leaves a first plan there is not proven
+            return f"{text} Roll-outs began at rest at the target."
         return f"{text} That includes rest at the target."
     if own and problem.task.region is None:
         which = "the start" if own["starts"] == 1 else f"the {own['starts']} starts"

@@ -91,7 +91,8 @@ def offset(problem: Problem, model: AnyModel) -> str | None:
     text = (
         f"The loop shifts the set-point of {quoted(removed)} by the offset that the readings show, "
         "which is as safe as any other set-point. That no offset is left is not proven. It needs "
-        "a steady load, a set-point within reach, and a loop that the model's error leaves stable."
+        "a steady load, a set-point that the model can reach even after that shift, and a loop "
+        "that the model's error leaves stable."
     )
     if (given := problem.measurement) is not None:
         text += " A sensor's own steady error stays"
