@@ -6,7 +6,7 @@ OLDEST := build/oldest-venv
 
 demo: .venv/installed
 	$(BIN)/lmpc run paper --out runs/demo
-	$(BIN)/lmpc run cart-pole --out runs/cart-pole
+	$(BIN)/lmpc run cart-pole-encoders --out runs/cart-pole
 	$(BIN)/lmpc report runs/cart-pole
 	$(BIN)/lmpc export runs/cart-pole --out runs/cart-pole/c
 

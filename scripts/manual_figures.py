@@ -9,27 +9,23 @@ import lmpc_dist as lmpc
 from lmpc_dist import report
 
 DOCS = Path(__file__).parents[1] / "docs"
+SCENARIOS = {
+    "cart-pole": ("cart-pole-encoders", ("x1", "x3", "u1")),
+    "set-points": ("cart-pole-moves", ("x1", "x3", "u1")),
+    "sensors": ("khz-servo", ("x1", "x2", "u1")),
+    "transfer-functions": ("column", ("y1", "y2", "u1", "u2")),
+}
 PANELS = [
     ("paper", 3, (0, 1), "The paper's study"),
     ("quadcopter", 8, (3, 9), "A quadcopter"),
 ]
 
 
-def cart_pole():
-    figure = Figure(figsize=(11, 3), layout="constrained")
-    with tempfile.TemporaryDirectory() as folder:
-        run = lmpc.run("cart-pole", folder, workers=0)
-        for ax, column in zip(figure.subplots(1, 3), ("x1", "x3", "u1"), strict=True):
-            report.plot_signal(ax, run, column)
-    return figure
-
-
-def set_points():
+def scenario(name, columns):
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     with tempfile.TemporaryDirectory() as folder:
-        run = lmpc.run("cart-pole-moves", folder, workers=0)
-        axes = figure.subplots(1, 3, width_ratios=[4, 3, 3])
-        for ax, column in zip(axes, ("x1", "x3", "u1"), strict=True):
+        run = lmpc.run(name, folder, workers=0)
+        for ax, column in zip(figure.subplots(1, len(columns)), columns, strict=True):
             report.plot_scenario(ax, run, column)
     return figure
 
@@ -45,6 +41,6 @@ def safe_sets():
 
 
 if __name__ == "__main__":
-    cart_pole().savefig(DOCS / "cart-pole.png", dpi=120)
-    set_points().savefig(DOCS / "set-points.png", dpi=120)
+    for picture, (name, columns) in SCENARIOS.items():
+        scenario(name, columns).savefig(DOCS / f"{picture}.png", dpi=120)
     safe_sets().savefig(DOCS / "safe-sets.png", dpi=120)

@@ -27,6 +27,9 @@ TESTED_BY_NAME = [
     "room",
     "nonlinear-cart-pole",
     "cart-pole-moves",
+    "cart-pole-encoders",
+    "column",
+    "khz-servo",
 ]
 SLOW = ["fast-servo", "masses", "quadcopter", "rendezvous", "two-masses"]
 SMALL = {"iterations": 2, "rollouts": 8, "validation": 4, "max_vertices": 40}

@@ -54,6 +54,10 @@ CASES = {
     "PROBLEM_FILE_BYTES": ["run", "large.toml"],
     "MODEL_FILE_BYTES": changed("system.file=large.npz"),
     "OUTPUTS": changed(f"system.C={np.ones((limits.OUTPUTS + 1, 2)).tolist()}"),
+    "COEFFICIENTS": [
+        *("run", "column", "--set"),
+        f"system.transfer=[[{{lags={[1] * (limits.COEFFICIENTS + 1)}}}, 0], [0, 1]]",
+    ],
     "STARTS": changed(f"task.start={np.ones((limits.STARTS + 1, 2)).tolist()}"),
     "STATES": changed(f"system.A={np.eye(limits.STATES + 1).tolist()}"),
     "INPUTS": changed(f"system.B={np.ones((2, limits.INPUTS + 1)).tolist()}"),

@@ -52,6 +52,11 @@ PRINTED = {
         r"3\.0 +1\.5 +1\.50 +1\.(4[89]|5[012]) +0\.0\n8\.0 +-3\.0 +-1\.9[78] +-1\.9[5-8] +0\.0\n",
         r"\n\[-\d\.\d*\] 0\nreference: .* 'cart position'",
     ],
+    "sensors.md": [r"speed <= 100 ", r"\n\[-0\.1\] 0\n"],
+    "transfer-functions.md": [
+        r"\n10\.0 +83\.0 +80\.0 .*\n15\.0 .*\n200\.0 +83\.0 +8(2\.9|3\.[01]) ",
+        r"\n\['y1'\]\n",
+    ],
     "true-plant.md": [
         r"Estimated, and NOT certified",
         r"learned +- +\d\d? +0 +0 ",
@@ -122,12 +127,15 @@ def anchors(page):
 
 
 def test_the_readmes_plant_is_the_one_of_the_demo(tmp_path):
-    (tmp_path / "cart-pole.toml").write_text(dict(blocks("README.md"))["toml"])
-    labels = ["state_names", "state_units", "input_names", "input_units"]
-    bundled = lmpc.load_problem("cart-pole", {f"system.{key}": None for key in labels})
-    assert lmpc.load_problem(tmp_path / "cart-pole.toml") == bundled
+    path = tmp_path / "cart-pole-encoders.toml"
+    path.write_text(dict(blocks("README.md"))["toml"])
+    assert lmpc.load_problem(path) == lmpc.load_problem("cart-pole-encoders")
 
 
-def test_the_reference_that_the_manual_shows_is_the_bundled_one():
-    shown = tomllib.loads(dict(blocks("set-points.md"))["ini"])
-    assert lmpc.load_problem("cart-pole-moves", shown) == lmpc.load_problem("cart-pole-moves")
+@pytest.mark.parametrize(
+    ("page", "name"), [("set-points.md", "cart-pole-moves"), ("sensors.md", "khz-servo")]
+)
+def test_the_keys_that_the_manual_shows_are_the_bundled_ones(page, name):
+    sections = tomllib.loads(dict(blocks(page))["ini"])
+    shown = {f"{part}.{key}": it for part, keys in sections.items() for key, it in keys.items()}
+    assert lmpc.load_problem(name, shown) == lmpc.load_problem(name)

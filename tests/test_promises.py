@@ -42,6 +42,7 @@ SIGNATURES = {
     lmpc.Run.loop: "self iteration",
     ControlLoop.reset: "self y applied state",
     ControlLoop.step: "self y reference applied",
+    lmpc.Run.margins: "self iteration",
     lmpc.Run.bases: "self iteration",
     lmpc.Run.scenario: "self iteration schedule rollouts sampler simulator",
     lmpc.Run.claim: "self iteration",
@@ -82,13 +83,15 @@ FLAGS = {
     "cluster down": "",
 }
 KEYS = {
-    "system": "A B E C D file file_E operating_point continuous sampling_time state_names "
+    "system": "A B E C D transfer disturbance_transfer input_delay file file_E operating_point "
+    "continuous sampling_time state_names "
     "state_units input_names input_units output_names output_units time_unit",
     "constraints": "state input output input_rate",
     "disturbance": "set distribution mean std sampler learn",
     "cost": "kind state_weight input_weight output_weight input_rate_weight",
     "goal": "gain state_weight input_weight tolerance set",
-    "reference": "signals range schedule",
+    "measurement": "signals noise resolution delay",
+    "reference": "signals range schedule offset_free",
     "task": "direction start region target target_output data simulator parameters duration",
     "learning": "method solver horizon robust_horizon iterations rollouts validation seed keep "
     "max_steps compact max_variables max_vertices settle_steps risk pruning",
@@ -121,7 +124,8 @@ def test_the_flags(name):
 def test_the_problem_keys():
     sections = {name: field.annotation for name, field in lmpc.Problem.model_fields.items()}
     assert sections.pop("name") is str
-    sections["reference"], _ = get_args(sections["reference"])  # which may be None
+    for optional in ("measurement", "reference"):
+        sections[optional], _ = get_args(sections[optional])
     assert {name: " ".join(kind.model_fields) for name, kind in sections.items()} == KEYS
 
 

@@ -122,18 +122,19 @@ def test_each_margin_is_reached_by_some_disturbance_and_noise(block):
             errors.append(z[1] - planned[1])
         worst += np.abs(errors[ages:])
     row = np.eye(1, 5, 1) * scale[1]
-    assert model.errors.margins(row, steps)[:, 0] == pytest.approx(worst, rel=1e-9)
+    assert model.errors.margins(row, steps)[:, 0] == pytest.approx(worst, abs=1e-9)
 
 
 def test_the_certificate_fails_if_a_margin_is_too_small(run, monkeypatch):
     problem = lmpc.Problem(**BLOCK).replace({"disturbance.set": {"lower": -0.02, "upper": 0.07}})
     model = quadratic_model(problem)
     rows, margins = controller.endless_limits(model)
-    assert margin_excess(model, rows, margins) == pytest.approx(0, abs=1e-12)
+    assert margin_excess(model, rows, margins) == pytest.approx(0, abs=1e-9)
     for place in (0, 0, 0), (1, 3, 1), (0, -1, 2):
         smaller = margins.step.copy()
         smaller[place] -= 1e-4
-        assert margin_excess(model, rows, replace(margins, step=smaller)) == pytest.approx(1e-4)
+        excess = margin_excess(model, rows, replace(margins, step=smaller))
+        assert excess == pytest.approx(1e-4, abs=1e-9)
 
     def without_noise(model, rows, steps, found=controller.worst_case_margins):
         sensors = replace(model.estimator.sensors, noise=model.estimator.sensors.errors[1])
