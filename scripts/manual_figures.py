@@ -22,10 +22,12 @@ PANELS = [
 
 
 def scenario(name, columns):
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    rows = 1 if len(columns) < 4 else 2
+    figure = Figure(figsize=(11, 3.2 if rows == 1 else 5), layout="constrained")
+    axes = figure.subplots(rows, len(columns) // rows).flat
     with tempfile.TemporaryDirectory() as folder:
         run = lmpc.run(name, folder, workers=0)
-        for ax, column in zip(figure.subplots(1, len(columns)), columns, strict=True):
+        for ax, column in zip(axes, columns, strict=True):
             report.plot_scenario(ax, run, column)
     return figure
 

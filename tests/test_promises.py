@@ -42,7 +42,7 @@ SIGNATURES = {
     lmpc.Run.loop: "self iteration",
     ControlLoop.reset: "self y applied state",
     ControlLoop.step: "self y reference applied",
-    lmpc.Run.margins: "self iteration",
+    lmpc.Run.margins: "self",
     lmpc.Run.bases: "self iteration",
     lmpc.Run.scenario: "self iteration schedule rollouts sampler simulator",
     lmpc.Run.claim: "self iteration",
