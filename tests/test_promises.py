@@ -107,7 +107,7 @@ def test_the_python_names():
     assert {f: " ".join(inspect.signature(f).parameters) for f in SIGNATURES} == SIGNATURES
     attributes = (
         "iterations summary validations warnings gain goal_vertices goal_halfspaces target "
-        "target_input previous_input_gain comparisons next_starts"
+        "target_input target_output previous_input_gain comparisons next_starts"
     )
     assert all(isinstance(getattr(lmpc.Run, name), property) for name in attributes.split())
 

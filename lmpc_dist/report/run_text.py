@@ -225,9 +225,10 @@ def comparison_caption(rows: Sequence[Mapping[str, Any]]) -> str:
         )
     return (
         f"Iteration {row['iteration']}'s controller and others, each on the same "
-        f"{row['rollouts']:,} roll-outs of {row['steps']:,} steps on {plant}. Extra cost is over "
-        "the learned one's, roll-out by roll-out where both kept the limits, with its 95% "
-        f"interval. The time is that of a step in a batch.{linear}"
+        f"{row['rollouts']:,} roll-outs of {row['steps']:,} steps on {plant}. A cost is the mean "
+        "of those that kept the limits. Extra cost is over the learned one's, roll-out by "
+        "roll-out where both kept the limits, with its 95% interval. The time is that of a step in "
+        f"a batch.{linear}"
     )
 
 

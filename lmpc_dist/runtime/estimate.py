@@ -17,6 +17,7 @@ def rollout_seconds(
     """The time of `count` roll-outs of `setup` on so many workers, or in-process at 0.
 
     The roll-outs of a batch share work, so it is grown until it is a block or takes long enough.
+    Each step also has a cost that no batch is too small for, which one roll-out shows.
     """
 
     def timed(size: int) -> float:
@@ -26,9 +27,9 @@ def rollout_seconds(
         return clock() - began
 
     timed(1)  # loads libraries and kernels
-    block = setup.block_size(count)
+    block, fixed = setup.block_size(count), timed(1)
     size = min(16, block)
-    while (seconds := timed(size)) < _ENOUGH_SECONDS and size < block:
+    while (seconds := timed(size)) < _ENOUGH_SECONDS + 2 * fixed and size < block:
         size = min(4 * size, block)
-    rounds = math.ceil(count / block / max(workers, 1))
-    return rounds * seconds * block / size
+    each_further = (seconds - fixed) / max(size - 1, 1)
+    return math.ceil(count / block / max(workers, 1)) * (seconds + each_further * (block - size))

@@ -39,3 +39,16 @@ def test_workers_share_the_blocks_and_no_block_is_split(clock):
     alone, four, many = (rollout_seconds(setup, count, k, clock) for k in (0, 4, 10**6))
     assert four == pytest.approx(alone / 4, rel=0.1)
     assert many == pytest.approx(alone / blocks, rel=0.01)
+
+
+def test_what_a_step_costs_in_any_batch_is_not_scaled_up(clock, monkeypatch):
+    step, calls = LinearWorld.step, []
+    monkeypatch.setattr(LinearWorld, "step", lambda *given: calls.append(1) or step(*given))
+    setup = prepare(paper()).setup
+
+    def slow_clock():
+        return clock() + 200 * STEP_SECONDS * len(calls)
+
+    estimate, began = rollout_seconds(setup, 5000, 0, slow_clock), slow_clock()
+    list(setup.simulator.batches(7, range(5000)))
+    assert estimate == pytest.approx(slow_clock() - began, rel=0.5)
