@@ -180,6 +180,17 @@ class Plant:
         jumped = np.array([share > route.delay % 1 - _INSTANT for route in self.routes])
         return self.C @ self.states_at(share) + np.hstack([0 * self.C, D * ~jumped, D * jumped])
 
+    def real_states(self):
+        """A basis of the x that the plant can be found in.
+
+        Transfer functions have only those that u and w lead to: outputs that integrate the same
+        input stay in step. Of those, any that no signal shows could run away unseen.
+        """
+        if self.states:
+            return np.eye(self.states)
+        reached = spanned(self.A, sum(np.outer(it.to_states, it.source) for it in self.routes))
+        return reached @ spanned((reached.T @ self.A @ reached).T, (self.C @ reached).T)
+
     def steady(self):
         """Two matrices on (x, u, w): what is 0 at every rest, and the signals there.
 
@@ -285,8 +296,7 @@ class Limits:
         """
         plant, kinds = self.plant, np.arange(count)[:, None] % 3
         free, loads = np.hsplit(self.change, [-plant.q])
-        # Only what some signal shows is moved, or an unstable entry could run away unseen.
-        shown = block_diag(spanned(plant.A.T, plant.C.T), np.eye(plant.d))
+        shown = block_diag(plant.real_states(), np.eye(plant.d))
         directions = np.pad(shown @ null_space(free @ shown, 1e-10), ((0, plant.q), (0, 0)))
         loaded = shown @ np.linalg.lstsq(free @ shown, -loads, rcond=1e-10)[0]
         loaded = np.vstack([loaded, np.eye(plant.q)])
@@ -396,7 +406,8 @@ def closed_loop(plant, loop, rests, surroundings):
 class Findings:
     rollouts: int
     steps: int
-    declined: int  # rests away from the target, at which the very first status was not safe
+    declined: int  # rests at which the very first status was not safe
+    declined_at_target: int  # of those
     best_efforts: int  # roll-outs with one, of the others
     broken: int  # roll-outs that broke a limit, of the others
     closest: dict  # the most that each limit was used at the samples
@@ -404,13 +415,14 @@ class Findings:
 
     @property
     def passed(self):
-        return not (self.best_efforts or self.broken)
+        return not (self.best_efforts or self.broken or self.declined_at_target)
 
     def __str__(self):
         used = ", ".join(f"{name} {share:.6f}" for name, share in self.closest.items())
         return (
             f"{self.rollouts} roll-outs of {self.steps} steps: {self.broken} broke a limit, "
-            f"{self.best_efforts} had a best effort, {self.declined} were declined at the start. "
+            f"{self.best_efforts} had a best effort, {self.declined} were declined at the start "
+            f"({self.declined_at_target} at the target). "
             f"Most used of each limit: {used}; between samples {self.closest_between:.6f}"
         )
 
@@ -436,19 +448,20 @@ def at_corners(run, loop, count, steps=None, share=0.8, seed=0, sections=None):
         lowest, highest = signals.min(axis=0) - centre, signals.max(axis=0) - centre
         between = np.maximum(between, np.maximum(lowest / below, highest / above).max(axis=1))
         safe.append(np.isin(loop.status, SAFE))
-    counts = safe[0] | (rests == limits.target).all(axis=1)
+    counts = safe[0]
     is_kept = used.max(axis=1) <= 1 + AT_SAMPLES
     if "Nothing is claimed between them" not in str(run.claim()):
         is_kept &= between <= 1 + BETWEEN_SAMPLES
-    closest = zip(limits.names, used[counts].max(axis=0), limits.room.T, strict=True)
+    closest = zip(limits.names, used[counts].max(axis=0, initial=0), limits.room.T, strict=True)
     return Findings(
         rollouts=count,
         steps=steps,
         declined=int((~counts).sum()),
+        declined_at_target=int((~counts & (rests == limits.target).all(axis=1)).sum()),
         best_efforts=int((counts & ~np.all(safe, axis=0)).sum()),
         broken=int((counts & ~is_kept).sum()),
         closest={name: float(most) for name, most, room in closest if np.isfinite(room).any()},
-        closest_between=float(between[counts].max()),
+        closest_between=float(between[counts].max(initial=0)),
     )
 
 
