@@ -36,6 +36,15 @@ class ControlLoop:
         return int(self._statuses[0]) if self._is_single else self._statuses.copy()
 
     @property
+    def unexplained(self) -> Any:
+        """Whether the last readings were beyond what W and the noise can cause, for each plant.
+
+        The guarantee's premises then do not hold, whatever the status. It needs sensors.
+        """
+        found = self._belief.is_unexplained
+        return bool(found[0]) if self._is_single else found.copy()
+
+    @property
     def estimate(self) -> Array:
         """The state (n,) that the last input was chosen for, or the states (m, n).
 

@@ -9,7 +9,7 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.system import System
 from lmpc_dist.tube.room import limit_shares
 
-_COLUMNS = ["limit", "disturbance", "noise", "delay", "total", "between_samples"]
+_COLUMNS = ["limit", "disturbance", "noise", "delay", "total", "needed"]
 _KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
 _SIGNAL = re.compile(r"\b(x|u|y|du)(\d+)\b")
 

@@ -172,7 +172,7 @@ class Run:
         """A row for each limit, with the most that the last controller keeps free of it.
 
         The columns disturbance, noise and delay add up to total. All are shares of the limit's
-        distance from the target. between_samples is the total with any rows between the samples.
+        distance from the target. needed is the share that a first plan from rest must have.
         """
         if (method := self.problem.learning.method) != DEFAULT_METHOD:
             raise InputError(

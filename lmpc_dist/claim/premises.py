@@ -66,6 +66,8 @@ def starts(problem: Problem) -> str:
     rest = "The plant must be at rest, under the input in force and a steady w"
     anywhere = "It may then be anywhere that the first step finds a plan."
     if problem.system.transfer is not None:
+        if problem.system.outputs > 1:  # outputs that share an integrator could rest elsewhere
+            rest += ", at outputs that inputs could have led to from the operating point"
         return f"{rest}. {anywhere}"
     return f"{rest}, or the loop must be told its exact state{held}. {anywhere}"
 

@@ -56,6 +56,11 @@ class Reference:
         decision = self._loop.decide(states, Solution(inputs=optima), memory)
         return self._scaling.user_inputs(decision.inputs)
 
+    def breaks_limit(self, states: Array, optima: Array, memory: Memory) -> Mask:
+        """Which of these optima the loop must clip, and so does not call safe."""
+        decision = self._loop.decide(states, Solution(inputs=optima), memory)
+        return np.asarray(decision.breaks_limit & np.isfinite(optima[:, 0]))
+
     def leeway(self, states: Array, is_effort: Mask, held: Array | None = None) -> Array:
         """How far rounding may move each input, beyond the usual agreement. Shape (m,).
 

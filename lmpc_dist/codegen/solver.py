@@ -185,7 +185,7 @@ class ExportedSolver:
         reals = (
             2 + sum(self.memory_arrays.values()) + sum(map(math.prod, self.solver_arrays.values()))
         )
-        return reals * self.precision.size + 4 * (self.variables + 5) + 2 * _WORD
+        return reals * self.precision.size + 4 * (self.variables + 6) + 2 * _WORD
 
     @property
     def stack_bytes(self) -> int:

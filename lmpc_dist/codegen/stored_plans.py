@@ -17,7 +17,7 @@ from lmpc_dist.codegen.plant import Samples, held_at, taken
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.solver import ExportedSolver
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.loop.loop import Memory
+from lmpc_dist.loop.loop import Memory, Status
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.active_set import solve_each
 
@@ -40,6 +40,15 @@ def compare_plans(
 
     must_keep, may_keep = validity(solver, now, earlier.estimates)
     stored = np.where(now.times[:, None] > 0, before.plans[:, :size] @ planner.T.T, np.nan)
+    # After an upset, an estimate can lead a stored plan past an input limit. That ends the plan.
+    following, memory = states @ model.K.T + stored @ planner.C.T, Memory(held=held)
+    gaps = (
+        np.abs(answers.inputs - reference.inputs(states, following, memory)) / model.scaling.input
+    )
+    is_ended = may_keep & np.isnan(answers.plans[:, 0]) & (answers.statuses != Status.INFEASIBLE)
+    is_ended &= reference.breaks_limit(states, following, memory)
+    is_ended &= gaps.max(axis=1) <= precision.agreement
+    plans = np.where(is_ended[:, None], stored, plans)
     same = _SAME * precision.slack * (1 + _lengths(plans))
     is_kept = may_keep & (_lengths(plans - stored) <= same)
 
@@ -50,17 +59,17 @@ def compare_plans(
     is_sound = is_kept | _meets_rows(
         planners.loosest, plans - centres, parameters, precision.violation
     )
-    has_plan = np.isfinite(answers.plans[:, 0])
+    has_plan = np.isfinite(answers.plans[:, 0]) | is_ended
     is_cheapest = _lengths(plans - centres) <= least + same + _SAME * precision.slack * _lengths(
         centres
     )
     agrees = np.where(has_plan, is_sound & is_cheapest, ~np.isfinite(least))
-    agrees &= now.is_missed | (answers.is_safe == has_plan)
+    agrees &= now.is_missed | (answers.is_safe == (has_plan & ~is_ended))
 
     def distances(plans: Array) -> Array:
         optima = states @ model.K.T + plans @ planner.C.T
         optima[~has_plan] = np.nan
-        return np.abs(answers.inputs - reference.inputs(states, optima, Memory(held=held)))
+        return np.abs(answers.inputs - reference.inputs(states, optima, memory))
 
     allowed = precision.agreement + reference.leeway(states, ~has_plan, held)
     agrees &= (distances(plans) <= np.outer(allowed, model.scaling.input)).all(axis=1)

@@ -136,5 +136,6 @@ class _Pilot:
         else:
             optima = reference.tightened_optima(states)
         inputs = reference.inputs(states, optima, Memory(held=held))
+        inputs[reference.breaks_limit(states, optima, Memory(held=held))] = np.nan  # ends the loop
         stored = np.where(np.isfinite(stored), stored, np.nan)
         return model.scaling.internal_inputs(inputs), np.isfinite(optima[:, 0]), stored

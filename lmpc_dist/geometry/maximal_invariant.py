@@ -191,20 +191,21 @@ def _excess(heights: Array | float, bounds: Array | float) -> Array:
     return np.asarray((heights - bounds) / np.maximum(np.abs(bounds), 1))
 
 
-def _height(polytope: Halfspaces, row: Array, bound: float) -> float:
+def _height(polytope: Halfspaces, row: Array, bound: float, is_lazy: bool = True) -> float:
     """The most of row . x on the polytope, as far as it takes to compare that with `bound`.
 
-    Few rows bind. So the LP begins with those nearest to the axes, and adds those that it breaks.
+    Few rows bind. A lazy LP begins with those nearest to the axes, and adds those that it breaks.
     """
     (H, h), is_out = polytope.rows, np.ones(len(polytope.h), dtype=bool)
-    # A goal set lies well within this box. Without it, a few rows can be too nearly open for HiGHS.
-    program, furthest = LinearProgram(), np.full(len(row), np.abs(h).max(initial=tolerances.RANGE))
-    program.reset(-row, -furthest, furthest)
+    program, free = LinearProgram(), np.full(len(row), np.inf)
+    program.reset(-row, -free, free)
     program.add_rows(row[None], np.array([bound + 1 + abs(bound)]))  # which keeps it bounded
-    added = np.union1d(H.argmax(axis=0), H.argmin(axis=0))
+    added = np.union1d(H.argmax(axis=0), H.argmin(axis=0)) if is_lazy else np.arange(len(h))
     while True:
         program.add_rows(H[added], h[added])
         is_out[added], status = False, program.solve()
+        if status in ("failed", "unbounded") and is_lazy:  # a few rows can be too nearly open
+            return _height(polytope, row, bound, is_lazy=False)
         if status == "infeasible":
             raise EmptySetError
         if status != "optimal":

@@ -26,6 +26,7 @@ class Belief:
     # Of the last sample.
     readings: Array
     surprises: Array  # by how much it was beyond W and the noise, or the input was not the loop's
+    is_unexplained: Mask  # where sensors read what W and the noise cannot have led to
 
     @property
     def begins_told(self) -> Mask:
@@ -41,6 +42,7 @@ class Belief:
             steps=self.steps,
             readings=self.readings[plants],
             surprises=self.surprises[plants],
+            is_unexplained=self.is_unexplained[plants],
         )
 
     def after(self, inputs: Array) -> "Belief":
@@ -57,6 +59,7 @@ def first_belief(model: AnyModel, inputs: Array, states: Array) -> Belief:
         is_told=~is_missing(states),
         readings=np.zeros((count, 0)),
         surprises=np.zeros(count),
+        is_unexplained=np.zeros(count, dtype=bool),
     )
 
 
@@ -71,6 +74,7 @@ def updated(
     if is_new.any():
         prior[is_new] = _first_prior(model, belief, readings, inputs, missed)[is_new]
     overrides = None if applied is None else applied - belief.inputs
+    is_unexplained = belief.is_unexplained
     if model.estimator is None:
         states, innovations, surprises = _measured(model, prior, readings, missed, overrides)
         if is_new.any():
@@ -78,7 +82,10 @@ def updated(
             innovations[is_new] = loads * ~belief.begins_told[is_new, None]
     else:
         usable = _usable(model.estimator, belief, readings, prior, missed)
-        states, innovations, surprises = _estimated(model, prior, usable, overrides)
+        states, innovations, surprises = _estimated(model, prior, usable)
+        is_unexplained = surprises > tolerances.VIOLATION
+        if overrides is not None:
+            surprises = np.maximum(surprises, np.abs(overrides).max(axis=1))
     bias = belief.bias
     if model.set_points is not None and (removal := model.set_points.offset_removal) is not None:
         offsets = times(removal.gain, innovations)
@@ -86,7 +93,13 @@ def updated(
         if is_new.any() or missed.any():
             bias = np.where(missed[:, None], belief.bias, np.where(is_new[:, None], offsets, bias))
     return replace(
-        belief, states=states, inputs=inputs, bias=bias, readings=readings, surprises=surprises
+        belief,
+        states=states,
+        inputs=inputs,
+        bias=bias,
+        readings=readings,
+        surprises=surprises,
+        is_unexplained=is_unexplained,
     )
 
 
@@ -145,14 +158,10 @@ def _usable(
     return np.where(unused[:, None], prior @ estimator.sensors.C.T, readings)
 
 
-def _estimated(
-    model: AnyModel, prior: Array, readings: Array, overrides: Array | None
-) -> tuple[Array, Array, Array]:
+def _estimated(model: AnyModel, prior: Array, readings: Array) -> tuple[Array, Array, Array]:
     """The states, innovations and surprises, where sensors are read."""
     assert model.estimator is not None, "it has sensors"
     C, (H, h) = model.estimator.sensors.C, model.errors.innovation_bounds
     innovations = add_product(readings, -C, prior)
     surprises = max_affine(H, H @ C @ model.W.centre - h, innovations)
-    if overrides is not None:
-        surprises = np.maximum(surprises, np.abs(overrides).max(axis=1))
     return add_product(prior, model.estimator.L, innovations), innovations, surprises

@@ -53,6 +53,10 @@ class PredictionErrors(ABC):
     def largest(self, rows: Array) -> Array:
         """The margins that hold for ever, shape (rows,)."""
 
+    def from_rest(self, rows: Array) -> Array:
+        """The room that the first plan needs, for a plant that rests at the target."""
+        return self.largest(rows)
+
     def at_rest(self, rows: Array) -> Array:
         """The room with which a plant at rest still finds new plans under any steady w and v."""
         return self.largest(rows)
@@ -165,14 +169,15 @@ class JointErrors(PredictionErrors):
     def largest(self, rows: Array) -> Array:
         return np.asarray(self.margins(rows, self.steps).max(axis=0))
 
+    def from_rest(self, rows: Array) -> Array:
+        """Noise moves the first estimate. A plan can take that out of the input, but no sooner."""
+        n = len(self.drift)
+        offset = np.where(rows[:, n:].any(axis=1, keepdims=True), 0, -rows[:, :n])
+        return self._with_offsets(rows, offset, self.sources[1:], slice(n))
+
     def at_rest(self, rows: Array) -> Array:
-        """The largest margins of a plan that begins from a d which steady w and v have left."""
-        n, needed = len(self.drift), self.margins(rows, self.steps)
-        moved = _powers(self.under_gain(rows), self.closed_loop, self.steps + 1)
-        for source in self._live:
-            steady = np.linalg.solve(np.eye(2 * n) - self.motion, source.on_errors)
-            needed += source.support(moved @ steady[n:])
-        return np.asarray(needed.max(axis=0))
+        n = len(self.drift)
+        return self._with_offsets(rows, self.under_gain(rows), self.sources, slice(n, None))
 
     @cached_property
     def innovation_bounds(self) -> tuple[Array, Array]:
@@ -184,6 +189,20 @@ class JointErrors(PredictionErrors):
     @property
     def _live(self) -> list[Source]:
         return [source for source in self.sources if np.ptp(source.set.bounds, axis=0).any()]
+
+    def _with_offsets(
+        self, rows: Array, effects: Array, steady: tuple[Source, ...], part: slice
+    ) -> Array:
+        """The largest margins of a plan whose first estimate is off, with `effects` on the rows.
+
+        It is off by that `part` of the (e, d) which those sources leave, each held at any point.
+        """
+        needed, identity = self.margins(rows, self.steps), np.eye(len(self.motion))
+        moved = _powers(effects, self.closed_loop, self.steps + 1)
+        for source in steady:
+            errors = np.linalg.solve(identity - self.motion, source.on_errors)
+            needed += source.support(moved @ errors[part])
+        return np.asarray(needed.max(axis=0))
 
     def _earlier(self, directions: Array) -> Array:
         """The support of all that earlier steps can have left in e, along the last axis."""

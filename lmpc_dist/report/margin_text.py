@@ -38,9 +38,9 @@ def sentences(margins: pd.DataFrame, most: int) -> list[str]:
         found.append(f"{len(rest):,} more limit(s) lose at most {_share(rest[0][1]['total'])}.")
     if margins["delay"].isna().any():
         found.append("The delay's part cannot be told from the others, which include it.")
-    worst = margins.iloc[margins["between_samples"].argmax()]
-    if (share := worst["between_samples"]) > margins["total"].max() + _NOTABLE:
-        found.append(f"Between the samples it is {_share(share)} of {one_line(worst['limit'])}.")
+    worst = margins.iloc[margins["needed"].argmax()]
+    if (share := worst["needed"]) > margins["total"].max() + _NOTABLE:
+        found.append(f"A first plan from rest needs {_share(share)} of {one_line(worst['limit'])}.")
     return found
 
 

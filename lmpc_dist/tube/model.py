@@ -149,7 +149,7 @@ def goal_excess(model: QuadraticModel) -> float:
 def needed_room(model: AnyModel) -> Array:
     """How much of each row's bound the disturbance and the sensors use up under u = K z."""
     constraints = model.constraints
-    return constraints.with_pushes(model.errors.largest(constraints.rows), model.W)
+    return constraints.with_pushes(model.errors.from_rest(constraints.rows), model.W)
 
 
 def quadratic_twin(model: AnyModel) -> QuadraticModel:

@@ -34,7 +34,7 @@ class Shares:
     noise: float  # with any quantiser
     delay: float  # NaN if it cannot be told from the other two, which then include it
     total: float
-    between_samples: float  # the total with any rows between the samples. It must be under 1
+    needed: float  # by a first plan from rest, between the samples too. It must be under 1
 
 
 def limit_shares(problem: Problem, model: AnyModel) -> list[Shares]:
@@ -54,7 +54,7 @@ def limit_shares(problem: Problem, model: AnyModel) -> list[Shares]:
                 noise=noise,
                 delay=delay,
                 total=total,
-                between_samples=float(needed),
+                needed=float(needed),
             )
         )
     return found

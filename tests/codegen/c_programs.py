@@ -75,6 +75,10 @@ class Stepped:
     def iterations(self):
         return ctypes.c_long.from_buffer(self._memory).value
 
+    @property
+    def unexplained(self):
+        return ctypes.c_int32.from_buffer(self._memory, ctypes.sizeof(ctypes.c_long)).value
+
     def init(self, y, applied=None, state=None):
         return _call(self._library.lmpc_init, self._dtype, self._memory, y, applied, state)
 

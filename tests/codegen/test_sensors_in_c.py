@@ -26,7 +26,7 @@ def test_it_is_the_twin_of_the_loop_in_python_on_any_readings(in_c, name, state)
         reference = y + 3 * generator.normal(size=1) if time % 20 == 2 else None
         status, u = stepped.step(reading, reference, applied)
         assert u == pytest.approx(loop.step(reading, reference, applied), abs=1e-6)
-        assert status == loop.status
+        assert (status, stepped.unexplained) == (loop.status, loop.unexplained)
         statuses.add(status)
         applied = u + 0.1 * (time % 17 == 16)
         y = loop.estimate[:1] + generator.normal() * (3 if time % 70 == 69 else 0.003)
@@ -51,7 +51,8 @@ def test_a_plan_is_dropped_at_a_surprise_or_an_override(in_c):
         return stepped.step([80 + moved], None, u + overridden)[0]
 
     assert second_status() == second_status(moved=0.02) == FOLLOWING
-    assert second_status(moved=0.5) == second_status(overridden=1e-3) == UNSOLVED
+    assert (second_status(moved=0.5), stepped.unexplained) == (UNSOLVED, 1)
+    assert (second_status(overridden=1e-3), stepped.unexplained) == (UNSOLVED, 0)
     assert second_status(moved=np.nan) == stepped.init(None) == INVALID
 
 

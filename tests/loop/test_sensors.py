@@ -86,7 +86,7 @@ def test_the_estimate_follows_overrides_and_bridges_missed_samples(block):
     for time in range(60):
         is_missed = time % 7 in (3, 4)
         u = loop.step(np.nan * plant.y if is_missed else plant.y, 2, applied)
-        assert loop.status == 3 * is_missed
+        assert (loop.status, loop.unexplained) == (3 * is_missed, False)
         assert loop.estimate == pytest.approx(plant.x, abs=1e-12)
         applied = np.array([-0.1]) if time < 20 else u  # an operator has it at first
         plant.step(applied)
@@ -186,3 +186,20 @@ def test_an_undisturbed_integrator_is_estimated_and_a_useless_sensor_does_no_har
         return needed_room(model) / model.constraints.under_gain(model.K)[1]
 
     assert margins(["x1", "x2"], [0.01, 50]) == pytest.approx(margins(["x1"], 0.01), rel=0.05)
+
+
+def test_levels_that_share_an_integrator_and_start_apart_are_unexplained(run):
+    level = {"gain": 0.1, "den": [1, 0]}
+    problem = lmpc.Problem(
+        system={"transfer": [[level], [level]], "sampling_time": 1},
+        measurement={"noise": 0.01},
+        reference={"signals": ["y1"]},
+        constraints={"input": 1, "output": 2},
+        disturbance={"set": 0.01},
+        learning={"rollouts": 2, "validation": 0},
+    )
+    result = run(problem)
+    loop = result.loop()
+    loop.reset([[1, 1.01], [0, 1]])
+    assert loop.unexplained.tolist() == [False, True]
+    assert "could have led to from the operating point" in result.claim().starts
