@@ -17,7 +17,7 @@ _NO_CHECKED_STEP = (
     "epsilon, gamma and exit_probability have no figure"
 )
 UNUSED_HORIZON = (
-    "learning.horizon has no effect: with a [reference], learning.compact or "
+    "learning.horizon has no effect: with a [reference], sensors, a delay, learning.compact or "
     "learning.max_variables, learning searches for the basis."
 )
 _UNLESS = "unless no controller can keep the limits from there."
