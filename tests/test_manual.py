@@ -23,7 +23,7 @@ PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("doc
 # What each page's examples must print, for its text about them to be true.
 PRINTED = {
     "README.md": [
-        r"\(-1\.8, 0, 0, 0\) +16[89]\d +1(6[89]|70)\d +1(6[89]|70)\d +\d ",
+        r"-0\.2 <= angle <= 0\.2 +11\.4% +9\.9% +21\.3%",
         r"Claim +Certified:",
         r"test vectors passed +(\d+) of \1\n",
         r"roll-outs that broke a constraint +0\n",
@@ -54,8 +54,8 @@ PRINTED = {
     ],
     "sensors.md": [r"speed <= 100 ", r"\n\[-0\.1\] 0\n"],
     "transfer-functions.md": [
-        r"\n10\.0 +83\.0 +80\.0 .*\n15\.0 .*\n200\.0 +83\.0 +8(2\.9|3\.[01]) ",
-        r"\n\['y1'\]\n",
+        r"\n10\.0 +83\.0 +80\.0 .*\n15\.0 +83\.0 +80\.[01] .*\n20\.0 +83\.0 +80\.[1-9] ",
+        r" 83\.0 +8(2\.9|3\.[01]) .*\n\['y1'\]\n",
     ],
     "true-plant.md": [
         r"Estimated, and NOT certified",
