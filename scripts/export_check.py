@@ -56,6 +56,9 @@ def probe_states(checks, compiled, count, rays):
     starts = checks.starts[checks.reference.has_optimum(checks.starts)]
     copies = math.ceil(1.5 * count / len(plant.visited(starts)))
     visited = plant.visited(np.tile(starts, (copies, 1)))
+    if model.needs_memory:  # switched on there, with its inputs held, a plant may have no plan
+        visited = switched_on(model, visited).states
+        visited = visited[compiled(visited).is_safe]
     sizes = np.abs(visited - centre).max(axis=0)
     towards = centre + sizes * generator.normal(size=(rays, model.n))
     of_goal = edges(model.goal.reached, centre, towards, HALVINGS)

@@ -12,6 +12,7 @@ from lmpc_dist.api.results import stored
 from lmpc_dist.geometry import maximal_invariant
 from lmpc_dist.geometry.maximal_invariant import Chains
 from lmpc_dist.learning.preparation import prepare
+from lmpc_dist.plant.model import Model
 from lmpc_dist.storage.files import json_bytes
 from lmpc_dist.tube.model import goal_excess, with_disturbances
 from scripts.tube_twin import TubeTwin
@@ -79,7 +80,8 @@ def test_48_states_with_one_input_run_certified_and_reopen_alike(monkeypatch, tm
     assert result.warnings == []
     assert (tmp_path / "run.json").stat().st_size < 3_000_000  # all rows would take over 10 MB
     reopened = stored(lmpc.open_run(tmp_path)).model().goal.set
-    assert all(map(np.array_equal, reopened.rows, found[0].goal.set.rows))
+    model = next(result for result in found if isinstance(result, Model))
+    assert all(map(np.array_equal, reopened.rows, model.goal.set.rows))
 
     # From the set's edge, u = K x keeps every limit whatever the disturbance.
     twin, (H, h) = TubeTwin(result.problem.to_dict()), result.goal_halfspaces
