@@ -10,7 +10,8 @@ from lmpc_dist.codegen.probes import far_set_points
 from lmpc_dist.codegen.switching_on import switched_on
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.loop.estimation import Belief, first_belief, is_missing, updated
-from lmpc_dist.loop.loop import NO_MEMORY, Loop, Memory
+from lmpc_dist.loop.loop import Loop, Memory
+from lmpc_dist.loop.planner import StoredPlans
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.model import AnyModel
 
@@ -68,15 +69,15 @@ class Plant:
 
     def visited(self, starts: Array) -> Array:
         """The states (m, n) of roll-outs under Python's inputs, up to any that is infeasible."""
-        loop, memory, last = self.loop, NO_MEMORY, np.arange(len(starts))
+        stored: StoredPlans | None = None
+        last = np.arange(len(starts))
 
         def control(now: Samples) -> Array:
-            nonlocal memory, last
-            stored = memory.take(np.searchsorted(last, now.rollouts)).stored
-            solution = loop.solve(
-                now.estimates, Memory(stored=stored, held=held_at(self.model, now))
-            )
-            memory, last = Memory(stored=solution.stored), now.rollouts
+            nonlocal stored, last
+            kept = stored and stored.take(np.searchsorted(last, now.rollouts))
+            memory = Memory(stored=kept, held=held_at(self.model, now))
+            solution = self.loop.solve(now.estimates, memory)
+            stored, last = solution.stored, now.rollouts
             return solution.inputs
 
         return self.roll_out(control, starts)[0].states

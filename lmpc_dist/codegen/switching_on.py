@@ -25,7 +25,7 @@ def switched_on(model: AnyModel, states: Array) -> SwitchedOn:
     is_told = np.abs(rests.states - states).max(axis=1) > tolerances.FLAT
     is_told = is_told & (not scaling.layout.hides_states) | (not model.needs_memory)
     applied = scaling.last_inputs(states)
-    held = np.hstack([states[:, : scaling.n], applied @ scaling.layout.past_inputs.T])
+    held = scaling.layout.held(states, applied)
     told = is_told[:, None]
     return SwitchedOn(
         np.where(told, held, rests.states), np.where(told, applied, rests.applied), is_told

@@ -24,7 +24,7 @@ from lmpc_dist.geometry.sets import ConvexSet, EmptySetError, Halfspaces
 _CHUNK_DOUBLINGS = 7
 _MOST_CHUNKS = 2000
 _CHUNK_ENTRIES = 20_000
-_RESPONSE_DOUBLINGS, _MOST_DOUBLINGS = 13, 40
+_RESPONSE_STEPS, _MOST_DOUBLINGS = 8192, 40
 _TEST_SPACING = 1.2  # chains are tested for their end each time that they grow by this factor
 _ENOUGH_CUTS = 4  # rows that are found needed, after which the rest of a step's are taken to be
 _REMOTE = 1e3  # times the widest limit: a row this far out is tested at once
@@ -32,11 +32,17 @@ _ROWS_A_ROUND = 40
 _MOST_REDUCTION_WORK = 30_000_000  # rows times entries, for removing redundant rows
 
 
+def powers(rows: Array, A: Array, count: int) -> Array:
+    """rows @ A^k for each k below `count`, shape (count, *rows.shape)."""
+    found, leap = rows[None], A
+    while len(found) < count:
+        found, leap = np.concatenate([found, found[: count - len(found)] @ leap]), leap @ leap
+    return found
+
+
 def free_response(A: Array, start: Array) -> Array:
     """The states (8192, n) of x+ = A x from `start` on. Those that only rounding moves are 0."""
-    states, leap = start[None], A
-    for _ in range(_RESPONSE_DOUBLINGS):
-        states, leap = np.vstack([states, states @ leap.T]), leap @ leap
+    states = powers(start, A.T, _RESPONSE_STEPS)
     peaks = np.abs(states).max(axis=0)
     return np.where(peaks > tolerances.ZERO * peaks.max(), states, 0)
 

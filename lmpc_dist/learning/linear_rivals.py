@@ -9,14 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product
 from lmpc_dist.loop.controller import Solution
 from lmpc_dist.loop.loop import NO_MEMORY, Decision, Loop, Memory
 from lmpc_dist.plant.gain import lqr_gain
 from lmpc_dist.plant.model import AnyModel, time_constant
-from lmpc_dist.plant.reference import TrackedSignals
+from lmpc_dist.plant.reference import TrackedSignals, independent_rows
 from lmpc_dist.problem.problem import Problem
 
 # The integrators' time constant, as a share of the closed loop's, and the shortest in steps.
@@ -98,10 +97,10 @@ class SaturatedLqg(SaturatedLqr):
     def of(cls, lqr: SaturatedGain, problem: Problem) -> "SaturatedLqg":
         """It integrates the tracked signals, or else the first sensors that the inputs can hold."""
         model = lqr.model
-        C = _sensor_rows(model)
+        C = model.sensing
         if problem.reference is None:
             every = cls(lqr, np.pad(C, ((0, 0), (0, model.d))), np.eye(len(C)))
-            kept = _independent(every._steady_gain * model.constraints.free)
+            kept = independent_rows(every._steady_gain * model.constraints.free)
             return cls(lqr, every.rows[kept], every.on_readings[kept])
         signals = TrackedSignals.of(problem.replace({"reference.offset_free": None}), model.scaling)
         weights = np.zeros((len(signals.rows), len(C) + model.d))
@@ -137,7 +136,7 @@ class SaturatedLqg(SaturatedLqr):
         if model.set_points is not None:
             errors -= held @ model.set_points.steady.T
         # What the sensors show beyond the estimate makes the error a measured one.
-        unexplained = memory.belief.readings - states @ _sensor_rows(model).T
+        unexplained = memory.belief.readings - states @ model.sensing.T
         errors = errors @ self.rows.T + unexplained @ self.on_readings.T
         integrals = integrals + errors - (inputs - wanted) @ self._steady_gain.T
         decision = self.decide(states, Solution(inputs=inputs), memory)
@@ -161,19 +160,3 @@ class SaturatedLqg(SaturatedLqr):
         model = self.controller.model
         steps = max(_RESET * time_constant(model), _SHORTEST_RESET)
         return np.asarray(np.linalg.pinv(self._steady_gain * model.constraints.free) / steps)
-
-
-def _sensor_rows(model: AnyModel) -> Array:
-    """C of y = C z. Without sensors the plant's own state is read."""
-    if model.estimator is None:
-        return np.eye(model.scaling.n, model.n)
-    return model.estimator.sensors.C
-
-
-def _independent(rows: Array) -> list[int]:
-    """The numbers of the rows that are no combination of earlier ones."""
-    kept: list[int] = []
-    for row in range(len(rows)):
-        if np.linalg.matrix_rank(rows[[*kept, row]], tolerances.UNCONTROLLABLE) > len(kept):
-            kept.append(row)
-    return kept

@@ -18,7 +18,7 @@ from lmpc_dist.learning.method import Preparation, method_class
 from lmpc_dist.plant import gain, sets
 from lmpc_dist.plant.constraints import NoRoomError
 from lmpc_dist.plant.dynamics import Dynamics
-from lmpc_dist.plant.modes import slowest_eigenvalue
+from lmpc_dist.plant.modes import mode_time
 from lmpc_dist.plant.reference import far_rests
 from lmpc_dist.plant.scaling import extent
 from lmpc_dist.plant.signals import free_inputs, joint_weight, signals, weight_matrix
@@ -110,7 +110,7 @@ def _time_constant(problem: Problem) -> float:
     dynamics, scaling = gain.roughly_scaled(problem)
     with suppress(InputError):
         K = gain.chosen_gain(problem, dynamics, scaling)
-        return 1 / (1 - abs(slowest_eigenvalue(dynamics.A + dynamics.B @ K)))
+        return mode_time(dynamics.A + dynamics.B @ K)
     return math.inf
 
 

@@ -53,7 +53,7 @@ def first_belief(model: AnyModel, inputs: Array, states: Array) -> Belief:
     """The belief of plants under `inputs` (m, d). Their own `states` x are NaN if not known."""
     count, set_points = len(inputs), model.set_points
     return Belief(
-        states=_held(model, states, inputs),
+        states=model.scaling.layout.held(states, inputs),
         inputs=inputs,
         bias=np.zeros((count, 0 if set_points is None else len(set_points.signals.names))),
         is_told=~is_missing(states),
@@ -108,16 +108,11 @@ def is_missing(rows: Array) -> Mask:
     return np.asarray(~(np.abs(rows).max(axis=1, initial=0) < tolerances.LARGEST_ARGUMENT))
 
 
-def _held(model: AnyModel, states: Array, inputs: Array) -> Array:
-    """The whole states of plants whose own are these, and whose inputs have long been held."""
-    return np.hstack([states, inputs @ model.scaling.layout.past_inputs.T])
-
-
 def _first_prior(
     model: AnyModel, belief: Belief, readings: Array, inputs: Array, missed: Mask
 ) -> Array:
     """The states before the first reading. A plant whose state was not told is at rest."""
-    held = _held(model, belief.states[:, : model.scaling.n], inputs)
+    held = model.scaling.layout.held(belief.states, inputs)
     if model.estimator is None:
         return held
     steady = np.hstack([readings, inputs @ model.B.T + model.W.centre])

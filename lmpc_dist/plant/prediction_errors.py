@@ -21,7 +21,7 @@ import numpy as np
 from lmpc_dist import limits, tolerances
 from lmpc_dist.errors import TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.maximal_invariant import dying_steps, final_margins, margins
+from lmpc_dist.geometry.maximal_invariant import dying_steps, final_margins, margins, powers
 from lmpc_dist.geometry.sets import Box, ConvexSet
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.modes import mode_time
@@ -57,9 +57,10 @@ class PredictionErrors(ABC):
         """The room that the first plan needs, for a plant that rests at the target."""
         return self.largest(rows)
 
-    def at_rest(self, rows: Array) -> Array:
-        """The room with which a plant at rest still finds new plans under any steady w and v."""
-        return self.largest(rows)
+    def at_rest(self, rows: Array) -> tuple[Array, Array]:
+        """The `largest`, and the room in which a rest finds new plans under steady w and v."""
+        largest = self.largest(rows)
+        return largest, largest
 
     @property
     @abstractmethod
@@ -160,7 +161,7 @@ class JointErrors(PredictionErrors):
         n = len(self.drift)
         _require_few("the gain's response", steps, 2 * n * len(rows))
         # Each row as a function of (e, d) at the plan's start, and of what is added to them later.
-        carried = _powers(np.hstack([rows[:, :n], self.under_gain(rows)]), self.motion, steps + 1)
+        carried = powers(np.hstack([rows[:, :n], self.under_gain(rows)]), self.motion, steps + 1)
         added = carried[..., n:] @ self.drift
         for source in self._live:
             added += source.support(carried @ source.on_errors)
@@ -173,11 +174,14 @@ class JointErrors(PredictionErrors):
         """Noise moves the first estimate. A plan can take that out of the input, but no sooner."""
         n = len(self.drift)
         offset = np.where(rows[:, n:].any(axis=1, keepdims=True), 0, -rows[:, :n])
-        return self._with_offsets(rows, offset, self.sources[1:], slice(n))
+        return self._with_offsets(
+            self.margins(rows, self.steps), offset, self.sources[1:], slice(n)
+        )
 
-    def at_rest(self, rows: Array) -> Array:
-        n = len(self.drift)
-        return self._with_offsets(rows, self.under_gain(rows), self.sources, slice(n, None))
+    def at_rest(self, rows: Array) -> tuple[Array, Array]:
+        found, strayed = self.margins(rows, self.steps), slice(len(self.drift), None)
+        wanted = self._with_offsets(found, self.under_gain(rows), self.sources, strayed)
+        return found.max(axis=0), wanted
 
     @cached_property
     def innovation_bounds(self) -> tuple[Array, Array]:
@@ -191,14 +195,14 @@ class JointErrors(PredictionErrors):
         return [source for source in self.sources if np.ptp(source.set.bounds, axis=0).any()]
 
     def _with_offsets(
-        self, rows: Array, effects: Array, steady: tuple[Source, ...], part: slice
+        self, by_step: Array, effects: Array, steady: tuple[Source, ...], part: slice
     ) -> Array:
-        """The largest margins of a plan whose first estimate is off, with `effects` on the rows.
+        """The largest of these margins, if the first estimate is off, with `effects` on the rows.
 
         It is off by that `part` of the (e, d) which those sources leave, each held at any point.
         """
-        needed, identity = self.margins(rows, self.steps), np.eye(len(self.motion))
-        moved = _powers(effects, self.closed_loop, self.steps + 1)
+        needed, identity = by_step.copy(), np.eye(len(self.motion))
+        moved = powers(effects, self.closed_loop, self.steps + 1)
         for source in steady:
             errors = np.linalg.solve(identity - self.motion, source.on_errors)
             needed += source.support(moved @ errors[part])
@@ -229,16 +233,8 @@ class JointErrors(PredictionErrors):
         # Then the sum of all later terms has died away too.
         ages = dying_steps(lasting, tolerances.DIED_AWAY / mode_time(lasting))
         _require_few("the estimate's error", ages, n * sum(it.set.dimension for it in self._live))
-        found = (_powers(source.on_errors[:n].T, lasting.T, ages) for source in self._live)
-        return [np.ascontiguousarray(powers.transpose(2, 0, 1)) for powers in found]
-
-
-def _powers(rows: Array, A: Array, count: int) -> Array:
-    """rows @ A^k for each k below `count`, shape (count, *rows.shape)."""
-    found, leap = rows[None], A
-    while len(found) < count:
-        found, leap = np.concatenate([found, found[: count - len(found)] @ leap]), leap @ leap
-    return found
+        found = (powers(source.on_errors[:n].T, lasting.T, ages) for source in self._live)
+        return [np.ascontiguousarray(it.transpose(2, 0, 1)) for it in found]
 
 
 def _require_few(what: str, steps: int, entries: int) -> None:

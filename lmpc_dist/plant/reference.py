@@ -120,12 +120,18 @@ def far_rests(problem: Problem, target: Target) -> Array:
     )
 
 
+def independent_rows(rows: Array) -> list[int]:
+    """The numbers of the rows that are no combination of earlier ones."""
+    kept: list[int] = []
+    for row in range(len(rows)):
+        if np.linalg.matrix_rank(rows[[*kept, row]], tolerances.UNCONTROLLABLE) > len(kept):
+            kept.append(row)
+    return kept
+
+
 def _require_independent(names: list[str], effects: Array) -> None:
     """Refuses the first signal whose steady value the earlier ones fix. Each has a row."""
-    held: list[int] = []
-    for row in range(len(names)):
-        if np.linalg.matrix_rank(effects[[*held, row]], tolerances.UNCONTROLLABLE) > len(held):
-            held.append(row)
+    held = independent_rows(effects)
     if len(held) == len(names):
         return
     first = next(row for row in range(len(names)) if row not in held)

@@ -34,6 +34,10 @@ class Layout(NamedTuple):
     def plain(cls, n: int, d: int) -> "Layout":
         return cls(n, np.zeros((0, d)))
 
+    def held(self, states: Array, inputs: Array) -> Array:
+        """The z that begin as these states do, after these inputs have long been held."""
+        return np.hstack([states[..., : self.n], inputs @ self.past_inputs.T])
+
     @property
     def shown(self) -> int:
         """The number of states that users see."""
@@ -92,7 +96,7 @@ class Scaling:
     @property
     def origin(self) -> Array:
         """The internal state 0, with all that it remembers, in the user's coordinates."""
-        return np.append(self.target.state, self.layout.past_inputs @ self.target.input)
+        return self.layout.held(self.target.state, self.target.input)
 
     def user_states(self, states: Array) -> Array:
         """The user's x for one internal state or a batch. What it remembers is dropped."""

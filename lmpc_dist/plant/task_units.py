@@ -69,7 +69,7 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
     if problem.reference is not None:  # the way from the target to each far set-point
         for rest in far_rests(problem, target):
             share = min(_room(it.key, given, rest[None] @ it.steady.T) for it, _, given in limits)
-            held = np.append(rest[:n], model.layout.past_inputs @ rest[n:])
+            held = model.layout.held(rest, rest[n:])
             responses.append(min(share, 1) * (rest - response(held)))
     lower, upper = np.hstack([state_box, input_box])
     peaks = [np.abs(path.clip(lower, upper)).max(axis=0) for path in responses]

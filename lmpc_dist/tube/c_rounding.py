@@ -52,9 +52,11 @@ class Allowances:
             most, spare = _summed(controller, each) + solving, np.zeros(len(each))
         else:
             inputs = np.full(model.d, size) * model.constraints.free
-            pushes = errors + precision.rounding * np.abs(model.B) @ inputs
-            added: PredictionErrors = StateErrors(model.dynamics, model.K, Box(-pushes, pushes))
-            if model.estimator is not None:
+            added: PredictionErrors
+            if model.estimator is None:
+                pushes = errors + precision.rounding * np.abs(model.B) @ inputs
+                added = StateErrors(model.dynamics, model.K, Box(-pushes, pushes))
+            else:
                 added = rounding_errors(model, precision.rounding, states.clip(min=1), inputs)
             needed = _margins(controller, added) + each + solving
             spare = np.minimum(_spare(controller), needed)

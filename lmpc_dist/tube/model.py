@@ -192,10 +192,8 @@ def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
     """The model with set-points for these signals, whose rests keep the rows of a steady state."""
     rows, closed_loop, sides = Rows.endless(model), model.errors.closed_loop, (-1, 1)
     pushed = np.array([model.W.support(sign * rows.pushes) for sign in sides])
-    least, wanted = (
-        pushed + [margins(sign * rows.step.rows) for sign in sides]
-        for margins in (model.errors.largest, model.errors.at_rest)
-    )
+    needs = [model.errors.at_rest(sign * rows.step.rows) for sign in sides]
+    least, wanted = pushed + np.swapaxes(needs, 0, 1)
     margins = np.minimum(wanted, (least + rows.bounds) / 2)  # so that the target stays a safe rest
     lower, upper = rows.bounds - margins - rows.pull_in(margins)
     safe = Bands(rows=rows.step.rows, lower=-lower, upper=upper)
