@@ -1,4 +1,4 @@
-"""An LQR and a Kalman filter for a plant of `sensor_twin`, and the room that they need at worst.
+"""An LQR and a Kalman filter for a plant of `sensor_plant`, and the room that they need at worst.
 
 It confirms the causes of refusals. Nothing here imports lmpc_dist.
 """
@@ -8,7 +8,7 @@ from copy import copy
 import numpy as np
 from scipy.linalg import block_diag
 
-from scripts.sensor_twin import spanned
+from scripts.sensor_plant import spanned
 
 _EXACT = 1e-4  # of the disturbance's effect: the doubt that keeps the filter's equation regular
 

@@ -15,8 +15,10 @@ from pathlib import Path
 import numpy as np
 
 import lmpc_dist as lmpc
+from scripts.compiled_loop import CompiledLoop
 from scripts.lqg_twin import LqgTwin
-from scripts.sensor_twin import CompiledLoop, Limits, Plant, at_corners, closed_loop
+from scripts.sensor_plant import Limits, Plant
+from scripts.sensor_twin import at_corners, closed_loop
 
 MACHINES = ["cart-pole-encoders", "column", "khz-servo"]
 COLUMN_OFFSET, SERVO_OFFSET, SERVO_STEPS, SERVO_VARIABLES = 0.01, 1e-4, 246, 6

@@ -17,13 +17,17 @@ from scipy.linalg import expm, null_space
 
 import lmpc_dist as lmpc
 from scripts.audit import AuditError, require
+from scripts.compiled_loop import CompiledLoop
 from scripts.lqg_twin import LqgTwin
+from scripts.random_tubes import run_with_remedies
 from scripts.seeds import main, pick
-from scripts.sensor_twin import CompiledLoop, Limits, Plant, at_corners, ends
+from scripts.sensor_plant import Limits, Plant, ends
+from scripts.sensor_twin import at_corners
 
 ROLLOUTS, STEPS = 150, 250
 # A plan's margins also cover its start, so they are somewhat wider than the twin's steady ones.
 LEAST_CONFIRMED = 0.8
+UNSEEN = "a mode is not seen"  # each of several such modes may need a sensor of its own
 
 
 def delays(generator, count, period, is_continuous, chance):
@@ -217,7 +221,7 @@ def remedy(problem, message):
     sections = problem.to_dict()
     if found := re.search(r"not detectable.*It shows most in '(\w+)'", message):
         require(LqgTwin(Plant(sections)).unseen_poles(), f"the twin sees every mode: {message}")
-        return "a mode is not seen", {"measurement": with_sensor(sections["measurement"], found[1])}
+        return UNSEEN, {"measurement": with_sensor(sections["measurement"], found[1])}
     if found := re.search(r"The inputs can hold signals = (\[.*\])", message):
         names, held = sections["reference"]["signals"], ast.literal_eval(found[1])
         require(steady_rank(problem, names) == len(held), f"the rank is another: {message}")
@@ -244,20 +248,6 @@ def remedy(problem, message):
     raise AuditError(f"an unexpected refusal: {message}")
 
 
-def run_with_remedies(problem, folder):
-    """The run, and the causes of the refusals whose remedies it took to get one."""
-    causes = []
-    while True:
-        try:
-            return lmpc.run(problem, folder, workers=0), causes
-        except lmpc.InputError as error:
-            cause, settings = remedy(problem, str(error))
-            # Each of several unseen modes may need a sensor of its own.
-            is_new = cause not in causes or "measurement" in settings
-            require(is_new, f"the remedy did not work: {error}")
-            problem, causes = problem.replace(settings), [*causes, cause]
-
-
 def check_loop(run, loop, name, seed):
     findings = at_corners(run, loop, ROLLOUTS, STEPS, share=0.5, seed=seed)
     require(findings.passed, f"in {name}, {findings}")
@@ -282,7 +272,7 @@ def check_c(run, seed):
 def outcome(seed, in_c=True):
     """What happened, in a few words. Raises if a result or a remedy is wrong."""
     with tempfile.TemporaryDirectory() as folder:
-        run, causes = run_with_remedies(random_problem(seed), folder)
+        run, causes = run_with_remedies(random_problem(seed), folder, remedy, [UNSEEN])
         require(run.summary.certified.all(), "it is not certified")
         check_loop(run, run.loop(), "Python", seed)
         text = "passed" if not in_c or check_c(run, seed) else "passed, but not granted float32"

@@ -185,15 +185,18 @@ def remedy(problem, message):
     raise AuditError(f"an unexpected refusal: {message}")
 
 
-def run_with_remedies(problem, folder):
-    """The run, and the causes of the refusals whose remedies it took to get one."""
+def run_with_remedies(problem, folder, remedy=remedy, repeatable=()):
+    """The run, and the causes of the refusals whose remedies it took to get one.
+
+    Only the `repeatable` causes may come again after their remedy.
+    """
     causes = []
     while True:
         try:
             return lmpc.run(problem, folder, workers=0), causes
         except lmpc.InputError as error:
             cause, settings = remedy(problem, str(error))
-            require(cause not in causes, f"the remedy did not work: {error}")
+            require(cause not in causes or cause in repeatable, f"the remedy did not work: {error}")
             problem, causes = problem.replace(settings), [*causes, cause]
 
 

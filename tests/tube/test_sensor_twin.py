@@ -5,7 +5,9 @@ import pytest
 
 import lmpc_dist as lmpc
 from scripts import machines, random_sensors
-from scripts.sensor_twin import CompiledLoop, Plant, at_corners
+from scripts.compiled_loop import CompiledLoop
+from scripts.sensor_plant import Plant
+from scripts.sensor_twin import at_corners
 from tests.support import exhaustive
 
 FEW = {"learning.rollouts": 8, "learning.validation": 8}
