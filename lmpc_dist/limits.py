@@ -46,6 +46,7 @@ GOAL_ROWS = 150_000
 SEEDING_HORIZON = 600
 PLAN_STEPS = 10_000  # of Laguerre sequences, unless learning.max_steps is more
 VARIABLES = 2000  # of a basis that learning chooses
+CORRELATION_STEPS = 1000
 QP_ENTRIES = 50_000_000
 
 # Numbers in the tables of exported C, whose source takes over 20 bytes for each.

@@ -29,6 +29,7 @@ _TUBE_DEFAULTS: dict[str, object] = {
     **_WEIGHTS,
     "cost.kind": "quadratic",
     "learning.keep": 100,
+    "learning.rollouts": 1000,
     "learning.max_steps": 10_000,
 }
 
@@ -51,6 +52,7 @@ MINMAX_KEYS: dict[str, tuple[list[object], str]] = {
 TUBE_KEYS = (
     *("system.transfer", "system.input_delay", "measurement", "reference"),
     *("task.duration", "learning.compact", "learning.max_variables"),
+    *("learning.margins", "constraints.share_of_time", "disturbance.correlation_time"),
 )
 # A problem that names no method gets the first, or the second if it uses one of those keys.
 DEFAULT_METHOD, MINMAX_METHOD = "tube", "sampled"
@@ -61,6 +63,8 @@ SOLVERS = {
 }
 # Plans the first roll-outs of a min-max run from far starts, which its own solvers do slowly.
 FAR_START_SEEDER = "tube.baseline:seed"
+# Tube learning, if its margins come from roll-outs.
+SAMPLED_MARGINS = "tube.sampling.method:SampledTubeLearning"
 # In place of a solver's name, for an iteration that comes from logs.
 RECORDED = "data"
 

@@ -22,8 +22,8 @@ def searches(problem: Problem) -> bool:
 
 def ends_at_once(problem: Problem) -> bool:
     """Whether one iteration is all that it takes, as its roll-outs can teach it nothing."""
-    learns_W = problem.disturbance.learn and problem.task.simulator is not None
-    return searches(problem) and not learns_W
+    learns = problem.disturbance.learn or problem.samples_margins
+    return searches(problem) and not (learns and problem.task.simulator is not None)
 
 
 def choice_of(controller: Controller) -> Choice:

@@ -10,8 +10,8 @@ from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import packed
-from lmpc_dist.learning.logged_steps import LoggedSteps
 from lmpc_dist.loop.fingerprints import data_digest
+from lmpc_dist.loop.tally import Tally
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.problem.values import brief
 from lmpc_dist.runtime.coordinator import store_recorded
@@ -64,8 +64,8 @@ def _add_iteration(path: Path, source: str) -> None:
         try:
             recorded = method.recorded(fresh, last + 1, Q)
         except InputError as refusal:
-            steps = LoggedSteps.of(fresh, method.model_of(Q))
-            raise _with_evidence_stored(refusal, steps, source, directory) from None
+            tally = method.log_tally(fresh, Q)
+            raise _with_evidence_stored(refusal, tally, source, directory) from None
         if arrays := method.next_controller_arrays(last + 1, recorded.update.Q):
             recorded.update.tables["next_controller"] = packed(arrays)
         directory.note_other_versions()
@@ -73,10 +73,9 @@ def _add_iteration(path: Path, source: str) -> None:
 
 
 def _with_evidence_stored(
-    refusal: InputError, steps: LoggedSteps, source: str, directory: RunDirectory
+    refusal: InputError, tally: Tally, source: str, directory: RunDirectory
 ) -> InputError:
     """The refusal, after storing whatever the refused logs show to be wrong in the run's claim."""
-    tally = steps.tally()
     # With no step inside the limits, the logs are not of this plant or not in its units.
     if not tally.steps or not (tally.outside_W or tally.violations):
         return refusal

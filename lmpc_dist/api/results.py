@@ -30,7 +30,7 @@ from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import Tally
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.signals import signals
-from lmpc_dist.problem.sections import Sampler
+from lmpc_dist.problem.disturbance import Sampler
 from lmpc_dist.problem.system import NO_STATES
 from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.runtime.machine import single_threaded_blas

@@ -185,9 +185,11 @@ def _as_json(value: Any) -> str:
     return json.dumps(json.loads(files.json_bytes(value)))
 
 
-def _is_within(inner: Set, outer: Set) -> bool:
+def _is_within(inner: Set | None, outer: Set | None) -> bool:
     if inner == outer:
         return True
+    if inner is None or outer is None:  # it is unbounded
+        return outer is None
     key = "disturbance.set"
     sizes = np.abs([*sets.bounds(key, inner), *sets.bounds(key, outer)]).max(axis=0)
     units = np.where(sizes > 0, sizes, 1)

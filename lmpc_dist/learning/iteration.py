@@ -1,6 +1,7 @@
 """What an iteration will simulate, and its figures, whose names are the summary's columns."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -113,6 +114,14 @@ class IterationSetup:
         blocks = math.ceil(count / (math.sqrt(count) * self.block_factor))
         return math.ceil(count / blocks)
 
+    def blocks(self, count: int) -> list[range]:
+        size = self.block_size(count)
+        return [range(begin, min(begin + size, count)) for begin in range(0, count, size)]
+
+    def phase(self, name: str) -> str:
+        """How progress names a phase of this iteration."""
+        return f"Iteration {self.iteration}: {name}"
+
 
 @dataclass(frozen=True, kw_only=True)
 class UpdateFigures:
@@ -127,7 +136,10 @@ class UpdateFigures:
     bellman_residual: float = math.nan
     tails: float = math.nan
     converged: bool = False  # no further iteration would gain on this one
-    room_used: float = math.nan  # by a learned W
+    room_used: float = math.nan  # by a learned W, or by sampled margins
+    margins: str | None = None  # their kind, unless they are the worst case's
+    risk_bound: float = math.nan  # of sampled margins on the linear model
+    scored: int = 0  # the roll-outs of that model's errors which the bound rests on
 
 
 @dataclass(frozen=True)
@@ -140,19 +152,26 @@ class IterationResult:
     setup: IterationSetup | None = None  # an iteration from logs has none
     stalled: bool = False
     validation: Validation = field(default_factory=Validation)
+    checks: Mapping[str, float] = field(default_factory=dict)  # of logs, in a validation's place
 
     @property
     def risk_met(self) -> bool | float:
         """Whether the target was shown, for any hull bound too. NaN without a target."""
         if self.setup is None or (risk := self.setup.risk) is None:
             return math.nan
-        shown = self.validation.figures()["violation_probability_high"] <= risk
+        figures = self.validation.figures()
+        if not math.isnan(self.update.risk_bound):  # it is proven, unless validation refutes it
+            return (
+                self.update.risk_bound <= risk and not figures["violation_probability_low"] > risk
+            )
+        shown = figures["violation_probability_high"] <= risk
         return shown and not self.update.hull_risk_bound > risk
 
     def row(self, scaling: Scaling, seconds: float) -> dict[str, Any]:
         """The iteration's row of the summary, in the user's units."""
         tally, setup, finished = self.tally, self.setup, self.tally.finished
-        checked = self.validation.tally
+        checked, update = self.validation.tally, asdict(self.update)
+        has_costs = finished and math.isfinite(tally.cost_max)
         start = setup.start if setup else np.full(len(scaling.state), np.nan)
         return {
             "iteration": self.iteration,
@@ -161,18 +180,21 @@ class IterationResult:
                     names("start_x", scaling.layout.shown), scaling.shown_states(start), strict=True
                 )
             ),
-            "rollouts": tally.rollouts,
+            "rollouts": update.pop("scored") or tally.rollouts,
+            "closed_loop_rollouts": tally.rollouts,
             "steps": tally.steps,
-            "cost_mean": scaling.cost * tally.cost_sum / finished if finished else math.nan,
-            "cost_max": scaling.cost * tally.cost_max if finished else math.nan,
+            "cost_mean": scaling.cost * tally.cost_sum / finished if has_costs else math.nan,
+            "cost_max": scaling.cost * tally.cost_max if has_costs else math.nan,
             "cost_bound": scaling.cost * setup.cost_bound if setup else math.nan,
             "costliest_rollout": tally.costliest,
             "violations": tally.violations,
             "unfinished": tally.unfinished,
             "fallbacks": tally.fallbacks,
-            **asdict(self.update),
+            **update,
             "solver_failures": tally.solver_failures + self.update.solver_failures,
             **self.validation.figures(),
+            "held_out_window": math.nan,
+            **self.checks,
             "stalled": self.stalled,
             "crawling": bool(setup and setup.crawling),
             "out_of_range": bool(setup and setup.out_of_range),

@@ -6,7 +6,7 @@ some workers to the next Q and a typed result. A method holds no state itself, a
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, ParamSpec, Protocol, Self, TypeVar
 
@@ -19,10 +19,11 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import NamedArrays, Tables, packed, to_table
 from lmpc_dist.learning.iteration import IterationResult, IterationSetup, UpdateFigures, start_table
+from lmpc_dist.learning.logged_steps import LoggedSteps
 from lmpc_dist.learning.validation import BellmanCheck, Validation
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.rollouts import Rollouts
-from lmpc_dist.loop.tally import LearningTally, failure_table
+from lmpc_dist.loop.tally import LearningTally, Tally, failure_table
 from lmpc_dist.loop.world import World, during, make_world
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, read_log
 from lmpc_dist.plant.model import AnyModel
@@ -59,6 +60,11 @@ class Workers(Protocol):
         """Simulate the learning roll-outs after those that are `done`, and store the kept ones."""
 
     def validate(self, setup: IterationSetup, check: BellmanCheck) -> Validation: ...
+
+    def spread(
+        self, phase: str, job: Callable[[range], _Result], blocks: Sequence[range]
+    ) -> Iterator[_Result]:
+        """The job's result for each block of roll-outs, in order."""
 
     def compute(
         self,
@@ -208,10 +214,14 @@ class Method(ABC, Generic[QFunction]):
     def read_log(self, source: str) -> RecordedLog:
         if self.problem.measurement is not None or self.problem.has_delays:
             raise InputError(
-                "task.data: a log must hold the model's whole state, which sensors and delays "
-                "hide. Leave the logs out, and give disturbance.set."
+                "task.data: worst-case margins need logs of the model's whole state, which sensors "
+                'and delays hide. With learning.margins = "sampled", readings will do.'
             )
         return read_log(source, self.problem.system, self.model.scaling)
+
+    def log_tally(self, log: RecordedLog, Q: QFunction, /) -> Tally:
+        """What logs show against the controller that was built on Q, even if they are refused."""
+        return LoggedSteps.of(log, self.model_of(Q)).tally()
 
     def recorded(self, log: RecordedLog, iteration: int, Q: QFunction) -> RecordedIteration:
         """Learns from logs, and adds the digests by which they are known if they come again."""
@@ -284,5 +294,8 @@ class Method(ABC, Generic[QFunction]):
 
 
 def method_class(problem: Problem) -> type[Method[Any]]:
-    found: type[Method[Any]] = registry.load(registry.METHODS[problem.learning.method].location)
+    location = registry.METHODS[problem.learning.method].location
+    found: type[Method[Any]] = registry.load(
+        registry.SAMPLED_MARGINS if problem.samples_margins else location
+    )
     return found

@@ -1,19 +1,22 @@
 """Confidence intervals and the distribution-free bound, at 95%; and ranges for shares of steps."""
 
 import math
+from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads `optimize` on first use, so workers never do
-from scipy.special import betainc, betaincinv, betaln, ndtr
+from scipy.special import betainc, betaincinv, betaln, logsumexp, ndtr
 
 from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.arrays import Array, Indices
 
 BETA = 0.05  # the chance that an interval or a bound is wrong
 # No sample can rule out rare, long roll-outs. Ranges allow for ones this many times the mean.
 UNSEEN_LENGTH = 10
 _NEAR_THE_MEAN = 0.1  # standard deviations, within which the saddlepoint formula nears 0 / 0
+_MOST_SCORES = 10_000  # that are kept, so that memory does not grow with R
+_STAKES = 0.9 * 0.4 ** np.arange(8)
 
 
 class Estimate(NamedTuple):
@@ -41,6 +44,44 @@ def trials_to_show(risk: float) -> int:
     """The fewest for which the interval ends at or below `risk`, if none has the event."""
     trials = math.ceil(math.log(BETA / 2) / math.log1p(-risk))
     return trials if clopper_pearson(0, trials).high <= risk else trials + 1
+
+
+def score_bound(above: int, rollouts: int) -> float:
+    """A bound on the chance that a new score passes the one that has this many `above` it."""
+    return float(betaincinv(above + 1, rollouts - above, 1 - BETA))
+
+
+def scores_to_show(risk: float) -> int:
+    """The fewest roll-outs whose largest score has a bound of at most `risk`."""
+    count = math.ceil(math.log(BETA) / math.log1p(-risk))
+    return count if score_bound(0, count) <= risk else count + 1
+
+
+def scores_above(rollouts: int, risk: float) -> int:
+    """The most scores that may lie above the chosen one, for a bound of at most `risk`, or 0."""
+    counts = range(1, min(rollouts, _MOST_SCORES))
+    return bisect_right(counts, risk, key=lambda above: score_bound(above, rollouts))
+
+
+def mean_share(shares: Array, rollouts: Indices) -> Estimate:
+    """The mean share of a roll-out, where `rollouts[k]` had `shares[k]`, and its interval.
+
+    If the true mean is m, any bet's product of 1 + stake * (m - share) has the expectation 1. So
+    has the average over several stakes, which by Markov's inequality is seldom large (Waudby-Smith
+    and Ramdas, 2024). That needs only independent roll-outs.
+    """
+
+    def upper_end(shares: Array) -> float:
+        def excess(mean: float) -> float:
+            stakes = _STAKES / (1 - mean)  # so that no bet can lose all
+            gains = np.log1p(np.outer(stakes, mean - shares)) @ rollouts
+            return float(logsumexp(gains) - math.log(len(stakes) * 2 / BETA))
+
+        highest = 1 - tolerances.ZERO
+        return float(scipy.optimize.brentq(excess, 0, highest)) if excess(highest) > 0 else 1.0
+
+    mean = float(shares @ rollouts / rollouts.sum())
+    return Estimate(mean, 1 - upper_end(1 - shares), upper_end(shares))
 
 
 def rollout_share(events: int, undecided: int, rollouts: int) -> Estimate:

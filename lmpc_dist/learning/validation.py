@@ -14,6 +14,7 @@ from lmpc_dist.loop.loop import Status
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.loop.rollouts import Rollouts, Step
 from lmpc_dist.loop.tally import Tally, Totals
+from lmpc_dist.loop.windows import Gauge
 from lmpc_dist.plant.scaling import Scaling
 
 
@@ -78,11 +79,11 @@ class StatusCheck:
         return counts
 
     def _costs(self, step: Step) -> Array:
-        """The cost of each moving roll-out's plan, 0 if unknown, or infinite if it is not safe."""
+        """The cost of each moving roll-out's plan, 0 if it may rise, or infinite if not safe."""
+        must_fall = self.planner is not None and self.planner.keeps_cheaper
         is_safe = (step.statuses == Status.OPTIMAL) | (step.statuses == Status.FOLLOWING)
-        return np.where(
-            is_safe, 0 if step.correction_costs is None else step.correction_costs, np.inf
-        )
+        costs = step.correction_costs if must_fall else None
+        return np.where(is_safe, 0 if costs is None else costs, np.inf)
 
 
 def count_transitions(
@@ -123,6 +124,51 @@ def _merged_histograms(one: Indices, other: Indices) -> Indices:
 
 
 @dataclass
+class TimeShares(Totals):
+    """How long roll-outs broke the limits that they may break for a share of the time."""
+
+    merges: ClassVar = {"counts": _merged_histograms}
+
+    # A histogram over roll-outs, of (such a limit's number, broken steps, all steps).
+    counts: Indices = field(default_factory=lambda: np.zeros((0, 4), dtype=np.intp))
+
+    def add_rollouts(self, batch: Rollouts) -> None:
+        """Steps that a roll-out never took, as it broke another limit, count as broken."""
+        if batch.soft_breaks is None or batch.duration is None:
+            return
+        broken = batch.soft_breaks + batch.duration - batch.lengths
+        limits = np.arange(len(broken)).repeat(broken.shape[1])
+        counts = np.vstack([limits, broken.ravel(), np.full(broken.size, batch.duration)])
+        self.counts = _merged_histograms(self.counts, _histogram(counts))
+
+    def estimates(self) -> list[risk.Estimate]:
+        groups = (self.counts[self.counts[:, 0] == it] for it in np.unique(self.counts[:, 0]))
+        return [risk.mean_share(group[:, 1] / group[:, 2], group[:, 3]) for group in groups]
+
+
+@dataclass
+class Passings(Totals):
+    """How near the windows of roll-outs came to sampled margins."""
+
+    merges: ClassVar = {"worst": np.maximum}
+
+    rollouts: int = 0
+    passed: int = 0  # those that passed a margin, or broke a limit
+    worst: float = 0.0  # the largest window, as a share of its margin
+
+    def add_rollouts(self, batch: Rollouts, gauge: Gauge) -> None:
+        scores = gauge.scores(batch)
+        passed = np.count_nonzero((scores > 1 + tolerances.ROOM) | np.isnan(batch.costs))
+        self.add(Passings(len(scores), int(passed), float(scores.max())))
+
+    def figures(self) -> dict[str, float]:
+        return {
+            **risk.clopper_pearson(self.passed, self.rollouts).columns("margin_exit_probability"),
+            "worst_window": self.worst if self.rollouts else np.nan,
+        }
+
+
+@dataclass
 class Validation(Totals):
     """The counts of validation roll-outs."""
 
@@ -133,16 +179,23 @@ class Validation(Totals):
     outcomes: Indices = field(default_factory=lambda: np.zeros((0, 5), dtype=np.intp))
     residuals: Indices = field(default_factory=lambda: np.zeros((0, 3), dtype=np.intp))
     settling: Settling = field(default_factory=Settling)
+    shares: TimeShares = field(default_factory=TimeShares)
+    passings: Passings = field(default_factory=Passings)
     tally: Tally = field(default_factory=Tally)
     drawn: int = 0  # starts from a region, of which only the feasible ones were rolled out
 
-    def add_rollouts(self, batch: Rollouts, check: BellmanCheck) -> None:
+    def add_rollouts(
+        self, batch: Rollouts, check: BellmanCheck, gauge: Gauge | None = None
+    ) -> None:
         counts = np.vstack([check.counts(batch), np.isnan(batch.costs)]).astype(np.intp)
         self.outcomes = _merged_histograms(self.outcomes, _histogram(counts))
         if batch.outside_W is not None:
             counts = np.vstack([batch.lengths, batch.outside_W])
             self.residuals = _merged_histograms(self.residuals, _histogram(counts))
         self.settling.add_rollouts(batch)
+        self.shares.add_rollouts(batch)
+        if gauge is not None:
+            self.passings.add_rollouts(batch, gauge)
         self.tally.add(Tally.of(batch))
 
     def figures(self) -> dict[str, float]:
@@ -169,7 +222,9 @@ class Validation(Totals):
             "coverage": risk.clopper_pearson(tally.rollouts, self.drawn),
             "residuals_outside": risk.transition_share(outside, steps, alike),
         }
-        figures: dict[str, float] = {}
+        shares = self.shares.estimates()
+        estimates |= dict(zip(names("share_of_time", len(shares)), shares, strict=True))
+        figures = self.passings.figures()
         for name, estimate in estimates.items():
             figures |= estimate.columns(name)
         return figures | {

@@ -21,7 +21,7 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
-from lmpc_dist.geometry.maximal_invariant import margins
+from lmpc_dist.geometry.maximal_invariant import final_margins, margins
 from lmpc_dist.geometry.sets import Halfspaces
 from lmpc_dist.plant.gain import Weights, riccati_gain
 from lmpc_dist.plant.model import AnyModel, time_constant
@@ -145,7 +145,11 @@ def _limits(model: AnyModel) -> tuple[Bands, Bands]:
     soft = np.vstack([F @ np.hstack([model.A, model.B]), mixed.H[:first_rate]])
     return (
         Bands.of(Halfspaces(hard[is_free], np.append(g, mixed.h[first_rate:])[is_free])),
-        Bands.of(Halfspaces(soft, np.append(f - model.W.support(F), mixed.h[:first_rate]))),
+        Bands.of(
+            Halfspaces(
+                soft, np.append(f - _caution(model) * model.W.support(F), mixed.h[:first_rate])
+            )
+        ),
     )
 
 
@@ -279,4 +283,15 @@ def _disturbance_margins(model: AnyModel, limits: Bands, steps: int) -> Array:
     """The room that the disturbance needs at the lower and upper bounds, (2, steps, bands)."""
     closed_loop = model.A + model.B @ model.K
     rows = limits.rows @ np.vstack([np.eye(model.n), model.K])
-    return np.array([margins(closed_loop, model.W, sign * rows, steps - 1) for sign in (-1, 1)])
+    worst = np.array([margins(closed_loop, model.W, sign * rows, steps - 1) for sign in (-1, 1)])
+    return _caution(model) * worst
+
+
+def _caution(model: AnyModel) -> float:
+    """The share of W that plans allow for. The whole may need more room than sampled margins do."""
+    if model.sampled is None:
+        return 1
+    errors = model.errors
+    worst = final_margins(errors.closed_loop, model.W, errors.under_gain(model.constraints.rows))
+    counts = worst > tolerances.VIOLATION
+    return float((model.sampled.largest[counts] / worst[counts]).min(initial=1))

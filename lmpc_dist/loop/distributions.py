@@ -1,23 +1,23 @@
 """What roll-outs draw: disturbances and starts. A draw depends only on (key, roll-out, step)."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeAlias
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.errors import InputError, SimulatorError
+from lmpc_dist.errors import InputError
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, take, unique_rows
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import Box, ConvexSet, Polytope
-from lmpc_dist.loop.random import STARTS, uniforms, uniforms_in
-from lmpc_dist.problem.sections import Disturbance, Sampler
-from lmpc_dist.problem.user_simulator import described, real_array
-from lmpc_dist.problem.values import brief
+from lmpc_dist.loop.random import RENEWALS, STARTS, uniforms, uniforms_in
+from lmpc_dist.problem.disturbance import Disturbance, Sampler, sampler_draws
+from lmpc_dist.problem.problem import Problem
 
 _ATTEMPTS = 2**16  # of rejection sampling, for one draw
 _STEPS_PER_CALL = 32  # of the user's sampler
@@ -30,12 +30,28 @@ class Distribution(ABC):
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         """A point for each roll-out, shape (roll-outs, dimension), in internal units."""
 
+    def paths(self, key: int, rollouts: Indices, steps: int) -> Array:
+        """The draws of the first steps, shape (steps, dimension, roll-outs)."""
+        return np.array([self.draw(key, rollouts, step).T for step in range(steps)], order="C")
 
-def make_distribution(given: Disturbance, W: ConvexSet, units: Array) -> Distribution:
+
+def make_distribution(problem: Problem, W: ConvexSet, units: Array) -> Distribution:
     """The distribution of w on W, measured in `units`. It never lists the corners of a `Box`."""
+    steps = _STEPS_PER_CALL
+    if problem.samples_margins and problem.task.duration is not None:
+        # One call serves a whole roll-out, so a sampler may correlate its draws as it likes.
+        steps = problem.system.steps_in(problem.task.duration) + 1
+    fresh = _at_one_step(problem.disturbance, W, units, steps)
+    correlation = problem.disturbance.correlation(problem.system)
+    return Correlated(fresh, correlation) if correlation else fresh
+
+
+def _at_one_step(given: Disturbance, W: ConvexSet, units: Array, steps: int) -> Distribution:
     lower, upper = W.bounds
     if given.distribution == "custom":
-        return UserSampler(given.sampler, W, units)
+        return UserSampler(given.sampler, None if given.set is None else W, units, steps)
+    if given.distribution == "normal":
+        return Normal(np.array(given.mean) / units, np.array(given.std) / units)
     if given.distribution == "vertices" or W.is_point:
         return at_corners(W)
     if given.distribution == "truncated-normal":
@@ -186,71 +202,106 @@ class TruncatedNormal(Distribution):
 
 
 @dataclass(frozen=True)
+class Normal(Distribution):
+    mean: Array
+    std: Array
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        size = len(self.std)
+        return np.asarray(self.mean + self.std * ndtri(uniforms(key, rollouts, step * size, size)))
+
+
+@dataclass(frozen=True)
 class UserSampler(Distribution):
     """The user's `sampler(rng, size)`, which gives one roll-out's next `size` disturbances."""
 
     has_density = False  # for all we know
 
     sampler: Sampler | None
-    W: ConvexSet
+    W: ConvexSet | None  # unless w is unbounded
     units: Array
-    _drawn: dict[tuple[int, int, int], Array] = field(default_factory=dict)
+    size: int
+    _drawn: dict[tuple[int, int], tuple[Indices, Array]] = field(default_factory=dict)
 
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
-        call, row = divmod(step, _STEPS_PER_CALL)
-        if row == 0:
+        call, row = divmod(step, self.size)
+        known, draws = self._drawn.get((key, call), (rollouts[:0], np.zeros(0)))
+        places = np.searchsorted(known, rollouts).clip(max=len(known) - 1)
+        if not (len(known) and np.array_equal(known[places], rollouts)):
             self._drawn.clear()
-        rows = [self._batch(key, rollout, call)[row] for rollout in rollouts.tolist()]
-        points = np.reshape(rows, (len(rollouts), len(self.units)))
-        outside = ~self.W.contains(points)
-        if outside.any():
-            i = outside.argmax()
-            fault = "is outside disturbance.set. Truncate the sampler or enlarge the set"
-            if not np.isfinite(points[i]).all():
-                fault = "is not finite. Make the sampler return numbers within disturbance.set"
-            raise InputError(
-                f"disturbance.sampler drew {(points[i] * self.units).tolist()} for roll-out "
-                f"{rollouts[i]}, step {step}, which {fault}."
-            )
-        return points
+            draws, places = self._called(key, rollouts, call), np.arange(len(rollouts))
+            self._drawn[key, call] = rollouts, draws
+        return self._checked(draws[row][:, places].T, rollouts, step)
 
-    def _batch(self, key: int, rollout: int, call: int) -> Array:
+    def _called(self, key: int, rollouts: Indices, call: int) -> Array:
+        """The draws of one call for each roll-out, shape (size, dimension, roll-outs)."""
         if self.sampler is None:
             raise InputError(
                 "disturbance.sampler: this problem draws from a Python sampler, which is not "
                 "stored. Pass the sampler again, or choose another distribution."
             )
-        if (key, rollout, call) not in self._drawn:
-            generator = np.random.Generator(
-                np.random.Philox(key=key, counter=[0, 0, call, rollout])
-            )
-            place = f"for roll-out {rollout}, from step {call * _STEPS_PER_CALL}"
-            batch = call_sampler(self.sampler, generator, _STEPS_PER_CALL, place)
-            batch = batch[:, None] if batch.ndim == 1 else batch
-            if batch.shape != (_STEPS_PER_CALL, len(self.units)):
-                raise InputError(
-                    f"disturbance.sampler: sampler(rng, size) must return the shape (size, "
-                    f"{len(self.units)}), but gave {batch.shape} for size {_STEPS_PER_CALL}."
-                )
-            self._drawn[key, rollout, call] = batch / self.units
-        return self._drawn[key, rollout, call]
+        shape = self.size, len(self.units)
+        draws = np.empty((*shape, len(rollouts)))
+        for index, rollout in enumerate(rollouts.tolist()):
+            bits = np.random.Philox(key=key, counter=[0, 0, call, rollout])
+            place = f"for roll-out {rollout}, from step {call * self.size}"
+            draws[..., index] = sampler_draws(self.sampler, np.random.Generator(bits), shape, place)
+        return draws / self.units[:, None]
 
-
-def call_sampler(sampler: Sampler, generator: np.random.Generator, size: int, place: str) -> Array:
-    """What the user's sampler returns, as real numbers. `place` tells an error which call it is."""
-    try:
-        returned = sampler(generator, size)
-    except (Exception, SystemExit) as error:
-        raise SimulatorError(
-            f"disturbance.sampler raised {described(error)} {place}. Make sampler(rng, size) "
-            "return `size` disturbances."
-        ) from error
-    if (draws := real_array(returned, "biuf")) is None:
-        raise SimulatorError(
-            f"disturbance.sampler returned {brief(returned)} {place}. Return real numbers, with "
-            "a row for each disturbance."
+    def _checked(self, points: Array, rollouts: Indices, step: int) -> Array:
+        is_sound = np.isfinite(points).all(axis=1) if self.W is None else self.W.contains(points)
+        if is_sound.all():
+            return points
+        i = is_sound.argmin()
+        fault = "is outside disturbance.set. Truncate the sampler or enlarge the set"
+        if not np.isfinite(points[i]).all():
+            fault = "is not finite. Make the sampler return numbers within disturbance.set"
+        raise InputError(
+            f"disturbance.sampler drew {(points[i] * self.units).tolist()} for roll-out "
+            f"{rollouts[i]}, step {step}, which {fault}."
         )
-    return draws
+
+
+@dataclass(frozen=True)
+class Correlated(Distribution):
+    """A first-order process, each of whose steps has the distribution of `fresh`.
+
+    A normal w is filtered. Any other would lose its distribution and its bounds by that, so it
+    keeps its last value with the chance `correlation`, and is drawn anew otherwise.
+    """
+
+    has_density = False
+
+    fresh: Distribution
+    correlation: float
+    _last: dict[tuple[int, int], tuple[Indices, Array]] = field(default_factory=dict)
+
+    def draw(self, key: int, rollouts: Indices, step: int) -> Array:
+        known, points = self._last.get((key, step - 1), (rollouts[:0], np.zeros(0)))
+        places = np.searchsorted(known, rollouts).clip(max=len(known) - 1)
+        if len(known) and np.array_equal(known[places], rollouts):  # a batch that goes on
+            points = self._next(take(points, places), key, rollouts, step)
+        else:
+            points = self.paths(key, rollouts, step + 1)[-1].T
+        self._last.clear()
+        self._last[key, step] = rollouts, points
+        return points
+
+    def paths(self, key: int, rollouts: Indices, steps: int) -> Array:
+        paths = self.fresh.paths(key, rollouts, steps)
+        for step in range(1, steps):
+            paths[step] = self._mixed(paths[step - 1].T, paths[step].T, key, rollouts, step).T
+        return paths
+
+    def _next(self, last: Array, key: int, rollouts: Indices, step: int) -> Array:
+        return self._mixed(last, self.fresh.draw(key, rollouts, step), key, rollouts, step)
+
+    def _mixed(self, last: Array, fresh: Array, key: int, rollouts: Indices, step: int) -> Array:
+        if not isinstance(self.fresh, Normal):
+            is_kept = uniforms(key ^ RENEWALS, rollouts, step, 1) < self.correlation
+            return np.where(is_kept, last, fresh)
+        mean, share = self.fresh.mean, math.sqrt(1 - self.correlation**2)
+        return mean + self.correlation * (last - mean) + share * (fresh - mean)
 
 
 @dataclass(frozen=True)

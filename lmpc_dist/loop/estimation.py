@@ -25,7 +25,7 @@ class Belief:
     steps: int = 0  # that it has given an input for
     # Of the last sample.
     readings: Array
-    surprises: Array  # by how much it was beyond W and the noise, or the input was not the loop's
+    surprises: Array  # by how much it was not as the margins expect, or the input not the loop's
     is_unexplained: Mask  # where sensors read what W and the noise cannot have led to
 
     @property
@@ -86,6 +86,8 @@ def updated(
         is_unexplained = surprises > tolerances.VIOLATION
         if overrides is not None:
             surprises = np.maximum(surprises, np.abs(overrides).max(axis=1))
+    if model.plausible is not None and len(model.plausible.h):
+        surprises = np.maximum(surprises, max_affine(model.plausible.H, -model.plausible.h, states))
     bias = belief.bias
     if model.set_points is not None and (removal := model.set_points.offset_removal) is not None:
         offsets = times(removal.gain, innovations)
@@ -127,7 +129,7 @@ def _measured(
     """The states, innovations and surprises, where x itself is read."""
     n, states = model.scaling.n, prior.copy(order="F")
     states[:, :n] = np.where(missed[:, None], prior[:, :n], readings) if missed.any() else readings
-    innovations, (H, h) = states - prior, model.errors.innovation_bounds
+    innovations, (H, h) = states - prior, model.innovation_bounds
     # Another input does no harm to a plan if W can stand for it.
     strayed = innovations if overrides is None else innovations + overrides @ model.B.T
     return states, innovations[:, :n], max_affine(H, H @ model.W.centre - h, strayed)
@@ -135,7 +137,7 @@ def _measured(
 
 def _steady_load(model: AnyModel, states: Array, inputs: Array) -> Array:
     """The innovations that would hold these states still, or 0 where no w in W does."""
-    loads, (H, h) = states - states @ model.A.T - inputs @ model.B.T, model.errors.innovation_bounds
+    loads, (H, h) = states - states @ model.A.T - inputs @ model.B.T, model.innovation_bounds
     is_steady = max_affine(H, -h, loads) <= tolerances.VIOLATION
     return np.where(is_steady[:, None], loads - model.W.centre, 0)[:, : model.scaling.n]
 
@@ -156,7 +158,7 @@ def _usable(
 def _estimated(model: AnyModel, prior: Array, readings: Array) -> tuple[Array, Array, Array]:
     """The states, innovations and surprises, where sensors are read."""
     assert model.estimator is not None, "it has sensors"
-    C, (H, h) = model.estimator.sensors.C, model.errors.innovation_bounds
+    C, (H, h) = model.estimator.sensors.C, model.innovation_bounds
     innovations = add_product(readings, -C, prior)
     surprises = max_affine(H, H @ C @ model.W.centre - h, innovations)
     return add_product(prior, model.estimator.L, innovations), innovations, surprises

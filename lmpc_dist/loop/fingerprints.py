@@ -21,10 +21,9 @@ from typing import Any
 import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 
-from lmpc_dist.loop.distributions import call_sampler
 from lmpc_dist.plant.logs.data_file import data_files, read_bytes
+from lmpc_dist.problem.disturbance import Sampler, call_sampler
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Sampler
 from lmpc_dist.problem.user_simulator import CODE, DECLARED, UNKNOWN, changing_modules
 
 _DRAWS = 32

@@ -32,7 +32,7 @@ class Status(IntEnum):
     INFEASIBLE = 1  # no input is safe, so this one is a best effort
     UNSOLVED = 2  # the solver failed, so this one guarantees nothing
     INVALID = 3  # an argument was missing, and the loop went on without it
-    FOLLOWING = 4  # the solver did not finish, so this one is the stored plan's, and safe
+    FOLLOWING = 4  # the solver gave no plan, so this one is the stored plan's, and safe
 
 
 @dataclass(frozen=True, kw_only=True)

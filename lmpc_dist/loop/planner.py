@@ -6,6 +6,9 @@ holds a set-point is G s, and any other costs |a - G s|^2.
 The stored plan keeps every limit for as long as the disturbance and the noise keep their bounds,
 and its inputs are applied. So it is followed whenever the QP gives no cheaper one, and a failed
 solve costs nothing but performance.
+
+Sampled margins cover only likely errors, which grow with a plan's age. So there every new plan is
+taken, and the stored one is followed only while the QP gives none.
 """
 
 from dataclasses import dataclass, replace
@@ -38,7 +41,7 @@ class StoredPlans:
 class Replanned:
     inputs: Array  # (m, d). With no plan: infinite if the QP is infeasible, NaN if it failed
     costs: Array  # (m,): |a - G s|^2 of the plan in use
-    following: Mask  # where the solver failed, and the stored plan gave the input
+    following: Mask  # where the solver gave no plan, and the stored plan gave the input
     stored: StoredPlans
 
 
@@ -50,6 +53,7 @@ class Planner:
     T: Array
     G: Array  # (variables, entries of s)
     price: float  # the cost of a plan is this times its squared distance from G s
+    keeps_cheaper: bool  # whether a stored plan stays where the QP's would cost more
 
     @classmethod
     def of(
@@ -57,30 +61,39 @@ class Planner:
     ) -> "Planner":
         """The planner whose `program` is for a, with the parameter z."""
         moved = replace(program, S=np.hstack([program.S, program.M @ G]))
-        return cls(model=model, program=moved, C=C, T=T, G=G, price=price)
+        return cls(
+            model=model,
+            program=moved,
+            C=C,
+            T=T,
+            G=G,
+            price=price,
+            keeps_cheaper=model.sampled is None,
+        )
 
     def replan(self, states: Array, held: Array, stored: StoredPlans | None) -> Replanned:
-        """The cheaper of the QP's plan and the stored one, for states z and set-points' s."""
+        """The QP's plan or the stored one, for states z and set-points' s."""
         model, at_rest = self.model, times(self.G, held)
         kept = np.full_like(at_rest, np.nan) if stored is None else stored.plans
-        ceilings = np.fmin(np.square(kept - at_rest).sum(axis=1), np.inf)  # which replaces NaN
+        kept_costs = np.fmin(np.square(kept - at_rest).sum(axis=1), np.inf)  # which replaces NaN
+        ceilings = kept_costs if self.keeps_cheaper else np.full(len(kept), np.inf)
         found = solve_each(
             self.program,
             np.hstack([states, held]),
             None if stored is None else stored.active,
             ceilings,
         )
-        is_new, has_plan = found.squares < ceilings, np.isfinite(ceilings)
+        is_new, has_plan = found.squares < ceilings, np.isfinite(kept_costs)
         plans = np.where(is_new[:, None], at_rest + np.asfortranarray(found.v), kept)
         inputs = times(model.K, states) + times(self.C, plans)
 
-        costs = np.where(is_new | ~has_plan, found.squares, ceilings)
+        costs = np.where(is_new | ~has_plan, found.squares, kept_costs)
         shifted = times(self.T, plans)
         if (has_none := ~np.isfinite(costs)).any():  # BLAS may take 0 times NaN for 0
             inputs[has_none], shifted[has_none] = costs[has_none, None], np.nan
         return Replanned(
             inputs=inputs,
             costs=self.price * costs,
-            following=has_plan & np.isnan(found.squares),
+            following=has_plan & (np.isnan(found.squares) if self.keeps_cheaper else ~is_new),
             stored=StoredPlans(plans=shifted, active=found.active),
         )

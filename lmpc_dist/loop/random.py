@@ -16,6 +16,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 STARTS, PARAMETERS = 0x243F6A8885A308D3, 0x13198A2E03707344
 CHANGES, SET_POINTS = 0xA4093822299F31D0, 0x082EFA98EC4E6C89  # when those change, and to what
 NOISE = 0x452821E638D01377  # of the sensors
+RENEWALS = 0xBE5466CF34E90C6C  # when a correlated w is drawn anew
 
 
 class Purpose(IntEnum):
@@ -28,6 +29,9 @@ class Purpose(IntEnum):
     PROBES = 4
     COMPARISON = 5
     EXPORT = 6
+    SHAPE = 7  # this and the next: of sampled margins
+    SCORES = 8
+    TUNING = 9
 
 
 def stream_key(seed: int, purpose: Purpose, iteration: int) -> int:

@@ -19,13 +19,14 @@ class Step:
     members: Indices  # positions in the batch
     states: Array
     moving: Mask
-    inputs: Array  # this and the next seven: of the moving roll-outs
+    inputs: Array  # this and the next eight: of the moving roll-outs
     disturbances: Array
     stage_costs: Array
     correction_costs: Array | None = None  # as in `Solution`
     set_points: Array | None = None  # if they change
     held: Array | None = None  # as in `Memory`
     readings: Array | None = None  # if there are sensors
+    estimates: Array | None = None  # if the margins are sampled
     statuses: Indices | None = None  # if the controller stores a plan
     costs_to_go: Array  # of all members; NaN where the roll-out never reached the goal set
 
@@ -46,6 +47,8 @@ class Rollouts:
     arrivals: Array | None = None  # the step at which each first reached O; None if they end there
     strayed: Mask | None = None  # whether each left O again while it settled
     outside_W: Indices | None = None  # each one's steps that W does not explain, if it has a count
+    soft_breaks: Indices | None = None  # (soft limits, roll-outs): the steps that broke each
+    duration: int | None = None  # in steps, if it is fixed
     control_seconds: float = 0.0  # spent on choosing the inputs
 
     @property

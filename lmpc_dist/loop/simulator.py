@@ -96,7 +96,9 @@ class Simulator:
         outside_W, control_seconds = np.zeros(len(numbers), dtype=np.intp), 0.0
         steps: list[Step] = []
         violations = unfinished = fallbacks = failures = following_steps = worst_iterations = 0
-        failed = ~model.X.contains(states, tolerances.VIOLATION)
+        X, soft = model.constraints.hard[0], model.constraints.soft
+        failed = ~X.contains(states, tolerances.VIOLATION)
+        soft_breaks = np.zeros((len(soft), len(numbers)), dtype=np.intp)
         moving_numbers, memory = numbers, self.memory(starts)  # of the members
         while len(members):
             time = len(steps)
@@ -140,10 +142,12 @@ class Simulator:
                 inputs = np.where(breaks_limit[:, None], decision.unclipped, inputs)
                 _require_finite("controller's input", inputs, moving_numbers, time)
             following, disturbances = self.world.step(current, inputs, key, moving_numbers, time)
-            outside_X = ~model.X.contains(following, tolerances.VIOLATION)
+            outside_X = ~X.contains(following, tolerances.VIOLATION)
             if outside_X.any():
                 _require_finite("disturbance", disturbances, moving_numbers, time)
                 _require_finite("next state", following, moving_numbers, time)
+            if soft:
+                soft_breaks[:, movers] += model.constraints.breaks_soft(current, inputs)
             if self.world.may_leave_W:
                 outside_W[movers] += ~model.explains(disturbances)
             # `add_up_costs` fills in those that move on.
@@ -168,6 +172,7 @@ class Simulator:
                 set_points=memory.set_points,
                 held=memory.held,
                 readings=readings,
+                estimates=memory.belief.states if memory.belief and model.sampled else None,
                 statuses=None if decision.following is None else decision.statuses,
                 costs_to_go=ends,
             )
@@ -187,6 +192,8 @@ class Simulator:
             arrivals=arrivals if self.settle_steps else None,
             strayed=strayed if self.settle_steps else None,
             outside_W=outside_W if self.world.may_leave_W else None,
+            soft_breaks=soft_breaks if soft else None,
+            duration=self.duration,
             control_seconds=control_seconds,
         )
 

@@ -52,28 +52,31 @@ def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
 
     A box of w is drawn from as the polytope of its corners if `list_corners`.
     """
-    given, task, E = problem.disturbance, problem.task, model.dynamics.E
-    units = model.scaling.state if E is None else sets.own_units(_W, given.set)
-    drawable = sets.drawable(_W, given.set, units, list_corners)
-    distribution, readout = make_distribution(given, drawable, units), Readout.of(model, problem)
+    task, linear = problem.task, LinearWorld.of(model, problem, list_corners)
     if task.simulator is None:
-        linear = LinearWorld.drawing(model, distribution, None if E is None else E * units)
-        return replace(linear, readout=readout)
+        return linear
     parameters, parameter_units = None, np.zeros(0)
     if task.parameters is not None:
         parameter_units = sets.own_units(_P, task.parameters)
         drawable = sets.drawable(_P, task.parameters, parameter_units)
         parameters = uniform_on(drawable, _P, "Give it as a box.")
     return UserWorld(
-        distribution,
+        linear.distribution,
         model,
         task.simulator,
-        units,
+        _disturbance_units(model, problem),
         parameters,
         parameter_units,
         Arrivals.of(problem, model.scaling) if problem.system.input_delay else None,
-        readout=readout,
+        readout=linear.readout,
+        may_leave_W=not problem.samples_margins,  # whose own measure is that of their windows
     )
+
+
+def _disturbance_units(model: AnyModel, problem: Problem) -> Array:
+    if model.dynamics.E is None:
+        return model.scaling.state
+    return sets.own_units(_W, problem.disturbance.extent)
 
 
 @contextmanager
@@ -95,9 +98,17 @@ class LinearWorld(World):
     held: Array | None  # the part of E w that the target's input makes up for
 
     @classmethod
+    def of(cls, model: AnyModel, problem: Problem, list_corners: bool = False) -> "LinearWorld":
+        units, E = _disturbance_units(model, problem), model.dynamics.E
+        drawable = sets.drawable(_W, problem.disturbance.extent, units, list_corners)
+        distribution = make_distribution(problem, drawable, units)
+        world = cls.drawing(model, distribution, None if E is None else E * units)
+        return replace(world, readout=Readout.of(model, problem))
+
+    @classmethod
     def drawing(cls, model: AnyModel, distribution: Distribution, E: Array | None) -> "LinearWorld":
         held = model.held_disturbance
-        return cls(distribution, model.dynamics, E, held if held.any() else None)
+        return cls(distribution, model.plant, E, held if held.any() else None)
 
     def step(
         self, states: Array, inputs: Array, key: int, rollouts: Indices, time: int
@@ -137,7 +148,6 @@ class UserWorld(World):
     parameters: Distribution | None
     parameter_units: Array
     arrivals: Arrivals | None
-    may_leave_W: bool = field(default=True, kw_only=True)
 
     def step(
         self, states: Array, inputs: Array, key: int, rollouts: Indices, time: int
@@ -159,7 +169,7 @@ class UserWorld(World):
             arguments["p"] = drawn * self.parameter_units
         returned = _checked_step(function, arguments, rollouts, time)
         following = columns(scaling.internal_states(returned)).T
-        predicted = model.dynamics.advance(states, inputs, -model.held_disturbance)
+        predicted = model.plant.advance(states, inputs, -model.held_disturbance)
         if (n := scaling.n) < model.n:  # the model moves what is remembered, a late reading's w too
             following[:, n:] = (
                 predicted[:, n:] + arguments["w"] @ model.dynamics.disturbance_matrix[n:].T

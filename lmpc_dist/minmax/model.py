@@ -169,7 +169,7 @@ def _require_small(problem: Problem) -> None:
     require = limits.require_for_minmax
     require("system.A: states", n, limits.MINMAX_STATES, "Reduce the model or split it into parts.")
     require("system.B: inputs", d, limits.MINMAX_INPUTS, "Combine or drop some inputs.")
-    if problem.disturbance.set.is_box:
+    if problem.disturbance.extent.is_box:
         columns = problem.system.disturbance_size
         require("system.E: columns", columns, limits.MINMAX_STATES, "Combine some disturbances.")
     elif problem.system.E is not None:
@@ -185,7 +185,7 @@ def _require_few_vertices(what: str, count: int) -> None:
 
 def _vertices_at_least(problem: Problem) -> int:
     """How many vertices of E W some random directions find. Its hull could take minutes."""
-    key, given, E = "disturbance.set", problem.disturbance.set, Dynamics.of(problem.system).E
+    key, given, E = "disturbance.set", problem.disturbance.extent, Dynamics.of(problem.system).E
     assert E is not None, "the problem gives it"
     units = sets.own_units(key, given)
     points = (sets.listed(key, given, units).vertices * units) @ E.T

@@ -79,6 +79,8 @@ def with_inner_rows(
     found = []
     for index, limit in enumerate(constraints.limits):
         rows = _rows_by_piece(limit, model, scaling)
+        if not constraints.is_hard[index]:  # its share of the time counts samples
+            continue
         if limit.bound <= 0 or not (limit.row[: scaling.n].any() or (rows != limit.row).any()):
             continue
         # Both sides of a band get the same spline, so that their rows pair up in the QP.
@@ -99,8 +101,9 @@ def with_inner_rows(
                 kept = np.vstack([kept, np.append(row, bound)])
                 found.append([*row, *point[n + d :] * is_held, bound + pushed * is_held, index])
     inner = InnerRows.from_table(np.array(found).reshape(-1, 2 * n + d + 2), n)
-    # Nothing is known of how a learned W acts within a step.
-    return replace(constraints, inner=inner, between_samples=not problem.disturbance.learn)
+    # The rows were chosen for the given W, and only worst-case margins keep to that.
+    is_proven = not (problem.disturbance.learn or problem.samples_margins)
+    return replace(constraints, inner=inner, between_samples=is_proven)
 
 
 def _rows_by_piece(limit: Limit, model: StateModel, scaling: Scaling) -> Array:

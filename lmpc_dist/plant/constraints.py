@@ -1,8 +1,9 @@
 """The limits on states, inputs, outputs and rates, and whether the disturbance leaves room."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from lmpc_dist.plant import sets
 from lmpc_dist.plant.gain import GainError
 from lmpc_dist.plant.scaling import Scaling, power_of_two
 from lmpc_dist.plant.signals import Signal, centred_limits, free_inputs
+from lmpc_dist.problem.named_signals import named_signals
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.text import percent, rounded_down
 
 _RATE_KEY = "constraints.input_rate"
+Cause: TypeAlias = Literal["W", "sensors", "sampled"]  # of a margin
 
 
 class NoRoomError(GainError):
@@ -43,6 +46,14 @@ class Limit(NamedTuple):
     text: str  # in the user's coordinates
     value: float  # the bound as measured from the user's 0, not from the target
     weights: Array  # of that key's signals, in the user's units, which give the row
+
+
+class SoftLimit(NamedTuple):
+    """The limits of one signal, which may be broken at a `share` of the steps."""
+
+    name: str
+    share: float
+    rows: Indices  # among those at the samples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +90,7 @@ class Constraints:
     limits: list[Limit]  # one for each row at the samples
     free: Mask  # the inputs that their limits do not pin to one value
     inner: InnerRows
+    soft: tuple[SoftLimit, ...] = ()
     between_samples: bool = False  # whether a continuous model keeps them there too, to 0.1%
 
     @classmethod
@@ -96,12 +108,14 @@ class Constraints:
             state = Box(np.append(state.lower, -unlimited), np.append(state.upper, unlimited))
         if state.dimension < n or len(on_state) > len(limits["state"]):
             state = _stacked(on_state, n)
+        at_samples = on_state + limits["input"] + mixed
         return cls(
             state=state,
             input=allowed["input"],
             mixed=_stacked(mixed, n + d),
             rate=allowed.get("input_rate"),
-            limits=on_state + limits["input"] + mixed,
+            limits=at_samples,
+            soft=tuple(_soft_limits(problem, at_samples)),
             free=free_inputs(problem),
             inner=InnerRows.from_table(np.zeros((0, 2 * n + d + 2)), n),
         )
@@ -137,15 +151,43 @@ class Constraints:
         """The rows on (z, u) of which `under_gain` has the bounds."""
         return np.vstack([self.at_samples[0], self.inner.rows])
 
+    @property
+    def is_hard(self) -> Mask:
+        """Which of the `rows` must never be broken."""
+        is_hard = np.ones(len(self.limits) + len(self.inner.bounds), dtype=bool)
+        for limit in self.soft:
+            is_hard[limit.rows] = False
+        return is_hard
+
+    @cached_property
+    def hard(self) -> tuple[ConvexSet, Halfspaces]:
+        """`state` and `mixed`, without the rows that may be broken for a share of the time."""
+        if not self.soft:
+            return self.state, self.mixed
+        (H, h), (G, g), is_hard = self.state.rows, self.mixed.rows, self.is_hard[: len(self.limits)]
+        of_state, of_mixed = is_hard[: len(h)], is_hard[len(is_hard) - len(g) :]
+        return Halfspaces(H[of_state], h[of_state]), Halfspaces(G[of_mixed], g[of_mixed])
+
+    def breaks_soft(self, states: Array, inputs: Array) -> Mask:
+        """Where each of the `soft` limits is broken, shape (soft, m)."""
+        pairs = np.hstack([states, inputs])
+        return ~np.array([it.contains(pairs, tolerances.VIOLATION) for it in self._soft_sets])
+
+    @cached_property
+    def _soft_sets(self) -> list[Halfspaces]:
+        H, h = self.at_samples
+        return [Halfspaces(H[limit.rows], h[limit.rows]) for limit in self.soft]
+
     def with_pushes(self, margins: Array, W: ConvexSet) -> Array:
         """Margins of the `rows`, with what a step's own w adds to those between the samples."""
         return np.asarray(margins + np.pad(W.support(self.inner.pushes), (len(self.limits), 0)))
 
     def breaks_mixed(self, states: Array, inputs: Array) -> Mask:
-        """Which steps break a limit on a rate, or on an output that the input acts on."""
-        if not len(self.mixed.h):
+        """Which steps break a hard limit on a rate, or on an output that the input acts on."""
+        mixed = self.hard[1]
+        if not len(mixed.h):
             return np.zeros(len(states), dtype=bool)
-        return ~self.mixed.contains(np.hstack([states, inputs]), tolerances.VIOLATION)
+        return ~mixed.contains(np.hstack([states, inputs]), tolerances.VIOLATION)
 
     def breaks_rate(self, states: Array, inputs: Array) -> Mask:
         if self.rate is None:
@@ -172,7 +214,7 @@ class Constraints:
         return self.describe(int((H @ state - h).argmax()))
 
     def require_room(
-        self, K: Array, needed: Array, solid: bool, scaling: Scaling, has_sensors: bool = False
+        self, K: Array, needed: Array, solid: bool, scaling: Scaling, cause: Cause = "W"
     ) -> None:
         """Refuses a W whose margins, `needed`, use up a limit.
 
@@ -196,7 +238,15 @@ class Constraints:
                     "set that has 0 strictly inside it."
                 )
             raise OutsideLimitsError(f"{key}: the target is not strictly inside the limit {limit}.")
-        if has_sensors:
+        if cause == "sampled":
+            raise NoRoomError(
+                f"{key}: the margins from roll-outs need {percent(1 / share)} of the room that the "
+                f"limit {limit} gives. Shrink the disturbance and any noise to under "
+                f"{rounded_down(share, 2):g} of their size, widen the limit, or choose other "
+                "weights.",
+                share,
+            )
+        if cause == "sensors":
             raise NoRoomError(
                 f"{key}: near the target, disturbance.set and the sensors' errors together need "
                 f"{percent(1 / share)} of the room that the limit {limit} gives. Shrink both to "
@@ -243,6 +293,23 @@ def _scaled(
                 "widen the limit."
             )
     return allowed, limits
+
+
+def _soft_limits(problem: Problem, limits: list[Limit]) -> Iterator[SoftLimit]:
+    shares = problem.constraints.share_of_time or {}
+    for signal in named_signals(list(shares), problem.system) if shares else ():
+        key = f"constraints.{signal.kind}"
+        rows = [
+            row
+            for row, limit in enumerate(limits)
+            if limit.key == key and np.flatnonzero(limit.weights).tolist() == [signal.entry]
+        ]
+        if not rows:
+            raise InputError(
+                f"constraints.share_of_time: {signal.name!r} has no limit of its own in {key}. "
+                "Give it one there, or name a signal that has."
+            )
+        yield SoftLimit(signal.name, shares[signal.name], np.array(rows))
 
 
 def _stacked(limits: list[Limit], size: int) -> Halfspaces:

@@ -1,5 +1,6 @@
 """The discrete-time linear model."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from lmpc_dist.geometry.sets import LinearImage
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.delays import transition
 from lmpc_dist.plant.transfer import realised
-from lmpc_dist.problem.set_forms import Set
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.system import System
 
 
@@ -53,11 +54,12 @@ class Dynamics:
     def disturbance_matrix(self) -> Array:
         return np.eye(len(self.A)) if self.E is None else self.E
 
-    def image_of(self, given: Set) -> LinearImage:
-        """The set of the terms E w, for a bounded set of w in the user's units."""
+    def image_of(self, problem: Problem, centre: Array) -> LinearImage:
+        """The set of the model's terms E w, for the problem's w less this `centre`."""
+        given = problem.disturbance.extent.seen_from(centre)
         units = sets.own_units("disturbance.set", given)
         source = sets.drawable("disturbance.set", given, units)
-        return LinearImage(self.disturbance_matrix * units, source)
+        return LinearImage(self.disturbance_matrix * units * fresh_share(problem), source)
 
     def scaled(self, state_units: Array, input_units: Array) -> "Dynamics":
         return Dynamics(
@@ -69,6 +71,11 @@ class Dynamics:
     def advance(self, states: Array, inputs: Array, disturbances: Array) -> Array:
         """The next states (m, n). `disturbances` are the additive terms on the state."""
         return add_product(disturbances, np.hstack([self.A, self.B]), states, inputs)
+
+
+def fresh_share(problem: Problem) -> float:
+    """The size of what is new in w at each step, as a share of w's own."""
+    return math.sqrt(1 - problem.load_correlation**2)
 
 
 def hold(A: Array, B: Array, sampling_time: float) -> tuple[Array, Array]:

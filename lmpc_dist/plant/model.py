@@ -1,7 +1,7 @@
 """The model that a controller believes in, and its goal set."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -9,13 +9,14 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Mask, positions, take
-from lmpc_dist.geometry.sets import ConvexSet
+from lmpc_dist.geometry.sets import ConvexSet, Halfspaces
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import Cost
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.modes import mode_time
 from lmpc_dist.plant.prediction_errors import PredictionErrors, prediction_errors
+from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.plant.sensors import Estimator
 from lmpc_dist.plant.set_points import SetPoints
@@ -86,16 +87,59 @@ class Model(Generic[SetKind, CostKind]):
     set_points: SetPoints | None = None  # if they change while the controller runs
     estimator: Estimator | None = None  # unless the plant's own state is measured exactly
     outputs: Outputs | None = None  # if trajectories must store them
+    sampled: SampledMargins | None = None  # unless the margins are the worst case's
 
     @cached_property
     def errors(self) -> PredictionErrors:
         return prediction_errors(self.dynamics, self.K, self.W, self.estimator)
 
+    @cached_property
+    def innovation_bounds(self) -> tuple[Array, Array]:
+        """As for `PredictionErrors`, but under any sampled margins."""
+        if self.sampled is None or not self.sampled.innovations.size:
+            return self.errors.innovation_bounds
+        C = np.eye(self.n) if self.estimator is None else self.sensing
+        H, bounds = np.vstack([np.eye(len(C)), -np.eye(len(C))]), self.sampled.innovations[::-1]
+        bounds = np.pad(bounds, ((0, 0), (0, len(C) - bounds.shape[1])))
+        return H, bounds.ravel() + H @ C @ self.W.centre
+
+    @cached_property
+    def plausible(self) -> Halfspaces | None:
+        """The estimates at which the plant may be within its limits, if the margins are sampled.
+
+        Beyond these the margins have surely been passed, so the stored plan is no longer safe.
+        """
+        if self.sampled is None:
+            return None
+        H, h = self.X.rows
+        is_hard = self.constraints.is_hard[: len(h)]
+        return Halfspaces(H[is_hard], (h + self.sampled.by_step[0, : len(h)])[is_hard])
+
+    @cached_property
+    def plant(self) -> Dynamics:
+        """The dynamics under the whole of w. The model's own expect a part of the last w again."""
+        A = self.A.copy()
+        A[:, self.scaling.layout.loads] = 0
+        return replace(self.dynamics, A=A)
+
+    @property
+    def sampled_room(self) -> float:
+        """The largest share of a limit's distance from the target that sampled margins take."""
+        assert self.sampled is not None, "only then are there any"
+        bounds = self.constraints.under_gain(self.K)[1].clip(min=tolerances.NEGLIGIBLE)
+        return float((self.sampled.largest / bounds).max(initial=0))
+
+    @property
+    def has_robust_goal(self) -> bool:
+        """Whether O is invariant under W, so a plan may end there. Else it only ends roll-outs."""
+        return self.estimator is None and self.sampled is None
+
     @property
     def needs_memory(self) -> bool:
         """Whether any controller of it needs more than the state and the last input."""
         has_delays = self.n > self.scaling.n + self.d * self.scaling.has_rates
-        return has_delays or self.estimator is not None or self.set_points is not None
+        parts = self.estimator, self.set_points, self.sampled
+        return has_delays or any(part is not None for part in parts)
 
     @property
     def has_blind_start(self) -> bool:
@@ -109,6 +153,11 @@ class Model(Generic[SetKind, CostKind]):
         if self.estimator is None:
             return np.eye(self.scaling.n, self.n)
         return self.estimator.sensors.C
+
+    @property
+    def correction(self) -> Array:
+        """L, which turns an innovation into a change of the estimate."""
+        return self.sensing.T if self.estimator is None else self.estimator.L
 
     @property
     def reading_scale(self) -> tuple[Array, Array]:
@@ -182,10 +231,11 @@ def scaled_plant(problem: Problem, scaling: Scaling) -> tuple[Dynamics, Constrai
     """The dynamics, limits and W of any method's model. W leaves out the `held_disturbance`."""
     dynamics = StateModel.of(problem).dynamics.scaled(scaling.state, scaling.input)
     constraints = Constraints.of(problem, scaling)
-    given = problem.disturbance.set.seen_from(scaling.target.disturbance)
+    centre = scaling.target.disturbance
     if dynamics.E is None:
+        given = problem.disturbance.extent.seen_from(centre)
         return dynamics, constraints, sets.drawable("disturbance.set", given, scaling.state)
-    return dynamics, constraints, dynamics.image_of(given)
+    return dynamics, constraints, dynamics.image_of(problem, centre)
 
 
 def time_constant(model: AnyModel) -> float:

@@ -68,8 +68,8 @@ def _from_readings(problem: Problem, scaling: Scaling) -> Array | None:
     (names, tracked), wanted = _tracked(problem), problem.setting("reference.offset_free")
     units = np.append(scaling.state[: scaling.n], scaling.input)
     known = np.eye(len(units))
-    if problem.measurement is not None:
-        measured = named_rows(problem, problem.measurement.signals)[1].steady
+    if problem.sensors is not None:
+        measured = named_rows(problem, problem.sensors.signals)[1].steady
         known = np.vstack([measured, known[scaling.n :]])
     sizes = power_of_two(np.abs(known * units).max(axis=1))
     rows, known = tracked.steady * units, known * units / sizes[:, None]

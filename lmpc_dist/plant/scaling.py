@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     past_inputs: Array  # (remembered, d): the entries after x, if an input has long been held
     has_rates: bool = False  # then z ends in the last input
     hides_states: bool = False  # as a transfer model does
+    loads: range = range(0)  # the entries of z that hold the last w
 
     @classmethod
     def plain(cls, n: int, d: int) -> "Layout":

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import block_diag, solve_discrete_are
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
@@ -44,26 +44,27 @@ class Sensors:
     noise: ConvexSet  # less its centre
     resolution: Array  # in internal units, and 0 where there is no quantiser
     lags: Indices  # as in `StateModel`
+    is_state: bool  # whether the readings are x itself, so that only w is estimated
 
     @classmethod
     def of(cls, problem: Problem, scaling: Scaling) -> "Sensors":
-        given, model = problem.measurement, StateModel.of(problem)
+        given, model = problem.sensors, StateModel.of(problem)
         assert given is not None, "only then are there sensors"
-        assert given.noise is not None, "it is resolved"
         (names, measured), rows = named_rows(problem, given.signals), model.readings * scaling.state
         unit = power_of_two(np.abs(rows).max(axis=1))
-        own = sets.own_units(NOISE_KEY, given.noise)
-        centre = sets.drawable(NOISE_KEY, given.noise, own).centre * own
+        own = sets.own_units(NOISE_KEY, given.extent)
+        centre = sets.drawable(NOISE_KEY, given.extent, own).centre * own
         return cls(
             names=names,
             C=rows / unit[:, None],
             origin=measured.at(scaling.target.state, scaling.target.input) + centre,
             unit=unit,
             noise=LinearImage(
-                np.diag(own / unit), sets.drawable(NOISE_KEY, given.noise.seen_from(centre), own)
+                np.diag(own / unit), sets.drawable(NOISE_KEY, given.extent.seen_from(centre), own)
             ),
             resolution=np.array(given.resolution or 0) / unit,
             lags=model.lags,
+            is_state=problem.measurement is None,
         )
 
     @property
@@ -121,6 +122,9 @@ class Estimator:
         the error of the start is one of those that the margins cover anyway.
         """
         A, identity = dynamics.A, np.eye(len(self.L))
+        if self.sensors.is_state:  # then the plant need not be at rest
+            n = len(self.sensors.C)
+            return np.asarray(block_diag(np.eye(n, 2 * n), np.linalg.inv((identity - A)[n:, n:])))
         driving = np.hstack([A @ self.L, identity])
         return np.asarray(np.linalg.solve(identity - A @ self.forgetting, driving))
 

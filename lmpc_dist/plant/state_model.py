@@ -2,17 +2,19 @@
 
 1. the plant's own state x, which for a transfer model includes its delays,
 2. the inputs that are still on their way,
-3. the readings that are still on their way, and
-4. the last input, if a rate is limited or weighed.
+3. the readings that are still on their way,
+4. the last w, if the model knows it to be correlated, and
+5. the last input, if a rate is limited or weighed.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
+from lmpc_dist.plant import sets
 from lmpc_dist.plant.delays import Piece, Sampled, Tap, sampled
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.scaling import Layout
@@ -37,6 +39,9 @@ class StateModel:
         model = _with_input_delays(system) if system.transfer is None else realised(system)
         n, lines = system.sizes[0] or model.size, model.size
         model, readings, lags = _with_sensors(model, problem)
+        first_load = model.size
+        if problem.load_correlation:
+            model = _with_last_load(model, problem)
         first_rate = model.size
         for entry in range(d if problem.has_rates else 0):
             model = model.with_line(np.eye(model.step.shape[1])[model.size + entry], 1)
@@ -49,10 +54,16 @@ class StateModel:
             dynamics = Dynamics.of(system).within(dynamics)
         return cls(
             dynamics=dynamics,
-            layout=Layout(n, past_inputs, problem.has_rates, system.transfer is not None),
+            layout=Layout(
+                n,
+                past_inputs,
+                problem.has_rates,
+                system.transfer is not None,
+                range(first_load, first_rate),
+            ),
             outputs=model.outputs[:, : model.size + d],
             pieces=model.pieces,
-            readings=np.pad(readings, ((0, 0), (0, model.size - first_rate))),
+            readings=np.pad(readings, ((0, 0), (0, model.size - first_load))),
             lags=lags,
         )
 
@@ -82,7 +93,7 @@ def _with_input_delays(system: System) -> Sampled:
 
 def _with_sensors(model: Sampled, problem: Problem) -> tuple[Sampled, Array, Indices]:
     """The model with a line for each late sensor, the readings as rows on its state, and lags."""
-    system, given = problem.system, problem.measurement
+    system, given = problem.system, problem.sensors
     sensors = [] if given is None else named_signals(given.signals, system)
     delays = [*map(system.exact_steps, (given and given.delay) or np.zeros(len(sensors)))]
     readings = []
@@ -102,6 +113,21 @@ def _with_sensors(model: Sampled, problem: Problem) -> tuple[Sampled, Array, Ind
         [np.pad(row, (0, model.size - len(row))) for row in readings], (-1, model.size)
     )
     return model, rows, np.ceil(delays).astype(np.intp)
+
+
+def _with_last_load(model: Sampled, problem: Problem) -> Sampled:
+    """The model with the last w, in units of its own size. The model's w is then what is new in it.
+
+    The plant meets w = correlation * (the last w) + (the model's w).
+    """
+    first, count = model.size, problem.system.disturbance_size
+    sizes = sets.own_units("disturbance.set", problem.disturbance.extent)
+    for entry, size in enumerate(sizes):
+        model = model.with_line(np.eye(model.step.shape[1])[entry - count] / size, 1)
+    true_loads = np.eye(model.step.shape[1])
+    true_loads[-count:, first : first + count] = problem.load_correlation * np.diag(sizes)
+    pieces = [piece._replace(rates=piece.rates @ true_loads) for piece in model.pieces]
+    return replace(model, step=model.step @ true_loads, pieces=pieces)
 
 
 def _signal_at(model: Sampled, signal: NamedSignal, time: float) -> Array:

@@ -84,8 +84,8 @@ class _Search:
         self.signal = signals(problem)["output" if is_output else "state"]
         default = self.signal.at(np.array(state), written) if is_output else state
         self.wanted = np.array(task.target or task.target_output or default)
-        units = sets.own_units(_W, problem.disturbance.set)
-        centre = sets.drawable(_W, problem.disturbance.set, units).centre
+        units = sets.own_units(_W, problem.disturbance.extent)
+        centre = sets.drawable(_W, problem.disturbance.extent, units).centre
         self.centre = np.where(np.abs(centre) > tolerances.TARGET, centre, 0) * units
         drift = plant.B @ (inputs - written) + plant.disturbance_matrix @ self.centre
         self.steady_states = _SteadyStates(plant, drift, self.free)
@@ -152,8 +152,7 @@ class _Search:
         problem, parts, names = self.problem, [], []
         K, closed_loop = gain.rough_gain(problem)
         under_gain = np.vstack([np.eye(len(closed_loop)), K])
-        centred = problem.disturbance.set.seen_from(self.centre)
-        W = StateModel.of(problem).dynamics.image_of(centred)
+        W = StateModel.of(problem).dynamics.image_of(problem, self.centre)
         for signal, origin, limits in centred_limits(problem, *np.split(self.origin, [self.n])):
             if signal.name == "input_rate":  # which is 0 at every target
                 continue

@@ -12,7 +12,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import final_margins, free_response
 from lmpc_dist.geometry.sets import Box, LinearImage
 from lmpc_dist.plant import gain, sets
-from lmpc_dist.plant.dynamics import Dynamics
+from lmpc_dist.plant.dynamics import Dynamics, fresh_share
 from lmpc_dist.plant.reference import far_rests
 from lmpc_dist.plant.scaling import Scaling, extent, power_of_two
 from lmpc_dist.plant.signals import centred_limits, free_inputs, joint_weight
@@ -35,8 +35,8 @@ def task_units(problem: Problem, horizon: int | None = None) -> Scaling:
     under_gain = np.vstack([np.eye(len(closed_loop)), K])
     states_and_inputs = np.vstack([under_gain[:n], K])
 
-    centred = problem.disturbance.set.seen_from(target.disturbance)
-    half_widths = extent(*sets.finite_bounds("disturbance.set", centred))
+    centred = problem.disturbance.extent.seen_from(target.disturbance)
+    half_widths = extent(*sets.finite_bounds("disturbance.set", centred)) * fresh_share(problem)
     W = LinearImage(dynamics.disturbance_matrix, Box(-half_widths, half_widths))
     margins = final_margins(closed_loop, W, states_and_inputs)
 

@@ -1,5 +1,6 @@
 """A whole study, as the user describes it."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator
 
-from lmpc_dist import registry
+from lmpc_dist import limits, registry
 from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.tables import names
+from lmpc_dist.problem.disturbance import Disturbance
 from lmpc_dist.problem.measurement import Measurement
 from lmpc_dist.problem.model_sources import unpacked
 from lmpc_dist.problem.reference import Reference
@@ -16,7 +19,6 @@ from lmpc_dist.problem.sections import (
     ONE_START_KEY,
     Constraints,
     Cost,
-    Disturbance,
     Goal,
     Learning,
     Task,
@@ -25,7 +27,10 @@ from lmpc_dist.problem.set_forms import symmetric_box
 from lmpc_dist.problem.system import System
 from lmpc_dist.problem.values import MISSING, KeyedError, Section, Text, brief, keyword, unquoted
 
-METHOD = "learning.method"
+METHOD, MARGINS = "learning.method", "learning.margins"
+DEFAULT_RISK = 0.01  # of sampled margins
+# R times the risk. The tenth largest score then sets the margins, which barely vary with the seed.
+_ROLLOUTS_PER_RISK = 16
 # Setting one of these keys replaces its rivals, which could not stand beside it.
 _RIVALS = {
     "start": ["direction", "region"],
@@ -35,6 +40,8 @@ _RIVALS = {
     "target_output": ["target"],
     "distribution": ["sampler", "mean", "std"],
     "sampler": ["mean", "std"],
+    "noise": ["std"],
+    "std": ["noise"],
     "model": ["A", "B", "transfer", "file"],
     "file": ["A", "B", "transfer", "model"],
 }
@@ -72,6 +79,9 @@ class Problem(Section):
                 sections["system"], from_model = unpacked(sections["system"])
             left_out = _fill_defaults(sections)
             super().__init__(**sections)
+            if further := self._margin_defaults("learning.rollouts" not in left_out):
+                left_out = left_out.union(further)
+                super().__init__(**with_settings(sections, further))
         except KeyedError as error:
             raise InputError(f"{error.key}: {error}.") from None
         except ValidationError as error:
@@ -80,6 +90,22 @@ class Problem(Section):
             raise InputError(f"task: {ONE_START_KEY}, found none. Add one, or a [reference].")
         self._left_out = left_out
         self._from_model = frozenset(f"system.{key}" for key in from_model)
+
+    def _margin_defaults(self, has_rollouts: bool) -> dict[str, object]:
+        """The kind of margins where it is not the worst case, and their risk or their R."""
+        learning, found = self.learning, dict[str, object]()
+        if learning.method != registry.DEFAULT_METHOD:
+            return found
+        is_learned = self.disturbance.learn and self.needs_memory
+        if learning.margins is None and (self.cause_of_sampling or is_learned):
+            found[MARGINS] = "sampled"
+        if (found or self.samples_margins) and not has_rollouts:
+            if learning.risk is None:
+                found["learning.risk"] = DEFAULT_RISK
+            if self.task.simulator is None:
+                wanted = math.ceil(_ROLLOUTS_PER_RISK / (learning.risk or DEFAULT_RISK) - 1e-6)
+                found["learning.rollouts"] = min(wanted, limits.ROLLOUTS)
+        return found
 
     def __eq__(self, other: object) -> bool:
         """Compares the settings, whether or not their defaults were written out."""
@@ -123,6 +149,34 @@ class Problem(Section):
         return any(delays) or any(entry.delay for entry in entries)
 
     @property
+    def cause_of_sampling(self) -> str | None:
+        """The key for which no worst-case margins exist, if there is one."""
+        causes = {
+            f"disturbance.{'distribution' if self.disturbance.sampler is None else 'sampler'}": (
+                self.disturbance.set is None
+            ),
+            "measurement.std": self.measurement is not None and self.measurement.std is not None,
+            "constraints.share_of_time": self.constraints.share_of_time is not None,
+        }
+        return next((key for key, applies in causes.items() if applies), None)
+
+    @property
+    def samples_margins(self) -> bool:
+        return self.learning.margins == "sampled"
+
+    @property
+    def load_correlation(self) -> float:
+        """The correlation of w from step to step that the model knows of. Worst cases need none."""
+        return self.disturbance.correlation(self.system) if self.samples_margins else 0
+
+    @property
+    def sensors(self) -> Measurement | None:
+        """What the estimator reads. To estimate a correlated w, that may be the exact state."""
+        if self.measurement is not None or not self.load_correlation:
+            return self.measurement
+        return Measurement(signals=names("x", self.system.sizes[0])).resolved(self.system)
+
+    @property
     def is_compact(self) -> bool:
         """Whether the rows of its QP are thinned."""
         if self.learning.compact is not None:
@@ -137,6 +191,7 @@ class Problem(Section):
             "a [measurement]": self.measurement is not None,
             "a delay": self.has_delays,
             "thinned rows": self.is_compact,
+            "sampled margins": self.samples_margins,
         }
         return next((cause for cause, applies in causes.items() if applies), None)
 
@@ -193,6 +248,9 @@ def with_settings(sections: dict[str, Any], settings: Mapping[str, Any]) -> dict
             continue
         if not (isinstance(table.get(key), str) and table[key] == str(value)):
             _drop_rivals(table, path, key, settings)
+            is_unbounded = dotted == "disturbance.distribution" and keyword(value) == "normal"
+            if is_unbounded and "disturbance.set" not in settings:
+                table.pop("set", None)
         table[key] = value
     return sections
 

@@ -3,14 +3,15 @@
 Keys whose default depends on the method get it from `registry`, before they arrive here.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, StrictBool, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, StrictBool
 
 from lmpc_dist import limits, registry, tolerances
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.problem.named_signals import named_signals
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.system import NO_STATES, System
 from lmpc_dist.problem.user_simulator import UserSimulator
@@ -35,8 +36,11 @@ _SPLIT = "Split the study into runs with different seeds"
 _SHORTER = "Use a shorter horizon and more iterations"
 _LEAST_RISK = 10 / limits.ROLLOUTS
 _RISKS = f"a probability from {_LEAST_RISK:g} to below 1, such as 1e-4"
+_LEAST_SHARE = 1e-5
 
-Sampler: TypeAlias = Callable[[np.random.Generator, int], Any]
+Share = Annotated[
+    float, within(_LEAST_SHARE, np.nextafter(1, 0), f"a share from {_LEAST_SHARE:g} to below 1")
+]
 Simulator = Annotated[
     UserSimulator, PlainValidator(UserSimulator.of), PlainSerializer(lambda given: given.name)
 ]
@@ -47,6 +51,7 @@ class Constraints(Section):
     input: Set = Field(default_factory=lambda: Set(lower=-np.inf))
     output: Set | None = None
     input_rate: Set | None = None  # limits on u - last u
+    share_of_time: dict[str, Share] | None = None  # of the steps at which a signal may break them
 
     def resolved(self, system: System) -> "Constraints":
         n, d = system.sizes
@@ -56,41 +61,16 @@ class Constraints(Section):
             input=self.input.resolved("input", d),
             output=self.output and self.output.resolved("output", system.outputs_for("output")),
             input_rate=self.input_rate and self.input_rate.resolved("input_rate", d),
+            share_of_time=self._shares(system) if self.share_of_time else None,
         )
 
-
-class Disturbance(Section):
-    set: Set
-    distribution: Annotated[str, choice("uniform", "vertices", "truncated-normal", "custom")] = (
-        "uniform"
-    )
-    mean: Finite | None = None
-    std: Finite | None = None
-    sampler: Sampler | None = Field(default=None, exclude=True)
-    learn: StrictBool | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _learning_needs_no_guess(cls, data: Any) -> Any:
-        is_learned = isinstance(data, Mapping) and data.get("learn") is True
-        return {"set": 0, **data} if is_learned else data
-
-    def resolved(self, system: System) -> Self:
-        size = system.disturbance_size
-        if self.learn:
-            _require_states(self, system, {"learn": "Give disturbance.set"})
-        update: dict[str, Any] = {"set": self.set.resolved("set", size)}
-        update["learn"] = self.learn or None  # writing out the default makes no other problem
-        if self.sampler is not None:
-            update["distribution"] = "custom"
-        for key in ("mean", "std"):
-            if (value := getattr(self, key)) is not None:
-                if self.distribution != "truncated-normal":
-                    raise KeyedError(key, 'applies only with distribution = "truncated-normal"')
-                if self.sampler is not None:
-                    raise KeyedError(key, "has no effect on a sampler. Leave it out")
-                update[key] = vector(key, value, size).tolist()
-        return self.model_copy(update=update)
+    def _shares(self, system: System) -> dict[str, float]:
+        given = self.share_of_time or {}
+        try:
+            signals = named_signals(list(given), system)
+        except KeyedError as error:
+            raise KeyedError("share_of_time", str(error)) from None
+        return {signal.name: share for signal, share in zip(signals, given.values(), strict=True)}
 
 
 class Cost(Section):
@@ -202,7 +182,7 @@ class Task(Section):
 
     def resolved(self, system: System) -> Self:
         remedies = dict.fromkeys(START_KEYS, "Leave it out: roll-outs begin at rest at the target")
-        remedies |= dict.fromkeys(("data", "simulator"), "It needs a model with A and B")
+        remedies["simulator"] = "It needs a model with A and B"
         _require_states(self, system, remedies | {"target": "Give task.target_output"})
         if self.duration is not None:
             steps, remedy = system.steps_in(self.duration), "Use a shorter one, and more roll-outs"
@@ -287,12 +267,19 @@ class Learning(Section):
     max_variables: Annotated[int | None, count(1, limits.VARIABLES, "Leave it out")] = None
     max_vertices: Annotated[int | None, count(1, 10**6, "Leave it out")] = None
     settle_steps: Annotated[int | None, count(0, limits.STEPS, "Use fewer")] = None
-    risk: Annotated[float | None, within(_LEAST_RISK, np.nextafter(1, 0), _RISKS)] = None
+    margins: Annotated[str | None, choice("worst-case", "sampled")] = None
+    risk: Annotated[float | None, within(np.nextafter(0, 1), np.nextafter(1, 0), _RISKS)] = None
     pruning: Annotated[float | None, within(0, 1, "a share from 0 to 1, such as 0.01")] = None
 
     def resolved(self, system: System) -> Self:
         remedy = "Keep fewer, and replay the others by number"
         at_most("keep", "stored roll-outs", self.kept, limits.KEPT_ROLLOUTS, remedy)
+        if self.risk is not None and self.risk < _LEAST_RISK:
+            raise KeyedError(
+                "risk",
+                f"{self.risk:g} would take more roll-outs than the limit of {limits.ROLLOUTS:,}. "
+                f"The least that can be had is {_LEAST_RISK:g}",
+            )
         return self
 
     @property

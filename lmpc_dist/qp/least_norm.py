@@ -30,19 +30,22 @@ class Bands:
     @classmethod
     def of(cls, limits: ConvexSet) -> "Bands":
         H, h = limits.rows
-        keys = np.round(H / tolerances.ZERO).astype(np.int64)
-        position: dict[bytes, int] = {}
-        chosen: list[int] = []
-        lower: list[float] = []
-        for index, key in enumerate(keys):
-            opposite = position.pop((-key).tobytes(), None)
-            if opposite is None:
-                position[key.tobytes()] = len(chosen)
-                chosen.append(index)
-                lower.append(-np.inf)
-            else:
-                lower[opposite] = -h[index]
-        return cls(rows=H[chosen], lower=np.array(lower), upper=h[chosen])
+        below, above = band_sides(H)
+        return cls(rows=H[above], lower=np.where(below < 0, -np.inf, -h[below]), upper=h[above])
+
+
+def band_sides(H: Array) -> Indices:
+    """The rows of H that bound each band from below and from above, or -1. Shape (2, bands)."""
+    position: dict[bytes, int] = {}
+    sides: list[list[int]] = []
+    for index, key in enumerate(np.round(H / tolerances.ZERO).astype(np.int64)):
+        opposite = position.pop((-key).tobytes(), None)
+        if opposite is None:
+            position[key.tobytes()] = len(sides)
+            sides.append([-1, index])
+        else:
+            sides[opposite][0] = index
+    return np.array(sides, dtype=np.intp).reshape(-1, 2).T
 
 
 class Tables(NamedTuple):

@@ -1,6 +1,6 @@
 """The parallel phases: an iteration's learning roll-outs, validation, and a comparison."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts, trajectory_table
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.tally import LearningTally, StartTally, Tally
+from lmpc_dist.loop.windows import Gauge
 from lmpc_dist.problem.sections import Learning
 from lmpc_dist.runtime.executor import Executor, P, Result
 
@@ -48,7 +49,7 @@ class MonteCarlo:
         total = done or LearningTally(by_start=StartTally.empty(simulator.starts.count))
         first, keep = total.rollouts, self.learning.keep
         key = stream_key(self.learning.seed, Purpose.LEARNING, setup.iteration)
-        self.listener.began(f"Iteration {setup.iteration}: roll-outs", count - first)
+        self.listener.began(setup.phase("roll-outs"), count - first)
         kept = min(limits.KEPT_ROLLOUTS if keep == "all" else keep, count)
         if setup.default_keep:
             kept = self.compute(simulator.fitting, kept, _DEFAULT_KEPT_STEPS)
@@ -66,14 +67,14 @@ class MonteCarlo:
         if total.costliest >= max(kept, first):
             costliest = self.compute(simulator.run, key, np.array([total.costliest]))
             self.store(trajectory_table(costliest, simulator.controller.model, 1))
-        self.listener.began(f"Iteration {setup.iteration}: learning")
+        self.listener.began(setup.phase("learning"))
         return total
 
     def validate(self, setup: IterationSetup, check: BellmanCheck) -> Validation:
         validation = Validation(drawn=0 if setup.simulator.screen is None else setup.validation)
         key = stream_key(self.learning.seed, self.purpose, setup.iteration)
         job = partial(_validate_block, setup.simulator, key, check)
-        for table in self._results(setup, "validation", job):
+        for table in self.spread(setup.phase("validation"), job, setup.blocks(setup.validation)):
             validation.add_table(table)
         return validation
 
@@ -83,7 +84,7 @@ class MonteCarlo:
         key = stream_key(self.learning.seed, Purpose.COMPARISON, setup.iteration)
         records = {name: comparison.Record() for name in (comparison.LEARNED, *rivals)}
         job = partial(comparison.compare_block, simulator, rivals, key)
-        for tables in self._results(setup, "comparison", job):
+        for tables in self.spread(setup.phase("comparison"), job, setup.blocks(setup.validation)):
             for name, table in tables.items():
                 records[name].add_table(table)
         return records
@@ -91,14 +92,11 @@ class MonteCarlo:
     def compute(self, step: Callable[P, Result], *args: P.args, **kwargs: P.kwargs) -> Result:
         return self.executor.compute(step, *args, **kwargs)
 
-    def _results(
-        self, setup: IterationSetup, phase: str, job: Callable[[range], Result]
+    def spread(
+        self, phase: str, job: Callable[[range], Result], blocks: Sequence[range]
     ) -> Iterator[Result]:
-        """The job's result for each block of `setup.validation` roll-outs."""
-        count, size = setup.validation, setup.block_size(setup.validation)
-        self.listener.began(f"Iteration {setup.iteration}: {phase}", count)
-        results = self.executor.map(job, blocks(count, size))
-        for result, block in zip(results, blocks(count, size), strict=True):
+        self.listener.began(phase, sum(map(len, blocks)))
+        for result, block in zip(self.executor.map(job, blocks), blocks, strict=True):
             yield result
             self.listener.advanced(len(block))
 
@@ -155,7 +153,7 @@ class LearningJob:
 
 
 def _validate_block(simulator: Simulator, key: int, check: BellmanCheck, block: range) -> pa.Table:
-    validation = Validation()
+    validation, gauge = Validation(), Gauge.of(simulator.controller.model)
     for batch in simulator.batches(key, block):
-        validation.add_rollouts(batch, check)
+        validation.add_rollouts(batch, check, gauge)
     return validation.to_table()

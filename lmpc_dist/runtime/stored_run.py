@@ -41,7 +41,10 @@ class StoredRun:
 
     def simulating(self, functions: Mapping[str, Any]) -> "StoredRun":
         """The run with its simulator imported, and its Python `functions` back, by dotted key."""
-        problem = ready_to_simulate(self.directory.problem.replace(functions))
+        own = self.directory.problem
+        # The model was built on these, which giving a sampler would otherwise replace.
+        moments = {key: own.setting(key) for key in ("disturbance.mean", "disturbance.std")}
+        problem = ready_to_simulate(own.replace({**moments, **functions}))
         given = fingerprints(problem.replace({"task.data": None}))
         stored = self.directory.manifest["fingerprints"]
         # A simulator that cannot be compared is taken on trust, as nothing will be stored.
@@ -86,9 +89,14 @@ class StoredRun:
         return self.value_function(iteration - 1) if iteration else self.method.initial()
 
     def model(self) -> AnyModel:
-        """The model, with the W and the goal set of the last controller."""
-        if not (self.directory.problem.disturbance.learn and self.directory.iterations):
+        """The model, with the W, the margins and the goal set of the last controller."""
+        problem = self.directory.problem
+        if not (
+            self.directory.iterations and (problem.disturbance.learn or problem.samples_margins)
+        ):
             return self.method.model
+        if problem.samples_margins:
+            return self.controller(self.controller_number(None)).model
         return self.method.model_of(self.built_on(self.controller_number(None)))
 
     def controller(self, iteration: int) -> Controller:

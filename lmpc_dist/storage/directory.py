@@ -70,7 +70,8 @@ class RunDirectory:
         return self.evidence().rows()
 
     def summary(self) -> pd.DataFrame:
-        return pd.DataFrame(self.rows(), columns=columns(self.problem.system.sizes[0]))
+        n, shares = self.problem.system.sizes[0], self.problem.constraints.share_of_time or {}
+        return pd.DataFrame(self.rows(), columns=columns(n, len(shares)))
 
     def iteration(self, number: int) -> StoredIteration:
         return StoredIteration(self.path / "iterations" / f"{number:04}")

@@ -115,7 +115,7 @@ def _findings(rows: list[Row], later: list[Row], problem: Problem) -> Iterator[F
             source=LOGS if row.is_logged else RUN,
             iteration=row["iteration"],
             name=None if row.is_logged else simulator_label(problem),
-            rollouts=row["rollouts"] + row["validation"],
+            rollouts=row["closed_loop_rollouts"] + row["validation"],
             violations=row["violations"] + row["validation_violations"],
             outside_W=row["outside_W"] + row["validation_outside_W"],
             share_outside=row["outside_W"] / max(row["steps"], 1),

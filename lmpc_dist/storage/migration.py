@@ -58,6 +58,8 @@ def summary_row(stored: dict[str, Any]) -> Row:
         "starts": int(not row.is_logged),
         "reach": math.hypot(*start),
         "outside_W": 0,
+        "margins": None,
+        "closed_loop_rollouts": row["rollouts"],
     }
     return _completed(stored, implied)
 
@@ -66,6 +68,7 @@ def validation_row(stored: dict[str, Any], problem: Problem) -> Row:
     """A later validation, with what its format implies for the entries that it lacks."""
     implied = {
         **dict.fromkeys([*with_intervals(*OPTIONAL_RISKS), "validation_steps"], math.nan),
+        **dict.fromkeys([*with_intervals("margin_exit_probability"), "worst_window"], math.nan),
         **dict.fromkeys(["max_iterations", "worst_iterations"], math.nan),
         **dict.fromkeys(["task", "simulator", "parameters", "code", "precision"]),
         "duration": problem.task.duration or math.nan,
@@ -132,7 +135,7 @@ def _units_from_limits(problem: Problem, dynamics: Dynamics) -> Scaling:
     assert limits.state is not None, "they knew no transfer model"
     state_limit = extent(*sets.bounds("constraints.state", limits.state))
     input_limit = extent(*sets.bounds("constraints.input", limits.input))
-    disturbance = extent(*sets.finite_bounds("disturbance.set", problem.disturbance.set))
+    disturbance = extent(*sets.finite_bounds("disturbance.set", problem.disturbance.extent))
     if dynamics.E is not None:
         disturbance = np.abs(dynamics.E) @ disturbance
     reach = _reach(dynamics, np.where(np.isinf(input_limit), 0, input_limit), disturbance)

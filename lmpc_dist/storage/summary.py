@@ -8,6 +8,8 @@ from lmpc_dist.geometry.tables import names
 from lmpc_dist.registry import RECORDED
 
 OPTIONAL_RISKS = ("coverage", "residuals_outside", "goal_exit_probability")
+# The column `margins`: with a bound on the linear model, or from a simulator or logs.
+SAMPLED, ESTIMATED = "sampled", "estimated"
 TROUBLES = ("violations", "unfinished", "fallbacks", "solver_failures")
 
 
@@ -26,7 +28,8 @@ class Row(dict[str, Any]):
         self.has_certificate = self.has("bellman_residual")  # whether or not its check passed
         self.has_vertices = self.has("vertices")  # of Q
         self.has_tails = self.has("tails")  # then `cost_bound` is an undisturbed plan's cost
-        self.has_learned_W = self.has("room_used")
+        self.has_sampled_margins = self.get("margins") in (SAMPLED, ESTIMATED)
+        self.has_learned_W = self.has("room_used") and not self.has_sampled_margins
 
     def has(self, column: str) -> bool:
         """Whether there is a figure in that column."""
@@ -37,8 +40,8 @@ class Row(dict[str, Any]):
         return [value for key, value in self.items() if key.startswith(prefix)]
 
 
-def columns(n: int) -> list[str]:
-    """The columns for a plant of n states, in order."""
+def columns(n: int, shares: int = 0) -> list[str]:
+    """The columns for a plant of n states, and so many entries of share_of_time, in order."""
     return [
         "iteration",
         *names("start_x", n),
@@ -81,6 +84,13 @@ def columns(n: int) -> list[str]:
         "rows",
         "following",
         "duration",
+        "margins",
+        "risk_bound",
+        "closed_loop_rollouts",
+        *with_intervals("margin_exit_probability"),
+        "worst_window",
+        "held_out_window",
+        *with_intervals(*names("share_of_time", shares)),
     ]
 
 

@@ -15,7 +15,7 @@ from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.batch import solve_batch
 from lmpc_dist.tube.basis import Basis, plan_basis
 from lmpc_dist.tube.choice import Choice
-from lmpc_dist.tube.margins import Margins, Rows, worst_case_margins
+from lmpc_dist.tube.margins import Margins, Rows, sampled_margins, worst_case_margins
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.program import Selection, TubeProgram
 from lmpc_dist.tube.selection import proven_rows, require_few_rows, unproven_excess
@@ -39,7 +39,7 @@ def controller_on(
     model: QuadraticModel, basis: Basis, thinned: bool = False, selection: Selection | None = None
 ) -> "TubeController":
     """The controller of any basis, with exact or `thinned` rows. They may be known already."""
-    if basis.ends and not thinned and model.estimator is None:  # then the goal set ends a plan
+    if basis.ends and not thinned and model.has_robust_goal:  # then the goal set ends a plan
         rows = Rows.of(model)
         margins = worst_case_margins(model, rows, basis.steps)
         selection = Selection.all_at(np.arange(basis.steps), rows)
@@ -54,7 +54,8 @@ def endless_limits(model: QuadraticModel) -> tuple[Rows, Margins]:
     rows = Rows.endless(model)
     steps = dying_steps(model.A + model.B @ model.K, tolerances.DIED_AWAY)
     require_few_rows(steps, rows, model.n)
-    return rows, worst_case_margins(model, rows, steps + 1)
+    kind = worst_case_margins if model.sampled is None else sampled_margins
+    return rows, kind(model, rows, steps + 1)
 
 
 def fits_in_memory(model: QuadraticModel, horizon: int, tails: Array | None = None) -> bool:

@@ -1,4 +1,4 @@
-"""What tube learning keeps from one iteration to the next: its basis, and any learned W."""
+"""What tube learning keeps from one iteration to the next: its basis, and any W or windows."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -38,6 +38,7 @@ class TailLibrary:
     learned: LearnedSet | None = None  # if the problem learns W, which `model` then has
     chosen: NamedArrays = field(default_factory=dict)  # a controller that takes the tails' place
     logged_starts: Array  # (k, n): of logs, which the search for a basis aims at
+    extremes: Array | None = None  # the largest windows of a simulator or logs, as widths
 
     @classmethod
     def empty(cls, model: QuadraticModel, learned: LearnedSet | None) -> "TailLibrary":
@@ -74,6 +75,10 @@ class TailLibrary:
         chosen = {name: entry for name, entry in self.chosen.items() if name != "rows"}
         return replace(self, model=model, learned=learned, chosen=chosen)
 
+    def with_extremes(self, extremes: Array) -> "TailLibrary":
+        known = extremes if self.extremes is None else self.extremes
+        return replace(self, extremes=np.maximum(known, extremes))
+
     def require_room(self, remedy: str) -> None:
         if self.learned is not None:
             self.learned.require_room(self.model, remedy)
@@ -88,6 +93,8 @@ class TailLibrary:
         }
         learned = {} if self.learned is None else self.learned.tables(self.model)
         search = {"chosen": self.chosen, "logged_starts": self.logged_starts}
+        if self.extremes is not None:
+            search["extremes"] = self.extremes
         return {"tails": to_table(table), **learned} | (
             {"basis": packed(search)} if self.chosen else {}
         )

@@ -107,6 +107,7 @@ class TubeLearning(Method[TailLibrary]):
             model = quadratic_model(problem)
             chosen = with_chosen_settings(problem, model)
             require_few_steps(chosen, model)
+            chosen = cls.with_span(chosen, model)
             method = cls(chosen, model, _model_excess(model))
             preparation = method.first_iteration()
         except TooManyStepsError as error:
@@ -114,6 +115,11 @@ class TubeLearning(Method[TailLibrary]):
         if problem.reference is not None:  # later controllers keep the first one's duration
             method.problem = chosen.replace({"task.duration": preparation.setup.duration})
         return preparation
+
+    @classmethod
+    def with_span(cls, problem: Problem, model: QuadraticModel) -> Problem:
+        """The problem with any duration that must be known before its first controller."""
+        return problem
 
     def manifest(self) -> dict[str, Any]:
         entries = model_entries(self.model)
@@ -131,7 +137,8 @@ class TubeLearning(Method[TailLibrary]):
         return library.model
 
     def read(self, tables: Mapping[str, pa.Table]) -> TailLibrary:
-        learned = LearnedSet.nothing(self.model) if self.problem.disturbance.learn else None
+        learns_W = self.problem.disturbance.learn and self.model.sampled is None
+        learned = LearnedSet.nothing(self.model) if learns_W else None
         empty = TailLibrary.empty(self.model, learned)
         return empty.as_stored(tables) if tables else empty
 
@@ -194,7 +201,7 @@ class TubeLearning(Method[TailLibrary]):
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
         """A chosen basis and its rows, or else the horizon and the number of stored tails."""
-        controller = _controller_of(setup)
+        controller = controller_of(setup)
         if self.searches:
             return as_arrays(controller)
         return {"horizon": controller.horizon, "tails": controller.basis.tails}
@@ -207,7 +214,7 @@ class TubeLearning(Method[TailLibrary]):
         )
 
     def exporter(self, setup: IterationSetup) -> Exporter:
-        return partial(tube_solver, _controller_of(setup))
+        return partial(tube_solver, controller_of(setup))
 
     def learn(
         self, setup: IterationSetup, library: TailLibrary, workers: Workers
@@ -223,7 +230,7 @@ class TubeLearning(Method[TailLibrary]):
     def update(
         self, previous: TailLibrary, setup: IterationSetup, residuals: Residuals | None = None
     ) -> ValueUpdate[TailLibrary]:
-        controller = _controller_of(setup)
+        controller = controller_of(setup)
         if self.searches:
             library = replace(previous, chosen=as_arrays(controller))
             if residuals is not None:
@@ -289,15 +296,15 @@ class TubeLearning(Method[TailLibrary]):
     def validation(
         self, setup: IterationSetup, learned: TailLibrary, certified: bool
     ) -> tuple[IterationSetup, BellmanCheck]:
-        if (planner := _controller_of(setup).planner) is not None:
+        if (planner := controller_of(setup).planner) is not None:
             return setup.validating(), StatusCheck(planner)
-        controller = replace(_controller_of(setup), reports_costs=True)
+        controller = replace(controller_of(setup), reports_costs=True)
         return setup.simulating(controller=controller).validating(), CorrectionDecreaseCheck(
             controller
         )
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
-        controller, problem = _controller_of(setup), self.problem
+        controller, problem = controller_of(setup), self.problem
         source = "[goal]" if problem.goal.sets_gain else "the LQR of [cost]"
         steps, goal = number(time_constant(controller.model), 3), controller.model.goal
         facts = {"Closed loop": f"K is from {source}; its time constant is {steps} steps"}
@@ -327,7 +334,7 @@ def _with_plans(
     return library
 
 
-def _controller_of(setup: IterationSetup) -> TubeController:
+def controller_of(setup: IterationSetup) -> TubeController:
     controller = setup.simulator.controller
     assert isinstance(controller, TubeController), "`TubeLearning.setup` made it"
     return controller
@@ -335,7 +342,7 @@ def _controller_of(setup: IterationSetup) -> TubeController:
 
 def _model_excess(model: QuadraticModel) -> float:
     """The certificate of the goal set, and of any margins for sensors. It should be at most 0."""
-    if model.estimator is None:
+    if model.estimator is None or model.sampled is not None:
         return goal_excess(model)
     activity.working_on("checking the margins")
     return max(goal_excess(model), margin_excess(model, *endless_limits(model)))

@@ -19,12 +19,13 @@ from lmpc_dist.geometry.maximal_invariant import (
 from lmpc_dist.geometry.sets import Box, ConvexSet, Halfspaces
 from lmpc_dist.plant import gain
 from lmpc_dist.plant.between_samples import goal_limits, with_inner_rows
-from lmpc_dist.plant.constraints import InnerRows
+from lmpc_dist.plant.constraints import Cause, Constraints, InnerRows
 from lmpc_dist.plant.cost import QuadraticCost
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.model import AnyModel, Goal, Model, Outputs, scaled_plant
 from lmpc_dist.plant.modes import show_eigenvalue, slowest_eigenvalue
 from lmpc_dist.plant.reference import TrackedSignals
+from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.plant.sensors import Estimator, Sensors
 from lmpc_dist.plant.set_points import OffsetRemoval, SetPoints
@@ -50,8 +51,9 @@ def quadratic_model(problem: Problem) -> QuadraticModel:
     constraints = with_inner_rows(
         model.constraints, problem, model.dynamics, model.W, model.scaling
     )
+    model = replace(model, constraints=constraints, sampled=_no_margins_yet(problem, constraints))
     with offering_a_target(problem):
-        model = _with_goal_set(replace(model, constraints=constraints))
+        model = _with_goal_set(model)
     activity.found(model)
     return _with_set_points(model, problem)
 
@@ -70,7 +72,7 @@ def bare_model(problem: Problem) -> QuadraticModel:
         scaling=scaling,
         outputs=Outputs.of(problem, scaling),
     )
-    if problem.measurement is None:
+    if problem.sensors is None:
         return model
     return _with_estimator(model, Estimator.candidates(problem, scaling, dynamics, W, K))
 
@@ -103,13 +105,10 @@ def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticMode
     user_gain, H = np.array(stored["gain"], float), np.array(stored["H"], float)
     h = np.array(stored.get("deviations", stored["h"]), float)
     K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
-    if problem.measurement is not None:
+    if problem.sensors is not None:
         sensors = Sensors.of(problem, scaling)
         L = np.array(stored["estimator"], float) * sensors.unit / scaling.state[:, None]
         estimator = Estimator(sensors=sensors, L=L)
-    if "steps" in stored:
-        closed_loop, pushing = dynamics.A + dynamics.B @ K, _goal_disturbance(W, estimator)
-        goal_set = Chains.unrolled(closed_loop, pushing, goal_set, np.array(stored["steps"]))
     cost = QuadraticCost.of(dynamics, K, gain.cost_weights(problem, scaling), constraints.free)
     goal = Goal(gain=K, set=goal_set)
     model = Model(
@@ -121,7 +120,12 @@ def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticMode
         scaling=scaling,
         estimator=estimator,
         outputs=Outputs.of(problem, scaling),
+        sampled=_no_margins_yet(problem, constraints),
     )
+    if "steps" in stored:
+        closed_loop, steps = dynamics.A + dynamics.B @ K, np.array(stored["steps"])
+        goal_set = Chains.unrolled(closed_loop, _goal_disturbance(model), goal_set, steps)
+        model = replace(model, goal=Goal(gain=K, set=goal_set))
     return _with_set_points(model, problem)
 
 
@@ -129,7 +133,22 @@ def with_disturbances(
     model: QuadraticModel, W: ConvexSet, goal_set: Halfspaces | None = None
 ) -> QuadraticModel:
     """The model under another W. Its goal set is found unless it is given."""
-    model = replace(model, W=W)
+    return _completed(replace(model, W=W), goal_set)
+
+
+def with_margins(
+    model: QuadraticModel, margins: SampledMargins, goal_set: Halfspaces | None = None
+) -> QuadraticModel:
+    """The model under other sampled margins. Its goal set is found unless it is given."""
+    return _completed(replace(model, sampled=margins), goal_set)
+
+
+def _no_margins_yet(problem: Problem, constraints: Constraints) -> SampledMargins | None:
+    return SampledMargins.none(len(constraints.rows)) if problem.samples_margins else None
+
+
+def _completed(model: QuadraticModel, goal_set: Halfspaces | None) -> QuadraticModel:
+    """The model with the goal set and the safe rests that its margins leave."""
     model = (
         _with_goal_set(model)
         if goal_set is None
@@ -142,12 +161,14 @@ def with_disturbances(
 
 def goal_excess(model: QuadraticModel) -> float:
     """How far the goal set is from being invariant and within the limits. At most 0 if it is."""
-    pushing, goal = _goal_disturbance(model.W, model.estimator), Halfspaces(*model.goal.set.rows)
+    pushing, goal = _goal_disturbance(model), Halfspaces(*model.goal.set.rows)
     return invariance_excess(model.errors.closed_loop, pushing, *_goal_limits(model), goal)
 
 
 def needed_room(model: AnyModel) -> Array:
     """How much of each row's bound the disturbance and the sensors use up under u = K z."""
+    if model.sampled is not None:
+        return model.sampled.largest
     constraints = model.constraints
     return constraints.with_pushes(model.errors.from_rest(constraints.rows), model.W)
 
@@ -190,11 +211,8 @@ def _with_set_points(model: QuadraticModel, problem: Problem) -> QuadraticModel:
 
 def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
     """The model with set-points for these signals, whose rests keep the rows of a steady state."""
-    rows, closed_loop, sides = Rows.endless(model), model.errors.closed_loop, (-1, 1)
-    pushed = np.array([model.W.support(sign * rows.pushes) for sign in sides])
-    needs = [model.errors.at_rest(sign * rows.step.rows) for sign in sides]
-    least, wanted = pushed + np.swapaxes(needs, 0, 1)
-    margins = np.minimum(wanted, (least + rows.bounds) / 2)  # so that the target stays a safe rest
+    rows, closed_loop = Rows.endless(model), model.errors.closed_loop
+    margins = _margins_at_rest(model, rows)
     lower, upper = rows.bounds - margins - rows.pull_in(margins)
     safe = Bands(rows=rows.step.rows, lower=-lower, upper=upper)
     holding = np.eye(model.d)[:, model.constraints.free]
@@ -205,6 +223,16 @@ def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
     removal = OffsetRemoval.of(signals, model.scaling, closed_loop, model.K, model.estimator)
     set_points = SetPoints.of(signals, holding, steady, drift, safe)
     return replace(model, set_points=replace(set_points, offset_removal=removal))
+
+
+def _margins_at_rest(model: QuadraticModel, rows: Rows) -> Array:
+    if model.sampled is not None:
+        return rows.on_sides(model.sampled.largest)
+    pushed = np.array([model.W.support(sign * rows.pushes) for sign in (-1, 1)])
+    needs = [model.errors.at_rest(sign * rows.step.rows) for sign in (-1, 1)]
+    least, wanted = pushed + np.swapaxes(needs, 0, 1)
+    # The target must stay a safe rest.
+    return np.asarray(np.minimum(wanted, (least + rows.bounds) / 2))
 
 
 def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
@@ -228,9 +256,10 @@ def _checked(cost: QuadraticCost) -> QuadraticCost:
 
 
 def _with_goal_set(model: QuadraticModel) -> QuadraticModel:
-    K, closed_loop, has_sensors = model.K, model.errors.closed_loop, model.estimator is not None
-    model.constraints.require_room(K, needed_room(model), True, model.scaling, has_sensors)
-    W, axes = _goal_disturbance(model.W, model.estimator), np.eye(model.n)
+    K, closed_loop = model.K, model.errors.closed_loop
+    cause: Cause = "sampled" if model.sampled else "W" if model.estimator is None else "sensors"
+    model.constraints.require_room(K, needed_room(model), True, model.scaling, cause)
+    W, axes = _goal_disturbance(model), np.eye(model.n)
     far = GOAL_RANGE * max(final_margins(closed_loop, W, np.vstack([axes, -axes])).max(), 1)
     closed = Halfspaces.of(*_goal_limits(model)).within(far)
     found = maximal_invariant_set(closed_loop, W, closed.H, closed.h, limits.GOAL_ROWS)
@@ -247,15 +276,17 @@ def _with_goal_set(model: QuadraticModel) -> QuadraticModel:
 def _goal_limits(model: QuadraticModel) -> tuple[Array, Array]:
     """H z <= h, which the goal set lies within. With sensors, z is the estimate."""
     constraints = model.constraints
-    if model.estimator is None:
+    if model.has_robust_goal:
         return goal_limits(constraints, model.K, model.errors.closed_loop, model.W)
     H, h = constraints.under_gain(model.K)
+    if model.sampled is not None:
+        return H, h - model.sampled.largest
     return H, h - constraints.with_pushes(model.errors.largest(constraints.rows), model.W)
 
 
-def _goal_disturbance(W: ConvexSet, estimator: Estimator | None) -> ConvexSet:
-    """What the goal set is invariant under. With sensors, its limits have allowed for all of W."""
-    return W if estimator is None else _point(np.zeros(W.dimension))
+def _goal_disturbance(model: QuadraticModel) -> ConvexSet:
+    """What the goal set is invariant under. That is nothing if its limits have all the margins."""
+    return model.W if model.has_robust_goal else _point(np.zeros(model.W.dimension))
 
 
 def _point(point: Array) -> Box:

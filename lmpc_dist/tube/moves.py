@@ -75,6 +75,7 @@ class Moves:
         model, basis, planner = controller.model, controller.basis, controller.planner
         assert model.set_points is not None, "only then are there moves"
         assert planner is not None, "set-points need one"
+        planner = replace(planner, keeps_cheaper=True)  # so that every move is sure to arrive
         stride = math.ceil(time_constant(model) / _SOLVES_IN_A_TIME_CONSTANT)
         leap = np.linalg.matrix_power(Predictions.of(model, basis).A, stride - 1)
         between, C = np.zeros_like(basis.T), basis.C  # the cost of the steps between two solves

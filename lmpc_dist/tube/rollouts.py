@@ -22,7 +22,7 @@ from lmpc_dist.loop.set_point_changes import RandomChanges
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.world import LinearWorld, World, make_world
 from lmpc_dist.plant.cost import quadratic_form
-from lmpc_dist.plant.model import settling_steps
+from lmpc_dist.plant.model import AnyModel, settling_steps
 from lmpc_dist.plant.reference import RANGE_KEY
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import rounded_down
@@ -48,7 +48,7 @@ def tube_world(problem: Problem, own: Problem, library: TailLibrary) -> World:
     if is_shaped or given.set != own.disturbance.set:
         return replace(world, may_leave_W=True)
     W = library.learned.W
-    distribution = make_distribution(given, Box(W.lower, W.upper), np.ones(len(W.axes)))
+    distribution = make_distribution(problem, Box(W.lower, W.upper), np.ones(len(W.axes)))
     learned = LinearWorld.drawing(
         library.model, distribution, library.model.scaling.padded(W.axes).T
     )
@@ -67,8 +67,7 @@ def for_the_duration(
         assert controller.choice is not None, "set-points need the search"
         stay: float = max(controller.choice.move_steps, settling_steps(model))
         if duration is None:
-            period = problem.system.sampling_time or 1
-            duration = rounded_down(min(_MOVES * stay, limits.STEPS / 2) * period, 2)
+            duration = default_duration(problem, model, controller.choice.move_steps)
         stay = min(stay, problem.system.steps_in(duration) / _FEWEST_CHANGES)
         drawn = uniform_on(model.set_points.signals.range, RANGE_KEY, "Give it as a box.")
         changes = RandomChanges(drawn, max(stay, 1))
@@ -76,8 +75,17 @@ def for_the_duration(
         return setup
     steps = max(problem.system.steps_in(duration), 1)
     return replace(setup, duration=duration).simulating(
-        duration=steps, max_steps=steps, planned_steps=steps, changes=changes
+        duration=steps, max_steps=steps, planned_steps=steps, settle_steps=0, changes=changes
     )
+
+
+def default_duration(problem: Problem, model: AnyModel, move_steps: int) -> float:
+    """The time of several moves between set-points, or else of one move and of settling."""
+    settling = settling_steps(model)
+    steps = _MOVES * max(move_steps, settling)
+    if model.set_points is None:
+        steps = move_steps + max(problem.learning.settle_steps or 0, settling)
+    return rounded_down(min(steps, limits.STEPS / 2) * (problem.system.sampling_time or 1), 2)
 
 
 def gather_residuals(

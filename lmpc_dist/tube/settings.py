@@ -18,6 +18,7 @@ from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.gain import rough_gain
 from lmpc_dist.plant.model import settling_steps, time_constant
 from lmpc_dist.problem.problem import Problem, minmax_settings
+from lmpc_dist.problem.system import NO_STATES
 from lmpc_dist.registry import MINMAX_KEYS
 from lmpc_dist.text import number
 from lmpc_dist.tube.model import QuadraticModel, quadratic_model
@@ -38,6 +39,16 @@ def require_support(problem: Problem) -> None:
         faults.append(
             "learning.settle_steps: with a [reference] or a task.duration, roll-outs last for that "
             "duration wherever they get to. Leave it out, and give a longer task.duration."
+        )
+    if not problem.samples_margins and (cause := problem.cause_of_sampling):
+        faults.append(
+            f'learning.margins: {cause} leaves no worst case to allow for. Set it to "sampled", or '
+            "leave it out."
+        )
+    if not problem.samples_margins and problem.disturbance.learn and problem.system.transfer:
+        faults.append(
+            f"disturbance.learn: {NO_STATES}, so no W can be learned. Leave learning.margins out, "
+            "or give disturbance.set."
         )
     if faults:
         raise InputError(" ".join(faults))

@@ -28,11 +28,24 @@ def smallest_controller(problem: Problem, model: QuadraticModel, logged: Array) 
     return _smallest_of(trials, problem, logged)
 
 
+def longest_move(problem: Problem, model: QuadraticModel) -> int:
+    """The steps of the longest move between set-points, or else of the longest plan."""
+    fixed, aims = _task(problem, model)
+    trials = Trials(model, problem.is_compact, _most_steps(problem, model))
+    widest = widest_basis(trials, aims, len(fixed))[0]
+    return widest.steps or widest.controller.plan_steps
+
+
+def _task(problem: Problem, model: QuadraticModel) -> tuple[Array, list[Aim]]:
+    """The fixed starts, and the aims at those and at any others."""
+    task = problem.task
+    fixed = np.zeros((0, model.n)) if task.start is None else starts.fixed_starts(task, model)
+    return fixed, [*map(Aim.at, fixed), *starts.aims(problem, model)]
+
+
 def _smallest_of(trials: Trials, problem: Problem, logged: Array) -> TubeController:
-    model, task = trials.model, problem.task
-    most_variables = problem.setting("learning.max_variables")
-    fixed = logged[:0] if task.start is None else starts.fixed_starts(task, model)
-    own = [*map(Aim.at, fixed), *starts.aims(problem, model)]
+    model, most_variables = trials.model, problem.setting("learning.max_variables")
+    fixed, own = _task(problem, model)
     aims = [*own, *map(Aim.at, logged)]
     widest, out_of_range = widest_basis(trials, aims, len(fixed))
     if not widest.has_arrived(aims[: len(fixed)]).all():
@@ -86,7 +99,7 @@ def _seeded(
             f"task.start: the way from a start to the goal set is above the limit of {steps:,} "
             "steps. Choose nearer starts, or a longer sampling time."
         )
-    if steps <= limits.SEEDING_HORIZON and not trials.thinned and trials.model.estimator is None:
+    if steps <= limits.SEEDING_HORIZON and not trials.thinned and trials.model.has_robust_goal:
         horizon = seeding_controller(trials.model, fixed, widest.shape.order).horizon
         if (longer := trials.of(Shape(horizon, 0), aims)).has_arrived(aims)[: len(fixed)].all():
             return longer

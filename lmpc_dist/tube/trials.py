@@ -204,7 +204,7 @@ class Trials:
     @property
     def _needs_proof(self) -> bool:
         """Whether every basis needs LPs for its rows. Else free steps end in the goal set."""
-        return self.thinned or self.model.set_points is not None or self.model.estimator is not None
+        return self.thinned or self.model.set_points is not None or not self.model.has_robust_goal
 
     @cached_property
     def _keeps_to_free_steps(self) -> bool:

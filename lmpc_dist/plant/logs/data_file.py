@@ -35,6 +35,7 @@ _CODE_FENCE = "```"
 _DELIMITERS = ",;\t| "
 _COMMENT_MARKS = ("#", "%")
 _TITLE_LINES = 100
+_FIRST_SIGNAL = "x1", "y1", "sensor1"  # a state, or a reading by its place or by its name
 _ENCODINGS = ["utf-8", "cp1252", "latin-1"]  # in turn, unless a byte-order mark names one
 _FEWER = "Keep fewer roll-outs: a few thousand shape the safe set nearly as well."
 
@@ -216,8 +217,11 @@ def _fields(line: str, delimiter: str) -> list[str]:
 
 
 def _find_header(stream: io.StringIO, aliases: Mapping[str, str]) -> tuple[int, str, list[str]]:
-    """The first line that names the first state and input: its number, delimiter and headings."""
-    state, control = ([it for it in aliases if aliases[it] == name] for name in ("x1", "u1"))
+    """The first line that names the first signal and input: its number, delimiter and headings."""
+    kind = "state" if "x1" in aliases.values() else "sensor"
+    state, control = (
+        [it for it in aliases if aliases[it] in names] for names in (_FIRST_SIGNAL, ["u1"])
+    )
     needed = [set(map(simplified, names)) for names in (state, control)]
     for number in range(1, _TITLE_LINES + 1):
         line = stream.readline()
@@ -228,10 +232,11 @@ def _find_header(stream: io.StringIO, aliases: Mapping[str, str]) -> tuple[int, 
             spellings = [*headings, *(without_unit(heading)[0] for heading in headings)]
             if all(names.intersection(map(simplified, spellings)) for names in needed):
                 return number, delimiter, headings
+    example, key = ("x1,x2", "state") if kind == "state" else ("y1", "output")
     raise ValueError(
-        f"no line names the columns of both the first state ({' or '.join(state)}) and the first "
-        f"input ({' or '.join(control)}). Add a header such as rollout,step,x1,x2,u1, or give the "
-        "file's headings in system.state_names and system.input_names"
+        f"no line names the columns of both the first {kind} ({' or '.join(state)}) and the first "
+        f"input ({' or '.join(control)}). Add a header such as rollout,step,{example},u1, or give "
+        f"the file's headings in system.{key}_names and system.input_names"
     )
 
 

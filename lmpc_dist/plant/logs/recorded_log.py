@@ -1,9 +1,11 @@
 """The rows of task.data, gathered from its files and put in order."""
 
 import hashlib
+import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,8 @@ from lmpc_dist.plant.logs.notation import TIME, same_unit
 from lmpc_dist.plant.logs.times import period_fault
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.scaling import Scaling
+from lmpc_dist.problem.named_signals import named_signals
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.system import System
 from lmpc_dist.problem.values import brief
 
@@ -34,7 +38,7 @@ class RecordedLog:
     label: Indices  # the roll-out's number in its file
     rollout: Indices  # no two roll-outs share one, even if they share a label
     step: Indices
-    x: Array
+    x: Array  # or the readings, behind sensors
     u: Array
     w: Array
     x_rounding: Array  # how far the file's rounding may have moved each number
@@ -70,14 +74,14 @@ class RecordedLog:
         implied[:, model.scaling.n :] = rounding[:, model.scaling.n :] = 0  # any last input
         return implied + model.held_disturbance, rounding
 
-    def require_no_gaps(self) -> None:
+    def require_no_gaps(self, measured: str = "state") -> None:
         moves = ~self.last
         gap = np.roll(self.step, -1) - self.step
         self.refuse(moves & (gap == 0), "it appears twice. Give each roll-out a number of its own.")
         self.refuse(
             moves & (gap > 1), "the next step is missing. Add it, or split the roll-out there."
         )
-        self.refuse(~np.isfinite(self.x.sum(axis=1)), "the state is missing. Fill it in.")
+        self.refuse(~np.isfinite(self.x.sum(axis=1)), f"the {measured} is missing. Fill it in.")
         self.refuse(moves & ~np.isfinite(self.u.sum(axis=1)), "the input is missing. Fill it in.")
 
     def anywhere(self, marked: Mask) -> Mask:
@@ -102,11 +106,20 @@ def may_be_in(allowed: ConvexSet, points: Array, rounding: Array) -> Mask:
 
 
 def read_log(source: str, system: System, scaling: Scaling) -> RecordedLog:
-    """The checked rows of a file, or of all files in a folder.
+    """The checked rows of a file of states and inputs, or of all files in a folder."""
+    return _joined(
+        [_read(path, file, system, scaling) for file, path in enumerate(data_files(source))]
+    )
 
-    Files share roll-out numbers only if each such roll-out goes on from one file to the next.
-    """
-    parts = [_read(path, file, system, scaling) for file, path in enumerate(data_files(source))]
+
+def read_sensor_log(source: str, problem: Problem, model: AnyModel) -> RecordedLog:
+    """As `read_log`, for files that have the sensors' readings in place of the states."""
+    files = enumerate(data_files(source))
+    return _joined([_read_sensors(path, file, problem, model) for file, path in files])
+
+
+def _joined(parts: list[RecordedLog]) -> RecordedLog:
+    """Files share roll-out numbers only if each such roll-out goes on from one file to the next."""
     joined = {key: np.concatenate([vars(part)[key] for part in parts]) for key in vars(parts[0])}
     log = RecordedLog(**joined)
     if not len(log.step):
@@ -137,31 +150,91 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> RecordedLo
         )
     for keys, units in ((x, system.state_units), (u, system.input_units), (w, system.state_units)):
         _require_units(path, columns, keys, units)
-    count = len(columns["x1"].values)
+    values, rounding = _tables(columns, [x, u, w])
+    return RecordedLog(
+        **_order(path, file, columns, system),
+        x=scaling.internal_states(values[0]),
+        u=scaling.internal_inputs(values[1]),
+        w=scaling.internal_deviations(values[2]),
+        x_rounding=scaling.internal_deviations(rounding[0]),
+        u_rounding=rounding[1] / scaling.input,
+        w_rounding=scaling.internal_deviations(rounding[2]),
+    )
+
+
+def _read_sensors(path: Path, file: int, problem: Problem, model: AnyModel) -> RecordedLog:
+    """One file's rows. A reading's heading is its sensor's name, or y and its place among them."""
+    system, scaling = problem.system, model.scaling
+    sensors = named_signals(problem.setting("measurement.signals"), system)
+    y, named, u = names("y", len(sensors)), names("sensor", len(sensors)), names("u", model.d)
+    aliases = {letter: f"{letter}1" for letter, keys in (("y", y), ("u", u)) if len(keys) == 1}
+    aliases |= {sensor.name: key for sensor, key in zip(sensors, named, strict=True)}
+    aliases |= dict(zip(system.input_names or [], u, strict=False))
+    aliases |= {name: name for name in ("rollout", "step", *y, *u)}
+    columns = read_columns(path, aliases, timed=system.sampling_time is not None)
+    # Stored trajectories have the true x1 beside its reading, so the place comes first.
+    by_name = [aliases[sensor.name] for sensor in sensors]
+    choices = [keys for keys in (y, by_name) if all(key in columns for key in keys)]
+    if not choices or any(key not in columns for key in u):
+        wanted = ", ".join(repr(sensor.name) for sensor in sensors)
+        raise InputError(
+            f"task.data: {path} lacks a column. It needs {', '.join(u)}, and the readings of "
+            f"{wanted}, under those names or as {', '.join(y)}."
+        )
+    is_renumbered = any(
+        it.name != key and re.fullmatch(r"y\d+", it.name)
+        for it, key in zip(sensors, y, strict=True)
+    )
+    if is_renumbered and len(choices) > 1:
+        raise InputError(
+            f"task.data: {path}: a heading such as y1 may count the outputs or the sensors, which "
+            "differ here. Give system.output_names, and use those as headings."
+        )
+    units = [
+        (getattr(system, f"{it.kind}_units") or [""] * (it.entry + 1))[it.entry] for it in sensors
+    ]
+    _require_units(path, columns, choices[0], units)
+    _require_units(path, columns, u, system.input_units)
+    values, rounding = _tables(columns, [choices[0], u])
+    return RecordedLog(
+        **_order(path, file, columns, system),
+        x=model.internal_readings(values[0]),
+        u=scaling.internal_inputs(values[1]),
+        w=values[0][:, :0],
+        x_rounding=rounding[0] / model.reading_scale[1],
+        u_rounding=rounding[1] / scaling.input,
+        w_rounding=values[0][:, :0],
+    )
+
+
+def _tables(columns: dict[str, Column], groups: list[list[str]]) -> tuple[list[Array], list[Array]]:
+    """Each group's columns side by side, and their rounding. One that is missing is NaN."""
+    count, keys = len(columns["u1"].values), [key for group in groups for key in group]
     values = {name: column.values for name, column in columns.items()}
-    rounding = _rounding({name: columns[name] for name in x + u + w if name in columns})
+    rounding = _rounding({key: columns[key] for key in keys if key in columns})
 
-    def stacked(found: dict[str, Array], keys: list[str], absent: float) -> Array:
-        return np.column_stack([found.get(key, np.full(count, absent)) for key in keys])
+    def stacked(found: dict[str, Array], absent: float) -> list[Array]:
+        filled = {key: found.get(key, np.full(count, absent)) for key in keys}
+        return [np.column_stack([filled[key] for key in group]) for group in groups]
 
+    return stacked(values, np.nan), stacked(rounding, 0)
+
+
+def _order(path: Path, file: int, columns: dict[str, Column], system: System) -> dict[str, Any]:
+    """The fields of a `RecordedLog` that say where each row belongs."""
+    count, values = len(columns["u1"].values), {name: it.values for name, it in columns.items()}
     # Without labels a file is one roll-out, with its rows in order.
     label = _whole(path, "rollout", values.get("rollout", np.full(count, file)))
     step = _whole(path, "step", values["step"]) if "step" in values else _count_up(label)
     if TIME in columns:
         _require_period(path, columns[TIME], label, step, system)
-    return RecordedLog(
-        path=np.full(count, path),
-        label=label,
-        rollout=label,
-        step=step,
-        x=scaling.internal_states(stacked(values, x, np.nan)),
-        u=scaling.internal_inputs(stacked(values, u, np.nan)),
-        w=scaling.internal_deviations(stacked(values, w, np.nan)),
-        x_rounding=scaling.internal_deviations(stacked(rounding, x, 0)),
-        u_rounding=stacked(rounding, u, 0) / scaling.input,
-        w_rounding=scaling.internal_deviations(stacked(rounding, w, 0)),
-        has_blank_cost=np.isnan(values.get("cost_to_go", np.zeros(count))),
-    )
+    return {
+        "path": np.full(count, path),
+        "label": label,
+        "rollout": label,
+        "step": step,
+        "has_blank_cost": np.isnan(values.get("cost_to_go", np.zeros(count))),
+    }
 
 
 def _rounding(columns: dict[str, Column]) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from ray import cloudpickle
 
 from lmpc_dist.errors import ClusterError
 from lmpc_dist.loop.distributions import UserSampler
-from lmpc_dist.problem.sections import Disturbance
+from lmpc_dist.problem.disturbance import Disturbance
 from lmpc_dist.problem.user_simulator import UserSimulator, changing_modules, own_modules
 
 _UNPICKLABLE = pickle.PicklingError, TypeError, ValueError

@@ -1,0 +1,1 @@
+"""Tube learning whose margins come from roll-outs or logs."""

@@ -1,0 +1,202 @@
+"""The windows of logs that hold only inputs and readings.
+
+The loop's estimator is run over each log, from the first state that explains it best. A window
+also has the estimate's own error in it. Where sensors show a limited signal, the reading stands in
+for its true value. Where they do not, that error is taken to be as many of its standard deviations
+as the largest innovation is of its own, both as the model has them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+from scipy.linalg import solve_discrete_lyapunov
+
+from lmpc_dist import tolerances
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.maximal_invariant import dying_steps, powers
+from lmpc_dist.geometry.tables import numbered, to_table
+from lmpc_dist.learning import risk
+from lmpc_dist.loop.tally import Tally
+from lmpc_dist.loop.windows import LEAST_WIDTH, Gauge, Paths, Windows, parts, response
+from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
+from lmpc_dist.plant.model import AnyModel, settling_steps
+from lmpc_dist.plant.prediction_errors import JointErrors
+from lmpc_dist.tube.sampling.extremes import WIDENING
+
+_LEARNED_PART = 0.7  # of each log, when the rest is held out to test the estimate
+_SHORTEST = 3  # settling times, of logs that margins are to come from alone
+_SHOWN = 1e-9  # the share of a signal that the sensors may miss
+_LEAST_ERROR = 1e-6  # of a state or a reading, where the model has none
+
+
+@dataclass(frozen=True)
+class LoggedWindows:
+    log: RecordedLog
+    model: AnyModel
+    windows: Windows
+    paths: list[Paths]  # one for each roll-out
+    estimates: Array  # for each row of the log
+
+    @classmethod
+    def of(cls, log: RecordedLog, model: AnyModel) -> "LoggedWindows":
+        log.require_no_gaps("state" if model.estimator is None else "reading")
+        if log.last.all():
+            raise InputError("task.data: no roll-out has two rows. Record at least one step.")
+        windows, p = Windows.of(model), len(model.sensing)
+        matrix, record = _estimator(model, windows), np.column_stack([log.x[:, :p], log.inputs])
+        found = [_replayed(model, windows, matrix, it) for it in np.split(record, log.firsts[1:])]
+        paths = [it._replace(values=it.values[:, : -model.n].copy()) for it in found]
+        return cls(
+            log, model, windows, paths, np.hstack([it.values[0, -model.n :] for it in found]).T
+        )
+
+    def require_long_enough(self) -> None:
+        longest, needed = (
+            max(it.lengths[0] for it in self.paths),
+            _SHORTEST * settling_steps(self.model),
+        )
+        if longest < needed:
+            raise InputError(
+                f"task.data: the longest roll-out has {longest:,} rows, which is too few to show "
+                f"how far errors build up. Record one of at least {needed:,}, and far more in all."
+            )
+
+    def extremes(self, share: float = 1) -> Array:
+        """The largest windows in this share of each log, as widths at the lags."""
+        cut = (
+            it._replace(lengths=np.ceil(share * it.lengths).astype(np.intp)) for it in self.paths
+        )
+        found = np.zeros((2, len(self.windows.lags), self.windows.signals))
+        for paths in cut:
+            found = np.maximum(found, self.windows.summary(paths)[:2])
+        errors, bands = self._estimation_errors(found), found[..., : len(self.windows.on_error)]
+        is_shown = _shown(self.model, self.windows)[1]
+        bands[:] = np.where(is_shown, np.maximum(bands, errors), bands + errors)
+        return found
+
+    def checks(self, last: AnyModel | None, earlier: Array | None) -> dict[str, float]:
+        """Columns of the summary: these logs against the `last` margins, and against their own."""
+        learned = self.extremes(_LEARNED_PART)
+        learned = learned if earlier is None else np.maximum(learned, earlier)
+        widths = WIDENING * np.maximum.accumulate(learned, axis=1) + LEAST_WIDTH
+        rows = [self.windows.by_row(it)[0] for it in (self.extremes(), widths)]
+        found = {"held_out_window": float((rows[0] / rows[1]).max(initial=0))}
+        if last is None or (gauge := Gauge.of(last)) is None:
+            return found
+        scores = np.concatenate([gauge.of_paths(paths) for paths in self.paths])
+        passing = risk.clopper_pearson(int((scores > 1).sum()), len(scores))
+        return found | passing.columns("margin_exit_probability") | {"worst_window": scores.max()}
+
+    @property
+    def starts(self) -> Array:
+        """The logs' starts that are within the limits, if they are measured."""
+        rows = self.log.firsts[~self._broken[self.log.firsts]]
+        return self.estimates[rows if self.model.estimator is None else rows[:0]]
+
+    def tally(self) -> Tally:
+        """The counts. No cost is known, so every roll-out that kept the limits is unfinished."""
+        log, count = self.log, len(self.paths)
+        violations = int(log.anywhere(self._broken)[log.firsts].sum())
+        return Tally(
+            rollouts=count,
+            steps=int((~log.last & ~self._broken).sum()),
+            violations=violations,
+            costliest=int(log.rollout[0]),
+        )
+
+    def table(self) -> pa.Table:
+        """The rows in the user's units, as `trajectory_table` has them. States are estimates."""
+        log, model, scaling = self.log, self.model, self.model.scaling
+        blank = np.where(log.last, np.nan, 1)[:, None]
+        states, unknown = scaling.shown_states(self.estimates), np.full(len(blank), np.nan)
+        more = (
+            {}
+            if model.estimator is None
+            else numbered("y", model.user_readings(log.x[:, : len(model.sensing)]))
+        )
+        if model.outputs is not None:
+            more |= numbered("output", model.outputs.at(self.estimates, log.inputs * blank))
+        return to_table(
+            {
+                "rollout": log.rollout,
+                "step": np.concatenate([np.arange(it.lengths[0]) for it in self.paths]),
+                **numbered("x", states),
+                **numbered("u", scaling.user_inputs(log.inputs) * blank),
+                **numbered("w", states * np.nan),
+                "stage_cost": unknown,
+                "cost_to_go": unknown,
+                **more,
+            }
+        )
+
+    @cached_property
+    def _broken(self) -> Mask:
+        """The rows that break a limit: by their input, or by more than the estimate may err."""
+        log, model, windows = self.log, self.model, self.windows
+        (H, h), is_hard = model.X.rows, model.constraints.is_hard
+        doubt = windows.by_row(self.extremes())[0][0, : len(h)] + tolerances.RECORDED
+        rounding = log.x_rounding @ np.abs(H).T if model.estimator is None else 0
+        is_outside = (self.estimates @ H.T > h + doubt + rounding)[:, is_hard[: len(h)]].any(axis=1)
+        return np.asarray(is_outside | ~(may_be_in(model.U, log.inputs, log.u_rounding) | log.last))
+
+    def _estimation_errors(self, extremes: Array) -> Array:
+        """How far each band's estimate may be off, by the largest innovations among `extremes`."""
+        model, errors, F = self.model, self.model.errors, self.windows.on_error
+        if not isinstance(errors, JointErrors):
+            return np.zeros(len(F))
+        n, C, L = model.n, model.sensing, model.correction
+        widths = [np.ptp(source.set.bounds, axis=0) for source in errors.sources]
+        pushes = np.hstack(
+            [it.on_errors[:n] * width for it, width in zip(errors.sources, widths, strict=True)]
+        )
+        noises = np.hstack(
+            [it.on_innovation * width for it, width in zip(errors.sources, widths, strict=True)]
+        )
+        doubted = _LEAST_ERROR * np.eye(n, model.scaling.n)
+        pushes = np.hstack([pushes, doubted - L @ C @ doubted])
+        noises = np.hstack([noises, C @ doubted])
+        P = solve_discrete_lyapunov(errors.motion[:n, :n], pushes @ pushes.T)
+        S = C @ model.A @ P @ (C @ model.A).T + noises @ noises.T
+        deviations = (
+            extremes[:, 0, len(F) :] / np.sqrt(S.diagonal().clip(min=tolerances.ZERO**2))
+        ).max()
+        return np.asarray(deviations * np.sqrt(((F @ P) * F).sum(axis=1).clip(min=0)))
+
+
+def _shown(model: AnyModel, windows: Windows) -> tuple[Array, Mask]:
+    """The state's error as far as the readings' residuals show it, and the bands that they show."""
+    layout = model.scaling.layout
+    is_uncertain = np.append(np.ones(layout.n, dtype=bool), ~layout.past_inputs.any(axis=1))
+    C, F = model.sensing * is_uncertain, windows.on_error * is_uncertain
+    inverse: Array = np.asarray(np.linalg.pinv(C), float)
+    return inverse, np.abs(F @ inverse @ C - F).max(axis=1) <= _SHOWN
+
+
+def _estimator(model: AnyModel, windows: Windows) -> Array:
+    """The system from (y, u, 1) to a path, and then the estimate. Its state is prior and stray."""
+    n, C, L = model.n, model.sensing, model.correction
+    prior, strayed, y, u, one = parts(n, n, len(C), model.d, 1)
+    innovation, centre = y - C @ prior, np.outer(model.W.centre, one)
+    estimate, stray = prior + L @ innovation, strayed + L @ innovation
+    # A step's own push is not known, so that of the step before stands in.
+    outputs = windows.outputs(0 * prior, stray, L @ innovation, innovation)
+    inverse, is_shown = _shown(model, windows)
+    errors = windows.on_error @ inverse @ (y - C @ estimate)
+    outputs[: len(errors)] += errors * is_shown[:, None]
+    following = model.A @ estimate + model.B @ u + centre, windows.closed_loop @ stray + centre
+    return np.vstack([*following, outputs, estimate])
+
+
+def _replayed(model: AnyModel, windows: Windows, matrix: Array, record: Array) -> Paths:
+    """One log's path, from the first prior that leaves the least innovations."""
+    n, bands = model.n, len(windows.on_error)
+    inputs, first = np.column_stack([record, np.ones(len(record))])[..., None], np.zeros((2 * n, 1))
+    lasting = matrix[:n, :n]
+    count = min(dying_steps(lasting, tolerances.DIED_AWAY), len(record))
+    innovations = response(matrix, first, inputs[:count]).values[0, bands : windows.signals]
+    effects = np.concatenate(powers(model.sensing, lasting, count))
+    first[:n, 0] = np.linalg.lstsq(effects, innovations.T.ravel(), tolerances.UNCONTROLLABLE)[0]
+    return response(matrix, first, inputs)
