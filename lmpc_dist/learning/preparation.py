@@ -12,7 +12,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.learning.risk import score_bound
-from lmpc_dist.learning.weights import prepare_with_fit_weights
+from lmpc_dist.learning.weights import has_slow_mode, prepare_with_fit_weights
 from lmpc_dist.loop.distributions import ListedStarts
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts
@@ -64,6 +64,8 @@ def _require_nothing_of_tube(problem: Problem) -> None:
 def _sampled_margins(problem: Problem) -> str:
     """A sentence that offers sampled margins if they have been tried and fit, or else ""."""
     if problem.learning.method != DEFAULT_METHOD or problem.samples_margins:
+        return ""
+    if has_slow_mode(problem):  # its long roll-outs would hold up the refusal
         return ""
     activity.working_on("trying sampled margins")
     sampled = problem.replace({MARGINS: "sampled"})

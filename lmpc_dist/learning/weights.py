@@ -96,6 +96,10 @@ def _runs(problem: Problem) -> bool:
     return False
 
 
+def has_slow_mode(problem: Problem) -> bool:
+    return _time_constant(problem) > _SLOW
+
+
 def _is_slow_because_of(problem: Problem, keys: list[str]) -> bool:
     """Whether the closed loop is very slow, and these keys are the cause."""
     if keys and (steps := _time_constant(problem)) > _SLOW:

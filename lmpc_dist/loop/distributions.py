@@ -103,6 +103,12 @@ class UniformBox(Distribution):
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         return uniforms_in(self.corner, self.widths, key, rollouts, step * len(self.corner))
 
+    def paths(self, key: int, rollouts: Indices, steps: int) -> Array:
+        drawn = uniforms_in(
+            np.tile(self.corner, steps), np.tile(self.widths, steps), key, rollouts, 0
+        )
+        return drawn.T.reshape(steps, len(self.corner), len(rollouts))
+
 
 @dataclass(frozen=True)
 class Vertices(Distribution):
@@ -209,6 +215,11 @@ class Normal(Distribution):
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         size = len(self.std)
         return np.asarray(self.mean + self.std * ndtri(uniforms(key, rollouts, step * size, size)))
+
+    def paths(self, key: int, rollouts: Indices, steps: int) -> Array:
+        drawn = ndtri(uniforms(key, rollouts, 0, steps * len(self.std))).T
+        shaped = drawn.reshape(steps, len(self.std), len(rollouts))
+        return np.asarray(self.mean[:, None] + self.std[:, None] * shaped)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ UNITS = np.array([0.25, 2])
 
 
 def set_and_distribution(disturbance, list_corners=False):
-    given = paper({f"disturbance.{key}": value for key, value in disturbance.items()}).disturbance
-    W = sets.drawable("disturbance.set", given.set, UNITS, list_corners)
-    return W, make_distribution(given, W, UNITS)
+    problem = paper({f"disturbance.{key}": value for key, value in disturbance.items()})
+    W = sets.drawable("disturbance.set", problem.disturbance.extent, UNITS, list_corners)
+    return W, make_distribution(problem, W, UNITS)
 
 
 def draws(count=20_000, step=3, list_corners=False, **disturbance):

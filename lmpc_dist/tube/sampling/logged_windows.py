@@ -8,6 +8,7 @@ as the largest innovation is of its own, both as the model has them.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,19 +18,20 @@ from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.geometry.maximal_invariant import dying_steps, powers
+from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.tables import numbered, to_table
 from lmpc_dist.learning import risk
 from lmpc_dist.loop.tally import Tally
 from lmpc_dist.loop.windows import LEAST_WIDTH, Gauge, Paths, Windows, parts, response
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.plant.model import AnyModel, settling_steps
-from lmpc_dist.plant.prediction_errors import JointErrors
+from lmpc_dist.plant.prediction_errors import JointErrors, Source
 from lmpc_dist.tube.sampling.extremes import WIDENING
 
 _LEARNED_PART = 0.7  # of each log, when the rest is held out to test the estimate
 _SHORTEST = 3  # settling times, of logs that margins are to come from alone
 _SHOWN = 1e-9  # the share of a signal that the sensors may miss
-_LEAST_ERROR = 1e-6  # of a state or a reading, where the model has none
+_LEAST_PUSH = 1e-6  # on each state, so that a model with no disturbance expects some errors
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class LoggedWindows:
     windows: Windows
     paths: list[Paths]  # one for each roll-out
     estimates: Array  # for each row of the log
+    spread: "_Spread"
 
     @classmethod
     def of(cls, log: RecordedLog, model: AnyModel) -> "LoggedWindows":
@@ -47,11 +50,11 @@ class LoggedWindows:
             raise InputError("task.data: no roll-out has two rows. Record at least one step.")
         windows, p = Windows.of(model), len(model.sensing)
         matrix, record = _estimator(model, windows), np.column_stack([log.x[:, :p], log.inputs])
-        found = [_replayed(model, windows, matrix, it) for it in np.split(record, log.firsts[1:])]
+        spread, records = _Spread.of(model), np.split(record, log.firsts[1:])
+        found = [_replayed(model, windows, matrix, spread, it) for it in records]
         paths = [it._replace(values=it.values[:, : -model.n].copy()) for it in found]
-        return cls(
-            log, model, windows, paths, np.hstack([it.values[0, -model.n :] for it in found]).T
-        )
+        estimates = np.hstack([it.values[0, -model.n :] for it in found]).T
+        return cls(log, model, windows, paths, estimates, spread)
 
     def require_long_enough(self) -> None:
         longest, needed = (
@@ -144,26 +147,35 @@ class LoggedWindows:
 
     def _estimation_errors(self, extremes: Array) -> Array:
         """How far each band's estimate may be off, by the largest innovations among `extremes`."""
-        model, errors, F = self.model, self.model.errors, self.windows.on_error
+        F, (P, deviations) = self.windows.on_error, self.spread
+        largest = (extremes[:, 0, len(F) :] / deviations).max()
+        return np.asarray(largest * np.sqrt(((F @ P) * F).sum(axis=1).clip(min=0)))
+
+
+class _Spread(NamedTuple):
+    """What the model expects, but for a common factor."""
+
+    of_errors: Array  # the covariance of the estimate's error
+    of_innovations: Array  # their standard deviations
+
+    @classmethod
+    def of(cls, model: AnyModel) -> "_Spread":
+        errors, n, C = model.errors, model.n, model.sensing
         if not isinstance(errors, JointErrors):
-            return np.zeros(len(F))
-        n, C, L = model.n, model.sensing, model.correction
-        widths = [np.ptp(source.set.bounds, axis=0) for source in errors.sources]
-        pushes = np.hstack(
-            [it.on_errors[:n] * width for it, width in zip(errors.sources, widths, strict=True)]
+            return cls(np.zeros((n, n)), np.ones(len(C)))
+        doubt = Box(*np.outer([-1, 1], np.full(model.scaling.n, _LEAST_PUSH)))
+        sources = (
+            *errors.sources,
+            Source.of_plant(errors.estimator, np.eye(n, model.scaling.n), doubt),
         )
-        noises = np.hstack(
-            [it.on_innovation * width for it, width in zip(errors.sources, widths, strict=True)]
-        )
-        doubted = _LEAST_ERROR * np.eye(n, model.scaling.n)
-        pushes = np.hstack([pushes, doubted - L @ C @ doubted])
-        noises = np.hstack([noises, C @ doubted])
-        P = solve_discrete_lyapunov(errors.motion[:n, :n], pushes @ pushes.T)
-        S = C @ model.A @ P @ (C @ model.A).T + noises @ noises.T
-        deviations = (
-            extremes[:, 0, len(F) :] / np.sqrt(S.diagonal().clip(min=tolerances.ZERO**2))
-        ).max()
-        return np.asarray(deviations * np.sqrt(((F @ P) * F).sum(axis=1).clip(min=0)))
+        effects = [
+            np.vstack([it.on_errors[:n], it.on_innovation]) * np.ptp(it.set.bounds, axis=0)
+            for it in sources
+        ]
+        on_error, on_innovation = np.split(np.hstack(effects), [n])
+        P, seen = solve_discrete_lyapunov(errors.motion[:n, :n], on_error @ on_error.T), C @ model.A
+        variances = (seen @ P @ seen.T + on_innovation @ on_innovation.T).diagonal()
+        return cls(P, np.sqrt(variances.clip(min=_LEAST_PUSH**2)))
 
 
 def _shown(model: AnyModel, windows: Windows) -> tuple[Array, Mask]:
@@ -190,13 +202,16 @@ def _estimator(model: AnyModel, windows: Windows) -> Array:
     return np.vstack([*following, outputs, estimate])
 
 
-def _replayed(model: AnyModel, windows: Windows, matrix: Array, record: Array) -> Paths:
+def _replayed(
+    model: AnyModel, windows: Windows, matrix: Array, spread: _Spread, record: Array
+) -> Paths:
     """One log's path, from the first prior that leaves the least innovations."""
     n, bands = model.n, len(windows.on_error)
     inputs, first = np.column_stack([record, np.ones(len(record))])[..., None], np.zeros((2 * n, 1))
     lasting = matrix[:n, :n]
     count = min(dying_steps(lasting, tolerances.DIED_AWAY), len(record))
     innovations = response(matrix, first, inputs[:count]).values[0, bands : windows.signals]
-    effects = np.concatenate(powers(model.sensing, lasting, count))
-    first[:n, 0] = np.linalg.lstsq(effects, innovations.T.ravel(), tolerances.UNCONTROLLABLE)[0]
+    weights = 1 / spread.of_innovations[:, None]
+    effects = np.concatenate(powers(weights * model.sensing, lasting, count))
+    first[:n, 0] = np.linalg.lstsq(effects, (weights * innovations).T.ravel(), tolerances.ZERO)[0]
     return response(matrix, first, inputs)

@@ -111,10 +111,13 @@ class SampledTubeLearning(TubeLearning):
             error.args = (f"{error} This is at a risk of {percent(margins.risk_bound)}.",)
             raise
 
+    @property
+    def _has_guess(self) -> bool:
+        """Whether the linear model's margins serve only until the true plant has shown windows."""
+        return bool(self.problem.disturbance.learn) or self.problem.task.simulator is not None
+
     def _drops_guess(self, library: TailLibrary) -> bool:
-        """Whether windows of the true plant have taken the place of the linear model's."""
-        is_guess = self.problem.disturbance.learn or self.problem.task.simulator is not None
-        return is_guess and library.extremes is not None
+        return self._has_guess and library.extremes is not None
 
     def _is_estimate(self, library: TailLibrary) -> bool:
         return self.problem.task.simulator is not None or library.extremes is not None
@@ -196,7 +199,7 @@ class SampledTubeLearning(TubeLearning):
     ) -> RecordedIteration:
         """Adds the logs' windows, after testing the last controller's margins on them."""
         logged = LoggedWindows.of(log, self.model)
-        if library.extremes is None and self._drops_guess(library.with_extremes(np.zeros(1))):
+        if library.extremes is None and self._has_guess:
             logged.require_long_enough()
         checks = logged.checks(self.model_of(library) if library.chosen else None, library.extremes)
         starts = costliest(self.model, np.vstack([library.logged_starts, logged.starts]))

@@ -20,7 +20,7 @@ from lmpc_dist.geometry.tables import packed, to_table, unpacked
 from lmpc_dist.learning import risk
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.windows import LEAST_WIDTH, Paths, Windows
-from lmpc_dist.plant.model import AnyModel, settling_steps
+from lmpc_dist.plant.model import AnyModel, settling_steps, time_constant
 from lmpc_dist.plant.prediction_errors import JointErrors
 from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.problem.problem import Problem
@@ -36,7 +36,9 @@ _FIRST_ORIGINS = 0, 1, 2, 4, 8, 16, 32, 64
 _SINGLE_ORIGIN = 0.75
 _BLOCK_FACTOR = 10
 _FIRST_BATCH, _LARGEST_BATCH = 64, 512
-_AT_ONCE = 100_000_000  # roll-outs times samples times signals times states: about a second's work
+# Products that take about a second, and the fewest roll-outs of a trial however long they take.
+_AT_ONCE, _FEWEST_FOR_TRIAL = 3e9, 16
+_LEAST_LAGS = 20  # that drawing and simulating cost as much as
 _SPAN = 4  # settling times, where roll-outs have no duration
 
 
@@ -62,8 +64,9 @@ class Sampling:
 
     def quick_margins(self) -> SampledMargins:
         """The margins if they take only a moment, or else those of fewer roll-outs."""
-        work = self.samples * Windows.of(self.model).signals * self.model.n
-        count = min(self.rollouts, max(_AT_ONCE // work, _FEWEST_FOR_SHAPE))
+        lags = max(time_constant(self.model), _LEAST_LAGS)
+        products = self.samples * lags * Windows.of(self.model).signals * self.model.n
+        count = min(self.rollouts, max(int(_AT_ONCE / products), _FEWEST_FOR_TRIAL))
         return self.margins(lambda _, job, blocks: map(job, blocks), count)
 
     def margins(self, spread: Spread, count: int) -> SampledMargins:
@@ -96,6 +99,8 @@ class Sampling:
         """The shape as widths. Switching on may make the first windows wider than all later."""
         windows, lags = errors.windows, errors.windows.lags
         count = min(max(rollouts // _SHAPE_SHARE, _FEWEST_FOR_SHAPE), _MOST_FOR_SHAPE)
+        if rollouts < self.rollouts:  # it is only a trial
+            count = min(count, rollouts)
         samples = max(self.samples, 2 * lags[-1], lags[-1] + _FIRST_ORIGINS[-1] + 1)
         job = partial(_sums_of_squares, errors, key, int(samples))
         sums = [unpacked(table) for table in spread("the margins' shape", job, _blocks(count))]
