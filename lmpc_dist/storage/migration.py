@@ -59,7 +59,7 @@ def summary_row(stored: dict[str, Any]) -> Row:
         "reach": math.hypot(*start),
         "outside_W": 0,
         "margins": None,
-        "closed_loop_rollouts": row["rollouts"],
+        "closed_loop_rollouts": row.get("rollouts"),
     }
     return _completed(stored, implied)
 

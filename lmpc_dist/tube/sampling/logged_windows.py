@@ -2,36 +2,31 @@
 
 The loop's estimator is run over each log, from the first state that explains it best. A window
 also has the estimate's own error in it. Where sensors show a limited signal, the reading stands in
-for its true value. Where they do not, that error is taken to be as many of its standard deviations
-as the largest innovation is of its own, both as the model has them.
+for its true value. Where they do not, `hidden_errors` judges it.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from scipy.linalg import solve_discrete_lyapunov
 
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.geometry.maximal_invariant import dying_steps, powers
-from lmpc_dist.geometry.sets import Box
 from lmpc_dist.geometry.tables import numbered, to_table
 from lmpc_dist.learning import risk
 from lmpc_dist.loop.tally import Tally
 from lmpc_dist.loop.windows import LEAST_WIDTH, Gauge, Paths, Windows, parts, response
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.plant.model import AnyModel, settling_steps
-from lmpc_dist.plant.prediction_errors import JointErrors, Source
 from lmpc_dist.tube.sampling.extremes import WIDENING
+from lmpc_dist.tube.sampling.hidden_errors import Causes
 
 _LEARNED_PART = 0.7  # of each log, when the rest is held out to test the estimate
 _SHORTEST = 3  # settling times, of logs that margins are to come from alone
 _SHOWN = 1e-9  # the share of a signal that the sensors may miss
-_LEAST_PUSH = 1e-6  # on each state, so that a model with no disturbance expects some errors
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,7 @@ class LoggedWindows:
     windows: Windows
     paths: list[Paths]  # one for each roll-out
     estimates: Array  # for each row of the log
-    spread: "_Spread"
+    hidden: Array  # for each band: how far its estimate may be off
 
     @classmethod
     def of(cls, log: RecordedLog, model: AnyModel) -> "LoggedWindows":
@@ -50,17 +45,16 @@ class LoggedWindows:
             raise InputError("task.data: no roll-out has two rows. Record at least one step.")
         windows, p = Windows.of(model), len(model.sensing)
         matrix, record = _estimator(model, windows), np.column_stack([log.x[:, :p], log.inputs])
-        spread, records = _Spread.of(model), np.split(record, log.firsts[1:])
-        found = [_replayed(model, windows, matrix, spread, it) for it in records]
+        causes, records = Causes.of(model, windows.on_error), np.split(record, log.firsts[1:])
+        found = [_replayed(model, windows, matrix, causes.deviations, it) for it in records]
         paths = [it._replace(values=it.values[:, : -model.n].copy()) for it in found]
-        estimates = np.hstack([it.values[0, -model.n :] for it in found]).T
-        return cls(log, model, windows, paths, estimates, spread)
+        values = np.hstack([it.values[0] for it in found])
+        hidden = causes.largest_errors(values[len(windows.on_error) : windows.signals])
+        return cls(log, model, windows, paths, values[-model.n :].T, hidden)
 
     def require_long_enough(self) -> None:
-        longest, needed = (
-            max(it.lengths[0] for it in self.paths),
-            _SHORTEST * settling_steps(self.model),
-        )
+        longest = max(it.lengths[0] for it in self.paths)
+        needed = _SHORTEST * settling_steps(self.model)
         if longest < needed:
             raise InputError(
                 f"task.data: the longest roll-out has {longest:,} rows, which is too few to show "
@@ -69,15 +63,13 @@ class LoggedWindows:
 
     def extremes(self, share: float = 1) -> Array:
         """The largest windows in this share of each log, as widths at the lags."""
-        cut = (
-            it._replace(lengths=np.ceil(share * it.lengths).astype(np.intp)) for it in self.paths
-        )
         found = np.zeros((2, len(self.windows.lags), self.windows.signals))
-        for paths in cut:
-            found = np.maximum(found, self.windows.summary(paths)[:2])
-        errors, bands = self._estimation_errors(found), found[..., : len(self.windows.on_error)]
-        is_shown = _shown(self.model, self.windows)[1]
-        bands[:] = np.where(is_shown, np.maximum(bands, errors), bands + errors)
+        for values, lengths in self.paths:
+            cut = Paths(values, np.ceil(share * lengths).astype(np.intp))
+            found = np.maximum(found, self.windows.summary(cut)[:2])
+        bands, is_shown = found[..., : len(self.hidden)], _shown(self.model, self.windows)[1]
+        # A good estimator's error is uncorrelated with what it has seen.
+        bands[:] = np.where(is_shown, np.maximum(bands, self.hidden), np.hypot(bands, self.hidden))
         return found
 
     def checks(self, last: AnyModel | None, earlier: Array | None) -> dict[str, float]:
@@ -145,38 +137,6 @@ class LoggedWindows:
         is_outside = (self.estimates @ H.T > h + doubt + rounding)[:, is_hard[: len(h)]].any(axis=1)
         return np.asarray(is_outside | ~(may_be_in(model.U, log.inputs, log.u_rounding) | log.last))
 
-    def _estimation_errors(self, extremes: Array) -> Array:
-        """How far each band's estimate may be off, by the largest innovations among `extremes`."""
-        F, (P, deviations) = self.windows.on_error, self.spread
-        largest = (extremes[:, 0, len(F) :] / deviations).max()
-        return np.asarray(largest * np.sqrt(((F @ P) * F).sum(axis=1).clip(min=0)))
-
-
-class _Spread(NamedTuple):
-    """What the model expects, but for a common factor."""
-
-    of_errors: Array  # the covariance of the estimate's error
-    of_innovations: Array  # their standard deviations
-
-    @classmethod
-    def of(cls, model: AnyModel) -> "_Spread":
-        errors, n, C = model.errors, model.n, model.sensing
-        if not isinstance(errors, JointErrors):
-            return cls(np.zeros((n, n)), np.ones(len(C)))
-        doubt = Box(*np.outer([-1, 1], np.full(model.scaling.n, _LEAST_PUSH)))
-        sources = (
-            *errors.sources,
-            Source.of_plant(errors.estimator, np.eye(n, model.scaling.n), doubt),
-        )
-        effects = [
-            np.vstack([it.on_errors[:n], it.on_innovation]) * np.ptp(it.set.bounds, axis=0)
-            for it in sources
-        ]
-        on_error, on_innovation = np.split(np.hstack(effects), [n])
-        P, seen = solve_discrete_lyapunov(errors.motion[:n, :n], on_error @ on_error.T), C @ model.A
-        variances = (seen @ P @ seen.T + on_innovation @ on_innovation.T).diagonal()
-        return cls(P, np.sqrt(variances.clip(min=_LEAST_PUSH**2)))
-
 
 def _shown(model: AnyModel, windows: Windows) -> tuple[Array, Mask]:
     """The state's error as far as the readings' residuals show it, and the bands that they show."""
@@ -203,7 +163,7 @@ def _estimator(model: AnyModel, windows: Windows) -> Array:
 
 
 def _replayed(
-    model: AnyModel, windows: Windows, matrix: Array, spread: _Spread, record: Array
+    model: AnyModel, windows: Windows, matrix: Array, deviations: Array, record: Array
 ) -> Paths:
     """One log's path, from the first prior that leaves the least innovations."""
     n, bands = model.n, len(windows.on_error)
@@ -211,7 +171,7 @@ def _replayed(
     lasting = matrix[:n, :n]
     count = min(dying_steps(lasting, tolerances.DIED_AWAY), len(record))
     innovations = response(matrix, first, inputs[:count]).values[0, bands : windows.signals]
-    weights = 1 / spread.of_innovations[:, None]
+    weights = 1 / deviations[:, None]
     effects = np.concatenate(powers(weights * model.sensing, lasting, count))
     first[:n, 0] = np.linalg.lstsq(effects, (weights * innovations).T.ravel(), tolerances.ZERO)[0]
     return response(matrix, first, inputs)
