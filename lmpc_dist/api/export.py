@@ -26,14 +26,10 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.summary import ESTIMATED
 from lmpc_dist.text import number
 
 _FEWEST_STEPS, _MOST_STEPS = 50, 4000
-_AT_CORNERS = {
-    "disturbance.distribution": "vertices",
-    "task.simulator": None,
-    "task.parameters": None,
-}
 
 
 def export(
@@ -71,6 +67,7 @@ def export(
             "claim": claim,
             "run": source.run_id,
             "controller": solver.title,
+            "samples_margins": source.problem.samples_margins,
             "precision": solver.precision.name,
             "table_bytes": source.table_bytes,
             "code_bytes": solver.code_bytes,
@@ -88,7 +85,7 @@ def export(
                 activity.working_on("running the compiled controller")
                 findings = checks.run(compiled)
             figures |= findings._asdict()
-            _require_passed(figures, claim.certified)
+            _require_passed(figures, claim.certified or source.problem.samples_margins)
         activity.working_on("writing the files")
         source.write(Path(out), findings)
     if not activity.listener().shows_results:
@@ -107,7 +104,7 @@ def prepared(
     claim = claim.in_single_precision(problem) if precision is SINGLE else claim
     plant = Plant(
         loop=Loop(controller),
-        world=stored.method.world(problem.replace(_AT_CORNERS), stored.built_on(iteration)),
+        world=stored.method.world(_as_checked(problem), stored.built_on(iteration)),
         key=stream_key(problem.learning.seed, Purpose.EXPORT, iteration),
         max_steps=_checked_steps(setup, problem),
     )
@@ -129,16 +126,37 @@ def prepared(
     return source, checks, claim
 
 
+def _as_checked(problem: Problem) -> Problem:
+    """The problem on its linear model, with w at corners unless the margins are sampled.
+
+    A sampler is not stored. Uniform draws from its set stand in, or normal ones of its size.
+    """
+    given, drawn = problem.disturbance, "vertices"
+    if problem.samples_margins:
+        stand_in = "normal" if given.set is None else "uniform"
+        drawn = stand_in if given.distribution == "custom" else given.distribution
+    return problem.replace(
+        {"disturbance.distribution": drawn, "task.simulator": None, "task.parameters": None}
+    )
+
+
 def _checked_steps(setup: IterationSetup, problem: Problem) -> int:
     """The most steps of a check's roll-out. With set-points, half a duration has room for moves."""
-    duration = setup.simulator.duration
-    if problem.reference is None or duration is None:
-        return problem.learning.max_steps
-    return min(max(duration // 2, _FEWEST_STEPS), _MOST_STEPS)
+    duration, steps = setup.simulator.duration, problem.learning.max_steps
+    if problem.reference is not None and duration is not None:
+        steps = duration // 2
+    elif problem.samples_margins:  # then the noise may keep a plant out of the goal set
+        steps = duration or steps
+    else:
+        return steps
+    return min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
 
 
 def export_warnings(figures: Mapping[str, Any]) -> list[str]:
-    """The warnings of an export. For a certified controller, those of the checks are failures."""
+    """The warnings of an export.
+
+    Those of the checks are failures for a certified controller, and within sampled margins.
+    """
     if figures["compiler"] is None:
         return [
             "No C compiler was found, so the C has not been run. Install gcc or clang, or name one "
@@ -158,7 +176,7 @@ def export_warnings(figures: Mapping[str, Any]) -> list[str]:
     return sentences
 
 
-def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
+def _require_passed(figures: Mapping[str, Any], must_be_safe: bool) -> None:
     """Refuse C that failed a check, with a sentence for each."""
     faults, steps = [], f"of {figures['steps']:,} steps"
     if count := figures["failed_vectors"]:
@@ -170,7 +188,7 @@ def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
         )
     if count := figures["unsafe_steps"]:
         faults.append(f"At {count:,} {steps} the C calls an input safe that can break a limit.")
-    faults += export_warnings(figures) if is_certified else []
+    faults += export_warnings(figures) if must_be_safe else []
     if not faults:
         return
     remedy = "Check the compiler and flags in CC, or export an earlier --iteration."
@@ -180,13 +198,17 @@ def _require_passed(figures: Mapping[str, Any], is_certified: bool) -> None:
 
 
 def _require_room(last: Mapping[str, Any]) -> None:
-    """Refuse a run whose learned W grew too large. That counts against earlier controllers too."""
-    if last["room_used"] >= 1:
-        raise InfeasibleError(
-            "disturbance.learn: the learned W leaves no room, so no controller of this run is safe "
-            f"and none is exported. The residuals need {number(last['room_used'], 3)} times the "
-            "room that the tightest limit gives. Learn again with a better model or wider limits."
-        )
+    """Refuse a run that has learned too large a W or margins. That tells on earlier controllers."""
+    if not last["room_used"] >= 1:
+        return
+    cause, evidence = "disturbance.learn: the learned W leaves", "residuals"
+    if last["margins"] == ESTIMATED:
+        cause, evidence = "learning.margins: the estimated margins leave", "plant's errors"
+    raise InfeasibleError(
+        f"{cause} no room, so no controller of this run is safe and none is exported. The "
+        f"{evidence} need {number(last['room_used'], 3)} times the room that the tightest limit "
+        "gives. Learn again with a better model or wider limits."
+    )
 
 
 def _require_replaceable(targets: list[Path]) -> None:

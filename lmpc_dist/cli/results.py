@@ -10,6 +10,7 @@ from lmpc_dist.api.warnings import (
     closing_notices,
     planned_iterations,
     run_warnings,
+    short_logs,
     validation_warnings,
 )
 from lmpc_dist.claim.claim import Claim
@@ -25,7 +26,7 @@ from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
 from lmpc_dist.text import number, one_line
 
 _LEAST_WIDTHS = {"j": 2, "reach": 8, "epsilon": 8, "rows": 6}  # which leave room for later rows
-_LEAST_WIDTHS |= dict.fromkeys(["max", "bound", "plan", "gamma", "time"], 7)
+_LEAST_WIDTHS |= dict.fromkeys(["max", "bound", "plan", "gamma", "room", "passed", "time"], 7)
 
 
 class SummaryRows:
@@ -88,6 +89,8 @@ def show_verdict(run: Run) -> None:
     rows = stored(run).directory.rows()
     if rows:
         last = rows[-1]
+        if last.has_sampled_margins:
+            terminal.paragraph(run_text.meaning_of_cells(run.problem))
         if searches(run.problem) and last["iteration"]:
             _show_bases(run)
         if last["validation"] or last.has_learned_W:
@@ -106,7 +109,7 @@ def show_verdict(run: Run) -> None:
 def show_sweep(directory: SweepDirectory) -> None:
     table = sweep_text.shown_table(directory)
     if (table["iteration"] > 0).any():
-        terminal.say(sweep_text.CAPTION)
+        terminal.paragraph(sweep_text.caption(table))
         terminal.table(sweep_text.as_text(table))
     terminal.warn(*sweep_text.warnings(directory, table))
 
@@ -123,7 +126,8 @@ def show_status(path: Path) -> None:
     terminal.say(heading(directory))
     state, rows = _state(path, directory.complete), directory.rows()
     if rows and rows[-1]["room_used"] >= 1:
-        state = "Stopped, as the learned W leaves no room"
+        cause = "the margins leave" if rows[-1].has_sampled_margins else "the learned W leaves"
+        state = f"Stopped, as {cause} no room"
     terminal.say(
         f"{state}: {directory.last} of {planned_iterations(directory)} iteration(s) are stored."
     )
@@ -165,14 +169,15 @@ def show_and_store_comparison(run: Run, rows: list[dict[str, Any]]) -> None:
 def show_logs(run: Run) -> None:
     """What the last iteration learned from its logs, and the controller that follows."""
     row = stored(run).directory.rows()[-1]
-    terminal.say(run_text.logs(row))
-    if run.problem.disturbance.learn:
+    terminal.paragraph(run_text.logs(row))
+    if run.problem.disturbance.learn and not row.has_sampled_margins:
         terminal.say(run_text.learned_set(run, row))
     try:
         terminal.say(run_text.next_controller(run))
     except InfeasibleError as error:  # the iteration is stored all the same
         terminal.warn(f"There is no next controller for this task. {error}")
     _show_claim(run.claim())
+    terminal.warn(*short_logs([row]))
 
 
 def show_export(figures: Mapping[str, Any]) -> None:
@@ -188,7 +193,10 @@ def show_export(figures: Mapping[str, Any]) -> None:
         f"{_size(figures['stack_bytes'])} of stack."
     )
     if compiler := figures["compiler"]:
-        terminal.say(f"\nBuilt with {compiler}, and run with every disturbance at a corner of W:")
+        how = "with every disturbance at a corner of W"
+        if figures["samples_margins"]:
+            how = "on the linear model, under random disturbances and strained margins"
+        terminal.say(f"\nBuilt with {compiler}, and run {how}:")
         _show_checks(figures)
     terminal.warn(*export_warnings(figures))
     _show_claim(figures["claim"])
@@ -196,12 +204,16 @@ def show_export(figures: Mapping[str, Any]) -> None:
 
 def _show_checks(figures: Mapping[str, Any]) -> None:
     passed = figures["vectors"] - figures["failed_vectors"]
+    excused = {
+        "left out, for doing either after passing the margins": f"{figures['beyond_margins']:,}"
+    }
     found = {
         "test vectors passed": f"{passed} of {figures['vectors']}",
         "closed loop": f"{figures['rollouts']} roll-outs, {figures['steps']:,} steps",
         "largest difference from Python's input": number(figures["largest_difference"], 2),
         "from feasible starts, roll-outs that broke a constraint": f"{figures['violations']:,}",
         "from feasible starts, steps with no safe input": f"{figures['fallbacks']:,}",
+        **(excused if figures["samples_margins"] else {}),
         "most iterations in a step": f"{figures['needed_iterations']:,}, of at most "
         f"{figures['max_iterations']:,}",
         "most from a cold start or after a kick": f"{figures['worst_iterations']:,}",

@@ -11,6 +11,7 @@ from lmpc_dist.codegen.findings import Findings
 from lmpc_dist.codegen.plant import Plant, Samples, joined, taken
 from lmpc_dist.codegen.probes import beside, edges, spread
 from lmpc_dist.codegen.reference import Reference
+from lmpc_dist.codegen.sampled import StrainedPlant, excused
 from lmpc_dist.codegen.solver import ExportedSolver, Tables
 from lmpc_dist.codegen.stored_plans import compare_plans
 from lmpc_dist.codegen.switching_on import at_rest, switched_on
@@ -69,7 +70,8 @@ class Checks:
         starts = np.vstack([spread(starts, count), beside(of_feasible, centre, -margin), pushed])
         starts = started(starts)
         kicks, loops = np.vstack([spread(inside, count), pushed]), spread(inside, _LOOP_VECTORS)
-        vectors = vector_tables(reference, plant, np.vstack(states), loops, kicks)
+        edge = spread(starts[: count + len(of_feasible)], count)
+        vectors = vector_tables(reference, plant, np.vstack(states), loops, kicks, edge)
         return cls(reference=reference, vectors=vectors, plant=plant, starts=starts, kicks=kicks)
 
     def run(self, compiled: Compiled) -> Findings:
@@ -99,40 +101,72 @@ class Checks:
         states = np.vstack([self.starts, switched_on(plant.model, states).states])
         cold = compiled(states)
         compared = [reference.compare(states, cold), *map(self.compare, (calm[0], upset))]
+        traces = [*calm, upset]
+        if plant.model.sampled is not None:
+            compared.append(self.compare(calm[1], needed // _DEADLINE))
+            # With no iterations, most statuses show whether the stored plan was kept.
+            for deadline in (limit, 0):
+                traces.append(traced(compiled, StrainedPlant.like(plant), feasible, deadline))
+                compared.append(self.compare(traces[-1], deadline if deadline < limit else np.inf))
         differences, disagrees = (np.concatenate(part) for part in zip(*compared, strict=True))
 
-        traces = [*calm, upset]
-        states = np.vstack([states, *(trace.samples.states for trace in traces)])
         answers = joined([cold, *(trace.answers for trace in traces)])
-        worst = plant.worst_excess(states, solver.model.scaling.internal_inputs(answers.inputs))
-        if solver.model.estimator is not None:  # sensors take time to show what an upset has done
-            worst[-len(upset.samples.times) :] = 0
-        excess = np.concatenate([trace.excess for trace in calm])
+        counted = [self._counted(trace) for trace in calm]
+        excess = np.concatenate([trace.excess for trace in counted])
         return Findings(
             failed_vectors=failed_vectors,
             rollouts=sum(len(trace.excess) for trace in traces),
-            steps=len(states),
+            steps=len(answers.statuses),
             largest_difference=float(differences[~np.isinf(differences)].max(initial=0)),
             disagreements=int(disagrees.sum()),
-            fallbacks=sum(int((~trace.answers.is_safe).sum()) for trace in calm),
-            unsafe_steps=int((answers.is_safe & (worst > tolerances.VIOLATION)).sum()),
+            fallbacks=sum(int((~trace.answers.is_safe).sum()) for trace in counted),
+            unsafe_steps=self._unsafe_steps(states, cold, counted, upset),
             violations=int((excess > tolerances.VIOLATION).sum()),
             largest_excess=float(excess.max(initial=0)),
+            beyond_margins=sum(len(trace.excess) for trace in calm) - len(excess),
             needed_iterations=needed,
             worst_iterations=int(answers.iterations.max()),
             following=int((answers.statuses == Status.FOLLOWING).sum()),
             worst_seconds=float(answers.seconds.max()),
         )
 
-    def compare(self, trace: Trace) -> tuple[Array, Mask]:
+    def _counted(self, trace: Trace) -> Trace:
+        """The trace without the roll-outs that passed sampled margins, and then went wrong."""
+        samples, answers, excess = trace
+        is_faulty = ~answers.is_safe | self._breaks_limit(trace)
+        is_out = excused(self.plant.model, samples, is_faulty, len(excess))
+        kept = ~is_out[samples.rollouts]
+        return Trace(taken(samples, kept), taken(answers, kept), excess[~is_out])
+
+    def _breaks_limit(self, trace: Trace) -> Mask:
+        plant, states = self.plant, trace.samples.states
+        inputs = plant.model.scaling.internal_inputs(trace.answers.inputs)
+        return plant.excess(states, inputs, states) > tolerances.VIOLATION
+
+    def _unsafe_steps(self, states: Array, cold: Answers, calm: list[Trace], upset: Trace) -> int:
+        """The safe steps that break a limit: under any w in W, or within sampled margins."""
+        model = self.plant.model
+        if model.sampled is not None:
+            return sum(int((it.answers.is_safe & self._breaks_limit(it)).sum()) for it in calm)
+        # Sensors take time to show what an upset has done.
+        traces = calm if model.estimator is not None else [*calm, upset]
+        states = np.vstack([states, *(trace.samples.states for trace in traces)])
+        answers = joined([cold, *(trace.answers for trace in traces)])
+        worst = self.plant.worst_excess(states, model.scaling.internal_inputs(answers.inputs))
+        return int((answers.is_safe & (worst > tolerances.VIOLATION)).sum())
+
+    def compare(self, trace: Trace, deadline: float = np.inf) -> tuple[Array, Mask]:
         """As `Reference.compare`, for all steps of a short trace or some of a long one."""
         reference, (samples, answers, _) = self.reference, trace
         count = min(len(samples.times), _COMPARED * _probes(reference.solver))
-        chosen = np.random.default_rng(self.plant.key).permutation(len(samples.times))[:count]
-        chosen.sort()
+        order = np.random.default_rng(self.plant.key).permutation(len(samples.times))
+        if self.plant.model.sampled is not None:  # where a plan was lost, Python must lose it too
+            is_lost = answers.is_safe[samples.before] & ~answers.is_safe
+            order = order[np.argsort(~is_lost[order], kind="stable")]
+        chosen = np.sort(order[:count])
         now, found = taken(samples, chosen), taken(answers, chosen)
         if reference.solver.needs_memory:
-            differences, disagrees = compare_plans(reference, samples, answers, chosen)
+            differences, disagrees = compare_plans(reference, samples, answers, chosen, deadline)
         else:
             # The status of a missed sample does not say whether its input is a best effort.
             statuses, has_optimum = found.statuses.copy(), reference.has_optimum

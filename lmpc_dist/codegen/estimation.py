@@ -45,16 +45,41 @@ def state_tables(model: AnyModel) -> Tables:
 
 def expectation_tables(model: AnyModel, precision: Precision) -> Tables:
     """The bounds beyond which a sample voids a stored plan."""
-    if not isinstance(errors := model.errors, JointErrors):
-        return {"disturbance": _disturbance_rows(model, precision)}
-    H, h = errors.innovation_bounds
+    tables = _signs_of_passed_margins(model)
+    if model.estimator is None:
+        return {"disturbance": _disturbance_rows(model, precision), **tables}
+    H, h = model.innovation_bounds
     upper, below = np.split(h - H @ model.sensing @ model.W.centre + tolerances.VIOLATION, 2)
-    terms = rounding_errors(model, 1, np.ones(model.n), np.ones(model.d)).innovation_bounds[1]
+    terms = _unit_errors(model).innovation_bounds[1]
     return {
         "innovation_lower": -below,
         "innovation_upper": upper,
         "innovation_terms": terms[: len(upper)],
+        **tables,
     }
+
+
+def _signs_of_passed_margins(model: AnyModel) -> Tables:
+    """The limits that a stored plan is seen to break if sampled margins have been passed."""
+    if model.plausible is None:
+        return {}
+    (H, h), scaling, tables = model.plausible.rows, model.scaling, Tables()
+    if len(h):
+        terms = np.abs(H) @ (1 + np.abs(scaling.origin / scaling.state))
+        if model.estimator is not None:
+            terms += _unit_errors(model).margins(np.pad(H, ((0, 0), (0, model.d))), 0)[0]
+        tables["plausible"] = set_rows(H, h + tolerances.VIOLATION)
+        tables["plausible_terms"] = terms.max(keepdims=True)
+    # The clipping sees to rates. An estimate may pass an output's limit that the plant keeps.
+    rate, mixed = model.constraints.rate, np.column_stack(model.constraints.hard[1].rows)
+    outputs = len(mixed) - (0 if rate is None else len(rate.rows[1]))
+    if model.estimator is None and outputs:
+        tables["direct_limits"] = mixed[:outputs]
+    return tables
+
+
+def _unit_errors(model: AnyModel) -> JointErrors:
+    return rounding_errors(model, 1, np.ones(model.n), np.ones(model.d))
 
 
 def rounding_errors(model: AnyModel, share: float, states: Array, inputs: Array) -> JointErrors:
@@ -77,12 +102,12 @@ def rounding_errors(model: AnyModel, share: float, states: Array, inputs: Array)
 
 
 def _disturbance_rows(model: AnyModel, precision: Precision) -> Array:
-    """The rows of W less its centre, widened for the rounding of the target's own size.
+    """The rows that bound an innovation, widened for the rounding of the target's own size.
 
-    W is often flat, so any rounding leaves it. Each row is scaled so that a state and an input of
-    size 1 add as much again as `precision.prediction`, which the C allows for at run time.
+    Their set is often flat, so any rounding leaves it. Each row is scaled so that a state and an
+    input of size 1 add as much again as `precision.prediction`, which the C allows for at run time.
     """
-    (H, h), scaling = model.W.outer_rows, model.scaling
+    (H, h), scaling = model.innovation_bounds, model.scaling
     origins = np.append(scaling.origin / scaling.state, scaling.target.input / scaling.input)
     terms = np.abs(np.hstack([model.A, model.B])) + np.eye(model.n, len(origins))
     weights = np.abs(H) @ terms

@@ -16,7 +16,7 @@ from lmpc_dist.loop.world import World
 from lmpc_dist.plant.model import AnyModel
 
 # A roll-out keeps each corner for one of these many steps. Lasting ones push hardest.
-_HELD_FOR = (1, 8, 1_000_000)
+HELD_FOR = (1, 8, 1_000_000)
 _STEPS_IN_GOAL = 10
 _JUMPS = 4  # of the set-point in a roll-out, on average
 _UPSET = 0.07  # the chance of each kind of upset at a step
@@ -56,7 +56,10 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Plant:
-    """The linear model, with disturbance and noise at corners. It applies any input as it is."""
+    """The linear model, which applies any input as it is.
+
+    Disturbance and noise are at corners, but under sampled margins they are drawn as in the run.
+    """
 
     loop: Loop
     world: World
@@ -103,7 +106,7 @@ class Plant:
             acting = np.flatnonzero(np.isfinite(inputs).all(axis=1))
             now, inputs = taken(now, acting), inputs[acting]
             following, belief = self._next(random, now, belief.take(acting).after(inputs), kicks)
-            found = self._excess(now.states, following.applied, following.states)
+            found = self.excess(now.states, following.applied, following.states)
             excess[now.rollouts] = np.maximum(excess[now.rollouts], found)
             if model.set_points is None and kicks is None:
                 in_goal[now.rollouts] += model.goal.reached(now.states)
@@ -117,7 +120,7 @@ class Plant:
         model, (H, h) = self.model, self.model.X.rows
         undisturbed = states @ model.A.T + inputs @ model.B.T
         pushed = (undisturbed @ H.T + model.W.support(H) - h).max(axis=1, initial=-np.inf)
-        others = self._excess(states, inputs, undisturbed + model.W.centre)
+        others = self.excess(states, inputs, undisturbed + model.W.centre)
         return np.asarray(np.maximum(pushed, others))
 
     def _first(
@@ -150,20 +153,15 @@ class Plant:
         self, random: np.random.Generator, now: Samples, belief: Belief, kicks: Array | None
     ) -> tuple[Samples, Belief]:
         """The samples one step later, after the `belief`'s inputs."""
-        model, count, n, time = self.model, len(now.times), self.model.scaling.n, belief.steps
+        model, count = self.model, len(now.times)
         is_missed, is_overridden, is_kicked = random.random((3, count)) < _UPSET * (
             kicks is not None
         )
         moves = np.where(belief.inputs > model.U.centre, -_OVERRIDE, _OVERRIDE)
         inputs = belief.inputs + moves * is_overridden[:, None]
-        states = np.empty_like(now.states)
-        for own, held in _groups(now.rollouts):
-            states[own] = self.world.step(
-                now.states[own], inputs[own], self.key, now.rollouts[own], (time - 1) // held
-            )[0]
-        if kicks is not None:
-            states[is_kicked, :n] = random.choice(kicks, is_kicked.sum())[:, :n]
-        readings = np.where(is_missed[:, None], np.nan, self._read(states, now.rollouts, time))
+        thrown = now.states[:0] if kicks is None else random.choice(kicks, is_kicked.sum())
+        states, readings = self._moved(now, inputs, belief.steps, is_kicked, thrown)
+        readings = np.where(is_missed[:, None], np.nan, readings)
         belief = updated(model, belief, readings, inputs)
         references = self._references(random, count, _JUMPS / self.max_steps)
         following = now._replace(
@@ -180,10 +178,25 @@ class Plant:
         )
         return following, belief
 
+    def _moved(
+        self, now: Samples, inputs: Array, time: int, is_kicked: Mask, thrown: Array
+    ) -> tuple[Array, Array]:
+        """The states and the readings at the next `time`. Kicked plants are `thrown` elsewhere."""
+        states, n = np.empty_like(now.states), self.model.scaling.n
+        for own, held in self._groups(now.rollouts):
+            states[own] = self.world.step(
+                now.states[own], inputs[own], self.key, now.rollouts[own], (time - 1) // held
+            )[0]
+        states[is_kicked, :n] = thrown[:, :n]
+        return states, self._read(states, now.rollouts, time)
+
+    def _groups(self, rollouts: Indices) -> Iterator[tuple[Mask, int]]:
+        return groups(rollouts, HELD_FOR if self.model.sampled is None else (1,))
+
     def _read(self, states: Array, rollouts: Indices, time: int) -> Array:
         readings, readout = states @ self.model.sensing.T, self.world.readout
         if readout is not None:
-            for own, held in _groups(rollouts):
+            for own, held in self._groups(rollouts):
                 readings[own] = readout.read(states[own], self.key, rollouts[own], time // held)
         return np.asarray(readings)
 
@@ -204,10 +217,11 @@ class Plant:
             drawn[is_new] = np.where(random.random(shape) < _UPSET, np.nan, either)
         return drawn
 
-    def _excess(self, states: Array, inputs: Array, following: Array) -> Array:
-        limits = self.model.constraints
-        apart = np.maximum(limits.state.excess(following), limits.input.excess(inputs))
-        return np.maximum(apart, limits.mixed.excess(np.hstack([states, inputs])))
+    def excess(self, states: Array, inputs: Array, following: Array) -> Array:
+        """The most by which each step passes a hard limit. X is tested at the `following` state."""
+        X, mixed = self.model.constraints.hard
+        apart = np.maximum(X.excess(following), self.model.U.excess(inputs))
+        return np.maximum(apart, mixed.excess(np.hstack([states, inputs])))
 
 
 def held_at(model: AnyModel, now: Samples) -> Array:
@@ -216,10 +230,10 @@ def held_at(model: AnyModel, now: Samples) -> Array:
     return aims if model.set_points is None else model.set_points.nearest(aims)
 
 
-def _groups(rollouts: Indices) -> Iterator[tuple[Mask, int]]:
-    """Those of the roll-outs that keep each corner equally long, and for how many steps."""
-    for group, held in enumerate(_HELD_FOR):
-        if (own := rollouts % len(_HELD_FOR) == group).any():
+def groups(rollouts: Indices, held_for: Sequence[int]) -> Iterator[tuple[Mask, int]]:
+    """Those of the roll-outs that keep each draw equally long, and for how many steps."""
+    for group, held in enumerate(held_for):
+        if (own := rollouts % len(held_for) == group).any():
             yield own, held
 
 

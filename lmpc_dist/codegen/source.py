@@ -94,7 +94,7 @@ class Source:
 
     @property
     def sensors(self) -> list[tuple[str, str]]:
-        """Each sensor's name, and what the guarantee assumes of it."""
+        """Each sensor's name, and what the margins assume of it."""
         given, found = self.problem.measurement, []
         if given is None:
             return []
@@ -104,7 +104,10 @@ class Source:
         steps, delays = given.resolution or none, given.delay or none
         for entry, name in enumerate(given.signals):
             facts = ["noise in a polytope"]
-            if given.noise.is_box:
+            if given.std is not None:
+                std = np.array(given.std)[entry]
+                facts = [f"normal noise of std {show(std)}" if std else "no noise"]
+            elif given.noise.is_box:
                 lower, upper = (
                     np.array(end)[entry] for end in (given.noise.lower, given.noise.upper)
                 )
@@ -159,6 +162,8 @@ class Source:
                 real=precision.c_type,
                 has_rates=self.model.scaling.has_rates,
                 has_sensors=self.model.estimator is not None,
+                reads_state=self.model.estimator is None or self.model.estimator.sensors.is_state,
+                is_sampled=self.model.sampled is not None,
                 tolerances=tolerances,
                 tables=[_definition(name, values, precision) for name, values in tables.items()],
                 **tables,

@@ -7,6 +7,9 @@ apart. So each step is judged from the memory that the C had before it, and must
 - the plan is the stored one, if that was still valid, or else it meets the rows of Python's QP,
 - neither a valid stored plan nor the QP's optimum is cheaper, and
 - the input is that plan's, or Python's best effort if there is none.
+
+Under sampled margins a stored plan never competes. It must be followed, and the status must say so,
+just where the QP is infeasible or a deadline has cut its solve short.
 """
 
 import numpy as np
@@ -26,9 +29,12 @@ _SAME = 10  # times the solver's slack. Plans or costs that are so near, as a sh
 
 
 def compare_plans(
-    reference: Reference, samples: Samples, answers: Answers, chosen: Indices
+    reference: Reference, samples: Samples, answers: Answers, chosen: Indices, deadline: float
 ) -> tuple[Array, Mask]:
-    """How far the C's inputs lie from Python's at the `chosen` steps, and where a step is wrong."""
+    """How far the C's inputs lie from Python's at the `chosen` steps, and where a step is wrong.
+
+    Under sampled margins, a solve that has taken the `deadline`'s iterations need find no plan.
+    """
     solver, planners = reference.solver, reference.solver.planners
     planner = solver.loop.controller.planner
     assert planners is not None, "it needs its memory"
@@ -55,15 +61,22 @@ def compare_plans(
     # The C's optimum lies between those of the loosest limits and of the tightest.
     centres, parameters = held @ planner.G.T, np.hstack([states, held])
     tightest = solve_each(planners.tightest.program, parameters).v
-    least = np.fmin(_lengths(tightest), np.where(must_keep, _lengths(stored - centres), np.inf))
-    is_sound = is_kept | _meets_rows(
-        planners.loosest, plans - centres, parameters, precision.violation
-    )
+    least, kept = _lengths(tightest), np.where(must_keep, _lengths(stored - centres), np.inf)
+    meets_rows = _meets_rows(planners.loosest, plans - centres, parameters, precision.violation)
     has_plan = np.isfinite(answers.plans[:, 0]) | is_ended
-    is_cheapest = _lengths(plans - centres) <= least + same + _SAME * precision.slack * _lengths(
-        centres
-    )
-    agrees = np.where(has_plan, is_sound & is_cheapest, ~np.isfinite(least))
+    distance, tie = _lengths(plans - centres), same + _SAME * precision.slack * _lengths(centres)
+    if planner.keeps_cheaper:
+        least = np.fmin(least, kept)
+        is_right = (is_kept | meets_rows) & (distance <= least + tie)
+        agrees = np.where(has_plan, is_right, ~np.isfinite(least))
+    else:
+        may_fail = ~np.isfinite(least) | (answers.iterations >= deadline)
+        is_new = meets_rows & ~(distance > least + tie) & (answers.statuses != Status.FOLLOWING)
+        is_followed = np.where(now.times > 0, is_kept, meets_rows)  # at first, that of `lmpc_init`
+        is_followed &= may_fail & (answers.statuses != Status.OPTIMAL)
+        is_followed &= is_ended | ~_must_end(solver, states, following)
+        agrees = np.where(has_plan, is_new | is_followed, may_fail & ~np.isfinite(kept))
+        is_kept &= is_followed & ~is_new
     agrees &= now.is_missed | (answers.is_safe == (has_plan & ~is_ended))
 
     def distances(plans: Array) -> Array:
@@ -78,7 +91,9 @@ def compare_plans(
     pythons = np.where(
         is_kept[:, None], stored, centres + solve_each(planner.program, parameters).v
     )
-    return distances(np.where(np.isfinite(pythons), pythons, plans)), ~agrees
+    is_cut_short = (answers.iterations >= deadline) & (answers.statuses != Status.OPTIMAL)
+    is_compared = np.isfinite(pythons) & ~is_cut_short[:, None]
+    return distances(np.where(is_compared, pythons, plans)), ~agrees
 
 
 def validity(solver: ExportedSolver, now: Samples, earlier: Array) -> tuple[Mask, Mask]:
@@ -91,9 +106,22 @@ def validity(solver: ExportedSolver, now: Samples, earlier: Array) -> tuple[Mask
         terms = growth * (sizes + np.abs(origins).max())
     else:
         terms = solver.tables["innovation_terms"].max() * sizes
+    if "plausible_terms" in solver.tables:
+        terms = np.maximum(terms, solver.tables["plausible_terms"] * sizes)
     doubt = _DOUBT * solver.precision.prediction * terms
     excess = now.surprises
     return excess <= tolerances.VIOLATION / 2, excess <= 2 * tolerances.VIOLATION + doubt
+
+
+def _must_end(solver: ExportedSolver, states: Array, inputs: Array) -> Mask:
+    """Where a stored plan's input is seen to break a limit, by far more than rounding."""
+    model, limits = solver.model, solver.model.constraints
+    excess = model.U.excess(inputs)
+    if model.estimator is None:
+        excess = np.maximum(excess, limits.hard[1].excess(np.hstack([states, inputs])))
+    elif limits.rate is not None:
+        excess = np.maximum(excess, limits.rate.excess(inputs - model.scaling.last_inputs(states)))
+    return np.asarray(excess > _SAME * solver.precision.violation)
 
 
 def _meets_rows(planner: Planner, v: Array, parameters: Array, unmoved: float) -> Mask:

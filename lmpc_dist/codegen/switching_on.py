@@ -1,7 +1,7 @@
 """The plants that exported C can be switched on at, in internal units.
 
 `lmpc_init` takes a plant at rest, or one whose own state it is told and whose input has long been
-held. A transfer model has no state to tell.
+held. A transfer model has no state to tell. An estimator that reads the whole state needs neither.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from lmpc_dist.plant.model import AnyModel
 class SwitchedOn(NamedTuple):
     states: Array
     applied: Array
-    is_told: Mask  # or else it is at rest
+    is_told: Mask  # or else it is at rest, or its readings are its state
 
 
 def switched_on(model: AnyModel, states: Array) -> SwitchedOn:
@@ -26,9 +26,12 @@ def switched_on(model: AnyModel, states: Array) -> SwitchedOn:
     is_told = is_told & (not scaling.layout.hides_states) | (not model.needs_memory)
     applied = scaling.last_inputs(states)
     held = scaling.layout.held(states, applied)
-    told = is_told[:, None]
+    moves = is_told[:, None]
+    if model.estimator is not None and model.estimator.sensors.is_state:  # half are not told
+        is_told, loads = is_told & (states[:, 0] > model.rest[0]), scaling.layout.loads
+        held[np.ix_(~is_told, loads)] = model.rest[loads]
     return SwitchedOn(
-        np.where(told, held, rests.states), np.where(told, applied, rests.applied), is_told
+        np.where(moves, held, rests.states), np.where(moves, applied, rests.applied), is_told
     )
 
 

@@ -8,15 +8,16 @@ import numpy as np
 from lmpc_dist.codegen.plant import Plant, Samples, held_at, joined, taken
 from lmpc_dist.codegen.probes import beside
 from lmpc_dist.codegen.reference import Reference
+from lmpc_dist.codegen.sampled import StrainedPlant
 from lmpc_dist.codegen.solver import Tables
 from lmpc_dist.codegen.stored_plans import validity
 from lmpc_dist.codegen.switching_on import switched_on
-from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.loop import Memory, Status
 from lmpc_dist.loop.planner import Planner, StoredPlans
 
 _FIRST, _MISSED, _OVERRIDDEN, _TOLD = 1, 2, 4, 8  # as in the template
-_LOOP_STEPS = 12
+_LOOP_STEPS, _STRAINED_LOOPS = 12, 6
 _NUDGE = 0.01  # of the agreement that is asked for. Rounding moves a loop's states by less
 
 
@@ -33,10 +34,17 @@ class _Vectors(NamedTuple):
 
 
 def vector_tables(
-    reference: Reference, plant: Plant, states: Array, starts: Array, kicks: Array
+    reference: Reference, plant: Plant, states: Array, starts: Array, kicks: Array, edge: Array
 ) -> Tables:
-    """Single steps at the `states` and at NaN, and then short, upset loops from the `starts`."""
-    vectors = joined([_single_steps(reference, states), _loops(reference, plant, starts, kicks)])
+    """Single steps at the `states` and at NaN, and then short, upset loops from the `starts`.
+
+    Sampled margins are also strained, in loops from states such as the feasible set's `edge`.
+    """
+    upset = _loops(reference, replace(plant, max_steps=_LOOP_STEPS), starts, kicks)
+    parts = [_single_steps(reference, states), upset]
+    if plant.model.sampled is not None:
+        parts.append(_most_telling(_loops(reference, StrainedPlant.like(plant), edge, None)))
+    vectors = joined(parts)
     return {name: table for name, table in vectors._asdict().items() if table.size}
 
 
@@ -64,19 +72,18 @@ def _single_steps(reference: Reference, states: Array) -> _Vectors:
     )
 
 
-def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array) -> _Vectors:
+def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array | None) -> _Vectors:
     """Python's closed loops. Each ends before the first step that rounding could decide."""
     model, pilot = reference.solver.model, _Pilot(reference, len(starts))
     scaling = model.scaling
-    samples = replace(plant, max_steps=_LOOP_STEPS).roll_out(pilot, starts, kicks)[0]
-    inputs, is_safe = (np.concatenate(part) for part in zip(*pilot.answers, strict=True))
+    samples = plant.roll_out(pilot, starts, kicks)[0]
+    inputs, statuses = (np.concatenate(part) for part in zip(*pilot.answers, strict=True))
     is_first = samples.times == 0
     undisturbed = samples.states[samples.before] @ model.A.T + samples.applied @ model.B.T
     noise = np.nan_to_num(samples.readings - samples.states @ model.sensing.T)
     references = samples.references
     if model.set_points is not None:
         references = model.set_points.signals.user(references)
-    statuses = np.where(is_safe, Status.OPTIMAL, Status.INFEASIBLE)
     vectors = _Vectors(
         events=(_FIRST + _TOLD * samples.is_told) * is_first
         + _MISSED * samples.is_missed
@@ -92,12 +99,20 @@ def _loops(reference: Reference, plant: Plant, starts: Array, kicks: Array) -> _
     return taken(vectors, order[np.isfinite(inputs[order, 0])])
 
 
+def _most_telling(loops: _Vectors) -> _Vectors:
+    """The few loops in which a plan is most often followed, dropped or found again."""
+    numbers = np.cumsum(loops.events & _FIRST) - 1
+    changes = (np.diff(loops.statuses, prepend=0) != 0) & ~(loops.events & _FIRST).astype(bool)
+    best = np.argsort(-np.bincount(numbers, changes), kind="stable")[:_STRAINED_LOOPS]
+    return taken(loops, np.isin(numbers, best))
+
+
 class _Pilot:
     """Python's loop under the C's limits. It gives no input that a nudge would change."""
 
     def __init__(self, reference: Reference, count: int) -> None:
         self._reference, self._solver = reference, reference.solver
-        self.answers: list[tuple[Array, Mask]] = []  # each step's inputs, and which are safe
+        self.answers: list[tuple[Array, Indices]] = []  # each step's inputs and statuses
         size = self._solver.memory_arrays.get("plan", 0) if self._solver.needs_memory else 0
         self._plans = np.full((count, size), np.nan)
         self._earlier = np.zeros((count, self._solver.model.n))
@@ -111,31 +126,37 @@ class _Pilot:
             is_clear = (must_keep == may_keep) | np.isnan(stored).all(axis=1)
             stored[~must_keep] = np.nan
         states, held = self._reference.as_seen(now.estimates), held_at(model, now)
-        exported, tightest, _ = solver.planners or (None, None, None)
-        inputs, is_safe, plans = self._step(exported, states, held, stored)
-        is_clear &= self._reference.leeway(states, ~is_safe, held) <= agreement
+        exported, tightest, loosest = solver.planners or (None, None, None)
+        inputs, statuses, plans = self._step(exported, states, held, stored)
+        is_clear &= self._reference.leeway(states, statuses == Status.INFEASIBLE, held) <= agreement
+        if model.sampled is not None:  # whose loops often lie just outside the feasible set
+            is_clear &= self._step(loosest, states, held, stored)[1] == statuses
         for planner, share in ((exported, -_NUDGE), (exported, _NUDGE), (tightest, 0)):
             nudged = beside(states, model.rest, share * agreement)
-            other_inputs, other_safe, other_plans = self._step(planner, nudged, held, stored)
+            other_inputs, other_statuses, other_plans = self._step(planner, nudged, held, stored)
             gaps = np.abs(np.hstack([other_inputs - inputs, np.nan_to_num(other_plans - plans)]))
-            is_clear &= (other_safe == is_safe) & (gaps.max(axis=1) <= agreement / 2)
+            is_clear &= (other_statuses == statuses) & (gaps.max(axis=1) <= agreement / 2)
         self._plans[now.rollouts] = plans
         self._earlier[now.rollouts] = now.estimates
-        self.answers.append((np.where(is_clear[:, None], inputs, np.nan), is_safe))
+        self.answers.append((np.where(is_clear[:, None], inputs, np.nan), statuses))
         return self.answers[-1][0]
 
     def _step(
         self, planner: Planner | None, states: Array, held: Array, stored: Array
-    ) -> tuple[Array, Mask, Array]:
-        """The inputs, which are safe, and the plans to store. The `stored` ones are valid."""
+    ) -> tuple[Array, Indices, Array]:
+        """The inputs, their statuses, and the plans to store. The `stored` ones are valid."""
         reference, model = self._reference, self._solver.model
+        safe = np.full(len(states), Status.OPTIMAL)
         if planner is not None:
             cold = np.full(stored.shape, -1)
             plan = planner.replan(states, held, StoredPlans(plans=stored, active=cold))
             optima, stored = plan.inputs, plan.stored.plans
+            if not planner.keeps_cheaper:
+                safe[plan.following] = Status.FOLLOWING
         else:
             optima = reference.tightened_optima(states)
         inputs = reference.inputs(states, optima, Memory(held=held))
         inputs[reference.breaks_limit(states, optima, Memory(held=held))] = np.nan  # ends the loop
         stored = np.where(np.isfinite(stored), stored, np.nan)
-        return model.scaling.internal_inputs(inputs), np.isfinite(optima[:, 0]), stored
+        statuses = np.where(np.isfinite(optima[:, 0]), safe, Status.INFEASIBLE)
+        return model.scaling.internal_inputs(inputs), statuses, stored

@@ -20,6 +20,8 @@ from lmpc_dist.tube.c_rounding import Allowances
 from lmpc_dist.tube.controller import TubeController
 
 _LEAST_SPACING = 4  # of the rows that are met first. Any closer, they cost more than they save
+# The tables each of whose rows takes one product in a step.
+_TESTED = "admitted", "disturbance", "plausible", "plausible_terms", "direct_limits"
 
 
 def tube_solver(controller: TubeController, visited: Array, precision: Precision) -> ExportedSolver:
@@ -44,7 +46,7 @@ def tube_solver(controller: TubeController, visited: Array, precision: Precision
         "plan_shift": np.pad(basis.T, (0, missing)),
     }
     size = basis.variables + missing
-    checks = len(tables["admitted"]) + len(tables.get("disturbance", ())) + model.n + 3 * size
+    checks = sum(len(tables.get(name, ())) for name in _TESTED) + model.n + 3 * size
     solver = ExportedSolver(
         template="tube/solve.c.jinja",
         tables=tables,
