@@ -1,5 +1,6 @@
 """The learned controller beside the usual alternatives: running them, and the verdict in words."""
 
+import json
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -79,6 +80,7 @@ def comparison_rows(
             simulator = for_a_fixed_time(setup.simulator, pilot_key)
             with variant.monte_carlo(workers, address) as monte_carlo:
                 records = monte_carlo.compare(setup, simulator, rivals)
+    of_margins = _of_margins(variant)
     return [
         {
             "iteration": setup.iteration,
@@ -88,15 +90,42 @@ def comparison_rows(
             "steps": simulator.duration,
             "simulator": evidence.simulator_label(variant.problem),
             "seed": learning.seed,
+            **of_margins,
         }
         for name, record in records.items()
     ]
 
 
+def _of_margins(variant: Variant) -> dict[str, Any]:
+    """What sampled margins allow, and whether these roll-outs put that to the test."""
+    if not variant.problem.samples_margins:
+        return {}
+    shares = variant.problem.constraints.share_of_time
+    return {
+        "promised_risk": variant.stored.directory.evidence().promised_risk(variant.setup.iteration),
+        "own_conditions": variant.has_own_conditions,
+        **({"allowed_shares": json.dumps(shares)} if shares else {}),
+    }
+
+
+def allowed_shares(row: _Row) -> list[evidence.ShareOfTime]:
+    """The shares of the time that a comparison's row has measured."""
+    given = json.loads(row.get("allowed_shares", "{}"))
+    return [share for share in evidence.ShareOfTime.listed(given) if share.column in row]
+
+
+def _speaks_against(learned: _Row) -> bool:
+    """Under sampled margins, that takes the run's own plant and more than their risk allows."""
+    if "own_conditions" not in learned:
+        return bool(learned["violations"] or learned["outside_W"])
+    is_allowed = learned["violation_probability_low"] <= learned["promised_risk"]
+    return bool(learned["violations"] and learned["own_conditions"] and not is_allowed)
+
+
 def store_comparison(path: Path, rows: list[dict[str, Any]]) -> Path:
     """Store the rows. What speaks against the learned controller is kept as a finding too."""
     learned = next(row for row in rows if row["controller"] == LEARNED)
-    if learned["violations"] or learned["outside_W"]:
+    if _speaks_against(learned):
         keys = "iteration", "rollouts", "violations", "outside_W", "share_outside"
         counts = {key: learned[key] for key in keys}
         finding = evidence.Finding(source=evidence.COMPARISON, name=learned["simulator"], **counts)
@@ -140,8 +169,8 @@ def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
     if not learned["rollouts"]:
         return ["The learned controller has no safe input at any start drawn, so nothing ran."]
     sentences = [f"{_NAMES[name]} {_verdict(row)}." for name, row in by_name.items()]
-    if learned["violations"]:
-        sentences.insert(0, f"The learned controller {_violations(learned)}.")
+    if learned["violations"] or allowed_shares(learned):
+        sentences.insert(0, f"The learned controller {_limits(learned)}.")
     simpler = {FIRST: "the first iteration", LQR: LQR, LQG: LQG}
     as_good = [name for name, row in by_name.items() if _is_as_good(row, learned)]
     if matched := [text for name, text in simpler.items() if name in as_good]:
@@ -155,15 +184,32 @@ def comparison_verdicts(rows: Sequence[_Row]) -> list[str]:
 def _is_as_good(rival: _Row, learned: _Row) -> bool:
     is_as_safe = all(rival[count] <= learned[count] for count in ("violations", "fallbacks"))
     costs_more = rival["extra_cost"] > _NO_GAIN and not rival["extra_cost_low"] <= 0
-    return is_as_safe and not costs_more
+    overdraws = any(
+        rival[f"{it.column}_low"] > max(it.allowed, learned[it.column])
+        for it in allowed_shares(rival)
+    )
+    return is_as_safe and not (costs_more or overdraws)
 
 
-def _violations(row: _Row) -> str:
-    return f"broke a limit in {row['violations']:,} of {row['rollouts']:,} roll-outs"
+def _limits(row: _Row) -> str:
+    """What a controller did to the limits."""
+    shares = allowed_shares(row)
+    limit, count = "hard limit" if shares else "limit", row["violations"]
+    text = (
+        f"broke a {limit} in {count:,} of {row['rollouts']:,} roll-outs"
+        if count
+        else f"broke no {limit}"
+    )
+    for share in shares:
+        text += (
+            f", with '{share.signal}' outside for {percent(row[share.column])} of the time "
+            f"({percent(share.allowed)} is allowed)"
+        )
+    return text
 
 
 def _verdict(row: _Row) -> str:
-    text = _violations(row) if row["violations"] else "broke no limit"
+    text = _limits(row)
     if row["fallbacks"]:
         text += f", with no solution at {row['fallbacks']:,} step(s)"
     extra = row["extra_cost"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
+from lmpc_dist.api.warnings import short_logs
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import packed
 from lmpc_dist.loop.fingerprints import data_digest
@@ -20,6 +21,7 @@ from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.lock import locked
+from lmpc_dist.tube.sampling.logged_windows import LoggedWindows
 
 _KEY = "task.data"  # that the reader's messages name
 
@@ -28,8 +30,8 @@ def learn(run: Run | str | os.PathLike[str], data: str | os.PathLike[str]) -> Ru
     """Add an iteration from the logs in `data`: a CSV or Parquet file, or a folder of them.
 
     The run's `controller()` is then the one that has learned from them. Roll-outs that the run
-    has seen before are skipped. Logs that are refused add no iteration, but if they leave W or
-    break a limit, the run keeps that as evidence against its claim.
+    has seen before are skipped. Logs that are refused add no iteration, but if they leave W, pass
+    sampled margins or break a limit, the run keeps that as evidence against its claim.
     """
     if not isinstance(data, str | os.PathLike):
         raise InputError(
@@ -46,7 +48,8 @@ def learn(run: Run | str | os.PathLike[str], data: str | os.PathLike[str]) -> Ru
         raise type(error)(str(error).replace(_KEY, "data", 1)) from None
     learned = Run(path_of(run))
     if not activity.listener().shows_results:
-        for sentence in learned.claim().against:
+        last = RunDirectory.open(learned.path).rows()[-1]
+        for sentence in (*learned.claim().against, *short_logs([last])):
             log.warn(sentence)
     return learned
 
@@ -64,20 +67,28 @@ def _add_iteration(path: Path, source: str) -> None:
         try:
             recorded = method.recorded(fresh, last + 1, Q)
         except InputError as refusal:
-            tally = method.log_tally(fresh, Q)
-            raise _with_evidence_stored(refusal, tally, source, directory) from None
+            tally, passed = method.log_tally(fresh, Q), _passed(fresh, stored)
+            raise _with_evidence_stored(refusal, tally, passed, source, directory) from None
         if arrays := method.next_controller_arrays(last + 1, recorded.update.Q):
             recorded.update.tables["next_controller"] = packed(arrays)
         directory.note_other_versions()
         store_recorded(stored, recorded, time.perf_counter() - began)
 
 
+def _passed(logs: RecordedLog, stored: StoredRun) -> int:
+    """How many of the logs pass the last controller's margins, if those are sampled."""
+    if not stored.directory.problem.samples_margins:
+        return 0
+    checks = LoggedWindows.of(logs, stored.method.model).checks(stored.model(), None)
+    return evidence.logs_that_passed(checks, len(logs.firsts))
+
+
 def _with_evidence_stored(
-    refusal: InputError, tally: Tally, source: str, directory: RunDirectory
+    refusal: InputError, tally: Tally, passed: int, source: str, directory: RunDirectory
 ) -> InputError:
     """The refusal, after storing whatever the refused logs show to be wrong in the run's claim."""
     # With no step inside the limits, the logs are not of this plant or not in its units.
-    if not tally.steps or not (tally.outside_W or tally.violations):
+    if not tally.steps or not (tally.outside_W or tally.violations or passed):
         return refusal
     finding = evidence.Finding(
         source=evidence.REFUSED_LOGS,
@@ -87,6 +98,7 @@ def _with_evidence_stored(
         violations=tally.violations,
         outside_W=tally.outside_W,
         share_outside=tally.outside_W / tally.steps,
+        passed=passed,
     )
     path = directory.add_finding(finding)
     directory.write_summary()

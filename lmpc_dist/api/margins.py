@@ -7,7 +7,7 @@ import pandas as pd
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.system import System
-from lmpc_dist.tube.room import limit_shares
+from lmpc_dist.tube.room import largest_shares, limit_shares, worst_case_twin
 
 _COLUMNS = ["limit", "disturbance", "noise", "delay", "total", "needed"]
 _KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
@@ -16,14 +16,19 @@ _SIGNAL = re.compile(r"\b(x|u|y|du)(\d+)\b")
 
 def margin_table(problem: Problem, model: AnyModel) -> pd.DataFrame:
     """The table of `Run.margins`."""
-    rows = [
-        vars(shares) | {"limit": _named(shares.limit.text, problem.system)}
-        for shares in limit_shares(problem, model)
-    ]
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    table = pd.DataFrame(
+        [vars(it) | {"limit": it.limit.text} for it in limit_shares(problem, model)],
+        columns=_COLUMNS,
+    )
+    if model.sampled is not None:
+        twin = worst_case_twin(problem, model)
+        table["worst_case"] = table["limit"].map(largest_shares(twin) if twin else {})
+    return table.assign(limit=[named_limit(text, problem.system) for text in table["limit"]])
 
 
-def _named(limit: str, system: System) -> str:
+def named_limit(limit: str, system: System) -> str:
+    """A limit's text, with the user's names for its signals."""
+
     def name(signal: re.Match[str]) -> str:
         given = getattr(system, f"{_KINDS[signal[1]]}_names")
         text = given[int(signal[2]) - 1] if given else signal[0].removeprefix("d")

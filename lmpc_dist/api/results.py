@@ -137,7 +137,8 @@ class Run:
         """The goal set as H x <= h. H has shape (k, n) and unit rows, and h has shape (k,).
 
         Where rates or delays matter, this is the set after the target's input, as at a start. Where
-        W is learned, it is that of the last controller. Behind sensors, x is the estimate.
+        W is learned or margins are sampled, it is that of the last controller. Behind sensors, x
+        is the estimate.
         """
         require_states(self, "goal_halfspaces", _USE_THE_LIMITS)
         model = self._stored.model()
@@ -161,6 +162,8 @@ class Run:
         """
         require_states(self, "disturbance_set", "Its W is the problem's own disturbance.set")
         stored = self._iteration(iteration)
+        if self.problem.samples_margins:
+            raise InputError("disturbance_set: sampled margins rest on no W. Use run.margins().")
         if not stored.has_table("residuals"):
             raise InputError(
                 "No W has been learned by then, so it is the problem's own disturbance.set. To "
@@ -173,6 +176,9 @@ class Run:
 
         The columns disturbance, noise and delay add up to total. All are shares of the limit's
         distance from the target. needed is the share that a first plan from rest must have.
+
+        Sampled margins have no split by cause, so those three are NaN. They add worst_case, the
+        total of worst-case margins on the linear model, which is NaN if there are none.
         """
         if (method := self.problem.learning.method) != DEFAULT_METHOD:
             raise InputError(
@@ -209,7 +215,7 @@ class Run:
 
         The columns are those of `trajectories`, the nearest safe rests rest1.. and the time. The
         plant is the linear model unless a `simulator` is given. Uniform draws stand in for the
-        run's `sampler` unless that is given again.
+        run's `sampler` unless that is given again, or normal ones if it has no set.
         """
         settings = {"reference.schedule": schedule, "learning.validation": rollouts}
         functions = {"disturbance.sampler": sampler, "task.simulator": simulator}
@@ -310,17 +316,19 @@ class Run:
             )
         setup, row = stored.setup(number), self._iteration(number).row()
         if not validation:
-            return setup.simulator, stream_key(seed, Purpose.LEARNING, number), row["rollouts"]
+            key = stream_key(seed, Purpose.LEARNING, number)
+            return setup.simulator, key, row["closed_loop_rollouts"]
         setup, _ = stored.method.validation(setup, stored.value_function(number), row["certified"])
         return setup.simulator, stream_key(seed, Purpose.VALIDATION, number), setup.validation
 
     def _whole_gain(self, name: str) -> Array:
         require_states(self, name, _USE_THE_LOOP)
         model = self._stored.method.model
-        if acts_on_delays(model):
+        if terms := hidden_terms(model):
+            cause = "an input delay" if self.problem.has_delays else "a correlated w"
             raise InputError(
-                f"{name}: with an input delay the law also acts on the inputs that are on their "
-                f"way, so a gain on x would not be all of it. {_USE_THE_LOOP}."
+                f"{name}: with {cause} the law also acts on {terms}, so a gain on x would not be "
+                f"all of it. {_USE_THE_LOOP}."
             )
         return model.scaling.user_gain(model.K)
 
@@ -344,10 +352,17 @@ def require_states(run: Run, name: str, remedy: str) -> None:
         raise InputError(f"{name}: {NO_STATES}. {remedy}.")
 
 
-def acts_on_delays(model: AnyModel) -> bool:
-    """Whether K acts on more than x and the last input that rates need."""
-    delays = model.K[:, model.scaling.n : model.n - model.d * model.scaling.has_rates]
-    return bool((np.abs(delays) > tolerances.ZERO).any())
+def hidden_terms(model: AnyModel) -> str:
+    """What K acts on besides x and the last input that rates need, in words. It may be empty."""
+    is_used = np.abs(model.K).max(axis=0) > tolerances.ZERO
+    is_load = np.zeros(model.n, dtype=bool)
+    is_load[model.scaling.layout.loads] = True
+    delays = slice(model.scaling.n, model.n - model.d * model.scaling.has_rates)
+    terms = {
+        "the inputs that are on their way": (is_used & ~is_load)[delays].any(),
+        "the estimate of w": (is_used & is_load).any(),
+    }
+    return " and ".join(term for term, acts in terms.items() if acts)
 
 
 def stored(run: Run) -> StoredRun:

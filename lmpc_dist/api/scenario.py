@@ -82,8 +82,11 @@ def _stand_ins(problem: Problem, settings: Mapping[str, Any]) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     if "task.simulator" not in settings:
         changes |= {"task.simulator": None, "task.parameters": None}
-    if problem.disturbance.distribution == "custom" and "disturbance.sampler" not in settings:
-        changes["disturbance.distribution"] = "uniform"
+    given = problem.disturbance
+    if given.distribution == "custom" and "disturbance.sampler" not in settings:
+        changes["disturbance.distribution"] = "normal" if given.set is None else "uniform"
+        if given.set is None:
+            changes |= {"disturbance.mean": given.mean, "disturbance.std": given.std}
     return changes
 
 

@@ -23,6 +23,7 @@ from lmpc_dist.learning.validation import StatusCheck, Validation
 from lmpc_dist.loop.world import during
 from lmpc_dist.plant import sets
 from lmpc_dist.problem.grid import Settings
+from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.sections import START_KEYS
 from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.values import brief, parse_count
@@ -31,7 +32,7 @@ from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.storage import files
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.evidence import simulator_label
-from lmpc_dist.storage.summary import with_intervals
+from lmpc_dist.storage.summary import Row, with_intervals
 
 _MOST_ITERATIONS = 2**31 - 1  # that a long holds on every target
 _IN_PYTHON = {
@@ -64,10 +65,13 @@ def validate(
 
     `disturbance` changes keys of [disturbance], such as {"distribution": "vertices"}, for the
     simulated plant only: the controller stays as it was learned. Under a set that is not within
-    the run's own, `beyond_W` is true and `certified` is false. A `start`, which may be a list, a
-    `region`, a `simulator` and its `parameters` take the place of the run's own, and are written
-    as in [task]. Roll-outs go on for `settle_steps` after they reach the goal set, or else last
-    for a `duration`, in the unit of the sampling time.
+    the run's own, or with no bound, `beyond_W` is true and `certified` is false. A `start`, which
+    may be a list, a `region`, a `simulator` and its `parameters` take the place of the run's own,
+    and are written as in [task]. Roll-outs go on for `settle_steps` after they reach the goal set,
+    or else last for a `duration`, in the unit of the sampling time.
+
+    Sampled margins have no W. Their row has the controller's `margins` and `risk_bound`, and
+    `own_conditions` says whether the plant and w were the run's own, for no longer a time.
 
     `code` is the folder or the header of an export. That C is compiled as it stands, with CC and
     CFLAGS, and runs in place of the controller in Python. `max_iterations` sets its limit.
@@ -99,11 +103,9 @@ def validation_row(
     with single_threaded_blas():
         variant = Variant.of(path, exported.iteration if exported else iteration, settings)
         stored, changed, setup = variant.stored, variant.problem, variant.setup
-        own = stored.directory.problem.disturbance
         # The next iteration's controller is built on the last Q, and has that one's certificate.
         last = [row for row in stored.directory.rows() if row["iteration"] <= setup.iteration][-1]
-        # A learned W is no set of w. The residuals that leave it are counted instead.
-        beyond_W = not last.has_learned_W and not _is_within(changed.disturbance.set, own.set)
+        beyond_W = _is_beyond_W(changed, stored.directory.problem, last)
         certified = last["certified"] and not beyond_W
         if exported is None:
             Q, of_code = stored.value_function(last["iteration"]), _IN_PYTHON
@@ -129,6 +131,30 @@ def validation_row(
         **validation.figures(),
         **validation.settling.figures(stored.method.model.scaling),
         **of_code,
+        **_promise(variant),
+    }
+
+
+def _is_beyond_W(changed: Problem, own: Problem, last: Row) -> bool:
+    if own.samples_margins:  # which rest on no W
+        return False
+    if changed.disturbance.set is None:
+        return True
+    assert own.disturbance.set is not None, "a worst case needs one"
+    # A learned W is no set of w. The residuals that leave it are counted instead.
+    return not (last.has_learned_W or _is_within(changed.disturbance.set, own.disturbance.set))
+
+
+def _promise(variant: Variant) -> dict[str, Any]:
+    """What sampled margins promise, and whether these roll-outs put that to the test."""
+    directory = variant.stored.directory
+    if not directory.problem.samples_margins:
+        return {}
+    source = directory.evidence().margins_row(variant.setup.iteration)
+    return {
+        "margins": source["margins"],
+        "risk_bound": source["risk_bound"],
+        "own_conditions": variant.has_own_conditions,
     }
 
 
@@ -185,11 +211,9 @@ def _as_json(value: Any) -> str:
     return json.dumps(json.loads(files.json_bytes(value)))
 
 
-def _is_within(inner: Set | None, outer: Set | None) -> bool:
+def _is_within(inner: Set, outer: Set) -> bool:
     if inner == outer:
         return True
-    if inner is None or outer is None:  # it is unbounded
-        return outer is None
     key = "disturbance.set"
     sizes = np.abs([*sets.bounds(key, inner), *sets.bounds(key, outer)]).max(axis=0)
     units = np.where(sizes > 0, sizes, 1)

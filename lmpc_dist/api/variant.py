@@ -13,7 +13,7 @@ from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.preparation import steps_until_settled
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
-from lmpc_dist.loop.fingerprints import function_digest
+from lmpc_dist.loop.fingerprints import fingerprints, function_digest
 from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.loop.random import Purpose
 from lmpc_dist.problem.file import ready_to_simulate
@@ -30,6 +30,7 @@ from lmpc_dist.tube.controller import TubeController
 from lmpc_dist.tube.rollouts import for_the_duration
 
 _PARAMETERS, _SETTLE_STEPS, _DURATION = "task.parameters", "learning.settle_steps", "task.duration"
+_SAMPLER = "disturbance.sampler"
 _STARTS = tuple(f"task.{key}" for key in START_KEYS)
 
 
@@ -71,6 +72,26 @@ class Variant:
             setup = replace(setup, simulator=replace(setup.simulator, settle_steps=settle_steps))
         return cls(stored=stored, problem=problem, setup=setup, has_other_starts=has_other_starts)
 
+    @property
+    def has_own_conditions(self) -> bool:
+        """Whether the plant and its w are the run's own, and roll-outs last no longer."""
+        own, changed = self.stored.directory.problem, self.problem
+        stored = self.stored.directory.manifest["fingerprints"]
+        given = fingerprints(changed.replace({"task.data": None}))
+        # A sampler is known by its draws. Code that cannot be compared is taken on trust.
+        keys = [
+            key for key in (_SAMPLER, KEY, f"{KEY}{CODE}") if not is_unknown(given.get(key, ""))
+        ]
+        is_longer = any(
+            (changed.setting(key) or 0) > (own.setting(key) or 0)
+            for key in (_DURATION, _SETTLE_STEPS)
+        )
+        return (
+            all(stored.get(key) == given.get(key) for key in keys)
+            and _drawn(own) == _drawn(changed)
+            and not is_longer
+        )
+
     @contextmanager
     def monte_carlo(self, workers: int | None, address: str | None) -> Iterator[MonteCarlo]:
         """Connect to the workers. Their validation is independent of the iteration's own."""
@@ -83,6 +104,13 @@ class Variant:
 def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that were not left at None."""
     return {key: value for key, value in settings.items() if value is not None}
+
+
+def _drawn(problem: Problem) -> tuple[object, ...]:
+    """The settings that w and a simulator's parameters are drawn by."""
+    given = problem.setting("disturbance")
+    unused = ("mean", "std") if given["distribution"] == "custom" else ()
+    return {key: given[key] for key in given if key not in unused}, problem.setting(_PARAMETERS)
 
 
 def _require_one_end(problem: Problem, settings: Mapping[str, Any]) -> None:

@@ -1,14 +1,17 @@
 """What a user must be told about a run, from Python as on the terminal."""
 
+import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from lmpc_dist import limits, tolerances
 from lmpc_dist.api.bases import ends_at_once, price_of_cap, searches
 from lmpc_dist.learning.method import CRAWLING, method_class
+from lmpc_dist.learning.risk import clopper_pearson
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.evidence import PASSED, is_as_tuned, is_under_own_conditions, shares_of_time
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import percent
 
@@ -23,10 +26,10 @@ UNUSED_HORIZON = (
 _UNLESS = "unless no controller can keep the limits from there."
 _UNLEARNED = f"Learning with them in task.region may reach them, {_UNLESS}"
 _HIGH_GAMMA = 1 / 3  # the paper's own studies reach about a quarter
+_NEVER_SAFE = " Such roll-outs never enter the safe set."
 _TROUBLE = {
-    "violations": "roll-out(s) broke a constraint. Such roll-outs never enter the safe set.",
-    "unfinished": "roll-out(s) did not reach the goal set within learning.max_steps. Such "
-    "roll-outs never enter the safe set.",
+    "violations": "roll-out(s) broke a constraint.",
+    "unfinished": "roll-out(s) did not reach the goal set within learning.max_steps.",
     "fallbacks": "control step(s) had no solution and used a fallback input.",
     "solver_failures": "solve(s) failed numerically, and a fallback took over.",
 }
@@ -51,7 +54,9 @@ def closing_notices(directory: RunDirectory) -> Iterator[str]:
             yield f"The run ended early: iteration {j} has converged, so more would gain nothing."
         if not is_early and can_converge and not last["converged"]:
             yield f"Iteration {j} was still gaining. More --iterations would gain reach or cost."
-    if problem.disturbance.learn and problem.task.simulator is None:
+    if problem.samples_margins:
+        yield from _margin_notices(problem, rows)
+    elif problem.disturbance.learn and problem.task.simulator is None:
         yield (
             "W is learned from logs. With no simulator, roll-outs draw from that W itself, so they "
             "cannot show what the logs missed. Only fresh logs can."
@@ -64,6 +69,26 @@ def closing_notices(directory: RunDirectory) -> Iterator[str]:
         yield (
             f"In {where} the explicit controller was too large or defeated Qhull, so the slower lp "
             "solver took over."
+        )
+
+
+def _margin_notices(problem: Problem, rows: list[Row]) -> Iterator[str]:
+    if problem.task.simulator is not None:
+        return
+    if any(row.is_logged for row in rows):
+        yield (
+            "The margins are learned from logs. With no simulator, roll-outs draw w as the problem "
+            "gives it, so they cannot show what the logs missed. Only fresh logs can."
+        )
+    elif problem.disturbance.learn:
+        yield (
+            "The margins are still those of the guess in [disturbance], as there is nothing to "
+            "learn them from. Give task.simulator or task.data, or add logs with `lmpc learn`."
+        )
+    if rows and rows[-1].has("risk_bound") and rows[-1]["rollouts"] > problem.learning.rollouts:
+        yield (
+            f"R was raised from {problem.learning.rollouts:,} to {rows[-1]['rollouts']:,}, the "
+            f"fewest that bound the risk by {problem.learning.risk:g}."
         )
 
 
@@ -87,7 +112,7 @@ def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
     """The warnings besides what a claim says, for the rows of a run or of a sweep's cells."""
     wording = method_class(problem).wording
     last = list({row.get("cell"): row for row in rows}.values())
-    simulated = [row for row in rows if not row.is_logged]
+    simulated = [row for row in rows if not (row.is_logged or _is_within_bound(row))]
     # Tube learning has a use for logs that never reach the goal set.
     logged = [row for row in rows if row.is_logged and not row.has_tails]
     yield from _troubles(simulated, logged, simulated)
@@ -103,10 +128,12 @@ def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
         )
     yield from _missing_risks(rows)
     yield from _uncovered(last, _way_to_cover(problem))
-    if where := _iterations(row for row in rows if row["following"] > 0):
+    # Under sampled margins, a stored plan is also followed where the QP has no solution.
+    unfinished = [row for row in rows if row["following"] > 0 and not row.has_sampled_margins]
+    if where := _iterations(unfinished):
         yield (
             f"In {where} the solver did not finish at up to "
-            f"{percent(max(row['following'] for row in simulated))} of the steps, which followed "
+            f"{percent(max(row['following'] for row in unfinished))} of the steps, which followed "
             "the stored plan. That costs performance, and no safety."
         )
     # A method with a certificate has the warning that it failed instead.
@@ -135,26 +162,61 @@ def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
             "run.failed_rollouts(j) and pass it to run.replay. Both take validation=True."
         )
     if failed := [row for row in rows if row.has_certificate and _check_failed(row)]:
+        check, residual = "certificate's check", wording.certificate
+        if problem.samples_margins:
+            check, residual = "check of the QP's basis and rows", "residual"
         yield (
-            f"The certificate's check failed in {_iterations(failed)}, with a "
-            f"{wording.certificate} of up to {max(row['bellman_residual'] for row in failed):.3g}. "
-            f"{wording.certificate_remedy}"
+            f"The {check} failed in {_iterations(failed)}, with a {residual} of up to "
+            f"{max(row['bellman_residual'] for row in failed):.3g}. {wording.certificate_remedy}"
         ).strip()
+    yield from short_logs(last)
 
 
-def validation_warnings(row: Row) -> list[str]:
+def short_logs(rows: Sequence[Row]) -> Iterator[str]:
+    """A warning, if the held-out part of these rows' logs passed the margins from the rest."""
+    if short := [row["held_out_window"] for row in rows if row["held_out_window"] > 1]:
+        yield (
+            "The logs are too short for the margins to have settled: their last 30% pass those "
+            f"from the rest by up to {percent(max(short) - 1)}. Add more with `lmpc learn`."
+        )
+
+
+def validation_warnings(row: Row, problem: Problem) -> list[str]:
     """The warnings of a later validation."""
-    found = [*_troubles([], [], [row]), *_uncovered([row], _UNLEARNED)]
+    troubled = [] if _is_within_bound(row) else [row]
+    found = [*_troubles([], [], troubled), *_uncovered([row], _UNLEARNED)]
     if not row.has("epsilon") and row["coverage"] != 0:
         found.append(f"{_NO_CHECKED_STEP}.")
-    if row["beyond_W"]:
+    if row["beyond_W"] and "set" not in json.loads(row["disturbance"]):
+        found.append(
+            "This w has no bound, so it goes beyond the W that the controller was learned for. To "
+            "allow for it, run tube learning with that [disturbance], whose margins are sampled."
+        )
+    elif row["beyond_W"]:
         found.append(
             "The disturbance set is not within the W that the controller was learned for. To cover "
             "it, run again with that disturbance.set."
         )
-    elif row["gamma"] > _HIGH_GAMMA:
+    elif row["gamma"] > _HIGH_GAMMA and not row.has_sampled_margins:
         found.append(_meaning_of_gamma(row["gamma"]))
-    return found
+    return [*found, *_beyond_the_promise(row, problem)]
+
+
+def _beyond_the_promise(row: Row, problem: Problem) -> Iterator[str]:
+    """What sampled margins did not keep under other conditions. Their own make it evidence."""
+    excuse = "but for other conditions. To allow for these, run again with them."
+    is_over = row.has("risk_bound") and row[f"{PASSED}_low"] > row["risk_bound"]
+    if is_over and not is_under_own_conditions(row):
+        yield (
+            f"{percent(row[PASSED])} of the roll-outs passed a margin. The bound is "
+            f"{percent(row['risk_bound'])}, {excuse}"
+        )
+    for share in shares_of_time(problem):
+        if row.get(f"{share.column}_low", 0) > share.allowed and not is_as_tuned(row, problem):
+            yield (
+                f"'{share.signal}' was outside for {percent(row[share.column])} of the time. It is "
+                f"tuned to {percent(share.allowed)}, {excuse}"
+            )
 
 
 def _iterations(rows: Iterable[Row]) -> str:
@@ -163,7 +225,22 @@ def _iterations(rows: Iterable[Row]) -> str:
     return numbers and f"iteration(s) {numbers}"
 
 
+def _is_within_bound(row: Row) -> bool:
+    """Whether a row's only troubles are those of the few roll-outs that a bound allows."""
+    if not row.has("risk_bound") or not is_under_own_conditions(row):
+        return False
+
+    def total(name: str) -> int:
+        return int(row.get(name, 0) + row[f"validation_{name}"])
+
+    count = row.get("closed_loop_rollouts", 0) + row["validation"]
+    is_over = clopper_pearson(total("violations"), count).low > row["risk_bound"]
+    is_unexplained = row["validation_fallbacks"] and not row[PASSED] > 0
+    return not (is_over or is_unexplained or total("solver_failures"))
+
+
 def _troubles(learning: list[Row], logged: list[Row], validated: list[Row]) -> Iterator[str]:
+    has_safe_set = not any(row.has_sampled_margins for row in validated)  # that roll-outs enter
     for name, text in _TROUBLE.items():
         totals = {
             "learning": sum(row[name] for row in learning),
@@ -171,7 +248,8 @@ def _troubles(learning: list[Row], logged: list[Row], validated: list[Row]) -> I
             "validation": sum(row[f"validation_{name}"] for row in validated),
         }
         if parts := [f"{total:,.0f} {phase}" for phase, total in totals.items() if total]:
-            yield f"{' and '.join(parts)} {text}"
+            lost = has_safe_set and name in ("violations", "unfinished")
+            yield f"{' and '.join(parts)} {text}{_NEVER_SAFE * lost}"
 
 
 def _has_failures(row: Row) -> bool:
@@ -180,7 +258,7 @@ def _has_failures(row: Row) -> bool:
 
 
 def _cause_of_miss(rows: list[Row]) -> str:
-    if any(map(_has_failures, rows)):
+    if any(_has_failures(row) and not _is_within_bound(row) for row in rows):
         return "roll-outs broke a constraint or ran out of steps"
     if any(row["withdrawn"] for row in rows):
         return "other evidence stands against it"
@@ -207,7 +285,7 @@ def _missing_risks(rows: Sequence[Row]) -> Iterator[str]:
         # A coverage of 0 is cause enough, and has its own warning if it lasts.
         if row["validation"] and not row.has("epsilon") and row["coverage"] != 0:
             cause = "" if row["steps"] else " The start is in the goal set already."
-            if row["violations"] + row["unfinished"] == row["rollouts"]:
+            if row["violations"] + row["unfinished"] == row["closed_loop_rollouts"]:
                 cause = " No learning roll-out reached the goal set, so none joined the safe set."
             by_cause.setdefault(cause, []).append(row)
     for cause, alike in by_cause.items():
@@ -241,7 +319,7 @@ def _meaning_of_gamma(gamma: float) -> str:
 
 
 def _check_failed(row: Row) -> bool:
-    # A learned W, or evidence against it, voids a certificate whatever its check found.
-    is_void = row["left_W"] or row["withdrawn"] or row.has_learned_W
+    # A learned W, sampled margins or other evidence void a certificate whatever its check found.
+    is_void = row["left_W"] or row["withdrawn"] or row.has_learned_W or row.has_sampled_margins
     is_unsound = row.has_tails and row["bellman_residual"] > tolerances.CERTIFICATE
     return is_unsound or not (row["certified"] or is_void)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmpc_dist.claim import premises
-from lmpc_dist.claim.risks import named_plant, own_risk, validated_risk
+from lmpc_dist.claim import premises, sampled
+from lmpc_dist.claim.risks import a_limit, named_plant, own_risk, validated_risk, with_interval
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.method import Wording
@@ -15,7 +15,7 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.evidence import LOGS, REFUSED_LOGS, RUN, VALIDATION_OF_C, Evidence, Finding
-from lmpc_dist.storage.summary import Row
+from lmpc_dist.storage.summary import ESTIMATED, Row
 from lmpc_dist.text import number, percent
 
 _NOT_RUN = "This controller has not run in any iteration, so the run has not validated it."
@@ -29,11 +29,13 @@ class Claim:
     """What is known of one controller's safety, in words.
 
     If `certified`, no limit is broken on that `plant` and its `sensors`, from those `starts`, in
-    that `span`. Otherwise the `risks` are all that is known, and each names its own conditions.
+    that `span`. Sampled margins may have a `risk_bound` on those premises instead. Otherwise the
+    `risks` are all that is known, and each names its own conditions.
     """
 
     iteration: int
     certified: bool
+    risk_bound: float | None = None  # on passing a margin, with 95% confidence
     verdict: str
     plant: str
     sensors: str | None = None  # unless the state is measured exactly
@@ -42,6 +44,7 @@ class Claim:
     offset: str | None = None  # from those
     plan: str | None = None  # if the loop stores one
     span: str
+    allowances: tuple[str, ...] = ()  # of the limits that may be broken for a share of the time
     risks: tuple[str, ...]
     against: tuple[str, ...]
 
@@ -53,13 +56,18 @@ class Claim:
         # The controller was built on the iteration before, and may have run in its own.
         basis = [row for row in evidence.stored_rows if 0 <= iteration - row["iteration"] <= 1]
         own = next((row for row in evidence.rows() if row["iteration"] == iteration), None)
+        if problem.samples_margins and own and own.is_logged:  # which measure no risk
+            own = None
         later = [row for row in evidence.validations if row["iteration"] == iteration]
         doubt = _doubt(basis, evidence.withdraws_certificate(iteration), wording)
-        return cls(
+        is_learned = (
+            basis[0].has_learned_W or evidence.margins_row(iteration)["margins"] == ESTIMATED
+        )
+        claim = cls(
             iteration=iteration,
             certified=doubt is None,
             verdict=_verdict(doubt, problem, basis, own, wording),
-            plant=premises.plant(problem, basis[0].has_learned_W),
+            plant=premises.plant(problem, is_learned),
             sensors=premises.sensors(problem),
             starts=_starts(problem, own),
             set_points=premises.set_points(problem, stored.method.model),
@@ -71,6 +79,19 @@ class Claim:
                 *(" ".join(validated_risk(row, problem, wording)) for row in later),
             ),
             against=tuple(objections(stored.directory, evidence, iteration)),
+        )
+        return claim._of_sampled_margins(evidence, own) if problem.samples_margins else claim
+
+    def _of_sampled_margins(self, evidence: Evidence, own: Row | None) -> "Claim":
+        problem, iteration = evidence.problem, self.iteration
+        bound = sampled.standing_bound(evidence, iteration)
+        return replace(
+            self,
+            risk_bound=bound,
+            verdict=sampled.verdict(evidence, iteration),
+            span=self.span if bound is None else sampled.span(problem),
+            allowances=tuple(sampled.allowances(problem, own)),
+            risks=(*self.risks, *sampled.tested_on_logs(evidence, iteration)),
         )
 
     def in_single_precision(self, problem: Problem) -> "Claim":
@@ -98,6 +119,7 @@ class Claim:
             ("Offset", self.offset),
             ("Plan", self.plan),
             ("Span", self.span),
+            *(("Allowance", sentence) for sentence in self.allowances),
             *(("Risk", sentence) for sentence in self.risks),
         ]
         return [(label, text) for label, text in found if text is not None]
@@ -147,8 +169,7 @@ def _starts(problem: Problem, own: Row | None) -> str:
         told = "" if problem.measurement is None else ", if it is told"
         return f"{text} That includes {which} of iteration {own['iteration']}{told}."
     if own and own.has("coverage"):
-        share, low, high = (percent(own[f"coverage{end}"]) for end in ("", "_low", "_high"))
-        return f"{text} That is {share} of task.region (95% interval {low} to {high})."
+        return f"{text} That is {with_interval(own, 'coverage', ' of task.region')}."
     return text
 
 
@@ -163,7 +184,13 @@ def _span(stored: StoredRun, certified: bool) -> str:
 def objections(directory: RunDirectory, evidence: Evidence, iteration: int) -> Iterator[str]:
     """A sentence for each piece of evidence against an iteration's controller."""
     problem, rows = directory.problem, evidence.stored_rows
-    if rows[-1]["room_used"] >= 1:
+    if rows[-1]["room_used"] >= 1 and problem.samples_margins:
+        yield (
+            f"The errors seen in iteration {rows[-1]['iteration']} need margins that leave no room "
+            "within the limits, so this controller's are too narrow, and no other can be built. "
+            "Use a model that fits the plant better, or wider limits."
+        )
+    elif rows[-1]["room_used"] >= 1:
         yield (
             f"The W learned in iteration {rows[-1]['iteration']} leaves no room within the limits, "
             "so this controller was built for too small a W, and none can be built for that one. "
@@ -179,6 +206,8 @@ def objections(directory: RunDirectory, evidence: Evidence, iteration: int) -> I
     for finding in evidence.findings:
         if finding.source != RUN:
             yield from _described(finding, iteration, problem)
+    if problem.samples_margins:
+        yield from map(sampled.described, evidence.excesses(iteration))
     yield from _lost_starts(directory, [row for row in rows if row["iteration"] <= iteration])
 
 
@@ -186,7 +215,11 @@ def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[s
     seen, ran = [], finding.iteration
     if finding.violations and (finding.is_logged or ran == iteration):
         kind = "logged roll-out(s)" if finding.is_logged else "roll-out(s)"
-        seen.append(f"{finding.violations:,} of {finding.rollouts:,} {kind} broke a limit")
+        seen.append(
+            f"{finding.violations:,} of {finding.rollouts:,} {kind} broke {a_limit(problem)}"
+        )
+    if finding.passed and iteration <= ran:  # later margins cover those logs
+        seen.append(f"{finding.passed:,} of {finding.rollouts:,} roll-out(s) passed the margins")
     if left_W := finding.left_W_of(iteration, problem):
         seen.append(f"the residual x+ - A x - B u left W at {finding.outside_W:,} step(s)")
     logs = {LOGS: f"the logs of iteration {ran}", REFUSED_LOGS: f"the refused logs {finding.name}"}
@@ -232,6 +265,8 @@ def _reaches(directory: RunDirectory, row: Row) -> Array:
 
 
 def _cause_of_loss(rows: list[Row], best: int, last: int) -> str:
+    if rows[-1].has_sampled_margins:
+        return "The margins have grown since, so those of the earlier controller were too narrow."
     # A controller is built on what the iteration before it learned.
     used = {row["iteration"] + 1: percent(row["room_used"]) for row in rows if row.has_learned_W}
     if last not in used:

@@ -2,10 +2,19 @@
 
 import numpy as np
 
-from lmpc_dist.claim.risks import has_noise, named_set, named_signals, quoted
+from lmpc_dist.claim.risks import (
+    has_noise,
+    listed,
+    named_draws,
+    named_plant,
+    named_set,
+    named_signals,
+    named_times,
+    quoted,
+)
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.text import number
+from lmpc_dist.storage.evidence import simulator_label
 
 _THINNED_ROWS = (
     "The QP has thinned rows, pulled in by up to 0.5% of each limit, so a first plan needs that "
@@ -23,37 +32,75 @@ _DROPPED_WITH_SENSORS = (
     "The plan is dropped if a reading is further from its prediction than W and the sensors' "
     "errors explain, or if another input was applied than the one returned."
 )
+_TAKES_EVERY_PLAN = (
+    "The loop takes each new plan, and follows its stored one where the QP gives none. That is the "
+    "status FOLLOWING, which is as safe as OPTIMAL while no margin is passed. The plan is dropped "
+    "if a reading is too far from its prediction for the margins, as it may be under another input "
+    "than the one returned."
+)
 
 
-def plant(problem: Problem, has_learned_W: bool) -> str:
-    system, given = problem.system, f"w in {named_set(problem.setting('disturbance.set'))}"
-    model = "The linear model" if system.transfer is None else "The transfer functions as given"
-    text = f"{model}, with {'residuals in the learned W' if has_learned_W else given}."
+def plant(problem: Problem, is_learned: bool) -> str:
+    """`is_learned` says that a simulator or logs have given the W or the margins."""
+    system = problem.system
+    text = f"{_plant_and_disturbance(problem, is_learned)}."
     if problem.measurement is None and not problem.has_delays:
         return f"{text} The state is measured exactly, without delay."
     if problem.measurement is None:
         text += " The state is measured exactly."
     if system.input_delay is None:
         return f"{text} Each input is applied as it is returned."
-    late = _times(system.input_delay, problem)
+    late = named_times(system.input_delay, problem)
     return f"{text} Each input is applied as it is returned, and acts exactly {late} later."
+
+
+def _plant_and_disturbance(problem: Problem, is_learned: bool) -> str:
+    given, simulator = problem.setting("disturbance"), simulator_label(problem)
+    model = (
+        "The linear model" if problem.system.transfer is None else "The transfer functions as given"
+    )
+    if not problem.samples_margins:
+        bounds = "residuals in the learned W" if is_learned else f"w in {named_set(given['set'])}"
+        return f"{model}, with {bounds}"
+    if simulator is not None:
+        parameters = problem.setting("task.parameters")
+        varied = f" for parameters in {named_set(parameters)}" if parameters else ""
+        return f"That of {named_plant(simulator)}{varied}, with {named_draws(given, problem)}"
+    if is_learned:
+        return "The one that the logs came from, under disturbances like theirs"
+    return f"{model}, with {named_draws(given, problem)}"
 
 
 def sensors(problem: Problem) -> str | None:
     if (given := problem.measurement) is None:
         return None
-    noise = problem.setting("measurement.noise")
-    faults = [f"with noise in {named_set(noise)}" if has_noise(problem) else "with no noise"]
+    faults = [_noise(problem)]
     if given.resolution is not None:
-        faults.append(f"rounded to steps of {_listed(given.resolution)}")
+        faults.append(f"rounded to steps of {listed(given.resolution)}")
     if given.delay is not None:
-        faults.append(f"exactly {_times(given.delay, problem)} late")
+        faults.append(f"exactly {named_times(given.delay, problem)} late")
+    beyond = (
+        "under noise or disturbances that are distributed otherwise"
+        if problem.samples_margins
+        else "after more noise or disturbance than this"
+    )
     return (
         f"A reading of {quoted(problem.setting('measurement.signals'))} at every sample, "
-        f"{', '.join(faults)}. Nothing is claimed after a missed sample, or after more noise or "
-        "disturbance than this. The estimate may then be further off than the margins allow, "
-        "whatever the status says."
+        f"{', '.join(faults)}. Nothing is claimed after a missed sample, or {beyond}. The estimate "
+        "may then be further off than the margins allow, whatever the status says."
     )
+
+
+def _noise(problem: Problem) -> str:
+    if not has_noise(problem):
+        return "with no noise"
+    if (std := problem.setting("measurement.std")) is not None:
+        return f"with normal noise of std {listed(std)}"
+    place = "in"
+    if problem.samples_margins:
+        is_at_corners = problem.disturbance.distribution == "vertices"
+        place = "at the corners of" if is_at_corners else "drawn uniformly from"
+    return f"with noise {place} {named_set(problem.setting('measurement.noise'))}"
 
 
 def starts(problem: Problem) -> str:
@@ -63,7 +110,8 @@ def starts(problem: Problem) -> str:
     held *= problem.system.input_delay is not None
     if problem.measurement is None:
         return f"Every state at which the first step finds a plan{held}."
-    rest = "The plant must be at rest, under the input in force and a steady w"
+    load = "w at its mean" if problem.samples_margins else "a steady w"
+    rest = f"The plant must be at rest, under the input in force and {load}"
     anywhere = "It may then be anywhere that the first step finds a plan."
     if problem.system.transfer is not None:
         if problem.system.outputs > 1:  # outputs that share an integrator could rest elsewhere
@@ -108,16 +156,5 @@ def plan(problem: Problem) -> str | None:
     if not problem.needs_memory:
         return None
     text = f"{_FOLLOWING} {_DROPPED if problem.measurement is None else _DROPPED_WITH_SENSORS}"
+    text = _TAKES_EVERY_PLAN if problem.samples_margins else text
     return f"{_THINNED_ROWS} {text}" if problem.is_compact else text
-
-
-def _times(times: object, problem: Problem) -> str:
-    system = problem.system
-    unit = "step(s)" if system.sampling_time is None else system.time_unit or "s"
-    return f"{_listed(times)} {unit}"
-
-
-def _listed(values: object) -> str:
-    """One number for all the signals, or else one for each."""
-    shown = [number(value, 6) for value in np.ravel(np.array(values, float))]
-    return shown[0] if len(set(shown)) == 1 else f"({', '.join(shown)})"

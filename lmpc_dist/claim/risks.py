@@ -10,7 +10,12 @@ import numpy as np
 from lmpc_dist import dimensions
 from lmpc_dist.learning.method import Wording
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage.evidence import simulator_label
+from lmpc_dist.storage.evidence import (
+    PASSED,
+    is_under_own_conditions,
+    shares_of_time,
+    simulator_label,
+)
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import exactly, number, percent, point
 
@@ -20,6 +25,8 @@ _DRAWN = {
     "truncated-normal": "drawn from a normal distribution within",
     "custom": "drawn by a sampler from",
 }
+OF_TIME = " of the time"
+_OTHER_CONDITIONS = "The bound does not speak of these conditions."
 
 
 def own_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str]:
@@ -31,8 +38,8 @@ def own_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str]:
     if row["violations"] or row["fallbacks"]:
         yield (
             f"On {named_plant(simulator_label(problem))}, {row['violations']:,} of "
-            f"{row['rollouts']:,} learning roll-outs broke a limit, and {row['fallbacks']:,} "
-            "step(s) took a best effort."
+            f"{row['closed_loop_rollouts']:,} learning roll-outs broke {a_limit(problem)}, and "
+            f"{row['fallbacks']:,} step(s) took a best effort."
         )
     if _is_informative(row["hull_risk_bound"]):
         whose = f" from any of the {row['starts']} starts" if row["starts"] > 1 else ""
@@ -48,19 +55,24 @@ def own_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str]:
 
 def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str]:
     """The sentences on what a validation measured, whether an iteration's own or a later one."""
-    source = "validation"
-    if row.is_later_validation:
-        source = f"a later validation with seed {row['seed']}"
-    if row.is_through_c:
-        source += f" through {named_code(row)}"
     yield (
-        f"In {source}, {row['validation_violations']:,} of {_rolled_out(row):,} roll-outs broke a "
-        f"limit, {Conditions.of(row, problem)}."
+        f"In {named_validation(row)}, {row['validation_violations']:,} of {_rolled_out(row):,} "
+        f"roll-outs broke {a_limit(problem)}, {Conditions.of(row, problem)}."
     )
     if _is_informative(bound := row["violation_probability_high"]):
         yield f"With 95% confidence, the chance of that is at most {percent(bound)}."
     elif not row["validation_violations"]:
         yield "That puts no bound on the chance of it."
+    if row.has(PASSED):
+        yield (
+            f"{round(row[PASSED] * _rolled_out(row)):,} passed a margin, which is "
+            f"{with_interval(row, PASSED)}. {largest_error(row)}"
+        )
+    if row.has("risk_bound") and not is_under_own_conditions(row):
+        yield _OTHER_CONDITIONS
+    if row.is_later_validation:
+        for share in shares_of_time(problem):
+            yield f"'{share.signal}' was outside for {with_interval(row, share.column, OF_TIME)}."
     if row["coverage"] < 1:
         yield (
             f"Only {percent(row['coverage'])} of the starts drawn were feasible and rolled out, "
@@ -80,6 +92,27 @@ def validated_risk(row: Row, problem: Problem, wording: Wording) -> Iterator[str
         yield wording.certified_validation
 
 
+def named_validation(row: Row) -> str:
+    name = (
+        f"a later validation with seed {row['seed']}" if row.is_later_validation else "validation"
+    )
+    return f"{name} through {named_code(row)}" if row.is_through_c else name
+
+
+def a_limit(problem: Problem) -> str:
+    """What a broken roll-out broke. A limit with a share of the time ends none."""
+    return "a hard limit" if problem.constraints.share_of_time else "a limit"
+
+
+def with_interval(row: Mapping[str, Any], column: str, of: str = "") -> str:
+    share, low, high = (percent(row[f"{column}{end}"]) for end in ("", "_low", "_high"))
+    return f"{share}{of} (95% interval {low} to {high})"
+
+
+def largest_error(row: Row) -> str:
+    return f"The largest error of a prediction was {percent(row['worst_window'])} of its margin."
+
+
 def _rolled_out(row: Row) -> int:
     """The number of a validation's roll-outs. Infeasible starts of a region have none."""
     share: float = row["coverage"] if row.has("coverage") else 1
@@ -88,6 +121,9 @@ def _rolled_out(row: Row) -> int:
 
 def _risk_target(row: Row, problem: Problem) -> str:
     risk = f"{problem.learning.risk:g}"
+    if row.has("risk_bound"):
+        verb = "met by the bound" if row["risk_met"] else "not met"
+        return f"The risk target of {risk} is {verb}."
     if row["risk_met"]:
         return f"The risk target is shown: that chance is under {risk}, for that plant and span."
     if row["withdrawn"] and row["violation_probability_high"] <= problem.learning.risk:
@@ -121,18 +157,23 @@ class Conditions:
             given, settle_steps = json.loads(row["disturbance"]), row["settle_steps"]
             task = json.loads(row["task"] or "null") or task
         varied = f" for parameters in {named_set(parameters)}" if parameters else ""
-        source = named_set(given["set"])
+        source = named_set(given["set"]) if "set" in given else None
         is_shaped = given["distribution"] == "custom" or "mean" in given or "std" in given
-        if given["set"] != own["set"]:
+        learns_W = problem.disturbance.learn and not problem.samples_margins
+        if source and given["set"] != own.get("set"):
             source = f"another set{' that goes beyond W' if row['beyond_W'] else ''}, {source}"
-        elif problem.disturbance.learn and not simulator and not is_shaped:
+        elif learns_W and not simulator and not is_shaped:
             source = "W as learned so far"
+        disturbance = named_draws(given, problem, source)
+        if "set" not in given and row.get("beyond_W"):
+            disturbance += ", which has no bound and so goes beyond W"
         if has_noise(problem):
             drawn = "at its corners" if given["distribution"] == "vertices" else "drawn uniformly"
-            source += f", and the sensors' noise {drawn}"
+            is_normal = problem.setting("measurement.std") is not None
+            disturbance += f", and the sensors' noise {'normal' if is_normal else drawn}"
         return cls(
             plant=named_plant(simulator) + varied,
-            disturbance=f"w {_DRAWN[given['distribution']]} {source}",
+            disturbance=disturbance,
             starts=_named_starts(task),
             span=_span(row, problem, settle_steps),
             settle_steps=settle_steps,
@@ -144,7 +185,33 @@ class Conditions:
 
 def has_noise(problem: Problem) -> bool:
     noise = problem.setting("measurement.noise") or {}
-    return any(np.any(part) for part in noise.values())
+    return any(map(np.any, [*noise.values(), problem.setting("measurement.std")]))
+
+
+def named_draws(given: Mapping[str, Any], problem: Problem, source: str | None = None) -> str:
+    """How w is drawn under these keys of [disturbance]. A `source` names its set otherwise."""
+    if "set" in given:
+        text = f"w {_DRAWN[given['distribution']]} {source or named_set(given['set'])}"
+    elif given["distribution"] == "custom":
+        text = "w drawn by a sampler"
+    else:
+        mean = f"mean {listed(given['mean'])} and " if np.any(given["mean"]) else ""
+        text = f"w normal of {mean}std {listed(given['std'])}"
+    if (time := given.get("correlation_time")) is not None:
+        return f"{text}, correlated over {named_times(time, problem)}"
+    return text
+
+
+def named_times(times: object, problem: Problem) -> str:
+    system = problem.system
+    unit = "step(s)" if system.sampling_time is None else system.time_unit or "s"
+    return f"{listed(times)} {unit}"
+
+
+def listed(values: object) -> str:
+    """One number for all the signals, or else one for each."""
+    shown = [number(value, 6) for value in np.ravel(np.array(values, float))]
+    return shown[0] if len(set(shown)) == 1 else f"({', '.join(shown)})"
 
 
 def named_plant(simulator: str | None) -> str:
@@ -169,6 +236,12 @@ def effort_of_code(row: Row) -> str:
 def named_signals(problem: Problem) -> str:
     """The signals that have set-points."""
     return quoted(problem.setting("reference.signals"))
+
+
+def only_set_point(problem: Problem) -> str | None:
+    """The set-point of all the roll-outs, if reference.range holds no other."""
+    given = problem.setting("reference.range")
+    return listed(given["lower"]) if "lower" in given and given["lower"] == given["upper"] else None
 
 
 def quoted(names: Iterable[str]) -> str:
@@ -218,6 +291,8 @@ def _span(row: Row, problem: Problem, settle_steps: int) -> str:
         span = named_duration(row["duration"], problem)
         if problem.reference is None:
             return span
+        if only := only_set_point(problem):
+            return f"{span}, at the set-point {only}"
         drawn_from = named_set(problem.setting("reference.range"))
         return f"{span}, with set-points drawn at random times from {drawn_from}"
     end = f"{settle_steps:,} steps after reaching" if settle_steps else "on reaching"

@@ -11,26 +11,25 @@ import numpy as np
 from numba.core import event
 
 from lmpc_dist import activity, tolerances
-from lmpc_dist.api.bases import bases_tried, ends_at_once, price_of_cap, searches
+from lmpc_dist.api.bases import bases_tried, price_of_cap, searches
 from lmpc_dist.api.margins import margin_table
-from lmpc_dist.api.results import acts_on_delays
+from lmpc_dist.api.results import hidden_terms
 from lmpc_dist.claim.risks import named_duration
 from lmpc_dist.cli import terminal
+from lmpc_dist.cli.likely_time import likely_time, validation_count
+from lmpc_dist.cli.margin_facts import has_bound, sampling_facts
 from lmpc_dist.cli.progress import Display
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.learning.preparation import prepare
-from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.plant.constraints import NoRoomError
 from lmpc_dist.plant.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Learning
 from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.report import basis_text, margin_text, run_text, set_point_text
 from lmpc_dist.runtime import machine, supervisor
 from lmpc_dist.runtime.connect import check_options
-from lmpc_dist.runtime.estimate import rollout_seconds
-from lmpc_dist.text import duration, number, one_line, point
+from lmpc_dist.text import number, one_line, point
 from lmpc_dist.tube.model import bare_model
 
 _LABEL_WIDTH = 13
@@ -56,7 +55,7 @@ def examine(problem: Problem, workers: int | None, seconds: float) -> None:
         supervisor.tell(answer=_line("Likely time", unknown))
         findings.began("Timing a few roll-outs")
         with activity.heard_by(activity.Listener()):  # so that the answer stays
-            findings.say({"Likely time": _likely_time(preparation, cores)})
+            findings.say({"Likely time": likely_time(preparation, cores)})
 
 
 class _Findings(Display, event.Listener):  # type: ignore[misc]
@@ -87,7 +86,8 @@ class _Findings(Display, event.Listener):  # type: ignore[misc]
             self.working_on("building the first controller")
 
     def say_what_takes_the_room(self) -> None:
-        if self._problem.learning.method == DEFAULT_METHOD:
+        # Sampled margins have been shown already, and the bare model has none.
+        if self._problem.learning.method == DEFAULT_METHOD and not self._problem.samples_margins:
             self.say(_margin_facts(self._problem, bare_model(self._problem)))
 
     def on_start(self, _compilation: object) -> None:
@@ -110,31 +110,6 @@ def _sizes(problem: Problem) -> str:
     return ", ".join(sizes + ["with delay"] * problem.has_delays)
 
 
-def _likely_time(preparation: Preparation, cores: int) -> str:
-    """The time of a run that begins as this check did, and rolls out at its first pace."""
-    setup, learning = preparation.setup, preparation.method.problem.learning
-    rollouts, seconds = max(setup.rollouts, learning.rollouts), time.process_time()
-    count = rollouts + _validation_count(learning)
-    is_one = ends_at_once(preparation.method.problem)
-    iterations = 1 if is_one else learning.iterations
-    seconds += iterations * rollout_seconds(setup, count, cores)
-    place = f"on {cores} core(s)" if cores else "in-process"
-    if is_one:
-        return f"roughly {duration(seconds)} for the search and {count:,} roll-outs {place}"
-    lines = [
-        f"roughly {duration(seconds)} for {iterations} iteration(s) of {rollouts:,} "
-        f"roll-outs {place}, at the first controller's pace.",
-        "Learning and later controllers are not timed, and may take many times as long.",
-    ]
-    if learning.risk and learning.method == "sampled":
-        lines.append("Nor are the roll-outs that the risk target adds, often over 100 / risk.")
-    return "\n".join(lines)
-
-
-def _validation_count(learning: Learning) -> int:
-    return max(trials_to_show(learning.risk) if learning.risk else 0, learning.validation)
-
-
 def _model_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
     facts = {}
     if target := run_text.target(model):
@@ -142,7 +117,7 @@ def _model_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
     if not model.scaling.layout.hides_states:
         shift = ", each less its value at the target" if target else ""
         facts["Gain K"] = _gain(model, shift)
-    if problem.reference is None and model.estimator is None:  # else no goal set ends a plan
+    if problem.reference is None and model.has_robust_goal:  # else no goal set ends a plan
         facts["Assumptions"] = "O is robustly invariant, O lies in X, and K O lies in U"
     return facts
 
@@ -150,10 +125,14 @@ def _model_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
 def _gain(model: AnyModel, shift: str) -> str:
     scaling, gain = model.scaling, model.scaling.user_gain(model.K)
     gain[abs(model.K) <= tolerances.ZERO] = 0
-    x = "x" if model.estimator is None else "(the estimate of x)"
+    x = (
+        "x"
+        if model.estimator is None or model.estimator.sensors.is_state
+        else "(the estimate of x)"
+    )
     law, shown = f"u = K {x}", gain[:, : scaling.n]
-    if acts_on_delays(model):
-        law += " plus a term in the inputs on their way"
+    if terms := hidden_terms(model):
+        law += f" plus a term in {terms}"
     elif scaling.has_rates and gain[:, -model.d :].any():
         law, shown = f"u = K ({x.strip('()')}, the last u)", np.hstack([shown, gain[:, -model.d :]])
     return ";\n".join(map(point, shown)) + f", for {law}{shift}"
@@ -166,7 +145,8 @@ def _margin_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
     if not margin_text.has_shares(margins):
         return {}
     table = terminal.table_lines(margin_text.table(margins, problem, most))
-    return {"Margins": "\n".join([*table, *margin_text.sentences(margins, most)])}
+    text = "\n".join([*table, *margin_text.sentences(margins, most)])
+    return {"Margins": text, **sampling_facts(problem, model)}
 
 
 def _facts(preparation: Preparation) -> dict[str, str]:
@@ -174,6 +154,7 @@ def _facts(preparation: Preparation) -> dict[str, str]:
     problem, controller = method.problem, setup.simulator.controller
     facts = {
         **_model_facts(problem, method.model),
+        **sampling_facts(problem, controller.model),
         "Method": problem.learning.method,
         **method.facts(setup),
     }
@@ -199,8 +180,8 @@ def _facts(preparation: Preparation) -> dict[str, str]:
         facts["True plant"] = simulator.label
         if problem.task.duration is None:
             facts["True plant"] += f", with {setup.simulator.settle_steps} settling steps"
-    if (risk := problem.learning.risk) is not None:
-        count = _validation_count(problem.learning)
+    if (risk := problem.learning.risk) is not None and not has_bound(problem):
+        count = setup.validation if problem.samples_margins else validation_count(problem.learning)
         facts["Risk target"] = f"{risk:g} takes {count:,} validation roll-outs in each iteration"
     return facts
 

@@ -150,7 +150,7 @@ def _state(path: Path, complete: bool) -> str:
 def show_and_store_validation(run: Run, row: Mapping[str, Any]) -> None:
     """Show first, so that a run that cannot be written to still gives its figures."""
     _show_risk(Row(row), run)
-    terminal.warn(*validation_warnings(Row(row)))
+    terminal.warn(*validation_warnings(Row(row), run.problem))
     terminal.say(f"Stored in {RunDirectory.open(run.path).add_validation(row)}")
     _show_claim(run.claim(row["iteration"]))
 

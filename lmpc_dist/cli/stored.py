@@ -29,7 +29,9 @@ def validate(
     iteration: options.Iteration = None,
     distribution: Annotated[
         str | None,
-        option("--distribution", metavar="NAME", text="uniform, vertices or truncated-normal."),
+        option(
+            "--distribution", metavar="NAME", text="uniform, vertices, normal or truncated-normal."
+        ),
     ] = None,
     simulator: options.Simulator = None,
     settle_steps: Annotated[

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.tables import Tables
+from lmpc_dist.geometry.tables import Tables, names
 from lmpc_dist.learning import risk
+from lmpc_dist.learning.validation import TimeShares
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.simulator import Simulator
@@ -52,6 +53,7 @@ class Record(Totals):
     difference_sum: float = 0.0
     squared_sum: float = 0.0
     tally: Tally = field(default_factory=Tally)
+    shares: TimeShares = field(default_factory=TimeShares)
 
     def add_rollouts(self, batch: Rollouts, learned_costs: Array) -> None:
         differences = batch.costs - learned_costs
@@ -62,15 +64,20 @@ class Record(Totals):
         self.difference_sum += float(differences[paired].sum())
         self.squared_sum += float((differences[paired] ** 2).sum())
         self.tally.add(Tally.of(batch))
+        self.shares.add_rollouts(batch)
 
     def figures(self, cost_unit: float) -> dict[str, Any]:
         tally = self.tally
         broken = risk.clopper_pearson(tally.violations, tally.rollouts)
         mean = tally.cost_sum / tally.finished if tally.finished else math.nan
+        shares, of_time = self.shares.estimates(), dict[str, float]()
+        for name, share in zip(names("share_of_time", len(shares)), shares, strict=True):
+            of_time |= share.columns(name)
         return {
             "rollouts": tally.rollouts,
             "violations": tally.violations,
             **broken.columns("violation_probability"),
+            **of_time,
             "fallbacks": tally.fallbacks,
             "outside_W": tally.outside_W,
             "share_outside": tally.outside_W / max(tally.steps, 1),

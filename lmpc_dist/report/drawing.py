@@ -14,8 +14,10 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.storage.evidence import BROKEN, PASSED
 
 BLUE, ORANGE, RED, INK, GREY = "#1f6fb2", "#e08214", "#c0392b", "#22272e", "#8a94a0"
+RISKS = {PASSED: "passed a margin", BROKEN: "broke a limit"}  # of sampled margins, by column
 _ROWS = 100_000
 _LINES = 300
 _KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}

@@ -33,14 +33,24 @@ def plot_costs(ax: Axes, run: Run) -> None:
 
 
 def plot_risk(ax: Axes, run: Run) -> None:
-    """Epsilon and gamma with their rough ranges, by iteration."""
-    summary = run.summary
-    for name, colour, shift in (("epsilon", BLUE, -0.06), ("gamma", ORANGE, 0.06)):
-        value, low, high = (100 * summary[f"{name}{end}"] for end in ("", "_low", "_high"))
+    """Epsilon and gamma with their rough ranges, by iteration.
+
+    Under sampled margins it is the roll-outs that passed one, and those that broke a limit.
+    """
+    summary, is_sampled = run.summary, run.problem.samples_margins
+    shown = drawing.RISKS if is_sampled else {"epsilon": "epsilon", "gamma": "gamma"}
+    for (key, name), colour, shift in zip(
+        shown.items(), (BLUE, ORANGE), (-0.06, 0.06), strict=True
+    ):
+        value, low, high = (100 * summary[f"{key}{end}"] for end in ("", "_low", "_high"))
         j, errors = summary["iteration"] + shift, [value - low, high - value]
         ax.errorbar(j, value, errors, fmt="o-", color=colour, markersize=4, capsize=2, label=name)
-    ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
-    finish(ax, "iteration", "share of steps (%)", whole_x=True)
+    if is_sampled:
+        ends = [100 * summary[f"{key}{end}"] for key in shown for end in ("", "_high")]
+        drawing.log_scale_from_zero(ax, ends)
+    else:
+        ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
+    finish(ax, "iteration", f"share of {'roll-outs' if is_sampled else 'steps'} (%)", whole_x=True)
 
 
 def plot_disturbance_set(ax: Axes, run: Run) -> None:

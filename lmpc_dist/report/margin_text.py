@@ -24,9 +24,12 @@ def table(margins: pd.DataFrame, problem: Problem, most: int) -> list[list[str]]
         "delay": problem.has_delays,
     }
     columns = [cause for cause, applies in causes.items() if applies]
-    columns += ["total"] * (len(columns) > 1)
+    headings = columns = columns + ["total"] * (len(columns) > 1)
+    if _are_sampled(margins):
+        columns = ["total", "worst_case"][: 1 + margins["worst_case"].notna().any()]
+        headings = ["sampled", "worst case"][: len(columns)]
     rows = _bands(margins)[:most]
-    return [["limit", *columns], *([text, *map(_share, row[columns])] for text, row in rows)]
+    return [["limit", *headings], *([text, *map(_share, row[columns])] for text, row in rows)]
 
 
 def sentences(margins: pd.DataFrame, most: int) -> list[str]:
@@ -36,7 +39,12 @@ def sentences(margins: pd.DataFrame, most: int) -> list[str]:
     ]
     if rest := _bands(margins)[most:]:
         found.append(f"{len(rest):,} more limit(s) lose at most {_share(rest[0][1]['total'])}.")
-    if margins["delay"].isna().any():
+    if _are_sampled(margins):
+        if margins["worst_case"].notna().any():
+            found.append(
+                "The worst case is that of the linear model, for any w and noise in their sets."
+            )
+    elif margins["delay"].isna().any():
         found.append("The delay's part cannot be told from the others, which include it.")
     worst = margins.iloc[margins["needed"].argmax()]
     if (share := worst["needed"]) > margins["total"].max() + _NOTABLE:
@@ -44,12 +52,17 @@ def sentences(margins: pd.DataFrame, most: int) -> list[str]:
     return found
 
 
+def _are_sampled(margins: pd.DataFrame) -> bool:
+    return "worst_case" in margins
+
+
 def _bands(margins: pd.DataFrame) -> list[tuple[str, pd.Series]]:
     """Each limit's text and row, tightest first. Two sides that look alike make one."""
     found: dict[tuple[str, ...], tuple[dict[str, str], pd.Series]] = {}
+    alike = ["total", "worst_case"] if _are_sampled(margins) else ["disturbance", "noise", "delay"]
     for _, row in margins.iterrows():
         signal, side, bound = one_line(row["limit"]).rsplit(" ", 2)
-        key = signal, *map(_share, row[["disturbance", "noise", "delay"]])
+        key = signal, *map(_share, row[alike])
         if side in found.get(key, ({},))[0]:  # two signals have one name
             key = *key, str(len(found))
         found.setdefault(key, ({}, row))[0][side] = bound

@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import jinja2
@@ -53,6 +53,11 @@ class Page:
     sections: list[Section]
     settings: dict[str, object]
     claim: Claim | None = None
+    all_clear: str = "No constraint was broken, no fallback was used, and nothing stalled."
+
+    def allowing_for_risk(self) -> "Page":
+        """The page of sampled margins, under which a few roll-outs may break a limit."""
+        return replace(self, all_clear="Nothing was measured beyond what the margins allow for.")
 
     def write(self, folder: Path) -> Path:
         with files.writing(folder):

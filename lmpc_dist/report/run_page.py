@@ -19,6 +19,7 @@ from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.report import (
     basis_text,
     history_plots,
+    margin_plot,
     margin_text,
     plane_plots,
     run_text,
@@ -59,7 +60,7 @@ def run_page(run: Run) -> Page:
     warnings += [
         f"A later validation of iteration {_what_ran(row)}: {warning}"
         for row in later
-        for warning in validation_warnings(row)
+        for warning in validation_warnings(row, problem)
     ]
     if not directory.complete:
         warnings.append(f"The run has not finished its {planned_iterations(directory)} iterations.")
@@ -81,7 +82,8 @@ def run_page(run: Run) -> Page:
         sections.insert(0, Section("Comparison", caption, table=table))
     verdict = dict(run_verdict.topics(run, simulated, rows[-1], compared))
     subtitle, settings = run_text.description(directory), flat_settings(problem)
-    return Page(problem.name, subtitle, verdict, warnings, sections, settings, claim)
+    page = Page(problem.name, subtitle, verdict, warnings, sections, settings, claim)
+    return page.allowing_for_risk() if problem.samples_margins else page
 
 
 def _planes(run: Run, last: Row) -> list[tuple[int, int]]:
@@ -142,7 +144,10 @@ def _margins(run: Run) -> Iterator[Section]:
     margins, most = run.margins(), margin_text.MOST_ON_A_PAGE
     if margin_text.has_shares(margins):
         text = " ".join(margin_text.sentences(margins, most))
-        yield Section("Margins", text, table=margin_text.table(margins, run.problem, most))
+        caption, pictures = "How the margins grow along a plan, for the tightest limits.", []
+        if run.problem.samples_margins:
+            pictures.append(Picture("margins", caption, partial(margin_plot.plot_margins, run=run)))
+        yield Section("Margins", text, pictures, margin_text.table(margins, run.problem, most))
 
 
 def _value_function(run: Run, last: Row) -> Section:
@@ -202,8 +207,9 @@ def _schedule(run: Run, last: Row) -> Iterator[Section]:
     ]
     drawn = "the run's disturbances"
     if problem.disturbance.distribution == "custom":
-        drawn = "uniform draws in place of the run's sampler"
-    elif problem.disturbance.learn:
+        kind = "normal" if problem.disturbance.set is None else "uniform"
+        drawn = f"{kind} draws in place of the run's sampler"
+    elif problem.disturbance.learn and not problem.samples_margins:
         drawn = "draws from W as learned so far"
     text = f"{count} roll-outs on the linear model, under {drawn}. {_COUPLED}"
     yield Section("The schedule", text, pictures)
@@ -243,7 +249,10 @@ def _history(run: Run, rows: list[Row]) -> Section:
     if run.problem.task.has_learned_starts and not searches(run.problem):
         caption += " It rises while the start moves outwards."
     pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
-    if any(row.has("epsilon") for row in rows):
+    if run.problem.samples_margins:
+        caption = "Roll-outs that passed a margin, or broke a limit, with 95% intervals."
+        pictures.append(Picture("risk", caption, partial(history_plots.plot_risk, run=run)))
+    elif any(row.has("epsilon") for row in rows):
         leave = "lose their safe plan" if run.problem.needs_memory else f"leave {wording.region}"
         caption = (
             f"Steps that {leave} (epsilon), or where {wording.gamma_in_short} (gamma), with rough "
@@ -257,7 +266,10 @@ def _iterations(run: Run, rows: list[Row]) -> Iterator[Section]:
     """The table of iterations, and that of the last one's starts if it had several."""
     cells, last = [run_text.cells(row, run.problem) for row in rows], rows[-1]
     table = [list(cells[0]), *(list(row.values()) for row in cells)]
-    yield Section("Iterations", "Broken counts the roll-outs that broke a constraint.", table=table)
+    text = "Broken counts the roll-outs that broke a constraint."
+    if last.has_sampled_margins:
+        text = f"{run_text.meaning_of_cells(run.problem)} {text}"
+    yield Section("Iterations", text, table=table)
     if last["starts"] > 1:
         headings = {"cost_mean": "cost mean", "cost_max": "max"}
         if run.problem.reference is None:
@@ -285,6 +297,8 @@ def _validations(run: Run, rows: list[Row]) -> Section:
         "Chances are of a whole roll-out, and have exact intervals. A share of steps has only a "
         f"rough range, which allows for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
     )
+    if run.problem.constraints.share_of_time:
+        text += " A share of the time has a true interval, which counts a roll-out as one draw."
     if any(row.is_through_c for row in rows):
         text += " Through the C, a step is safe if its status is optimal or following."
     return Section("Validation", text, table=list(zip(*table, strict=True)) if rows else [])

@@ -9,7 +9,9 @@ import numpy as np
 
 from lmpc_dist import dimensions, tolerances
 from lmpc_dist.api.bases import searches
+from lmpc_dist.api.compare import allowed_shares
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.claim import sampled
 from lmpc_dist.claim.risks import Conditions, named_signals
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.comparison import LEARNED, LQG
@@ -18,8 +20,9 @@ from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import SOLVERS
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.evidence import PASSED, ShareOfTime, shares_of_time
 from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
-from lmpc_dist.text import duration, number, percent, point
+from lmpc_dist.text import duration, number, one_line, percent, point
 from lmpc_dist.tube.residuals import read_boxes
 
 # Shares of steps have no confidence interval, as a rare roll-out may hold any number of steps.
@@ -36,6 +39,8 @@ def description(directory: RunDirectory) -> str:
         f"{learning.method} learning",
         f"R = {learning.rollouts:,}" if learning.risk is None else f"risk target {learning.risk:g}",
     ]
+    if problem.samples_margins:
+        parts.insert(1, "sampled margins")
     if not searches(problem):
         parts += [f"N = {learning.horizon}", f"{solver} solver{chosen}"]
     elif "learning.max_variables" in directory.manifest["chosen"]:
@@ -52,7 +57,7 @@ def description(directory: RunDirectory) -> str:
         parts.append(f"pruned to within {percent(pruning)}")
     if problem.task.simulator is not None:
         parts.append(f"on {problem.task.simulator.label}")
-    if problem.disturbance.learn:
+    if problem.disturbance.learn and not problem.samples_margins:
         parts.append("W learned")
     return ", ".join(parts)
 
@@ -94,16 +99,40 @@ def cells(row: Row, problem: Problem) -> dict[str, str]:
         shown["tails"] = f"{row['tails']:,}"
     if problem.task.region is not None:
         shown["coverage"] = percent(row["coverage"])
+    ending = {
+        "broken": f"{row['violations'] + row['validation_violations']:,}",
+        "time": duration(row["seconds"]),
+    }
+    if problem.samples_margins:
+        return shown | _margin_cells(row, problem) | ending
     if problem.task.simulator is not None or problem.disturbance.learn:
         is_log = row.is_logged and row["steps"]
         share = row["outside_W"] / row["steps"] if is_log else row["residuals_outside"]
         shown["outside W"] = percent(share)
-    return shown | {
-        "epsilon": percent(row["epsilon"]),
-        "gamma": percent(row["gamma"]),
-        "broken": f"{row['violations'] + row['validation_violations']:,}",
-        "time": duration(row["seconds"]),
-    }
+    return shown | {"epsilon": percent(row["epsilon"]), "gamma": percent(row["gamma"])} | ending
+
+
+def _margin_cells(row: Row, problem: Problem) -> dict[str, str]:
+    shown = {"room": percent(row["room_used"])}
+    if problem.task.simulator is None:
+        shown["risk bound"] = percent(row["risk_bound"])
+    shown["passed"] = percent(row[PASSED])
+    shares = shares_of_time(problem)
+    return shown | {outside(it): percent(row.get(it.column, math.nan)) for it in shares}
+
+
+def outside(share: ShareOfTime) -> str:
+    """The heading of a share of the time."""
+    return f"{one_line(share.signal)} outside"
+
+
+def meaning_of_cells(problem: Problem) -> str:
+    """What the columns of `cells` mean that only sampled margins have."""
+    whose = "the margins take" if problem.task.simulator is None else "the next margins will take"
+    return (
+        f"Room is the most that {whose} of a limit. Passed is the share of validation roll-outs, "
+        "or of logs, in which an error passed a margin."
+    )
 
 
 def wording_of(problem: Problem) -> Wording:
@@ -118,7 +147,7 @@ def wording_of(problem: Problem) -> Wording:
 
 def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
     """The risks to show for these validations, by column. Optional ones need a figure in some."""
-    wording = wording_of(problem)
+    wording, shares = wording_of(problem), shares_of_time(problem)
     leaves = "loses its safe plan" if problem.needs_memory else f"leaves {wording.region}"
     if only_c := bool(rows) and all(row.is_through_c for row in rows):
         leaves = "loses its safe status"
@@ -126,15 +155,17 @@ def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
         "coverage": "coverage: a drawn start is feasible",
         "epsilon": f"epsilon: a step {leaves}",
         "gamma": f"gamma: {wording.gamma}",
+        PASSED: "a roll-out passes a margin",
         "exit_probability": f"a roll-out {leaves}",
-        "violation_probability": "a roll-out breaks a constraint",
+        "violation_probability": f"a roll-out breaks a {'hard ' * bool(shares)}constraint",
+        **{it.column: f"share of the time that '{it.signal}' is outside" for it in shares},
         "residuals_outside": "a step's residual is outside W",
         "goal_exit_probability": "a roll-out leaves the goal set as it settles",
     }
-    unused = {key for key in OPTIONAL_RISKS if not any(row.has(key) for row in rows)}
+    unused = {key for key in (*OPTIONAL_RISKS, PASSED) if not any(row.has(key) for row in rows)}
     if not any(map(shows_settling, rows)):
         unused.add("goal_exit_probability")
-    if only_c:
+    if only_c or problem.samples_margins:  # whose plans may cost more at any step
         unused.add("gamma")
     return {key: label for key, label in labels.items() if key not in unused}
 
@@ -142,7 +173,8 @@ def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
 def shows_settling(row: Row) -> bool:
     """Whether settling is worth showing. On the run's own model the goal set is invariant."""
     has_settled = row.has("goal_exit_probability")  # which roll-outs of a fixed duration do not
-    return has_settled and (row.is_later_validation or row.has("residuals_outside"))
+    is_off_model = row.has("residuals_outside") or row.has_sampled_margins
+    return has_settled and (row.is_later_validation or is_off_model)
 
 
 def estimate(row: Row, risk: str) -> tuple[str, str]:
@@ -151,8 +183,8 @@ def estimate(row: Row, risk: str) -> tuple[str, str]:
         low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
         kind = "rough range" if risk in _SHARES_OF_STEPS else "95% interval"
         return percent(row[risk]), f"{kind} {low} to {high}"
-    if risk == "gamma" and row.is_through_c:
-        return "-", "the C gives no cost"
+    if risk in ("gamma", PASSED) and row.is_through_c:
+        return "-", f"the C gives no {'cost' if risk == 'gamma' else 'estimate'}"
     if row["coverage"] == 0:
         return "-", "no start was feasible"
     if risk != "violation_probability" and not row.has("epsilon"):
@@ -179,9 +211,12 @@ def learned_set(run: Run, row: Row) -> str:
 
 def logs(row: Row) -> str:
     text = (
-        f"Iteration {row['iteration']} has learned from {row['rollouts']:,} logged roll-out(s), "
-        f"with {row['steps']:,} steps."
+        f"Iteration {row['iteration']} has learned from {row['closed_loop_rollouts']:,} logged "
+        f"roll-out(s), with {row['steps']:,} steps."
     )
+    if row.has_sampled_margins:
+        tested = f" Of those, {sampled.passings(row, 'the margins before')}" * row.has(PASSED)
+        return f"{text}{tested} The margins now take up to {percent(row['room_used'])} of a limit."
     if not row.has_learned_W:
         return text
     share = percent(row["outside_W"] / row["steps"])
@@ -223,6 +258,8 @@ def comparison_caption(rows: Sequence[Mapping[str, Any]]) -> str:
             "LQG has integral action with anti-windup. LQR has none, so a steady load leaves it an "
             "offset."
         )
+    if allowed_shares(row):
+        linear += " Outside is a share of the time, and counts the rest of a broken roll-out too."
     return (
         f"Iteration {row['iteration']}'s controller and others, each on the same "
         f"{row['rollouts']:,} roll-outs of {row['steps']:,} steps on {plant}. A cost is the mean "
@@ -237,9 +274,12 @@ def comparison_table(rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
     sizes = {
         key: name for key, name in sizes.items() if any(_size(row, key) != "-" for row in rows)
     }
-    lines = [["controller", *sizes.values(), "broken", "fallbacks", "cost", "extra cost", "time"]]
+    shares = allowed_shares(rows[0])
+    troubles = ["broken", "fallbacks", *map(outside, shares)]
+    lines = [["controller", *sizes.values(), *troubles, "cost", "extra cost", "time"]]
     for row in rows:
-        counts = (f"{row[name]:,}" for name in ("violations", "fallbacks"))
+        counts = [f"{row[name]:,}" for name in ("violations", "fallbacks")]
+        counts += [percent(row[share.column]) for share in shares]
         microseconds = number(1e6 * row["step_seconds"], 2)
         figures = number(row["cost_mean"], 5), _extra_cost(row), f"{microseconds} us"
         lines.append([row["controller"], *(_size(row, key) for key in sizes), *counts, *figures])

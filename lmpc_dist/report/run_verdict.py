@@ -10,7 +10,7 @@ from lmpc_dist.api.warnings import notices
 from lmpc_dist.claim.risks import named_duration, named_set
 from lmpc_dist.report import run_text, set_point_text
 from lmpc_dist.storage.summary import Row
-from lmpc_dist.text import number
+from lmpc_dist.text import number, percent
 
 
 def topics(
@@ -31,6 +31,9 @@ def topics(
     if last.is_logged:
         whose = f"The figures above are those of iteration {simulated[-1]['iteration']}."
         yield "Logs", f"{run_text.logs(last)} {whose}"
+    if last.has_sampled_margins and not last.is_logged:
+        whose = "The margins" if run.problem.task.simulator is None else "The next margins"
+        yield "Margins", f"{whose} take up to {percent(last['room_used'])} of a limit."
     if last.has_learned_W:
         yield "W", run_text.learned_set(run, last)
     if compared:
@@ -73,7 +76,7 @@ def _cost(run: Run, rows: list[Row]) -> str:
         return f"No roll-out {origin} {ending}, so there is no cost."
     text = (
         f"A roll-out {origin} cost {number(last['cost_mean'])} on average, and at worst "
-        f"{number(last['cost_max'])} among {last['rollouts']:,}."
+        f"{number(last['cost_max'])} among {last['closed_loop_rollouts']:,}."
     )
     if task.start is not None and len(rows) > 1:
         text += f" In iteration {first['iteration']} the mean was {number(first['cost_mean'])}."

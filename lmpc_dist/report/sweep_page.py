@@ -1,18 +1,20 @@
 """The report of a sweep, and its plot."""
 
 from functools import partial
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.report import sweep_text
-from lmpc_dist.report.drawing import finish, literal, log_scale_from_zero
+from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RISKS, finish, literal, log_scale_from_zero
 from lmpc_dist.report.page import Page, Picture, Section
 from lmpc_dist.report.sweep_text import value_range
 from lmpc_dist.storage import migration
 from lmpc_dist.storage.identity import flat_settings, slug
-from lmpc_dist.storage.sweep_directory import SweepDirectory, unswept
+from lmpc_dist.storage.sweep_directory import RISK, SweepDirectory, unswept
 from lmpc_dist.text import number, percent
 
 _FIGURES = {
@@ -24,9 +26,12 @@ _FIGURES = {
     "coverage": "coverage of the region (%)",
     "residuals_outside": "residuals outside W (%)",
     "variables": "variables of the QP",
+    "room_used": "most of a limit that margins take (%)",
     "seconds": "time (s)",
 }
-_NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N"}
+_PLAIN = [name for name in _FIGURES if name not in ("cost_mean", "room_used")]
+_OF_MARGINS = ["room_used", "cost_mean", "reach", "coverage", "variables", "seconds"]
+_NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N", RISK: "risk target"}
 _COUNTS = ("horizon", "learning.max_variables")
 _MOST_LABELS = 12
 
@@ -44,17 +49,30 @@ def sweep_page(directory: SweepDirectory) -> Page:
         verdict["Cost"] = f"The worst sampled cost is {cost}."
         verdict["Risk"] = _risk(rows)
         swept = [key for key in sweep_text.settings(table) if rows[key].nunique() > 1]
+        if sweep_text.has_sampled_margins(rows):
+            room = value_range(rows["room_used"], percent)
+            verdict["Margins"] = f"Sampled margins take {room} of the limit that loses most."
+        if sweep_text.rollouts_follow_risk(rows):
+            swept = [key for key in swept if key != "rollouts"]
         sections = [_against(key, table, rows) for key in swept or ["rollouts"]]
         text = sweep_text.as_text(table)
-        sections.append(Section("Means and spreads", sweep_text.CAPTION, table=text))
+        sections.append(Section("Means and spreads", sweep_text.caption(table), table=text))
     subtitle = f"A sweep of {len(directory.cells):,} cell(s)"
     settings = unswept(flat_settings(directory.problem), directory.keys)
-    return Page(directory.problem.name, subtitle, verdict, warnings, sections, settings)
+    page = Page(directory.problem.name, subtitle, verdict, warnings, sections, settings)
+    return page.allowing_for_risk() if sweep_text.has_sampled_margins(rows) else page
 
 
 def _risk(rows: pd.DataFrame) -> str:
+    promised = ""
+    if rows["risk_bound"].notna().any():
+        bounds = value_range(rows["risk_bound"], percent)
+        promised = f"The bound on the chance that a roll-out passes a margin is {bounds}. "
     if not rows["validation"].any():
-        return "No validation was run."
+        return f"{promised}No validation was run."
+    if sweep_text.has_sampled_margins(rows):
+        passed, broken = (value_range(rows[key], percent) for key in RISKS)
+        return f"{promised}In validation, {passed} passed a margin, and {broken} broke a limit."
     if rows["epsilon"].isna().all():
         return "Epsilon and gamma have no figure: no step could be checked."
     epsilon, gamma = (value_range(rows[name], percent) for name in ("epsilon", "gamma"))
@@ -62,9 +80,17 @@ def _risk(rows: pd.DataFrame) -> str:
 
 
 def _against(key: str, table: pd.DataFrame, last: pd.DataFrame) -> Section:
-    pictures = []
-    for figure, name in _FIGURES.items():
-        if figure != "cost_mean" and last[figure].notna().any():
+    pictures, is_sampled = [], sweep_text.has_sampled_margins(last)
+    if is_sampled and last[["risk_bound", *RISKS]].notna().any(axis=None):
+        caption = (
+            "Promised and measured risk, with 95% intervals. A triangle is an interval's upper "
+            "end, where no roll-out had the event."
+        )
+        draw = partial(plot_sweep_risk, table=table, against=key)
+        pictures.append(Picture(f"risk-by-{slug(key)}", caption, draw))
+    for figure in _OF_MARGINS if is_sampled else _PLAIN:
+        if last[figure].notna().any():
+            name = _FIGURES[figure]
             caption = f"{name[0].upper()}{name[1:]}."  # `capitalize` would turn W into w
             draw = partial(plot_sweep, table=table, figure=figure, against=key)
             pictures.append(Picture(f"{figure}-by-{slug(key)}", caption, draw))
@@ -80,23 +106,82 @@ def plot_sweep(ax: Axes, table: pd.DataFrame, figure: str, against: str = "rollo
             f"Expected one of {', '.join(_FIGURES)} against one of {', '.join(settings)}, found "
             f"{figure!r} against {against!r}."
         )
-    rows, name = sweep_text.last_iterations(migration.sweep_table(table)), _FIGURES[figure]
-    rows = rows.assign(shown=sweep_text.in_unit(rows[figure], name))
-    if not pd.api.types.is_numeric_dtype(rows[against]):
-        rows[against] = rows[against].map(lambda value: literal(str(value)))
-    others = [k for k in [*settings, "stage"] if k != against and rows[k].nunique(False) > 1]
-    groups = list(rows.groupby(others, dropna=False)) if others else [((), rows)]
-    for values, group in groups:
-        means = group.groupby(against)["shown"].mean()
-        pairs = zip(others, values, strict=True)
-        text = ", ".join(f"{sweep_text.SHORT.get(key, key)} = {value}" for key, value in pairs)
-        shown = literal(text) if text and len(groups) <= _MOST_LABELS else None
-        [line] = ax.plot(means.index, means, "o-", markersize=5, label=shown)
-        ax.scatter(group[against], group["shown"], s=9, color=line.get_color(), alpha=0.45, lw=0)
-    if against == "rollouts":
-        ax.set_xscale("log")
+    (rows, groups), name = _grouped(table, against), _FIGURES[figure]
+    for text, group in groups:
+        shown = sweep_text.in_unit(group[figure], name)
+        means = shown.groupby(group[against]).mean()
+        label = literal(text) if text and len(groups) <= _MOST_LABELS else None
+        [line] = ax.plot(means.index, means, "o-", markersize=5, label=label)
+        ax.scatter(group[against], shown, s=9, color=line.get_color(), alpha=0.45, lw=0)
     if figure in ("epsilon", "gamma", "residuals_outside"):
-        log_scale_from_zero(ax, rows["shown"])
+        log_scale_from_zero(ax, sweep_text.in_unit(rows[figure], name))
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
+    if figure == "room_used":
+        ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    _finish(ax, against, name)
+
+
+def plot_sweep_risk(ax: Axes, table: pd.DataFrame, against: str = "rollouts") -> None:
+    """The risk that sampled margins promise against a swept key, and what validation measured.
+
+    Each cell has its interval. Where no roll-out had the event, a triangle is at its upper end.
+    """
+    settings = sweep_text.settings(table)
+    if not sweep_text.has_sampled_margins(table):
+        raise InputError(
+            'table: no cell has sampled margins. Sweep with learning.margins = "sampled".'
+        )
+    if against not in settings:
+        raise InputError(f"against: expected one of {', '.join(settings)}, found {against!r}.")
+    rows, groups = _grouped(table, against)
+    for place, (_, group) in enumerate(groups):
+        bounds = 100 * group.groupby(against)["risk_bound"].mean().dropna()
+        if len(bounds):
+            label = None if place else "promised bound"
+            ax.plot(bounds.index, bounds, "s--", color=INK, markersize=4, lw=1, label=label)
+    for (key, name), colour, shift in zip(RISKS.items(), (BLUE, ORANGE), (-3, 3), strict=True):
+        _draw_measured(ax, rows, key, against, {"color": colour, "markersize": 4}, shift)
+        ax.plot([], [], "o", color=colour, markersize=4, label=name)
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:g}")
+    _finish(ax, against, "share of roll-outs (%)")
+
+
+def _draw_measured(
+    ax: Axes, rows: pd.DataFrame, key: str, against: str, style: dict[str, Any], shift: float
+) -> None:
+    """Each cell's share and interval, `shift` points to the side so that two kinds do not meet."""
+    rows = rows.dropna(subset=[key, against])
+    value, low, high = (100 * rows[f"{key}{end}"] for end in ("", "_low", "_high"))
+    places, seen = rows[against], value > 0
+    errors = [(value - low)[seen], (high - value)[seen]]
+    drawn = ax.errorbar(places[seen], value[seen], errors, fmt="o", elinewidth=0.8, **style)
+    triangles = ax.plot(places[~seen], high[~seen], "v", fillstyle="none", **style)
+    aside = ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
+    for artist in (*drawn.get_children(), *triangles):
+        artist.set_transform(ax.transData + aside)
+
+
+def _grouped(
+    table: pd.DataFrame, against: str
+) -> tuple[pd.DataFrame, list[tuple[str, pd.DataFrame]]]:
+    """The last iterations, and their groups that differ in another key, each with its label."""
+    rows = sweep_text.last_iterations(migration.sweep_table(table))
+    keys = [key for key in (*sweep_text.settings(table), "stage") if key != against]
+    if sweep_text.rollouts_follow_risk(rows):  # then the two are one axis
+        keys = [key for key in keys if key != (RISK if against == "rollouts" else "rollouts")]
+    if not pd.api.types.is_numeric_dtype(rows[against]):
+        rows[against] = rows[against].map(lambda value: literal(str(value)))
+    others, groups = [key for key in keys if rows[key].nunique(False) > 1], []
+    for values, group in rows.groupby(others, dropna=False) if others else [((), rows)]:
+        pairs = zip(others, values, strict=True)
+        text = ", ".join(f"{sweep_text.SHORT.get(key, key)} = {value}" for key, value in pairs)
+        groups.append((text, group))
+    return rows, groups
+
+
+def _finish(ax: Axes, against: str, name: str) -> None:
+    if against in ("rollouts", RISK):
+        ax.set_xscale("log")
     finish(ax, literal(_NAMES.get(against, against)), name, whole_x=against in _COUNTS)

@@ -1,5 +1,7 @@
 """A sweep as text: its progress, means and spreads over its seeds, and its warnings."""
 
+import math
+import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,12 +15,18 @@ from lmpc_dist.claim.claim import objections
 from lmpc_dist.errors import LmpcError
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.evidence import BROKEN, PASSED
 from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
-from lmpc_dist.storage.sweep_directory import SweepDirectory
+from lmpc_dist.storage.sweep_directory import RISK, SweepDirectory
 from lmpc_dist.text import duration, number
 
-CAPTION = "Each cell's last iteration j, as mean ± standard deviation over seeds:"
-SHORT = {"rollouts": "R", "horizon": "N", "stage": "j"}
+_CAPTION = "Each cell's last iteration j, as mean ± standard deviation over seeds"
+_OF_MARGINS = (
+    "Room is the most that sampled margins take of a limit, and bound is the risk that they "
+    "promise. Passed and broke are the shares of validation roll-outs that passed a margin and "
+    "that broke a limit, with a range that covers each seed's 95% interval"
+)
+SHORT = {"rollouts": "R", "horizon": "N", "stage": "j", RISK: "risk"}
 _HEADINGS = {
     "variables": "variables",
     "reach": "reach",
@@ -29,6 +37,15 @@ _HEADINGS = {
     "residuals_outside": "outside W %",
 }
 _OPTIONAL = ("variables", "reach", *OPTIONAL_RISKS)
+# With sampled margins, these take the place of the others.
+_MARGIN_HEADINGS = {
+    "variables": "variables",
+    "reach": "reach",
+    "coverage": "coverage %",
+    "room_used": "room %",
+    "cost_mean": "cost mean",
+    "risk_bound": "bound %",
+}
 
 
 def shown_table(directory: SweepDirectory) -> pd.DataFrame:
@@ -48,7 +65,33 @@ def progress(directory: SweepDirectory) -> tuple[str, bool]:
 def settings(table: pd.DataFrame) -> list[str]:
     """The columns that tell cells apart, other than the seed. Other swept keys keep their dot."""
     horizon = [] if table["cell"].str.contains("-Nauto-").all() else ["horizon"]
-    return ["rollouts", *horizon, *(name for name in table.columns if "." in name)]
+    others = [name for name in table.columns if "." in name]
+    if RISK in others and has_sampled_margins(table) and table[RISK].isna().all():
+        others.remove(RISK)
+    return ["rollouts", *horizon, *others]
+
+
+def has_sampled_margins(table: pd.DataFrame) -> bool:
+    return "margins" in table and bool(table["margins"].notna().any())
+
+
+def rollouts_follow_risk(rows: pd.DataFrame) -> bool:
+    """Whether R differs between these cells only because each risk has chosen its own."""
+    if not (RISK in rows and has_sampled_margins(rows) and rows[RISK].notna().all()):
+        return False
+    return rows[RISK].nunique() > 1 and bool((rows.groupby(RISK)["rollouts"].nunique() == 1).all())
+
+
+def shares_of_time(table: pd.DataFrame) -> list[str]:
+    """The columns that measure a share of the time."""
+    return [name for name in table.columns if re.fullmatch(r"share_of_time\d+", name)]
+
+
+def caption(table: pd.DataFrame) -> str:
+    if not has_sampled_margins(table):
+        return f"{_CAPTION}:"
+    outside = ". Outside is the share of the time, for each entry of constraints.share_of_time"
+    return f"{_CAPTION}. {_OF_MARGINS}{outside if shares_of_time(table) else ''}:"
 
 
 def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
@@ -56,7 +99,7 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
 
     Cells of one `stage` are comparable. One that converged stands for every later iteration.
     """
-    counts = dict.fromkeys(["iteration", "violations", "validation_violations"], int)
+    counts = dict.fromkeys(["iteration", "rollouts", "violations", "validation_violations"], int)
     rows = table[table["iteration"] > 0].astype(counts)
     cells = rows.assign(broken=rows["violations"] + rows["validation_violations"]).groupby("cell")
     return rows.assign(
@@ -70,12 +113,19 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
     """A header, and a row for each setting."""
     keys = [*settings(table), "stage"]
     shown = {k: h for k, h in _HEADINGS.items() if k not in _OPTIONAL or table[k].notna().any()}
-    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *shown.values(), "broken", "time"]]
+    measured = {}
+    if has_sampled_margins(table):
+        shown = {key: name for key, name in _MARGIN_HEADINGS.items() if table[key].notna().any()}
+        measured = {PASSED: "passed %", BROKEN: "broke %"}
+        measured |= {key: f"outside {j} %" for j, key in enumerate(shares_of_time(table), 1)}
+    headings = [*shown.values(), *measured.values()]
+    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *headings, "broken", "time"]]
     for (*values, _), cells in last_iterations(table).groupby(keys, dropna=False):
         figures = [_mean_and_spread(in_unit(cells[key], heading)) for key, heading in shown.items()]
+        figures += [_mean_and_range(cells, key) for key in measured]
         ending = [f"{cells['violations'].sum():,}", duration(cells["seconds"].mean())]
         iterations = value_range(cells["iteration"], str)
-        lines.append([*map(str, values), iterations, str(len(cells)), *figures, *ending])
+        lines.append([*map(_setting, values), iterations, str(len(cells)), *figures, *ending])
     return lines
 
 
@@ -87,6 +137,17 @@ def in_unit(values: pd.Series, label: str) -> pd.Series:
 def value_range(values: pd.Series, show: Callable[[float], str]) -> str:
     low, high = show(values.min()), show(values.max())
     return low if low == high else f"{low} to {high}"
+
+
+def _setting(value: object) -> str:
+    return "-" if isinstance(value, float) and math.isnan(value) else str(value)
+
+
+def _mean_and_range(cells: pd.DataFrame, key: str) -> str:
+    """A share as a percentage, with the range of the cells' intervals."""
+    found = cells[key].mean(), cells[f"{key}_low"].min(), cells[f"{key}_high"].max()
+    mean, low, high = (number(100 * share, 3) for share in found)
+    return f"{mean} ({low} to {high})" if cells[key].notna().any() else "-"
 
 
 def _mean_and_spread(values: pd.Series) -> str:

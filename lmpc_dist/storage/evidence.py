@@ -4,12 +4,14 @@ Later validations, findings and comparisons lie beside the iterations, which the
 """
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lmpc_dist.errors import StorageError
+from lmpc_dist.geometry.tables import names
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage import files, migration
 from lmpc_dist.storage.summary import Row
@@ -19,6 +21,7 @@ VALIDATIONS, FINDINGS, _COMPARISONS = "validations", "findings", "comparisons"  
 RUN, VALIDATION, COMPARISON = "run", "later validation", "comparison"
 VALIDATION_OF_C = "validation through the C"
 LOGS, REFUSED_LOGS = "logs", "refused logs"
+PASSED, BROKEN = "margin_exit_probability", "violation_probability"  # columns
 _DIGEST_LENGTH = 12
 # Validations that agree in these run the same roll-outs, as far as each goes.
 _DRAWS = ("iteration", "code", "seed", "disturbance", "task", "simulator", "parameters", "duration")
@@ -27,7 +30,7 @@ _EXTENT = ("validation", "settle_steps", "validation_violations", "validation_ou
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """Roll-outs or logs in which a limit was broken, or a residual lay outside W."""
+    """Roll-outs or logs that broke a limit, left W, or passed sampled margins."""
 
     source: str
     iteration: int  # whose controller ran; for logs, the one that they became or were to become
@@ -36,6 +39,7 @@ class Finding:
     violations: int
     outside_W: int  # steps
     share_outside: float  # of all steps
+    passed: int = 0  # logged roll-outs, of the sampled margins that were in force
 
     @property
     def is_logged(self) -> bool:
@@ -75,6 +79,37 @@ class Finding:
             may_be_own = self.iteration > iteration and not row["certified"]
         return may_be_own and self.violations > problem.learning.risk * self.rollouts
 
+    def refutes(self, iteration: int, promised: float) -> bool:
+        """Whether it speaks against the risk that an iteration's sampled margins promised."""
+        may_be_own = self.iteration >= iteration if self.is_logged else self.is_of(iteration)
+        is_over = max(self.violations, self.passed) > promised * self.rollouts
+        return self.source != RUN and may_be_own and is_over
+
+
+class ShareOfTime(NamedTuple):
+    """An entry of constraints.share_of_time, and the column that measures it."""
+
+    column: str
+    signal: str
+    allowed: float
+
+    @classmethod
+    def listed(cls, given: Mapping[str, float]) -> list["ShareOfTime"]:
+        return list(map(cls, names("share_of_time", len(given)), given, given.values()))
+
+
+def shares_of_time(problem: Problem) -> list[ShareOfTime]:
+    return ShareOfTime.listed(problem.constraints.share_of_time or {})
+
+
+class Excess(NamedTuple):
+    """A figure of a validation whose whole interval lies above what sampled margins promised."""
+
+    row: Row
+    column: str
+    promised: float
+    signal: str | None = None  # if the figure is its share of the time, and no risk
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -90,10 +125,44 @@ class Evidence:
         later = _distinct(validations(run, problem))
         found = [*_findings(stored_rows, later, problem)]
         found += [Finding(**entries) for entries in _read(run / FINDINGS)]
-        return cls(problem, stored_rows, later, [f for f in found if f.violations or f.outside_W])
+        adverse = [it for it in found if it.violations or it.outside_W or it.passed]
+        return cls(problem, stored_rows, later, adverse)
 
     def withdraws_certificate(self, iteration: int) -> bool:
         return any(finding.withdraws_certificate(iteration) for finding in self.findings)
+
+    def margins_row(self, iteration: int) -> Row:
+        """The row that tells of a controller's sampled margins: its own, or the one before."""
+        known = [row for row in self.stored_rows if row["iteration"] + row.is_logged <= iteration]
+        return known[-1] if known else self.stored_rows[0]
+
+    def promised_risk(self, iteration: int) -> float:
+        """The bound of a controller's sampled margins, or else the risk target, or NaN."""
+        row = self.margins_row(iteration)
+        return (
+            row["risk_bound"] if row.has("risk_bound") else self.problem.learning.risk or math.nan
+        )
+
+    def excesses(self, iteration: int) -> list[Excess]:
+        """What validation has measured against the promises of a controller's sampled margins."""
+        source = self.margins_row(iteration)
+
+        def is_own(row: Row) -> bool:  # with a bound, the next controller is the same one
+            is_same = source.has("risk_bound") and self.margins_row(row["iteration"]) is source
+            return not row.is_logged and (row["iteration"] == iteration or is_same)
+
+        rows, promised = [*self.stored_rows, *self.validations], self.promised_risk(iteration)
+        return [it for row in filter(is_own, rows) for it in excesses(row, self.problem, promised)]
+
+    def withdraws_risk(self, iteration: int) -> bool:
+        """Whether any of it speaks against a controller's risk target, or its margins' bound."""
+        if not self.problem.samples_margins:
+            [row] = (row for row in self.stored_rows if row["iteration"] == iteration)
+            return any(finding.withdraws_risk(row, self.problem) for finding in self.findings)
+        promised = self.promised_risk(iteration)
+        return any(finding.refutes(iteration, promised) for finding in self.findings) or any(
+            it.signal is None and not it.row.is_through_c for it in self.excesses(iteration)
+        )
 
     def rows(self) -> list[Row]:
         """The iterations' rows, less the claims that the findings withdraw."""
@@ -101,11 +170,45 @@ class Evidence:
         for row in self.stored_rows:
             lost = {
                 "certified": self.withdraws_certificate(row["iteration"]),
-                "risk_met": any(f.withdraws_risk(row, self.problem) for f in self.findings),
+                "risk_met": row["risk_met"] is True and self.withdraws_risk(row["iteration"]),
             }
             withdrawn = {claim: False for claim in lost if lost[claim] and row[claim] is True}
             rows.append(Row({**row, **withdrawn, "left_W": left_W, "withdrawn": bool(withdrawn)}))
         return rows
+
+
+def is_under_own_conditions(row: Row) -> bool:
+    """Whether a validation of sampled margins met the conditions that their risk is stated for.
+
+    A bound holds from any start, and an estimate only from those that it was measured from.
+    """
+    if not row.is_later_validation:
+        return True
+    return bool(row["own_conditions"] and (row.has("risk_bound") or row["task"] is None))
+
+
+def is_as_tuned(row: Row, problem: Problem) -> bool:
+    """Whether a validation's roll-outs were like those that shares of time were tuned on."""
+    is_alike = row.get("task") is None and row["duration"] == problem.task.duration
+    return is_alike and is_under_own_conditions(row)
+
+
+def excesses(row: Row, problem: Problem, promised: float) -> Iterator[Excess]:
+    """A validation's excesses. A bound is on passing a margin, and a target on breaking a limit."""
+    column = PASSED if row.has("risk_bound") and row.has(PASSED) else BROKEN
+    # An estimate's own validation is what shows or misses its target in the first place.
+    is_test = row.has("risk_bound") or row.is_later_validation
+    if is_test and is_under_own_conditions(row) and row[f"{column}_low"] > promised:
+        yield Excess(row, column, promised)
+    for share in shares_of_time(problem):
+        if is_as_tuned(row, problem) and row.get(f"{share.column}_low", 0) > share.allowed:
+            yield Excess(row, share.column, share.allowed, share.signal)
+
+
+def logs_that_passed(figures: Mapping[str, Any], rollouts: int) -> int:
+    """How many logged roll-outs passed the sampled margins in force, if there were any."""
+    share = figures.get(PASSED, math.nan)
+    return 0 if math.isnan(share) else round(share * rollouts)
 
 
 def _findings(rows: list[Row], later: list[Row], problem: Problem) -> Iterator[Finding]:
@@ -119,9 +222,11 @@ def _findings(rows: list[Row], later: list[Row], problem: Problem) -> Iterator[F
             violations=row["violations"] + row["validation_violations"],
             outside_W=row["outside_W"] + row["validation_outside_W"],
             share_outside=row["outside_W"] / max(row["steps"], 1),
+            passed=logs_that_passed(row, row["closed_loop_rollouts"]) if row.is_logged else 0,
         )
     for row in later:
-        if not row["beyond_W"]:  # a larger disturbance, given on purpose, contradicts nothing
+        # A larger disturbance, given on purpose, contradicts nothing. Nor does what a risk allows.
+        if not (row["beyond_W"] or problem.samples_margins):
             yield Finding(
                 source=VALIDATION_OF_C if row.is_through_c else VALIDATION,
                 iteration=row["iteration"],

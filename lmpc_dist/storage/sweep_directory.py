@@ -11,7 +11,7 @@ import pandas as pd
 
 from lmpc_dist.errors import InputError, LmpcError
 from lmpc_dist.problem import grid
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.problem import MARGINS, Problem
 from lmpc_dist.storage import files, summary
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.identity import DIFFERENT_PROBLEM, identity, require_same, slug
@@ -24,7 +24,7 @@ from lmpc_dist.storage.manifest import (
     write_manifest,
 )
 
-MANIFEST = "sweep.json"
+MANIFEST, RISK = "sweep.json", "learning.risk"
 _COLUMNS = {grid.ROLLOUTS: "rollouts", grid.HORIZON: "horizon", grid.SEED: "seed"}
 
 
@@ -103,7 +103,8 @@ class SweepDirectory:
             if error:
                 rows.append(common | {"error": error})
         n = max(cell.problem.system.sizes[0] for cell in self.cells)
-        columns = dict.fromkeys(["cell", *headings.values(), *summary.columns(n), "error"])
+        shares = max(len(cell.problem.constraints.share_of_time or ()) for cell in self.cells)
+        columns = dict.fromkeys(["cell", *headings.values(), *summary.columns(n, shares), "error"])
         table = pd.DataFrame(rows, columns=list(columns))
         table.attrs = {"path": str(self.path)}
         return table
@@ -135,6 +136,9 @@ def _extended_manifest(
     """The manifest with the wanted cells in it, and those cells."""
     manifest: dict[str, Any] = {**new_manifest(problem, fingerprints), "cells": {}}
     keys, names = list(dict.fromkeys([*_COLUMNS, *wanted[0]])), {}
+    # A cell whose R is given has no default risk, which the sweep's stored problem cannot say.
+    if problem.samples_margins or any(settings.get(MARGINS) == "sampled" for settings in wanted):
+        keys.append(RISK)
     if not is_free(path / MANIFEST):
         stored = SweepDirectory.open(path)
         manifest, keys = read_manifest(path / MANIFEST), [*keys, *stored.keys]

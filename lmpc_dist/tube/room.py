@@ -3,9 +3,11 @@
 A share is a margin at its largest, over the limit's distance from the target. The margin is a sum
 over the disturbance and the sensors' errors. A delay is no term of that sum, but lets the others
 act for longer. So it is charged with what each takes beyond its part in the problem with no delay.
+
+Sampled margins are no such sum, so they have only a total.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +15,11 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.geometry.maximal_invariant import dying_steps
 from lmpc_dist.plant.constraints import Limit
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.prediction_errors import JointErrors
+from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.tube.model import bare_model, needed_room
 
@@ -39,6 +43,8 @@ class Shares:
 
 def limit_shares(problem: Problem, model: AnyModel) -> list[Shares]:
     """The shares of each limit that has any room. `model` is the problem's, if only bare."""
+    if model.sampled is not None:
+        return _sampled_shares(model.sampled, model)
     own, found = _parts(model), []
     undelayed = _undelayed_parts(problem) if problem.has_delays else own
     for limit, needed in zip(model.constraints.limits, _needed(model), strict=True):
@@ -58,6 +64,50 @@ def limit_shares(problem: Problem, model: AnyModel) -> list[Shares]:
             )
         )
     return found
+
+
+def shares_by_step(model: AnyModel) -> dict[str, Array]:
+    """The share of each limit that is kept free at each step of a plan, by the limit's text."""
+    errors, limits = model.errors, model.constraints.limits
+    if model.sampled is not None:
+        margins = model.sampled.by_step
+    else:
+        steps = dying_steps(errors.closed_loop, tolerances.DIED_AWAY)
+        margins = errors.margins(model.constraints.at_samples[0], steps)
+    return {
+        limit.text: margins[:, row] / limit.bound
+        for row, limit in enumerate(limits)
+        if limit.bound > tolerances.NEGLIGIBLE
+    }
+
+
+def largest_shares(model: AnyModel) -> dict[str, float]:
+    """The `total` of each limit under worst-case margins, by the limit's text."""
+    return {text: sum(parts) for text, parts in _parts(model).items()}
+
+
+def worst_case_twin(problem: Problem, model: AnyModel) -> AnyModel | None:
+    """The model under worst-case margins, if its own are sampled and all its errors have bounds."""
+    given, is_normal = problem.disturbance, problem.setting("measurement.std") is not None
+    if model.sampled is None or given.set is None or is_normal or given.learn:
+        return None
+    if not problem.load_correlation:
+        return replace(model, sampled=None)
+    learning = problem.learning.model_copy(update={"margins": None})
+    try:  # a worst case makes no use of the correlation, so its states are others
+        return bare_model(problem.model_copy(update={"learning": learning}))
+    except (InputError, SolverError):
+        return None
+
+
+def _sampled_shares(margins: SampledMargins, model: AnyModel) -> list[Shares]:
+    unknown = dict.fromkeys(["disturbance", "noise", "delay"], np.nan)
+    found = zip(model.constraints.limits, margins.largest, _needed(model), strict=False)
+    return [
+        Shares(limit=limit, **unknown, total=float(largest / limit.bound), needed=float(needed))
+        for limit, largest, needed in found
+        if limit.bound > tolerances.NEGLIGIBLE
+    ]
 
 
 def _parts(model: AnyModel) -> dict[str, _Parts]:
