@@ -22,6 +22,8 @@ kernels: .venv/installed
 	rm -rf build/kernels
 	$(BIN)/lmpc run paper --iterations 2 --workers 0 --out build/kernels/paper > /dev/null
 	$(BIN)/lmpc run cart-pole --workers 0 --out build/kernels/cart-pole > /dev/null
+	$(BIN)/lmpc run cart-pole --set learning.margins=sampled -R 20 -M 20 --workers 0 \
+		--out build/kernels/sampled > /dev/null
 
 test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/pytest -n 2 --dist loadgroup

@@ -30,6 +30,7 @@ TESTED_BY_NAME = [
     "cart-pole-encoders",
     "column",
     "khz-servo",
+    "building",
 ]
 SLOW = ["fast-servo", "masses", "quadcopter", "rendezvous", "two-masses"]
 SMALL = {"iterations": 2, "rollouts": 8, "validation": 4, "max_vertices": 40}

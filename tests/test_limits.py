@@ -83,6 +83,7 @@ CASES = {
     "MINMAX_HORIZON": changed(f"learning.horizon={limits.MINMAX_HORIZON + 1}"),
     "QP_ENTRIES": ["run", "quadcopter", "-N", limits.HORIZON],
     "VARIABLES": ["run", "cart-pole", "--set", f"learning.max_variables={limits.VARIABLES + 1}"],
+    "CORRELATION_STEPS": changed(f"disturbance.correlation_time={limits.CORRELATION_STEPS + 1}"),
     "GOAL_VERTICES": integrators(8),
     "DISTURBANCE_VERTICES": changed(
         f"disturbance.set={{vertices={(circle(limits.DISTURBANCE_VERTICES + 1) / 10).tolist()}}}"

@@ -86,15 +86,15 @@ KEYS = {
     "system": "A B E C D transfer disturbance_transfer input_delay file file_E operating_point "
     "continuous sampling_time state_names "
     "state_units input_names input_units output_names output_units time_unit",
-    "constraints": "state input output input_rate",
-    "disturbance": "set distribution mean std sampler learn",
+    "constraints": "state input output input_rate share_of_time",
+    "disturbance": "set distribution mean std correlation_time sampler learn",
     "cost": "kind state_weight input_weight output_weight input_rate_weight",
     "goal": "gain state_weight input_weight tolerance set",
-    "measurement": "signals noise resolution delay",
+    "measurement": "signals noise std resolution delay",
     "reference": "signals range schedule offset_free",
     "task": "direction start region target target_output data simulator parameters duration",
     "learning": "method solver horizon robust_horizon iterations rollouts validation seed keep "
-    "max_steps compact max_variables max_vertices settle_steps risk pruning",
+    "max_steps compact max_variables max_vertices settle_steps margins risk pruning",
 }
 
 

@@ -134,3 +134,32 @@ def test_epsilon_and_gamma_follow_their_definitions(paper_run, rollouts):
         (rows.after + rows.stage_cost > rows.Q + 1e-6).mean(), abs=2e-4
     )
     assert figures["exit_probability"] == rows.rollout[exits].nunique() / 2000
+
+
+@pytest.mark.parametrize(("count", "wanted"), [(299, 0.01), (1600, 0.01), (10**6, 1e-4), (40, 0.5)])
+def test_as_many_scores_are_passed_over_as_the_risk_allows(count, wanted):
+    above = risk.scores_above(count, wanted)
+    assert stats.binom.cdf(above, count, wanted) <= 0.05 < stats.binom.cdf(above + 1, count, wanted)
+    assert stats.binom.cdf(above, count, risk.score_bound(above, count)) == pytest.approx(0.05)
+
+
+def test_the_fewest_scores_for_a_risk():
+    assert [risk.scores_to_show(it) for it in (0.05, 0.01, 1e-5)] == [59, 299, 299_572]
+
+
+@pytest.mark.parametrize(
+    ("shares", "chances"),
+    [
+        ([0, 1], [0.95, 0.05]),
+        ([0, 0.02, 0.1, 1], [0.4, 0.4, 0.195, 0.005]),
+        ([0.04, 0.06], [0.5, 0.5]),
+    ],
+)
+def test_a_mean_shares_interval_holds_however_its_steps_cluster(shares, chances):
+    shares, samples = (
+        np.array(shares, float),
+        np.random.default_rng(0).multinomial(200, chances, 100),
+    )
+    _, low, high = np.transpose([risk.mean_share(shares, counts) for counts in samples])
+    assert np.mean((low <= shares @ chances) & (shares @ chances <= high)) >= 0.95
+    assert np.median(high - low) < 0.14

@@ -8,7 +8,7 @@ from lmpc_dist.geometry.sets import Box
 from lmpc_dist.loop.distributions import DrawnStarts, ListedStarts, make_distribution, uniform_on
 from lmpc_dist.loop.random import Purpose, stream_key, uniforms
 from lmpc_dist.plant import sets
-from tests.support import paper
+from tests.support import paper, tube
 
 TRIANGLE = {"vertices": [[-0.1, -0.1], [0.1, -0.1], [0, 0.1]]}
 HEXAGON = {"vertices": [[-0.1, 0], [-0.08, 0.1], [0, 0.1], [0.1, 0], [0.02, -0.1], [0, -0.1]]}
@@ -113,3 +113,45 @@ def test_starts_have_a_stream_of_their_own_which_stored_runs_rely_on():
     states, groups = DrawnStarts(square, size=3).draw(7, numbers)
     assert states.tolist() == np.pad(stream, ((0, 0), (0, 1))).tolist()
     assert not groups.any()
+
+
+def process(**disturbance):
+    settings = {"system.E": np.eye(2), "disturbance": disturbance, "task.duration": 39}
+    problem = tube("paper", settings)
+    W = sets.drawable("disturbance.set", problem.disturbance.extent, np.ones(2))
+    return make_distribution(problem, W, np.ones(2))
+
+
+def random_walk(rng, size):
+    return rng.normal(size=(size, 2)).cumsum(axis=0)
+
+
+@pytest.mark.parametrize(
+    ("disturbance", "law"),
+    [
+        ({"distribution": "normal", "mean": 1, "std": 2}, stats.norm(1, 2)),
+        ({"set": 0.5}, stats.uniform(-0.5, 1)),
+    ],
+)
+@pytest.mark.parametrize("time", [None, 4])
+def test_a_process_keeps_its_distribution_and_has_its_correlation(disturbance, law, time):
+    paths = process(**disturbance, correlation_time=time).paths(7, np.arange(10_000), 9)
+    assert min(stats.kstest(paths[step, 1], law.cdf).pvalue for step in (0, 8)) > 1e-3
+    expected = np.exp(-np.arange(9) / time) if time else np.eye(9)[0]
+    assert np.corrcoef(paths[:, 0])[0] == pytest.approx(expected, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    "disturbance", [{"distribution": "normal", "std": 1}, {"set": 1}, {"sampler": random_walk}]
+)
+def test_a_correlated_draw_depends_on_no_earlier_call(disturbance):
+    drawing = process(**disturbance, correlation_time=3)
+    paths, members = drawing.paths(7, np.arange(9), 6), np.arange(9)
+    for step in (0, 1, 2, 3, 5, 1):
+        members = members[1:]
+        assert drawing.draw(7, members, step).tolist() == paths[step].T[members].tolist()
+
+
+def test_one_call_of_a_sampler_serves_a_whole_rollout():
+    paths = process(sampler=random_walk).paths(7, np.arange(500), 40)
+    assert paths[-1].var() == pytest.approx(40, rel=0.15)

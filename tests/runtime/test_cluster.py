@@ -27,6 +27,8 @@ from lmpc_dist.activity import Listener, heard_by
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.ray import executor as ray_executor
 from lmpc_dist.runtime.ray import local_cluster, watch
+from lmpc_dist.tube.sampling import scores
+from tests.carts import NORMAL, cart
 from tests.support import ROOT, alive, assert_identical, command, paper, started, tube, wait_for
 
 pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.starts_ray]
@@ -176,6 +178,32 @@ class TestInOneSession:
         begun = run(problem.replace({"learning.iterations": 1})).path
         assert lmpc.run(problem, begun, **THERE).iterations == [1, 2, 3]
         assert_identical(run(problem).path, begun)
+
+    def test_sampled_margins_are_the_same_after_an_interruption_and_a_killed_worker(
+        self, cluster, monkeypatch, run, tmp_path
+    ):
+        class Fault(Listener):
+            def __init__(self, strike):
+                self.strike, self.activity = strike, None
+
+            def began(self, activity, total=None):
+                self.activity = activity
+
+            def advanced(self, count):
+                if self.activity == "Iteration 1: margins":
+                    self.activity = self.strike()
+
+        def interrupt():
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr(scores, "_AT_ONCE", 0)  # or so small a problem would need no workers
+        problem = cart(NORMAL | {"measurement.std": 0.01}, rollouts=4000, validation=50)
+        with heard_by(Fault(interrupt)), pytest.raises(KeyboardInterrupt):
+            lmpc.run(problem, tmp_path, **THERE)
+        assert lmpc.open_run(tmp_path).iterations == []
+        with heard_by(Fault(lambda: send(signal.SIGKILL, workers(cluster, 1)))):
+            lmpc.run(problem, tmp_path, **THERE)
+        assert_identical(run(problem).path, tmp_path)
 
     def test_a_killed_coordinator_blocks_nobody_and_resumes_on_workers(self, run, tmp_path):
         study = ["paper", "--iterations", 5000, "-R", 60, "-M", 60, "--workers", 0]

@@ -1,4 +1,4 @@
-"""How far an estimate may be off, judged by the innovations alone. This too is an estimate.
+"""The errors that a log does not show, judged by its innovations. They too are estimates.
 
 A *cause* is one entry of w or of a sensor's error. The model says how much of each goes into the
 innovations and how much into the estimate's error, but a log does not say which cause was at work.
@@ -12,6 +12,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Box
+from lmpc_dist.loop.windows import Paths, Windows, parts, response
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.prediction_errors import JointErrors, Source
 
@@ -64,3 +65,25 @@ class Causes:
         least = _FAINT * (self.deviations**2 / variances).max()
         errors = self.on_rows / shares.max(axis=1, keepdims=True).clip(min=least)
         return np.asarray(np.sqrt(furthest * errors.max(axis=0)))
+
+
+def switching_on(model: AnyModel, windows: Windows, noise: Array) -> Array:
+    """The windows (lags, signals) that first readings cause, which are off by up to this `noise`.
+
+    The loop begins from one reading, where a log's estimate begins from the best of all states.
+    """
+    found, n, C = np.zeros((len(windows.lags), windows.signals)), model.n, model.sensing
+    if model.estimator is None or model.estimator.sensors.is_state:
+        return found
+    prior, strayed, y = parts(n, n, len(C))  # of a plant that stays at 0
+    innovation = y - C @ prior
+    estimate, stray = (it + model.correction @ innovation for it in (prior, strayed))
+    outputs = windows.outputs(-estimate, stray, 0 * prior, innovation)
+    matrix = np.vstack([model.A @ estimate, windows.closed_loop @ stray, outputs])
+    first = np.pad(model.estimator.resting_prior(model.dynamics)[:, : len(C)], ((0, n), (0, 0)))
+    readings = np.zeros((2 * windows.lags[-1] + 1, len(C), len(C)))
+    readings[0] = np.diag(noise)
+    values, lengths = response(matrix, first * noise, readings)
+    for sensor in range(len(C)):
+        found += windows.summary(Paths(values[sensor : sensor + 1], lengths[:1]))[:2].max(axis=0)
+    return found

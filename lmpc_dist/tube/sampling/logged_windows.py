@@ -22,7 +22,7 @@ from lmpc_dist.loop.windows import LEAST_WIDTH, Gauge, Paths, Windows, parts, re
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.plant.model import AnyModel, settling_steps
 from lmpc_dist.tube.sampling.extremes import WIDENING
-from lmpc_dist.tube.sampling.hidden_errors import Causes
+from lmpc_dist.tube.sampling.hidden_errors import Causes, switching_on
 
 _LEARNED_PART = 0.7  # of each log, when the rest is held out to test the estimate
 _SHORTEST = 3  # settling times, of logs that margins are to come from alone
@@ -70,7 +70,8 @@ class LoggedWindows:
         bands, is_shown = found[..., : len(self.hidden)], _shown(self.model, self.windows)[1]
         # A good estimator's error is uncorrelated with what it has seen.
         bands[:] = np.where(is_shown, np.maximum(bands, self.hidden), np.hypot(bands, self.hidden))
-        return found
+        noise = found[:, 0, len(self.hidden) :].max(axis=0)
+        return np.maximum(found, switching_on(self.model, self.windows, noise))
 
     def checks(self, last: AnyModel | None, earlier: Array | None) -> dict[str, float]:
         """Columns of the summary: these logs against the `last` margins, and against their own."""
