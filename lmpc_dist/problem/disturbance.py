@@ -14,7 +14,6 @@ from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.problem.system import System
 from lmpc_dist.problem.user_simulator import described, real_array
 from lmpc_dist.problem.values import (
-    MISSING,
     Finite,
     KeyedError,
     PositiveScalar,
@@ -89,11 +88,11 @@ class Disturbance(Section):
     def _unbounded(self, moments: dict[str, list[float]], size: int) -> dict[str, list[float]]:
         """The mean and the std. A sampler's own stand in for any that are not given."""
         if self.sampler is None and self.distribution not in ("normal", "custom"):
-            raise KeyedError("set", f'{MISSING}. Or give distribution = "normal" and a std')
+            raise KeyedError("set", 'is missing. Add it, or give distribution = "normal" and a std')
         if self.sampler is not None and len(moments) < 2:
             moments = _moments(self.sampler, size) | moments
         if "std" not in moments:
-            raise KeyedError("std", f"{MISSING}, as w has no set")
+            raise KeyedError("std", "is missing, and a w with no set needs one. Add it")
         if min(moments["std"]) < 0:
             raise KeyedError("std", f"expected 0 or more, found {min(moments['std']):g}")
         return {"mean": [0.0] * size} | moments

@@ -61,12 +61,19 @@ def test_readings_give_about_the_margins_of_the_true_disturbance(guessed, copy, 
     assert (shares(result) > 1.3 * shares(guessed)).all()
     assert shares(result) == pytest.approx(shares(truth), rel=0.35)
     row = result.summary.iloc[-1]
-    assert (row.margins, row.rollouts, row.margin_exit_probability) == ("estimated", 10, 1)
+    assert (row.margins, row.rollouts) == ("estimated", 10)
+    assert row.margin_exit_probability > 0.9
     assert np.isnan(row.risk_bound)
     assert 0.9 < row.held_out_window < 1.5
     checked = lmpc.validate(result, 300, disturbance={"set": 0.15}, workers=0)
     assert checked["validation_violations"] == 0
     assert checked["worst_window"] < 1.5 < row.worst_window
+
+
+def test_logs_of_the_model_itself_seldom_pass_its_margins(guessed, copy):
+    row = learned(copy, recorded(guessed, force=0.05)).summary.iloc[-1]
+    assert row.margin_exit_probability_low < guessed.summary.risk_bound.item()
+    assert row.worst_window > 0.7
 
 
 def test_only_a_guess_gives_way_to_quieter_logs(guessed, copy, run):

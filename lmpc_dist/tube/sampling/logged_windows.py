@@ -34,7 +34,7 @@ class LoggedWindows:
     log: RecordedLog
     model: AnyModel
     windows: Windows
-    paths: list[Paths]  # one for each roll-out
+    paths: list[Paths]  # one for each roll-out, without the estimate's own error
     estimates: Array  # for each row of the log
     hidden: Array  # for each band: how far its estimate may be off
 
@@ -64,17 +64,23 @@ class LoggedWindows:
     def extremes(self, share: float = 1) -> Array:
         """The largest windows in this share of each log, as widths at the lags."""
         found = np.zeros((2, len(self.windows.lags), self.windows.signals))
+        (residuals, is_shown), count = _shown(self.model, self.windows), len(self.hidden)
         for values, lengths in self.paths:
-            cut = Paths(values, np.ceil(share * lengths).astype(np.intp))
-            found = np.maximum(found, self.windows.summary(cut)[:2])
-        bands, is_shown = found[..., : len(self.hidden)], _shown(self.model, self.windows)[1]
+            read = Paths(values.copy(), np.ceil(share * lengths).astype(np.intp))
+            read.values[:, :count] += residuals @ values[:, count : self.windows.signals]
+            found = np.maximum(found, self.windows.summary(read)[:2])
+        bands = found[..., :count]
         # A good estimator's error is uncorrelated with what it has seen.
         bands[:] = np.where(is_shown, np.maximum(bands, self.hidden), np.hypot(bands, self.hidden))
-        noise = found[:, 0, len(self.hidden) :].max(axis=0)
+        noise = found[:, 0, count:].max(axis=0)
         return np.maximum(found, switching_on(self.model, self.windows, noise))
 
-    def checks(self, last: AnyModel | None, earlier: Array | None) -> dict[str, float]:
-        """Columns of the summary: these logs against the `last` margins, and against their own."""
+    def checks(self, last: AnyModel | None, earlier: Array | None, span: int) -> dict[str, float]:
+        """Columns of the summary: these logs against their own margins, and against the `last`.
+
+        A risk speaks of `span` samples, so a longer log counts as several. A reading's noise is no
+        part of a true window, so the last margins are held only to what the estimate did.
+        """
         learned = self.extremes(_LEARNED_PART)
         learned = learned if earlier is None else np.maximum(learned, earlier)
         widths = WIDENING * np.maximum.accumulate(learned, axis=1) + LEAST_WIDTH
@@ -82,7 +88,14 @@ class LoggedWindows:
         found = {"held_out_window": float((rows[0] / rows[1]).max(initial=0))}
         if last is None or (gauge := Gauge.of(last)) is None:
             return found
-        scores = np.concatenate([gauge.of_paths(paths) for paths in self.paths])
+        pieces = (
+            values[..., begin : begin + span].copy()
+            for values, lengths in self.paths
+            for begin in range(0, lengths[0], span)
+        )
+        scores = np.concatenate(
+            [gauge.of_paths(Paths(it, np.array(it.shape[2:]))) for it in pieces]
+        )
         passing = risk.clopper_pearson(int((scores > 1).sum()), len(scores))
         return found | passing.columns("margin_exit_probability") | {"worst_window": scores.max()}
 
@@ -140,12 +153,14 @@ class LoggedWindows:
 
 
 def _shown(model: AnyModel, windows: Windows) -> tuple[Array, Mask]:
-    """The state's error as far as the readings' residuals show it, and the bands that they show."""
+    """Each band's reading less its estimate, as rows on the innovation, and where there is one."""
     layout = model.scaling.layout
     is_uncertain = np.append(np.ones(layout.n, dtype=bool), ~layout.past_inputs.any(axis=1))
     C, F = model.sensing * is_uncertain, windows.on_error * is_uncertain
-    inverse: Array = np.asarray(np.linalg.pinv(C), float)
-    return inverse, np.abs(F @ inverse @ C - F).max(axis=1) <= _SHOWN
+    weights = F @ np.linalg.pinv(C)
+    is_shown = np.abs(weights @ C - F).max(axis=1) <= _SHOWN
+    left = np.eye(len(C)) - model.sensing @ model.correction
+    return np.asarray(is_shown[:, None] * weights @ left), is_shown
 
 
 def _estimator(model: AnyModel, windows: Windows) -> Array:
@@ -154,11 +169,7 @@ def _estimator(model: AnyModel, windows: Windows) -> Array:
     prior, strayed, y, u, one = parts(n, n, len(C), model.d, 1)
     innovation, centre = y - C @ prior, np.outer(model.W.centre, one)
     estimate, stray = prior + L @ innovation, strayed + L @ innovation
-    # A step's own push is not known, so that of the step before stands in.
-    outputs = windows.outputs(0 * prior, stray, L @ innovation, innovation)
-    inverse, is_shown = _shown(model, windows)
-    errors = windows.on_error @ inverse @ (y - C @ estimate)
-    outputs[: len(errors)] += errors * is_shown[:, None]
+    outputs = windows.outputs(0 * prior, stray, 0 * prior, innovation)
     following = model.A @ estimate + model.B @ u + centre, windows.closed_loop @ stray + centre
     return np.vstack([*following, outputs, estimate])
 
@@ -175,4 +186,8 @@ def _replayed(
     weights = 1 / deviations[:, None]
     effects = np.concatenate(powers(weights * model.sensing, lasting, count))
     first[:n, 0] = np.linalg.lstsq(effects, (weights * innovations).T.ravel(), tolerances.ZERO)[0]
-    return response(matrix, first, inputs)
+    found = response(matrix, first, inputs)
+    # A step's own w shows in the next innovation.
+    later = found.values[0, bands : windows.signals, 1:]
+    found.values[0, :bands, :-1] += windows.on_push @ model.correction @ later
+    return found

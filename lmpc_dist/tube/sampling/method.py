@@ -201,7 +201,8 @@ class SampledTubeLearning(TubeLearning):
         logged = LoggedWindows.of(log, self.model)
         if library.extremes is None and self._has_guess:
             logged.require_long_enough()
-        checks = logged.checks(self.model_of(library) if library.chosen else None, library.extremes)
+        last = self.model_of(library) if library.chosen else None
+        checks = logged.checks(last, library.extremes, Sampling(self.problem, self.model).samples)
         starts = costliest(self.model, np.vstack([library.logged_starts, logged.starts]))
         library = replace(library.with_extremes(logged.extremes()), logged_starts=starts)
         try:
