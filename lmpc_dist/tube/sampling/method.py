@@ -71,7 +71,15 @@ class SampledTubeLearning(TubeLearning):
     def _controller_and_starts(
         self, iteration: int, library: TailLibrary, stored: Controller | None
     ) -> tuple[TubeController, Array, list[ExploredStart]]:
-        found = stored or self._next_controller(library)
+        try:
+            found = stored or self._next_controller(library)
+        except (NoRoomError, InfeasibleError) as error:
+            if library.extremes is None:
+                raise
+            raise InfeasibleError(
+                f"{error} This is under the margins learned so far, which a model that fits the "
+                "plant better would narrow too. The finished iterations are kept."
+            ) from None
         assert isinstance(found, TubeController), "`stored_controller` made it"
         assert found.choice is not None, "the search made it"
         return found, found.choice.starts, []
@@ -103,12 +111,10 @@ class SampledTubeLearning(TubeLearning):
             model = with_margins(self.model, margins)
             return smallest_controller(self.problem, model, library.logged_starts)
         except (NoRoomError, InfeasibleError) as error:
-            if library.extremes is not None:
-                raise InfeasibleError(
-                    f"{error} This is under the margins learned so far, which a model that fits "
-                    "the plant better would narrow too. The finished iterations are kept."
-                ) from None
-            error.args = (f"{error} This is at a risk of {percent(margins.risk_bound)}.",)
+            if not np.isnan(margins.risk_bound):
+                error.args = (
+                    f"{error} The margins are for a risk of {percent(margins.risk_bound)}.",
+                )
             raise
 
     @property
@@ -207,7 +213,7 @@ class SampledTubeLearning(TubeLearning):
         library = replace(library.with_extremes(logged.extremes()), logged_starts=starts)
         try:
             library = replace(library, chosen=as_arrays(self._next_controller(library)))
-        except InfeasibleError as error:
+        except (NoRoomError, InfeasibleError) as error:
             raise InfeasibleError(
                 f"task.data: with these logs, {error} Nothing was added. Check the logs' units, "
                 "columns and sampling time against the model."
