@@ -57,6 +57,11 @@ def ends(box):
     return np.array([box["lower"], box["upper"]], float)
 
 
+def extent(given):
+    """The ends of a box that has this mean and std, if it is drawn from uniformly."""
+    return given.get("mean", 0) + np.outer([-1, 1], np.sqrt(3) * np.array(given["std"]))
+
+
 class Plant:
     """A batch of plants. `sections` is a problem's `to_dict()`.
 
@@ -68,7 +73,8 @@ class Plant:
     def __init__(self, sections):
         self.sections, system = sections, sections["system"]
         self.period, self.is_continuous = system.get("sampling_time", 1), system.get("continuous")
-        self.W = ends(sections["disturbance"]["set"])
+        given = sections["disturbance"]
+        self.W = ends(given["set"]) if "set" in given else extent(given)
         self.d, self.q = len(sections["constraints"]["input"]["lower"]), self.W.shape[1]
         point = system.get("operating_point", {})
         self.u0 = np.array(point.get("input", np.zeros(self.d)))
@@ -137,6 +143,7 @@ class Plant:
         none = np.zeros(len(signals))
         self.sensors = [*zip(signals, map(self.in_steps, given.get("delay", none)), strict=True)]
         self.noise = ends(given.get("noise", {"lower": none, "upper": none}))
+        self.noise = extent(given) if "std" in given else self.noise
         self.resolution = np.array(given.get("resolution", none))
 
     def in_steps(self, time):
@@ -272,10 +279,10 @@ class Limits:
         """The share that these take of the way from the target to each limit."""
         return np.maximum(deviations / self.room[0], deviations / self.room[1])
 
-    def rests(self, generator, count, share):
+    def rests(self, generator, count, share, is_loaded=True):
         """A third at the target, and the others at rests that take up to `share` of a limit.
 
-        Half of those are under a corner of W, if such a rest keeps within that share.
+        If `is_loaded`, half of those are under a corner of W, where that keeps within the share.
         """
         plant, kinds = self.plant, np.arange(count)[:, None] % 3
         free, loads = np.hsplit(self.change, [-plant.q])
@@ -288,7 +295,7 @@ class Limits:
         directions = directions @ np.linalg.pinv(scaled @ directions)
         loaded -= directions @ scaled @ loaded
         w = np.where(generator.random((count, plant.q)) < 0.5, *plant.W) - plant.W.mean(axis=0)
-        rests = (kinds == 2) * w @ loaded.T
+        rests = is_loaded * (kinds == 2) * w @ loaded.T
         is_rest = np.abs(rests @ self.change.T).max(axis=1) < 1e-10
         rests[~is_rest | (self.used(rests @ self.at_rest.T).max(axis=1) > share)] = 0
         left = share - self.used(rests @ self.at_rest.T).max(axis=1)

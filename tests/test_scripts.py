@@ -7,8 +7,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+import lmpc_dist as lmpc
 from lmpc_dist.minmax.sampled import SampledLearning
 from lmpc_dist.minmax.spec import ControllerSpec
+from scripts import margin_coverage, random_sampled, time_shares
 from scripts.benchmark.baselines import full_tree_in_highs, saturated_rollouts
 from scripts.cortex_m4 import board
 from scripts.cortex_m4.ordinary_mpc import FREE_REST, NO_TERMINAL_SET, OrdinaryMPC, of_version
@@ -71,6 +73,35 @@ def test_the_peers_sparse_and_condensed_problems_agree(version):
     )
     expected = mpc.controller()(state, reference)
     assert y.value[:4] * rests.sizes[:4] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("noise", "shrink"),
+    [("normal", 1), ("normal", 0.8), *(exhaustive(it, 1) for it in ("uniform", "heavy-tailed"))],
+)
+def test_the_risk_bound_covers_the_true_risk_unless_the_margins_are_shrunk(noise, shrink):
+    problem = margin_coverage.problem_of(noise, 0.3)
+    assert margin_coverage.is_covered(noise, problem, 10, 2000, shrink) == (shrink == 1)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("noise", ["correlated normal", "heavy-tailed"])
+def test_the_risk_bound_holds_in_closed_loop(noise):
+    assert margin_coverage.holds_in_closed_loop(noise, margin_coverage.problem_of(noise, 2), 600)
+
+
+@pytest.mark.parametrize("case", ["relative degree 2", *map(exhaustive, ["two rooms", "1%"])])
+def test_a_signal_is_outside_for_its_share_of_the_time(run, case):
+    problem = lmpc.load_problem("building", {"task.duration": 12}).replace(time_shares.CASES[case])
+    learned = run(problem)
+    assert time_shares.keeps_its_shares(learned, time_shares.measured(learned, problem, 1000))
+    gustier = problem.replace({"disturbance.std": 4})
+    assert not time_shares.keeps_its_shares(learned, time_shares.measured(learned, gustier, 300))
+
+
+@pytest.mark.parametrize("seed", [6, *map(exhaustive, [0, 9, 11, 13, 17, 18])])
+def test_a_random_plant_with_sampled_margins(seed):
+    assert random_sampled.outcome(seed).startswith("passed")
 
 
 def test_the_wheel_holds_every_file_of_the_package(tmp_path):
