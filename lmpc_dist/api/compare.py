@@ -19,6 +19,7 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.world import during
+from lmpc_dist.problem.disturbance import Sampler
 from lmpc_dist.problem.grid import Settings
 from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.runtime.machine import single_threaded_blas
@@ -44,6 +45,7 @@ def compare(
     rollouts: int = 1000,
     *,
     iteration: int | None = None,
+    sampler: Sampler | None = None,
     simulator: Callable[..., Any] | str | None = None,
     seed: int = 0,
     workers: int | None = None,
@@ -54,9 +56,10 @@ def compare(
     With sensors or set-points there is one for saturated LQG with integral action too. All meet the
     same starts, disturbances, noise and set-points, on the run's own plant or a `simulator`. The
     first is left out if it is the one compared. The table also goes into `run.comparisons` and the
-    report, and its conclusions are logged.
+    report, and its conclusions are logged. A Python `sampler` must be given again.
     """
     settings = {"task.simulator": simulator, "learning.validation": rollouts, "learning.seed": seed}
+    settings["disturbance.sampler"] = sampler
     path = path_of(run)
     rows = comparison_rows(path, iteration, given_settings(settings), workers, address)
     store_comparison(path, rows)

@@ -22,6 +22,7 @@ from lmpc_dist.storage import evidence
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.lock import locked
 from lmpc_dist.tube.sampling.logged_windows import LoggedWindows
+from lmpc_dist.tube.sampling.scores import Sampling
 
 _KEY = "task.data"  # that the reader's messages name
 
@@ -79,7 +80,8 @@ def _passed(logs: RecordedLog, stored: StoredRun) -> int:
     """How many of the logs pass the last controller's margins, if those are sampled."""
     if not stored.directory.problem.samples_margins:
         return 0
-    checks = LoggedWindows.of(logs, stored.method.model).checks(stored.model(), None)
+    span = Sampling(stored.directory.problem, stored.method.model).samples
+    checks = LoggedWindows.of(logs, stored.method.model).checks(stored.model(), None, span)
     return evidence.logs_that_passed(checks, len(logs.firsts))
 
 

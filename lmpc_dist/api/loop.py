@@ -39,7 +39,8 @@ class ControlLoop:
     def unexplained(self) -> Any:
         """Whether the last readings were beyond what W and the noise can cause, for each plant.
 
-        The guarantee's premises then do not hold, whatever the status. It needs sensors.
+        The guarantee's premises then do not hold, whatever the status. It needs sensors. Under
+        sampled margins it says that the readings were further off than those allow for.
         """
         found = self._belief.is_unexplained
         return bool(found[0]) if self._is_single else found.copy()

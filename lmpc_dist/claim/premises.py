@@ -44,7 +44,7 @@ def plant(problem: Problem, is_learned: bool) -> str:
     """`is_learned` says that a simulator or logs have given the W or the margins."""
     system = problem.system
     text = f"{_plant_and_disturbance(problem, is_learned)}."
-    if problem.measurement is None and not problem.has_delays:
+    if problem.measurement is None and not (problem.has_delays or problem.samples_margins):
         return f"{text} The state is measured exactly, without delay."
     if problem.measurement is None:
         text += " The state is measured exactly."
@@ -110,14 +110,20 @@ def starts(problem: Problem) -> str:
     held *= problem.system.input_delay is not None
     if problem.measurement is None:
         return f"Every state at which the first step finds a plan{held}."
-    load = "w at its mean" if problem.samples_margins else "a steady w"
-    rest = f"The plant must be at rest, under the input in force and {load}"
+    rest = f"The plant must be at rest, under the input in force and {_resting_load(problem)}"
     anywhere = "It may then be anywhere that the first step finds a plan."
     if problem.system.transfer is not None:
         if problem.system.outputs > 1:  # outputs that share an integrator could rest elsewhere
             rest += ", at outputs that inputs could have led to from the operating point"
         return f"{rest}. {anywhere}"
     return f"{rest}, or the loop must be told its exact state{held}. {anywhere}"
+
+
+def _resting_load(problem: Problem) -> str:
+    if not problem.samples_margins:
+        return "a steady w"
+    given = problem.disturbance
+    return "w at the centre of its set" if given.set is not None else f"w = {listed(given.mean)}"
 
 
 def set_points(problem: Problem, model: AnyModel) -> str | None:

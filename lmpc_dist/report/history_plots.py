@@ -48,6 +48,8 @@ def plot_risk(ax: Axes, run: Run) -> None:
     if is_sampled:
         ends = [100 * summary[f"{key}{end}"] for key in shown for end in ("", "_high")]
         drawing.log_scale_from_zero(ax, ends)
+        for line in ax.lines:  # shares of 0 and 100% lie on the frame
+            line.set_clip_on(False)
     else:
         ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
     finish(ax, "iteration", f"share of {'roll-outs' if is_sampled else 'steps'} (%)", whole_x=True)

@@ -58,9 +58,9 @@ class _Plane:
         return self.scaling.user_axes(self._outline(convex, self.window), self.axes)
 
     def _outline(self, convex: ConvexSet, window: Box | None = None) -> Array:
-        if self.run.problem.system.input_delay is None:
+        if self.run.problem.system.input_delay is None and not self.run.problem.load_correlation:
             return projection(convex, self.axes, window)
-        # No limit holds the inputs on their way, so if they were free any state would look safe.
+        # No limit holds w or the inputs on their way. Were they free, any state would look safe.
         rest = self.method.model.rest
         remembered = np.where(np.arange(len(rest)) < self.scaling.n, np.nan, rest)
         return section(convex, self.axes, remembered, window)

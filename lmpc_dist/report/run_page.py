@@ -133,6 +133,12 @@ def _safe_sets(run: Run, last: Row) -> Section:
     remarks = [text] * (run.problem.system.sizes[0] > 2)
     if run.problem.system.input_delay:
         remarks.append("The sets are those for which the inputs on their way are the target's.")
+    if run.problem.load_correlation:
+        remarks.append("The sets are those for which the estimate of w is at its middle.")
+    if run.problem.constraints.share_of_time:
+        remarks.append(
+            "The safe set goes beyond limits that may be broken for a share of the time."
+        )
     if run.problem.measurement is not None:
         remarks.append("The safe set is one of estimates, and the roll-outs are true states.")
     return Section("Safe set", " ".join(remarks), pictures)
@@ -250,7 +256,7 @@ def _history(run: Run, rows: list[Row]) -> Section:
         caption += " It rises while the start moves outwards."
     pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
     if run.problem.samples_margins:
-        caption = "Roll-outs that passed a margin, or broke a limit, with 95% intervals."
+        caption = "What validation or logs showed of the margins, with 95% intervals."
         pictures.append(Picture("risk", caption, partial(history_plots.plot_risk, run=run)))
     elif any(row.has("epsilon") for row in rows):
         leave = "lose their safe plan" if run.problem.needs_memory else f"leave {wording.region}"

@@ -183,8 +183,8 @@ def estimate(row: Row, risk: str) -> tuple[str, str]:
         low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
         kind = "rough range" if risk in _SHARES_OF_STEPS else "95% interval"
         return percent(row[risk]), f"{kind} {low} to {high}"
-    if risk in ("gamma", PASSED) and row.is_through_c:
-        return "-", f"the C gives no {'cost' if risk == 'gamma' else 'estimate'}"
+    if risk == "gamma" and row.is_through_c:
+        return "-", "the C gives no cost"
     if row["coverage"] == 0:
         return "-", "no start was feasible"
     if risk != "violation_probability" and not row.has("epsilon"):
@@ -215,7 +215,7 @@ def logs(row: Row) -> str:
         f"roll-out(s), with {row['steps']:,} steps."
     )
     if row.has_sampled_margins:
-        tested = f" Of those, {sampled.passings(row, 'the margins before')}" * row.has(PASSED)
+        tested = f" {sampled.passings(row, 'the margins until then')}" * row.has(PASSED)
         return f"{text}{tested} The margins now take up to {percent(row['room_used'])} of a limit."
     if not row.has_learned_W:
         return text

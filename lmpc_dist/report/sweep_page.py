@@ -9,7 +9,16 @@ from matplotlib.transforms import ScaledTranslation
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.report import sweep_text
-from lmpc_dist.report.drawing import BLUE, INK, ORANGE, RISKS, finish, literal, log_scale_from_zero
+from lmpc_dist.report.drawing import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    RISKS,
+    finish,
+    literal,
+    log_scale_from_zero,
+)
 from lmpc_dist.report.page import Page, Picture, Section
 from lmpc_dist.report.sweep_text import value_range
 from lmpc_dist.storage import migration
@@ -82,10 +91,7 @@ def _risk(rows: pd.DataFrame) -> str:
 def _against(key: str, table: pd.DataFrame, last: pd.DataFrame) -> Section:
     pictures, is_sampled = [], sweep_text.has_sampled_margins(last)
     if is_sampled and last[["risk_bound", *RISKS]].notna().any(axis=None):
-        caption = (
-            "Promised and measured risk, with 95% intervals. A triangle is an interval's upper "
-            "end, where no roll-out had the event."
-        )
+        caption = "Promised and measured risk, with 95% intervals."
         draw = partial(plot_sweep_risk, table=table, against=key)
         pictures.append(Picture(f"risk-by-{slug(key)}", caption, draw))
     for figure in _OF_MARGINS if is_sampled else _PLAIN:
@@ -107,7 +113,8 @@ def plot_sweep(ax: Axes, table: pd.DataFrame, figure: str, against: str = "rollo
             f"{figure!r} against {against!r}."
         )
     (rows, groups), name = _grouped(table, against), _FIGURES[figure]
-    for text, group in groups:
+    for text, cells in groups:
+        group = cells.dropna(subset=figure)
         shown = sweep_text.in_unit(group[figure], name)
         means = shown.groupby(group[against]).mean()
         label = literal(text) if text and len(groups) <= _MOST_LABELS else None
@@ -143,6 +150,8 @@ def plot_sweep_risk(ax: Axes, table: pd.DataFrame, against: str = "rollouts") ->
     for (key, name), colour, shift in zip(RISKS.items(), (BLUE, ORANGE), (-3, 3), strict=True):
         _draw_measured(ax, rows, key, against, {"color": colour, "markersize": 4}, shift)
         ax.plot([], [], "o", color=colour, markersize=4, label=name)
+    if (rows[list(RISKS)] == 0).any(axis=None):
+        ax.plot([], [], "v", color=GREY, markersize=4, fillstyle="none", label="none seen: at most")
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter("{x:g}")
     _finish(ax, against, "share of roll-outs (%)")

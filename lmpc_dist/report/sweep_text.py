@@ -77,9 +77,10 @@ def has_sampled_margins(table: pd.DataFrame) -> bool:
 
 def rollouts_follow_risk(rows: pd.DataFrame) -> bool:
     """Whether R differs between these cells only because each risk has chosen its own."""
-    if not (RISK in rows and has_sampled_margins(rows) and rows[RISK].notna().all()):
+    if not (RISK in rows and has_sampled_margins(rows)):
         return False
-    return rows[RISK].nunique() > 1 and bool((rows.groupby(RISK)["rollouts"].nunique() == 1).all())
+    counts = rows.groupby(RISK, dropna=False)["rollouts"].nunique()
+    return len(counts) > 1 and bool((counts == 1).all())
 
 
 def shares_of_time(table: pd.DataFrame) -> list[str]:
@@ -121,7 +122,10 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
     headings = [*shown.values(), *measured.values()]
     lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *headings, "broken", "time"]]
     for (*values, _), cells in last_iterations(table).groupby(keys, dropna=False):
-        figures = [_mean_and_spread(in_unit(cells[key], heading)) for key, heading in shown.items()]
+        figures = [
+            _mean_and_spread(in_unit(cells[key], heading), 5 if key == "cost_mean" else 3)
+            for key, heading in shown.items()
+        ]
         figures += [_mean_and_range(cells, key) for key in measured]
         ending = [f"{cells['violations'].sum():,}", duration(cells["seconds"].mean())]
         iterations = value_range(cells["iteration"], str)
@@ -150,10 +154,10 @@ def _mean_and_range(cells: pd.DataFrame, key: str) -> str:
     return f"{mean} ({low} to {high})" if cells[key].notna().any() else "-"
 
 
-def _mean_and_spread(values: pd.Series) -> str:
+def _mean_and_spread(values: pd.Series, digits: int) -> str:
     mean, deviation = values.mean(), values.std()
     varies = deviation > tolerances.SOLVER * abs(mean)
-    return f"{number(mean, 3)} ± {number(deviation, 2)}" if varies else number(mean, 3)
+    return f"{number(mean, digits)} ± {number(deviation, 2)}" if varies else number(mean, digits)
 
 
 def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:

@@ -195,7 +195,7 @@ def is_as_tuned(row: Row, problem: Problem) -> bool:
 
 def excesses(row: Row, problem: Problem, promised: float) -> Iterator[Excess]:
     """A validation's excesses. A bound is on passing a margin, and a target on breaking a limit."""
-    column = PASSED if row.has("risk_bound") and row.has(PASSED) else BROKEN
+    column = PASSED if row.has("risk_bound") else BROKEN
     # An estimate's own validation is what shows or misses its target in the first place.
     is_test = row.has("risk_bound") or row.is_later_validation
     if is_test and is_under_own_conditions(row) and row[f"{column}_low"] > promised:

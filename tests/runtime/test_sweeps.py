@@ -3,8 +3,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import lmpc_dist as lmpc
+from lmpc_dist.report import plot_sweep, plot_sweep_risk
+from tests.claim.noisy import SHARE, tank
+from tests.report.pages import drawn, pictures
 from tests.support import contents, paper
 
 TINY = {"iterations": 1, "rollouts": 10, "validation": 10, "horizon": 2}
@@ -92,3 +96,57 @@ def test_users_text_in_the_table_is_no_formula(tmp_path):
         "../x",
     ]
     assert [path.name for path in tmp_path.iterdir()] == ["s"]
+
+
+def test_a_sweep_over_R_shows_the_risk_that_each_buys(cli, tmp_path):
+    counts = np.array([10, 100])
+    table = lmpc.sweep(tank(), tmp_path, rollouts=counts, workers=0)
+    bounds = 1 - 0.05 ** (1 / counts)
+    assert pd.read_csv(tmp_path / "sweep.csv").risk_bound.tolist() == pytest.approx(bounds)
+    assert table["learning.risk"].isna().all()
+    out, first = cli("status", tmp_path).out, table.iloc[0]
+    share, low, high = (100 * first[f"margin_exit_probability{it}"] for it in ("", "_low", "_high"))
+    assert f"{100 * bounds[0]:.3g} {share:.3g} ({low:.3g} to {high:.3g})" in " ".join(out.split())
+    assert "gamma" not in out
+    shown = {f"{name}-by-rollouts" for name in ("risk", "room_used", "cost_mean")}
+    assert shown <= pictures(drawn(tmp_path)).keys()
+
+    plot_sweep_risk(ax := Figure().add_subplot(), table)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    assert ax.lines[0].get_ydata() == pytest.approx(100 * bounds)
+    assert ax.collections[0].get_segments()[0] == pytest.approx(np.array([[10, low], [10, high]]))
+
+    # A cell whose R gave its risk is not that of the same R with a risk.
+    wider = lmpc.sweep(tank(), tmp_path, rollouts=100, vary={"learning.risk": [0.1]}, workers=0)
+    assert wider["learning.risk"].fillna(0).tolist() == [0, 0, 0.1]
+
+
+def test_a_sweep_over_the_risk_has_one_axis_though_R_follows_it(tmp_path):
+    table = lmpc.sweep(tank(), tmp_path, vary={"learning.risk": [0.2, 0.02]}, workers=0)
+    assert table.rollouts.tolist() == [80, 800]
+    assert table.room_used.is_monotonic_increasing
+    assert all(name.endswith("-by-learning-risk") for name in pictures(drawn(tmp_path)))
+    plot_sweep(ax := Figure().add_subplot(), table, "room_used", "learning.risk")
+    [line] = ax.lines
+    assert line.get_ydata() == pytest.approx(100 * table.room_used.to_numpy()[::-1])
+
+
+@pytest.mark.exhaustive
+def test_a_sweep_sets_the_worst_case_beside_sampled_margins(cli, tmp_path):
+    problem = tank({"learning.margins": None}, disturbance={"set": 0.05})
+    vary = {"learning.margins": ["worst-case", "sampled"]}
+    table = lmpc.sweep(problem, tmp_path, vary=vary, workers=0)
+    assert table.certified.tolist() == [True, False]
+    assert "Warning" not in cli("status", tmp_path).out
+    assert "risk-by-learning-margins" in pictures(drawn(tmp_path, lay_out=True))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.starts_ray
+def test_a_sweep_of_sampled_margins_is_the_same_on_ray(tmp_path):
+    tables = [
+        lmpc.sweep(tank(SHARE), tmp_path / str(count), rollouts=[50, 500], workers=count)
+        for count in (0, 2)
+    ]
+    assert tables[0].share_of_time1_high.between(0.1, 0.25).all()
+    pd.testing.assert_frame_equal(*(it.drop(columns="seconds") for it in tables), check_exact=True)
