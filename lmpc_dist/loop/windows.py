@@ -100,21 +100,16 @@ class Windows:
         )
         return np.asarray(before + (places % 1)[:, None] * (after - before))
 
-    def by_row(self, widths: Array) -> tuple[Array, Array]:
-        """The widths as `SampledMargins` has them: of each row, and of the innovations."""
-        exists, bands = self.sides >= 0, len(self.on_error)
-        rows = np.empty((widths.shape[1], np.count_nonzero(exists)))
-        rows[:, self.sides[exists]] = widths[..., :bands].transpose(1, 0, 2)[:, exists]
-        return rows, widths[:, 0, bands:]
-
-    def by_signal(self, rows: Array, innovations: Array) -> Array:
-        """The reverse of `by_row`. What has no bound is infinitely wide."""
-        widths = np.full((2, len(rows), self.signals), np.inf)
-        bands = np.column_stack([rows, np.full(len(rows), np.inf)])[:, self.sides]
-        widths[..., : len(self.on_error)] = bands.transpose(1, 0, 2)
-        if innovations.size:
-            widths[..., len(self.on_error) :] = innovations[:, None]
-        return widths
+    def as_margins(self, widths: Array) -> SampledMargins:
+        """The margins that keep windows of these widths within the limits."""
+        exists, bands = self.sides >= 0, widths[..., : len(self.on_error)].swapaxes(0, 1)
+        order = np.argsort(self.sides[exists])
+        return SampledMargins(
+            untuned=bands[:, exists][:, order],
+            factors=np.ones(len(order)),
+            overestimates=bands[0, ::-1][exists][order],
+            innovations=widths[:, 0, len(self.on_error) :],
+        )
 
     def outputs(self, error: Array, stray: Array, push: Array, innovation: Array) -> Array:
         """What a path holds at one sample. All are given as matrices on one vector."""
@@ -236,6 +231,15 @@ class Gauge:
 
 
 def hard_widths(model: AnyModel, windows: Windows, margins: SampledMargins) -> Array:
-    """The widths of these margins. A limit that may be broken for a share of the time has none."""
-    rows = np.where(model.constraints.is_hard, margins.by_step, np.inf)
-    return windows.by_signal(rows, margins.innovations)
+    """The widths of these margins. They are infinite where a window can do no harm."""
+    sides, count = windows.sides, len(windows.on_error)
+    is_hard = np.append(model.constraints.is_hard, False)[sides]
+    widths = np.full((2, len(margins.by_step), windows.signals), np.inf)
+    if count:
+        bands = np.where(is_hard, margins.by_step[:, sides], np.inf)
+        behind = np.where(is_hard, margins.overestimates[sides], np.inf)[::-1]
+        bands[0] = np.minimum(bands[0], behind)
+        widths[..., :count] = bands.swapaxes(0, 1)
+    if margins.innovations.size:
+        widths[..., count:] = margins.innovations[:, None]
+    return widths

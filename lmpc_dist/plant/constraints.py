@@ -22,6 +22,7 @@ from lmpc_dist.text import percent, rounded_down
 
 _RATE_KEY = "constraints.input_rate"
 Cause: TypeAlias = Literal["W", "sensors", "sampled"]  # of a margin
+_WITH_SPARE = 0.8  # of the size that would just fit. A trial's margins are less than a run's
 
 
 class NoRoomError(GainError):
@@ -241,9 +242,9 @@ class Constraints:
         if cause == "sampled":
             raise NoRoomError(
                 f"{key}: the margins from roll-outs need {percent(1 / share)} of the room that the "
-                f"limit {limit} gives. Shrink the disturbance and any noise to under "
-                f"{rounded_down(share, 2):g} of their size, widen the limit, or choose other "
-                "weights.",
+                f"limit {limit} gives. Shrink the disturbance and any sensors' errors to "
+                f"{rounded_down(_WITH_SPARE * share, 2):g} of their size, widen the limit, or "
+                "choose other weights.",
                 share,
             )
         if cause == "sensors":

@@ -113,7 +113,7 @@ class Model(Generic[SetKind, CostKind]):
             return None
         H, h = self.X.rows
         is_hard = self.constraints.is_hard[: len(h)]
-        return Halfspaces(H[is_hard], (h + self.sampled.by_step[0, : len(h)])[is_hard])
+        return Halfspaces(H[is_hard], (h + self.sampled.overestimates[: len(h)])[is_hard])
 
     @cached_property
     def plant(self) -> Dynamics:

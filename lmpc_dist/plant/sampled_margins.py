@@ -1,11 +1,14 @@
 """Margins that come from roll-outs or logs, in place of those of the worst case."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array
+
+WIDENING = 1.1  # of the largest windows of a simulator or logs
+HELD_OUT = 0.3  # the last part of each log, which tests the margins of the rest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +17,7 @@ class SampledMargins:
 
     untuned: Array  # (steps, rows). After the last step they stay as they are
     factors: Array  # (rows,): 1, but for limits that may be broken for a share of the time
+    overestimates: Array  # (rows,): how much higher a row may be at the estimate than in truth
     # How far below and above its prediction a reading may be, shape (2, readings). It has no
     # columns if the worst case's bounds serve.
     innovations: Array
@@ -23,7 +27,21 @@ class SampledMargins:
     @classmethod
     def none(cls, rows: int) -> "SampledMargins":
         """No margins at all, for a model that has yet to be given some."""
-        return cls(untuned=np.zeros((1, rows)), factors=np.ones(rows), innovations=np.zeros((2, 0)))
+        zeros = np.zeros(rows)
+        return cls(
+            untuned=zeros[None],
+            factors=zeros + 1,
+            overestimates=zeros,
+            innovations=np.zeros((2, 0)),
+        )
+
+    def scaled(self, factor: float) -> "SampledMargins":
+        return replace(
+            self,
+            untuned=factor * self.untuned,
+            overestimates=factor * self.overestimates,
+            innovations=factor * self.innovations,
+        )
 
     @cached_property
     def by_step(self) -> Array:

@@ -166,8 +166,12 @@ class Problem(Section):
 
     @property
     def load_correlation(self) -> float:
-        """The correlation of w from step to step that the model knows of. Worst cases need none."""
-        return self.disturbance.correlation(self.system) if self.samples_margins else 0
+        """The correlation of w from step to step that the model knows of.
+
+        A bounded w may jump across its set. A gain that acted on it would then need more room than
+        the worst case does with one that ignores it.
+        """
+        return self.disturbance.correlation(self.system) if self.disturbance.set is None else 0
 
     @property
     def sensors(self) -> Measurement | None:

@@ -91,13 +91,7 @@ def worst_case_twin(problem: Problem, model: AnyModel) -> AnyModel | None:
     given, is_normal = problem.disturbance, problem.setting("measurement.std") is not None
     if model.sampled is None or given.set is None or is_normal or given.learn:
         return None
-    if not problem.load_correlation:
-        return replace(model, sampled=None)
-    learning = problem.learning.model_copy(update={"margins": None})
-    try:  # a worst case makes no use of the correlation, so its states are others
-        return bare_model(problem.model_copy(update={"learning": learning}))
-    except (InputError, SolverError):
-        return None
+    return replace(model, sampled=None)
 
 
 def _sampled_shares(margins: SampledMargins, model: AnyModel) -> list[Shares]:

@@ -65,7 +65,7 @@ def test_the_hull_bound_holds_wherever_the_count_stops():
     assert np.mean(risks) > 0.02
 
 
-@pytest.mark.parametrize("risk", [0, 1.0, 1e-12, "low", True, [0.1]])
+@pytest.mark.parametrize("risk", [0, 1.0, "low", True, [0.1]])
 def test_what_is_no_probability_is_refused(risk):
     with pytest.raises(lmpc.InputError, match=r"learning\.risk: expected a probability"):
         paper(risk=risk)

@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 import lmpc_dist as lmpc
+from lmpc_dist.api.results import stored
 from lmpc_dist.learning.preparation import prepare
+from lmpc_dist.loop.windows import Windows, hard_widths
 from tests.carts import NORMAL, SAMPLED, cart, with_drag
 from tests.support import assert_identical, exhaustive
 
@@ -179,3 +181,17 @@ def test_the_bundled_cart_poles_need_far_less_room(run):
     box, windows = (run(lmpc.load_problem("nonlinear-cart-pole", it)) for it in ({}, SAMPLED))
     assert windows.summary.room_used.iloc[-1] <= 0.5 * box.summary.room_used.iloc[-1]
     assert lmpc.validate(windows, 10_000, workers=0)["validation_violations"] == 0
+
+
+def test_a_limit_on_one_side_still_allows_for_an_estimate_that_is_too_high(run):
+    problem = lmpc.Problem(
+        system={"A": 1, "B": 1},
+        measurement={"std": 0.05},
+        constraints={"state": {"upper": 1}},
+        disturbance={"distribution": "normal", "std": 0.02},
+        task={"start": 0, "duration": 40},
+        learning={"rollouts": 100, "validation": 0},
+    )
+    model = stored(run(problem)).model()
+    below, above = hard_widths(model, Windows.of(model), model.sampled)[:, 0, 0]
+    assert below == above == pytest.approx(model.plausible.h[0] - model.X.rows[1][0])

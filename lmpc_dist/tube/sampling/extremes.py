@@ -17,10 +17,8 @@ from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.windows import LEAST_WIDTH, Windows, closed_loop_paths
 from lmpc_dist.plant.model import AnyModel
-from lmpc_dist.plant.sampled_margins import SampledMargins
+from lmpc_dist.plant.sampled_margins import WIDENING, SampledMargins
 from lmpc_dist.tube.sampling.scores import SURPRISE
-
-WIDENING = 1.1
 
 
 def estimated_margins(
@@ -28,16 +26,15 @@ def estimated_margins(
 ) -> SampledMargins:
     """The margins of these `extremes`, which are widths at the `Windows.lags`."""
     windows = Windows.of(model)
-    rows, innovations = windows.by_row(windows.at_every_lag(WIDENING * extremes + LEAST_WIDTH))
-    found = SampledMargins(
-        untuned=rows, factors=np.ones(rows.shape[1]), innovations=SURPRISE * innovations
-    )
+    found = windows.as_margins(windows.at_every_lag(WIDENING * extremes + LEAST_WIDTH))
+    found = replace(found, innovations=SURPRISE * found.innovations)
     if least is None:
         return found
     own = least.innovations if least.innovations.size else _worst_innovations(model)
     return replace(
         found,
-        untuned=np.maximum(rows, least.untuned),
+        untuned=np.maximum(found.untuned, least.untuned),
+        overestimates=np.maximum(found.overestimates, least.overestimates),
         innovations=np.maximum(found.innovations, own),
         rollouts=least.rollouts,
     )

@@ -21,10 +21,9 @@ from lmpc_dist.loop.tally import Tally
 from lmpc_dist.loop.windows import LEAST_WIDTH, Gauge, Paths, Windows, parts, response
 from lmpc_dist.plant.logs.recorded_log import RecordedLog, may_be_in
 from lmpc_dist.plant.model import AnyModel, settling_steps
-from lmpc_dist.tube.sampling.extremes import WIDENING
+from lmpc_dist.plant.sampled_margins import HELD_OUT, WIDENING
 from lmpc_dist.tube.sampling.hidden_errors import Causes, switching_on
 
-_LEARNED_PART = 0.7  # of each log, when the rest is held out to test the estimate
 _SHORTEST = 3  # settling times, of logs that margins are to come from alone
 _SHOWN = 1e-9  # the share of a signal that the sensors may miss
 
@@ -81,10 +80,10 @@ class LoggedWindows:
         A risk speaks of `span` samples, so a longer log counts as several. A reading's noise is no
         part of a true window, so the last margins are held only to what the estimate did.
         """
-        learned = self.extremes(_LEARNED_PART)
+        learned = self.extremes(1 - HELD_OUT)
         learned = learned if earlier is None else np.maximum(learned, earlier)
         widths = WIDENING * np.maximum.accumulate(learned, axis=1) + LEAST_WIDTH
-        rows = [self.windows.by_row(it)[0] for it in (self.extremes(), widths)]
+        rows = [self.windows.as_margins(it).untuned for it in (self.extremes(), widths)]
         found = {"held_out_window": float((rows[0] / rows[1]).max(initial=0))}
         if last is None or (gauge := Gauge.of(last)) is None:
             return found
@@ -146,7 +145,7 @@ class LoggedWindows:
         """The rows that break a limit: by their input, or by more than the estimate may err."""
         log, model, windows = self.log, self.model, self.windows
         (H, h), is_hard = model.X.rows, model.constraints.is_hard
-        doubt = windows.by_row(self.extremes())[0][0, : len(h)] + tolerances.RECORDED
+        doubt = windows.as_margins(self.extremes()).overestimates[: len(h)] + tolerances.RECORDED
         rounding = log.x_rounding @ np.abs(H).T if model.estimator is None else 0
         is_outside = (self.estimates @ H.T > h + doubt + rounding)[:, is_hard[: len(h)]].any(axis=1)
         return np.asarray(is_outside | ~(may_be_in(model.U, log.inputs, log.u_rounding) | log.last))

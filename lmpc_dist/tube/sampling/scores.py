@@ -19,7 +19,7 @@ from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.tables import packed, to_table, unpacked
 from lmpc_dist.learning import risk
 from lmpc_dist.loop.random import Purpose, stream_key
-from lmpc_dist.loop.windows import LEAST_WIDTH, Paths, Windows
+from lmpc_dist.loop.windows import LEAST_WIDTH, Paths, Windows, hard_widths
 from lmpc_dist.plant.model import AnyModel, settling_steps, time_constant
 from lmpc_dist.plant.prediction_errors import JointErrors
 from lmpc_dist.plant.sampled_margins import SampledMargins
@@ -73,26 +73,22 @@ class Sampling:
         """The margins of `count` roll-outs."""
         model, learning = self.model, self.problem.learning
         errors = ErrorModel.of(model, self.problem)
-        windows, is_bounded = errors.windows, self._is_bounded
+        windows = errors.windows
         shape_key, score_key = (
             stream_key(learning.seed, it, 0) for it in (Purpose.SHAPE, Purpose.SCORES)
         )
-        rows, innovations = windows.by_row(self._shape(spread, errors, shape_key, count))
-        innovations = innovations[:, :0] if is_bounded else SURPRISE * innovations
-        shape = windows.by_signal(np.where(model.constraints.is_hard, rows, np.inf), innovations)
+        shape = windows.as_margins(self._shape(spread, errors, shape_key, count))
+        innovations = shape.innovations[:, :0] if self._is_bounded else SURPRISE * shape.innovations
+        shape = replace(shape, innovations=innovations)
+        widths = hard_widths(model, windows, shape)
 
         passing = risk.scores_above(count, learning.risk) if learning.risk else 0
-        job = partial(_largest_scores, errors, score_key, self.samples, shape, passing + 1)
+        job = partial(_largest_scores, errors, score_key, self.samples, widths, passing + 1)
         largest = np.zeros(0)
         for table in spread("margins", job, _blocks(count)):
             largest = _largest(np.append(largest, table["score"].to_numpy()), passing + 1)
-        scaled = SampledMargins(
-            untuned=largest[0] * rows,
-            factors=np.ones(rows.shape[1]),
-            innovations=largest[0] * innovations,
-            rollouts=count,
-            risk_bound=risk.score_bound(passing, count),
-        )
+        bound = risk.score_bound(passing, count)
+        scaled = replace(shape.scaled(largest[0]), rollouts=count, risk_bound=bound)
         return self._within_worst_case(self._with_quantisers(scaled))
 
     def _shape(self, spread: Spread, errors: ErrorModel, key: int, rollouts: int) -> Array:
@@ -114,7 +110,7 @@ class Sampling:
         """Whether the model's own sets hold every w and every noise."""
         problem, sensors = self.problem, self.problem.measurement
         is_normal = sensors is not None and sensors.std is not None
-        return not (problem.disturbance.set is None or is_normal or problem.load_correlation)
+        return problem.disturbance.set is not None and not is_normal
 
     def _with_quantisers(self, margins: SampledMargins) -> SampledMargins:
         """A quantiser's error depends on the state, so it is allowed for at its worst."""
@@ -123,10 +119,13 @@ class Sampling:
             return margins
         rounding = errors.only(errors.sources[-1])
         added = rounding.margins(self.model.constraints.rows, len(margins.untuned) - 1)
-        innovations = (
-            margins.innovations + rounding.innovation_bounds[1][: margins.innovations.shape[1]]
+        surprises = rounding.innovation_bounds[1][: margins.innovations.shape[1]]
+        return replace(
+            margins,
+            untuned=margins.untuned + added,
+            overestimates=margins.overestimates + added[0],
+            innovations=margins.innovations + surprises,
         )
-        return replace(margins, untuned=margins.untuned + added, innovations=innovations)
 
     def _within_worst_case(self, margins: SampledMargins) -> SampledMargins:
         if not self._is_bounded:
