@@ -8,6 +8,7 @@ from lmpc_dist import limits, tolerances
 from lmpc_dist.api.bases import ends_at_once, price_of_cap, searches
 from lmpc_dist.learning.method import CRAWLING, method_class
 from lmpc_dist.learning.risk import clopper_pearson
+from lmpc_dist.plant.sampled_margins import HELD_OUT
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
@@ -169,15 +170,17 @@ def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
             f"The {check} failed in {_iterations(failed)}, with a {residual} of up to "
             f"{max(row['bellman_residual'] for row in failed):.3g}. {wording.certificate_remedy}"
         ).strip()
-    yield from short_logs(last)
+    yield from short_logs(rows)
 
 
 def short_logs(rows: Sequence[Row]) -> Iterator[str]:
-    """A warning, if the held-out part of these rows' logs passed the margins from the rest."""
-    if short := [row["held_out_window"] for row in rows if row["held_out_window"] > 1]:
+    """A warning, if the held-out part of the last logs passed the margins from the rest."""
+    last = {row.get("cell"): row["held_out_window"] for row in rows if row.is_logged}
+    if short := [window for window in last.values() if window > 1]:
         yield (
-            "The logs are too short for the margins to have settled: their last 30% pass those "
-            f"from the rest by up to {percent(max(short) - 1)}. Add more with `lmpc learn`."
+            "The logs are too short for the margins to have settled: their last "
+            f"{percent(HELD_OUT)} pass those from the rest by up to {percent(max(short) - 1)}. Add "
+            "more with `lmpc learn`."
         )
 
 

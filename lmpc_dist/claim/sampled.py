@@ -12,11 +12,11 @@ from lmpc_dist.claim.risks import (
     named_validation,
     with_interval,
 )
+from lmpc_dist.plant.sampled_margins import HELD_OUT, WIDENING
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.evidence import PASSED, Evidence, Excess, logs_that_passed, shares_of_time
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import percent
-from lmpc_dist.tube.sampling.extremes import WIDENING
 
 _UNLUCKY = (
     "One seed in 20 gives margins whose bound is wrong, so run again with another seed or more "
@@ -111,7 +111,8 @@ def passings(row: Row, margins: str) -> str:
 
 def held_out(row: Row) -> str:
     excess = row["held_out_window"] - 1
-    test = f"Margins learned without the last 30% of each log of iteration {row['iteration']}"
+    part = f"the last {percent(HELD_OUT)} of each log of iteration {row['iteration']}"
+    test = f"Margins learned without {part}"
     if excess > 0:
         return f"{test} would have been passed there, by up to {percent(excess)}."
     return f"{test} would have held there too."

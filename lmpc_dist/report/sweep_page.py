@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from lmpc_dist.errors import InputError
@@ -43,6 +45,7 @@ _OF_MARGINS = ["room_used", "cost_mean", "reach", "coverage", "variables", "seco
 _NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N", RISK: "risk target"}
 _COUNTS = ("horizon", "learning.max_variables")
 _MOST_LABELS = 12
+_FEW_DECADES = 100  # as the ratio of an axis's ends
 
 
 def sweep_page(directory: SweepDirectory) -> Page:
@@ -153,7 +156,7 @@ def plot_sweep_risk(ax: Axes, table: pd.DataFrame, against: str = "rollouts") ->
     if (rows[list(RISKS)] == 0).any(axis=None):
         ax.plot([], [], "v", color=GREY, markersize=4, fillstyle="none", label="none seen: at most")
     ax.set_yscale("log")
-    ax.yaxis.set_major_formatter("{x:g}")
+    _label_plainly(ax.yaxis)
     _finish(ax, against, "share of roll-outs (%)")
 
 
@@ -193,4 +196,13 @@ def _grouped(
 def _finish(ax: Axes, against: str, name: str) -> None:
     if against in ("rollouts", RISK):
         ax.set_xscale("log")
+        _label_plainly(ax.xaxis)
     finish(ax, literal(_NAMES.get(against, against)), name, whole_x=against in _COUNTS)
+
+
+def _label_plainly(axis: Axis) -> None:
+    """Plain numbers on a logarithmic axis: its decades, and 2 and 5 too if it has few."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < _FEW_DECADES * low else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())

@@ -58,11 +58,9 @@ def test_the_page_plots_both_along_a_plan(uniform):
     assert sampled[-1] == pytest.approx(100 * uniform.margins().total.max(), rel=0.02)
 
 
-def test_a_correlated_w_has_the_same_worst_case_and_no_gain_on_x_alone(uniform, run):
-    found = run(tank(disturbance={"set": W, "correlation_time": 3}, rollouts=50, validation=0))
-    assert found.margins().worst_case.tolist() == pytest.approx(
-        uniform.margins().worst_case.tolist()
-    )
+def test_a_correlated_normal_w_has_no_worst_case_and_no_gain_on_x_alone(run):
+    found = run(tank({"disturbance.correlation_time": 3}, rollouts=50, validation=0))
+    assert found.margins().worst_case.isna().all()
     assert "correlated over 3 step(s). The state is measured exactly" in found.claim().plant
     with pytest.raises(lmpc.InputError, match="the estimate of w"):
         _ = found.gain
