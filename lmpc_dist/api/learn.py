@@ -76,17 +76,18 @@ def _add_iteration(path: Path, source: str) -> None:
         store_recorded(stored, recorded, time.perf_counter() - began)
 
 
-def _passed(logs: RecordedLog, stored: StoredRun) -> int:
-    """How many of the logs pass the last controller's margins, if those are sampled."""
-    if not stored.directory.problem.samples_margins:
+def _passed(logs: RecordedLog, stored: StoredRun) -> float:
+    """The share of the logs that passed the last sampled margins, if it is too high."""
+    problem, model = stored.directory.problem, stored.method.model
+    if not problem.samples_margins:
         return 0
-    span = Sampling(stored.directory.problem, stored.method.model).samples
-    checks = LoggedWindows.of(logs, stored.method.model).checks(stored.model(), None, span)
-    return evidence.logs_that_passed(checks, len(logs.firsts))
+    span = Sampling(problem, model).samples
+    checks = LoggedWindows.of(logs, model).checks(stored.model(), None, span)
+    return evidence.passed_too_often(checks, stored.directory.rows()[-1], problem)
 
 
 def _with_evidence_stored(
-    refusal: InputError, tally: Tally, passed: int, source: str, directory: RunDirectory
+    refusal: InputError, tally: Tally, passed: float, source: str, directory: RunDirectory
 ) -> InputError:
     """The refusal, after storing whatever the refused logs show to be wrong in the run's claim."""
     # With no step inside the limits, the logs are not of this plant or not in its units.

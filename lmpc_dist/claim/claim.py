@@ -219,7 +219,7 @@ def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[s
             f"{finding.violations:,} of {finding.rollouts:,} {kind} broke {a_limit(problem)}"
         )
     if finding.passed and iteration <= ran:  # later margins cover those logs
-        seen.append(f"{finding.passed:,} of {finding.rollouts:,} roll-out(s) passed the margins")
+        seen.append(f"{percent(finding.passed)} of the logged spans passed the margins")
     if left_W := finding.left_W_of(iteration, problem):
         seen.append(f"the residual x+ - A x - B u left W at {finding.outside_W:,} step(s)")
     logs = {LOGS: f"the logs of iteration {ran}", REFUSED_LOGS: f"the refused logs {finding.name}"}

@@ -14,7 +14,7 @@ from lmpc_dist.claim.risks import (
 )
 from lmpc_dist.plant.sampled_margins import HELD_OUT, WIDENING
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.storage.evidence import PASSED, Evidence, Excess, logs_that_passed, shares_of_time
+from lmpc_dist.storage.evidence import PASSED, Evidence, Excess, shares_of_time
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import percent
 
@@ -104,8 +104,7 @@ def tested_on_logs(evidence: Evidence, iteration: int) -> Iterator[str]:
 
 def passings(row: Row, margins: str) -> str:
     """What logs did to the `margins` that were in force."""
-    count = row["closed_loop_rollouts"]
-    passed = f"{logs_that_passed(row, count):,} of {count:,} roll-out(s) passed {margins}"
+    passed = f"{percent(row[PASSED])} of the logged spans passed {margins}"
     return f"{passed}. {largest_error(row)}"
 
 

@@ -131,7 +131,7 @@ def meaning_of_cells(problem: Problem) -> str:
     whose = "the margins take" if problem.task.simulator is None else "the next margins will take"
     return (
         f"Room is the most that {whose} of a limit. Passed is the share of validation roll-outs, "
-        "or of logs, in which an error passed a margin."
+        "or of logged spans, in which an error passed a margin."
     )
 
 

@@ -39,7 +39,7 @@ class Finding:
     violations: int
     outside_W: int  # steps
     share_outside: float  # of all steps
-    passed: int = 0  # logged roll-outs, of the sampled margins that were in force
+    passed: float = 0  # as `passed_too_often` has it
 
     @property
     def is_logged(self) -> bool:
@@ -82,7 +82,7 @@ class Finding:
     def refutes(self, iteration: int, promised: float) -> bool:
         """Whether it speaks against the risk that an iteration's sampled margins promised."""
         may_be_own = self.iteration >= iteration if self.is_logged else self.is_of(iteration)
-        is_over = max(self.violations, self.passed) > promised * self.rollouts
+        is_over = self.passed > promised or self.violations > promised * self.rollouts
         return self.source != RUN and may_be_own and is_over
 
 
@@ -205,15 +205,15 @@ def excesses(row: Row, problem: Problem, promised: float) -> Iterator[Excess]:
             yield Excess(row, share.column, share.allowed, share.signal)
 
 
-def logs_that_passed(figures: Mapping[str, Any], rollouts: int) -> int:
-    """How many logged roll-outs passed the sampled margins in force, if there were any."""
-    share = figures.get(PASSED, math.nan)
-    return 0 if math.isnan(share) else round(share * rollouts)
+def passed_too_often(figures: Mapping[str, Any], before: Row, problem: Problem) -> float:
+    """The share of logs that passed the margins of the row `before`, or 0 if it is allowed."""
+    promised = before["risk_bound"] if before.has("risk_bound") else problem.learning.risk or 0
+    return float(figures[PASSED]) if figures.get(f"{PASSED}_low", 0) > promised else 0
 
 
 def _findings(rows: list[Row], later: list[Row], problem: Problem) -> Iterator[Finding]:
     """What the iterations' own roll-outs saw, and then the later validations."""
-    for row in rows:
+    for before, row in zip([*rows[:1], *rows], rows, strict=False):
         yield Finding(
             source=LOGS if row.is_logged else RUN,
             iteration=row["iteration"],
@@ -222,7 +222,7 @@ def _findings(rows: list[Row], later: list[Row], problem: Problem) -> Iterator[F
             violations=row["violations"] + row["validation_violations"],
             outside_W=row["outside_W"] + row["validation_outside_W"],
             share_outside=row["outside_W"] / max(row["steps"], 1),
-            passed=logs_that_passed(row, row["closed_loop_rollouts"]) if row.is_logged else 0,
+            passed=passed_too_often(row, before, problem) if row.is_logged else 0,
         )
     for row in later:
         # A larger disturbance, given on purpose, contradicts nothing. Nor does what a risk allows.

@@ -160,20 +160,20 @@ def test_margins_from_a_simulator_are_estimates_that_validation_can_refute(run):
 def test_logs_that_pass_the_margins_withdraw_the_bound(bounded, cli, tmp_path):
     logs = write_logs(tmp_path / "rough.csv", bounded, 4 * NORMAL["std"])
     out = cli("learn", bounded.path, "--data", logs).out
-    assert "4 of 4 roll-out(s) passed the margins until then" in out
+    assert "100% of the logged spans passed the margins until then" in out
     assert "estimates: the largest errors seen in logs" in out
     assert ("too short" in out) == (bounded.summary.held_out_window[1] > 1)
     assert "without the last 30% of each log" in bounded.claim().risks[-1]
     assert not bounded.claim().against
     assert bounded.claim(1).risk_bound is None
-    assert "4 of 4 roll-out(s) passed the margins" in bounded.claim(1).against[0]
+    assert "100% of the logged spans passed the margins" in bounded.claim(1).against[0]
     assert bounded.summary.withdrawn[0]
 
 
 def test_logs_within_the_margins_leave_the_bound(bounded, tmp_path):
     lmpc.learn(bounded, write_logs(tmp_path / "calm.csv", bounded, NORMAL["std"] / 2))
     assert bounded.claim(1).risk_bound is not None
-    assert "0 of 4 roll-out(s) passed its margins" in bounded.claim(1).risks[-1]
+    assert ", 0% of the logged spans passed its margins" in bounded.claim(1).risks[-1]
 
 
 def test_refused_logs_that_pass_the_margins_are_evidence(bounded, tmp_path):
@@ -181,7 +181,7 @@ def test_refused_logs_that_pass_the_margins_are_evidence(bounded, tmp_path):
     (logs := tmp_path / "wild.csv").write_text("\n".join(["step,level,u1", *swings]))
     with pytest.raises(lmpc.InputError, match="keeps this as evidence"):
         lmpc.learn(bounded, logs)
-    assert "refused logs wild.csv, 1 of 1 roll-out(s) passed" in bounded.claim().against[0]
+    assert "refused logs wild.csv, 100% of the logged spans passed" in bounded.claim().against[0]
     assert bounded.claim().risk_bound is None
 
 
