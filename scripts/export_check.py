@@ -121,6 +121,7 @@ def figures(source, checks):
         "their difference": loop.largest_difference,
         "not safe": loop.fallbacks,
         "broken": loop.violations,
+        "beyond margins": loop.beyond_margins,
         "excess": loop.largest_excess,
         "slowest ms": 1000 * loop.worst_seconds,
         "tables kB": source.table_bytes / 1000,

@@ -1,13 +1,18 @@
 """Export the controllers of seeded random problems, and run the C under sanitizers.
 
-    python -m scripts.random_exports COUNT [FIRST_SEED]
+    python -m scripts.random_exports [--sampled] COUNT [FIRST_SEED]
 
 Of every five problems, one each is from random_plants, random_tubes and random_tasks. The other
 two are plants of 1 to 12 states whose controllers need their memory, for set-points or `compact`.
+
+With --sampled, the margins are sampled. The plants are then those last ones, and those of
+random_sensors. Their w may be normal or correlated, and so few roll-outs may set the margins that
+the checks often pass them.
 """
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +20,7 @@ import numpy as np
 import lmpc_dist as lmpc
 from lmpc_dist.codegen.compiled import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
-from scripts import random_plants, random_tasks, random_tubes
+from scripts import random_plants, random_sensors, random_tasks, random_tubes
 from scripts.audit import require
 from scripts.export_check import SANITIZED, exported
 from scripts.seeds import main, pick
@@ -41,7 +46,30 @@ def sections_with_memory(seed):
     return sections
 
 
-def random_run(seed, folder):
+def sampled_problem(seed):
+    if seed % 2:
+        problem = random_sensors.random_problem(seed)
+    else:
+        problem = lmpc.Problem(**sections_with_memory(seed))
+    generator, W = np.random.default_rng([seed, 1]), problem.disturbance.set
+    settings = {
+        "learning.margins": "sampled",
+        "learning.rollouts": pick(generator, 5, 300),
+        "learning.iterations": 1,
+        "learning.validation": 0,
+    }
+    if generator.random() < 0.5 and W.is_box:
+        std, mean = np.subtract(W.upper, W.lower) / 6, np.add(W.upper, W.lower) / 2
+        settings["disturbance"] = {"distribution": "normal", "mean": mean, "std": std}
+    if generator.random() < 0.5:
+        steps = generator.uniform(0.5, 10)
+        settings["disturbance.correlation_time"] = steps * (problem.system.sampling_time or 1)
+    return problem.replace(settings)
+
+
+def random_run(seed, folder, is_sampled):
+    if is_sampled:
+        return lmpc.run(sampled_problem(seed), folder, workers=0)
     if seed % 5:
         families = random_tubes.random_sections, random_tasks.random_sections, sections_with_memory
         problem = lmpc.Problem(**families[min(seed % 5, 3) - 1](seed))
@@ -61,24 +89,27 @@ def is_wrong(findings):
     return findings.failed_vectors or findings.disagreements or findings.unsafe_steps
 
 
-def outcome(seed):
+def outcome(seed, is_sampled=False):
     """What happened, in a few words. Raises if the C in double precision is wrong."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         try:
-            run = random_run(seed, folder / "run")
+            run = random_run(seed, folder / "run", is_sampled)
         except lmpc.InputError:
             return "the problem is refused"
         double = checked(run, DOUBLE)
         require(not is_wrong(double), f"the C is wrong: {double}")
         is_safe = not double.violations and not double.fallbacks
-        require(is_safe or not run.summary.certified.all(), f"it is certified, but: {double}")
+        must_be_safe = is_sampled or run.summary.certified.all()
+        require(is_safe or not must_be_safe, f"it should be safe, but: {double}")
         single = checked(run, SINGLE)
     text = "passed" if is_safe else "passed, uncertified, with best efforts or violations reported"
     text += ", with a memory" if run.problem.needs_memory else ""
+    text += ", beyond its margins at times" if double.beyond_margins else ""
     is_refused = is_wrong(single) or (is_safe and (single.violations or single.fallbacks))
     return f"{text}; float32 fails a check" if is_refused else text
 
 
 if __name__ == "__main__":
-    sys.exit(main(outcome, *map(int, sys.argv[1:])))
+    numbers = [int(word) for word in sys.argv[1:] if word != "--sampled"]
+    sys.exit(main(partial(outcome, is_sampled="--sampled" in sys.argv), *numbers))

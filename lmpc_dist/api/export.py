@@ -131,13 +131,14 @@ def _as_checked(problem: Problem) -> Problem:
 
     A sampler is not stored. Uniform draws from its set stand in, or normal ones of its size.
     """
-    given, drawn = problem.disturbance, "vertices"
-    if problem.samples_margins:
-        stand_in = "normal" if given.set is None else "uniform"
-        drawn = stand_in if given.distribution == "custom" else given.distribution
-    return problem.replace(
-        {"disturbance.distribution": drawn, "task.simulator": None, "task.parameters": None}
-    )
+    given = problem.disturbance
+    settings: dict[str, Any] = {"task.simulator": None, "task.parameters": None}
+    if not problem.samples_margins:
+        settings["disturbance.distribution"] = "vertices"
+    elif given.distribution == "custom":
+        settings["disturbance.distribution"] = "normal" if given.set is None else "uniform"
+        settings |= {"disturbance.mean": given.mean, "disturbance.std": given.std}
+    return problem.replace(settings)
 
 
 def _checked_steps(setup: IterationSetup, problem: Problem) -> int:

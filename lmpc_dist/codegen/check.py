@@ -107,7 +107,7 @@ class Checks:
             # With no iterations, most statuses show whether the stored plan was kept.
             for deadline in (limit, 0):
                 traces.append(traced(compiled, StrainedPlant.like(plant), feasible, deadline))
-                compared.append(self.compare(traces[-1], deadline if deadline < limit else np.inf))
+                compared.append(self.compare(traces[-1], deadline))
         differences, disagrees = (np.concatenate(part) for part in zip(*compared, strict=True))
 
         answers = joined([cold, *(trace.answers for trace in traces)])
@@ -131,23 +131,32 @@ class Checks:
         )
 
     def _counted(self, trace: Trace) -> Trace:
-        """The trace without the roll-outs that passed sampled margins, and then went wrong."""
-        samples, answers, excess = trace
-        is_faulty = ~answers.is_safe | self._breaks_limit(trace)
+        """The trace without the roll-outs that passed sampled margins, and then went wrong.
+
+        A roll-out's last state has no reading, and so no window. It is then not judged.
+        """
+        samples, answers, _ = trace
+        if self.plant.model.sampled is None:
+            return trace
+        at_steps, excess = self._excess(trace), np.zeros(len(trace.excess))
+        np.maximum.at(excess, samples.rollouts, at_steps)
+        is_faulty = ~answers.is_safe | (at_steps > tolerances.VIOLATION)
         is_out = excused(self.plant.model, samples, is_faulty, len(excess))
         kept = ~is_out[samples.rollouts]
         return Trace(taken(samples, kept), taken(answers, kept), excess[~is_out])
 
-    def _breaks_limit(self, trace: Trace) -> Mask:
+    def _excess(self, trace: Trace) -> Array:
+        """By how much each step's own state or input passes a hard limit."""
         plant, states = self.plant, trace.samples.states
         inputs = plant.model.scaling.internal_inputs(trace.answers.inputs)
-        return plant.excess(states, inputs, states) > tolerances.VIOLATION
+        return plant.excess(states, inputs, states)
 
     def _unsafe_steps(self, states: Array, cold: Answers, calm: list[Trace], upset: Trace) -> int:
         """The safe steps that break a limit: under any w in W, or within sampled margins."""
         model = self.plant.model
         if model.sampled is not None:
-            return sum(int((it.answers.is_safe & self._breaks_limit(it)).sum()) for it in calm)
+            after_safe = (self._excess(it)[it.answers.is_safe[it.samples.before]] for it in calm)
+            return sum(int((excess > tolerances.VIOLATION).sum()) for excess in after_safe)
         # Sensors take time to show what an upset has done.
         traces = calm if model.estimator is not None else [*calm, upset]
         states = np.vstack([states, *(trace.samples.states for trace in traces)])

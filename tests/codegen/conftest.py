@@ -12,6 +12,7 @@ from tests.codegen.c_programs import loaded
 
 FEW = {"learning.rollouts": 20, "learning.validation": 20}
 DIAMOND = {"H": [[1, 1], [1, -1], [-1, 1], [-1, -1]], "h": [1, 1, 1, 1]}
+CART = {"A": [[1, 0.5], [0, 1]], "B": [0, 0.5], "E": [0.25, 1]}
 OTHERS = {
     "speed limit": {
         "system": {"A": [[1, 1], [0, 1]], "B": [0, 1]},
@@ -89,6 +90,38 @@ OTHERS = {
         "measurement": {"noise": 0.02, "delay": 1},
         "constraints": {"output": {"lower": 78, "upper": 83}, "input": {"lower": 1, "upper": 5}},
         "disturbance": {"set": 0.03},
+    },
+    # The last three have sampled margins. Here the input acts at once on a limited output.
+    "gusty": {
+        "system": {**CART, "C": [[1, 0]], "D": [[0.05]]},
+        "constraints": {"state": [9, 0.7], "output": 5, "input": 0.4},
+        "disturbance": {"distribution": "normal", "std": 0.02},
+        "task": {"duration": 40},
+        "reference": {"signals": ["x1"], "range": 6},
+        "learning": {"max_variables": 4, "iterations": 1},
+    },
+    # An estimator that reads the whole state, and so only has the load to find.
+    "drifting": {
+        "system": {**CART, "input_delay": 1},
+        "constraints": {"state": [6, 0.7], "input": 1, "input_rate": 0.5},
+        "disturbance": {
+            "distribution": "normal",
+            "mean": 0.005,
+            "std": 0.01,
+            "correlation_time": 3,
+        },
+        "task": {"target": [0, -0.0025], "duration": 40},
+        "reference": {"signals": ["x1"], "range": 6},
+        "learning": {"max_variables": 4, "iterations": 1},
+    },
+    "hazy": {
+        "system": {**CART, "state_names": ["place", "speed */"]},
+        "measurement": {"signals": ["place"], "std": 0.01},
+        "constraints": {"state": [6, 0.7], "input": 1, "share_of_time": {"speed */": 0.1}},
+        "disturbance": {"distribution": "normal", "std": 0.01, "correlation_time": 2},
+        "task": {"duration": 40},
+        "reference": {"signals": ["place"], "range": 6},
+        "learning": {"max_variables": 4, "iterations": 1},
     },
 }
 

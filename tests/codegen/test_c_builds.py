@@ -116,7 +116,9 @@ int main()
 """
 
 
-@pytest.mark.parametrize("name", ["late", "paper", *map(exhaustive, ["moves", "room", "diamond"])])
+@pytest.mark.parametrize(
+    "name", ["late", "paper", *map(exhaustive, ["moves", "room", "diamond", "gusty", "drifting"])]
+)
 def test_no_step_takes_more_operations_than_the_header_says(in_c, tmp_path, name):
     """They are counted by a type that stands in for the C's numbers."""
     copy = shutil.copytree(in_c(name)[1], tmp_path / "c")
@@ -128,7 +130,7 @@ def test_no_step_takes_more_operations_than_the_header_says(in_c, tmp_path, name
     assert 0.1 < float(subprocess.check_output([copy / "count"])) <= 1
 
 
-@pytest.mark.parametrize("name", ["paper", "room", "late", exhaustive("moves")])
+@pytest.mark.parametrize("name", ["paper", "room", "late", *map(exhaustive, ["moves", "gusty"])])
 def test_it_is_also_c_plus_plus(in_c, tmp_path, name):
     folder = in_c(name)[1]
     sources = [folder / "lmpc.c", folder / "test" / "lmpc_test.c"]
