@@ -6,7 +6,8 @@
 
 A seed's true risk is the share of fresh roll-outs of `window_twin` that pass its margins, switched
 on at rest or told their state. The bound has 95% confidence, so 5% of seeds may be beyond it. The
-test fails if a binomial count with that chance would be so high less than once in 200 times.
+test fails if a binomial count with that chance, and with the error of the measured risks, would be
+so high less than once in 200 times.
 
 In closed loop the set-points jump, on and beyond the limits. The share of roll-outs that break a
 limit or lose their plan must be within the bound, and none may do so within the margins.
@@ -19,7 +20,7 @@ import tempfile
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import binom, binomtest
+from scipy.stats import beta, binom, binomtest
 
 import lmpc_dist as lmpc
 from lmpc_dist.tube.model import quadratic_model
@@ -60,7 +61,7 @@ def margins_by_seed(problem, model, seeds, shrink):
     for seed in range(seeds):
         sampling = Sampling(problem.replace({"learning.seed": seed}), model)
         found = sampling.margins(lambda _, job, blocks: map(job, blocks), sampling.rollouts)
-        yield replace(found, untuned=shrink * found.untuned, innovations=shrink * found.innovations)
+        yield found.scaled(shrink)
 
 
 def true_risks(problem, model, margins, fresh):
@@ -70,11 +71,9 @@ def true_risks(problem, model, margins, fresh):
         round(problem.task.duration / twin.plant.period) + 1,
         model.constraints.is_hard,
     )
-    thinnest = replace(
-        margins[0],
-        untuned=np.min([it.untuned for it in margins], axis=0),
-        innovations=np.min([it.innovations for it in margins], axis=0),
-    )
+    fields = "untuned", "overestimates", "innovations"
+    least = {field: np.min([getattr(it, field) for it in margins], axis=0) for field in fields}
+    thinnest = replace(margins[0], **least)
     passed = np.zeros(len(margins))
     for done in range(0, fresh, CHUNK):
         found = twin.of_either_start(*draws(problem, generator, samples, min(CHUNK, fresh - done)))
@@ -83,16 +82,30 @@ def true_risks(problem, model, margins, fresh):
     return passed / fresh
 
 
+def chances_of_counts(seeds, rollouts, bound, fresh):
+    """The chance that at least 0, 1, 2 ... seeds are measured beyond a bound that is just right.
+
+    The seeds share the fresh roll-outs, and so their error. Given those, a seed is measured beyond
+    the bound if its true risk is above some level, and the count is binomial.
+    """
+    ranks, passing = np.arange(1, rollouts + 1), int(bound * fresh)
+    rank = np.abs(beta.isf(DOUBT, ranks, rollouts + 1 - ranks) - bound).argmin() + 1
+    levels = beta.ppf((np.arange(2000) + 0.5) / 2000, passing + 1, fresh - passing)
+    chances = beta.sf(levels, rank, rollouts + 1 - rank)
+    return binom.sf(np.arange(seeds + 1)[:, None] - 1, seeds, chances).mean(axis=1)
+
+
 def is_covered(name, problem, seeds, fresh, shrink=1):
     model = quadratic_model(problem)
     margins = [*margins_by_seed(problem, model, seeds, shrink)]
     risks, bound = true_risks(problem, model, margins, fresh), margins[0].risk_bound
-    beyond, most = int((risks > bound).sum()), int(binom.isf(LEVEL, seeds, DOUBT))
+    chances = chances_of_counts(seeds, margins[0].rollouts, bound, fresh)
+    beyond, most = int((risks > bound).sum()), int((chances >= LEVEL).sum()) - 1
     print(
         f"{name}: R = {margins[0].rollouts}, bound {bound:.3%}. True risk over {fresh:,} "
         f"roll-outs: mean {risks.mean():.3%}, 95th percentile {np.quantile(risks, 0.95):.3%}. "
         f"{beyond} of {seeds} seeds are beyond the bound, and {most} may be "
-        f"(p = {binom.sf(beyond - 1, seeds, DOUBT):.2g})",
+        f"(p = {chances[beyond]:.2g})",
         flush=True,
     )
     return beyond <= most

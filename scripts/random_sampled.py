@@ -97,10 +97,10 @@ def room_seen(problem):
 
 
 def remedy(problem, message):
-    if found := re.search(r"margins from roll-outs need.*to under (\S+) of their size", message):
+    if found := re.search(r"margins from roll-outs need.*errors to (\S+) of their size", message):
         seen = room_seen(problem)
         require(seen > LEAST_CONFIRMED, f"roll-outs use only {seen:.0%}: {message}")
-        return "there is no room", shrunk(problem, 0.999 * float(found[1]))
+        return "there is no room", shrunk(problem, float(found[1]))
     return random_sensors.remedy(problem, message)
 
 
@@ -145,7 +145,7 @@ def outcome(seed):
         run, causes = run_with_remedies(tried[0], f"{folder}/run", noting, [UNSEEN])
         require(not run.summary.certified.any(), "sampled margins certify nothing")
         model = check_loop(run, tried[-1].disturbance.sampler, seed)
-    if worst is not None and not causes and noise.keys() <= {"disturbance.distribution"}:
+    if worst is not None and not causes and not noise.keys() & {"disturbance", "measurement.std"}:
         require_within(model, worst)
     text = "passed, and so did the offer" if is_offered else "passed"
     return f"{text}, after the remedy for: {'; '.join(dict.fromkeys(causes))}" if causes else text

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lmpc_dist.api.results import stored
+from scripts.audit import require
 from scripts.own_draws import draws
 from scripts.sensor_plant import ends
 from scripts.sensor_twin import AT_SAMPLES, SAFE, Corners, jumping_set_points
@@ -47,9 +48,9 @@ class Outcomes(NamedTuple):
 
 
 class SampledLoop:
-    def __init__(self, run, seed=0, sampler=None):
-        """A run does not store its `sampler`."""
-        self.run, self.model, self.problem = run, stored(run).model(), run.problem
+    def __init__(self, run, seed=0, sampler=None, loop=None):
+        """A run does not store its `sampler`. Another `loop`, such as the C, starts at rest."""
+        self.loop, self.model, self.problem = loop or run.loop(), stored(run).model(), run.problem
         if sampler is not None:
             self.problem = run.problem.replace({"disturbance.sampler": sampler})
         self.twin = WindowTwin(run.problem, self.model)
@@ -99,7 +100,7 @@ class SampledLoop:
 
     def outcomes(self, w, noise, is_told):
         """From rests all over the limits, or from near them if the loop is told its state."""
-        twin, loop, count, statuses = self.twin, self.run.loop(), w.shape[1], []
+        twin, loop, count, statuses = self.twin, self.loop, w.shape[1], []
         starts = twin.limits.rests(self.generator, count, 0.9, is_loaded=False)
         if is_told:
             n = twin.plant.states
@@ -112,11 +113,17 @@ class SampledLoop:
             box = ends(self.problem.to_dict()["reference"]["range"])
             set_points = jumping_set_points(self.generator, box, count, self.samples)
 
-        def control(step, y, _):
+        def control(step, y, estimates):
             if not step:
-                loop.reset(y, twin.plant.last_input, twin.states() if is_told else None)
+                told = {"state": twin.states()} if is_told else {}
+                loop.reset(y, twin.plant.last_input, **told)
             u = loop.step(y, next(set_points))
             statuses.append(loop.status)
+            if is_told:
+                own = self.model.scaling.user_states(estimates)
+                require(
+                    np.allclose(loop.estimate, own, atol=1e-7), "the twin's estimate is another"
+                )
             return u
 
         record = twin.roll_out(starts, w, noise, is_told, control)

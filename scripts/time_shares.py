@@ -127,13 +127,13 @@ def keeps_its_shares(run, found):
 
 
 def correlation_pays(knowing, blind):
-    """On the same weather, the controller that knows of it must heat less, and be out no longer."""
-    saved, longer = blind.heat - knowing.heat, (knowing.shares - blind.shares).mean()
+    """On the same weather, the controller that knows of it must heat less, and be out less too."""
+    saved, shares = blind.heat - knowing.heat, (knowing.shares.mean(), blind.shares.mean())
     doubt = STANDARD_ERRORS * saved.std() / np.sqrt(len(saved))
     return verdict(
-        f"knowing the correlation lowers the mean input by {saved.mean():.4f} +- {doubt:.4f}, and "
-        f"changes the share of the time by {longer:+.2%}",
-        saved.mean() > doubt and longer < 0.003,
+        f"knowing the correlation lowers the mean input by {saved.mean():.4f} +- {doubt:.4f}, "
+        f"even when outside at {shares[0]:.2%} of the samples, against {shares[1]:.2%}",
+        saved.mean() > doubt and shares[0] < shares[1],
     )
 
 
@@ -151,8 +151,8 @@ def main():
             run = lmpc.run(problem, folder, workers=0)
             found[name] = measured(run, building if name == "blind" else problem, given.rollouts)
             passed &= keeps_its_shares(run, found[name])
-    if {"building", "blind"} <= found.keys():
-        passed &= correlation_pays(found["building"], found["blind"])
+    if {"1%", "blind"} <= found.keys():
+        passed &= correlation_pays(found["1%"], found["blind"])
     return not passed
 
 

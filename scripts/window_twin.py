@@ -25,16 +25,18 @@ class Record(NamedTuple):
 
 class Extremes(NamedTuple):
     rows: np.ndarray  # (roll-outs, lags, rows): the largest window of each
+    overestimates: np.ndarray  # (roll-outs, rows): the most that each was higher at the estimate
     innovations: np.ndarray  # (roll-outs, 2, readings): the furthest below and above 0
 
     def take(self, rollouts):
-        return Extremes(self.rows[rollouts], self.innovations[rollouts])
+        return Extremes(*(part[rollouts] for part in self))
 
     def scores(self, margins, is_hard):
         """Each roll-out's largest window, as a share of its margin."""
         lags = np.arange(self.rows.shape[1]).clip(max=len(margins.by_step) - 1)
-        widths = np.where(is_hard, margins.by_step[lags], np.inf).clip(min=ROUNDING)
-        scores = (self.rows / widths).max(axis=(1, 2), initial=0)
+        widths = np.vstack([margins.by_step[lags], margins.overestimates]).clip(min=ROUNDING)
+        found = np.concatenate([self.rows, self.overestimates[:, None]], axis=1)
+        scores = (found / np.where(is_hard, widths, np.inf)).max(axis=(1, 2), initial=0)
         if not margins.innovations.size:
             return scores
         surprises = self.innovations / margins.innovations.clip(min=ROUNDING)
@@ -141,14 +143,21 @@ class WindowTwin:
 
     def extremes(self, record, lengths=None):
         """The `Extremes` of the roll-outs, or of their first samples up to these `lengths`."""
-        rows, innovations = [], record.innovations
-        if lengths is not None:
-            counts = (np.arange(len(innovations))[:, None] < lengths)[..., None]
-            innovations = np.where(counts, innovations, 0)
-        for lag, windows in enumerate(self.windows(record)):
-            rows.append((windows if lengths is None else np.where(counts[lag:], windows, 0)).max(0))
+        samples, rows = np.arange(len(record.true))[:, None, None], []
+
+        def counted(values):
+            """Their first axis ends at the last sample."""
+            if lengths is None:
+                return values
+            return np.where(samples[-len(values) :] < lengths[:, None], values, 0)
+
+        for lag, windows in enumerate(map(counted, self.windows(record))):
+            rows.append(windows.max(axis=0))
+            if not lag:
+                overestimates = -windows.min(axis=0)
+        innovations = counted(record.innovations)
         furthest = [-innovations.min(axis=0), innovations.max(axis=0)]
-        return Extremes(np.stack(rows, axis=1), np.stack(furthest, axis=1))
+        return Extremes(np.stack(rows, axis=1), overestimates, np.stack(furthest, axis=1))
 
     def of_either_start(self, w, noise):
         """The `Extremes` that these draws cause, whichever way the loop is switched on."""
