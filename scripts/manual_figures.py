@@ -42,7 +42,16 @@ def safe_sets():
     return figure
 
 
+def margins():
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    problem = lmpc.load_problem("cart-pole-encoders", {"learning.margins": "sampled"})
+    with tempfile.TemporaryDirectory() as folder:
+        report.plot_margins(figure.subplots(), lmpc.run(problem, folder, workers=0))
+    return figure
+
+
 if __name__ == "__main__":
     for picture, (name, columns) in SCENARIOS.items():
         scenario(name, columns).savefig(DOCS / f"{picture}.png", dpi=120)
     safe_sets().savefig(DOCS / "safe-sets.png", dpi=120)
+    margins().savefig(DOCS / "margins.png", dpi=120)

@@ -34,6 +34,7 @@ PRINTED = {
         r"1000 +3 +1\.0 +1 +2 +2 +6\.0\d",
         r"The cluster is down",
     ],
+    "margins.md": [r"\n0 +1600 +0\.0098 +0\.0[012]", r"<= 5 +0\.03\d +0\.0[3-9]"],
     "model-to-c.md": [
         r"the input \(1\.125\) holds",
         r"a QP of \d variables",
@@ -133,7 +134,7 @@ def test_the_readmes_plant_is_the_one_of_the_demo(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("page", "name"), [("set-points.md", "cart-pole-moves"), ("sensors.md", "khz-servo")]
+    ("page", "name"), [("set-points.md", "cart-pole-moves"), ("sensors.md", "khz-servo"), ("margins.md", "building")]
 )
 def test_the_keys_that_the_manual_shows_are_the_bundled_ones(page, name):
     sections = tomllib.loads(dict(blocks(page))["ini"])
