@@ -134,7 +134,8 @@ def test_the_readmes_plant_is_the_one_of_the_demo(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("page", "name"), [("set-points.md", "cart-pole-moves"), ("sensors.md", "khz-servo"), ("margins.md", "building")]
+    ("page", "name"),
+    [("set-points.md", "cart-pole-moves"), ("sensors.md", "khz-servo"), ("margins.md", "building")],
 )
 def test_the_keys_that_the_manual_shows_are_the_bundled_ones(page, name):
     sections = tomllib.loads(dict(blocks(page))["ini"])

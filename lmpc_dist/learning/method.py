@@ -25,7 +25,8 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.rollouts import Rollouts
 from lmpc_dist.loop.tally import LearningTally, Tally, failure_table
 from lmpc_dist.loop.world import World, during, make_world
-from lmpc_dist.plant.logs.recorded_log import RecordedLog, read_log
+from lmpc_dist.plant.logs.reading import read_log
+from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem, way_to_tube
 

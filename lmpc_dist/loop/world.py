@@ -15,7 +15,8 @@ import numpy as np
 from lmpc_dist import tolerances
 from lmpc_dist.errors import SimulatorError
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns
-from lmpc_dist.loop.distributions import Distribution, make_distribution, uniform_on
+from lmpc_dist.loop.distributions import Distribution, uniform_on
+from lmpc_dist.loop.disturbances import make_distribution
 from lmpc_dist.loop.random import PARAMETERS
 from lmpc_dist.loop.readout import Readout
 from lmpc_dist.plant import sets

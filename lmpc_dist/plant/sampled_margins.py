@@ -35,6 +35,13 @@ class SampledMargins:
             innovations=np.zeros((2, 0)),
         )
 
+    def equals(self, other: "SampledMargins | None") -> bool:
+        """Whether they give the same controller."""
+        parts = "by_step", "overestimates", "innovations"
+        return other is not None and all(
+            np.array_equal(getattr(self, part), getattr(other, part)) for part in parts
+        )
+
     def scaled(self, factor: float) -> "SampledMargins":
         return replace(
             self,

@@ -14,7 +14,8 @@ from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Reduction, Workers
 from lmpc_dist.learning.validation import count_transitions
-from lmpc_dist.loop.distributions import make_distribution, uniform_on
+from lmpc_dist.loop.distributions import uniform_on
+from lmpc_dist.loop.disturbances import make_distribution
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts, Step

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from lmpc_dist.geometry.sets import Box
-from lmpc_dist.loop.distributions import DrawnStarts, ListedStarts, make_distribution, uniform_on
+from lmpc_dist.loop.distributions import DrawnStarts, ListedStarts, uniform_on
+from lmpc_dist.loop.disturbances import make_distribution
 from lmpc_dist.loop.random import Purpose, stream_key, uniforms
 from lmpc_dist.plant import sets
 from tests.support import paper, tube

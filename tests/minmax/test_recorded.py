@@ -15,7 +15,7 @@ from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.loop.rollouts import trajectory_table
 from lmpc_dist.minmax.logs import as_rollouts
 from lmpc_dist.minmax.model import polytopic_model
-from lmpc_dist.plant.logs.recorded_log import read_log
+from lmpc_dist.plant.logs.reading import read_log
 from lmpc_dist.problem.file import examples
 from scripts.audit import audit
 from tests.support import ONE_STATE, assert_identical, columns, paper

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.plant.logs.recorded_log import read_log
+from lmpc_dist.plant.logs.reading import read_log
 from lmpc_dist.plant.scaling import Layout, Scaling, Target
 from lmpc_dist.problem.system import System
 from tests.support import contents, tube

@@ -8,7 +8,7 @@ import tomllib
 import pytest
 from packaging.requirements import Requirement
 
-from lmpc_dist.loop.distributions import UserSampler
+from lmpc_dist.loop.disturbances import UserSampler
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.runtime.ray import loopback
 from lmpc_dist.runtime.ray.packing import packed

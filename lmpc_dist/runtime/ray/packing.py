@@ -12,7 +12,7 @@ from typing import Any
 from ray import cloudpickle
 
 from lmpc_dist.errors import ClusterError
-from lmpc_dist.loop.distributions import UserSampler
+from lmpc_dist.loop.disturbances import UserSampler
 from lmpc_dist.problem.disturbance import Disturbance
 from lmpc_dist.problem.user_simulator import UserSimulator, changing_modules, own_modules
 

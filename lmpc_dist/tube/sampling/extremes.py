@@ -48,12 +48,15 @@ def _worst_innovations(model: AnyModel) -> Array:
 
 def gather_extremes(setup: IterationSetup, workers: Workers) -> tuple[LearningTally, Array]:
     """The learning roll-outs, and their largest windows."""
-    model, found = setup.simulator.controller.model, list[Array]()
+    extremes = np.zeros(())
 
     def merge(tables: Tables) -> None:
-        found[:] = [np.max([*found, unpacked(tables["windows"])["extremes"]], axis=0)]
+        nonlocal extremes
+        extremes = np.maximum(extremes, unpacked(tables["windows"])["extremes"])
 
-    return workers.roll_out(setup, Reduction(partial(_reduce, model), merge)), found[0]
+    reduce = partial(_reduce, setup.simulator.controller.model)
+    tally = workers.roll_out(setup, Reduction(reduce, merge))
+    return tally, extremes
 
 
 def _reduce(model: AnyModel, batches: Iterable[Rollouts]) -> Tables:

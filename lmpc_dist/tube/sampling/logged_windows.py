@@ -105,7 +105,7 @@ class LoggedWindows:
         return self.estimates[rows if self.model.estimator is None else rows[:0]]
 
     def tally(self) -> Tally:
-        """The counts. No cost is known, so every roll-out that kept the limits is unfinished."""
+        """The counts. No cost is known."""
         log, count = self.log, len(self.paths)
         violations = int(log.anywhere(self._broken)[log.firsts].sum())
         return Tally(
@@ -120,11 +120,9 @@ class LoggedWindows:
         log, model, scaling = self.log, self.model, self.model.scaling
         blank = np.where(log.last, np.nan, 1)[:, None]
         states, unknown = scaling.shown_states(self.estimates), np.full(len(blank), np.nan)
-        more = (
-            {}
-            if model.estimator is None
-            else numbered("y", model.user_readings(log.x[:, : len(model.sensing)]))
-        )
+        more = dict[str, Array]()
+        if model.estimator is not None:
+            more |= numbered("y", model.user_readings(log.x[:, : len(model.sensing)]))
         if model.outputs is not None:
             more |= numbered("output", model.outputs.at(self.estimates, log.inputs * blank))
         return to_table(

@@ -19,7 +19,8 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.tally import LearningTally, Tally
 from lmpc_dist.loop.world import during
 from lmpc_dist.plant.constraints import NoRoomError
-from lmpc_dist.plant.logs.recorded_log import RecordedLog, read_log, read_sensor_log
+from lmpc_dist.plant.logs.reading import read_log, read_sensor_log
+from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.summary import ESTIMATED, SAMPLED
@@ -86,14 +87,16 @@ class SampledTubeLearning(TubeLearning):
 
     def _next_controller(self, library: TailLibrary) -> TubeController:
         """The controller under all that is known so far. That may be the last one."""
-        last = self.model_of(library).sampled if library.chosen else None
-        least = None
-        if not self._drops_guess(library):
-            least = last or Sampling(self.problem, self.model).quick_margins()
-        margins = self._margins(library, least)
-        if last is not None and np.array_equal(last.by_step, margins.by_step):
+        margins = self._next_margins(library)
+        if library.chosen and margins.equals(self.model_of(library).sampled):
             return library.tail_controller
         return self._searched(library, margins)
+
+    def _next_margins(self, library: TailLibrary) -> SampledMargins:
+        if self._drops_guess(library):
+            return self._margins(library, None)
+        last = self.model_of(library).sampled if library.chosen else None
+        return self._margins(library, last or Sampling(self.problem, self.model).quick_margins())
 
     def _margins(self, library: TailLibrary, of_model: SampledMargins | None) -> SampledMargins:
         """The margins that cover the library's windows, and any of the linear model."""
@@ -112,9 +115,8 @@ class SampledTubeLearning(TubeLearning):
             return smallest_controller(self.problem, model, library.logged_starts)
         except (NoRoomError, InfeasibleError) as error:
             if not np.isnan(margins.risk_bound):
-                error.args = (
-                    f"{error} The margins are for a risk of {percent(margins.risk_bound)}.",
-                )
+                risk = percent(margins.risk_bound)
+                error.args = (f"{error} The margins are for a risk of {risk}.",)
             raise
 
     @property
@@ -178,14 +180,12 @@ class SampledTubeLearning(TubeLearning):
 
     def _update(self, library: TailLibrary, converged: bool) -> ValueUpdate[TailLibrary]:
         """The update, with the room of the next controller's margins. Nothing is certified."""
-        model, is_estimate = self.model_of(library), self._is_estimate(library)
-        assert model.sampled is not None, "the library has a controller"
-        margins = self._margins(library, None if self._drops_guess(library) else model.sampled)
+        margins, is_estimate = self._next_margins(library), self._is_estimate(library)
         figures = UpdateFigures(
             bellman_residual=float(library.chosen["choice"]["excess"]),
             tails=int(library.chosen["basis"]["tails"]),
             converged=converged,
-            room_used=replace(model, sampled=margins).sampled_room,
+            room_used=replace(self.model, sampled=margins).sampled_room,
             margins=ESTIMATED if is_estimate else SAMPLED,
             risk_bound=np.nan if is_estimate else margins.risk_bound,
             scored=0 if is_estimate else margins.rollouts,
@@ -212,13 +212,13 @@ class SampledTubeLearning(TubeLearning):
         starts = costliest(self.model, np.vstack([library.logged_starts, logged.starts]))
         library = replace(library.with_extremes(logged.extremes()), logged_starts=starts)
         try:
-            library = replace(library, chosen=as_arrays(self._next_controller(library)))
+            controller = self._searched(library, self._next_margins(library))
         except (NoRoomError, InfeasibleError) as error:
             raise InfeasibleError(
                 f"task.data: with these logs, {error} Nothing was added. Check the logs' units, "
                 "columns and sampling time against the model."
             ) from None
-        update = self._update(library, converged=False)
+        update = self._update(replace(library, chosen=as_arrays(controller)), converged=False)
         result = IterationResult(iteration, logged.tally(), update.figures, checks=checks)
         return RecordedIteration(trajectories=logged.table(), update=update, result=result)
 

@@ -57,9 +57,8 @@ def with_factors(model: AnyModel, margins: SampledMargins, factors: Array) -> Sa
     by_row, bounds = np.ones(len(margins.factors)), model.constraints.at_samples[1]
     for limit, factor in zip(model.constraints.soft, factors, strict=True):
         largest = margins.untuned[:, limit.rows].max(axis=0).clip(min=tolerances.ZERO)
-        by_row[limit.rows] = max(
-            min(factor, _MOST_OF_ROOM * (bounds[limit.rows] / largest).min()), 0
-        )
+        most = _MOST_OF_ROOM * (bounds[limit.rows] / largest).min()
+        by_row[limit.rows] = max(min(factor, most), 0)
     return replace(margins, factors=by_row)
 
 
