@@ -26,7 +26,7 @@ SIGNATURES = {
     lmpc.sweep: "problem out rollouts horizon seeds vary workers address",
     lmpc.validate: "run rollouts iteration disturbance start region simulator parameters "
     "settle_steps duration code max_iterations seed workers address",
-    lmpc.compare: "run rollouts iteration simulator seed workers address",
+    lmpc.compare: "run rollouts iteration simulator sampler seed workers address",
     lmpc.learn: "run data",
     lmpc.export: "run out prefix float32 iteration",
     lmpc.open_run: "path",
@@ -60,6 +60,8 @@ SIGNATURES = {
     report.plot_costs: "ax run",
     report.plot_disturbance_set: "ax run",
     report.plot_risk: "ax run",
+    report.plot_margins: "ax run",
+    report.plot_sweep_risk: "ax table against",
     report.plot_signal: "ax run column iteration",
     report.plot_bases: "ax run iteration",
     report.plot_scenario: "ax run column scenario",

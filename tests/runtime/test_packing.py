@@ -60,7 +60,7 @@ def test_functions_with_cached_helpers_run_where_their_files_are_not(tmp_path):
     (tmp_path / "cached_plant.py").write_text(PLANT)
     problem = ready_to_simulate(paper({"task.simulator": f"{tmp_path}/cached_plant.py:step"}))
     sampler = problem.task.simulator.function.sampler
-    job = problem.replace({"disturbance.sampler": sampler}), UserSampler(sampler, None, None)
+    job = problem.replace({"disturbance.sampler": sampler}), UserSampler(sampler, None, None, 1)
     worker = subprocess.run(
         [sys.executable, "-c", WORKER], input=packed(job), capture_output=True, cwd=ROOT
     )

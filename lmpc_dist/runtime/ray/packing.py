@@ -50,7 +50,7 @@ class _JobPacker(_Packer):
         if isinstance(value, UserSimulator) and value.function is not None:
             return UserSimulator, (value.name, _WithCode(value.function))
         if isinstance(value, UserSampler) and value.sampler is not None:
-            return UserSampler, (_WithCode(value.sampler), value.W, value.units)
+            return UserSampler, (_WithCode(value.sampler), value.W, value.units, value.size)
         if isinstance(value, Disturbance) and value.sampler is not None:
             sent = value.model_copy(update={"sampler": _WithCode(value.sampler)})
             return sent.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
