@@ -26,7 +26,7 @@ SIGNATURES = {
     lmpc.sweep: "problem out rollouts horizon seeds vary workers address",
     lmpc.validate: "run rollouts iteration disturbance start region simulator parameters "
     "settle_steps duration code max_iterations seed workers address",
-    lmpc.compare: "run rollouts iteration simulator sampler seed workers address",
+    lmpc.compare: "run rollouts iteration sampler simulator seed workers address",
     lmpc.learn: "run data",
     lmpc.export: "run out prefix float32 iteration",
     lmpc.open_run: "path",
