@@ -62,8 +62,9 @@ class SampledTubeLearning(TubeLearning):
     ) -> IterationSetup:
         setup, learning = super().setup(iteration, library, stored), self.problem.learning
         if self.problem.task.simulator is None:
-            closed_loop = min(setup.rollouts, max(_CLOSED_LOOP, learning.kept, len(setup.starts)))
-            setup = replace(setup, rollouts=closed_loop)
+            # However few R is, the cost is measured as well as the risk, so sweeps can compare it.
+            wanted = min(max(setup.rollouts, learning.validation), _CLOSED_LOOP)
+            setup = replace(setup, rollouts=max(wanted, learning.kept, len(setup.starts)))
         if not self._is_estimate(library):  # the risk is proven, and need not be shown
             setup = replace(setup, validation=learning.validation)
         needed = tuning.rollouts_to_measure(self.model) if setup.validation else 0
