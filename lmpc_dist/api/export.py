@@ -127,18 +127,11 @@ def prepared(
 
 
 def _as_checked(problem: Problem) -> Problem:
-    """The problem on its linear model, with w at corners unless the margins are sampled.
-
-    A sampler is not stored. Uniform draws from its set stand in, or normal ones of its size.
-    """
-    given = problem.disturbance
-    settings: dict[str, Any] = {"task.simulator": None, "task.parameters": None}
-    if not problem.samples_margins:
-        settings["disturbance.distribution"] = "vertices"
-    elif given.distribution == "custom":
-        settings["disturbance.distribution"] = "normal" if given.set is None else "uniform"
-        settings |= {"disturbance.mean": given.mean, "disturbance.std": given.std}
-    return problem.replace(settings)
+    """The problem on its linear model, with w at corners unless the margins are sampled."""
+    drawn = {"disturbance.distribution": "vertices"}
+    if problem.samples_margins:
+        drawn = problem.disturbance.without_sampler
+    return problem.replace({"task.simulator": None, "task.parameters": None, **drawn})
 
 
 def _checked_steps(setup: IterationSetup, problem: Problem) -> int:

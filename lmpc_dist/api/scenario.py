@@ -82,11 +82,8 @@ def _stand_ins(problem: Problem, settings: Mapping[str, Any]) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     if "task.simulator" not in settings:
         changes |= {"task.simulator": None, "task.parameters": None}
-    given = problem.disturbance
-    if given.distribution == "custom" and "disturbance.sampler" not in settings:
-        changes["disturbance.distribution"] = "normal" if given.set is None else "uniform"
-        if given.set is None:
-            changes |= {"disturbance.mean": given.mean, "disturbance.std": given.std}
+    if "disturbance.sampler" not in settings:
+        changes |= problem.disturbance.without_sampler
     return changes
 
 

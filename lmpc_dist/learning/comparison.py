@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.geometry.tables import Tables, names
+from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning import risk
 from lmpc_dist.learning.validation import TimeShares
 from lmpc_dist.loop.loop import Loop
@@ -70,14 +70,11 @@ class Record(Totals):
         tally = self.tally
         broken = risk.clopper_pearson(tally.violations, tally.rollouts)
         mean = tally.cost_sum / tally.finished if tally.finished else math.nan
-        shares, of_time = self.shares.estimates(), dict[str, float]()
-        for name, share in zip(names("share_of_time", len(shares)), shares, strict=True):
-            of_time |= share.columns(name)
         return {
             "rollouts": tally.rollouts,
             "violations": tally.violations,
             **broken.columns("violation_probability"),
-            **of_time,
+            **self.shares.figures(),
             "fallbacks": tally.fallbacks,
             "outside_W": tally.outside_W,
             "share_outside": tally.outside_W / max(tally.steps, 1),

@@ -11,6 +11,7 @@ import pyarrow as pa
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, numbered, to_table
+from lmpc_dist.learning.blocks import block_size, blocks
 from lmpc_dist.learning.risk import trials_to_show
 from lmpc_dist.learning.starts import region_starts
 from lmpc_dist.learning.validation import Validation
@@ -105,18 +106,10 @@ class IterationSetup:
         return self.simulating(starts=self.region, screen=self.simulator.controller)
 
     def block_size(self, count: int) -> int:
-        """How many of `count` roll-outs one task simulates.
-
-        It never depends on the workers: sums are rounded block by block, and results must not
-        move. Both the size and the number of blocks grow as the square root of the count, so a
-        larger study feeds more workers while each block costs the coordinator a smaller share.
-        """
-        blocks = math.ceil(count / (math.sqrt(count) * self.block_factor))
-        return math.ceil(count / blocks)
+        return block_size(count, self.block_factor)
 
     def blocks(self, count: int) -> list[range]:
-        size = self.block_size(count)
-        return [range(begin, min(begin + size, count)) for begin in range(0, count, size)]
+        return list(blocks(count, self.block_size(count)))
 
     def phase(self, name: str) -> str:
         """How progress names a phase of this iteration."""

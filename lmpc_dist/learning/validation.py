@@ -145,6 +145,11 @@ class TimeShares(Totals):
         groups = (self.counts[self.counts[:, 0] == it] for it in np.unique(self.counts[:, 0]))
         return [risk.mean_share(group[:, 1] / group[:, 2], group[:, 3]) for group in groups]
 
+    def figures(self) -> dict[str, float]:
+        shares = self.estimates()
+        named = zip(shares, names("share_of_time", len(shares)), strict=True)
+        return {key: value for share, name in named for key, value in share.columns(name).items()}
+
 
 @dataclass
 class Passings(Totals):
@@ -222,9 +227,7 @@ class Validation(Totals):
             "coverage": risk.clopper_pearson(tally.rollouts, self.drawn),
             "residuals_outside": risk.transition_share(outside, steps, alike),
         }
-        shares = self.shares.estimates()
-        estimates |= dict(zip(names("share_of_time", len(shares)), shares, strict=True))
-        figures = self.passings.figures()
+        figures = self.passings.figures() | self.shares.figures()
         for name, estimate in estimates.items():
             figures |= estimate.columns(name)
         return figures | {

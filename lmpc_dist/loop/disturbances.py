@@ -64,8 +64,7 @@ class UserSampler(Distribution):
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         call, row = divmod(step, self.size)
         known, draws = self._drawn.get((key, call), (rollouts[:0], np.zeros(0)))
-        places = np.searchsorted(known, rollouts).clip(max=len(known) - 1)
-        if not (len(known) and np.array_equal(known[places], rollouts)):
+        if (places := _places(rollouts, known)) is None:
             self._drawn.clear()
             draws, places = self._called(key, rollouts, call), np.arange(len(rollouts))
             self._drawn[key, call] = rollouts, draws
@@ -116,9 +115,9 @@ class Correlated(Distribution):
 
     def draw(self, key: int, rollouts: Indices, step: int) -> Array:
         known, points = self._last.get((key, step - 1), (rollouts[:0], np.zeros(0)))
-        places = np.searchsorted(known, rollouts).clip(max=len(known) - 1)
-        if len(known) and np.array_equal(known[places], rollouts):  # a batch that goes on
-            points = self._next(take(points, places), key, rollouts, step)
+        if (places := _places(rollouts, known)) is not None:  # a batch that goes on
+            fresh = self.fresh.draw(key, rollouts, step)
+            points = self._mixed(take(points, places), fresh, key, rollouts, step)
         else:
             points = self.paths(key, rollouts, step + 1)[-1].T
         self._last.clear()
@@ -131,12 +130,15 @@ class Correlated(Distribution):
             paths[step] = self._mixed(paths[step - 1].T, paths[step].T, key, rollouts, step).T
         return paths
 
-    def _next(self, last: Array, key: int, rollouts: Indices, step: int) -> Array:
-        return self._mixed(last, self.fresh.draw(key, rollouts, step), key, rollouts, step)
-
     def _mixed(self, last: Array, fresh: Array, key: int, rollouts: Indices, step: int) -> Array:
         if not isinstance(self.fresh, Normal):
             is_kept = uniforms(key ^ RENEWALS, rollouts, step, 1) < self.correlation
             return np.where(is_kept, last, fresh)
         mean, share = self.fresh.mean, math.sqrt(1 - self.correlation**2)
         return mean + self.correlation * (last - mean) + share * (fresh - mean)
+
+
+def _places(rollouts: Indices, known: Indices) -> Indices | None:
+    """Where the roll-outs stand among the `known`, if all of them do."""
+    places = np.searchsorted(known, rollouts).clip(max=len(known) - 1)
+    return places if len(known) and np.array_equal(known[places], rollouts) else None

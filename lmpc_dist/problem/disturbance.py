@@ -105,6 +105,18 @@ class Disturbance(Section):
         half_widths = HALF_WIDTH_PER_STD * np.array(self.std)
         return Set(lower=self.mean - half_widths, upper=self.mean + half_widths)
 
+    @property
+    def without_sampler(self) -> dict[str, Any]:
+        """Settings that replace any sampler: by uniform draws on its set, or else normal ones."""
+        if self.distribution != "custom":
+            return {}
+        kind = "normal" if self.set is None else "uniform"
+        return {
+            "disturbance.distribution": kind,
+            "disturbance.mean": self.mean,
+            "disturbance.std": self.std,
+        }
+
     def correlation(self, system: System) -> float:
         """The correlation of w with its value one step earlier."""
         if self.correlation_time is None:

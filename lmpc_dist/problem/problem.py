@@ -161,6 +161,12 @@ class Problem(Section):
         return next((key for key, applies in causes.items() if applies), None)
 
     @property
+    def has_bounded_errors(self) -> bool:
+        """Whether its sets hold every w and every noise."""
+        is_normal = self.measurement is not None and self.measurement.std is not None
+        return self.disturbance.set is not None and not is_normal
+
+    @property
     def samples_margins(self) -> bool:
         return self.learning.margins == "sampled"
 

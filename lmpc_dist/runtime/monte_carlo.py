@@ -12,6 +12,7 @@ from lmpc_dist import limits
 from lmpc_dist.activity import Listener
 from lmpc_dist.geometry.tables import Tables
 from lmpc_dist.learning import comparison
+from lmpc_dist.learning.blocks import blocks
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.method import Reduction
 from lmpc_dist.learning.validation import BellmanCheck, Validation
@@ -99,17 +100,6 @@ class MonteCarlo:
         for result, block in zip(self.executor.map(job, blocks), blocks, strict=True):
             yield result
             self.listener.advanced(len(block))
-
-
-def blocks(
-    count: int, size: int, kept: int = 0, most_kept: int = 0, begin: int = 0
-) -> Iterator[range]:
-    """Roll-outs up to `count` in blocks of `size`, with at most `most_kept` of the first `kept`."""
-    while begin < count:
-        length = min(size, most_kept) if kept - begin > most_kept else size
-        end = min(begin + length, count)
-        yield range(begin, end)
-        begin = end
 
 
 class LearningBlock(NamedTuple):

@@ -88,8 +88,7 @@ def largest_shares(model: AnyModel) -> dict[str, float]:
 
 def worst_case_twin(problem: Problem, model: AnyModel) -> AnyModel | None:
     """The model under worst-case margins, if its own are sampled and all its errors have bounds."""
-    given, is_normal = problem.disturbance, problem.setting("measurement.std") is not None
-    if model.sampled is None or given.set is None or is_normal or given.learn:
+    if model.sampled is None or not problem.has_bounded_errors or problem.disturbance.learn:
         return None
     return replace(model, sampled=None)
 

@@ -12,10 +12,11 @@ from pathlib import Path
 import numpy as np
 
 import lmpc_dist as lmpc
+from lmpc_dist.learning.blocks import blocks
 from lmpc_dist.minmax.samples import BlockReducer, Samples
 from lmpc_dist.problem.file import examples
 from lmpc_dist.runtime.connect import connect
-from lmpc_dist.runtime.monte_carlo import LearningJob, blocks
+from lmpc_dist.runtime.monte_carlo import LearningJob
 from lmpc_dist.text import number, percent
 from scripts.benchmark.measure import REPEATS, command, in_process, seconds, show, spread
 from scripts.benchmark.steps import fourth_iteration

@@ -60,7 +60,11 @@ class LoggedWindows:
                 f"how far errors build up. Record one of at least {needed:,}, and far more in all."
             )
 
-    def extremes(self, share: float = 1) -> Array:
+    @cached_property
+    def extremes(self) -> Array:
+        return self._extremes_of(1)
+
+    def _extremes_of(self, share: float) -> Array:
         """The largest windows in this share of each log, as widths at the lags."""
         found = np.zeros((2, len(self.windows.lags), self.windows.signals))
         (residuals, is_shown), count = _shown(self.model, self.windows), len(self.hidden)
@@ -80,10 +84,10 @@ class LoggedWindows:
         A risk speaks of `span` samples, so a longer log counts as several. A reading's noise is no
         part of a true window, so the last margins are held only to what the estimate did.
         """
-        learned = self.extremes(1 - HELD_OUT)
+        learned = self._extremes_of(1 - HELD_OUT)
         learned = learned if earlier is None else np.maximum(learned, earlier)
         widths = WIDENING * np.maximum.accumulate(learned, axis=1) + LEAST_WIDTH
-        rows = [self.windows.as_margins(it).untuned for it in (self.extremes(), widths)]
+        rows = [self.windows.as_margins(it).untuned for it in (self.extremes, widths)]
         found = {"held_out_window": float((rows[0] / rows[1]).max(initial=0))}
         if last is None or (gauge := Gauge.of(last)) is None:
             return found
@@ -143,7 +147,7 @@ class LoggedWindows:
         """The rows that break a limit: by their input, or by more than the estimate may err."""
         log, model, windows = self.log, self.model, self.windows
         (H, h), is_hard = model.X.rows, model.constraints.is_hard
-        doubt = windows.as_margins(self.extremes()).overestimates[: len(h)] + tolerances.RECORDED
+        doubt = windows.as_margins(self.extremes).overestimates[: len(h)] + tolerances.RECORDED
         rounding = log.x_rounding @ np.abs(H).T if model.estimator is None else 0
         is_outside = (self.estimates @ H.T > h + doubt + rounding)[:, is_hard[: len(h)]].any(axis=1)
         return np.asarray(is_outside | ~(may_be_in(model.U, log.inputs, log.u_rounding) | log.last))

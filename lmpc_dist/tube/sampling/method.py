@@ -211,7 +211,7 @@ class SampledTubeLearning(TubeLearning):
         last = self.model_of(library) if library.chosen else None
         checks = logged.checks(last, library.extremes, Sampling(self.problem, self.model).samples)
         starts = costliest(self.model, np.vstack([library.logged_starts, logged.starts]))
-        library = replace(library.with_extremes(logged.extremes()), logged_starts=starts)
+        library = replace(library.with_extremes(logged.extremes), logged_starts=starts)
         try:
             controller = self._searched(library, self._next_margins(library))
         except (NoRoomError, InfeasibleError) as error:

@@ -6,7 +6,6 @@ the (j + 1)th largest score. Scores are independent and alike, so the chance of 
 most Beta(j + 1, R - j) distributed, whatever the noise.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +17,7 @@ import pyarrow as pa
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.tables import packed, to_table, unpacked
 from lmpc_dist.learning import risk
+from lmpc_dist.learning.blocks import block_size, blocks
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.windows import LEAST_WIDTH, Paths, Windows, hard_widths
 from lmpc_dist.plant.model import AnyModel, settling_steps, time_constant
@@ -67,7 +67,7 @@ class Sampling:
         lags = max(time_constant(self.model), _LEAST_LAGS)
         products = self.samples * lags * Windows.of(self.model).signals * self.model.n
         count = min(self.rollouts, max(int(_AT_ONCE / products), _FEWEST_FOR_TRIAL))
-        return self.margins(lambda _, job, blocks: map(job, blocks), count)
+        return self.margins(lambda _, job, parts: map(job, parts), count)
 
     def margins(self, spread: Spread, count: int) -> SampledMargins:
         """The margins of `count` roll-outs."""
@@ -78,7 +78,11 @@ class Sampling:
             stream_key(learning.seed, it, 0) for it in (Purpose.SHAPE, Purpose.SCORES)
         )
         shape = windows.as_margins(self._shape(spread, errors, shape_key, count))
-        innovations = shape.innovations[:, :0] if self._is_bounded else SURPRISE * shape.innovations
+        innovations = (
+            shape.innovations[:, :0]
+            if self.problem.has_bounded_errors
+            else SURPRISE * shape.innovations
+        )
         shape = replace(shape, innovations=innovations)
         widths = hard_widths(model, windows, shape)
 
@@ -105,13 +109,6 @@ class Sampling:
         shape = np.sqrt(np.maximum(overall, first) / count).clip(min=LEAST_WIDTH)
         return windows.at_every_lag(np.array([shape, shape]))
 
-    @property
-    def _is_bounded(self) -> bool:
-        """Whether the model's own sets hold every w and every noise."""
-        problem, sensors = self.problem, self.problem.measurement
-        is_normal = sensors is not None and sensors.std is not None
-        return problem.disturbance.set is not None and not is_normal
-
     def _with_quantisers(self, margins: SampledMargins) -> SampledMargins:
         """A quantiser's error depends on the state, so it is allowed for at its worst."""
         errors = self.model.errors
@@ -128,7 +125,7 @@ class Sampling:
         )
 
     def _within_worst_case(self, margins: SampledMargins) -> SampledMargins:
-        if not self._is_bounded:
+        if not self.problem.has_bounded_errors:
             return margins
         model, constraints = self.model, self.model.constraints
         worst = model.errors.margins(constraints.rows, len(margins.untuned) - 1)
@@ -137,9 +134,7 @@ class Sampling:
 
 
 def _blocks(count: int) -> list[range]:
-    """Blocks that depend on the count alone, so that no result depends on the workers."""
-    size = math.ceil(count / math.ceil(math.sqrt(count) / _BLOCK_FACTOR))
-    return [range(begin, min(begin + size, count)) for begin in range(0, count, size)]
+    return list(blocks(count, block_size(count, _BLOCK_FACTOR)))
 
 
 def _batches(block: range, windows: Windows, samples: int) -> Iterator[Indices]:
