@@ -50,7 +50,7 @@ MINMAX_KEYS: dict[str, tuple[list[object], str]] = {
 }
 # The keys of tube learning alone.
 TUBE_KEYS = (
-    *("system.transfer", "system.input_delay", "measurement", "reference"),
+    *("system.transfer", "system.input_delay", "system.identified", "measurement", "reference"),
     *("task.duration", "learning.compact", "learning.max_variables"),
     *("learning.margins", "constraints.share_of_time", "disturbance.correlation_time"),
 )

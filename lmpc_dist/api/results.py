@@ -348,7 +348,7 @@ class Run:
 
 def require_states(run: Run, name: str, remedy: str) -> None:
     """Refuses to show a transfer model's states, which mean nothing to its user."""
-    if run.problem.system.transfer is not None:
+    if run.problem.system.hides_states:
         raise InputError(f"{name}: {NO_STATES}. {remedy}.")
 
 

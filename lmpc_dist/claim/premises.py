@@ -112,7 +112,7 @@ def starts(problem: Problem) -> str:
         return f"Every state at which the first step finds a plan{held}."
     rest = f"The plant must be at rest, under the input in force and {_resting_load(problem)}"
     anywhere = "It may then be anywhere that the first step finds a plan."
-    if problem.system.transfer is not None:
+    if problem.system.hides_states:
         if problem.system.outputs > 1:  # outputs that share an integrator could rest elsewhere
             rest += ", at outputs that inputs could have led to from the operating point"
         return f"{rest}. {anywhere}"

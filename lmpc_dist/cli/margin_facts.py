@@ -10,12 +10,12 @@ from lmpc_dist.tube.sampling.scores import Sampling
 
 def has_bound(problem: Problem) -> bool:
     """Whether the run's margins will be sampled on the linear model alone."""
-    return problem.samples_margins and problem.task.simulator is None and problem.task.data is None
+    return problem.samples_margins and problem.task.simulator is None and not problem.has_logs
 
 
 def error_rollouts(problem: Problem, model: AnyModel) -> int:
     """The roll-outs of the errors that a run adds to this first model's margins: R, or none."""
-    is_from_logs = problem.disturbance.learn and problem.task.data is not None
+    is_from_logs = problem.disturbance.learn and problem.has_logs
     if model.sampled is None or problem.task.simulator is not None or is_from_logs:
         return 0
     count = Sampling(problem, model).rollouts
@@ -43,7 +43,7 @@ def sampling_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
 
 
 def _risk(problem: Problem, model: AnyModel) -> str:
-    if problem.task.data is not None:
+    if problem.has_logs:
         return "has no bound, as the margins are estimated from logs"
     if problem.task.simulator is not None:
         return (

@@ -230,11 +230,16 @@ class Method(ABC, Generic[QFunction]):
         tables = recorded.update.tables | {"logs": to_table({"digest": log.digests})}
         return replace(recorded, update=replace(recorded.update, tables=tables))
 
+    def first_log(self) -> RecordedLog | None:
+        """The logs that make iteration 0, if the problem has any."""
+        source = self.problem.task.data
+        return None if source is None else self.read_log(source)
+
     def first_iteration(self) -> Preparation:
         """The setup of iteration 1, after any logs; or of iteration 0, if a start is too far."""
         task, Q = self.problem.task, self.initial()
-        if task.data is not None:
-            recorded = self.recorded(self.read_log(task.data), 0, Q)
+        if (log := self.first_log()) is not None:
+            recorded = self.recorded(log, 0, Q)
             setup = self.setup(1, recorded.update.Q)
             return Preparation(method=self, setup=setup, recorded=recorded)
         setup = self.setup(1, Q)

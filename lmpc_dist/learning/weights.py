@@ -140,7 +140,7 @@ def _shown(weights: Mapping[str, list[float]]) -> str:
 
 def _weighed(problem: Problem) -> str:
     """The signal that is weighed against the input. A transfer model's outputs stand for states."""
-    return "state" if problem.system.transfer is None else "output"
+    return "output" if problem.system.hides_states else "state"
 
 
 def _weight_keys(problem: Problem) -> list[str]:
@@ -164,7 +164,7 @@ def _weights_by_limits(problem: Problem, keys: list[str]) -> dict[str, list[floa
 
 def _other_terms(problem: Problem, weighed: Array, inputs: Array) -> list[Array]:
     """What each `_weighed` signal and each input costs at its size."""
-    if problem.system.transfer is None:
+    if not problem.system.hides_states:
         sizes = StateModel.of(problem).units(weighed, inputs)
         return [joint_weight(problem).diagonal() * np.append(sizes, inputs) ** 2]
     return [

@@ -52,7 +52,7 @@ def chosen_gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array
 
 def weight_key(problem: Problem) -> str:
     """The key of the weight that an LQR sets against the input's."""
-    if problem.system.transfer is not None:
+    if problem.system.hides_states:
         return _OUTPUT_KEY
     return "goal.state_weight" if problem.goal.sets_gain else _COST_KEY
 

@@ -58,7 +58,7 @@ class Outputs(NamedTuple):
     def of(cls, problem: Problem, scaling: Scaling) -> "Outputs | None":
         """The outputs, if the user's x and u alone do not give them."""
         system = problem.system
-        if system.transfer is None and not (system.input_delay and system.D):
+        if not system.hides_states and not (system.input_delay and system.D):
             return None
         output, target = signals(problem)["output"], scaling.target
         rows = output.matrix * np.append(scaling.state, scaling.input)

@@ -37,7 +37,7 @@ class StateModel:
     def of(cls, problem: Problem) -> "StateModel":
         system, d = problem.system, problem.system.sizes[1]
         model = _with_input_delays(system) if system.transfer is None else realised(system)
-        n, lines = system.sizes[0] or model.size, model.size
+        n, lines = len(system.A or []) or model.size, model.size
         model, readings, lags = _with_sensors(model, problem)
         first_load = model.size
         if problem.load_correlation:
@@ -58,7 +58,7 @@ class StateModel:
                 n,
                 past_inputs,
                 problem.has_rates,
-                system.transfer is not None,
+                system.hides_states,
                 range(first_load, first_rate),
             ),
             outputs=model.outputs[:, : model.size + d],
@@ -77,7 +77,7 @@ class StateModel:
 
 
 def _with_input_delays(system: System) -> Sampled:
-    (n, d), q, p = system.sizes, system.disturbance_size, system.outputs
+    (n, d), q, p = np.array(system.B).shape, system.disturbance_size, system.outputs
     pace = (system.sampling_time or 1) if system.continuous else 1
     A, B = pace * np.array(system.A), pace * np.array(system.B)
     C, D = np.reshape(system.C or [], (p, n)), np.array(system.D or np.zeros((p, d)))

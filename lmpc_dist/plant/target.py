@@ -79,7 +79,7 @@ class _Search:
         inputs = np.where(self.free, written, pinned)
         self.origin = np.append(state, inputs)
 
-        is_output = task.target_output is not None or system.transfer is not None
+        is_output = task.target_output is not None or system.hides_states
         self.key = "task.target_output" if is_output else "task.target"
         self.signal = signals(problem)["output" if is_output else "state"]
         default = self.signal.at(np.array(state), written) if is_output else state

@@ -50,6 +50,10 @@ def load_problem(
         section = sections.get(name)
         if isinstance(section, dict) and isinstance(section.get(key), str):
             section[key] = str(path.parent / section[key])
+    system = sections.get("system")
+    identified = system.get("identified") if isinstance(system, dict) else None
+    if isinstance(identified, dict) and isinstance(identified.get("logs"), list):
+        identified["logs"] = [str(path.parent / str(log)) for log in identified["logs"]]
     task = sections.get("task")
     if isinstance(task, dict) and isinstance(task.get("simulator"), str):
         task["simulator"] = user_simulator.beside(path.parent, task["simulator"])

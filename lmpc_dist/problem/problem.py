@@ -86,6 +86,11 @@ class Problem(Section):
             raise InputError(f"{error.key}: {error}.") from None
         except ValidationError as error:
             raise InputError(_first_fault(error)) from None
+        if self.system.identified is not None and self.task.data is not None:
+            raise InputError(
+                "task.data: an identified model begins from the logs that it was fitted to. Leave "
+                "it out, and add further logs to the run with `lmpc learn`."
+            )
         if self.reference is None and not self.task.start_keys:
             raise InputError(f"task: {ONE_START_KEY}, found none. Add one, or a [reference].")
         self._left_out = left_out
@@ -157,6 +162,7 @@ class Problem(Section):
             ),
             "measurement.std": self.measurement is not None and self.measurement.std is not None,
             "constraints.share_of_time": self.constraints.share_of_time is not None,
+            "system.identified": self.system.identified is not None,
         }
         return next((key for key, applies in causes.items() if applies), None)
 
@@ -165,6 +171,11 @@ class Problem(Section):
         """Whether its sets hold every w and every noise."""
         is_normal = self.measurement is not None and self.measurement.std is not None
         return self.disturbance.set is not None and not is_normal
+
+    @property
+    def has_logs(self) -> bool:
+        """Whether iteration 0 comes from logs: task.data, or those of an identified model."""
+        return self.task.data is not None or self.system.identified is not None
 
     @property
     def samples_margins(self) -> bool:
@@ -331,7 +342,8 @@ def _fill_defaults(sections: dict[str, Any]) -> frozenset[str]:
     default = registry.MINMAX_METHOD if minmax_keys(sections) else registry.DEFAULT_METHOD
     entry = registry.METHODS.get(keyword(_written(sections, METHOD)), registry.METHODS[default])
     defaults = {METHOD: default, **entry.defaults}
-    if _written(sections, "system.transfer") is not None:  # its outputs stand in for a state
+    if any(_written(sections, f"system.{key}") is not None for key in ("transfer", "identified")):
+        # Its outputs stand in for a state.
         defaults["cost.output_weight"] = defaults.pop("cost.state_weight", 1)
         defaults = {key: value for key, value in defaults.items() if not key.startswith("goal.")}
         sections |= {it: {} for it in ("measurement", "reference") if sections.get(it) is None}

@@ -135,7 +135,7 @@ class Goal(Section):
 def _require_states(section: Section, system: System, remedies: Mapping[str, str]) -> None:
     """Refuses these keys, each with its remedy, for a model that has no states."""
     for key, remedy in remedies.items():
-        if system.transfer is not None and getattr(section, key) is not None:
+        if system.hides_states and getattr(section, key) is not None:
             raise KeyedError(key, f"{NO_STATES}. {remedy}")
 
 

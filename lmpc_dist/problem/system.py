@@ -13,6 +13,7 @@ from lmpc_dist.problem.values import (
     MISSING,
     Finite,
     KeyedError,
+    PathText,
     PositiveScalar,
     Section,
     Text,
@@ -23,13 +24,22 @@ from lmpc_dist.problem.values import (
 )
 
 _SAME_TIME = 1e-6  # of a step, by which rounding may put a time after a sample
-NO_STATES = "a transfer model has only inputs and outputs, and no states"
+NO_STATES = "a transfer or identified model has only inputs and outputs, and no states"
 
 
 class OperatingPoint(Section):
     state: Finite | None = None
     input: Finite = 0.0
     output: Finite | None = None
+
+
+class Identified(Section):
+    """The logs that a model was fitted to. Its margins come from the rows that were held back."""
+
+    logs: list[PathText]
+    held_back: list[tuple[int, int]]  # spans, by their first and last sample of all logs in turn
+    digest: str  # of those samples
+    fit: list[float]  # of each output on them, in percent
 
 
 class System(Section):
@@ -48,6 +58,7 @@ class System(Section):
     transfer: Transfer | None = None
     disturbance_transfer: Transfer | None = None  # without it, w adds to u
     input_delay: Finite | None = None
+    identified: Identified | None = None
     file: str | None = Field(default=None, exclude=True)  # `Problem` puts its matrices in its place
     file_E: str | None = Field(default=None, exclude=True)  # what a square E in that file is
     operating_point: OperatingPoint | None = None
@@ -64,6 +75,8 @@ class System(Section):
     def resolved(self) -> Self:
         model = self._matrices() if self.transfer is None else self._transfer_functions()
         resolved = self.model_copy(update=model)
+        if self.identified is not None:
+            resolved._require_as_identified()
         n, d = resolved.sizes
         delays = resolved.delays("input_delay", self.input_delay, d)
         point = resolved._operating_point()
@@ -94,6 +107,12 @@ class System(Section):
             at_most("E", "columns", E.shape[1], limits.DISTURBANCES, "Combine some disturbances")
             update["E"] = E.tolist()
         return update
+
+    def _require_as_identified(self) -> None:
+        self.outputs_for("identified")
+        for key in ("sampling_time", "input_names", "output_names"):
+            if getattr(self, key) is None:
+                raise KeyedError(key, "is missing, and system.identified needs it to read the logs")
 
     def _transfer_functions(self) -> dict[str, Any]:
         assert self.transfer is not None, "only then are there any"
@@ -181,9 +200,15 @@ class System(Section):
         return {"C": C.tolist(), "D": matrix("D", self.D, len(C), d).tolist()}
 
     @property
+    def hides_states(self) -> bool:
+        """Whether the model's states mean nothing to its user, who has only inputs and outputs."""
+        return self.transfer is not None or self.identified is not None
+
+    @property
     def sizes(self) -> tuple[int, int]:
-        """The numbers of states and of inputs. A transfer model has no states that users see."""
-        return (len(self.B), len(self.B[0])) if self.B else (0, len((self.transfer or [[]])[0]))
+        """The numbers of states that users see, and of inputs."""
+        rows = self.B or self.transfer or [[]]
+        return 0 if self.hides_states else len(rows), len(rows[0])
 
     @property
     def outputs(self) -> int:
@@ -209,7 +234,7 @@ class System(Section):
         """The number of entries of w."""
         if self.transfer is not None:
             return len((self.disturbance_transfer or self.transfer)[0])
-        return self.sizes[0] if self.E is None else len(self.E[0])
+        return len(self.B or []) if self.E is None else len(self.E[0])
 
 
 def _quoted(given: list[str] | None, letter: str, count: int) -> list[str]:

@@ -72,7 +72,7 @@ def channels(run: Run) -> dict[str, Channel]:
     )
     places = {(signal.kind, signal.entry): place for place, signal in enumerate(tracked)}
     read = [Channel(signal=kinds[it.kind], index=it.entry, limits=()).function for it in measured]
-    if problem.system.transfer is not None:
+    if problem.system.hides_states:
         del kinds["state"]
     for signal in kinds.values():
         ends = () if signal.limits is None else sets.bounds(signal.key, signal.limits)

@@ -13,7 +13,14 @@ from lmpc_dist.problem.user_simulator import CODE, DECLARED, UNKNOWN, is_unknown
 from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
 
-_FREE_TO_CHANGE = ("name", "system.time_unit", "learning.iterations", "task.data", "task.simulator")
+_FREE_TO_CHANGE = (
+    "name",
+    "system.time_unit",
+    "learning.iterations",
+    "task.data",
+    "task.simulator",
+    "system.identified.logs",
+)
 _OUTPUTS = ("system.C", "system.D", "system.output_names", "system.output_units")
 _DIGESTED = {
     "task.data": "the files' content",

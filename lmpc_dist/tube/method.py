@@ -194,7 +194,7 @@ class TubeLearning(Method[TailLibrary]):
             return controller, np.array([start.point for start in explored]), explored
         points = starts.fixed_starts(task, library.model)
         # Logs take the place of a seeding iteration, and a larger W can undo one.
-        may_be_lost = library.has_estimate or task.data is not None
+        may_be_lost = library.has_estimate or self.problem.has_logs
         if iteration == 0 or (may_be_lost and is_infeasible(controller, points).any()):
             controller = seeding_controller(library.model, points, self.horizon)
         return controller, points, []

@@ -121,7 +121,9 @@ def _factors(problem: Problem) -> Iterator[float]:
     rates = 1 - np.abs(np.linalg.eigvals(rough_gain(problem)[1]))
     if problem.has_delays:  # each step of one is a pole at 0, which says nothing of the pace
         entries = (entry for row in problem.system.transfer or () for entry in row)
-        poles = problem.system.sizes[0] + sum(len(entry.polynomials[1]) - 1 for entry in entries)
+        poles = len(problem.system.A or []) + sum(
+            len(entry.polynomials[1]) - 1 for entry in entries
+        )
         rates = np.sort(rates)[: max(poles, 1)]
     least = max(1 / (_BRISK * float(np.median(rates))), 1.5)
     unit = problem.setting("system.sampling_time") if problem.system.continuous else 1
