@@ -8,8 +8,7 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.text import percent
-from lmpc_dist.tube.choice import Choice, Standing
-from lmpc_dist.tube.controller import TubeController
+from lmpc_dist.tube.controller import Choice, Standing, TubeController
 from lmpc_dist.tube.search import COST_TOLERANCE
 
 

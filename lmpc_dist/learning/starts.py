@@ -29,7 +29,7 @@ _MOST_ADDED = 16  # of the probes that are infeasible
 _STUCK = 0.99  # a start has stopped gaining if this share of it was in the safe set already
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Aim:
     """A ray to explore along: as far in `direction` as is safe, but no further than `corner`."""
 

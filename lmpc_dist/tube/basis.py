@@ -2,6 +2,9 @@
 
 A plan that is one step older is T v, which is a plan again. That keeps the controller feasible for
 ever. Free steps, stored tails, Laguerre sequences and a constant are all blocks of one (C, T).
+
+Stored tails span some earlier plans and all their shifts. They have the shape (steps, d, count),
+and are orthonormal under Psi in the user's units of cost.
 """
 
 import math
@@ -43,7 +46,7 @@ class Basis:
         factor = np.linalg.cholesky(flat.T @ weighted / price)
         flat = solve_triangular(factor, flat.T, lower=True, check_finite=False).T
         orthogonal = flat.reshape(sequences.shape)
-        T = flat.T @ shift(Psi @ orthogonal / price).reshape(flat.shape)
+        T = flat.T @ _shift(Psi @ orthogonal / price).reshape(flat.shape)
         C = orthogonal[0] if steps else np.zeros((d, count))
         return cls(C=C, T=T, price=price, steps=steps, tails=count)
 
@@ -89,14 +92,13 @@ class Basis:
         return replace(self, C=C, T=T, steps=steps, horizon=0, pole=pole)
 
 
-def plan_basis(model: QuadraticModel, horizon: int, tails: Array) -> Basis:
-    """Free steps, and then a combination of `tails` (steps, d, count)."""
-    return after_free_steps(model, horizon, Basis.spanning(model, tails))
+def no_tails(model: QuadraticModel) -> Array:
+    return np.zeros((0, model.d, 0))
 
 
 def free_steps(model: QuadraticModel, horizon: int) -> Basis:
     """The basis in which each input that is not pinned is free at each of `horizon` steps."""
-    return plan_basis(model, horizon, np.zeros((0, model.d, 0)))
+    return after_free_steps(model, horizon, Basis.spanning(model, no_tails(model)))
 
 
 def after_free_steps(model: QuadraticModel, horizon: int, later: Basis) -> Basis:
@@ -120,7 +122,47 @@ def with_constant(model: QuadraticModel, basis: Basis) -> Basis:
     return replace(basis, C=C, T=T, constants=one.shape[1])
 
 
-def shift(sequences: Array) -> Array:
+def with_plan(model: QuadraticModel, stored: Array, plan: Array) -> Array:
+    """The `stored` tails with the directions that are new among a plan (steps, d) and its shifts.
+
+    The plan is taken from its end. Each shift is one correction followed by a sequence that is
+    in the span already, so it has the coordinates (correction, weights of the tails), and is
+    orthogonalised in those. A new tail is then itself a correction followed by old tails. So
+    the span is closed by construction, however nearly dependent the shifts are, and what is
+    dropped as too small changes the stored plan a little but never the closure.
+    """
+    whitening = np.linalg.cholesky(model.cost.Psi * model.scaling.cost).T
+    d, plan, known = model.d, plan @ whitening.T, stored.shape[2]
+    most = known + len(plan)
+    tails = np.zeros((len(stored) + len(plan), d, most))
+    tails[: len(stored), :, :known] = whitened = whitening @ stored
+    # A column for each tail: its first correction, and the weights that give the rest of it.
+    coordinates = np.zeros((d + most, most))
+    coordinates[:d, :known] = tails[0, :, :known]
+    coordinates[d : d + known, :known] = np.tensordot(whitened, _shift(whitened), ((0, 1), (0, 1)))
+    weights, count = np.zeros(most), known
+    threshold = tolerances.NEW_TAIL * np.linalg.norm(plan)
+    for correction in plan[::-1]:
+        shifted = np.append(correction, weights)
+        weights = coordinates.T @ shifted
+        residual = shifted - coordinates @ weights
+        residual -= coordinates @ (coordinates.T @ residual)  # twice is enough for rounding
+        length = np.linalg.norm(residual)
+        if length > threshold:
+            coordinates[:, count], weights[count] = residual / length, length
+            tails[1:, :, count] = tails[:-1, :, :count] @ residual[d : d + count] / length
+            tails[0, :, count] = residual[:d] / length
+            count += 1
+    if count == known:
+        return stored
+    sizes = np.abs(tails).max(axis=(1, 2))
+    steps = np.flatnonzero(sizes > tolerances.ZERO)[-1] + 1
+    added: Array = np.linalg.inv(whitening) @ tails[:steps, :, :count]
+    added[: len(stored), :, :known] = stored  # so that stored tails never change
+    return added
+
+
+def _shift(sequences: Array) -> Array:
     """(c_1, c_2, ..., 0) for each sequence (c_0, c_1, ...), with steps along the first axis."""
     return np.concatenate([sequences[1:], np.zeros_like(sequences[:1])])
 

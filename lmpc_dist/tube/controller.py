@@ -2,37 +2,36 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lmpc_dist import limits, tolerances
-from lmpc_dist.geometry.arrays import Array, Indices, add_product
+from lmpc_dist.geometry.arrays import Array, Indices, Mask, add_product
 from lmpc_dist.geometry.maximal_invariant import dying_steps
 from lmpc_dist.loop.controller import Solution
 from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.batch import solve_batch
-from lmpc_dist.tube.basis import Basis, plan_basis
-from lmpc_dist.tube.choice import Choice
+from lmpc_dist.tube.basis import Basis, after_free_steps, no_tails
 from lmpc_dist.tube.margins import Margins, Rows, sampled_margins, worst_case_margins
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.program import Selection, TubeProgram
-from lmpc_dist.tube.selection import proven_rows, require_few_rows, unproven_excess
+from lmpc_dist.tube.selection import all_rows, proven_rows, require_few_rows
 
 
 def tube_controller(
     model: QuadraticModel, horizon: int, tails: Array | None = None
 ) -> "TubeController":
     """Plans of `horizon` free steps that end in a combination of any `tails` (steps, d, count)."""
-    tails = _or_empty(model, tails)
+    tails = no_tails(model) if tails is None else tails
     limits.require_at_most(
         f"learning.horizon: entries in the QP of {horizon} free and {len(tails)} stored steps",
-        _entries(model, horizon, tails),
+        qp_entries(model, horizon, tails),
         limits.QP_ENTRIES,
         "Use a shorter horizon, fewer iterations or a longer sampling time.",
     )
-    return controller_on(model, plan_basis(model, horizon, tails))
+    return controller_on(model, after_free_steps(model, horizon, Basis.spanning(model, tails)))
 
 
 def controller_on(
@@ -45,7 +44,9 @@ def controller_on(
         selection = Selection.all_at(np.arange(basis.steps), rows)
     else:
         rows, margins = endless_limits(model)
-        selection = selection or proven_rows(model, rows, basis, margins, thinned)
+        if selection is None:
+            every = all_rows(model, rows, basis, thinned)
+            selection = proven_rows(TubeProgram(model, rows, basis, margins, every))
     return TubeController(model, rows, basis, margins, selection)
 
 
@@ -58,42 +59,48 @@ def endless_limits(model: QuadraticModel) -> tuple[Rows, Margins]:
     return rows, kind(model, rows, steps + 1)
 
 
-def fits_in_memory(model: QuadraticModel, horizon: int, tails: Array | None = None) -> bool:
-    """Whether `tube_controller` would build this one."""
-    return _entries(model, horizon, _or_empty(model, tails)) <= limits.QP_ENTRIES
+def qp_entries(model: QuadraticModel, horizon: int, tails: Array | None = None) -> int:
+    """The size of the matrix of a `tube_controller`."""
+    steps, _, count = (0, 0, 0) if tails is None else tails.shape
+    height = (horizon + steps) * max(len(Rows.of(model).step.rows), model.d)
+    return int((height + len(model.goal.set.rows[1])) * (horizon * model.d + count))
 
 
-def _or_empty(model: QuadraticModel, tails: Array | None) -> Array:
-    return np.zeros((0, model.d, 0)) if tails is None else tails
+class Standing(NamedTuple):
+    """How a basis compares with the widest that was tried, at the worst of the starts and moves."""
+
+    variables: int
+    pole: float
+    tails: int
+    reach: float  # as a share of what the task needs
+    extra_cost: float  # as a share of the widest's
+    does_task: bool
 
 
-def _entries(model: QuadraticModel, horizon: int, tails: Array) -> int:
-    """The size of the QP's matrix."""
-    height = (horizon + len(tails)) * max(len(Rows.of(model).step.rows), model.d)
-    return (height + len(model.goal.set.rows[1])) * (horizon * model.d + int(tails.shape[2]))
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """What the search for a small basis found, beside the controller itself."""
+
+    starts: Array  # (k, n): of the roll-outs
+    standings: list[Standing]  # of each size that was tried
+    widest: tuple[int, int]  # its `Shape`
+    move_steps: int  # of the longest move between set-points
+    out_of_range: bool  # whether longer plans than the search allows would reach further
+    excess: float  # what the basis and the rows add to the certificate
 
 
 @dataclass(frozen=True)
-class TubeController:
-    """Solves the QP of `tube.program`. A state's result is the same in any batch, to rounding.
+class TubeController(TubeProgram):
+    """Solves its QP. A state's result is the same in any batch, to rounding.
 
     Its methods steer to the target. Other set-points go through its `planner`.
     """
 
-    model: QuadraticModel
-    rows: Rows
-    basis: Basis
-    margins: Margins
-    selection: Selection
     choice: Choice | None = None  # if the basis was searched for
     reports_costs: bool = False  # at every solve, which takes a tenth of a large batch's time
 
-    @cached_property
-    def program(self) -> TubeProgram:
-        return TubeProgram.of(self.model, self.rows, self.basis, self.margins, self.selection)
-
     def __getstate__(self) -> dict[str, Any]:
-        # The program is quicker to build again than to send.
+        # The QP is quicker to build again than to send.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
@@ -114,16 +121,16 @@ class TubeController:
         if model.set_points is not None:
             constant = slice(basis.variables - basis.constants, None)
             G[constant] = np.linalg.lstsq(basis.C[:, constant], model.set_points.holding)[0]
-        return Planner.of(model, self.program.tightened, basis.C, basis.T, G, basis.price)
+        return Planner.of(model, self.qp, basis.C, basis.T, G, basis.price)
 
     def solve(self, states: Array, warm_start: Indices | None = None) -> Solution:
-        program = self.program
-        found = solve_batch(program.tightened, states, self.basis.C, warm_start, self.reports_costs)
+        found = solve_batch(self.qp, states, self.basis.C, warm_start, self.reports_costs)
+        # A state that follows its plan meets the same limits, each a step sooner.
+        sooner = self.sooner_sides[found.active]
         return Solution(
             inputs=add_product(found.outputs, self.model.K, states),
             correction_costs=self.basis.price * found.squares if self.reports_costs else None,
-            # A state that follows its plan meets the same limits, each a step sooner.
-            warm_start=program.a_step_sooner(found.active),
+            warm_start=sooner[sooner >= 0],
         )
 
     def values(self, states: Array) -> Array:
@@ -131,11 +138,14 @@ class TubeController:
         return self.model.cost.final(states) + self.correction_costs(states)
 
     def correction_costs(self, states: Array) -> Array:
-        return self.basis.price * solve_batch(self.program.tightened, states, self.basis.C).squares
+        return self.basis.price * solve_batch(self.qp, states, self.basis.C).squares
+
+    def is_feasible(self, states: Array) -> Mask:
+        return np.isfinite(solve_each(self.qp, states).squares)
 
     def plan(self, state: Array) -> Array | None:
         """The optimal corrections (steps, d) from one state, or None if none were found."""
-        found = solve_each(self.program.tightened, state[None])
+        found = solve_each(self.qp, state[None])
         return self.basis.corrections(found.v[0]) if np.isfinite(found.squares[0]) else None
 
     def plan_cost(self, state: Array) -> float:
@@ -156,11 +166,3 @@ class TubeController:
             total += 2 * state @ N @ u
             state = model.A @ state + model.B @ u
         return float(total + state @ model.cost.P @ state)
-
-    def unproven_excess(self) -> float:
-        """What the basis and the rows add to the certificate. It should be at most 0."""
-        defect = self.basis.closure_defect(self.model.cost.Psi)
-        if len(self.rows.goal.rows):  # which stand for all later rows
-            return defect
-        parts = self.model, self.rows, self.basis, self.margins, self.selection
-        return max(defect, unproven_excess(*parts))

@@ -84,10 +84,6 @@ class Margins:
     step: Array  # (2, steps, step rows). For plans that never end, the last step's stay
     goal: Array  # (2, goal rows), after the last step
 
-    def at(self, steps: Indices, limits: Indices) -> Array:
-        """The margins of these pairs of a step and a step row, shape (2, pairs)."""
-        return np.asarray(self.step[:, steps.clip(max=self.step.shape[1] - 1), limits])
-
 
 def worst_case_margins(model: AnyModel, rows: Rows, steps: int) -> Margins:
     """The margins with which no w in W and no error of the sensors breaks a limit.

@@ -1,10 +1,9 @@
 """Tube learning. An iteration searches for the smallest basis that does the task.
 
-With a given horizon the basis grows instead: each iteration stores the optimal plan from each
-start, with all its shifts.
+With a given horizon the basis grows instead, as `exploration` describes.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -14,7 +13,7 @@ import pyarrow as pa
 
 from lmpc_dist import activity, tolerances
 from lmpc_dist.codegen.solver import Exporter
-from lmpc_dist.errors import InfeasibleError, SolverError, TooManyStepsError
+from lmpc_dist.errors import InfeasibleError, InputError, TooManyStepsError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.geometry.tables import NamedArrays
@@ -31,20 +30,17 @@ from lmpc_dist.learning.method import (
 )
 from lmpc_dist.learning.validation import BellmanCheck, StatusCheck
 from lmpc_dist.loop.controller import Controller
-from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.loop.tally import LearningTally
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.plant.model import time_constant
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import number
-from lmpc_dist.tube import logs
-from lmpc_dist.tube.basis import plan_basis
+from lmpc_dist.tube import exploration
+from lmpc_dist.tube.basis import Basis, no_tails
 from lmpc_dist.tube.c_tables import tube_solver
 from lmpc_dist.tube.controller import TubeController, endless_limits, tube_controller
-from lmpc_dist.tube.exploration import frontier, furthest_start, would_gain
-from lmpc_dist.tube.learned_set import LearnedSet
-from lmpc_dist.tube.library import TailLibrary
+from lmpc_dist.tube.library import TailLibrary, as_arrays, from_arrays
 from lmpc_dist.tube.margin_check import margin_excess
 from lmpc_dist.tube.model import (
     QuadraticModel,
@@ -60,15 +56,13 @@ from lmpc_dist.tube.rollouts import (
     gather_residuals,
     tube_world,
 )
-from lmpc_dist.tube.seeding import seeding_controller, with_region_seeded
+from lmpc_dist.tube.search import costliest, smallest_controller
 from lmpc_dist.tube.settings import (
     longer_period,
     require_few_steps,
     require_support,
     with_chosen_settings,
 )
-from lmpc_dist.tube.smallest import smallest_controller
-from lmpc_dist.tube.stored import as_arrays, from_arrays
 
 _SOLVER = "daqp"
 _BLOCK_FACTOR = 40  # each step of a batch costs as much as some thousands of further states
@@ -77,6 +71,10 @@ _LARGEST_BATCH = 8192
 _NO_ROOM = (
     "The finished iterations are kept. Begin another run with a model that fits the plant better, "
     "with wider limits there, or with narrower limits where the model is poor."
+)
+_CHECK_THE_LOGS = (
+    "Nothing was stored. Check the logs' units, columns and sampling time against the model. If "
+    "they are right, the model needs mending, or the limits widening."
 )
 
 
@@ -137,13 +135,16 @@ class TubeLearning(Method[TailLibrary]):
         return library.model
 
     def read(self, tables: Mapping[str, pa.Table]) -> TailLibrary:
-        learns_W = self.problem.disturbance.learn and self.model.sampled is None
-        learned = LearnedSet.nothing(self.model) if learns_W else None
-        empty = TailLibrary.empty(self.model, learned)
+        model = self.model
+        empty = TailLibrary(
+            model=model, tails=no_tails(model), logged_starts=np.zeros((0, model.n))
+        )
+        if self.problem.disturbance.learn and model.sampled is None:
+            empty = replace(empty, residuals=Residuals.none([np.eye(model.scaling.n)]))
         return empty.as_stored(tables) if tables else empty
 
     def safe_set(self, library: TailLibrary) -> ConvexSet:
-        return library.tail_controller.program.tightened.feasible_states()
+        return library.tail_controller.qp.feasible_states()
 
     def setup(
         self, iteration: int, library: TailLibrary, stored: Controller | None = None
@@ -166,10 +167,10 @@ class TubeLearning(Method[TailLibrary]):
             solver=_SOLVER,
             horizon=controller.horizon,
             plan_costs=np.array([controller.plan_cost(point) for point in points]),
-            frontier=frontier(explored),
+            frontier=exploration.frontier(explored),
             out_of_range=any(it.out_of_range for it in (*explored, controller.choice) if it),
             variables=controller.basis.variables,
-            rows=len(controller.program.tightened.M),
+            rows=len(controller.qp.M),
             block_factor=_PLANNING_BLOCK_FACTOR if self.problem.needs_memory else _BLOCK_FACTOR,
         )
         setup = setup.simulating(planned_steps=controller.plan_steps, largest_batch=_LARGEST_BATCH)
@@ -179,25 +180,17 @@ class TubeLearning(Method[TailLibrary]):
         self, iteration: int, library: TailLibrary, stored: Controller | None
     ) -> tuple[TubeController, Array, list[starts.ExploredStart]]:
         """An iteration's controller, its starts, and how those were explored unless fixed."""
-        task = self.problem.task
-        if self.searches:
-            # A controller whose rows have been kept is for this W and these logs.
-            found = stored or ("rows" in library.chosen and library.tail_controller)
-            found = found or smallest_controller(self.problem, library.model, library.logged_starts)
-            assert isinstance(found, TubeController), "`stored_controller` made it"
-            assert found.choice is not None, "the search made it"
-            return found, found.choice.starts, []
-        controller = tube_controller(library.model, self.horizon, library.tails)
-        if task.start is None:
-            furthest = partial(furthest_start, controller, iteration == 1)
-            explored = starts.explore(self.problem, controller, library, furthest)
-            return controller, np.array([start.point for start in explored]), explored
-        points = starts.fixed_starts(task, library.model)
-        # Logs take the place of a seeding iteration, and a larger W can undo one.
-        may_be_lost = library.has_estimate or self.problem.has_logs
-        if iteration == 0 or (may_be_lost and is_infeasible(controller, points).any()):
-            controller = seeding_controller(library.model, points, self.horizon)
-        return controller, points, []
+        if not self.searches:
+            return exploration.controller_and_starts(self.problem, iteration, library)
+        found = stored or self._next_controller(library)
+        assert isinstance(found, TubeController), "`stored_controller` made it"
+        assert found.choice is not None, "the search made it"
+        return found, found.choice.starts, []
+
+    def _next_controller(self, library: TailLibrary) -> TubeController:
+        if "rows" in library.chosen:  # which were kept, so it is for this W and these logs
+            return library.tail_controller
+        return smallest_controller(self.problem, library.model, library.logged_starts)
 
     def controller_arrays(self, setup: IterationSetup) -> NamedArrays:
         """A chosen basis and its rows, or else the horizon and the number of stored tails."""
@@ -220,11 +213,10 @@ class TubeLearning(Method[TailLibrary]):
         self, setup: IterationSetup, library: TailLibrary, workers: Workers
     ) -> tuple[LearningTally, ValueUpdate[TailLibrary]]:
         """Rolls out, and stores the plans. Roll-outs only measure the cost, unless W is learned."""
-        if library.learned is None or self.problem.task.simulator is None:
+        if library.residuals is None or self.problem.task.simulator is None:
             return workers.roll_out(setup), workers.compute(self.update, library, setup)
-        tally, residuals = gather_residuals(
-            setup, library.learned, self.problem.learning.seed, workers
-        )
+        seed = self.problem.learning.seed
+        tally, residuals = gather_residuals(setup, library.residuals, seed, workers)
         return tally, workers.compute(self.update, library, setup, residuals)
 
     def update(
@@ -232,18 +224,9 @@ class TubeLearning(Method[TailLibrary]):
     ) -> ValueUpdate[TailLibrary]:
         controller = controller_of(setup)
         if self.searches:
-            library = replace(previous, chosen=as_arrays(controller))
-            if residuals is not None:
-                library = library.with_residuals(residuals)
-            return self._checked(library, converged=residuals is None)
-        library = _with_plans(previous, controller, setup.starts, setup.iteration)
-        if setup.region is not None and (setup.iteration == 1 or previous.has_estimate):
-            library = with_region_seeded(library, self.problem, self.horizon)
-        seeds = setup.iteration == 0 or controller.horizon != self.horizon
-        gains = seeds or (
-            library.count > previous.count
-            and would_gain(self.problem, setup, controller, library.tails)
-        )
+            library, gains = replace(previous, chosen=as_arrays(controller)), False
+        else:
+            library, gains = exploration.grown(previous, self.problem, setup, controller)
         if residuals is None:
             return self._checked(library, converged=not gains)
         # More roll-outs may always find a larger residual, so only the tails stop growing.
@@ -256,21 +239,25 @@ class TubeLearning(Method[TailLibrary]):
         """Stores the plan at each log's start, or as near to that as there is one."""
         library.require_room(_NO_ROOM)
         steps = LoggedSteps.of(log, library.model)
-        logs.require_steps(steps)
-        if library.learned is None:
+        if not steps.used.any():
+            raise InputError(
+                "task.data: no step was taken from within the limits, so there is nothing to learn "
+                "from. Check the units, and record at least two rows of a roll-out."
+            )
+        if (known := library.residuals) is None:
             steps.require_within_W(self.problem.system, "with disturbance.learn = true")
         else:
-            library = logs.with_residuals_of(steps, library)
+            seen = steps.residuals[steps.used, : self.model.scaling.n]
+            expected = known.expecting(known.emptied().with_points(seen))
+            library = library.with_residuals(expected.with_points(seen))
+            library.require_room(_CHECK_THE_LOGS)
+        firsts = log.x[log.firsts[~steps.broken[log.firsts]]]  # any last input is the target's
+        points = costliest(library.model, np.vstack([library.logged_starts, firsts]))
         if self.searches:
-            points = logs.costliest(
-                library.model, np.vstack([library.logged_starts, logs.firsts(steps)])
-            )
             chosen = as_arrays(smallest_controller(self.problem, library.model, points))
             library = replace(library, chosen=chosen, logged_starts=points)
         else:
-            controller = tube_controller(library.model, self.horizon, library.tails)
-            points = np.array(logs.starts_to_plan_from(steps, controller))
-            library = _with_plans(library, controller, points, iteration)
+            library = exploration.with_plans_from(library, self.horizon, points)
         update = self._checked(library, converged=False)
         result = IterationResult(iteration, steps.tally(), update.figures)
         return RecordedIteration(trajectories=steps.table(), update=update, result=result)
@@ -281,15 +268,15 @@ class TubeLearning(Method[TailLibrary]):
         if library.chosen:
             defect, tails = library.chosen["choice"]["excess"], library.chosen["basis"]["tails"]
         else:  # free steps are closed under shifts whatever follows them, so they need no check
-            basis = plan_basis(library.model, 0, library.tails)
+            basis = Basis.spanning(library.model, library.tails)
             defect, tails = basis.closure_defect(self.model.cost.Psi), library.count
-        residual, learned = max(float(defect), excess), library.learned
+        residual = max(float(defect), excess)
         figures = UpdateFigures(
             certified=residual <= tolerances.CERTIFICATE and not library.has_estimate,
             bellman_residual=residual,
             tails=int(tails),
             converged=converged,
-            room_used=np.nan if learned is None else learned.room_used(library.model),
+            room_used=library.room_used,
         )
         return ValueUpdate(Q=library, tables=library.tables(), figures=figures)
 
@@ -299,9 +286,8 @@ class TubeLearning(Method[TailLibrary]):
         if (planner := controller_of(setup).planner) is not None:
             return setup.validating(), StatusCheck(planner)
         controller = replace(controller_of(setup), reports_costs=True)
-        return setup.simulating(controller=controller).validating(), CorrectionDecreaseCheck(
-            controller
-        )
+        setup = setup.simulating(controller=controller)
+        return setup.validating(), CorrectionDecreaseCheck(controller)
 
     def facts(self, setup: IterationSetup) -> dict[str, str]:
         controller, problem = controller_of(setup), self.problem
@@ -317,21 +303,6 @@ class TubeLearning(Method[TailLibrary]):
         if problem.task.duration is None:
             facts["Solver"] += f", {problem.learning.settle_steps} settling steps"
         return facts
-
-
-def _with_plans(
-    library: TailLibrary, controller: TubeController, points: Iterable[Array], iteration: int
-) -> TailLibrary:
-    for start in points:
-        plan = controller.plan(start)
-        if plan is None:
-            raise SolverError(
-                f"The solver found no plan from the start {starts.shown(start, library.model)} of "
-                f"iteration {iteration}. Earlier iterations are intact. Try another horizon, or a "
-                "start further from the limits."
-            )
-        library = library.with_plan(plan)
-    return library
 
 
 def controller_of(setup: IterationSetup) -> TubeController:

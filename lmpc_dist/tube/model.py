@@ -51,7 +51,7 @@ def quadratic_model(problem: Problem) -> QuadraticModel:
     constraints = with_inner_rows(
         model.constraints, problem, model.dynamics, model.W, model.scaling
     )
-    model = replace(model, constraints=constraints, sampled=_no_margins_yet(problem, constraints))
+    model = _with_limits(model, constraints, problem)
     with offering_a_target(problem):
         model = _with_goal_set(model)
     activity.found(model)
@@ -61,20 +61,34 @@ def quadratic_model(problem: Problem) -> QuadraticModel:
 def bare_model(problem: Problem) -> QuadraticModel:
     """The model with its gains alone. Its goal set is just the target."""
     scaling = task_units(problem)
+    model = _with_gain(problem, scaling, None)
+    prices = np.linalg.eigvalsh(model.cost.Psi)
+    if prices[0] <= tolerances.ZERO * prices[-1]:
+        raise gain.GainError(
+            "cost.input_weight: some combination of inputs costs next to nothing and moves no "
+            "weighted signal, so the best input is not unique. Give every input a weight above 0, "
+            "and bring the weights closer together."
+        )
+    if problem.sensors is None:
+        return model
+    candidates = Estimator.candidates(problem, scaling, model.dynamics, model.W, model.K)
+    return _with_estimator(model, candidates)
+
+
+def _with_gain(problem: Problem, scaling: Scaling, K: Array | None) -> QuadraticModel:
+    """The plant and its cost under a stored K, or else under the problem's own."""
     dynamics, constraints, W = scaled_plant(problem, scaling)
-    K, weights = _gain(problem, dynamics, scaling), gain.cost_weights(problem, scaling)
-    model = Model(
+    K = _gain(problem, dynamics, scaling) if K is None else K
+    cost = QuadraticCost.of(dynamics, K, gain.cost_weights(problem, scaling), constraints.free)
+    return Model(
         dynamics=dynamics,
         constraints=constraints,
         W=W,
         goal=Goal(gain=K, set=_point(np.zeros(len(dynamics.A)))),
-        cost=_checked(QuadraticCost.of(dynamics, K, weights, constraints.free)),
+        cost=cost,
         scaling=scaling,
         outputs=Outputs.of(problem, scaling),
     )
-    if problem.sensors is None:
-        return model
-    return _with_estimator(model, Estimator.candidates(problem, scaling, dynamics, W, K))
 
 
 def model_entries(model: QuadraticModel) -> dict[str, Any]:
@@ -96,37 +110,24 @@ def model_entries(model: QuadraticModel) -> dict[str, Any]:
 def stored_model(problem: Problem, manifest: Mapping[str, Any]) -> QuadraticModel:
     """The model that a run began with, bit for bit."""
     scaling = Scaling.from_manifest(manifest, StateModel.of(problem).layout)
-    stored, estimator = manifest["goal"], None
-    dynamics, constraints, W = scaled_plant(problem, scaling)
+    stored = manifest["goal"]
+    model = _with_gain(problem, scaling, scaling.internal_gain(np.array(stored["gain"], float)))
+    constraints, estimator = model.constraints, None
     if (between := manifest["between_samples"]) is not None:
         table = np.reshape(between["rows"], (-1, constraints.inner.table.shape[1]))
-        inner = InnerRows.from_table(table, len(dynamics.A))
+        inner = InnerRows.from_table(table, model.n)
         constraints = replace(constraints, inner=inner, between_samples=between["guaranteed"])
-    user_gain, H = np.array(stored["gain"], float), np.array(stored["H"], float)
-    h = np.array(stored.get("deviations", stored["h"]), float)
-    K, goal_set = scaling.internal_gain(user_gain), Halfspaces(H * scaling.state, h)
     if problem.sensors is not None:
         sensors = Sensors.of(problem, scaling)
         L = np.array(stored["estimator"], float) * sensors.unit / scaling.state[:, None]
         estimator = Estimator(sensors=sensors, L=L)
-    cost = QuadraticCost.of(dynamics, K, gain.cost_weights(problem, scaling), constraints.free)
-    goal = Goal(gain=K, set=goal_set)
-    model = Model(
-        dynamics=dynamics,
-        constraints=constraints,
-        W=W,
-        goal=goal,
-        cost=cost,
-        scaling=scaling,
-        estimator=estimator,
-        outputs=Outputs.of(problem, scaling),
-        sampled=_no_margins_yet(problem, constraints),
-    )
+    model = _with_limits(replace(model, estimator=estimator), constraints, problem)
+    H, h = np.array(stored["H"], float), np.array(stored.get("deviations", stored["h"]), float)
+    goal_set = Halfspaces(H * scaling.state, h)
     if "steps" in stored:
-        closed_loop, steps = dynamics.A + dynamics.B @ K, np.array(stored["steps"])
+        closed_loop, steps = model.A + model.B @ model.K, np.array(stored["steps"])
         goal_set = Chains.unrolled(closed_loop, _goal_disturbance(model), goal_set, steps)
-        model = replace(model, goal=Goal(gain=K, set=goal_set))
-    return _with_set_points(model, problem)
+    return _with_set_points(_with_goal_set(model, goal_set), problem)
 
 
 def with_disturbances(
@@ -143,20 +144,16 @@ def with_margins(
     return _completed(replace(model, sampled=margins), goal_set)
 
 
-def _no_margins_yet(problem: Problem, constraints: Constraints) -> SampledMargins | None:
-    return SampledMargins.none(len(constraints.rows)) if problem.samples_margins else None
+def _with_limits(model: QuadraticModel, given: Constraints, problem: Problem) -> QuadraticModel:
+    """The model with all its rows. Any sampled margins on them are 0 so far."""
+    sampled = SampledMargins.none(len(given.rows)) if problem.samples_margins else None
+    return replace(model, constraints=given, sampled=sampled)
 
 
 def _completed(model: QuadraticModel, goal_set: Halfspaces | None) -> QuadraticModel:
     """The model with the goal set and the safe rests that its margins leave."""
-    model = (
-        _with_goal_set(model)
-        if goal_set is None
-        else replace(model, goal=Goal(gain=model.K, set=goal_set))
-    )
-    if model.set_points is None:
-        return model
-    return _tracking(model, model.set_points.signals)
+    model = _with_goal_set(model, goal_set)
+    return model if model.set_points is None else _tracking(model, model.set_points.signals)
 
 
 def goal_excess(model: QuadraticModel) -> float:
@@ -244,18 +241,11 @@ def _gain(problem: Problem, dynamics: Dynamics, scaling: Scaling) -> Array:
     return K
 
 
-def _checked(cost: QuadraticCost) -> QuadraticCost:
-    prices = np.linalg.eigvalsh(cost.Psi)
-    if prices[0] <= tolerances.ZERO * prices[-1]:
-        raise gain.GainError(
-            "cost.input_weight: some combination of inputs costs next to nothing and moves no "
-            "weighted signal, so the best input is not unique. Give every input a weight above 0, "
-            "and bring the weights closer together."
-        )
-    return cost
+def _with_goal_set(model: QuadraticModel, known: Halfspaces | None = None) -> QuadraticModel:
+    return replace(model, goal=Goal(gain=model.K, set=known or _largest_goal_set(model)))
 
 
-def _with_goal_set(model: QuadraticModel) -> QuadraticModel:
+def _largest_goal_set(model: QuadraticModel) -> Halfspaces:
     K, closed_loop = model.K, model.errors.closed_loop
     cause: Cause = "sampled" if model.sampled else "W" if model.estimator is None else "sensors"
     model.constraints.require_room(K, needed_room(model), True, model.scaling, cause)
@@ -270,7 +260,7 @@ def _with_goal_set(model: QuadraticModel) -> QuadraticModel:
             f"{limits.GOAL_ROWS:,} rows or {limits.GOAL_STEPS:,} steps. Choose a faster gain, as "
             "by weighting the inputs less, or a longer sampling time."
         )
-    return replace(model, goal=Goal(gain=K, set=found))
+    return found
 
 
 def _goal_limits(model: QuadraticModel) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from lmpc_dist.plant.cost import quadratic_form
 from lmpc_dist.plant.model import time_constant
 from lmpc_dist.plant.reference import diagonals
 from lmpc_dist.tube.controller import TubeController
-from lmpc_dist.tube.predictions import Predictions
+from lmpc_dist.tube.program import plan_system
 
 _SOLVES_IN_A_TIME_CONSTANT, _MOST_SOLVES = 40, 2000
 _ARRIVED = 1e-4  # the share of a move's cost that may be left
@@ -77,7 +77,7 @@ class Moves:
         assert planner is not None, "set-points need one"
         planner = replace(planner, keeps_cheaper=True)  # so that every move is sure to arrive
         stride = math.ceil(time_constant(model) / _SOLVES_IN_A_TIME_CONSTANT)
-        leap = np.linalg.matrix_power(Predictions.of(model, basis).A, stride - 1)
+        leap = np.linalg.matrix_power(plan_system(model, basis)[0], stride - 1)
         between, C = np.zeros_like(basis.T), basis.C  # the cost of the steps between two solves
         for _ in range(stride - 1):
             between, C = between + C.T @ model.cost.Psi @ C, C @ basis.T

@@ -12,10 +12,11 @@ tightened, stand for them all.
 In the basis's variables v the cost is a multiple of |v|^2, so this is a `LeastNormProgram`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
@@ -23,9 +24,17 @@ from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.basis import Basis
 from lmpc_dist.tube.margins import Margins, Rows
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.predictions import STEADY, Predictions
 
 EXACT_STEPS = 2  # of thinned rows, so that the plant can ride its limits
+STEADY = 2**40  # a step by which only a constant is left of any plan
+_MOSTLY_ZEROS = 300  # entries of (v, z), beyond which most of them are free steps
+
+
+def plan_system(model: QuadraticModel, basis: Basis) -> tuple[Array, Array]:
+    """A plan as a system with no input: the matrices that map (v, z) to its next, and to (z, u)."""
+    pair = np.block([[np.zeros((model.n, basis.variables)), np.eye(model.n)], [basis.C, model.K]])
+    shifts = np.pad(basis.T, ((0, 0), (0, model.n)))
+    return np.vstack([shifts, np.hstack([model.A, model.B]) @ pair]), pair
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,72 +52,69 @@ class Selection:
         return cls(steps=steps.repeat(count), limits=limits, is_thinned=is_thinned)
 
     def where(self, chosen: Mask) -> "Selection":
-        steps, limits = self.steps[chosen], self.limits[chosen]
-        return Selection(steps=steps, limits=limits, is_thinned=self.is_thinned)
-
-    def matrix(self, predictions: Predictions, rows: Rows) -> Array:
-        """Each row's value with no disturbance, as a linear function of (v, x)."""
-        steps, positions = np.unique(self.steps, return_inverse=True)
-        matrix: Array = (rows.step.rows @ predictions.pairs(steps))[positions, self.limits]
-        matrix[np.linalg.norm(matrix, axis=1) <= tolerances.ZERO] = 0
-        return matrix
-
-    def true_bounds(self, rows: Rows, margins: Margins) -> Array:
-        """Minus each lower bound, and each upper one, with their margins. Shape (2, rows)."""
-        return np.asarray(rows.bounds[:, self.limits] - margins.at(self.steps, self.limits))
-
-    def pull_in(self, rows: Rows, margins: Margins, M: Array) -> Array:
-        """What the QP takes off the `true_bounds`. It spares a row of M that v does not move."""
-        is_pulled = self.steps >= (EXACT_STEPS if self.is_thinned else STEADY)
-        if not is_pulled.any():
-            return np.zeros((2, len(M)))
-        is_pulled &= np.linalg.norm(M, axis=1) > tolerances.ZERO
-        return np.asarray(rows.pull_in(margins.step.max(axis=1))[:, self.limits] * is_pulled)
+        return replace(self, steps=self.steps[chosen], limits=self.limits[chosen])
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class TubeProgram:
     """The QP above. Its rows are those of the selection, and then any of O."""
 
-    tightened: LeastNormProgram
+    model: QuadraticModel
+    rows: Rows
+    basis: Basis
+    margins: Margins
     selection: Selection
 
-    @classmethod
-    def of(
-        cls, model: QuadraticModel, rows: Rows, basis: Basis, margins: Margins, selection: Selection
-    ) -> "TubeProgram":
-        predictions, size = Predictions.of(model, basis), basis.variables
-        matrix = selection.matrix(predictions, rows)
-        bounds = selection.true_bounds(rows, margins)
-        bounds -= selection.pull_in(rows, margins, matrix[:, :size])
-        if len(rows.goal.rows):
-            last_state = predictions.pairs(np.arange(basis.steps + 1))[-1, : model.n]
-            matrix = np.vstack([matrix, rows.goal.rows @ last_state])
-            bounds = np.hstack([bounds, [-rows.goal.lower, rows.goal.upper] - margins.goal])
-        M, S = np.split(matrix, [size], axis=1)
-        return cls(tightened=LeastNormProgram.of(M, S, -bounds[0], bounds[1]), selection=selection)
+    @cached_property
+    def qp(self) -> LeastNormProgram:
+        (matrix, bounds), goal, size = self.selected_rows(), self.rows.goal, self.basis.variables
+        bounds -= self.pull_in(matrix[:, :size])
+        if len(goal.rows):
+            last_state = self._pairs(np.arange(self.basis.steps + 1))[-1, : self.model.n]
+            matrix = np.vstack([matrix, goal.rows @ last_state])
+            bounds = np.hstack([bounds, [-goal.lower, goal.upper] - self.margins.goal])
+        return LeastNormProgram.of(matrix[:, :size], matrix[:, size:], -bounds[0], bounds[1])
+
+    def selected_rows(self) -> tuple[Array, Array]:
+        """The selection's rows on (v, x), and their `Rows.bounds` less the margins."""
+        steps, limits, margins = self.selection.steps, self.selection.limits, self.margins.step
+        distinct, positions = np.unique(steps, return_inverse=True)
+        matrix = (self.rows.step.rows @ self._pairs(distinct))[positions, limits]
+        matrix[np.linalg.norm(matrix, axis=1) <= tolerances.ZERO] = 0
+        at_steps = margins[:, steps.clip(max=margins.shape[1] - 1), limits]
+        return matrix, self.rows.bounds[:, limits] - at_steps
+
+    def pull_in(self, M: Array) -> Array:
+        """What the QP takes off those bounds. It spares a row of M that v does not move."""
+        selection = self.selection
+        is_pulled = selection.steps >= (EXACT_STEPS if selection.is_thinned else STEADY)
+        if not is_pulled.any():
+            return np.zeros((2, len(M)))
+        is_pulled &= np.linalg.norm(M, axis=1) > tolerances.ZERO
+        by_limit = self.rows.pull_in(self.margins.step.max(axis=1))
+        return np.asarray(by_limit[:, selection.limits] * is_pulled)
+
+    def _pairs(self, steps: Indices) -> Array:
+        """(z_k, u_k) as functions of (v, x) at these rising steps, shape (steps, n + d, any)."""
+        motion, pair = plan_system(self.model, self.basis)
+        strides = np.diff(steps, prepend=0).tolist()
+        leaps = {stride: np.linalg.matrix_power(motion, stride) for stride in set(strides)}
+        if 1 in leaps and len(motion) > _MOSTLY_ZEROS:
+            leaps[1] = csr_array(motion)
+        found = np.empty((len(steps), *pair.shape))
+        for index, stride in enumerate(strides):
+            found[index] = pair = pair @ leaps[stride]
+        return found
 
     @cached_property
-    def terminal(self) -> Mask:
-        """Which rows are those of O."""
-        return np.arange(len(self.tightened.M)) >= len(self.selection.steps)
+    def sooner_sides(self) -> Indices:
+        """For each side of a row, the one that states its limit a step sooner and that v moves.
 
-    def a_step_sooner(self, sides: Indices) -> Indices:
-        """The sides that state the same limits a step sooner, where v can still move them."""
-        sooner = self._sooner_sides[sides]
-        return np.asarray(sooner[sooner >= 0])
-
-    @cached_property
-    def _sooner_sides(self) -> Indices:
-        """The answer of `a_step_sooner` for each side, or -1."""
-        steps, limits, count = self.selection.steps, self.selection.limits, len(self.terminal)
+        It is -1 where the QP holds none.
+        """
+        steps, limits, count = self.selection.steps, self.selection.limits, len(self.qp.M)
         order, rows = np.lexsort((steps, limits)), np.full(count, -1)
         follows = (np.diff(limits[order]) == 0) & (np.diff(steps[order]) == 1)
         rows[order[1:][follows]] = order[:-1][follows]
         sides = np.where(np.tile(rows, 2) < 0, -1, np.append(rows, rows + count))
-        return np.where(np.isfinite(self.tightened.side_bounds[sides]), sides, -1)
-
-    def without_goal(self) -> LeastNormProgram:
-        """The program of the selection's rows alone."""
-        anything = np.where(self.terminal, np.inf, 0)
-        return self.tightened.widened(anything, anything)
+        return np.where(np.isfinite(self.qp.side_bounds[sides]), sides, -1)

@@ -1,4 +1,11 @@
-"""The residuals x+ - A x - B u of any number of steps, as mergeable moments and extremes."""
+"""The residuals x+ - A x - B u of any number of steps, as mergeable moments and extremes.
+
+Workers return only those, so a box's axes must be known before its roll-outs run. Three sets of
+axes are followed: those of the last W, the states' own, and the principal axes of the earlier
+residuals together with a few of the new ones. Principal axes alone would do badly where the
+residuals are about as wide in several directions: they are then arbitrary, and each turn of a box
+enlarges it.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,10 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Moments
 from lmpc_dist.geometry.sets import Box, LinearImage
 from lmpc_dist.geometry.tables import Tables, names, numbered, to_matrix, to_table
 from lmpc_dist.loop.rollouts import Rollouts
+from lmpc_dist.tube.model import QuadraticModel, needed_room
+
+_TIE = 1e-6  # shares of the limits that are this close count as equal
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,20 @@ class RotatedBox:
         lower, upper = np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper)
         return RotatedBox(self.axes, lower, upper)
 
+    def as_W(self, model: QuadraticModel) -> LinearImage:
+        """The box less what the target's input makes up for, and 0 beyond the user's states."""
+        held = self.axes @ model.held_disturbance[: model.scaling.n]
+        box = Box(self.lower - held, self.upper - held)
+        return LinearImage(model.scaling.padded(self.axes).T, box)
+
+    def shares(self, model: QuadraticModel) -> Array:
+        """The share of each limit's room that it uses up as W. Below 1, a goal set fits."""
+        h = model.constraints.under_gain(model.K)[1]
+        needed = needed_room(replace(model, W=self.as_W(model)))
+        needed += tolerances.ROOM * np.abs(needed) + tolerances.NEGLIGIBLE
+        # A limit may exclude the target, if the guessed W's centre holds the plant away from it.
+        return np.where(h > 0, needed / np.where(h > 0, h, 1), np.where(needed < h, 0, np.inf))
+
 
 @dataclass(frozen=True)
 class Residuals(Moments):
@@ -48,13 +73,6 @@ class Residuals(Moments):
         n = len(frames[0])
         boxes = tuple(RotatedBox.around(np.zeros((0, n)), axes) for axes in frames)
         return cls(0, np.zeros(n), np.zeros((n, n)), boxes)
-
-    @property
-    def principal_axes(self) -> Array:
-        """The principal axes as rows, the widest first. Each has its largest entry above 0."""
-        axes = np.linalg.eigh(self.comoments)[1].T[::-1]
-        largest = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
-        return np.asarray(axes * np.sign(largest)[:, None])
 
     def emptied(self) -> "Residuals":
         return Residuals.none([box.axes for box in self.boxes])
@@ -79,17 +97,27 @@ class Residuals(Moments):
         boxes = tuple(map(RotatedBox.merged, self.boxes, other.boxes))
         return replace(super().merged(other), boxes=boxes)
 
-    def repeated(self, times: int) -> "Residuals":
-        return replace(self, count=times * self.count, comoments=times * self.comoments)
+    def expecting(self, sample: "Residuals", times: int = 1) -> "Residuals":
+        """A copy with one more box, along the principal axes that `times` such samples would give.
 
-    def with_axes(self, axes: Array) -> "Residuals":
-        """A copy with one more box, which encloses what the other boxes have in common."""
-        box = Residuals.none([axes]).boxes[0]
+        It encloses what the other boxes have in common.
+        """
+        repeated = replace(sample, count=times * sample.count, comoments=times * sample.comoments)
+        axes = np.linalg.eigh(self.merged(repeated).comoments)[1].T[::-1]  # the widest first
+        axes = axes * np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
+        box = RotatedBox.around(axes[:0], axes)
         if self.count:
             upper = np.min([known.set.support(axes) for known in self.boxes], axis=0)
             lower = -np.min([known.set.support(-axes) for known in self.boxes], axis=0)
             box = RotatedBox(axes, np.minimum(lower, upper), upper)
         return replace(self, boxes=(*self.boxes, box))
+
+    def best_for(self, model: QuadraticModel) -> "Residuals":
+        """A copy with the box that uses up least of the limits, and that along the states' axes."""
+        sizes = np.array([box.shares(model).clip(min=0).sum() for box in self.boxes])
+        best = self.boxes[int((sizes <= sizes.min() + _TIE).argmax())]
+        own = next(box for box in self.boxes if (box.axes == np.eye(len(box.axes))).all())
+        return replace(self, boxes=(best, own))
 
     def to_tables(self, units: Array) -> Tables:
         """Tables in the states' `units`, which are powers of two so that no bit is lost."""

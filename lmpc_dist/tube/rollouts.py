@@ -28,7 +28,6 @@ from lmpc_dist.plant.reference import RANGE_KEY
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import rounded_down
 from lmpc_dist.tube.controller import TubeController
-from lmpc_dist.tube.learned_set import LearnedSet
 from lmpc_dist.tube.library import TailLibrary
 from lmpc_dist.tube.residuals import Residuals
 
@@ -43,12 +42,11 @@ def tube_world(problem: Problem, own: Problem, library: TailLibrary) -> World:
     That is unless `problem`, a variant of the run's `own`, says something of the guessed set's w.
     """
     world, given = make_world(library.model, problem, list_corners=False), problem.disturbance
-    if not isinstance(world, LinearWorld) or library.learned is None or library.learned.W is None:
+    if not isinstance(world, LinearWorld) or (W := library.W) is None:
         return world
     is_shaped = given.distribution == "custom" or given.mean is not None or given.std is not None
     if is_shaped or given.set != own.disturbance.set:
         return replace(world, may_leave_W=True)
-    W = library.learned.W
     distribution = make_distribution(problem, Box(W.lower, W.upper), np.ones(len(W.axes)))
     learned = LinearWorld.drawing(
         library.model, distribution, library.model.scaling.padded(W.axes).T
@@ -90,10 +88,10 @@ def default_duration(problem: Problem, model: AnyModel, move_steps: int) -> floa
 
 
 def gather_residuals(
-    setup: IterationSetup, learned: LearnedSet, seed: int, workers: Workers
+    setup: IterationSetup, known: Residuals, seed: int, workers: Workers
 ) -> tuple[LearningTally, Residuals]:
     """The learning roll-outs, and their residuals together with all earlier ones."""
-    total = workers.compute(_with_expected_axes, setup, learned, seed)
+    total = workers.compute(_with_expected_axes, setup, known, seed)
     units = setup.simulator.controller.model.scaling.state[: len(total.mean)]
 
     def merge(tables: Tables) -> None:
@@ -104,11 +102,11 @@ def gather_residuals(
     return tally, total
 
 
-def _with_expected_axes(setup: IterationSetup, learned: LearnedSet, seed: int) -> Residuals:
+def _with_expected_axes(setup: IterationSetup, known: Residuals, seed: int) -> Residuals:
     count = min(max(_PILOT, len(setup.starts)), setup.rollouts)
     key = stream_key(seed, Purpose.LEARNING, setup.iteration)
-    pilot = learned.residuals.emptied().with_rollouts(setup.simulator.batches(key, range(count)))
-    return learned.expecting(pilot, setup.rollouts // count)
+    pilot = known.emptied().with_rollouts(setup.simulator.batches(key, range(count)))
+    return known.expecting(pilot, setup.rollouts // count)
 
 
 def _reduce(empty: Residuals, units: Array, batches: Iterable[Rollouts]) -> Tables:

@@ -7,17 +7,30 @@
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lmpc_dist import tolerances
-from lmpc_dist.geometry.arrays import Array
+from lmpc_dist import limits, tolerances
+from lmpc_dist.errors import InputError, LmpcError, SolverError, TooManyStepsError
+from lmpc_dist.geometry.arrays import Array, unique_rows
+from lmpc_dist.learning import starts
 from lmpc_dist.learning.starts import Aim
-from lmpc_dist.tube.basis import free_steps
-from lmpc_dist.tube.choice import Standing
-from lmpc_dist.tube.tails import with_plan
-from lmpc_dist.tube.trials import FEW_VARIABLES, MANY_VARIABLES, Shape, Trial, Trials, is_feasible
+from lmpc_dist.plant.model import time_constant
+from lmpc_dist.problem.problem import Problem
+from lmpc_dist.tube.baseline import refusal, seeding_controller
+from lmpc_dist.tube.basis import free_steps, no_tails, with_plan
+from lmpc_dist.tube.controller import (
+    Choice,
+    Standing,
+    TubeController,
+    controller_on,
+    tube_controller,
+)
+from lmpc_dist.tube.exploration import furthest_start
+from lmpc_dist.tube.model import QuadraticModel
+from lmpc_dist.tube.selection import unproven_excess
+from lmpc_dist.tube.trials import FEW_VARIABLES, FURTHEST, MANY_VARIABLES, Shape, Trial, Trials
 
 REACH_TOLERANCE, COST_TOLERANCE = 0.0075, 0.01  # of a basis that does the task
 _EDGE_TOLERANCE = 0.015  # on the cost from a start that is further out than the task needs
@@ -29,9 +42,140 @@ _FURTHER_ORDERS = 2  # that are tried to show what they would buy
 _SAMPLE = 2  # of the furthest aims, and as many hard ones, on which poles are compared
 _NUDGE = 0.02  # of a start's size, in each state
 _ON_THE_WAY = (0.8, 0.5)  # shares of a start
+_DIRECTION_SPAN = 10  # time constants, unless that is less than the longest seeding horizon
+_MOST_LOGGED = 32  # starts. Each costs a search for the furthest start
 
 
-def widest_basis(trials: Trials, aims: Sequence[Aim], fixed: int) -> tuple[Trial, bool]:
+def smallest_controller(problem: Problem, model: QuadraticModel, logged: Array) -> TubeController:
+    """The controller for the task, which also aims at the `logged` starts (k, n)."""
+    trials = Trials(model, problem.is_compact, _most_steps(problem, model))
+    return _smallest_of(trials, problem, logged)
+
+
+def longest_move(problem: Problem, model: QuadraticModel) -> int:
+    """The steps of the longest move between set-points, or else of the longest plan."""
+    fixed, aims = _task(problem, model)
+    trials = Trials(model, problem.is_compact, _most_steps(problem, model))
+    widest = _widest(trials, aims, len(fixed))[0]
+    return widest.steps or widest.controller.plan_steps
+
+
+def costliest(model: QuadraticModel, starts: Array) -> Array:
+    """The costliest few of the distinct starts outside the goal set."""
+    starts = starts[~model.goal.reached(starts)]
+    starts = starts[unique_rows(starts, tolerances.RECORDED)]
+    return np.asarray(starts[np.argsort(-model.cost.final(starts), kind="stable")[:_MOST_LOGGED]])
+
+
+def _task(problem: Problem, model: QuadraticModel) -> tuple[Array, list[Aim]]:
+    """The fixed starts, and the aims at those and at any others."""
+    task = problem.task
+    fixed = np.zeros((0, model.n)) if task.start is None else starts.fixed_starts(task, model)
+    return fixed, [*map(Aim.at, fixed), *starts.aims(problem, model)]
+
+
+def _smallest_of(trials: Trials, problem: Problem, logged: Array) -> TubeController:
+    model, most_variables = trials.model, problem.setting("learning.max_variables")
+    fixed, own = _task(problem, model)
+    aims = [*own, *map(Aim.at, logged)]
+    widest, out_of_range = _widest(trials, aims, len(fixed))
+    if not widest.has_arrived(aims[: len(fixed)]).all():
+        widest = _seeded(trials, widest, aims, fixed, out_of_range)
+    for aim, reach in zip(aims, widest.reaches, strict=True):
+        if aim.corner is None and reach > (1 - REACH_TOLERANCE) * FURTHEST:
+            # This refuses a direction that has no end even for a short horizon.
+            furthest_start(tube_controller(model, problem.setting("learning.horizon")), True, aim)
+            out_of_range = True
+    search = _search(problem, trials, widest, aims)
+    for trial in search.candidates(most_variables):
+        if not trial.has_arrived(aims[: len(fixed)]).all():
+            continue
+        if trials.is_better_as_free_steps(trial.controller.basis, most_variables):
+            return _smallest_of(replace(trials, has_only_free_steps=True), problem, logged)
+        controller = controller_on(model, trial.controller.basis, problem.is_compact)
+        points = search.furthest_starts(trial, _within(widest, aims, tolerances.TUBE_START_MARGIN))
+        # A trial's rows leave out some steps, so a start at its very edge may be infeasible.
+        missed = np.flatnonzero(~controller.is_feasible(points[: len(own)]))
+        if (missed < len(fixed)).any():
+            continue
+        for index in missed:
+            points[index] = furthest_start(controller, False, own[index]).point
+        choice = Choice(
+            starts=points[: len(own)] if own else model.rest[None],
+            standings=[search.standings[size] for size in sorted(search.standings)],
+            widest=widest.shape,
+            move_steps=widest.steps,
+            out_of_range=out_of_range,
+            excess=unproven_excess(controller),
+        )
+        return replace(controller, choice=choice)
+    raise _none_will_do(search, bool(len(fixed)), most_variables)
+
+
+def _most_steps(problem: Problem, model: QuadraticModel) -> float:
+    """The longest that a plan may be. Along a direction, longer ones may gain without end."""
+    most = max(problem.learning.max_steps, limits.PLAN_STEPS)
+    if problem.task.direction is None:
+        return most
+    return min(max(limits.SEEDING_HORIZON, _DIRECTION_SPAN * time_constant(model)), 0.8 * most)
+
+
+def _seeded(
+    trials: Trials, widest: Trial, aims: list[Aim], fixed: Array, is_cut_short: bool
+) -> Trial:
+    """The trial of a long horizon that reaches the fixed starts. Mostly there is none."""
+    start, steps = fixed[widest.has_arrived(aims).argmin()], widest.controller.plan_steps
+    if is_cut_short:
+        raise TooManyStepsError(
+            f"task.start: the way from a start to the goal set is above the limit of {steps:,} "
+            "steps. Choose nearer starts, or a longer sampling time."
+        )
+    if steps <= limits.SEEDING_HORIZON and not trials.thinned and trials.model.has_robust_goal:
+        horizon = seeding_controller(trials.model, fixed, widest.shape.order).horizon
+        if (longer := trials.of(Shape(horizon, 0), aims)).has_arrived(aims)[: len(fixed)].all():
+            return longer
+    pulled_in = ", whose limits are pulled in by 0.5%" if trials.thinned else ""
+    cause = f"is infeasible for every plan{pulled_in}, and longer ones have stopped gaining on it"
+    raise refusal(widest.controller, start, cause)
+
+
+def _search(problem: Problem, trials: Trials, widest: Trial, aims: list[Aim]) -> "_Search":
+    """The search for a basis that does what the widest does."""
+    needed = _within(widest, aims, REACH_TOLERANCE)
+    draws = starts.beyond_corners(problem, trials.model)
+    draws = draws[widest.controller.is_feasible(draws)]
+    return _Search(
+        trials=trials,
+        widest=trials.on(widest.shape, widest.controller, needed),
+        aims=needed,
+        draws=draws if widest.has_arrived(aims).all() else (1 - 2 * REACH_TOLERANCE) * draws,
+    )
+
+
+def _within(trial: Trial, aims: list[Aim], share: float) -> list[Aim]:
+    """The aims. One that the trial does not reach in full ends this share short of its reach."""
+    return [
+        aim if arrived else Aim(aim.direction, (1 - share) * reach * aim.direction)
+        for aim, arrived, reach in zip(aims, trial.has_arrived(aims), trial.reaches, strict=True)
+    ]
+
+
+def _none_will_do(search: "_Search", has_fixed_starts: bool, most_variables: int) -> LmpcError:
+    larger = [it for it in search.standings.values() if it.variables > most_variables]
+    enough = [it.variables for it in larger if it.reach >= 1 or not has_fixed_starts]
+    if not enough:
+        return SolverError(
+            "task.start: no basis has a plan from it, as it is at the very edge of what is "
+            "feasible. Choose a slightly nearer start."
+        )
+    needed = "a plan from task.start" if has_fixed_starts else "any controller"
+    return InputError(
+        f"learning.max_variables: {most_variables} are too few for {needed}. Allow {min(enough)} "
+        "or more."
+    )
+
+
+def _widest(trials: Trials, aims: Sequence[Aim], fixed: int) -> tuple[Trial, bool]:
     """Step 1. Also whether it ended at a limit on the size of plans, with more reach to be had.
 
     The first `fixed` aims must be reached, so it ends as soon as one of those is stuck far short.
@@ -61,7 +205,7 @@ def widest_basis(trials: Trials, aims: Sequence[Aim], fixed: int) -> tuple[Trial
 
 
 @dataclass(frozen=True, kw_only=True)
-class Search:
+class _Search:
     """Steps 2 and 3."""
 
     trials: Trials
@@ -114,7 +258,7 @@ class Search:
             nearest = self._tried[min(filter(None, self._tried), key=lambda it: abs(it - order))]
             span = (nearest.shape.order * order) ** 0.5 * nearest.shape.stretch
             sample = _sample(self.aims, self._hard)
-            others = [index for index, aim in enumerate(self.aims) if not _is_among(aim, sample)]
+            others = [index for index, aim in enumerate(self.aims) if aim not in sample]
             least = np.delete(self.widest.costs, others)
             found = self.trials.best(Shape.spanning(order, span), self.aims, sample, least)
             if self.aims:
@@ -136,7 +280,7 @@ class Search:
         """Whether it does. Its standing is noted, unless it is of tails that do not."""
         (reaches, costs), basis = self._shares(trial), trial.controller.basis
         passes = trial.has_arrived(self.aims).all() and costs.max() <= 1 + COST_TOLERANCE
-        passes = passes and is_feasible(trial.controller, self.draws).all()
+        passes = passes and trial.controller.is_feasible(self.draws).all()
         if passes or not basis.tails:
             self.standings[basis.variables] = Standing(
                 variables=basis.variables,
@@ -155,14 +299,14 @@ class Search:
         nearby, and nearly as cheap on the way in.
         """
         model, shape, trials = self.trials.model, full.shape, self.trials
-        orders, tails = free_steps(model, shape.order), np.zeros((0, model.d, 0))
+        orders, tails = free_steps(model, shape.order), no_tails(model)
         # Moves between the set-points of several signals go in every direction.
         has_many_moves = model.set_points is not None and len(model.set_points.signals.names) > 1
         if orders.variables <= shape.order or has_many_moves:
             return None
         inner = np.vstack([share * full.starts for share in _ON_THE_WAY])
         states = np.vstack([full.starts, inner, *map(self._nearby, full.starts), self.draws])
-        states = states[is_feasible(full.controller, states)]
+        states = states[full.controller.is_feasible(states)]
         allowed = (1 + 2 * COST_TOLERANCE) * full.controller.values(inner)
         first = orders.variables // shape.order  # the free step's variables come before the orders'
         for v in trials.plans(full.controller, states):
@@ -173,7 +317,7 @@ class Search:
             if tails.shape[2] > known:
                 controller = trials.controller(shape, tails)
                 is_cheap = (controller.values(inner) <= allowed).all()
-                if is_cheap and is_feasible(controller, states).all():
+                if is_cheap and controller.is_feasible(states).all():
                     trial = trials.on(shape, controller, self.aims)
                     if self._does_task(trial):
                         return trial
@@ -189,11 +333,7 @@ class Search:
 
 def _sample(aims: Sequence[Aim], hard: Sequence[Aim]) -> list[Aim]:
     chosen = [*sorted(aims, key=lambda aim: -aim.distance)[:_SAMPLE], *hard[-_SAMPLE:]]
-    return [aim for aim in aims if _is_among(aim, chosen)]
-
-
-def _is_among(aim: Aim, aims: Sequence[Aim]) -> bool:
-    return any(aim is other for other in aims)
+    return [aim for aim in aims if aim in chosen]
 
 
 def _ratios(values: Array, others: Array) -> Array:

@@ -7,6 +7,8 @@ Thinned rows are a few, each pulled in by `PULL_IN`. They imply all rows, so the
 safe. But it may break one that is pulled in, so a controller with thinned rows stores its plan.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from lmpc_dist import activity, limits, tolerances
@@ -15,10 +17,9 @@ from lmpc_dist.geometry.arrays import Indices
 from lmpc_dist.geometry.implied_rows import ImpliedRows
 from lmpc_dist.geometry.maximal_invariant import dying_steps
 from lmpc_dist.tube.basis import Basis
-from lmpc_dist.tube.margins import Margins, Rows
+from lmpc_dist.tube.margins import Rows
 from lmpc_dist.tube.model import QuadraticModel
-from lmpc_dist.tube.predictions import STEADY, Predictions
-from lmpc_dist.tube.program import EXACT_STEPS, Selection
+from lmpc_dist.tube.program import EXACT_STEPS, STEADY, Selection, TubeProgram, plan_system
 
 SPARE = 0.1  # of the pull-in. Implied rows keep this much clear of their bounds, for rounding
 _CLEARANCE = 1e-6  # of a bound, so that a fresh proof of a row that was left out succeeds too
@@ -29,10 +30,9 @@ _TRIAL_STEPS, _PROVING_STEPS = 256, 64  # that are dense in a trial, and in a pr
 
 def trial_rows(model: QuadraticModel, rows: Rows, basis: Basis, is_thinned: bool) -> Selection:
     """Rows that nearly give the feasible set, at once and with no proof."""
-    steps = spaced_steps(max(dying_steps(Predictions.of(model, basis).A, _DIED_AWAY), basis.steps))
-    return Selection.all_at(
-        np.append(steps, STEADY) if basis.constants else steps, rows, is_thinned
-    )
+    last = max(dying_steps(plan_system(model, basis)[0], _DIED_AWAY), basis.steps)
+    steps = np.append(spaced_steps(last), STEADY) if basis.constants else spaced_steps(last)
+    return Selection.all_at(steps, rows, is_thinned)
 
 
 def spaced_steps(last: float, dense: int = _TRIAL_STEPS) -> Indices:
@@ -45,17 +45,22 @@ def spaced_steps(last: float, dense: int = _TRIAL_STEPS) -> Indices:
     return steps[steps <= last]
 
 
-def proven_rows(
-    model: QuadraticModel, rows: Rows, basis: Basis, margins: Margins, is_thinned: bool
-) -> Selection:
-    """The first steps' rows, the steady state's, and each other that those so far do not imply."""
+def all_rows(model: QuadraticModel, rows: Rows, basis: Basis, is_thinned: bool) -> Selection:
+    """Every row up to the step from which they equal the steady state's but for rounding."""
+    motion = plan_system(model, basis)[0]
+    last = max(dying_steps(motion, tolerances.DIED_AWAY), EXACT_STEPS)
+    require_few_rows(last, rows, len(motion))
+    return Selection.all_at(np.append(np.arange(last), STEADY), rows, is_thinned)
+
+
+def proven_rows(whole: TubeProgram) -> Selection:
+    """Of `all_rows`, the first steps', the steady state's, and each that those do not imply."""
     activity.working_on("choosing the rows")
-    every, implied = _all_rows(model, rows, basis, margins, is_thinned, _CLEARANCE)
-    steps, count = every.steps, len(rows.step.rows)
-    implied.keep(
-        np.flatnonzero((steps < EXACT_STEPS) | ((steps == STEADY) & bool(basis.constants)))
-    )
-    if is_thinned:
+    every, basis, implied = whole.selection, whole.basis, _implied(whole, _CLEARANCE)
+    steps, count = every.steps, len(whole.rows.step.rows)
+    is_steady = (steps == STEADY) & bool(basis.constants)
+    implied.keep(np.flatnonzero((steps < EXACT_STEPS) | is_steady))
+    if every.is_thinned:
         # Coarse strides come first. A step's stride is the largest power of two that divides it.
         strides = (steps & -steps).clip(max=max(basis.steps // 2, 1))
         for row in np.argsort(-strides, kind="stable").tolist():
@@ -70,15 +75,18 @@ def proven_rows(
     return every.where(implied.kept)
 
 
-def unproven_excess(
-    model: QuadraticModel, rows: Rows, basis: Basis, margins: Margins, selection: Selection
-) -> float:
-    """How far the selection is from implying all rows, found afresh. At most 0 if it does."""
+def unproven_excess(program: TubeProgram) -> float:
+    """What the basis and the rows add to the certificate, found afresh. It should be at most 0."""
+    model, rows, basis, selection = program.model, program.rows, program.basis, program.selection
+    defect = basis.closure_defect(model.cost.Psi)
+    if len(rows.goal.rows):  # which stand for all later rows
+        return defect
     activity.working_on("checking the rows")
-    every, implied = _all_rows(model, rows, basis, margins, selection.is_thinned, 0)
+    every = all_rows(model, rows, basis, selection.is_thinned)
+    implied = _implied(replace(program, selection=every), 0)
     all_codes, kept = (it.steps * len(rows.step.rows) + it.limits for it in (every, selection))
     implied.keep(np.flatnonzero(np.isin(all_codes, kept)))
-    return implied.excess()
+    return max(defect, implied.excess())
 
 
 def require_few_rows(steps: int, rows: Rows, columns: int) -> None:
@@ -91,28 +99,11 @@ def require_few_rows(steps: int, rows: Rows, columns: int) -> None:
         )
 
 
-def _all_rows(
-    model: QuadraticModel,
-    rows: Rows,
-    basis: Basis,
-    margins: Margins,
-    is_thinned: bool,
-    clearance: float,
-) -> tuple[Selection, ImpliedRows]:
-    """Every row up to the step from which they equal the steady state's but for rounding."""
-    predictions = Predictions.of(model, basis)
-    last = max(dying_steps(predictions.A, tolerances.DIED_AWAY), EXACT_STEPS)
-    require_few_rows(last, rows, len(predictions.A))
-    every = Selection.all_at(np.append(np.arange(last), STEADY), rows, is_thinned)
-    matrix, bounds = every.matrix(predictions, rows), every.true_bounds(rows, margins)
-    pull_in = every.pull_in(rows, margins, matrix[:, : basis.variables])
-    usable = is_thinned | np.isin(
-        every.steps, np.append(spaced_steps(last, _PROVING_STEPS), STEADY)
-    )
-    return every, ImpliedRows(
-        matrix,
-        bounds - SPARE * pull_in - clearance * np.abs(bounds),
-        bounds - pull_in,
-        every.limits,
-        usable,
-    )
+def _implied(whole: TubeProgram, clearance: float) -> ImpliedRows:
+    """The LPs on a program of `all_rows`, of which none is kept yet."""
+    every, (matrix, bounds) = whole.selection, whole.selected_rows()
+    pull_in = whole.pull_in(matrix[:, : whole.basis.variables])
+    spaced = spaced_steps(every.steps[every.steps < STEADY].max() + 1, _PROVING_STEPS)
+    usable = every.is_thinned | np.isin(every.steps, np.append(spaced, STEADY))
+    needed = bounds - SPARE * pull_in - clearance * np.abs(bounds)
+    return ImpliedRows(matrix, needed, bounds - pull_in, every.limits, usable)

@@ -21,8 +21,8 @@ from lmpc_dist.problem.problem import Problem, minmax_settings
 from lmpc_dist.problem.system import NO_STATES
 from lmpc_dist.registry import MINMAX_KEYS
 from lmpc_dist.text import number
+from lmpc_dist.tube.baseline import doubling, seeding_plans
 from lmpc_dist.tube.model import QuadraticModel, quadratic_model
-from lmpc_dist.tube.seeding import doubling, seeding_plans
 
 _SHORTEST_HORIZON, _LONGEST_HORIZON = 5, 30
 _MOST_SETTLE_STEPS = 300  # a very slow mode would hide the transient in every plot

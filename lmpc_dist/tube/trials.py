@@ -15,7 +15,7 @@ from lmpc_dist.learning.starts import Aim
 from lmpc_dist.plant.model import time_constant
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.tube.basis import Basis, after_free_steps, free_steps, with_constant
-from lmpc_dist.tube.controller import TubeController, controller_on, endless_limits, fits_in_memory
+from lmpc_dist.tube.controller import TubeController, controller_on, endless_limits, qp_entries
 from lmpc_dist.tube.margins import ARTIFICIAL_BOUND, Margins, Rows
 from lmpc_dist.tube.model import QuadraticModel
 from lmpc_dist.tube.moves import Moves
@@ -57,7 +57,7 @@ class Shape(NamedTuple):
         return cls(order, max(1 + math.floor(math.log(stretch, _STRETCH_RATIO)), 0))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Trial:
     """What a controller makes of some aims, and of any moves between set-points."""
 
@@ -114,7 +114,7 @@ class Trials:
         if size > limits.VARIABLES or shape.order > min(self.most_steps, _HIGHEST_ORDER):
             return False
         if self._keeps_to_free_steps:
-            return fits_in_memory(self.model, shape.order + 1)
+            return qp_entries(self.model, shape.order + 1) <= limits.QP_ENTRIES
         steps = spaced_steps(shape.order * shape.stretch + self._limits[1].step.shape[1])
         return len(steps) * len(self._limits[0].step.rows) * size <= limits.QP_ENTRIES
 
@@ -167,27 +167,19 @@ class Trials:
         found = [_reach(controller, aim) for aim in aims]
         reaches = np.array([reach for reach, _ in found])
         starts = np.reshape([start for _, start in found], (len(aims), self.model.n))
-        costs, steps = self.costs(controller, starts)
-        return Trial(
-            shape=shape,
-            controller=controller,
-            reaches=reaches,
-            starts=starts,
-            costs=costs,
-            steps=steps,
-        )
+        return Trial(shape, controller, reaches, starts, *self.costs(controller, starts))
 
     def costs(self, controller: TubeController, starts: Array) -> tuple[Array, int]:
         """The cost from each start to the target, then of each move; and `Trial.steps`."""
         if self.model.set_points is None:
-            squares = solve_each(controller.program.tightened, starts).squares
+            squares = solve_each(controller.qp, starts).squares
             return self.model.cost.final(starts) + controller.basis.price * squares, 0
         return self._moves.after(starts).costs(controller)
 
     def plans(self, controller: TubeController, states: Array) -> Array:
         """The optimal v of any moves, and of each of these states that is feasible."""
         if self.model.set_points is None or controller.planner is None:
-            found = solve_each(controller.program.tightened, states)
+            found = solve_each(controller.qp, states)
         else:
             moves = self._moves.after(states)
             found = solve_each(controller.planner.program, np.hstack([moves.states, moves.held]))
@@ -217,10 +209,6 @@ class Trials:
         return is_large or self.has_only_free_steps
 
 
-def is_feasible(controller: TubeController, states: Array) -> Mask:
-    return np.isfinite(solve_each(controller.program.tightened, states).squares)
-
-
 def _logarithms(costs: Array) -> Array:
     bounded = np.nan_to_num(costs, nan=np.inf).clip(tolerances.ZERO, tolerances.LARGEST_ARGUMENT)
     return np.asarray(np.log(bounded))
@@ -242,9 +230,8 @@ def _climb(merit: Callable[[int], float], best: int, highest: int, patience: int
 
 def _reach(controller: TubeController, aim: Aim) -> tuple[float, Array]:
     """How far a controller gets along an aim, and a start there."""
-    program = controller.program.tightened
-    if aim.corner is not None and is_feasible(controller, aim.corner[None])[0]:
+    if aim.corner is not None and controller.is_feasible(aim.corner[None])[0]:
         return aim.distance, aim.corner
     most = FURTHEST if aim.corner is None else aim.distance
-    reach = max(program.furthest(aim.direction, most=most) or 0, 0)
+    reach = max(controller.qp.furthest(aim.direction, most=most) or 0, 0)
     return reach, (1 - INSET) * reach * aim.direction

@@ -76,7 +76,7 @@ class Peers:
 
     def _daqp(self, states):
         """On the condensed problem with unit rows and a unit Hessian, which suits it best."""
-        program, model = self.plain.program.tightened, daqp.Model()
+        program, model = self.plain.qp, daqp.Model()
         rows, size = ~program.fixed, program.variables
         S, lower, upper = program.S[rows], program.lower[rows].clip(-1e30), program.upper[rows]
         model.setup(np.eye(size), np.zeros(size), program.M[rows], upper, lower)

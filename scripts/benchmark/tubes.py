@@ -112,7 +112,7 @@ def _start(run):
 def _beside_the_best(run, solve, best_reach):
     """The cost from the run's start, and the reach along the way from the target to it."""
     simulator, start = last_simulator(run), _start(run)
-    program, cost = simulator.controller.program.tightened, run.summary.cost_bound.iloc[-1]
+    program, cost = simulator.controller.qp, run.summary.cost_bound.iloc[-1]
     share = program.furthest(simulator.starts.points[0])
     reach, best_cost = share * np.linalg.norm(start - run.target), solve(start)[1]
     return {

@@ -218,7 +218,7 @@ def test_a_state_is_found_infeasible_even_if_daqp_cycles(run):
             return Answer("failed", np.full(program.variables, np.nan), np.zeros(len(lower)))
 
     setup = stored(run(tube(iterations=1))).setup(1)
-    program = setup.simulator.controller.program.tightened
+    program = setup.simulator.controller.qp
     assert np.isinf(least_norm.solve(program, Cycling(), 1.05 * setup.start)).all()
     assert np.isnan(least_norm.solve(program, Cycling(), 0.95 * setup.start)).all()
 

@@ -86,5 +86,5 @@ def test_roll_outs_get_daqps_inputs_from_few_solves(tmp_path, monkeypatch, name)
     controller = simulator.controller
     states = np.vstack([step.states[step.moving][-2:] for step in steps])
     inputs = np.vstack([step.inputs[-2:] for step in steps])
-    corrections = one_by_one(controller.program.tightened, states) @ controller.basis.C.T
+    corrections = one_by_one(controller.qp, states) @ controller.basis.C.T
     assert inputs == pytest.approx(states @ controller.model.K.T + corrections, abs=1e-7)

@@ -71,7 +71,7 @@ def test_q_is_the_least_cost_of_a_stored_tail(random_tube, n):
 def test_a_batch_equals_one_solve_for_each_state(random_tube, monkeypatch, n, spread):
     run = random_tube(n)
     simulator = stored(run).setup(run.iterations[-1]).simulator
-    program = simulator.controller.program.tightened
+    program = simulator.controller.qp
     noise = np.random.default_rng(n).normal(size=(300, n))
     states = 0.97 * simulator.starts.points[0] * (1 + spread * noise)
     expected = one_by_one(program, states)

@@ -103,7 +103,7 @@ def test_while_W_is_learned_the_run_goes_on_but_the_tails_stop_growing():
     method = prepare(problem).method
     Q, counts = method.initial(), []
     for iteration in range(1, 8):
-        update = method.update(Q, method.setup(iteration, Q), Q.learned.residuals)
+        update = method.update(Q, method.setup(iteration, Q), Q.residuals)
         assert not update.figures.converged
         Q = update.Q
         counts.append(Q.count)

@@ -54,7 +54,7 @@ def test_other_margins_give_the_controller_of_the_disturbance_that_they_allow_fo
         (milder, worst_case_margins),
         (model, worst_case_margins),
     ]:
-        program = controller_of(own, free_steps(own, STEPS), margins).program.tightened
+        program = controller_of(own, free_steps(own, STEPS), margins).qp
         direction = own.scaling.internal_deviations(np.array([0.0, 1.0]))
         reaches.append(program.furthest(direction))
     assert reaches[0] == pytest.approx(reaches[1], rel=1e-6)

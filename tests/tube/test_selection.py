@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 from lmpc_dist.tube.controller import controller_on
 from lmpc_dist.tube.model import quadratic_model
+from lmpc_dist.tube.selection import unproven_excess
 from lmpc_dist.tube.trials import Shape, Trials
 from tests.support import tube
 
@@ -28,7 +29,7 @@ def controller_of(thinned, tracking):
 
 def largest_excess(controller):
     """The most that a plan of the QP passes a limit by, at any step and under any disturbance."""
-    model, basis, qp = controller.model, controller.basis, controller.program.tightened
+    model, basis, qp = controller.model, controller.basis, controller.qp
     (H, h), size = model.constraints.at_samples, basis.variables
     kept = np.hstack([qp.M, qp.S])
     feasible = np.vstack([kept, -kept]), np.append(qp.upper, -qp.lower)
@@ -52,7 +53,7 @@ def largest_excess(controller):
 def test_no_plan_breaks_a_limit_and_some_ride_one(thinned, tracking):
     controller = controller_of(thinned, tracking)
     assert largest_excess(controller) == pytest.approx(0, abs=1e-7)
-    assert controller.unproven_excess() <= 1e-12
+    assert unproven_excess(controller) <= 1e-12
 
 
 def test_thinning_leaves_under_half_of_the_rows():
@@ -65,5 +66,5 @@ def test_the_certificate_fails_where_needed_rows_are_missing(thinned):
     controller = controller_of(thinned, False)
     steps = controller.selection.steps
     lacking = replace(controller, selection=controller.selection.where((steps < 3) | (steps > 19)))
-    assert lacking.unproven_excess() > 1e-3
+    assert unproven_excess(lacking) > 1e-3
     assert largest_excess(lacking) > 1e-3

@@ -14,7 +14,6 @@ from lmpc_dist.errors import InfeasibleError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.iteration import IterationResult, IterationSetup, UpdateFigures
 from lmpc_dist.learning.method import RecordedIteration, ValueUpdate, Workers
-from lmpc_dist.learning.starts import ExploredStart
 from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.tally import LearningTally, Tally
 from lmpc_dist.loop.world import during
@@ -26,8 +25,7 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.summary import ESTIMATED, SAMPLED
 from lmpc_dist.text import percent
 from lmpc_dist.tube.controller import TubeController, controller_on
-from lmpc_dist.tube.library import TailLibrary
-from lmpc_dist.tube.logs import costliest
+from lmpc_dist.tube.library import TailLibrary, as_arrays
 from lmpc_dist.tube.method import TubeLearning, controller_of
 from lmpc_dist.tube.model import QuadraticModel, with_margins
 from lmpc_dist.tube.rollouts import default_duration
@@ -35,9 +33,8 @@ from lmpc_dist.tube.sampling import tuning
 from lmpc_dist.tube.sampling.extremes import estimated_margins, gather_extremes
 from lmpc_dist.tube.sampling.logged_windows import LoggedWindows
 from lmpc_dist.tube.sampling.scores import Sampling
-from lmpc_dist.tube.smallest import longest_move, smallest_controller
-from lmpc_dist.tube.stored import as_arrays
-from lmpc_dist.tube.trials import is_feasible
+from lmpc_dist.tube.search import costliest, longest_move, smallest_controller
+from lmpc_dist.tube.selection import unproven_excess
 
 _CLOSED_LOOP = 1000  # learning roll-outs on the linear model, where they only measure the cost
 
@@ -70,11 +67,13 @@ class SampledTubeLearning(TubeLearning):
         needed = tuning.rollouts_to_measure(self.model) if setup.validation else 0
         return replace(setup, validation=max(setup.validation, needed))
 
-    def _controller_and_starts(
-        self, iteration: int, library: TailLibrary, stored: Controller | None
-    ) -> tuple[TubeController, Array, list[ExploredStart]]:
+    def _next_controller(self, library: TailLibrary) -> TubeController:
+        """The controller under all that is known so far. That may be the last one."""
         try:
-            found = stored or self._next_controller(library)
+            margins = self._next_margins(library)
+            if library.chosen and margins.equals(self.model_of(library).sampled):
+                return library.tail_controller
+            return self._searched(library, margins)
         except (NoRoomError, InfeasibleError) as error:
             if library.extremes is None:
                 raise
@@ -82,16 +81,6 @@ class SampledTubeLearning(TubeLearning):
                 f"{error} This is under the margins learned so far, which a model that fits the "
                 "plant better would narrow too. The finished iterations are kept."
             ) from None
-        assert isinstance(found, TubeController), "`stored_controller` made it"
-        assert found.choice is not None, "the search made it"
-        return found, found.choice.starts, []
-
-    def _next_controller(self, library: TailLibrary) -> TubeController:
-        """The controller under all that is known so far. That may be the last one."""
-        margins = self._next_margins(library)
-        if library.chosen and margins.equals(self.model_of(library).sampled):
-            return library.tail_controller
-        return self._searched(library, margins)
 
     def _next_margins(self, library: TailLibrary) -> SampledMargins:
         if self._drops_guess(library):
@@ -163,10 +152,10 @@ class SampledTubeLearning(TubeLearning):
         found = controller_on(
             with_margins(self.model, margins), last.basis, self.problem.is_compact
         )
-        if self.problem.task.has_learned_starts or not is_feasible(found, setup.starts).all():
+        if self.problem.task.has_learned_starts or not found.is_feasible(setup.starts).all():
             found = self._searched(library, margins)
         else:
-            found = replace(found, choice=replace(last.choice, excess=found.unproven_excess()))
+            found = replace(found, choice=replace(last.choice, excess=unproven_excess(found)))
         return self.setup(setup.iteration, library, found)
 
     def learn(
