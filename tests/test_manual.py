@@ -34,6 +34,8 @@ PRINTED = {
         r"1000 +3 +1\.0 +1 +2 +2 +6\.0\d",
         r"The cluster is down",
     ],
+    "commands.md": [r"Claim +Certified:"],
+    "export.md": [r"test vectors passed +(\d+) of \1\n", r"\n1\.93 kW, with the status 0"],
     "margins.md": [r"\n0 +1600 +0\.0098 +0\.0[012]", r"<= 5 +0\.03\d +0\.0[3-9]"],
     "model-to-c.md": [
         r"the input \(1\.125\) holds",
@@ -42,6 +44,8 @@ PRINTED = {
         r"0 of 2,000 roll-outs broke a limit, .* at the vertices",
         r"The chamber is at 59\.\d degrees",
     ],
+    "min-max.md": [r" 2\.00 .* True\n1 +4\.37 .* True"],
+    "problem-file.md": [],
     "python.md": [
         r"-9\.899\d* .* True",
         r"\n2 0 \[-4\. +1\.87\] .*\n3 3 \[-2\.13 +1\.23\] .*\n4 0 ",
@@ -54,6 +58,7 @@ PRINTED = {
         r"\n\[-\d\.\d*\] 0\nreference: .* 'cart position'",
     ],
     "sensors.md": [r"speed <= 100 ", r"\n\[-0\.1\] 0\n"],
+    "tasks.md": [r"the input \(1\.125\) holds"],
     "transfer-functions.md": [
         r"\n10\.0 +83\.0 +80\.0 .*\n15\.0 +83\.0 +80\.[01] .*\n20\.0 +83\.0 +80\.[1-9] ",
         r" 83\.0 +8(2\.9|3\.[01]) .*\n\['y1'\]\n",
@@ -66,6 +71,7 @@ PRINTED = {
         r"\n\d\d steps left W, .* 1\d% .*(\n\d steps left W, .* 1\d% .*){2}",
         r"'validation_violations': 0",
     ],
+    "tube-learning.md": [r" 9 +Laguerre .* 0\.009 +True"],
 }
 
 
