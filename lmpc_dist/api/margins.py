@@ -7,19 +7,16 @@ import pandas as pd
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.system import System
-from lmpc_dist.tube.room import largest_shares, limit_shares, worst_case_twin
+from lmpc_dist.tube.room import Shares, largest_shares, limit_shares, worst_case_twin
 
-_COLUMNS = ["limit", "disturbance", "noise", "delay", "total", "needed"]
 _KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
 _SIGNAL = re.compile(r"\b(x|u|y|du)(\d+)\b")
 
 
 def margin_table(problem: Problem, model: AnyModel) -> pd.DataFrame:
     """The table of `Run.margins`."""
-    table = pd.DataFrame(
-        [vars(it) | {"limit": it.limit.text} for it in limit_shares(problem, model)],
-        columns=_COLUMNS,
-    )
+    rows = [(text, *shares) for text, shares in limit_shares(problem, model).items()]
+    table = pd.DataFrame(rows, columns=["limit", *Shares._fields])
     if model.sampled is not None:
         twin = worst_case_twin(problem, model)
         table["worst_case"] = table["limit"].map(largest_shares(twin) if twin else {})

@@ -7,7 +7,7 @@ act for longer. So it is charged with what each takes beyond its part in the pro
 Sampled margins are no such sum, so they have only a total.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,24 +16,15 @@ from lmpc_dist import tolerances
 from lmpc_dist.errors import InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.maximal_invariant import dying_steps
-from lmpc_dist.plant.constraints import Limit
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.prediction_errors import JointErrors
-from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.tube.model import bare_model, needed_room
 
 
-class _Parts(NamedTuple):
-    disturbance: float
-    noise: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class Shares:
+class Shares(NamedTuple):
     """Of one limit. The first three add up to the `total`."""
 
-    limit: Limit
     disturbance: float
     noise: float  # with any quantiser
     delay: float  # NaN if it cannot be told from the other two, which then include it
@@ -41,49 +32,34 @@ class Shares:
     needed: float  # by a first plan from rest, between the samples too. It must be under 1
 
 
-def limit_shares(problem: Problem, model: AnyModel) -> list[Shares]:
-    """The shares of each limit that has any room. `model` is the problem's, if only bare."""
+def limit_shares(problem: Problem, model: AnyModel) -> dict[str, Shares]:
+    """The shares of each limit, by its text. `model` is the problem's, if only bare."""
+    needed, found = _needed(model), {}
     if model.sampled is not None:
-        return _sampled_shares(model.sampled, model)
-    own, found = _parts(model), []
+        totals = _by_limit(model, model.sampled.largest).items()
+        return {
+            text: Shares(np.nan, np.nan, np.nan, float(it), needed[text]) for text, it in totals
+        }
+    own = _parts(model)
     undelayed = _undelayed_parts(problem) if problem.has_delays else own
-    for limit, needed in zip(model.constraints.limits, _needed(model), strict=True):
-        if (parts := own.get(limit.text)) is None:
-            continue
-        disturbance, noise = map(min, parts, undelayed.get(limit.text, parts))
-        total = parts.disturbance + parts.noise
-        delay = total - (disturbance + noise) if limit.text in undelayed else np.nan
-        found.append(
-            Shares(
-                limit=limit,
-                disturbance=disturbance,
-                noise=noise,
-                delay=delay,
-                total=total,
-                needed=float(needed),
-            )
-        )
+    for text, parts in own.items():
+        disturbance, noise = np.minimum(parts, undelayed.get(text, parts))
+        delay = parts.sum() - (disturbance + noise) if text in undelayed else np.nan
+        found[text] = Shares(disturbance, noise, delay, parts.sum(), needed[text])
     return found
 
 
 def shares_by_step(model: AnyModel) -> dict[str, Array]:
     """The share of each limit that is kept free at each step of a plan, by the limit's text."""
-    errors, limits = model.errors, model.constraints.limits
     if model.sampled is not None:
-        margins = model.sampled.by_step
-    else:
-        steps = dying_steps(errors.closed_loop, tolerances.DIED_AWAY)
-        margins = errors.margins(model.constraints.at_samples[0], steps)
-    return {
-        limit.text: margins[:, row] / limit.bound
-        for row, limit in enumerate(limits)
-        if limit.bound > tolerances.NEGLIGIBLE
-    }
+        return _by_limit(model, model.sampled.by_step)
+    steps = dying_steps(model.errors.closed_loop, tolerances.DIED_AWAY)
+    return _by_limit(model, model.errors.margins(model.constraints.at_samples[0], steps))
 
 
 def largest_shares(model: AnyModel) -> dict[str, float]:
     """The `total` of each limit under worst-case margins, by the limit's text."""
-    return {text: sum(parts) for text, parts in _parts(model).items()}
+    return {text: parts.sum() for text, parts in _parts(model).items()}
 
 
 def worst_case_twin(problem: Problem, model: AnyModel) -> AnyModel | None:
@@ -93,18 +69,17 @@ def worst_case_twin(problem: Problem, model: AnyModel) -> AnyModel | None:
     return replace(model, sampled=None)
 
 
-def _sampled_shares(margins: SampledMargins, model: AnyModel) -> list[Shares]:
-    unknown = dict.fromkeys(["disturbance", "noise", "delay"], np.nan)
-    found = zip(model.constraints.limits, margins.largest, _needed(model), strict=False)
-    return [
-        Shares(limit=limit, **unknown, total=float(largest / limit.bound), needed=float(needed))
-        for limit, largest, needed in found
+def _by_limit(model: AnyModel, margins: Array) -> dict[str, Array]:
+    """Margins (..., rows) as shares of each limit that has any room. A pinned input's has none."""
+    return {
+        limit.text: margins[..., row] / limit.bound
+        for row, limit in enumerate(model.constraints.limits)
         if limit.bound > tolerances.NEGLIGIBLE
-    ]
+    }
 
 
-def _parts(model: AnyModel) -> dict[str, _Parts]:
-    """The two parts of each limit's largest margin, by the limit's text."""
+def _parts(model: AnyModel) -> dict[str, Array]:
+    """The disturbance's and the noise's share in each limit's largest margin."""
     errors, rows = model.errors, model.constraints.at_samples[0]
     if isinstance(errors, JointErrors):
         margins = errors.margins(rows, errors.steps)
@@ -113,23 +88,19 @@ def _parts(model: AnyModel) -> dict[str, _Parts]:
         noises = errors.only(*errors.sources[1:]).margins(rows, errors.steps)[peaks]
     else:
         totals, noises = errors.largest(rows), np.zeros(len(rows))
-    return {
-        limit.text: _Parts(float(total - noise) / limit.bound, float(noise) / limit.bound)
-        for limit, total, noise in zip(model.constraints.limits, totals, noises, strict=True)
-        if limit.bound > tolerances.NEGLIGIBLE  # which a pinned input's is not
-    }
+    return _by_limit(model, np.array([totals - noises, noises]))
 
 
-def _needed(model: AnyModel) -> Array:
+def _needed(model: AnyModel) -> dict[str, float]:
     """The most of each limit that any of its rows needs."""
     constraints = model.constraints
     bounds = np.maximum(constraints.under_gain(model.K)[1], tolerances.NEGLIGIBLE)
     at_samples, between = np.split(needed_room(model) / bounds, [len(constraints.limits)])
     np.maximum.at(at_samples, constraints.inner.limits, between)
-    return at_samples
+    return {limit.text: it for limit, it in zip(constraints.limits, at_samples, strict=True)}
 
 
-def _undelayed_parts(problem: Problem) -> dict[str, _Parts]:
+def _undelayed_parts(problem: Problem) -> dict[str, Array]:
     """The `_parts` with no delay between an input and a reading, or none if that has no model."""
     if problem.disturbance.learn:  # a learned W is of the delayed plant
         return {}
