@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
@@ -47,6 +48,9 @@ def compare(
     iteration: int | None = None,
     sampler: Sampler | None = None,
     simulator: Callable[..., Any] | str | None = None,
+    simulator_outputs: Callable[..., Any] | str | None = None,
+    simulator_start: ArrayLike | None = None,
+    parameters: Any = None,
     seed: int = 0,
     workers: int | None = None,
     address: str | None = None,
@@ -54,12 +58,20 @@ def compare(
     """A row each for an iteration's controller, the first one, saturated LQR and long-horizon MPC.
 
     With sensors or set-points there is one for saturated LQG with integral action too. All meet the
-    same starts, disturbances, noise and set-points, on the run's own plant or a `simulator`. The
-    first is left out if it is the one compared. The table also goes into `run.comparisons` and the
-    report, and its conclusions are logged. A Python `sampler` must be given again.
+    same starts, disturbances, noise and set-points, on the run's own plant or a `simulator`, whose
+    keys are as in [task]. The first is left out if it is the one compared. The table also goes into
+    `run.comparisons` and the report, and its conclusions are logged. A Python `sampler` must be
+    given again.
     """
-    settings = {"task.simulator": simulator, "learning.validation": rollouts, "learning.seed": seed}
-    settings["disturbance.sampler"] = sampler
+    settings = {
+        "task.simulator": simulator,
+        "task.simulator_outputs": simulator_outputs,
+        "task.simulator_start": simulator_start,
+        "task.parameters": parameters,
+        "disturbance.sampler": sampler,
+        "learning.validation": rollouts,
+        "learning.seed": seed,
+    }
     path = path_of(run)
     rows = comparison_rows(path, iteration, given_settings(settings), workers, address)
     store_comparison(path, rows)

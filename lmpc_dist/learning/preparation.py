@@ -47,8 +47,7 @@ def prepare(problem: Problem) -> Preparation:
     method, setup = copy(preparation.method), preparation.setup
     steps = steps_until_settled(setup, problem.learning.seed)
     method.problem = method.problem.replace({_SETTLE_STEPS: steps})
-    setup = replace(setup, simulator=replace(setup.simulator, settle_steps=steps))
-    return replace(preparation, method=method, setup=setup)
+    return replace(preparation, method=method, setup=setup.simulating(settle_steps=steps))
 
 
 def _require_nothing_of_tube(problem: Problem) -> None:

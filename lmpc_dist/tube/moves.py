@@ -4,9 +4,7 @@ A plan may stop short of its set-point, so its own cost says little.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +19,6 @@ from lmpc_dist.tube.program import plan_system
 _SOLVES_IN_A_TIME_CONSTANT, _MOST_SOLVES = 40, 2000
 _ARRIVED = 1e-4  # the share of a move's cost that may be left
 _MID_MOVE = 0.97  # of the speed of a move at its middle
-
-
-class _Progress(NamedTuple):
-    steps: int
-    states: Array
-    spent: Array  # infinite where there was no optimum
-    left: Array  # the cost of the present plan
 
 
 @dataclass(frozen=True)
@@ -49,7 +40,7 @@ class Moves:
         (one, other), to_state = map(set_points.nearest, ends), set_points.steady[:n].T
         near, far = one[:1], other[:1]
         middle, across = (near + far) / 2, far - near
-        path = np.vstack([now.states for now in cls(near @ to_state, far).run(controller)])
+        path = np.vstack(cls(near @ to_state, far).run(controller)[2])
         offsets = path - middle @ to_state
         passing = offsets[np.abs(offsets @ (across @ to_state)[0]).argmin()]
         moving = middle @ to_state + _MID_MOVE * passing
@@ -61,17 +52,14 @@ class Moves:
 
     def after(self, starts: Array) -> "Moves":
         """The moves from these starts to the target, and then its own."""
-        return Moves(
-            np.vstack([starts, self.states]), np.pad(self.held, ((len(starts), 0), (0, 0)))
-        )
+        held = np.pad(self.held, ((len(starts), 0), (0, 0)))
+        return Moves(np.vstack([starts, self.states]), held)
 
-    def costs(self, controller: TubeController) -> tuple[Array, int]:
-        """The cost of each, and the steps of the longest."""
-        *_, last = self.run(controller)
-        return last.spent + last.left, last.steps
+    def run(self, controller: TubeController) -> tuple[Array, int, list[Array]]:
+        """The cost of each in closed loop, the steps of the longest, and the states at each solve.
 
-    def run(self, controller: TubeController) -> Iterator[_Progress]:
-        """The closed loop until all have arrived. A finely sampled plant solves every few steps."""
+        A cost is infinite if there was no optimum. A finely sampled plant solves every few steps.
+        """
         model, basis, planner = controller.model, controller.basis, controller.planner
         assert model.set_points is not None, "only then are there moves"
         assert planner is not None, "set-points need one"
@@ -84,12 +72,14 @@ class Moves:
         states, held, stored = self.states, self.held, None
         holding, at_rest = held @ model.set_points.holding.T, held @ planner.G.T
         spent = model.cost.final(states - held @ model.set_points.steady[: model.n].T)
-        for steps in range(0, _MOST_SOLVES * stride, stride):
+        path = []
+        for _ in range(_MOST_SOLVES):
+            path.append(states)
             found = planner.replan(states, held, stored)
             has_failed = found.following | ~np.isfinite(found.costs)
-            yield _Progress(steps, states, np.where(has_failed, np.inf, spent), found.costs)
+            costs = np.where(has_failed, np.inf, spent) + found.costs
             if has_failed.any() or (found.costs <= _ARRIVED * spent + tolerances.ZERO).all():
-                return
+                break
             corrections, stored = found.inputs - states @ model.K.T - holding, found.stored
             spent = spent + quadratic_form(model.cost.Psi, corrections)
             spent += quadratic_form(between, stored.plans - at_rest)
@@ -97,3 +87,4 @@ class Moves:
             later = np.hstack([stored.plans, foretold]) @ leap.T
             plans, states = np.split(later, [basis.variables], axis=1)
             stored = replace(stored, plans=plans)
+        return costs, stride * (len(path) - 1), path

@@ -174,7 +174,7 @@ class Trials:
         if self.model.set_points is None:
             squares = solve_each(controller.qp, starts).squares
             return self.model.cost.final(starts) + controller.basis.price * squares, 0
-        return self._moves.after(starts).costs(controller)
+        return self._moves.after(starts).run(controller)[:2]
 
     def plans(self, controller: TubeController, states: Array) -> Array:
         """The optimal v of any moves, and of each of these states that is feasible."""

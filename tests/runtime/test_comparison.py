@@ -13,24 +13,9 @@ from lmpc_dist.api.loop import ControlLoop
 from lmpc_dist.learning.linear_rivals import SaturatedGain, SaturatedLqg, SaturatedLqr
 from lmpc_dist.tube.model import quadratic_model
 from tests.sensed import lag, lag_gain
-from tests.support import cart_pole, heater, linear_simulator, paper, report_text, tube
+from tests.support import heater, linear_simulator, paper, tube
 
 NAMES = ["learned", "first iteration", "saturated LQR", "long-horizon tube"]
-
-
-def test_on_the_cart_pole_lqr_breaks_limits_and_learning_matches_a_long_horizon(cli, run):
-    stored = run(cart_pole(iterations=5, rollouts=20, validation=0))
-    result = cli("compare", stored.path, "-R", 6, "--workers", 0)
-    table = stored.comparisons.set_index("controller")
-    assert table.index.tolist() == NAMES
-    assert table.violations.drop("first iteration").tolist() == [0, 6, 0]
-    assert table.violations["first iteration"] > 0  # under the guessed W
-    assert -0.01 < table.extra_cost_low["long-horizon tube"] <= 0.01
-    assert table.variables["long-horizon tube"] > 2 * table.variables["learned"]
-    assert (table.step_seconds > 0).all()
-    for text in (result.out, report_text(stored)):
-        assert "Saturated LQR broke a limit in 6 of 6 roll-outs" in text
-        assert "gained nothing" not in text
 
 
 def test_the_figures_are_those_of_a_loop_by_hand(run):

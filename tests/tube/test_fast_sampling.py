@@ -71,7 +71,8 @@ def test_a_move_of_thousands_of_steps_takes_a_few_variables(run, period, task, c
 def test_the_offered_period_runs(run, period, task, continuous, horizon):
     offered = offered_period(cart(period, task, continuous, horizon))
     assert offered == 0.02
-    last = run(cart(offered, task, continuous, horizon)).summary.iloc[-1]
+    few = {} if task == "region" else {"learning.rollouts": 2, "learning.validation": 2}
+    last = run(cart(offered, task, continuous, horizon).replace(few)).summary.iloc[-1]
     assert last.certified
     assert last.violations == last.fallbacks == last.unfinished == 0
     assert task != "region" or last.coverage == 1

@@ -1,5 +1,6 @@
 """Tube learning with a W that comes from a simulator's residuals."""
 
+import shutil
 from itertools import product
 
 import numpy as np
@@ -80,6 +81,27 @@ def test_W_holds_every_residual_so_far_and_is_about_the_box_along_their_principa
         axes = np.linalg.svd((seen - seen.mean(axis=0)) / units, full_matrices=False)[2]
         reference = np.abs(axes.T) @ np.ptp(seen / units @ axes.T, axis=0)
         assert (np.abs(rows * units).T @ widths < 1.15 * reference).all()
+
+
+@pytest.mark.xdist_group("learned W")
+def test_lqr_breaks_limits_and_learning_matches_a_long_horizon(cli, learned, tmp_path):
+    stored = lmpc.open_run(shutil.copytree(learned.path, tmp_path / "run"))
+    result = cli("compare", stored.path, "-R", 6, "--workers", 0)
+    table = stored.comparisons.set_index("controller")
+    assert table.index.tolist() == [
+        "learned",
+        "first iteration",
+        "saturated LQR",
+        "long-horizon tube",
+    ]
+    assert table.violations.drop("first iteration").tolist() == [0, 6, 0]
+    assert table.violations["first iteration"] > 0  # under the guessed W
+    assert -0.01 < table.extra_cost_low["long-horizon tube"] <= 0.01
+    assert table.variables["long-horizon tube"] > 2 * table.variables["learned"]
+    assert (table.step_seconds > 0).all()
+    for text in (result.out, report_text(stored)):
+        assert "Saturated LQR broke a limit in 6 of 6 roll-outs" in text
+        assert "gained nothing" not in text
 
 
 def test_a_square_stays_a_square_though_its_principal_axes_are_arbitrary(run):

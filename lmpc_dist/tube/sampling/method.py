@@ -130,7 +130,8 @@ class SampledTubeLearning(TubeLearning):
         """Finishes the margins on the workers, and then runs the iteration under them."""
         sampling, iteration = Sampling(self.problem, self.model), setup.iteration
         is_final = self.problem.task.simulator is not None or self._drops_guess(library)
-        if not is_final and _margins_of(setup).rollouts < sampling.rollouts:
+        so_far = controller_of(setup).model.sampled
+        if not is_final and so_far is not None and so_far.rollouts < sampling.rollouts:
             of_model = sampling.margins(
                 lambda phase, job, blocks: workers.spread(setup.phase(phase), job, blocks),
                 sampling.rollouts,
@@ -211,9 +212,3 @@ class SampledTubeLearning(TubeLearning):
         update = self._update(replace(library, chosen=as_arrays(controller)), converged=False)
         result = IterationResult(iteration, logged.tally(), update.figures, checks=checks)
         return RecordedIteration(trajectories=logged.table(), update=update, result=result)
-
-
-def _margins_of(setup: IterationSetup) -> SampledMargins:
-    margins = controller_of(setup).model.sampled
-    assert margins is not None, "`SampledTubeLearning.setup` made it"
-    return margins
