@@ -19,8 +19,7 @@ from lmpc_dist.api.export import prepared
 from lmpc_dist.api.results import stored
 from lmpc_dist.codegen.compiled import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
-from lmpc_dist.codegen.probes import beside, edges
-from lmpc_dist.codegen.switching_on import switched_on
+from lmpc_dist.codegen.probes import beside, edges, switched_on
 from lmpc_dist.problem.file import examples
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.text import number
@@ -111,7 +110,7 @@ def figures(source, checks):
         starts = np.resize(checks.starts, (ROLLOUTS, states.shape[1]))
         loop = replace(checks, starts=starts).run(compiled)
     with built(source, SANITIZED) as compiled:
-        failed, found = compiled.failed_vectors(), compared(checks, compiled, states)
+        failed, found = compiled.facts.failed_vectors, compared(checks, compiled, states)
     return {
         **found,
         "allowed": source.solver.max_iterations,

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.codegen.compiled import Answers, Compiled
+from lmpc_dist.codegen.compiled import Compiled
 from lmpc_dist.codegen.findings import Findings
-from lmpc_dist.codegen.plant import Plant, Samples, joined, taken
-from lmpc_dist.codegen.probes import beside, edges, spread
+from lmpc_dist.codegen.plant import Answers, Plant, Samples, joined, taken
+from lmpc_dist.codegen.probes import at_rest, beside, edges, spread, switched_on
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.sampled import StrainedPlant, excused
 from lmpc_dist.codegen.solver import ExportedSolver, Tables
 from lmpc_dist.codegen.stored_plans import compare_plans
-from lmpc_dist.codegen.switching_on import at_rest, switched_on
 from lmpc_dist.codegen.vectors import vector_tables
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Status
@@ -80,7 +79,7 @@ class Checks:
         Roll-outs from feasible starts are run again under a deadline, which must cost no safety.
         """
         reference, plant, solver = self.reference, self.plant, self.reference.solver
-        failed_vectors, limit = compiled.failed_vectors(), solver.max_iterations
+        failed_vectors, limit = compiled.facts.failed_vectors, solver.max_iterations
         is_feasible = reference.has_optimum(self.starts)
         feasible = self.starts[is_feasible]
         calm = [traced(compiled, plant, feasible, limit)]

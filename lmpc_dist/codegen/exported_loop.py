@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.codegen.stepper import UNDO, Stepper
-from lmpc_dist.errors import InputError
+from lmpc_dist.codegen.driver import FIRST, LATER, UNDO, questions
+from lmpc_dist.codegen.stepper import Stepper
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
-from lmpc_dist.loop.estimation import Belief, updated
+from lmpc_dist.loop.estimation import updated
 from lmpc_dist.loop.loop import NO_MEMORY, Decision, Loop, Memory, Status
 from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.text import exactly
@@ -47,21 +47,17 @@ class ExportedLoop(Loop):
         self, states: Array, memory: Memory = NO_MEMORY, in_goal: Mask | None = None
     ) -> Decision:
         model = self.controller.model
-        are_new = not isinstance(memory, _Slots)
-        if not isinstance(memory, _Slots):
+        belief, known = memory.belief, list[Array]()
+        if not isinstance(memory, _Slots):  # a new plant is told its input, and any known state
             memory = _Slots(**vars(memory), slots=np.arange(len(states)))
-        belief = memory.belief
-        y = model.user_readings(states[:, : model.scaling.n] if belief is None else belief.readings)
-        answers = np.zeros((0, model.d + 2))
-        if len(states):
-            parts = [memory.slots, *y.T]
-            if model.set_points is not None and memory.set_points is not None:
-                parts += [*model.set_points.signals.user(memory.set_points).T]
-            if are_new:
-                parts += [*self._beginnings(states, belief).T]
-            answers = self.stepper.step(np.array(parts, float).T, are_new, model.d)
+            known = [model.scaling.last_inputs(states), states]
+            if belief is not None:
+                known = [belief.inputs, np.where(belief.is_told[:, None], states, np.nan)]
+        readings = states[:, : model.scaling.n] if belief is None else belief.readings
+        rows = questions(model, memory.slots, readings, memory.set_points, *known)
+        answers = self.stepper.ask(FIRST if known else LATER, rows)
         given, statuses, iterations = answers[:, :-2], answers[:, -2], answers[:, -1]
-        self._require_usable(given, statuses, y)
+        self._require_usable(given, statuses, readings)
         inputs = model.scaling.internal_inputs(given)
         return Decision(
             inputs=inputs,
@@ -75,27 +71,18 @@ class ExportedLoop(Loop):
             memory=replace(memory, belief=belief and belief.after(inputs)),
         )
 
-    def _beginnings(self, states: Array, belief: Belief | None) -> Array:
-        """Each new plant's input in force, and its state if that is told. Else the state is NaN."""
-        scaling = self.controller.model.scaling
-        inputs = scaling.last_inputs(states) if belief is None else belief.inputs
-        if belief is not None:
-            states = np.where(belief.is_told[:, None], states, np.nan)
-        return np.hstack([scaling.user_inputs(inputs), scaling.user_states(states)])
-
-    def _require_usable(self, inputs: Array, statuses: Array, y: Array) -> None:
+    def _require_usable(self, inputs: Array, statuses: Array, readings: Array) -> None:
         is_known = (statuses >= 0) & (statuses < len(Status))
         is_usable = is_known & (np.abs(inputs) < tolerances.LARGEST_ARGUMENT).all(axis=1)
         if is_usable.all():
             return
-        row, code = is_usable.argmin(), self.stepper.code
+        row, stepper = is_usable.argmin(), self.stepper
         fault = f"the unknown status {statuses[row]:.0f}"
         if is_known[row]:
             fault = f"the input {exactly(inputs[row])}"
-        raise InputError(
-            f"code: {code.prefix}_step of {code.header.with_suffix('.c')} returned {fault} at y = "
-            f"{exactly(y[row])}, so nothing was stored. {UNDO}"
-        )
+        y = exactly(self.controller.model.user_readings(readings[row]))
+        function = f"{stepper.code.prefix}_step of {stepper.path}"
+        raise stepper.error(f"{function} returned {fault} at y = {y}", UNDO)
 
 
 def through(stepper: Stepper, simulator: Simulator) -> Simulator:

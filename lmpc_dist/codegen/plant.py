@@ -6,11 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lmpc_dist.codegen.probes import far_set_points
-from lmpc_dist.codegen.switching_on import switched_on
+from lmpc_dist.codegen.probes import far_set_points, switched_on
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.loop.estimation import Belief, first_belief, is_missing, updated
-from lmpc_dist.loop.loop import Loop, Memory
+from lmpc_dist.loop.loop import Loop, Memory, Status
 from lmpc_dist.loop.planner import StoredPlans
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.model import AnyModel
@@ -52,6 +51,23 @@ class Samples(NamedTuple):
         order, before = np.lexsort((self.times, self.rollouts)), np.arange(len(self.times))
         before[order[1:]] = np.where(self.times[order[1:]] > 0, order[:-1], order[1:])
         return before
+
+
+class Answers(NamedTuple):
+    """What the C gave at m steps."""
+
+    inputs: Array  # (m, d), in the user's coordinates
+    statuses: Array
+    iterations: Array
+    seconds: Array
+    # Of its memory afterwards. They have no columns if it has no such thing.
+    estimates: Array
+    plans: Array  # NaN where it has none
+    held: Array
+
+    @property
+    def is_safe(self) -> Mask:
+        return np.isin(self.statuses, (Status.OPTIMAL, Status.FOLLOWING))
 
 
 @dataclass(frozen=True, kw_only=True)

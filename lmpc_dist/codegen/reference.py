@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lmpc_dist.codegen.compiled import Answers
+from lmpc_dist.codegen.plant import Answers
 from lmpc_dist.codegen.probes import beside
 from lmpc_dist.codegen.solver import ExportedSolver
 from lmpc_dist.geometry.arrays import Array, Mask

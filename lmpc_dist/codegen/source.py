@@ -122,53 +122,48 @@ class Source:
         target, outputs = self.model.scaling.target, signals(self.problem).get("output")
         return np.zeros(0) if outputs is None else outputs.at(target.state, target.input)
 
-    def write(self, out: Path, findings: Findings | None = None) -> None:
-        """Writes all files before it puts any in place, so a full disk spares an earlier export.
-
-        Without the `findings` of its checks, the header says that the code has never run.
-        """
+    def texts(self, findings: Findings | None = None) -> dict[str, str]:
+        """The files by name. Without `findings`, the header says that the code has never run."""
         texts = self.render("controller.h", {}, findings=findings), self._code, self._test
-        targets = [out / name for name in file_names(self.prefix)]
-        partials = [target.with_name(target.name + PARTIAL) for target in targets]
+        return dict(zip(file_names(self.prefix), texts, strict=True))
+
+    def write(self, out: Path, findings: Findings | None = None) -> None:
+        """Writes all files before it puts any in place, so a full disk spares an earlier export."""
+        texts = self.texts(findings)
+        partials = {name: out / (name + PARTIAL) for name in texts}
         try:
-            for path, text in zip(partials, texts, strict=True):
+            for name, path in partials.items():
                 path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(text.encode())
-            for path, target in zip(partials, targets, strict=True):
-                path.replace(target)
+                path.write_bytes(texts[name].encode())
+            for name, path in partials.items():
+                path.replace(out / name)
         except OSError as error:
             raise StorageError(
                 f"Cannot write to {out}: {error.strerror}. Free some space, or choose another "
                 "folder."
             ) from error
         finally:
-            for path in partials:
+            for path in partials.values():
                 with suppress(OSError):
                     path.unlink()
 
     def render(self, template: str, tables: Tables, **more: Any) -> str:
         """A file of templates/. It sees each table by its name, and all of them as `tables`."""
         precision = self.solver.precision
-        return (
-            _environment(precision)
-            .get_template(f"codegen/templates/{template}.jinja")
-            .render(
-                mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
-                source=self,
-                solver=self.solver,
-                prefix=self.prefix,
-                PREFIX=self.prefix.upper(),
-                precision=precision,
-                real=precision.c_type,
-                has_rates=self.model.scaling.has_rates,
-                has_sensors=self.model.estimator is not None,
-                reads_state=self.model.estimator is None or self.model.estimator.sensors.is_state,
-                is_sampled=self.model.sampled is not None,
-                tolerances=tolerances,
-                tables=[_definition(name, values, precision) for name, values in tables.items()],
-                **tables,
-                **more,
-            )
+        return rendered(
+            template,
+            self.prefix,
+            precision,
+            mark=f"{MARK}, of lmpc_dist {version('lmpc-dist')}. The next export replaces it.",
+            source=self,
+            solver=self.solver,
+            has_rates=self.model.scaling.has_rates,
+            has_sensors=self.model.estimator is not None,
+            reads_state=self.model.estimator is None or self.model.estimator.sensors.is_state,
+            is_sampled=self.model.sampled is not None,
+            tables=[_definition(name, values, precision) for name, values in tables.items()],
+            **tables,
+            **more,
         )
 
     @cached_property
@@ -264,6 +259,12 @@ def quoted(text: str) -> str:
     return _PAIRS.sub(r"\\", visible)
 
 
+def rendered(template: str, prefix: str, precision: Precision, **values: Any) -> str:
+    """A file of templates/, with these values filled in."""
+    loaded = _environment(precision).get_template(f"codegen/templates/{template}.jinja")
+    return loaded.render(prefix=prefix, PREFIX=prefix.upper(), **values)
+
+
 @cache
 def _environment(precision: Precision) -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -279,6 +280,7 @@ def _environment(precision: Precision) -> jinja2.Environment:
         number=partial(number, digits=_DIGITS),
         thousands="{:,}".format,
     )
+    environment.globals.update(precision=precision, real=precision.c_type, tolerances=tolerances)
     environment.tests["finite"] = math.isfinite
     return environment
 

@@ -15,8 +15,7 @@ just where the QP is infeasible or a deadline has cut its solve short.
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.codegen.compiled import Answers
-from lmpc_dist.codegen.plant import Samples, held_at, taken
+from lmpc_dist.codegen.plant import Answers, Samples, held_at, taken
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.solver import ExportedSolver
 from lmpc_dist.geometry.arrays import Array, Indices, Mask

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lmpc_dist.codegen.plant import Plant, Samples, held_at, joined, taken
-from lmpc_dist.codegen.probes import beside
+from lmpc_dist.codegen.probes import beside, switched_on
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.sampled import StrainedPlant
 from lmpc_dist.codegen.solver import Tables
 from lmpc_dist.codegen.stored_plans import validity
-from lmpc_dist.codegen.switching_on import switched_on
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.loop import Memory, Status
 from lmpc_dist.loop.planner import Planner, StoredPlans

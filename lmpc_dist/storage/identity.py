@@ -19,6 +19,8 @@ _FREE_TO_CHANGE = (
     "learning.iterations",
     "task.data",
     "task.simulator",
+    "task.simulator_outputs",
+    "task.simulator_timeout",
     "system.identified.logs",
 )
 _OUTPUTS = ("system.C", "system.D", "system.output_names", "system.output_units")

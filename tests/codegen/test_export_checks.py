@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from lmpc_dist.codegen.check import traced
-from lmpc_dist.codegen.compiled import Answers, built
+from lmpc_dist.codegen.compiled import built
+from lmpc_dist.codegen.plant import Answers
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from scripts import export_check, random_exports
 from tests.codegen.c_programs import INFEASIBLE, INVALID, OPTIMAL
@@ -25,7 +26,7 @@ pytestmark = pytest.mark.xdist_group("exported C")
 def test_it_matches_python_at_many_states_and_is_clean_under_sanitizers(study, name, count):
     source, checks = export_check.exported(study(name), DOUBLE)
     with built(source, export_check.SANITIZED) as program:
-        assert program.failed_vectors() == 0
+        assert program.facts.failed_vectors == 0
         states = export_check.probe_states(checks, program, count, rays=20)
         beyond = export_check.infeasible_states(checks, program, 200)
         efforts = export_check.compared(checks, program, beyond)

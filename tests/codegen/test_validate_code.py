@@ -13,7 +13,7 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
-from lmpc_dist.codegen import stepper
+from lmpc_dist.codegen import driver, stepper
 from lmpc_dist.codegen.exported_code import ExportedCode
 from lmpc_dist.codegen.identity import controller_id
 from lmpc_dist.storage.directory import RunDirectory
@@ -148,7 +148,7 @@ def test_a_residual_outside_W_counts_against_the_run_whichever_controller_ran(ca
 def test_faulty_c_is_an_error_that_leaves_nothing(cart, tmp_path, monkeypatch, body, message):
     run, code = cart
     replace_step(code, body)
-    monkeypatch.setattr(stepper, "_PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(driver, "_PATIENCE_SECONDS", 0.05)
     monkeypatch.setattr(tempfile, "tempdir", tempfile.mkdtemp(dir=tmp_path))
     children = set(psutil.Process().children())
     with pytest.raises(lmpc.InputError, match=message):
@@ -197,7 +197,7 @@ def test_a_missing_compiler_is_named_here_and_on_a_worker(cart, monkeypatch):
     here.close()
     monkeypatch.setenv("PATH", "")
     with pytest.raises(lmpc.InputError, match="install it on every node"):
-        shipped.step(np.zeros((1, 4)), are_new=True, inputs=1)
+        shipped.ask(driver.FIRST, np.zeros((1, 4)))
     with pytest.raises(lmpc.InputError, match="no C compiler was found"):
         lmpc.validate(run, 1, code=code, workers=0)
 
