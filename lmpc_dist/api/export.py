@@ -10,14 +10,14 @@ from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.codegen.check import FEWEST_PROBES, Checks
-from lmpc_dist.codegen.compiled import built, find_compiler
-from lmpc_dist.codegen.findings import Findings
-from lmpc_dist.codegen.identity import controller_id
+from lmpc_dist.codegen.compiled import built
+from lmpc_dist.codegen.driver import find_compiler
+from lmpc_dist.codegen.exported_code import controller_id
 from lmpc_dist.codegen.plant import Plant
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
 from lmpc_dist.codegen.probes import spread
 from lmpc_dist.codegen.reference import Reference
-from lmpc_dist.codegen.source import MARK, Source, file_names
+from lmpc_dist.codegen.source import MARK, Findings, Source, file_names
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.loop.loop import Loop

@@ -16,8 +16,7 @@ from lmpc_dist import activity, tolerances
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.api.variant import Variant, given_settings
 from lmpc_dist.codegen.exported_code import ExportedCode
-from lmpc_dist.codegen.exported_loop import through
-from lmpc_dist.codegen.stepper import Stepper
+from lmpc_dist.codegen.exported_loop import Stepper, through
 from lmpc_dist.errors import InputError
 from lmpc_dist.learning.validation import StatusCheck, Validation
 from lmpc_dist.loop.world import during

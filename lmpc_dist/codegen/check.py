@@ -1,4 +1,8 @@
-"""Exported C against the loop in Python: test vectors, and roll-outs with the C in control."""
+"""Exported C against the loop in Python: test vectors, and roll-outs with the C in control.
+
+A right controller's errors may pass sampled margins. There a broken limit or a lost plan counts
+against the C unless the windows of that very roll-out had passed the margins by then.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,16 +11,16 @@ import numpy as np
 
 from lmpc_dist import tolerances
 from lmpc_dist.codegen.compiled import Compiled
-from lmpc_dist.codegen.findings import Findings
 from lmpc_dist.codegen.plant import Answers, Plant, Samples, joined, taken
 from lmpc_dist.codegen.probes import at_rest, beside, edges, spread, switched_on
 from lmpc_dist.codegen.reference import Reference
-from lmpc_dist.codegen.sampled import StrainedPlant, excused
 from lmpc_dist.codegen.solver import ExportedSolver, Tables
-from lmpc_dist.codegen.stored_plans import compare_plans
+from lmpc_dist.codegen.source import Findings
 from lmpc_dist.codegen.vectors import vector_tables
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Status
+from lmpc_dist.loop.windows import Gauge, Paths, Windows, hard_widths
+from lmpc_dist.plant.model import AnyModel
 
 # Roll-outs from the run's starts, and rays to the edges of sets. A large QP gets the fewest.
 FEWEST_PROBES, _PROBES, _LARGE_QP = 6, 30, 500_000  # operations in one iteration
@@ -105,7 +109,7 @@ class Checks:
             compared.append(self.compare(calm[1], needed // _DEADLINE))
             # With no iterations, most statuses show whether the stored plan was kept.
             for deadline in (limit, 0):
-                traces.append(traced(compiled, StrainedPlant.like(plant), feasible, deadline))
+                traces.append(traced(compiled, plant.strained(), feasible, deadline))
                 compared.append(self.compare(traces[-1], deadline))
         differences, disagrees = (np.concatenate(part) for part in zip(*compared, strict=True))
 
@@ -140,7 +144,7 @@ class Checks:
         at_steps, excess = self._excess(trace), np.zeros(len(trace.excess))
         np.maximum.at(excess, samples.rollouts, at_steps)
         is_faulty = ~answers.is_safe | (at_steps > tolerances.VIOLATION)
-        is_out = excused(self.plant.model, samples, is_faulty, len(excess))
+        is_out = _excused(self.plant.model, samples, is_faulty, len(excess))
         kept = ~is_out[samples.rollouts]
         return Trace(taken(samples, kept), taken(answers, kept), excess[~is_out])
 
@@ -174,7 +178,7 @@ class Checks:
         chosen = np.sort(order[:count])
         now, found = taken(samples, chosen), taken(answers, chosen)
         if reference.solver.needs_memory:
-            differences, disagrees = compare_plans(reference, samples, answers, chosen, deadline)
+            differences, disagrees = reference.compare_plans(samples, answers, chosen, deadline)
         else:
             # The status of a missed sample does not say whether its input is a best effort.
             statuses, has_optimum = found.statuses.copy(), reference.has_optimum
@@ -204,3 +208,37 @@ def traced(
 
 def _probes(solver: ExportedSolver) -> int:
     return FEWEST_PROBES if solver.operations.iteration > _LARGE_QP else _PROBES
+
+
+def _excused(model: AnyModel, samples: Samples, is_faulty: Mask, count: int) -> Mask:
+    """Which of `count` roll-outs had passed the margins by their first faulty step."""
+    found, faulty = np.zeros(count, dtype=bool), np.unique(samples.rollouts[is_faulty])
+    if model.sampled is None or not len(faulty):
+        return found
+    # The checks look only at the samples, so a row between them excuses nothing.
+    at_samples = np.arange(len(model.constraints.rows)) < len(model.constraints.limits)
+    margins = replace(model.sampled, untuned=np.where(at_samples, model.sampled.untuned, np.inf))
+    windows = Windows.of(model)
+    gauge = Gauge(model, windows, hard_widths(model, windows, margins))
+    for rollout in faulty:
+        own = np.flatnonzero(samples.rollouts == rollout)
+        found[rollout] = _has_passed(gauge, taken(samples, own[: is_faulty[own].argmax() + 1]))
+    return found
+
+
+def _has_passed(gauge: Gauge, steps: Samples) -> bool:
+    """Whether a window or an innovation of one roll-out is beyond its margin."""
+    model, windows, estimates = gauge.model, gauge.windows, steps.estimates
+    assert model.plausible is not None, "its margins are sampled"
+    # An estimate that is not plausible is a surprise too, but a wrong input can lead there.
+    is_plausible = model.plausible.contains(estimates, 0)
+    if (is_plausible & (steps.surprises > tolerances.VIOLATION)).any():
+        return True
+    strays = np.zeros_like(estimates)
+    added = estimates[1:] - estimates[:-1] @ model.A.T - steps.applied[1:] @ model.B.T
+    for time, step in enumerate(added):
+        strays[time + 1] = windows.closed_loop @ strays[time] + step
+    unused = 0 * strays.T, np.zeros((windows.readings, len(strays)))
+    values = windows.outputs((steps.states - estimates).T, strays.T, *unused)
+    paths = Paths(np.ascontiguousarray(values[None]), np.array([len(strays)]))
+    return bool(gauge.of_paths(paths)[0] > 1 + tolerances.ROOM)

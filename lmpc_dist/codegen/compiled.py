@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from lmpc_dist.codegen.driver import COLD, FIRST, LATER, USE_NATIVE, Driver, main_program, questions
-from lmpc_dist.codegen.driver import find_compiler as find_compiler
 from lmpc_dist.codegen.plant import Answers, Samples
 from lmpc_dist.codegen.probes import switched_on
 from lmpc_dist.codegen.solver import ExportedSolver

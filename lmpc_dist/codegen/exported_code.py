@@ -6,11 +6,12 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from lmpc_dist.codegen.identity import controller_id
 from lmpc_dist.codegen.source import MARK
 from lmpc_dist.errors import InputError
+from lmpc_dist.storage import files
 from lmpc_dist.storage.directory import RunDirectory
 
+_ID_LENGTH = 16
 _NAME = re.compile(r"[A-Za-z]\w*", re.ASCII)
 _COMMENT = re.compile(rb"/\*.*?\*/", re.DOTALL)
 _INCLUDE = re.compile(rb'^\s*#\s*include\s*"([\w.-]+)"', re.MULTILINE)  # of a file beside it
@@ -31,18 +32,18 @@ class ExportedCode:
             header = _header(given, run)
             if not (code := header.with_suffix(".c")).is_file():
                 raise InputError(f"code: {code} is missing. {_export_again(run, header)}")
-            files = _with_includes(header.parent, [header.name, code.name])
+            texts = _with_includes(header.parent, [header.name, code.name])
         except OSError as error:
             raise InputError(
                 f"code: cannot read {error.filename}: {error.strerror}. Allow reading it."
             ) from None
-        found = _iteration_of(header, files[header.name], run)
+        found = _iteration_of(header, texts[header.name], run)
         if iteration is not None and iteration != found:
             raise InputError(
                 f"code: {header} is the controller of iteration {found}, not of iteration "
                 f"{iteration}. Leave --iteration out, or export with --iteration {iteration}."
             )
-        return cls(header=header, files=files, iteration=found)
+        return cls(header=header, files=texts, iteration=found)
 
     @property
     def prefix(self) -> str:
@@ -52,6 +53,26 @@ class ExportedCode:
     def statements(self) -> bytes:
         """The text without its comments and layout, which differ between exports of the same C."""
         return b" ".join(_COMMENT.sub(b" ", b"\n".join(self.files.values())).split())
+
+
+def controller_id(directory: RunDirectory, iteration: int) -> str:
+    """A short digest of what an iteration's controller is made from.
+
+    That is the problem, the goal set, and the tables of the iteration before it, with any learned
+    W. A run's first controller has its own tables instead. All are taken as they are stored, so the
+    id stays the same when the run is copied, validated or extended, or lmpc_dist is upgraded.
+    """
+    manifest = directory.manifest
+    learning = {**manifest["problem"]["learning"], "iterations": None}  # extending raises it
+    source = directory.iteration(max(iteration - 1, directory.iterations[0]))
+    parts = {
+        "iteration": iteration,
+        "problem": {**manifest["problem"], "learning": learning},
+        "fingerprints": manifest["fingerprints"],
+        "goal": manifest["goal"],
+        "tables": source.table_digests(),
+    }
+    return files.digest(files.json_bytes(parts))[:_ID_LENGTH]
 
 
 def _header(given: Path, run: RunDirectory) -> Path:
@@ -96,14 +117,13 @@ def _stated_id(header: Path, text: bytes) -> str | None:
 
 def _with_includes(folder: Path, names: list[str]) -> dict[str, bytes]:
     """These files, and those in the same folder that they include."""
-    files: dict[str, bytes] = {}
-    waiting = list(names)
-    while waiting:
-        if (name := waiting.pop(0)) not in files:
-            files[name] = (folder / name).read_bytes()
-            included = map(bytes.decode, _INCLUDE.findall(files[name]))
-            waiting += [other for other in included if (folder / other).is_file()]
-    return files
+    found: dict[str, bytes] = {}
+    for name in names:  # which grow
+        if name not in found:
+            found[name] = (folder / name).read_bytes()
+            included = map(bytes.decode, _INCLUDE.findall(found[name]))
+            names += [other for other in included if (folder / other).is_file()]
+    return found
 
 
 def _iteration_of(header: Path, text: bytes, run: RunDirectory) -> int:

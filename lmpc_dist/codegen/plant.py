@@ -2,24 +2,32 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lmpc_dist.codegen.probes import far_set_points, switched_on
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
+from lmpc_dist.geometry.sets import Box
+from lmpc_dist.loop.distributions import Distribution, at_corners
 from lmpc_dist.loop.estimation import Belief, first_belief, is_missing, updated
 from lmpc_dist.loop.loop import Loop, Memory, Status
 from lmpc_dist.loop.planner import StoredPlans
 from lmpc_dist.loop.world import World
 from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.plant.sensors import factors
 
 # A roll-out keeps each corner for one of these many steps. Lasting ones push hardest.
-HELD_FOR = (1, 8, 1_000_000)
+_HELD_FOR = (1, 8, 1_000_000)
 _STEPS_IN_GOAL = 10
 _JUMPS = 4  # of the set-point in a roll-out, on average
 _UPSET = 0.07  # the chance of each kind of upset at a step
 _OVERRIDE = 0.3  # units, by which an operator moves the input
+_STRAINED_STEPS = 24
+# An entry of an innovation is this share of its bound. One in twelve is beyond it.
+_CHANCES, _SHARES = (0, 1 / 2, 11 / 12, 1), (0.2, 0.8, 1, 1.2)
+_STEADY = 0.95  # the share in every other roll-out, which so keeps its plan where the QP has none
 
 Rows = TypeVar("Rows", bound=tuple[np.ndarray, ...])
 
@@ -70,7 +78,7 @@ class Answers(NamedTuple):
         return np.isin(self.statuses, (Status.OPTIMAL, Status.FOLLOWING))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Plant:
     """The linear model, which applies any input as it is.
 
@@ -85,6 +93,9 @@ class Plant:
     @property
     def model(self) -> AnyModel:
         return self.loop.controller.model
+
+    def strained(self) -> "StrainedPlant":
+        return StrainedPlant(self.loop, self.world, self.key, _STRAINED_STEPS)
 
     def visited(self, starts: Array) -> Array:
         """The states (m, n) of roll-outs under Python's inputs, up to any that is infeasible."""
@@ -206,8 +217,12 @@ class Plant:
         states[is_kicked, :n] = thrown[:, :n]
         return states, self._read(states, now.rollouts, time)
 
-    def _groups(self, rollouts: Indices) -> Iterator[tuple[Mask, int]]:
-        return groups(rollouts, HELD_FOR if self.model.sampled is None else (1,))
+    def _groups(self, rollouts: Indices, at_corners: bool = False) -> Iterator[tuple[Mask, int]]:
+        """Those of the roll-outs that keep each draw equally long, and for how many steps."""
+        held_for = _HELD_FOR if at_corners or self.model.sampled is None else (1,)
+        for group, held in enumerate(held_for):
+            if (own := rollouts % len(held_for) == group).any():
+                yield own, held
 
     def _read(self, states: Array, rollouts: Indices, time: int) -> Array:
         readings, readout = states @ self.model.sensing.T, self.world.readout
@@ -240,17 +255,44 @@ class Plant:
         return np.maximum(apart, mixed.excess(np.hstack([states, inputs])))
 
 
+@dataclass(frozen=True)
+class StrainedPlant(Plant):
+    """A plant whose innovations lie near the corners of their bounds, on either side.
+
+    Under the problem's own w, a controller with sampled margins seldom follows or drops a plan.
+    This needs no w, so it also tests margins that came from a simulator, a sampler or logs.
+    """
+
+    @cached_property
+    def _corners(self) -> tuple[Array, Distribution, Array]:
+        """An innovation at its bounds is this matrix times a draw, less this centre."""
+        model, given = self.model, self.model.sampled
+        if model.estimator is None and not (given and given.innovations.size):
+            matrix, source = factors(model.W)
+            return model.sensing @ matrix, at_corners(source), source.centre
+        (H, h), p = model.innovation_bounds, len(model.sensing)
+        expected = model.W.centre if model.estimator is None else model.sensing @ model.W.centre
+        upper, below = np.split(h - H @ expected, 2)
+        return np.eye(p), at_corners(Box(-below[:p], upper[:p])), np.zeros(p)
+
+    def _moved(
+        self, now: Samples, inputs: Array, time: int, is_kicked: Mask, thrown: Array
+    ) -> tuple[Array, Array]:
+        model, (matrix, corners, centre) = self.model, self._corners
+        drawn = np.empty((len(inputs), len(centre)))
+        for own, held in self._groups(now.rollouts, at_corners=True):
+            drawn[own] = corners.draw(self.key, now.rollouts[own], time // held) - centre
+        chances = np.random.default_rng([self.key, time]).random(drawn.shape)
+        shares = np.where(now.rollouts[:, None] % 2, _STEADY, np.interp(chances, _CHANCES, _SHARES))
+        innovations = (shares * drawn) @ matrix.T
+        prior = model.dynamics.advance(now.estimates, inputs, model.W.centre)
+        return prior + innovations @ model.correction.T, prior @ model.sensing.T + innovations
+
+
 def held_at(model: AnyModel, now: Samples) -> Array:
     """The s that is aimed at. It has no entries if the set-point never changes."""
     aims = now.set_points - now.bias
     return aims if model.set_points is None else model.set_points.nearest(aims)
-
-
-def groups(rollouts: Indices, held_for: Sequence[int]) -> Iterator[tuple[Mask, int]]:
-    """Those of the roll-outs that keep each draw equally long, and for how many steps."""
-    for group, held in enumerate(held_for):
-        if (own := rollouts % len(held_for) == group).any():
-            yield own, held
 
 
 def taken(rows: Rows, chosen: Mask | Indices) -> Rows:

@@ -1,24 +1,40 @@
-"""The loop in Python, asked about the very numbers that the C gets. States are internal."""
+"""The loop in Python, asked about the very numbers that the C gets. States are internal.
+
+C that needs its memory is judged from the memory that it had before each step, since rounding may
+decide a tie between the stored plan and a new one either way. The step must leave a right memory:
+
+- the estimate and the set-point's rest are Python's,
+- the plan is the stored one, if that was still valid, or else it meets the rows of Python's QP,
+- neither a valid stored plan nor the QP's optimum is cheaper, and
+- the input is that plan's, or Python's best effort if there is none.
+
+Under sampled margins a stored plan never competes. It must be followed, and the status must say so,
+just where the QP is infeasible or a deadline has cut its solve short.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from lmpc_dist.codegen.plant import Answers
+from lmpc_dist import tolerances
+from lmpc_dist.codegen.plant import Answers, Samples, held_at, taken
 from lmpc_dist.codegen.probes import beside
 from lmpc_dist.codegen.solver import ExportedSolver
-from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.loop.controller import Solution
-from lmpc_dist.loop.loop import NO_MEMORY, Memory
+from lmpc_dist.loop.loop import Memory, Status
+from lmpc_dist.loop.planner import Planner
 from lmpc_dist.qp.active_set import solve_each
 
 _EFFORT_CONDITION = 100  # a slack's entry in a row is about so many times less than the inputs'
 _INSETS = (1e-3, 1e-2)  # shares of a start's distance
 _BATCH = 10  # states. Probes share few active sets, so a solver is slower on more at once
+_DOUBT = 30  # times a prediction's rounding. Up to so far outside W, a plan may be kept or dropped
+_SAME = 10  # times the solver's slack. Plans or costs that are so near, as a share, are equal
 
 
 class Reference:
-    """Python's answers with no stored plan, and for the target's set-point."""
+    """Python's answers. Those at bare states are for no stored plan and the target's set-point."""
 
     def __init__(self, solver: ExportedSolver) -> None:
         self.solver, self._loop, self._precision = solver, solver.loop, solver.precision
@@ -51,15 +67,13 @@ class Reference:
             optima = np.where(np.isfinite(tightened) & has_optimum[:, None], tightened, optima)
         return optima
 
-    def inputs(self, states: Array, optima: Array, memory: Memory = NO_MEMORY) -> Array:
-        """What the loop makes of these optima, best efforts included, in the user's units."""
-        decision = self._loop.decide(states, Solution(inputs=optima), memory)
-        return self._scaling.user_inputs(decision.inputs)
-
-    def breaks_limit(self, states: Array, optima: Array, memory: Memory) -> Mask:
-        """Which of these optima the loop must clip, and so does not call safe."""
-        decision = self._loop.decide(states, Solution(inputs=optima), memory)
-        return np.asarray(decision.breaks_limit & np.isfinite(optima[:, 0]))
+    def decided(
+        self, states: Array, optima: Array, held: Array | None = None
+    ) -> tuple[Array, Mask]:
+        """The loop's inputs in the user's units, and which optima it clips and calls unsafe."""
+        decision = self._loop.decide(states, Solution(inputs=optima), Memory(held=held))
+        is_clipped = decision.breaks_limit & np.isfinite(optima[:, 0])
+        return self._scaling.user_inputs(decision.inputs), is_clipped
 
     def leeway(self, states: Array, is_effort: Mask, held: Array | None = None) -> Array:
         """How far rounding may move each input, beyond the usual agreement. Shape (m,).
@@ -87,7 +101,7 @@ class Reference:
         optima, is_optimal = self._optima(states), answers.is_safe
         has_optimum = np.isfinite(optima[:, 0])
         optima[~is_optimal] = np.nan  # a best effort is compared with a best effort
-        differences = np.abs(answers.inputs - self.inputs(states, optima))
+        differences = np.abs(answers.inputs - self.decided(states, optima)[0])
         differences[is_optimal & ~has_optimum] = 0
 
         def distance(chosen: Mask, inputs: Array) -> Array:
@@ -113,6 +127,112 @@ class Reference:
             agrees[doubted] = (distance(doubted, tightened) <= tolerance).all(axis=1)
         return differences, ~agrees
 
+    def compare_plans(
+        self, samples: Samples, answers: Answers, chosen: Indices, deadline: float
+    ) -> tuple[Array, Mask]:
+        """As `compare`, at the `chosen` steps of C that needs its memory.
+
+        Under sampled margins, a solve that has taken the `deadline`'s iterations need find no plan.
+        """
+        solver, planners = self.solver, self.solver.planners
+        planner = solver.loop.controller.planner
+        assert planners is not None, "it needs its memory"
+        assert planner is not None
+        model, precision, size = solver.model, solver.precision, len(planner.T)
+        earlier, before = (
+            taken(samples, samples.before[chosen]),
+            taken(answers, samples.before[chosen]),
+        )
+        now, answers = taken(samples, chosen), taken(answers, chosen)
+        states, plans, held = answers.estimates, answers.plans[:, :size], answers.held
+
+        must_keep, may_keep = self.validity(now, earlier.estimates)
+        stored = np.where(now.times[:, None] > 0, before.plans[:, :size] @ planner.T.T, np.nan)
+        # After an upset, an estimate can lead a stored plan past an input limit, which ends it.
+        following = states @ model.K.T + stored @ planner.C.T
+        clipped, is_ended = self.decided(states, following, held)
+        is_ended &= (
+            may_keep & np.isnan(answers.plans[:, 0]) & (answers.statuses != Status.INFEASIBLE)
+        )
+        is_ended &= (
+            np.abs(answers.inputs - clipped) <= precision.agreement * model.scaling.input
+        ).all(axis=1)
+        plans = np.where(is_ended[:, None], stored, plans)
+        same = _SAME * precision.slack * (1 + _lengths(plans))
+        is_kept = may_keep & (_lengths(plans - stored) <= same)
+
+        # The C's optimum lies between those of the loosest limits and of the tightest.
+        centres, parameters = held @ planner.G.T, np.hstack([states, held])
+        tightest = solve_each(planners.tightest.program, parameters).v
+        least, kept = _lengths(tightest), np.where(must_keep, _lengths(stored - centres), np.inf)
+        meets_rows = _meets_rows(planners.loosest, plans - centres, parameters, precision.violation)
+        has_plan = np.isfinite(answers.plans[:, 0]) | is_ended
+        distance, tie = (
+            _lengths(plans - centres),
+            same + _SAME * precision.slack * _lengths(centres),
+        )
+        if planner.keeps_cheaper:
+            least = np.fmin(least, kept)
+            is_right = (is_kept | meets_rows) & (distance <= least + tie)
+            agrees = np.where(has_plan, is_right, ~np.isfinite(least))
+        else:
+            may_fail = ~np.isfinite(least) | (answers.iterations >= deadline)
+            is_new = meets_rows & ~(distance > least + tie) & (answers.statuses != Status.FOLLOWING)
+            is_followed = np.where(
+                now.times > 0, is_kept, meets_rows
+            )  # at first, that of `lmpc_init`
+            is_followed &= may_fail & (answers.statuses != Status.OPTIMAL)
+            is_followed &= is_ended | ~self._must_end(states, following)
+            agrees = np.where(has_plan, is_new | is_followed, may_fail & ~np.isfinite(kept))
+            is_kept &= is_followed & ~is_new
+        agrees &= now.is_missed | (answers.is_safe == (has_plan & ~is_ended))
+
+        def distances(plans: Array) -> Array:
+            optima = states @ model.K.T + plans @ planner.C.T
+            optima[~has_plan] = np.nan
+            return np.abs(answers.inputs - self.decided(states, optima, held)[0])
+
+        allowed = precision.agreement + self.leeway(states, ~has_plan, held)
+        agrees &= (distances(plans) <= np.outer(allowed, model.scaling.input)).all(axis=1)
+        for found, exact in ((held, held_at(model, now)), (states, self.as_seen(now.estimates))):
+            agrees &= _lengths(found - exact) <= precision.agreement * (1 + _lengths(exact))
+        pythons = np.where(
+            is_kept[:, None], stored, centres + solve_each(planner.program, parameters).v
+        )
+        is_cut_short = (answers.iterations >= deadline) & (answers.statuses != Status.OPTIMAL)
+        is_compared = np.isfinite(pythons) & ~is_cut_short[:, None]
+        return distances(np.where(is_compared, pythons, plans)), ~agrees
+
+    def validity(self, now: Samples, earlier: Array) -> tuple[Mask, Mask]:
+        """Where the C must keep its plan, and where it may. `earlier` is the last estimate."""
+        solver, model, scaling = self.solver, self._model, self._scaling
+        sizes = 1 + _lengths(np.hstack([now.estimates, now.applied, earlier]))
+        if model.estimator is None:
+            origins = np.append(
+                scaling.origin / scaling.state, scaling.target.input / scaling.input
+            )
+            growth = 1 + np.abs(np.hstack([model.A, model.B])).sum(axis=1).max()
+            terms = growth * (sizes + np.abs(origins).max())
+        else:
+            terms = solver.tables["innovation_terms"].max() * sizes
+        if "plausible_terms" in solver.tables:
+            terms = np.maximum(terms, solver.tables["plausible_terms"] * sizes)
+        doubt = _DOUBT * solver.precision.prediction * terms
+        excess = now.surprises
+        return excess <= tolerances.VIOLATION / 2, excess <= 2 * tolerances.VIOLATION + doubt
+
+    def _must_end(self, states: Array, inputs: Array) -> Mask:
+        """Where a stored plan's input is seen to break a limit, by far more than rounding."""
+        model, limits = self._model, self._model.constraints
+        excess = model.U.excess(inputs)
+        if model.estimator is None:
+            excess = np.maximum(excess, limits.hard[1].excess(np.hstack([states, inputs])))
+        elif limits.rate is not None:
+            excess = np.maximum(
+                excess, limits.rate.excess(inputs - model.scaling.last_inputs(states))
+            )
+        return np.asarray(excess > _SAME * self._precision.violation)
+
     def _optima(self, states: Array) -> Array:
         """The optimal inputs (m, d), with NaN where the C is to have none."""
         inputs = np.full((len(states), self._model.d), np.nan)
@@ -125,3 +245,15 @@ class Reference:
 
 def _in_batches(law: Callable[[Array], Array], states: Array) -> Array:
     return np.vstack([law(batch) for batch in np.array_split(states, len(states) // _BATCH + 1)])
+
+
+def _meets_rows(planner: Planner, v: Array, parameters: Array, unmoved: float) -> Mask:
+    """Which plans meet the QP's rows. Those that test only the state may miss by `unmoved`."""
+    qp = planner.program
+    heights = v @ qp.M.T + parameters @ qp.S.T
+    excess = np.maximum(heights - qp.upper, qp.lower - heights) * qp.lengths
+    return np.asarray((excess <= np.where(qp.fixed, unmoved, tolerances.VIOLATION)).all(axis=1))
+
+
+def _lengths(rows: Array) -> Array:
+    return np.asarray(np.linalg.norm(rows, axis=1))

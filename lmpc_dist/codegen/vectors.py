@@ -8,11 +8,9 @@ import numpy as np
 from lmpc_dist.codegen.plant import Plant, Samples, held_at, joined, taken
 from lmpc_dist.codegen.probes import beside, switched_on
 from lmpc_dist.codegen.reference import Reference
-from lmpc_dist.codegen.sampled import StrainedPlant
 from lmpc_dist.codegen.solver import Tables
-from lmpc_dist.codegen.stored_plans import validity
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.loop.loop import Memory, Status
+from lmpc_dist.loop.loop import Status
 from lmpc_dist.loop.planner import Planner, StoredPlans
 
 _FIRST, _MISSED, _OVERRIDDEN, _TOLD = 1, 2, 4, 8  # as in the template
@@ -42,7 +40,7 @@ def vector_tables(
     upset = _loops(reference, replace(plant, max_steps=_LOOP_STEPS), starts, kicks)
     parts = [_single_steps(reference, states), upset]
     if plant.model.sampled is not None:
-        parts.append(_most_telling(_loops(reference, StrainedPlant.like(plant), edge, None)))
+        parts.append(_most_telling(_loops(reference, plant.strained(), edge, None)))
     vectors = joined(parts)
     return {name: table for name, table in vectors._asdict().items() if table.size}
 
@@ -66,7 +64,7 @@ def _single_steps(reference: Reference, states: Array) -> _Vectors:
         noise=noise,
         references=np.full((len(states), reference.solver.references), np.nan),
         applied=model.scaling.user_inputs(applied),
-        expected=reference.inputs(reference.as_seen(states), optima),
+        expected=reference.decided(reference.as_seen(states), optima)[0],
         statuses=np.append(statuses, [Status.INVALID] * len(faults)),
     )
 
@@ -121,7 +119,7 @@ class _Pilot:
         agreement = solver.precision.agreement
         stored, is_clear = self._plans[now.rollouts], np.ones(len(now.rollouts), dtype=bool)
         if solver.needs_memory:
-            must_keep, may_keep = validity(solver, now, self._earlier[now.rollouts])
+            must_keep, may_keep = self._reference.validity(now, self._earlier[now.rollouts])
             is_clear = (must_keep == may_keep) | np.isnan(stored).all(axis=1)
             stored[~must_keep] = np.nan
         states, held = self._reference.as_seen(now.estimates), held_at(model, now)
@@ -154,8 +152,8 @@ class _Pilot:
                 safe[plan.following] = Status.FOLLOWING
         else:
             optima = reference.tightened_optima(states)
-        inputs = reference.inputs(states, optima, Memory(held=held))
-        inputs[reference.breaks_limit(states, optima, Memory(held=held))] = np.nan  # ends the loop
+        inputs, is_clipped = reference.decided(states, optima, held)
+        inputs[is_clipped] = np.nan  # which ends the loop
         stored = np.where(np.isfinite(stored), stored, np.nan)
         statuses = np.where(np.isfinite(optima[:, 0]), safe, Status.INFEASIBLE)
         return model.scaling.internal_inputs(inputs), statuses, stored

@@ -13,9 +13,8 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.api.results import stored
-from lmpc_dist.codegen import driver, stepper
-from lmpc_dist.codegen.exported_code import ExportedCode
-from lmpc_dist.codegen.identity import controller_id
+from lmpc_dist.codegen import driver, exported_loop
+from lmpc_dist.codegen.exported_code import ExportedCode, controller_id
 from lmpc_dist.storage.directory import RunDirectory
 from tests.support import ROOT, exhaustive, linear_simulator, report_text
 
@@ -192,7 +191,7 @@ def test_a_missing_compiler_is_named_here_and_on_a_worker(cart, monkeypatch):
     replace_step(code, "return 0;")
     monkeypatch.delenv("CC", raising=False)
     exported = ExportedCode.read(code, RunDirectory.open(run.path), None)
-    here = stepper.Stepper.started(exported, stored(run).model(), None)
+    here = exported_loop.Stepper.started(exported, stored(run).model(), None)
     shipped = pickle.loads(pickle.dumps(here))
     here.close()
     monkeypatch.setenv("PATH", "")
