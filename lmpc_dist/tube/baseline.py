@@ -115,15 +115,16 @@ def seeding_controller(model: QuadraticModel, starts: Array, horizon: int) -> Tu
             return controller
         index, steps = int(is_reached.argmin()), controller.horizon
         start = starts[index]
-        if breaks_a_limit_anyway(controller, start):
-            cause = f"whatever the horizon, some disturbance breaks a limit within {steps} steps"
-            raise refusal(controller, start, f"is infeasible: {cause}")
+        # This comes first, as rounding alone breaks a limit where a plant has long been diverging.
         if 2 * steps >= _LONG:
             share = _share_reached(controller, start)
             if share - shares.get(index, -np.inf) < _NEXT_TO_NOTHING * (1 - share):
                 cause = f"up to {steps} steps, and longer ones have stopped gaining on it"
                 raise refusal(controller, start, f"is infeasible for every horizon {cause}")
             shares[index] = share
+        if breaks_a_limit_anyway(controller, start):
+            cause = f"whatever the horizon, some disturbance breaks a limit within {steps} steps"
+            raise refusal(controller, start, f"is infeasible: {cause}")
     if _share_reached(controller, start) >= 1:
         raise SolverError(
             "The solver failed at task.start for every seeding horizon, though it is feasible. "

@@ -108,3 +108,16 @@ def test_while_W_is_learned_the_run_goes_on_but_the_tails_stop_growing():
         Q = update.Q
         counts.append(Q.count)
     assert counts[0] < counts[2] == counts[-1]
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_a_start_from_which_the_plant_runs_away_is_not_said_to_break_a_limit(horizon):
+    # x+ = 1.2 x + 0.2 u cannot be turned back from beyond 1, and x has no limit.
+    problem = lmpc.Problem(
+        system={"A": 1.2, "B": 0.2},
+        constraints={"input": 1},
+        task={"start": [0.9, -2]},
+        learning={"horizon": horizon},
+    )
+    with pytest.raises(lmpc.InfeasibleError, match=r"\[-2.0\].*stopped gaining.*\[-0.98"):
+        prepare(problem)
