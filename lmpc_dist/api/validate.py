@@ -50,7 +50,9 @@ def validate(
     disturbance: Mapping[str, Any] | None = None,
     start: ArrayLike | None = None,
     region: Any = None,
-    simulator: Callable[..., Any] | str | None = None,
+    simulator: Callable[..., Any] | str | os.PathLike[str] | None = None,
+    simulator_outputs: Callable[..., Any] | str | None = None,
+    simulator_start: ArrayLike | Mapping[str, float] | None = None,
     parameters: Any = None,
     settle_steps: int | None = None,
     duration: float | None = None,
@@ -65,9 +67,9 @@ def validate(
     `disturbance` changes keys of [disturbance], such as {"distribution": "vertices"}, for the
     simulated plant only: the controller stays as it was learned. Under a set that is not within
     the run's own, or with no bound, `beyond_W` is true and `certified` is false. A `start`, which
-    may be a list, a `region`, a `simulator` and its `parameters` take the place of the run's own,
-    and are written as in [task]. Roll-outs go on for `settle_steps` after they reach the goal set,
-    or else last for a `duration`, in the unit of the sampling time.
+    may be a list, a `region`, a `simulator`, its outputs, its start and its `parameters` take the
+    place of the run's own, and are written as in [task]. Roll-outs go on for `settle_steps` after
+    they reach the goal set, or else last for a `duration`, in the unit of the sampling time.
 
     Sampled margins have no W. Their row has the controller's `margins` and `risk_bound`, and
     `own_conditions` says whether the plant and w were the run's own, for no longer a time.
@@ -76,6 +78,7 @@ def validate(
     CFLAGS, and runs in place of the controller in Python. `max_iterations` sets its limit.
     """
     task = {"start": start, "region": region, "simulator": simulator, "parameters": parameters}
+    task |= {"simulator_outputs": simulator_outputs, "simulator_start": simulator_start}
     settings = {f"disturbance.{key}": value for key, value in (disturbance or {}).items()}
     settings |= given_settings({f"task.{key}": value for key, value in task.items()})
     settings |= given_settings({"learning.settle_steps": settle_steps, "task.duration": duration})

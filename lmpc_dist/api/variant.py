@@ -13,13 +13,13 @@ from lmpc_dist.errors import InfeasibleError, InputError
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.learning.preparation import steps_until_settled
 from lmpc_dist.learning.starts import fixed_starts, region_starts, shown
-from lmpc_dist.loop.fingerprints import fingerprints, function_digest
+from lmpc_dist.loop.fingerprints import fingerprints, simulator_digest
 from lmpc_dist.loop.loop import is_infeasible
 from lmpc_dist.loop.random import Purpose
-from lmpc_dist.problem.file import ready_to_simulate
-from lmpc_dist.problem.problem import Problem
+from lmpc_dist.problem.file import ready_to_simulate, with_code
+from lmpc_dist.problem.problem import MARGINS, Problem
 from lmpc_dist.problem.sections import START_KEYS, Task
-from lmpc_dist.problem.user_simulator import CODE, KEY, UserSimulator, is_unknown
+from lmpc_dist.problem.user_simulator import CODE, KEY, OUTPUTS_KEY, is_fmu, is_unknown
 from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.monte_carlo import MonteCarlo
@@ -107,10 +107,11 @@ def given_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _drawn(problem: Problem) -> tuple[object, ...]:
-    """The settings that w and a simulator's parameters are drawn by."""
+    """The settings that w and a simulator's parameters are drawn by, and its start."""
     given = problem.setting("disturbance")
     unused = ("mean", "std") if given["distribution"] == "custom" else ()
-    return {key: given[key] for key in given if key not in unused}, problem.setting(_PARAMETERS)
+    of_plant = map(problem.setting, (_PARAMETERS, "task.simulator_start"))
+    return {key: given[key] for key in given if key not in unused}, *of_plant
 
 
 def _require_one_end(problem: Problem, settings: Mapping[str, Any]) -> None:
@@ -136,26 +137,32 @@ def _fixes_settling(directory: RunDirectory, settings: Mapping[str, Any]) -> boo
 
 
 def _changed_problem(directory: RunDirectory, settings: Mapping[str, Any]) -> Problem:
-    problem = directory.problem.replace(settings)
-    if problem.task.simulator is None:
+    own, kept = directory.problem, dict[str, Any]()
+    if own.learning.method == DEFAULT_METHOD:  # whatever another plant's default would be
+        kept[MARGINS] = own.learning.margins or "worst-case"
+    if own.task.simulator is not None and settings.get(KEY) is not None:
+        if is_fmu(settings[KEY]) != own.task.simulator.is_fmu:
+            kept |= {f"{KEY}_{name}": None for name in ("outputs", "start", "timeout")}
+    problem = with_code(own.replace({**kept, **settings}))
+    simulator = problem.task.simulator
+    if simulator is None:
         return problem
-    simulator = problem.task.simulator.loaded()
-    changes: dict[str, Any] = {KEY: simulator}
-    if KEY not in settings:
-        _warn_if_edited(directory, simulator)
-    elif not simulator.takes(4) and not any(key.startswith(_PARAMETERS) for key in settings):
-        changes[_PARAMETERS] = None  # they were for the run's own simulator
-    return ready_to_simulate(problem.replace(changes))
+    if KEY not in settings and OUTPUTS_KEY not in settings:
+        _warn_if_edited(directory, problem)
+    has_parameters = any(key.startswith(_PARAMETERS) for key in settings)
+    if KEY in settings and not (has_parameters or simulator.is_fmu or simulator.takes(4)):
+        problem = problem.replace({_PARAMETERS: None})  # they were for the run's own simulator
+    return ready_to_simulate(problem)
 
 
-def _warn_if_edited(directory: RunDirectory, simulator: UserSimulator) -> None:
+def _warn_if_edited(directory: RunDirectory, problem: Problem) -> None:
     then = directory.manifest["fingerprints"].get(f"{KEY}{CODE}")
     if then is None:
         warn_uncompared(directory.path, KEY)
-    elif not is_unknown(then) and then != function_digest(simulator.function):
+    elif not is_unknown(then) and then != simulator_digest(problem):
         log.warn(
-            f"{simulator.name} is not as it was in the run: its code, a value that it uses or "
-            "Python's version has changed. These figures are for what it is now."
+            f"{problem.setting(KEY)} is not as it was in the run: its code, a value that it uses "
+            "or Python's version has changed. These figures are for what it is now."
         )
 
 

@@ -23,8 +23,9 @@ import numpy as np
 
 from lmpc_dist.plant.logs.data_file import data_files, read_bytes
 from lmpc_dist.problem.disturbance import Sampler, call_sampler
+from lmpc_dist.problem.file import with_code
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.user_simulator import CODE, DECLARED, UNKNOWN, changing_modules
+from lmpc_dist.problem.user_simulator import CODE, DECLARED, UNKNOWN, changing_modules, is_unknown
 
 _DRAWS = 32
 _PROTOCOL = 3  # it spells out each function or class that it only names, in one GLOBAL opcode
@@ -61,10 +62,22 @@ def fingerprints(problem: Problem) -> dict[str, str]:
     if problem.task.simulator is not None:
         # The first entry tells a run with a simulator from one without.
         found["task.simulator"] = "given"
-        found[f"task.simulator{CODE}"] = function_digest(problem.task.simulator.loaded().function)
+        found[f"task.simulator{CODE}"] = simulator_digest(with_code(problem))
     if problem.task.data is not None:
         found["task.data"] = data_digest(problem.task.data)
     return found
+
+
+def simulator_digest(problem: Problem) -> str:
+    """The digest of a loaded simulator, with its outputs. An FMU's steps depend on the time unit."""
+    simulator, outputs = problem.task.simulator, problem.task.simulator_outputs
+    assert simulator is not None, "only then is there one"
+    if simulator.fmu is not None:
+        return hashlib.sha256(
+            simulator.fmu.content + repr(problem.system.time_unit).encode()
+        ).hexdigest()
+    digests = [function_digest(it.function) for it in (simulator, outputs) if it is not None]
+    return next(filter(is_unknown, digests), "+".join(digests))
 
 
 def data_digest(source: str) -> str:

@@ -56,7 +56,8 @@ class Simulator:
         _keep_freed_memory()
         model = self.controller.model
         most_steps = _BATCH_NUMBERS // (2 * model.n + model.d + 4)
-        size = max(self.fitting(min(len(block), self.largest_batch), most_steps), _SMALLEST_BATCH)
+        largest = min(len(block), self.largest_batch, self.world.largest_batch)
+        size = max(self.fitting(largest, most_steps), _SMALLEST_BATCH)
         count = math.ceil(len(block) / size)
         for index in range(count):
             part = block[len(block) * index // count : len(block) * (index + 1) // count]
@@ -90,8 +91,14 @@ class Simulator:
         also ends after an input that breaks a limit, which is applied and stored as it is.
         It is unfinished if it has not reached O after `max_steps`.
         """
-        model = self.controller.model
-        members, (states, starts) = np.arange(len(numbers)), self.starts.draw(key, numbers)
+        drawn, starts = self.starts.draw(key, numbers)
+        with self.world.begun(drawn, key, numbers) as (world, states):
+            return self._run(world, states, starts, key, numbers)
+
+    def _run(
+        self, world: World, states: Array, starts: Indices, key: int, numbers: Indices
+    ) -> Rollouts:
+        model, members = self.controller.model, np.arange(len(numbers))
         arrivals, strayed = np.full(len(numbers), np.inf), np.zeros(len(numbers), dtype=bool)
         outside_W, control_seconds = np.zeros(len(numbers), dtype=np.intp), 0.0
         steps: list[Step] = []
@@ -141,7 +148,7 @@ class Simulator:
             if breaks_limit.any():
                 inputs = np.where(breaks_limit[:, None], decision.unclipped, inputs)
                 _require_finite("controller's input", inputs, moving_numbers, time)
-            following, disturbances = self.world.step(current, inputs, key, moving_numbers, time)
+            following, disturbances = world.step(current, inputs, key, moving_numbers, time)
             outside_X = ~X.contains(following, tolerances.VIOLATION)
             if outside_X.any():
                 _require_finite("disturbance", disturbances, moving_numbers, time)
@@ -200,7 +207,7 @@ class Simulator:
     def _decide(
         self, states: Array, readings: Array | None, memory: Memory, in_goal: Mask
     ) -> Decision:
-        """The loop's step. It is told a start, unless that is rest at the target."""
+        """The loop's step. It is told a start, unless that is a rest."""
         loop, model = self.loop, self.controller.model
         if not loop.needs_memory:
             return loop.step(states, memory, in_goal)
@@ -208,6 +215,8 @@ class Simulator:
         if memory.belief is None:
             rests = (states == model.rest).all(axis=1)[:, None]
             inputs = np.where(rests, model.K @ model.rest, model.scaling.last_inputs(states))
+            if self.world.first_input is not None:
+                rests[:], inputs[:] = True, self.world.first_input
             memory = loop.switch_on(memory, inputs, np.where(rests, np.nan, own))
         return loop.step(*loop.estimate(memory, own if readings is None else readings))
 

@@ -1,32 +1,32 @@
 """The plant that roll-outs run on, which need not be the one that the controller believes in.
 
-It is the model's own linear dynamics, or the user's function `step(x, u, w)`.
+It is the model's own linear dynamics, or the user's simulator.
 """
 
 import math
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from lmpc_dist import tolerances
 from lmpc_dist.errors import SimulatorError
 from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns
 from lmpc_dist.loop.distributions import Distribution, uniform_on
 from lmpc_dist.loop.disturbances import make_distribution
 from lmpc_dist.loop.random import PARAMETERS
 from lmpc_dist.loop.readout import Readout
+from lmpc_dist.loop.user.fmu_plant import user_plant
+from lmpc_dist.loop.user.plant import Batch, UserPlant
+from lmpc_dist.loop.user.shadow import Shadow
 from lmpc_dist.plant import sets
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.user_simulator import KEY, UserSimulator, described, real_array
-from lmpc_dist.problem.values import brief
-from lmpc_dist.text import exactly
 
 _W, _P = "disturbance.set", "task.parameters"
 
@@ -37,6 +37,9 @@ class World(ABC):
     # Whether the simulator is to count the steps that the controller's W does not explain.
     may_leave_W: bool = field(default=False, kw_only=True)
     readout: Readout | None = field(default=None, kw_only=True)  # unless x itself is measured
+    # The input in force at first, if the plant begins at a rest that the loop is not told of.
+    first_input: Array | None = field(default=None, kw_only=True)
+    largest_batch: int = field(default=sys.maxsize, kw_only=True)
 
     @abstractmethod
     def step(
@@ -44,8 +47,14 @@ class World(ABC):
     ) -> tuple[Array, Array]:
         """The next states, and the terms E w that moved them: a pure function of its arguments.
 
-        Each array has a row for each of `rollouts`, and `key` names their random streams.
+        Each array has a row for each of `rollouts`, and `key` names their random streams. A plant
+        with a state of its own takes each step only once, and in order.
         """
+
+    @contextmanager
+    def begun(self, starts: Array, key: int, rollouts: Indices) -> Iterator[tuple["World", Array]]:
+        """The world that steps these roll-outs, and the states at which they really begin."""
+        yield self, starts
 
 
 def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
@@ -61,16 +70,24 @@ def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
         parameter_units = sets.own_units(_P, task.parameters)
         drawable = sets.drawable(_P, task.parameters, parameter_units)
         parameters = uniform_on(drawable, _P, "Give it as a box.")
+    plant = user_plant(problem)
+    shadow = None if plant.shows_state else Shadow.of(problem, model)
+    # Transfer functions and logs are of the whole plant, so its simulator has their delays.
+    is_whole = problem.system.hides_states and not problem.system.linearise
+    is_delayed = problem.system.input_delay and not is_whole
     return UserWorld(
         linear.distribution,
         model,
-        task.simulator,
+        plant,
         _disturbance_units(model, problem),
         parameters,
         parameter_units,
-        Arrivals.of(problem, model.scaling) if problem.system.input_delay else None,
+        Arrivals.of(problem, model.scaling) if is_delayed else None,
+        shadow,
         readout=linear.readout,
         may_leave_W=not problem.samples_margins,  # whose own measure is that of their windows
+        first_input=shadow and shadow.first_input,
+        largest_batch=plant.largest_batch,
     )
 
 
@@ -141,95 +158,54 @@ class Arrivals(NamedTuple):
 
 @dataclass(frozen=True)
 class UserWorld(World):
-    """The user's function, in the user's coordinates. A step's disturbance is x+ - A x - B u."""
+    """The user's plant, in the user's coordinates. A step's disturbance is x+ - A x - B u."""
 
     model: AnyModel
-    simulator: UserSimulator
+    plant: UserPlant
     disturbance_units: Array
     parameters: Distribution | None
     parameter_units: Array
     arrivals: Arrivals | None
+    shadow: Shadow | None  # if the plant has a state of its own
+    batch: Batch | None = None  # once it is `begun`
+
+    @contextmanager
+    def begun(self, starts: Array, key: int, rollouts: Indices) -> Iterator[tuple[World, Array]]:
+        scaling, shadow, p = self.model.scaling, self.shadow, None
+        if self.parameters is not None:
+            p = self.parameters.draw(key ^ PARAMETERS, rollouts, 0) * self.parameter_units
+        x, inputs = scaling.user_states(starts), scaling.last_inputs(starts)
+        if shadow is not None:
+            inputs = np.tile(shadow.first_input, (len(starts), 1))
+        u = scaling.user_inputs(inputs)
+        with self.plant.begun(None if shadow else x, u, p, rollouts) as batch:
+            yield replace(self, batch=batch), shadow.starts(batch.first) if shadow else starts
 
     def step(
         self, states: Array, inputs: Array, key: int, rollouts: Indices, time: int
     ) -> tuple[Array, Array]:
-        model, scaling, function = self.model, self.model.scaling, self.simulator.function
+        model, scaling, n = self.model, self.model.scaling, self.model.scaling.n
         if not len(states):
             return states, states
-        assert function is not None, "whatever simulates has loaded it"
-        acting = inputs
+        assert self.batch is not None, "`begun` comes first"
+        acting, E = inputs, model.dynamics.disturbance_matrix
         if self.arrivals is not None:
             acting = add_product(np.zeros(model.d), self.arrivals.mean, states, inputs)
-        arguments = {
-            "x": scaling.user_states(states),
-            "u": scaling.user_inputs(acting),
-            "w": self.distribution.draw(key, rollouts, time) * self.disturbance_units,
-        }
-        if self.parameters is not None:
-            drawn = self.parameters.draw(key ^ PARAMETERS, rollouts, 0)
-            arguments["p"] = drawn * self.parameter_units
-        returned = _checked_step(function, arguments, rollouts, time)
-        following = columns(scaling.internal_states(returned)).T
+        w = self.distribution.draw(key, rollouts, time) * self.disturbance_units
+        x = None if self.shadow else scaling.user_states(states)
+        seen = self.batch.step(rollouts, time, x, scaling.user_inputs(acting), w)
         predicted = model.plant.advance(states, inputs, -model.held_disturbance)
-        if (n := scaling.n) < model.n:  # the model moves what is remembered, a late reading's w too
-            following[:, n:] = (
-                predicted[:, n:] + arguments["w"] @ model.dynamics.disturbance_matrix[n:].T
-            )
-        if self.arrivals is not None:  # and it knows when within the step an input arrives
+        if self.shadow is not None:
+            pushes = E / self.disturbance_units if model.dynamics.E is None else E
+            following = self.shadow.matching(add_product(predicted, pushes, w), acting, seen)
+            return following, following - predicted
+        following = columns(scaling.internal_states(seen)).T
+        if n < model.n:  # the model moves what is remembered, a late reading's w too
+            following[:, n:] = predicted[:, n:] + w @ E[n:].T
+        # It also knows when within the step an input arrives, but cannot tell that to an FMU.
+        if self.arrivals is not None and self.plant.takes_state:
             held = -model.held_disturbance[:n]
             following[:, :n] += predicted[:, :n] - self.arrivals.undelayed.advance(
                 states[:, :n], acting, held
             )
         return following, following - predicted
-
-
-def _checked_step(
-    function: Callable[..., object], arguments: dict[str, Array], rollouts: Indices, time: int
-) -> Array:
-    """The next states that the function returns. A fault names the roll-out, and a remedy."""
-    count, n = arguments["x"].shape
-    batch = f"for the batch of {count:,} that begins with roll-out {rollouts[0]}, step {time}"
-
-    def attempt(first: int, end: int) -> object:
-        """What it returns or raises for these rows. It gets copies, which it is free to change."""
-        try:
-            return function(*(np.array(rows[first:end], order="C") for rows in arguments.values()))
-        except (Exception, SystemExit) as error:  # noqa: BLE001 - reported below
-            return error
-
-    def place(row: int) -> str:
-        values = (f"{name} = {exactly(rows[row])}" for name, rows in arguments.items())
-        return f"for roll-out {rollouts[row]}, step {time}, at {', '.join(values)}"
-
-    if isinstance(returned := attempt(0, count), BaseException):
-        first, end = 0, count
-        while end - first > 1:  # halve the batch, to find a roll-out that raises by itself
-            middle = (first + end) // 2
-            raises = isinstance(attempt(first, middle), BaseException)
-            first, end = (first, middle) if raises else (middle, end)
-        if isinstance(alone := attempt(first, end), BaseException):
-            raise SimulatorError(
-                f"{KEY} raised {described(alone)} {place(first)}. Make it return the next state "
-                "there."
-            ) from returned
-        raise SimulatorError(
-            f"{KEY} raised {described(returned)} {batch}. Each argument has a row for each "
-            "roll-out, so write it for whole columns, as in np.where(x[:, 0] > 0, a, b)."
-        ) from returned
-    states = real_array(returned)
-    if states is None or not (states.shape == (count, n) or (n == 1 and states.shape == (count,))):
-        found = brief(returned) if states is None else f"the shape {states.shape}"
-        raise SimulatorError(
-            f"{KEY} returned {found} {batch}. Return real numbers of the shape {(count, n)}: a row "
-            "for each roll-out, as in x."
-        )
-    states = states.reshape(count, n)
-    finite = (np.abs(states) < tolerances.LARGEST_ARGUMENT).all(axis=1)
-    if not finite.all():
-        row = int(finite.argmin())
-        raise SimulatorError(
-            f"{KEY} returned {exactly(states[row])} {place(row)}. Make it return finite numbers "
-            "there. If the plant diverges, give constraints.state finite limits, at which such a "
-            "roll-out ends."
-        )
-    return states

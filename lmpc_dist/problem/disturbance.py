@@ -51,7 +51,8 @@ class Disturbance(Section):
         return data if is_unbounded or data.get("sampler") is not None else {"set": 0, **data}
 
     def resolved(self, system: System) -> Self:
-        size = system.disturbance_size
+        written = self.set.dimension if self.set else 1, np.size(self.mean), np.size(self.std)
+        size = system.disturbance_size or max(written)
         if self.correlation_time is not None:
             steps, remedy = system.steps_in(self.correlation_time), "A slower load is an offset"
             at_most("correlation_time", "steps", steps, limits.CORRELATION_STEPS, remedy)

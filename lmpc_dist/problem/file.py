@@ -7,12 +7,13 @@ import tomllib
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from lmpc_dist import limits
 from lmpc_dist.errors import InputError
-from lmpc_dist.problem import user_simulator
 from lmpc_dist.problem.problem import Problem, with_settings
+from lmpc_dist.problem.user_simulator import KEY, OUTPUTS_KEY, beside
 from lmpc_dist.problem.values import brief, suggest
 
 # TOML's four kinds of string, and its comments.
@@ -55,8 +56,9 @@ def load_problem(
     if isinstance(identified, dict) and isinstance(identified.get("logs"), list):
         identified["logs"] = [str(path.parent / str(log)) for log in identified["logs"]]
     task = sections.get("task")
-    if isinstance(task, dict) and isinstance(task.get("simulator"), str):
-        task["simulator"] = user_simulator.beside(path.parent, task["simulator"])
+    for key in ("simulator", "simulator_outputs"):
+        if isinstance(task, dict) and isinstance(task.get(key), str):
+            task[key] = beside(path.parent, task[key])
     return Problem(**with_settings(sections, settings or {}))
 
 
@@ -71,20 +73,29 @@ def as_problem(problem: Problem | str | os.PathLike[str]) -> Problem:
     )
 
 
-def ready_to_simulate(problem: Problem) -> Problem:
+def with_code(problem: Problem) -> Problem:
     """The problem with its simulator imported. Only what simulates may run the user's code."""
-    if problem.task.simulator is None:
-        return problem
-    simulator, has_parameters = problem.task.simulator.loaded(), problem.task.parameters is not None
-    if not simulator.takes(4 if has_parameters else 3):
-        remedy = "(x, u, w), or give task.parameters for a fourth"
-        if has_parameters:
-            remedy = "(x, u, w, p), or leave out task.parameters"
-        raise InputError(
-            f"{user_simulator.KEY}: {simulator.label} cannot take the arguments that it will get. "
-            f"Give it the arguments {remedy}."
-        )
-    return problem.replace({user_simulator.KEY: simulator})
+    files: dict[Path, ModuleType] = {}
+    given = {KEY: problem.task.simulator, OUTPUTS_KEY: problem.task.simulator_outputs}
+    loaded = {key: it.loaded(key, files) for key, it in given.items() if it is not None}
+    return problem if loaded.items() <= given.items() else problem.replace(loaded)
+
+
+def ready_to_simulate(problem: Problem) -> Problem:
+    """The problem `with_code`, whose functions can take the arguments that they will get."""
+    problem = with_code(problem)
+    simulator, outputs = problem.task.simulator, problem.task.simulator_outputs
+    count, remedy = 3, "(x, u, w), or give task.parameters for a fourth"
+    if problem.task.parameters is not None:
+        count, remedy = 4, "(x, u, w, p), or leave out task.parameters"
+    checks = (KEY, simulator, [count], remedy), (OUTPUTS_KEY, outputs, [1, 2], "(x) or (x, u)")
+    for key, given, counts, wanted in checks:
+        if given is not None and not given.is_fmu and not any(map(given.takes, counts)):
+            raise InputError(
+                f"{key}: {given.label} cannot take the arguments that it will get. Give it the "
+                f"arguments {wanted}."
+            )
+    return problem
 
 
 def _read_text(path: Path) -> str:

@@ -17,6 +17,7 @@ from lmpc_dist.problem.model_sources import unpacked
 from lmpc_dist.problem.reference import Reference
 from lmpc_dist.problem.sections import (
     ONE_START_KEY,
+    SIMULATOR_KEYS,
     Constraints,
     Cost,
     Goal,
@@ -28,6 +29,7 @@ from lmpc_dist.problem.system import System
 from lmpc_dist.problem.values import MISSING, KeyedError, Section, Text, brief, keyword, unquoted
 
 METHOD, MARGINS = "learning.method", "learning.margins"
+_POINT = "system.operating_point", "system.sampling_time"  # a linearised model is only for these
 DEFAULT_RISK = 0.01  # of sampled margins
 # R times the risk. The tenth largest score then sets the margins, which barely vary with the seed.
 _ROLLOUTS_PER_RISK = 16
@@ -101,7 +103,10 @@ class Problem(Section):
         learning, found = self.learning, dict[str, object]()
         if learning.method != registry.DEFAULT_METHOD:
             return found
-        is_learned = self.disturbance.learn and self.needs_memory
+        # No set of w holds the errors of a model that only stands in for its simulator.
+        is_inexact = self.system.linearise or (self.system.hides_states and self.task.simulator)
+        is_inexact = is_inexact or self.task.simulator_outputs
+        is_learned = (self.disturbance.learn or is_inexact) and self.needs_memory
         if learning.margins is None and (self.cause_of_sampling or is_learned):
             found[MARGINS] = "sampled"
         if (found or self.samples_margins) and not has_rollouts:
@@ -237,8 +242,12 @@ class Problem(Section):
         sections = with_settings(self.to_dict(), dict.fromkeys(self._left_out))
         if self.disturbance.sampler is not None:
             sections["disturbance"]["sampler"] = self.disturbance.sampler
-        if self.task.simulator is not None:
-            sections["task"]["simulator"] = self.task.simulator
+        for name in ("simulator", "simulator_outputs"):
+            sections["task"][name] = getattr(self.task, name)
+        if settings.get("task.simulator", True) is None:
+            settings = {f"task.{key}": None for key in SIMULATOR_KEYS} | dict(settings)
+        if self.system.typed_point and any(key.startswith(_POINT) for key in settings):
+            sections = with_settings(sections, self.system.as_typed)
         # Nothing of the last model stays beside another.
         is_other_model = settings.keys() & {"system", "system.model", "system.file"}
         stale = self._from_model if is_other_model else frozenset()
@@ -329,9 +338,21 @@ def way_to_tube(problem: Problem) -> str:
 
 def _written(sections: Mapping[str, Any], dotted: str) -> Any:
     """A key's value before any check, or None."""
-    name, key = dotted.split(".")
-    section = sections.get(name)
-    return section.get(key) if isinstance(section, Mapping) else getattr(section, key, None)
+    value: Any = sections
+    for key in dotted.split("."):
+        value = value.get(key) if isinstance(value, Mapping) else getattr(value, key, None)
+    return value
+
+
+def _hides_states(sections: Mapping[str, Any]) -> bool:
+    """`System.hides_states`, before any check."""
+
+    def gives(*keys: str) -> bool:
+        return any(_written(sections, f"system.{key}") is not None for key in keys)
+
+    if _written(sections, "system.linearise") is True:
+        return not gives("state_names", "operating_point.state")
+    return gives("transfer", "identified")
 
 
 def _fill_defaults(sections: dict[str, Any]) -> frozenset[str]:
@@ -342,7 +363,7 @@ def _fill_defaults(sections: dict[str, Any]) -> frozenset[str]:
     default = registry.MINMAX_METHOD if minmax_keys(sections) else registry.DEFAULT_METHOD
     entry = registry.METHODS.get(keyword(_written(sections, METHOD)), registry.METHODS[default])
     defaults = {METHOD: default, **entry.defaults}
-    if any(_written(sections, f"system.{key}") is not None for key in ("transfer", "identified")):
+    if _hides_states(sections):
         # Its outputs stand in for a state.
         defaults["cost.output_weight"] = defaults.pop("cost.state_weight", 1)
         defaults = {key: value for key, value in defaults.items() if not key.startswith("goal.")}

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, StrictBool
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, StrictBool
 
 from lmpc_dist import limits, registry, tolerances
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.problem.named_signals import named_signals
 from lmpc_dist.problem.set_forms import Set
-from lmpc_dist.problem.system import NO_STATES, System
+from lmpc_dist.problem.system import System
 from lmpc_dist.problem.user_simulator import UserSimulator
 from lmpc_dist.problem.values import (
     Finite,
@@ -21,10 +21,12 @@ from lmpc_dist.problem.values import (
     PathText,
     PositiveScalar,
     Section,
+    Texts,
     at_most,
     brief,
     choice,
     count,
+    finite,
     matrix,
     vector,
     within,
@@ -44,6 +46,28 @@ Share = Annotated[
 Simulator = Annotated[
     UserSimulator, PlainValidator(UserSimulator.of), PlainSerializer(lambda given: given.name)
 ]
+
+# What means nothing without task.simulator.
+SIMULATOR_KEYS = (
+    *("parameters", "parameter_names"),
+    *("simulator_outputs", "simulator_start", "simulator_timeout"),
+)
+
+
+def _simulator_start(given: Any) -> list[float] | dict[str, float]:
+    """A function's state, or the start values of an FMU's variables by name."""
+    if not isinstance(given, Mapping):
+        return list(np.ravel(finite(given)).tolist())
+    values = {}
+    for name, value in given.items():
+        if isinstance(value, Mapping):  # as TOML reads the name tank.level
+            inner = dict(_simulator_start(value))  # type: ignore[arg-type]
+            values |= {f"{name}.{key}": entry for key, entry in inner.items()}
+        elif isinstance(number := finite(value), list):
+            raise ValueError(f"expected one number for {name!r}, found {brief(value)}")
+        else:
+            values[str(name)] = number
+    return values
 
 
 class Constraints(Section):
@@ -136,7 +160,7 @@ def _require_states(section: Section, system: System, remedies: Mapping[str, str
     """Refuses these keys, each with its remedy, for a model that has no states."""
     for key, remedy in remedies.items():
         if system.hides_states and getattr(section, key) is not None:
-            raise KeyedError(key, f"{NO_STATES}. {remedy}")
+            raise KeyedError(key, f"{system.no_states}. {remedy}")
 
 
 def _cost_weight(key: str, value: Any, size: int) -> Array | None:
@@ -177,18 +201,62 @@ class Task(Section):
     target_output: Finite | None = None
     data: PathText | None = None
     simulator: Simulator | None = None
+    simulator_outputs: Simulator | None = None  # of a simulator with a state of its own
+    simulator_start: Annotated[Any, BeforeValidator(_simulator_start)] | None = None
+    simulator_timeout: PositiveScalar | None = None  # in seconds, for one step of an FMU
     parameters: Set | None = None  # of the simulator, drawn once for each roll-out
+    parameter_names: Texts | None = None
     duration: PositiveScalar | None = None  # of a roll-out, in the unit of the sampling time
 
     def resolved(self, system: System) -> Self:
         remedies = dict.fromkeys(START_KEYS, "Leave it out: roll-outs begin at rest at the target")
-        remedies["simulator"] = "It needs a model with A and B"
+        self._check_simulator(system)
         _require_states(self, system, remedies | {"target": "Give task.target_output"})
         if self.duration is not None:
             steps, remedy = system.steps_in(self.duration), "Use a shorter one, and more roll-outs"
             at_most("duration", "steps", steps, limits.STEPS, remedy)
         update = self._starts(system.sizes[0]) | self._target(system) | self._parameters()
         return self.model_copy(update=update)
+
+    def _check_simulator(self, system: System) -> None:
+        outputs, start = self.simulator_outputs, self.simulator_start
+        if self.simulator is None:
+            if system.linearise and system.A is None:
+                raise KeyedError("simulator", "is missing, and system.linearise needs it. Add it")
+            for key in SIMULATOR_KEYS:
+                if getattr(self, key) is not None:
+                    raise KeyedError(key, "only a simulator takes it. Give task.simulator too")
+        elif self.simulator.is_fmu:
+            if outputs is not None:
+                raise KeyedError(
+                    "simulator_outputs", "an FMU's outputs are found by their names. Leave it out"
+                )
+            if isinstance(start, list):
+                raise KeyedError(
+                    "simulator_start", "an FMU takes start values by name, as in { level = 2.5 }"
+                )
+        elif self.simulator_timeout is not None:
+            raise KeyedError("simulator_timeout", "applies only to an FMU. Leave it out")
+        elif outputs is not None or start is not None or system.hides_states:
+            if outputs is None or outputs.is_fmu:
+                cause = system.no_states if system.hides_states else "x is the simulator's own"
+                raise KeyedError(
+                    "simulator_outputs",
+                    f"expected a function, as {cause}. Name one that gives the outputs from the "
+                    'simulator\'s state, as in "plant.py:outputs"',
+                )
+            if not isinstance(start, list):
+                raise KeyedError(
+                    "simulator_start",
+                    "expected the simulator's own state at rest, as a list such as [0.9, 350]",
+                )
+            if system.linearise and system.A is None and not system.hides_states:
+                raise KeyedError(
+                    "simulator_outputs",
+                    "with it the model has only inputs and outputs. Leave out system.state_names "
+                    "and operating_point.state, and make each state that matters an output",
+                )
+            system.outputs_for("simulator_outputs")
 
     @property
     def start_keys(self) -> list[str]:
@@ -228,8 +296,11 @@ class Task(Section):
         if self.parameters is None:
             return {}
         key, size = "parameters", self.parameters.dimension
-        if self.simulator is None:
-            raise KeyedError(key, "only a simulator takes them. Give task.simulator, or drop them")
+        if self.parameter_names is not None and len(self.parameter_names) != size:
+            raise KeyedError(
+                "parameter_names",
+                f"expected {size}, one for each parameter, found {len(self.parameter_names)}",
+            )
         at_most(key, "entries", size, limits.DISTURBANCES, "Fix some in the simulator")
         return {key: self.parameters.resolved(key, size)}
 

@@ -25,6 +25,10 @@ from lmpc_dist.problem.values import (
 
 _SAME_TIME = 1e-6  # of a step, by which rounding may put a time after a sample
 NO_STATES = "a transfer or identified model has only inputs and outputs, and no states"
+_OWN_STATE = (
+    "with no system.operating_point.state, a linearised model has only inputs and outputs, and no "
+    "states"
+)
 
 
 class OperatingPoint(Section):
@@ -47,7 +51,8 @@ class System(Section):
 
     Without E, w is added to the state once a step. A and B act on deviations from the
     `operating_point`, while the outputs y = C x + D u are of x and u themselves, unless the
-    operating point has outputs too. A `transfer` stands in place of all the matrices.
+    operating point has outputs too. A `transfer` stands in place of all the matrices. With
+    `linearise` there are none until a run begins, which stores them with the rest that it found.
     """
 
     A: Finite | None = None
@@ -59,6 +64,8 @@ class System(Section):
     disturbance_transfer: Transfer | None = None  # without it, w adds to u
     input_delay: Finite | None = None
     identified: Identified | None = None
+    linearise: StrictBool | None = None
+    typed_point: OperatingPoint | None = None  # once it is linearised: as the user gave it
     file: str | None = Field(default=None, exclude=True)  # `Problem` puts its matrices in its place
     file_E: str | None = Field(default=None, exclude=True)  # what a square E in that file is
     operating_point: OperatingPoint | None = None
@@ -70,20 +77,25 @@ class System(Section):
     input_units: Texts | None = None
     output_names: Texts | None = None
     output_units: Texts | None = None
+    disturbance_names: Texts | None = None
     time_unit: Text | None = None  # of `sampling_time`, if it is not seconds
 
     def resolved(self) -> Self:
-        model = self._matrices() if self.transfer is None else self._transfer_functions()
-        resolved = self.model_copy(update=model)
+        if self.linearise and self.typed_point is None:
+            model = self._without_matrices()
+        else:
+            model = self._matrices() if self.transfer is None else self._transfer_functions()
+        resolved = self.model_copy(update=model | {"linearise": self.linearise or None})
         if self.identified is not None:
             resolved._require_as_identified()
         n, d = resolved.sizes
         delays = resolved.delays("input_delay", self.input_delay, d)
         point = resolved._operating_point()
         resolved = resolved.model_copy(update={"input_delay": delays, "operating_point": point})
-        for kind, size in (("state", n), ("input", d), ("output", resolved.outputs)):
+        sizes = {"state": n, "input": d, "output": resolved.outputs}
+        for kind, size in (sizes | {"disturbance": resolved.disturbance_size}).items():
             for key in (f"{kind}_names", f"{kind}_units"):
-                if (texts := getattr(self, key)) is not None and len(texts) != size:
+                if (texts := getattr(self, key, None)) is not None and len(texts) != size:
                     raise KeyedError(
                         key, f"expected {size} entries, one for each {kind}, found {len(texts)}"
                     )
@@ -94,7 +106,7 @@ class System(Section):
             raise KeyedError("disturbance_transfer", "needs system.transfer. Beside A, give E")
         for key in ("A", "B"):
             if getattr(self, key) is None:
-                raise KeyedError(key, f"{MISSING}. Or give system.transfer in place of matrices")
+                raise KeyedError(key, f"{MISSING}. Or give system.transfer, or system.linearise")
         n = len(np.atleast_1d(self.A or 0))
         at_most("A", "states", n, limits.STATES, "Reduce the model or split it into parts")
         A, B = matrix("A", self.A, n, n), matrix("B", self.B, n, None)
@@ -107,6 +119,29 @@ class System(Section):
             at_most("E", "columns", E.shape[1], limits.DISTURBANCES, "Combine some disturbances")
             update["E"] = E.tolist()
         return update
+
+    def _without_matrices(self) -> dict[str, Any]:
+        """A model that is yet to be linearised. Its names or its operating point give its sizes."""
+        found = ("A", "B", "E", *("CD" if self.hides_states else ""))
+        for key in (*found, "transfer", "disturbance_transfer", "identified"):
+            if getattr(self, key) is not None:
+                raise KeyedError(key, "system.linearise finds the model. Leave out one of the two")
+        if self.continuous:
+            raise KeyedError(
+                "continuous",
+                "a simulator gives the next state, so its model is discrete. Leave this key out",
+            )
+        n, d = self.sizes
+        if not n and not self.outputs:
+            raise KeyedError(
+                "linearise",
+                "needs system.operating_point = { state = [...], input = [...] }. For a simulator "
+                "with a state of its own, give system.output_names in place of the state",
+            )
+        at_most("linearise", "states", n, limits.STATES, "Reduce the simulator")
+        at_most("linearise", "inputs", d, limits.INPUTS, "Combine or drop some inputs")
+        point = self.operating_point or OperatingPoint()
+        return {"continuous": False, "operating_point": point, **self._output_matrices(n, d)}
 
     def _require_as_identified(self) -> None:
         self.outputs_for("identified")
@@ -152,7 +187,7 @@ class System(Section):
             return None
         state, output = "operating_point.state", "operating_point.output"
         if given.state is not None and not n:
-            raise KeyedError(state, f"{NO_STATES}. Give {output}")
+            raise KeyedError(state, f"{self.no_states}. Give {output}")
         return OperatingPoint(
             state=vector(state, given.state or 0, n) if n else None,
             input=vector("operating_point.input", given.input, d),
@@ -202,16 +237,43 @@ class System(Section):
     @property
     def hides_states(self) -> bool:
         """Whether the model's states mean nothing to its user, who has only inputs and outputs."""
+        point = self.operating_point
+        if self.linearise:
+            return self.state_names is None and (point is None or point.state is None)
         return self.transfer is not None or self.identified is not None
+
+    @property
+    def no_states(self) -> str:
+        """The reason for `hides_states`, to begin an error with."""
+        return _OWN_STATE if self.linearise else NO_STATES
+
+    @property
+    def as_typed(self) -> dict[str, Any]:
+        """The settings that undo its linearisation."""
+        assert self.typed_point is not None, "it is linearised"
+        found = "A", "B", "E", *("CD" if self.hides_states else ""), "typed_point"
+        point = {"system.operating_point": self.typed_point.model_dump(exclude_none=True)}
+        return {f"system.{key}": None for key in found} | point
+
+    def _given_size(self, kind: str) -> int:
+        """The number of states, inputs or outputs, by the operating point or else by the names."""
+        values = getattr(self.operating_point, kind, None)
+        if isinstance(values, list):
+            return int(np.size(values))
+        return len(getattr(self, f"{kind}_names") or []) or int(values is not None)
 
     @property
     def sizes(self) -> tuple[int, int]:
         """The numbers of states that users see, and of inputs."""
+        if self.linearise and self.B is None:
+            return self._given_size("state"), self._given_size("input") or 1
         rows = self.B or self.transfer or [[]]
         return 0 if self.hides_states else len(rows), len(rows[0])
 
     @property
     def outputs(self) -> int:
+        if self.linearise and self.hides_states and self.C is None:
+            return self._given_size("output")
         return len(self.transfer or self.C or [])
 
     def outputs_for(self, key: str) -> int:
@@ -231,7 +293,9 @@ class System(Section):
 
     @property
     def disturbance_size(self) -> int:
-        """The number of entries of w."""
+        """The number of entries of w, or 0 if that is left to [disturbance] to say."""
+        if self.linearise and self.B is None:
+            return len(self.disturbance_names or [])
         if self.transfer is not None:
             return len((self.disturbance_transfer or self.transfer)[0])
         return len(self.B or []) if self.E is None else len(self.E[0])

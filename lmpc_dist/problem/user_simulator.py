@@ -1,6 +1,7 @@
 """The user's own code: naming and importing a simulator, and describing what it does wrong."""
 
 import inspect
+import os
 import site
 import sys
 import sysconfig
@@ -8,7 +9,7 @@ import threading
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,9 +20,10 @@ import numpy as np
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.problem.fmu import Fmu
 from lmpc_dist.problem.values import brief, suggest
 
-KEY = "task.simulator"
+KEY, OUTPUTS_KEY = "task.simulator", "task.simulator_outputs"
 CODE = ".pickle"  # ends the key under which a function's digest is stored
 UNKNOWN = "unknown: "  # begins a digest that equals no other. The reason follows
 DECLARED = "lmpc_fingerprint"  # the attribute by which users vouch for a function themselves
@@ -35,22 +37,26 @@ changing_modules = threading.Lock()
 class UserSimulator:
     """The value of task.simulator. It is only a name until `loaded` runs its file."""
 
-    name: str  # as it is stored: FILE:NAME, or else that it came from Python
+    name: str  # as it is stored: FILE:NAME, an FMU's path, or else that it came from Python
     function: Callable[..., Any] | None = None
+    fmu: Fmu | None = None
 
     @classmethod
     def of(cls, given: object) -> "UserSimulator":
-        """A function or FILE:NAME. The file is made absolute, so a stored run finds it anywhere."""
+        """A function, FILE:NAME or an FMU. A path is made absolute, for a stored run to find."""
         if isinstance(given, UserSimulator):
             return given
         if callable(given):
             return cls(_UNSTORED, given)
         if given == _UNSTORED:
             return cls(_UNSTORED)
+        if is_fmu(given):
+            return cls(str(Path(str(given)).absolute()))
         file, name = _split(given)
         if not (file and name.isidentifier()) or "\0" in file:
             raise ValueError(
-                f'expected a file and a function in it, as in "plant.py:step", found {brief(given)}'
+                'expected a file and a function in it, as in "plant.py:step", or an FMU such as '
+                f'"plant.fmu", found {brief(given)}'
             )
         return cls(f"{file if _is_bundled(file) else Path(file).absolute()}:{name}")
 
@@ -59,23 +65,34 @@ class UserSimulator:
         """The name without the file's folder."""
         return Path(self.name).name
 
-    def loaded(self) -> "UserSimulator":
-        if self.function is not None:
+    @property
+    def is_fmu(self) -> bool:
+        return is_fmu(self.name)
+
+    def loaded(self, key: str, files: dict[Path, ModuleType]) -> "UserSimulator":
+        """With its function or its FMU. `files` gathers those that have run, so each runs once."""
+        if self.function is not None or self.fmu is not None:
             return self
+        if self.is_fmu:
+            return replace(self, fmu=Fmu.read(self.name, _content(key, Path(self.name))))
         if self.name == _UNSTORED:
+            flag = "--simulator " if key == KEY else f"--set {key}="
             raise InputError(
-                f"{KEY}: this problem simulates with a Python function, which is not stored. Pass "
-                "it again as the simulator. To validate or compare from the command line, name its "
-                "file with --simulator FILE:NAME."
+                f"{key}: this problem simulates with a Python function, which is not stored. Pass "
+                f"it again as the {key.removeprefix('task.')}. To validate or compare from the "
+                f"command line, name its file with {flag}FILE:NAME."
             )
         file, name = _split(self.name)
         path = bundled_simulators()[file] if _is_bundled(file) else Path(file)
-        variables = vars(_run_file(path))
+        if path not in files:
+            files[path] = _run_file(key, path, forgets=not files)
+        variables = vars(files[path])
         if not callable(variables.get(name)):
-            functions = [key for key, value in variables.items() if inspect.isfunction(value)]
-            hint = suggest(name, functions) if functions else f"Define {name}(x, u, w) there"
-            raise InputError(f"{KEY}: {path} has no function {name}. {hint}.")
-        return UserSimulator(self.name, variables[name])
+            functions = [it for it, value in variables.items() if inspect.isfunction(value)]
+            define = f"Define {name}({'x, u, w' if key == KEY else 'x'}) there"
+            hint = suggest(name, functions) if functions else define
+            raise InputError(f"{key}: {path} has no function {name}. {hint}.")
+        return replace(self, function=variables[name])
 
     def takes(self, arguments: int) -> bool:
         """Whether the loaded function can be called with this many, as far as Python knows."""
@@ -89,6 +106,11 @@ class UserSimulator:
         return True
 
 
+def is_fmu(given: object) -> bool:
+    name = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
+    return name.lower().endswith(".fmu") and "\0" not in name
+
+
 def is_unknown(digest: object) -> bool:
     return isinstance(digest, str) and digest.startswith(UNKNOWN)
 
@@ -99,6 +121,8 @@ def bundled_simulators() -> dict[str, Path]:
 
 def beside(folder: Path, given: str) -> str:
     """FILE:NAME as a problem file in `folder` means it. A file there goes before a bundled one."""
+    if is_fmu(given):
+        return str(folder / given)
     file, name = _split(given)
     if not file or (file in bundled_simulators() and not (folder / file).exists()):
         return given
@@ -153,19 +177,23 @@ def _is_installed(file: str) -> bool:
     return file.startswith("<frozen") or not folders.isdisjoint(Path(file).resolve().parents)
 
 
-def _run_file(path: Path) -> ModuleType:
-    """Imports a file, which may import its neighbours. The next call forgets them, to see edits."""
+def _content(key: str, path: Path) -> bytes:
     try:
-        source = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(
-            f"{KEY}: cannot read {path}: {error.strerror}. In a problem file, give the path from "
+            f"{key}: cannot read {path}: {error.strerror}. In a problem file, give the path from "
             "that file's folder. To validate or compare a stored run, give its new place with "
-            "--simulator."
+            f"{'--simulator' if key == KEY else '--set'}."
         ) from None
+
+
+def _run_file(key: str, path: Path, forgets: bool) -> ModuleType:
+    """Imports a file, which may import its neighbours. It `forgets` earlier ones, to see edits."""
+    source = _content(key, path)
     folder = str(path.parent)
     with changing_modules:
-        while _imported:
+        while _imported and forgets:
             sys.modules.pop(_imported.pop(), None)
         known, module = set(sys.modules), ModuleType(_module_name(path))
         module.__file__ = str(path)
@@ -175,7 +203,7 @@ def _run_file(path: Path) -> ModuleType:
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))
         except (Exception, SystemExit) as error:
             raise InputError(
-                f"{KEY}: importing {path} raised {described(error)}. Mend that, so that Python can "
+                f"{key}: importing {path} raised {described(error)}. Mend that, so that Python can "
                 "import the file."
             ) from error
         finally:

@@ -1,0 +1,1 @@
+"""The user's simulators, as Python functions or as FMUs, and their linearisation."""
