@@ -140,9 +140,8 @@ def _changed_problem(directory: RunDirectory, settings: Mapping[str, Any]) -> Pr
     own, kept = directory.problem, dict[str, Any]()
     if own.learning.method == DEFAULT_METHOD:  # whatever another plant's default would be
         kept[MARGINS] = own.learning.margins or "worst-case"
-    if own.task.simulator is not None and settings.get(KEY) is not None:
-        if is_fmu(settings[KEY]) != own.task.simulator.is_fmu:
-            kept |= {f"{KEY}_{name}": None for name in ("outputs", "start", "timeout")}
+    if KEY in settings and is_fmu(settings[KEY]) != is_fmu(own.setting(KEY)):
+        kept |= {f"{KEY}_{name}": None for name in ("outputs", "start", "timeout")}
     problem = with_code(own.replace({**kept, **settings}))
     simulator = problem.task.simulator
     if simulator is None:

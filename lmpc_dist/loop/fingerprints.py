@@ -69,7 +69,7 @@ def fingerprints(problem: Problem) -> dict[str, str]:
 
 
 def simulator_digest(problem: Problem) -> str:
-    """The digest of a loaded simulator, with its outputs. An FMU's steps depend on the time unit."""
+    """The digest of a loaded simulator and its outputs. An FMU's steps depend on the time unit."""
     simulator, outputs = problem.task.simulator, problem.task.simulator_outputs
     assert simulator is not None, "only then is there one"
     if simulator.fmu is not None:

@@ -1,5 +1,6 @@
 """A batch of roll-outs, held step by step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from lmpc_dist.geometry.arrays import Array, Indices, Mask
 from lmpc_dist.geometry.tables import numbered, to_table
+from lmpc_dist.plant.constraints import Limit
 from lmpc_dist.plant.model import AnyModel
 
 
@@ -40,6 +42,7 @@ class Rollouts:
     steps: list[Step]
     violations: int  # roll-outs that ended by breaking a constraint
     unfinished: int  # roll-outs that ran out of steps
+    limits: Sequence[Limit] = ()  # of the model
     fallbacks: int = 0  # control steps
     solver_failures: int = 0
     following: int = 0

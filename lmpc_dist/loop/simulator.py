@@ -192,6 +192,7 @@ class Simulator:
             steps=steps,
             violations=violations,
             unfinished=unfinished,
+            limits=model.constraints.limits,
             fallbacks=fallbacks,
             solver_failures=failures,
             following=following_steps,

@@ -86,7 +86,7 @@ def make_world(model: AnyModel, problem: Problem, list_corners: bool) -> World:
         shadow,
         readout=linear.readout,
         may_leave_W=not problem.samples_margins,  # whose own measure is that of their windows
-        first_input=shadow and shadow.first_input,
+        first_input=shadow.first_input if shadow else None,
         largest_batch=plant.largest_batch,
     )
 

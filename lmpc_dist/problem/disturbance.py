@@ -51,7 +51,7 @@ class Disturbance(Section):
         return data if is_unbounded or data.get("sampler") is not None else {"set": 0, **data}
 
     def resolved(self, system: System) -> Self:
-        written = self.set.dimension if self.set else 1, np.size(self.mean), np.size(self.std)
+        written = self.set.dimension if self.set else 1, np.size(self.std or 0)
         size = system.disturbance_size or max(written)
         if self.correlation_time is not None:
             steps, remedy = system.steps_in(self.correlation_time), "A slower load is an offset"

@@ -58,7 +58,7 @@ def _simulator_start(given: Any) -> list[float] | dict[str, float]:
     """A function's state, or the start values of an FMU's variables by name."""
     if not isinstance(given, Mapping):
         return list(np.ravel(finite(given)).tolist())
-    values = {}
+    values: dict[str, float] = {}
     for name, value in given.items():
         if isinstance(value, Mapping):  # as TOML reads the name tank.level
             inner = dict(_simulator_start(value))  # type: ignore[arg-type]

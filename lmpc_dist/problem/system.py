@@ -145,7 +145,7 @@ class System(Section):
 
     def _require_as_identified(self) -> None:
         self.outputs_for("identified")
-        for key in ("sampling_time", "input_names", "output_names"):
+        for key in ("input_names", "output_names"):
             if getattr(self, key) is None:
                 raise KeyedError(key, "is missing, and system.identified needs it to read the logs")
 

@@ -171,10 +171,15 @@ def _is_bundled(file: str) -> bool:
 
 
 @cache
-def _is_installed(file: str) -> bool:
+def _installed_folders() -> frozenset[Path]:
     homes = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
-    folders = {Path(home).resolve() for home in (str(_PACKAGE), *homes)}
-    return file.startswith("<frozen") or not folders.isdisjoint(Path(file).resolve().parents)
+    return frozenset(Path(home).resolve() for home in (str(_PACKAGE), *homes))
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    is_frozen = file.startswith("<frozen")
+    return is_frozen or not _installed_folders().isdisjoint(Path(file).resolve().parents)
 
 
 def _content(key: str, path: Path) -> bytes:

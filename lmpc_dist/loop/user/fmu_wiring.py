@@ -155,8 +155,8 @@ def _steps(fmu: Fmu, system: System) -> tuple[float, int]:
     theirs = own if clock is None else clock.unit or "s"
     if clock is None and _SECONDS.get(own) != 1:
         log.warn_once(
-            f"The FMU declares no time, so it is taken to count in {own!r}, as the problem does. If "
-            "it counts seconds, give the problem's times in seconds."
+            f"The FMU declares no time, so it is taken to count in {own!r}, as the problem does. "
+            "If it counts seconds, give the problem's times in seconds."
         )
     if own != theirs:
         if not {own, theirs} <= _SECONDS.keys():

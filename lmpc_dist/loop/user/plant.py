@@ -26,7 +26,7 @@ class Batch(Protocol):
     def step(
         self, rollouts: Indices | None, time: int, x: Array | None, u: Array, w: Array
     ) -> Array:
-        """What is seen of these roll-outs a step later. `x` is what was seen, if that is a state."""
+        """What is seen of these roll-outs a step later. `x` is the state that was seen, if any."""
 
 
 @dataclass(frozen=True, kw_only=True)

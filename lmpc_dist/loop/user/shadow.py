@@ -68,7 +68,7 @@ class Shadow:
         )
 
     def starts(self, outputs: Array) -> Array:
-        """The states of plants that have long had these outputs, and the operating point's input."""
+        """The states of plants that have long had these outputs, under the `first_input`."""
         plant, n, count = self.model.plant, self.model.scaling.n, len(outputs)
         inputs = np.tile(self.first_input, (count, 1))
         held = self.model.scaling.layout.held(self.first_state, self.first_input)
