@@ -12,6 +12,7 @@ from lmpc_dist.geometry.sets import Box, Halfspaces, Polytope
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.rollouts import trajectory_table
+from lmpc_dist.loop.world import World
 from scripts.audit import audit
 from tests.support import paper, tube
 
@@ -59,7 +60,7 @@ def test_a_sampler_that_draws_no_number_is_named(run, make, odd):
 
 
 def test_a_state_that_is_not_finite_is_an_error_with_its_rollout_and_step(simulator):
-    class Faulty:
+    class Faulty(World):
         may_leave_W, readout = False, None
 
         def step(self, states, inputs, key, rollouts, time):
@@ -68,7 +69,7 @@ def test_a_state_that_is_not_finite_is_an_error_with_its_rollout_and_step(simula
             return following, disturbances
 
     with pytest.raises(lmpc.SolverError, match="next state of roll-out 12 is NaN at step 1"):
-        replace(simulator, world=Faulty()).run(0, np.arange(10, 15))
+        replace(simulator, world=Faulty(simulator.world.distribution)).run(0, np.arange(10, 15))
 
 
 def test_an_input_beyond_its_limit_is_a_violation_and_is_stored_as_it_was(simulator):

@@ -199,7 +199,10 @@ def test_what_is_no_next_state_is_refused_and_leaves_no_run(tmp_path, faulty, sa
         ({"task.simulator": "plant.py:stp"}, "Did you mean 'step'?"),
         ({"task.simulator": "mine.toml:step"}, "raised SyntaxError"),
         ({"task.parameters": 1}, "(x, u, w, p), or leave out task.parameters"),
-        ({"task.parameters": 1, "task.simulator": None}, "only a simulator takes them"),
+        (
+            {"task.parameters": 1, "task.simulator": None},
+            "task.parameters: only a simulator takes it",
+        ),
         ({"task.parameters.lower": 1, "task.simulator": lambda *given: 0}, "unbounded"),
     ],
 )
