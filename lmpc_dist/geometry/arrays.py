@@ -109,24 +109,19 @@ def max_affine(slopes: Array, offsets: Array, points: Array, least: float = -np.
     x, result = columns(points), np.empty(len(points))
     slopes, offsets = np.ascontiguousarray(slopes), np.ascontiguousarray(offsets)
     if len(offsets) > _FEW_PLANES and len(points) > _MANY_POINTS:
-        kept = _may_be_highest(slopes, offsets, x.min(axis=1), x.max(axis=1), tolerances.ZERO)
+        kept = _may_be_highest(slopes, offsets, x.min(axis=1), x.max(axis=1))
         slopes, offsets = slopes[kept], offsets[kept]
     _max_affine(result, slopes, offsets, x, least)
     return result
 
 
-@kernel
-def _may_be_highest(slopes: Array, offsets: Array, low: Array, high: Array, share: float) -> Mask:
+@np.errstate(all="ignore")
+def _may_be_highest(slopes: Array, offsets: Array, low: Array, high: Array) -> Mask:
     """Unmarks the planes that stay clearly below another in a box. An infinite box keeps all."""
-    heights, sizes = offsets.copy(), np.abs(offsets)
-    for plane, axis in np.ndindex(slopes.shape):
-        heights[plane] += slopes[plane, axis] * (high[axis] + low[axis]) / 2
-        sizes[plane] += abs(slopes[plane, axis]) * (abs(high[axis]) + abs(low[axis]))
-    top = heights.argmax()
-    leads = heights[top] - heights
-    for plane, axis in np.ndindex(slopes.shape):
-        leads[plane] -= abs(slopes[plane, axis] - slopes[top, axis]) * (high[axis] - low[axis]) / 2
-    return np.asarray(~(leads > share * sizes.max()))
+    heights = offsets + slopes @ (high + low) / 2
+    leads = heights.max() - heights - abs(slopes - slopes[heights.argmax()]) @ (high - low) / 2
+    size = (abs(offsets) + abs(slopes) @ (abs(high) + abs(low))).max()
+    return np.asarray(~(leads > tolerances.ZERO * size))
 
 
 def argmax_affine(slopes: Array, offsets: Array, points: Array) -> tuple[Array, Indices]:

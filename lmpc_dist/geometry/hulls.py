@@ -73,7 +73,7 @@ def enumerate_vertices(H: Array, h: Array) -> Array:
     if slack.min() > tolerances.FLAT:
         return qhull.corners(H, h, centre)
     # The rows that squeeze the largest inscribed ball to nothing are equalities.
-    span: Array = null_space(H[ball.multipliers > tolerances.BINDING], rcond=tolerances.INSIDE)
+    span: Array = null_space(H[abs(ball.row_duals) > tolerances.BINDING], rcond=tolerances.INSIDE)
     if span.shape[1] == 0:
         return centre[None]
     binding = np.linalg.norm(H @ span, axis=1) > tolerances.INSIDE

@@ -43,7 +43,6 @@ class ImpliedRows:
         }
         size = self._rows.shape[1]
         self._program = LinearProgram()
-        self._program.reset(np.zeros(0), np.zeros(0), np.zeros(0))
         self._program.add_rows(np.zeros((size, 0)), np.zeros(size), np.zeros(size))
         self._columns, self._column_bounds = np.zeros((0, size)), np.zeros((2, 0))
         self._add_columns(np.eye(size), np.full((2, size), _BOX))

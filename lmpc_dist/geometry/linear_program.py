@@ -13,6 +13,7 @@ Status = Literal["optimal", "infeasible", "unbounded", "failed"]
 Snapshot = tuple[Any, Any]  # HiGHS's model and basis
 _DUAL = 1  # HiGHS's simplex_strategy
 _ANY_THREADS = 0
+_NONE = np.zeros(0)
 _STATUS: dict[Any, Status] = {
     highspy.HighsModelStatus.kOptimal: "optimal",
     highspy.HighsModelStatus.kInfeasible: "infeasible",
@@ -21,9 +22,11 @@ _STATUS: dict[Any, Status] = {
 
 
 class LinearProgram:
-    """min cost . z over bounds and rows. Rows added after a solve re-use its basis."""
+    """min cost . z over lower <= z <= upper and rows. Rows added after a solve re-use its basis."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, cost: Array = _NONE, lower: Array | float = -np.inf, upper: Array | float = np.inf
+    ) -> None:
         self._highs = highspy.Highs()
         options = {
             "output_flag": False,
@@ -39,31 +42,17 @@ class LinearProgram:
         }
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
+        self.reset(cost, np.full(len(cost), lower), np.full(len(cost), upper))
 
     def reset(self, cost: Array, lower: Array, upper: Array) -> None:
-        """Forget everything, and start again with these variables."""
-        self._highs.clearModel()
-        none = np.zeros(0, dtype=np.int32)
-        self._highs.addCols(len(cost), cost, lower, upper, 0, none, none, np.zeros(0))
+        self._highs.addCols(len(cost), cost, lower, upper, *_sparse(np.zeros((len(cost), 0))))
 
-    def add_rows(self, rows: Array, upper: Array, lower: Array | None = None) -> None:
-        """Add the constraints lower <= rows @ z <= upper."""
-        row, column = np.nonzero(rows)
-        starts = np.searchsorted(row, np.arange(len(rows)))
-        self.add_sparse_rows(starts, column, rows[row, column], upper, lower)
-
-    def add_sparse_rows(
-        self,
-        starts: Indices,
-        column: Indices,
-        entry: Array,
-        upper: Array,
-        lower: Array | None = None,
+    def add_rows(
+        self, rows: Array, upper: Array, lower: Array | None = None, columns: Indices | None = None
     ) -> None:
-        """`add_rows` for a matrix in compressed sparse row form."""
+        """Add lower <= rows @ z <= upper. With `columns`, those are the variable of each entry."""
         lower = np.full(len(upper), -np.inf) if lower is None else lower
-        matrix = starts.astype(np.int32), column.astype(np.int32), entry
-        status = self._highs.addRows(len(upper), lower, upper, len(entry), *matrix)
+        status = self._highs.addRows(len(upper), lower, upper, *_sparse(rows, columns))
         if status == highspy.HighsStatus.kError:
             raise SolverError(
                 "HiGHS refused a constraint. Bring the problem's numbers closer to 1."
@@ -71,11 +60,8 @@ class LinearProgram:
 
     def add_columns(self, cost: Array, columns: Array) -> None:
         """Add variables of 0 or more, each with its row of `columns` as entries in the rows."""
-        column, row = np.nonzero(columns)
-        starts = np.searchsorted(column, np.arange(len(columns)))
-        matrix = starts.astype(np.int32), row.astype(np.int32), columns[column, row]
         lower, upper = np.zeros(len(cost)), np.full(len(cost), np.inf)
-        self._highs.addCols(len(cost), cost, lower, upper, len(row), *matrix)
+        self._highs.addCols(len(cost), cost, lower, upper, *_sparse(columns))
 
     def fix_rows(self, values: Array) -> None:
         """Make the rows equalities with these values."""
@@ -125,15 +111,20 @@ class LinearProgram:
     def row_duals(self) -> Array:
         return np.array(self._highs.getSolution().row_dual)
 
-    @property
-    def multipliers(self) -> Array:
-        return np.array([abs(dual) for dual in self._highs.getSolution().row_dual])
+
+def _sparse(lines: Array, places: Indices | None = None) -> tuple[Any, ...]:
+    """Rows or columns as HiGHS takes them: the count of entries, starts, places and entries."""
+    line, place = found = lines.nonzero()
+    starts, place = (
+        line.searchsorted(np.arange(len(lines))),
+        place if places is None else places[found],
+    )
+    return len(line), starts.astype(np.int32), place.astype(np.int32), lines[found]
 
 
 def minimise(cost: Array, rows: Array, upper: Array) -> LinearProgram:
     """The solved program: min cost . z subject to rows @ z <= upper."""
-    program = LinearProgram()
-    program.reset(cost, np.full(len(cost), -np.inf), np.full(len(cost), np.inf))
+    program = LinearProgram(cost)
     program.add_rows(rows, upper)
     if program.solve() == "failed":
         raise SolverError(

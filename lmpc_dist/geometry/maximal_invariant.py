@@ -203,8 +203,7 @@ def _height(polytope: Halfspaces, row: Array, bound: float, is_lazy: bool = True
     Few rows bind. A lazy LP begins with those nearest to the axes, and adds those that it breaks.
     """
     (H, h), is_out = polytope.rows, np.ones(len(polytope.h), dtype=bool)
-    program, free = LinearProgram(), np.full(len(row), np.inf)
-    program.reset(-row, -free, free)
+    program = LinearProgram(-row)
     program.add_rows(row[None], np.array([bound + 1 + abs(bound)]))  # which keeps it bounded
     added = np.union1d(H.argmax(axis=0), H.argmin(axis=0)) if is_lazy else np.arange(len(h))
     while True:

@@ -23,11 +23,10 @@ from lmpc_dist.minmax.model import PolytopicModel
 from lmpc_dist.minmax.spec import ControllerSpec
 from lmpc_dist.minmax.value_function import StepSets, learned_tables, next_value_function
 from lmpc_dist.problem.problem import Problem, way_to_tube
-from lmpc_dist.problem.sections import Learning
 
 
 class CertifiedLearning(MinMaxLearning):
-    needs_full_tree = True
+    is_exact = True
     wording = Wording(
         certificate_remedy="Leave out learning.max_vertices if it is set.",
         certified_validation="In the safe set these roll-outs ran the certificate's one-step "
@@ -35,17 +34,13 @@ class CertifiedLearning(MinMaxLearning):
     )
 
     @classmethod
-    def pruning(cls, learning: Learning, n: int, horizon: int) -> float:
-        if learning.pruning:
+    def prepare(cls, problem: Problem) -> Preparation:
+        method = cls.of(problem)
+        if problem.learning.pruning:
             raise InputError(
                 "learning.pruning: a pruned controller's value need not bound its cost, so the "
                 'theorems do not cover it. Leave pruning out, or use method = "sampled".'
             )
-        return 0
-
-    @classmethod
-    def prepare(cls, problem: Problem) -> Preparation:
-        method = cls.of(problem)
         if not method.spec.exact:
             raise InputError(
                 "learning.robust_horizon: a tube can lose feasibility even with a certified Q, so "
@@ -94,8 +89,8 @@ class CertifiedLearning(MinMaxLearning):
         """Validation's roll-outs. A certificate speaks of its one-step controller, so that runs."""
         setup, check = super().validation(setup, learned, certified)
         if certified:
-            one_step = self._one_step_controller(learned)
-            controller = CertificateController(one_step, setup.simulator.controller)
+            one_step, own = self._one_step_controller(learned), setup.simulator.controller
+            controller = CertificateController(one_step, own, self.model, own.plan_steps)
             setup = setup.simulating(controller=controller, plans=None)
         return setup, check
 
@@ -174,18 +169,9 @@ class CertificateController:
 
     one_step: MinMaxController
     elsewhere: Controller
-
-    @property
-    def model(self) -> PolytopicModel:
-        return self.one_step.model
-
-    @property
-    def planner(self) -> None:
-        return None
-
-    @property
-    def plan_steps(self) -> int:
-        return self.elsewhere.plan_steps
+    model: PolytopicModel
+    plan_steps: int
+    planner: None = None
 
     def solve(self, states: Array, warm_start: None = None) -> Solution:
         return Solution(inputs=self._ask(states, lambda controller, x: controller.solve(x).inputs))

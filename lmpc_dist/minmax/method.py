@@ -32,7 +32,6 @@ from lmpc_dist.minmax.seeding import Seeder, lp_horizon, lp_is_quick, lp_tube
 from lmpc_dist.minmax.spec import ControllerSpec
 from lmpc_dist.minmax.value_function import ValueDecreaseCheck, read_value_function
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.sections import Learning
 from lmpc_dist.text import percent, point
 
 _SEEDING_ROLLOUTS = 1000  # the lp seeder is slow, and its costs are soon improved on
@@ -44,7 +43,7 @@ _STEPS_TO_SPARE = 3  # the default max_steps is at least this multiple of the se
 class MinMaxLearning(Method[ConvexFunction]):
     """A method whose Q is the lower convex envelope of points, with a min-max controller."""
 
-    needs_full_tree: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = False  # whether its controller must branch fully, and not be pruned
 
     problem: Problem
     model: PolytopicModel
@@ -56,8 +55,10 @@ class MinMaxLearning(Method[ConvexFunction]):
         require_support(problem)
         model = polytopic_model(problem)
         learning = problem.learning
-        spec = ControllerSpec.choose(model, learning, cls.needs_full_tree)
-        pruning = cls.pruning(learning, model.n, spec.horizon)
+        spec = ControllerSpec.choose(model, learning, cls.is_exact)
+        pruning = learning.pruning
+        if pruning is None:
+            pruning = 0 if cls.is_exact else dimensions.default_pruning(model.n, spec.horizon)
         if spec.solver == "explicit":
             spec = replace(spec, pruning=pruning)
         elif learning.solver == "auto":
@@ -65,13 +66,6 @@ class MinMaxLearning(Method[ConvexFunction]):
             rollouts = learning.rollouts + max(learning.validation, for_risk)
             spec = spec.for_rollouts(model, rollouts, pruning)
         return cls(problem, model, spec)
-
-    @classmethod
-    def pruning(cls, learning: Learning, n: int, horizon: int) -> float:
-        """The share by which a new run's explicit solver may exceed the exact values."""
-        if learning.pruning is None:
-            return dimensions.default_pruning(n, horizon)
-        return learning.pruning
 
     def preparation(self) -> Preparation:
         """A new run's first iteration, with the seeder and the max_steps that its starts need."""

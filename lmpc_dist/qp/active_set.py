@@ -16,7 +16,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.daqp_solver import DaqpSolver
 from lmpc_dist.qp.kernels import bare_kernel, inner_kernel, inner_sum, kernel_part
-from lmpc_dist.qp.least_norm import LeastNormProgram, solve
+from lmpc_dist.qp.least_norm import LeastNormProgram, Tables, solve
 
 _OPTIMAL, _TOO_COSTLY, _INFEASIBLE, _FAILED = range(4)
 _MOST_STEPS = 200  # for each variable
@@ -49,8 +49,8 @@ def solve_each(
     found.active[:] = -1 if active is None else active
     found.squares[:] = np.inf if ceilings is None else ceilings
     in_turn, tables = active is not None and active.ndim == 1, program.tables
-    (sides, Q, R, numbers), products = _empty_basis(size), np.empty(tables.limits.shape[1:])
-    if _solve_each(*found, points, in_turn, *tables, sides, Q, R, numbers, products):
+    products = np.empty(tables.limits.shape[1:])
+    if _solve_each(found, points, in_turn, tables, _empty_basis(size), products):
         for index in np.flatnonzero(np.isnan(found.squares)):
             v = solve(program, DaqpSolver(program.M), points[index])
             if ceilings is not None and v @ v >= ceilings[index]:
@@ -76,26 +76,14 @@ def _empty_basis(variables: int) -> _Basis:
 
 @bare_kernel
 def _solve_each(
-    v: Array,
-    squares: Array,
-    active: Indices,
-    points: Array,
-    in_turn: bool,
-    M: Array,
-    M_columns: Array,
-    S_columns: Array,
-    limits: Array,
-    sides: Indices,
-    Q: Array,
-    R: Array,
-    numbers: Array,
-    products: Array,
+    found: Optima, points: Array, in_turn: bool, tables: Tables, basis: _Basis, products: Array
 ) -> int:
-    """Fills in the results, and counts the failures. `squares` holds the ceilings on entry.
+    """Fills in the results, and counts the failures. Their `squares` are the ceilings on entry.
 
-    `products` is room for S p and M v. Plain arrays are quicker to pass from Python than tuples.
+    `products` is room for S p and M v.
     """
-    (rows, size), basis = M.shape, _Basis(sides, Q, R, numbers)
+    (v, squares, active), (M, M_columns, S_columns, limits) = found, tables
+    rows, size = M.shape
     failures = count = none = len(M[:0])  # a literal would have the callees compiled twice
     for i in range(len(points)):
         if not (in_turn and count):

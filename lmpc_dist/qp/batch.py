@@ -5,7 +5,6 @@ solved: the rows that are nearest to their bounds at the first state. A result s
 all the other rows too, and else the state is solved again with a longer list.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -74,51 +73,37 @@ def _by_shortlists(
     active, identity = first.active[0], np.eye(size)
     v, pending, count = np.empty((size, len(states))), np.arange(len(states)), _SHORTEST
     if np.isfinite(first.squares[0]) and np.abs(states[0]).max() <= tolerances.SHARED_RANGE:
-        gaps = _Gaps.at(program, first.v[0], states[0])
+        heights = first.v[0] @ program.tables.M_columns + states[0] @ program.tables.S_columns
+        gaps = (program.tables.limits[0] + [-heights, heights])[:, :rows]
+        point, least = np.append(first.v[0], states[0])[:, None], np.minimum(*gaps)
         while len(pending) and 2 * count < rows:
-            listed, x = np.argpartition(gaps.least, count)[:count], take(states, pending)
+            listed, x = np.argpartition(least, count)[:count], take(states, pending)
             matches = active[:, None] == np.append(listed, listed + rows)
             renumbered = np.where(matches.any(axis=1), matches.argmax(axis=1), -1)
             v[:, pending] = found = solve_by_laws(program.only(listed), x, identity, renumbered)[0]
             # What is infeasible for some of the rows is infeasible.
             is_open, solved = np.isnan(found[0]), positions(np.isfinite(found[0]))
-            is_open[solved] = gaps.are_crossed(np.vstack([found, x.T])[:, solved], listed)
+            moves = np.vstack([found, x.T])[:, solved] - point
+            is_open[solved] = _cross(program, moves, gaps, listed)
             pending, count = pending[is_open], _GROWTH * count
     if len(pending):
         v[:, pending] = solve_by_laws(program, take(states, pending), identity, active)[0]
     return v, active
 
 
-@dataclass(frozen=True)
-class _Gaps:
-    """How far a program's rows are from their bounds at one point (v, x)."""
-
-    program: LeastNormProgram
-    point: Array
-    sides: Array  # (2, rows): to the upper and to the lower bounds
-    least: Array
-
-    @classmethod
-    def at(cls, program: LeastNormProgram, v: Array, x: Array) -> "_Gaps":
-        tables, rows = program.tables, len(program.M)
-        heights = v @ tables.M_columns + x @ tables.S_columns
-        sides = (tables.limits[0] + [-heights, heights])[:, :rows]
-        return cls(program, np.append(v, x), sides, np.minimum(*sides))
-
-    def are_crossed(self, points: Array, known_to_hold: Indices) -> Mask:
-        """Which of the columns (v, x) break a row."""
-        program, moves = self.program, points - self.point[:, None]
-        of_v, of_x = moves[: program.variables], np.abs(moves[program.variables :])
-        # A row of M has unit length, so most rows are cleared without a product.
-        reach = np.sqrt(np.einsum("ij,ij->j", of_v, of_v).max(initial=0))
-        reach += of_x.max(axis=1, initial=0) @ np.abs(program.tables.S_columns)
-        is_near = self.least < reach[: len(self.least)]
-        is_near[known_to_hold] = False
-        near = np.flatnonzero(is_near)
-        matrix = np.hstack([program.M.take(near, axis=0), program.S.take(near, axis=0)]).T
-        above, below = self.sides.take(near, axis=1) + tolerances.QP
-        crossed, count = np.empty(points.shape[1], dtype=bool), _CACHED // (len(near) + 1) + 1
-        for begin in range(0, len(crossed), count):
-            rises = moves.T[begin : begin + count] @ matrix
-            crossed[begin : begin + count] = ((rises > above) | (rises < -below)).any(axis=1)
-        return crossed
+def _cross(program: LeastNormProgram, moves: Array, gaps: Array, known_to_hold: Indices) -> Mask:
+    """Which columns, each a move of (v, x), cross the gaps (2, rows) to an upper or lower bound."""
+    of_v, of_x = moves[: program.variables], np.abs(moves[program.variables :])
+    # A row of M has unit length, so most rows are cleared without a product.
+    reach = np.sqrt(np.einsum("ij,ij->j", of_v, of_v).max(initial=0))
+    reach += of_x.max(axis=1, initial=0) @ np.abs(program.tables.S_columns)
+    is_near = np.minimum(*gaps) < reach[: len(program.M)]
+    is_near[known_to_hold] = False
+    near = np.flatnonzero(is_near)
+    matrix = np.hstack([program.M.take(near, axis=0), program.S.take(near, axis=0)]).T
+    above, below = gaps.take(near, axis=1) + tolerances.QP
+    crossed, count = np.empty(moves.shape[1], dtype=bool), _CACHED // (len(near) + 1) + 1
+    for begin in range(0, len(crossed), count):
+        rises = moves.T[begin : begin + count] @ matrix
+        crossed[begin : begin + count] = ((rises > above) | (rises < -below)).any(axis=1)
+    return crossed

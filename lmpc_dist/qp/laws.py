@@ -16,7 +16,7 @@ from lmpc_dist import tolerances
 from lmpc_dist.geometry.arrays import Array, Indices, kernel
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.kernels import finite_kernel, inner_kernel, inner_sum
-from lmpc_dist.qp.least_norm import LeastNormProgram
+from lmpc_dist.qp.least_norm import LeastNormProgram, Tables
 
 _MOST_ROUNDS = 16
 _TILE = 256  # states in a pass, so that their slacks stay in the first-level cache
@@ -34,7 +34,7 @@ def solve_by_laws(
     """
     x, wanted = np.array(states.T, order="C"), np.array(wanted, order="C")
     outputs, members = np.empty((len(wanted), len(states))), np.arange(len(states))
-    (M, _, S_columns, limits), singles = program.tables, [members[:0]]
+    singles, tables = [members[:0]], program.tables
     if not max(x.max(), -x.min()) <= tolerances.SHARED_RANGE:
         is_near = (np.abs(x) <= tolerances.SHARED_RANGE).all(axis=0)
         members, singles = members[is_near], [members[~is_near]]
@@ -44,9 +44,7 @@ def solve_by_laws(
             break
         active = solve_each(program, states[members[begins]], guess).active
         guess = guess if depth else active[0]
-        members, begins, left = _try_laws(
-            outputs, x, members, begins, active, wanted, M, S_columns, limits[0]
-        )
+        members, begins, left = _try_laws(outputs, x, members, begins, active, wanted, tables)
         singles.append(left)
     if len(left := np.concatenate([*singles, members])):
         found = solve_each(program, states[left], guess)
@@ -71,22 +69,20 @@ def _try_laws(
     begins: Indices,
     active: Indices,
     wanted: Array,
-    M: Array,
-    S_columns: Array,
-    limits: Array,
+    tables: Tables,
 ) -> tuple[Indices, Indices, Indices]:
     """Tries each group's active set on its members, and fills in the outputs where it is optimal.
 
     It reorders `members`, and returns those of the next groups, where each begins, and the others.
     """
     grouped, next_begins = np.empty_like(members), np.empty_like(members)
-    singles = np.empty_like(members)
+    singles, (M, _, S_columns, limits) = np.empty_like(members), tables
     in_groups = groups = single = 0
     for index in range(len(begins)):
         end = begins[index + 1] if index + 1 < len(begins) else len(members)
         group = members[begins[index] : end]
         z, box = _deviations(x, group)
-        gaps = _gaps(x, group[0], S_columns, limits)
+        gaps = _gaps(x, group[0], S_columns, limits[0])
         solution, multipliers = _law(active[index], gaps, M, S_columns)
         slacks = _doubtful_slacks(solution, multipliers, box, gaps, M @ solution, S_columns)
         broken = _serve(outputs, group, z, slacks, wanted @ solution)

@@ -176,7 +176,6 @@ def _must_break_a_row(program: LeastNormProgram, state: Array) -> bool:
     rows = program.M * program.lengths[:, None]
     rows, bounds = np.vstack([rows, -rows]), np.append(upper, -lower) * np.tile(program.lengths, 2)
     limiting, excess = np.isfinite(bounds), np.eye(program.variables + 1)[-1]
-    linear, free = LinearProgram(), np.full(len(excess), np.inf)
-    linear.reset(excess, np.where(excess, 0, -free), free)
+    linear = LinearProgram(excess, np.where(excess, 0, -np.inf))
     linear.add_rows(np.column_stack([rows, -np.ones(len(rows))])[limiting], bounds[limiting])
     return linear.solve() == "optimal" and bool(linear.point[-1] > tolerances.VIOLATION)

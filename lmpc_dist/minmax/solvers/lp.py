@@ -6,7 +6,10 @@ has solved before, as it would if each solve continued from the last.
 """
 
 import threading
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -19,7 +22,7 @@ from lmpc_dist.geometry.linear_program import LinearProgram, Snapshot
 from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.minmax.controller import MinMaxProblem, MinMaxSolver, solve_distinct, tree_obstacle
 from lmpc_dist.minmax.model import PolytopicModel
-from lmpc_dist.minmax.solvers.tree import Tree, solve_together, start_program
+from lmpc_dist.minmax.solvers.tree import Tree, solve_together
 
 _BATCH = 64
 _REMEMBERED_VARIABLES = 500_000  # over all anchors; forgetting them costs only time
@@ -66,8 +69,8 @@ class LpSolver(MinMaxSolver):
     def furthest(self, direction: Array) -> float | None:
         n, (H, h), size = self.model.n, self.model.X.rows, len(self.tree.lower)
         # The last variable is the distance here, since costs play no part.
-        program, lower = LinearProgram(), np.append(self.tree.lower[:-1], -np.inf)
-        program.reset(-np.eye(1, size, size - 1)[0], lower, self.tree.upper)
+        lower = np.append(self.tree.lower[:-1], -np.inf)
+        program = LinearProgram(-np.eye(1, size, size - 1)[0], lower, self.tree.upper)
         length = np.abs(direction).max()
         line = np.column_stack([np.eye(n, size - 1), -direction / length])
         program.add_rows(line, np.zeros(n), np.zeros(n))
@@ -89,11 +92,9 @@ class LpSolver(MinMaxSolver):
             batch = admissible[begin : begin + _BATCH]
             solutions = self._run(states[batch], self._warm_starts(states[batch]))
             # A state on the boundary of the feasible set may lie a rounding error outside it.
-            doubtful = ~np.isfinite(solutions[:, -1])
-            if doubtful.any():
-                solutions[doubtful] = self._run(
-                    states[batch[doubtful]], None, tolerances.INSIDE / 2
-                )
+            if (doubtful := ~np.isfinite(solutions[:, -1])).any():
+                cold, widening = repeat(self._cold), tolerances.INSIDE / 2
+                solutions[doubtful] = self._run(states[batch[doubtful]], cold, widening)
             results[batch] = solutions[:, [-1, *range(n, n + d)]]
         return results
 
@@ -107,18 +108,19 @@ class LpSolver(MinMaxSolver):
         keys = [centre.tobytes() for centre in centres]
         new = {key: x for key, x in zip(keys, centres, strict=True) if key not in self._anchors}
         if new:
-            self._run(np.array(list(new.values())), None)
+            self._run(np.array(list(new.values())), repeat(self._cold))
             for key, program in zip(new, self._programs, strict=False):
                 self._anchors[key] = program.snapshot()
         return [self._anchors[key] for key in keys]
 
-    def _run(self, states: Array, starts: list[Snapshot] | None, widening: float = 0) -> Array:
+    @cached_property
+    def _cold(self) -> Snapshot:
+        return self.tree.program().snapshot()
+
+    def _run(self, states: Array, starts: Iterable[Snapshot], widening: float = 0) -> Array:
         self._programs.extend(LinearProgram() for _ in range(len(states) - len(self._programs)))
         programs = self._programs[: len(states)]
-        for index, (program, state) in enumerate(zip(programs, states, strict=True)):
-            if starts is None:
-                start_program(program, self.tree)
-            else:
-                program.restore(starts[index])
+        for program, state, start in zip(programs, states, starts, strict=False):
+            program.restore(start)
             program.bound_first(state, state)
         return solve_together(programs, self.tree, widening)

@@ -110,24 +110,19 @@ class Tree:
         bounds = np.concatenate(lower), np.concatenate(upper)
         return cls(tuple(constraints), tuple(costs), np.column_stack(paths), *bounds)
 
+    def program(self) -> LinearProgram:
+        """The program that minimises the worst scenario's cost, with no cut and the state free."""
+        worst = len(self.lower) - 1
+        program = LinearProgram(np.eye(1, worst + 1, worst)[0], self.lower, self.upper)
+        columns = np.pad(self.paths, ((0, 0), (0, 1)), constant_values=worst)
+        program.add_rows(np.where(columns == worst, -1.0, 1), np.zeros(len(columns)), None, columns)
+        return program
+
 
 def _beyond(limits: ConvexSet) -> PlanarDistance:
     """How far a point lies past the set's most violated row."""
     H, h = limits.rows
     return PlanarDistance(Planes(H, -h))
-
-
-def start_program(program: LinearProgram, tree: Tree) -> None:
-    """Set a program to minimise the worst scenario's cost, with no cut yet and the state free."""
-    worst = len(tree.lower) - 1
-    program.reset(np.eye(1, worst + 1, worst)[0], tree.lower, tree.upper)
-    scenarios, length = tree.paths.shape
-    program.add_sparse_rows(
-        np.arange(scenarios) * (length + 1),
-        np.column_stack([tree.paths, np.full(scenarios, worst)]).ravel(),
-        np.tile(np.append(np.ones(length), -1), scenarios),
-        np.zeros(scenarios),
-    )
 
 
 def solve_together(
@@ -151,18 +146,23 @@ def solve_together(
         cuts = _violated(tree, solutions[solved], widening, with_costs) if solved else []
         if not cuts:
             return solutions
-        pending = [solved[i] for i in _add_cuts([programs[index] for index in solved], cuts)]
+        owners, columns, entries, bounds = map(np.concatenate, zip(*cuts, strict=True))
+        pending = []
+        for owner in np.unique(owners):
+            own = owners == owner
+            pending.append(solved[owner])
+            programs[solved[owner]].add_rows(entries[own], bounds[own], None, columns[own])
     solutions[pending] = np.nan
     return solutions
 
 
 def _violated(tree: Tree, solutions: Array, widening: float, with_costs: bool) -> list[_Cuts]:
-    cuts = []
+    cuts, width = [], tree.costs[-1].columns.shape[1] + 1  # a leaf's cost has the most variables
     for terms in tree.constraints:
         values, slopes = terms.tangents(solutions)
         violated = values > widening + tolerances.SOLVER
         if violated.any():
-            cuts.append(_rows(terms, solutions, values - widening, slopes, violated))
+            cuts.append(_rows(terms, solutions, values - widening, slopes, violated, width))
     if not with_costs:
         return cuts
     tangents = [terms.tangents(solutions) for terms in tree.costs]
@@ -176,40 +176,21 @@ def _violated(tree: Tree, solutions: Array, widening: float, with_costs: bool) -
         violated = gaps > 2 * tolerances.FLAT * np.abs(slopes).max(axis=2, initial=1)
         violated &= too_costly.reshape(*gaps.shape, -1).any(axis=2)
         if violated.any():
-            cuts.append(_rows(terms, solutions, values, slopes, violated))
+            cuts.append(_rows(terms, solutions, values, slopes, violated, width))
     return cuts
 
 
-def _rows(terms: Terms, solutions: Array, values: Array, slopes: Array, violated: Mask) -> _Cuts:
-    """The tangents at the violated nodes, as rows in the program's variables."""
+def _rows(
+    terms: Terms, solutions: Array, values: Array, slopes: Array, violated: Mask, width: int
+) -> _Cuts:
+    """The tangents at the violated nodes, as rows that are padded with zeros to this width."""
     owner, node = np.nonzero(violated)
-    slopes, columns = slopes[violated], terms.columns[node]
-    entries = add_product(np.zeros(terms.matrix.shape[1]), terms.matrix.T, slopes)
+    slopes, count = slopes[violated], terms.columns.shape[1]
+    columns, entries = np.zeros((len(node), width), np.intp), np.zeros((len(node), width))
+    columns[:, :count] = terms.columns[node]
+    entries[:, :count] = add_product(np.zeros(count), terms.matrix.T, slopes)
     bounds = (entries * solutions[owner[:, None], columns]).cumsum(axis=1)[:, -1] - values[violated]
     if terms.epigraph is not None:
-        columns = np.column_stack([columns, terms.epigraph[node]])
-        entries = np.column_stack([entries, -np.ones(len(node))])
+        columns[:, -1], entries[:, -1] = terms.epigraph[node], -1
     sizes = np.abs(slopes).max(axis=1, initial=1)
     return owner, columns, entries / sizes[:, None], bounds / sizes
-
-
-def _add_cuts(programs: Sequence[LinearProgram], cuts: list[_Cuts]) -> list[int]:
-    """Adds each program's cuts in one call, and returns which programs got any."""
-    owner = np.concatenate([part[0] for part in cuts])
-    shape = len(owner), max(part[1].shape[1] for part in cuts)
-    columns, entries, row = np.zeros(shape, dtype=np.int32), np.zeros(shape), 0
-    for _, part_columns, part_entries, _ in cuts:
-        place = np.s_[row : row + len(part_columns), : part_columns.shape[1]]
-        columns[place], entries[place], row = part_columns, part_entries, row + len(part_columns)
-    order = np.argsort(owner, kind="stable")
-    bounds = np.concatenate([part[3] for part in cuts])[order]
-    used = entries[order] != 0
-    columns, entries = columns[order][used], entries[order][used]
-    starts = np.append(0, used.sum(axis=1).cumsum())
-    changed, first = np.unique(owner[order], return_index=True)
-    for index, begin, end in zip(changed, first, [*first[1:], len(owner)], strict=True):
-        span = slice(starts[begin], starts[end])
-        programs[index].add_sparse_rows(
-            starts[begin:end] - span.start, columns[span], entries[span], bounds[begin:end]
-        )
-    return list(changed)
