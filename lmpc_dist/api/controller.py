@@ -79,9 +79,8 @@ class LearnedController:
         solution = loop.solve(states)
         has_optimum = np.isfinite(solution.inputs[:, 0])
         if not (fallback or has_optimum.all()):
-            raise self._no_input(
-                states[has_optimum.argmin()], solution.inputs[has_optimum.argmin()]
-            )
+            index = has_optimum.argmin()
+            raise self._no_input(states[index], solution.inputs[index])
         decision = loop.decide(states, solution)
         # A best effort may have to break a limit on an output or a rate.
         if (faulty := decision.breaks_limit & has_optimum).any():
@@ -132,17 +131,22 @@ def _scaled_states(
     x: ArrayLike, previous_input: ArrayLike | None, scaling: Scaling
 ) -> tuple[Array, bool]:
     """The internal states as a batch, and whether one state was given."""
-    states = finite_rows("x", x, scaling.n, "state")
-    batch, last_inputs = states.reshape(-1, scaling.n), None
+    states = checked_rows("x", x, scaling.n, "state")
+    batch, last = np.atleast_2d(states), None
     if previous_input is not None:
-        d = len(scaling.input)
-        given = finite_rows("previous_input", previous_input, d, "input")
-        last_inputs = for_each("previous_input", given, len(batch))
-    return scaling.internal_states(batch, last_inputs), states.ndim < 2
+        last = checked_rows(
+            "previous_input", previous_input, len(scaling.input), "input", len(batch)
+        )
+    return scaling.internal_states(batch, last), states.ndim < 2
 
 
-def as_rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
-    """A user's argument, checked to be one row of this size or a batch of them."""
+def checked_rows(
+    name: str, given: ArrayLike, size: int, noun: str, count: int | None = None, finite: bool = True
+) -> Array:
+    """A user's argument, checked to be one row of this size or a batch of them.
+
+    With a `count`, it is one row for all of so many plants or one for each, as (count, size).
+    """
     try:
         rows = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -152,21 +156,10 @@ def as_rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
             f"{name}: expected the shape ({size},) for one {noun} or (m, {size}) for a batch, "
             f"found {rows.shape}."
         )
-    return rows
-
-
-def finite_rows(name: str, given: ArrayLike, size: int, noun: str) -> Array:
-    rows = as_rows(name, given, size, noun)
-    if not (np.abs(rows) < tolerances.LARGEST_ARGUMENT).all():
+    if finite and not (np.abs(rows) < tolerances.LARGEST_ARGUMENT).all():
         raise InputError(f"{name}: expected finite numbers, found NaN, inf or one above 1e100.")
-    return rows
-
-
-def for_each(name: str, rows: Array, count: int) -> Array:
-    """One row for all the states, or one for each, as (count, size)."""
-    rows = np.atleast_2d(rows)
-    if len(rows) not in (1, count):
+    if count is not None and rows.ndim == 2 and len(rows) not in (1, count):
         raise InputError(
             f"{name}: expected one row, or {count} to give each state its own, found {len(rows)}."
         )
-    return np.broadcast_to(rows, (count, rows.shape[1]))
+    return rows if count is None else np.broadcast_to(rows, (count, size))

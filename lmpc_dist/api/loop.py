@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lmpc_dist import tolerances
-from lmpc_dist.api.controller import as_rows, finite_rows, for_each
+from lmpc_dist.api.controller import checked_rows
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.estimation import Belief, is_missing
@@ -66,16 +66,16 @@ class ControlLoop:
         any set-point becomes the target's.
         """
         scaling, loop = self._scaling, self._loop
-        measured = (finite_rows if state is None else as_rows)("y", y, *self._readings)
+        measured = self._measured(y, finite=state is None)
         readings = self._model.internal_readings(np.atleast_2d(measured))
         count, states = len(readings), np.full((len(readings), scaling.n), np.nan)
         if state is not None:
             if scaling.layout.hides_states:
                 raise InputError(f"state: {NO_STATES}. Leave it out, and switch on at rest.")
-            known = for_each("state", finite_rows("state", state, scaling.n, "state"), count)
+            known = checked_rows("state", state, scaling.n, "state", count)
             states, readings = scaling.internal_states(known)[:, : scaling.n], readings * np.nan
         inputs = scaling.target.input if applied is None else applied
-        inputs = for_each("applied", finite_rows("applied", inputs, self._model.d, "input"), count)
+        inputs = checked_rows("applied", inputs, self._model.d, "input", count)
         memory = loop.switch_on(loop.begin(count), scaling.internal_inputs(inputs), states)
         self._memory = loop.estimate(memory, readings)[1]
         self._is_single, self._statuses = measured.ndim < 2, None
@@ -92,7 +92,7 @@ class ControlLoop:
         whether it is safe.
         """
         loop, scaling, own = self._loop, self._scaling, self._belief.inputs
-        readings = self._model.internal_readings(np.atleast_2d(as_rows("y", y, *self._readings)))
+        readings = self._model.internal_readings(np.atleast_2d(self._measured(y, finite=False)))
         if len(readings) != len(own):
             raise InputError(
                 f"y: the loop was reset for {len(own)} plant(s), but found {len(readings)}. Call "
@@ -101,9 +101,7 @@ class ControlLoop:
         memory = self._memory if reference is None else self._aimed_at(reference)
         inputs, is_invalid = None, is_missing(readings)
         if applied is not None:
-            given = for_each(
-                "applied", as_rows("applied", applied, own.shape[1], "input"), len(own)
-            )
+            given = checked_rows("applied", applied, own.shape[1], "input", len(own), finite=False)
             unknown = is_missing(given)
             inputs = np.where(unknown[:, None], own, scaling.internal_inputs(given))
             is_invalid |= unknown
@@ -112,13 +110,11 @@ class ControlLoop:
         self._statuses = np.where(is_invalid, Status.INVALID, decision.statuses)
         return self._as_given(scaling.user_inputs(decision.inputs))
 
-    @property
-    def _readings(self) -> tuple[int, str]:
-        """The number of entries of y, and what an error calls one y."""
-        if self._model.estimator is None:
-            return self._scaling.n, "state"
-        names = self._model.estimator.sensors.names
-        return len(names), f"measurement of {', '.join(map(repr, names))},"
+    def _measured(self, y: ArrayLike, finite: bool) -> Array:
+        model, noun = self._model, "state"
+        if model.estimator is not None:
+            noun = f"measurement of {', '.join(map(repr, model.estimator.sensors.names))},"
+        return checked_rows("y", y, len(model.reading_scale[0]), noun, finite=finite)
 
     @property
     def _belief(self) -> Belief:
@@ -135,9 +131,11 @@ class ControlLoop:
             self._require_target(reference)
             return self._memory
         names = set_points.signals.names
+        with suppress(TypeError, ValueError):  # which `checked_rows` then explains
+            if len(names) == 1 and np.shape(reference) == (count,):  # one for each plant
+                reference = np.reshape(reference, (count, 1))
         try:
-            given = as_rows("reference", _as_column(reference, names, count), len(names), "plant")
-            given = for_each("reference", given, count)
+            given = checked_rows("reference", reference, len(names), "plant", count, finite=False)
         except InputError as error:
             raise InputError(
                 f"{error} A plant takes a set-point for each of {', '.join(map(repr, names))}."
@@ -147,18 +145,10 @@ class ControlLoop:
     def _require_target(self, reference: ArrayLike) -> None:
         """Refuses any set-point but the target. NaN keeps the last, which is the target too."""
         scaling = self._scaling
-        given = as_rows("reference", reference, scaling.n, "set-point")
+        given = checked_rows("reference", reference, scaling.n, "set-point", finite=False)
         if (np.abs(scaling.internal_states(np.atleast_1d(given))) > tolerances.VIOLATION).any():
             raise InputError(
                 f"reference: this controller has one set-point, its target "
                 f"{exactly(scaling.target.state)}. Leave reference out, or learn a controller with "
                 "a [reference]."
             )
-
-
-def _as_column(reference: Any, names: list[str], count: int) -> Any:
-    """The set-points, where a flat list holds one for each plant of a single signal."""
-    with suppress(TypeError, ValueError):  # which `as_rows` then explains
-        if len(names) == 1 and np.shape(reference) == (count,):
-            return np.asarray(reference, dtype=float)[:, None]
-    return reference

@@ -123,9 +123,7 @@ def _generators(model: StateModel, dynamics: Dynamics, scaling: Scaling) -> list
     """
     (size, d), n, generators = dynamics.B.shape, scaling.n, []
     for piece in model.pieces:
-        rates = Dynamics(
-            A=piece.rates[:, :size], B=piece.rates[:, size : size + d], E=piece.rates[:, size + d :]
-        ).scaled(scaling.state, scaling.input)
+        rates = Dynamics.split(piece.rates, d).scaled(scaling.state, scaling.input)
         of_w = np.zeros((size, size))
         if model.layout.hides_states:
             lengths = power_of_two(np.abs(dynamics.disturbance_matrix).max(axis=0))

@@ -29,9 +29,7 @@ class Dynamics:
         Only a transfer model has its delays here. They change no steady state.
         """
         if system.transfer is not None:
-            model = realised(system)
-            A, B, E = np.split(model.step, [model.size, model.size + system.sizes[1]], axis=1)
-            return cls(A=A, B=B, E=E)
+            return cls.split(realised(system).step, system.sizes[1])
         A, B = np.array(system.A), np.array(system.B)
         given = None if system.E is None else np.array(system.E)
         if not system.continuous:
@@ -41,14 +39,11 @@ class Dynamics:
         A, B = hold(A, B, system.sampling_time)
         return cls(A=A, B=B, E=held)
 
-    def within(self, larger: "Dynamics") -> "Dynamics":
-        """A model with further states, whose part for these is this one to the last bit."""
-        n = len(self.A)
-        if len(larger.A) == n:
-            return self
-        A, B, E = larger.A.copy(), larger.B.copy(), larger.disturbance_matrix.copy()
-        A[:n, :n], B[:n], E[:n] = self.A, self.B, self.disturbance_matrix
-        return Dynamics(A=A, B=B, E=E)
+    @classmethod
+    def split(cls, matrix: Array, inputs: int) -> "Dynamics":
+        """The model of a matrix that has A, B and E side by side."""
+        A, B, E = np.split(matrix, [len(matrix), len(matrix) + inputs], axis=1)
+        return cls(A=A, B=B, E=E)
 
     @property
     def disturbance_matrix(self) -> Array:

@@ -15,7 +15,7 @@ from lmpc_dist.plant.constraints import Constraints
 from lmpc_dist.plant.cost import Cost
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.modes import mode_time
-from lmpc_dist.plant.prediction_errors import PredictionErrors, prediction_errors
+from lmpc_dist.plant.prediction_errors import JointErrors, PredictionErrors
 from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.plant.sensors import Estimator
@@ -91,7 +91,9 @@ class Model(Generic[SetKind, CostKind]):
 
     @cached_property
     def errors(self) -> PredictionErrors:
-        return prediction_errors(self.dynamics, self.K, self.W, self.estimator)
+        if self.estimator is None:
+            return PredictionErrors(self.dynamics, self.K, self.W)
+        return JointErrors.of(self.dynamics, self.K, self.W, self.estimator)
 
     @cached_property
     def innovation_bounds(self) -> tuple[Array, Array]:

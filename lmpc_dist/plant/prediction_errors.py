@@ -11,7 +11,6 @@ earlier w and v can have left. Both errors come from the same w and v and partly
 bounded together.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -32,11 +31,15 @@ _TAIL = 1e-10  # of a margin, which may be bounded roughly
 
 
 @dataclass(frozen=True)
-class PredictionErrors(ABC):
-    """The errors under u = K z + c. Rows are on (z, u), and each bounds one side of a signal."""
+class PredictionErrors:
+    """The errors of a measured state under u = K z + c.
+
+    Rows are on (z, u), and each bounds one side of a signal.
+    """
 
     dynamics: Dynamics
     K: Array
+    W: ConvexSet
 
     @property
     def closed_loop(self) -> Array:
@@ -45,13 +48,13 @@ class PredictionErrors(ABC):
     def under_gain(self, rows: Array) -> Array:
         return np.asarray(rows @ np.vstack([np.eye(self.K.shape[1]), self.K]))
 
-    @abstractmethod
     def margins(self, rows: Array, steps: int) -> Array:
         """The most that each row can be off after 0 to `steps` steps, shape (steps + 1, rows)."""
+        return margins(self.closed_loop, self.W, self.under_gain(rows), steps)
 
-    @abstractmethod
     def largest(self, rows: Array) -> Array:
         """The margins that hold for ever, shape (rows,)."""
+        return final_margins(self.closed_loop, self.W, self.under_gain(rows))
 
     def from_rest(self, rows: Array) -> Array:
         """The room that the first plan needs, for a plant that rests at the target."""
@@ -62,35 +65,9 @@ class PredictionErrors(ABC):
         largest = self.largest(rows)
         return largest, largest
 
-    @property
-    @abstractmethod
-    def innovation_bounds(self) -> tuple[Array, Array]:
-        """H and h. A sample is as the model expects if H (y - C (A z + B u)) <= h."""
-
-
-def prediction_errors(
-    dynamics: Dynamics, K: Array, W: ConvexSet, estimator: Estimator | None
-) -> PredictionErrors:
-    if estimator is None:
-        return StateErrors(dynamics, K, W)
-    matrix, source = factors(W)
-    noises = (Source.of_reading(estimator, *factors(it)) for it in estimator.sensors.errors)
-    sources = Source.of_plant(estimator, matrix, source), *noises
-    return JointErrors(dynamics, K, estimator, sources, W.centre)
-
-
-@dataclass(frozen=True)
-class StateErrors(PredictionErrors):
-    W: ConvexSet
-
-    def margins(self, rows: Array, steps: int) -> Array:
-        return margins(self.closed_loop, self.W, self.under_gain(rows), steps)
-
-    def largest(self, rows: Array) -> Array:
-        return final_margins(self.closed_loop, self.W, self.under_gain(rows))
-
     @cached_property
     def innovation_bounds(self) -> tuple[Array, Array]:
+        """H and h. A sample is as the model expects if H (y - C (A z + B u)) <= h."""
         return self.W.outer_rows
 
 
@@ -138,17 +115,23 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class JointErrors(PredictionErrors):
+    """The errors behind sensors. The estimator expects W's centre, but plans leave it out."""
+
     estimator: Estimator
     sources: tuple[Source, ...]  # the disturbance, and then the errors of the readings
-    drift: Array  # W's centre, which the estimator expects but plans leave out
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, K: Array, W: ConvexSet, estimator: Estimator) -> "JointErrors":
+        noises = (Source.of_reading(estimator, *factors(it)) for it in estimator.sensors.errors)
+        return cls(dynamics, K, W, estimator, (Source.of_plant(estimator, *factors(W)), *noises))
 
     def only(self, *sources: Source) -> "JointErrors":
-        return replace(self, sources=sources, drift=0 * self.drift)
+        return replace(self, sources=sources, W=Box(*np.zeros((2, self.W.dimension))))
 
     @cached_property
     def motion(self) -> Array:
         """J, by which (e, d) moves on."""
-        A, n = self.dynamics.A, len(self.drift)
+        A, n = self.dynamics.A, self.W.dimension
         lasting = self.estimator.forgetting @ A
         return np.block([[lasting, np.zeros((n, n))], [A - lasting, self.closed_loop]])
 
@@ -158,11 +141,11 @@ class JointErrors(PredictionErrors):
         return dying_steps(self.closed_loop, tolerances.DIED_AWAY)
 
     def margins(self, rows: Array, steps: int) -> Array:
-        n = len(self.drift)
+        n = self.W.dimension
         _require_few("the gain's response", steps, 2 * n * len(rows))
         # Each row as a function of (e, d) at the plan's start, and of what is added to them later.
         carried = powers(np.hstack([rows[:, :n], self.under_gain(rows)]), self.motion, steps + 1)
-        added = carried[..., n:] @ self.drift
+        added = carried[..., n:] @ self.W.centre
         for source in self._live:
             added += source.support(carried @ source.on_errors)
         return np.asarray(added.cumsum(axis=0) - added + self._earlier(carried[..., :n]))
@@ -172,14 +155,14 @@ class JointErrors(PredictionErrors):
 
     def from_rest(self, rows: Array) -> Array:
         """Noise moves the first estimate. A plan can take that out of the input, but no sooner."""
-        n = len(self.drift)
+        n = self.W.dimension
         offset = np.where(rows[:, n:].any(axis=1, keepdims=True), 0, -rows[:, :n])
         return self._with_offsets(
             self.margins(rows, self.steps), offset, self.sources[1:], slice(n)
         )
 
     def at_rest(self, rows: Array) -> tuple[Array, Array]:
-        found, strayed = self.margins(rows, self.steps), slice(len(self.drift), None)
+        found, strayed = self.margins(rows, self.steps), slice(self.W.dimension, None)
         wanted = self._with_offsets(found, self.under_gain(rows), self.sources, strayed)
         return found.max(axis=0), wanted
 
@@ -188,7 +171,7 @@ class JointErrors(PredictionErrors):
         C = self.estimator.sensors.C
         H = np.vstack([np.eye(len(C)), -np.eye(len(C))])
         now = sum(source.support(H @ source.on_innovation) for source in self.sources)
-        return H, self._earlier(H @ C @ self.dynamics.A) + now + H @ C @ self.drift
+        return H, self._earlier(H @ C @ self.dynamics.A) + now + H @ C @ self.W.centre
 
     @property
     def _live(self) -> list[Source]:
@@ -228,7 +211,7 @@ class JointErrors(PredictionErrors):
     @cached_property
     def _remains(self) -> list[Array]:
         """What each live source leaves in e after 0, 1, 2 ... steps, shape (n, ages, q)."""
-        n = len(self.drift)
+        n = self.W.dimension
         lasting = self.motion[:n, :n]
         # Then the sum of all later terms has died away too.
         ages = dying_steps(lasting, tolerances.DIED_AWAY / mode_time(lasting))

@@ -45,13 +45,15 @@ class StateModel:
         first_rate = model.size
         for entry in range(d if problem.has_rates else 0):
             model = model.with_line(np.eye(model.step.shape[1])[model.size + entry], 1)
-        A, B, E = np.split(model.step, [model.size, model.size + d], axis=1)
+        dynamics = Dynamics.split(model.step, d)
+        A, B, E = dynamics.A, dynamics.B, dynamics.disturbance_matrix
         # While the input is held, every delay line of it fills with that input.
         past_inputs = np.asarray(np.linalg.solve(np.eye(len(A) - n) - A[n:, n:], B[n:]), float)
         past_inputs[lines - n : first_rate - n] = 0
-        dynamics = Dynamics(A=A, B=B, E=E)
-        if system.transfer is None and not problem.has_delays:
-            dynamics = Dynamics.of(system).within(dynamics)
+        if system.transfer is None and not problem.has_delays:  # x's own model, to the last bit
+            own = Dynamics.of(system)
+            A[:n, :n], B[:n], E[:n] = own.A, own.B, own.disturbance_matrix
+            dynamics = dynamics if len(A) > n else own
         return cls(
             dynamics=dynamics,
             layout=Layout(

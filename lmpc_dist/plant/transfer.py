@@ -22,10 +22,18 @@ _Path = tuple[int, float]  # a source, and a delay in steps
 _SAME_RESPONSE = 1e-8  # of an entry's own
 _NEAREST_PROBE = 1e-3  # to a pole, at which two responses are compared
 _UNIT_STEP = 256.0  # so coarse that a model in ordinary units keeps them
+_LAST: dict[str, Sampled] = {}  # the last model, by its system's text. A run asks for it many times
 
 
 def realised(system: System) -> Sampled:
     """The sampled model of `transfer` and `disturbance_transfer`, with all their delays."""
+    if (model := _LAST.get(text := repr(system))) is None:
+        _LAST.clear()
+        model = _LAST[text] = _realised(system)
+    return model
+
+
+def _realised(system: System) -> Sampled:
     period = (system.sampling_time or 1) if system.continuous else None
     sources, rows = _paths(system)
     paths = sorted({path for row in rows for path, _ in row})

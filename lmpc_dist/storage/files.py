@@ -1,6 +1,8 @@
 """Durable writes and the encodings of stored files."""
 
+import csv
 import hashlib
+import io
 import json
 import math
 import os
@@ -91,6 +93,6 @@ def csv_bytes(frame: "pd.DataFrame") -> bytes:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if risky else value
 
-    texts = frame.select_dtypes(exclude=["number", "bool"])
-    frame = frame.assign(**{name: texts[name].map(inert) for name in texts})
-    return str(frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")).encode()
+    text, rows = io.StringIO(), [frame.columns, *frame.to_numpy(object, na_value=None)]
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    return text.getvalue().encode()

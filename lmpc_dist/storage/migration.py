@@ -43,9 +43,7 @@ def run_manifest(stored: dict[str, Any], problem: Problem) -> dict[str, Any]:
 
 def method_entries(manifest: dict[str, Any], problem: Problem) -> dict[str, Any]:
     """A `run_manifest`, with the entries that only a method needs, and that take computing."""
-    if "units" not in manifest:
-        manifest = manifest | _units_from_limits(problem, Dynamics.of(problem.system)).manifest()
-    return manifest
+    return manifest if "units" in manifest else manifest | _units_from_limits(problem).manifest()
 
 
 def summary_row(stored: dict[str, Any]) -> Row:
@@ -129,9 +127,9 @@ def damage(manifest: Mapping[str, Any], problem: Problem) -> str | None:
     return None
 
 
-def _units_from_limits(problem: Problem, dynamics: Dynamics) -> Scaling:
+def _units_from_limits(problem: Problem) -> Scaling:
     """The internal units of formats 1 and 2, which stored none and followed this rule."""
-    limits = problem.constraints
+    limits, dynamics = problem.constraints, Dynamics.of(problem.system)
     assert limits.state is not None, "they knew no transfer model"
     state_limit = extent(*sets.bounds("constraints.state", limits.state))
     input_limit = extent(*sets.bounds("constraints.input", limits.input))

@@ -20,7 +20,7 @@ from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.sets import Box
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.planner import Planner
-from lmpc_dist.plant.prediction_errors import PredictionErrors, StateErrors
+from lmpc_dist.plant.prediction_errors import PredictionErrors
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.least_norm import LeastNormProgram
 from lmpc_dist.tube.controller import TubeController
@@ -154,10 +154,9 @@ class Allowances:
             most, spare = _summed(controller, each) + solving, np.zeros(len(each))
         else:
             inputs = np.full(model.d, size) * model.constraints.free
-            added: PredictionErrors
             if model.estimator is None:
                 pushes = errors + precision.rounding * np.abs(model.B) @ inputs
-                added = StateErrors(model.dynamics, model.K, Box(-pushes, pushes))
+                added = PredictionErrors(model.dynamics, model.K, Box(-pushes, pushes))
             else:
                 added = rounding_errors(model, precision.rounding, states.clip(min=1), inputs)
             needed = _margins(controller, added) + each + solving
