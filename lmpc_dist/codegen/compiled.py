@@ -1,7 +1,7 @@
 """Exported C as its checks call it: under any iteration limit, and with its memory in view."""
 
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -59,7 +59,8 @@ class Compiled(Driver):
         return Answers(inputs, counts[:, 0], counts[:, 1], counts[:, 2], *kept)
 
 
-def built(source: Source, compiler: Sequence[str]) -> "closing[Compiled]":
+@contextmanager
+def built(source: Source, compiler: Sequence[str]) -> Iterator[Compiled]:
     """The source's files as a program, which ends with the block."""
     has_level = any(word.startswith("-O") for word in compiler)
     (_, code, test), adjustable = file_names(source.prefix), "test/adjustable.c"
@@ -72,4 +73,6 @@ def built(source: Source, compiler: Sequence[str]) -> "closing[Compiled]":
         main=main_program(source.prefix, source.model, source.solver),
         solver=source.solver,
     )
-    return closing(compiled)
+    with closing(compiled):
+        _ = compiled.facts  # it is compiled and started now, not at its first call
+        yield compiled
