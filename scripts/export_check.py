@@ -17,7 +17,7 @@ import numpy as np
 import lmpc_dist as lmpc
 from lmpc_dist.api.export import prepared
 from lmpc_dist.api.results import stored
-from lmpc_dist.codegen.compiled import built
+from lmpc_dist.codegen.check import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from lmpc_dist.codegen.probes import beside, edges, switched_on
 from lmpc_dist.problem.file import examples

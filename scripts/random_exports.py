@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import lmpc_dist as lmpc
-from lmpc_dist.codegen.compiled import built
+from lmpc_dist.codegen.check import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from scripts import random_plants, random_sensors, random_tasks, random_tubes
 from scripts.audit import require

@@ -9,8 +9,7 @@ from typing import Any
 from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.codegen.check import FEWEST_PROBES, Checks
-from lmpc_dist.codegen.compiled import built
+from lmpc_dist.codegen.check import FEWEST_PROBES, Checks, built
 from lmpc_dist.codegen.driver import find_compiler
 from lmpc_dist.codegen.exported_code import controller_id
 from lmpc_dist.codegen.plant import Plant

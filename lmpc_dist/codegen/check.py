@@ -4,19 +4,23 @@ A right controller's errors may pass sampled margins. There a broken limit or a 
 against the C unless the windows of that very roll-out had passed the margins by then.
 """
 
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from lmpc_dist import tolerances
-from lmpc_dist.codegen.compiled import Compiled
+from lmpc_dist.codegen.driver import COLD, FIRST, LATER, USE_NATIVE, Driver, main_program, questions
 from lmpc_dist.codegen.plant import Answers, Plant, Samples, joined, taken
 from lmpc_dist.codegen.probes import at_rest, beside, edges, spread, switched_on
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.solver import ExportedSolver, Tables
-from lmpc_dist.codegen.source import Findings
+from lmpc_dist.codegen.source import Findings, Source, file_names
 from lmpc_dist.codegen.vectors import vector_tables
+from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.loop.loop import Status
 from lmpc_dist.loop.windows import Gauge, Paths, Windows, hard_widths
@@ -30,6 +34,59 @@ _PUSH = 0.2  # beyond the feasible set's edge, as a share of its distance
 _UPSET_STEPS = 10
 _COMPARED = 60  # steps of each kind of roll-out for each probe, at the most
 _DEADLINE = 4  # times fewer iterations than are needed
+
+
+@dataclass(kw_only=True)
+class Compiled(Driver):
+    """A new export's program, under any iteration limit and with its memory in view."""
+
+    solver: ExportedSolver
+
+    def error(self, fault: str, remedy: str, said: str = "") -> SolverError:
+        return SolverError(
+            f"The C cannot be checked, so no file was written: {fault}. {USE_NATIVE}{said}"
+        )
+
+    def __call__(self, states: Array) -> Answers:
+        """Calls the controller with no plan, once it is switched on at each internal state."""
+        solver, model = self.solver, self.solver.model
+        states, applied, is_told = switched_on(model, states)
+        slots, told = np.zeros(len(states), np.intp), np.where(is_told[:, None], states, np.nan)
+        references = np.full((len(states), solver.references), np.nan)
+        rows = questions(model, slots, states @ model.sensing.T, references, applied, told)
+        return self._answers(self.ask(COLD, rows, solver.max_iterations))
+
+    def step(self, now: Samples, max_iterations: int) -> Answers:
+        """Steps each roll-out's own memory, which is initialised at the time 0."""
+        model, is_first = self.solver.model, not now.times.any()
+        applied = np.where(is_first | now.is_overridden[:, None], now.applied, np.nan)
+        told = np.where(now.is_told[:, None], now.states, np.nan)
+        rows = questions(model, now.rollouts, now.readings, now.references, applied, told)
+        return self._answers(self.ask(FIRST if is_first else LATER, rows, max_iterations))
+
+    def _answers(self, rows: Array) -> Answers:
+        model, plan = self.solver.model, self.solver.memory_arrays.get("plan", 0)
+        inputs, counts, *kept = np.split(rows, np.cumsum([model.d, 3, model.n, plan]), axis=1)
+        return Answers(inputs, counts[:, 0], counts[:, 1], counts[:, 2], *kept)
+
+
+@contextmanager
+def built(source: Source, compiler: Sequence[str]) -> Iterator[Compiled]:
+    """The source's files as a program, which ends with the block."""
+    has_level = any(word.startswith("-O") for word in compiler)
+    (_, code, test), adjustable = file_names(source.prefix), "test/adjustable.c"
+    texts = source.texts() | {adjustable: source.render("adjustable.c", {})}
+    compiled = Compiled(
+        path=Path(code),
+        files={name: text.encode() for name, text in texts.items()},
+        command=[*compiler, "-std=c99", *([] if has_level else ["-O2"])],
+        arguments=[f"-D{source.prefix.upper()}_NO_MAIN", adjustable, test],
+        main=main_program(source.prefix, source.model, source.solver),
+        solver=source.solver,
+    )
+    with closing(compiled):
+        _ = compiled.facts  # which compiles it now, not at its first call
+        yield compiled
 
 
 class Trace(NamedTuple):

@@ -1,7 +1,7 @@
 """Exported C, compiled into a program that steps a whole batch of plants at each request.
 
-The C may be wrong, or may have been edited, so it runs in a process of its own. A crash or an
-endless loop then ends only that process, and becomes an ordinary error.
+The C may be wrong, or may have been edited, so it runs in a process of its own. A crash, or an
+endless loop in edited C, then ends only that process, and becomes an ordinary error.
 """
 
 import os
@@ -96,7 +96,11 @@ class Driver(ABC):
 
     @cached_property
     def facts(self) -> Facts:
-        return Facts(*map(int, self._read(1, len(Facts._fields))[0]))
+        """What the program begins by saying. Asking for it compiles and starts the program."""
+        with tempfile.TemporaryDirectory(prefix="lmpc-", ignore_cleanup_errors=True) as folder:
+            self._compile(Path(folder))
+            self._start(Path(folder))
+            return Facts(*map(int, self._read(1, len(Facts._fields))[0]))
 
     def ask(self, kind: int, questions: Array, limit: int = 0) -> Array:
         """One sample for each of m plants, in the rows that templates/driver.c.jinja describes."""
@@ -113,27 +117,25 @@ class Driver(ABC):
         return self._read(len(questions), width)
 
     def close(self) -> None:
-        vars(self).pop("facts", None)  # a program that is started again begins with them
+        vars(self).pop("facts", None)
         if process := vars(self).pop("_process", None):
             process.end()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    @cached_property
-    def _process(self) -> _Process:
-        with tempfile.TemporaryDirectory(prefix="lmpc-", ignore_cleanup_errors=True) as folder:
-            self._compile(Path(folder))
-            complaints = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - `_stop` closes it
-            try:
-                child = subprocess.Popen(
-                    [Path(folder, _PROGRAM)], cwd=folder, stdin=PIPE, stdout=PIPE, stderr=complaints
-                )
-            except OSError as error:
-                complaints.close()
-                fault = f"the compiled C cannot be run on {socket.gethostname()}: {error.strerror}"
-                raise self.error(fault, USE_NATIVE) from None
-        return _Process(child, complaints, weakref.finalize(self, _stop, child, complaints))
+    def _start(self, folder: Path) -> None:
+        complaints = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - `_stop` closes it
+        try:
+            child = subprocess.Popen(
+                [folder / _PROGRAM], cwd=folder, stdin=PIPE, stdout=PIPE, stderr=complaints
+            )
+        except OSError as error:
+            complaints.close()
+            fault = f"the compiled C cannot be run on {socket.gethostname()}: {error.strerror}"
+            raise self.error(fault, USE_NATIVE) from None
+        end = weakref.finalize(self, _stop, child, complaints)
+        self._process = _Process(child, complaints, end)
 
     def _compile(self, folder: Path) -> None:
         (folder / "test").mkdir()
@@ -177,17 +179,14 @@ def main_program(prefix: str, model: AnyModel, solver: ExportedSolver | None = N
         DOUBLE,
         model=model,
         solver=solver,
-        patience_microseconds=round(_PATIENCE_SECONDS * 1e6),
+        # C that is not edited needs no watch, and the largest QP might outlast one.
+        patience_microseconds=0 if solver else round(_PATIENCE_SECONDS * 1e6),
         stuck_status=_STUCK,
     ).encode()
 
 
 def questions(
-    model: AnyModel,
-    slots: Indices,
-    readings: Array,
-    references: Array | None,
-    *known: Array,
+    model: AnyModel, slots: Indices, readings: Array, references: Array | None, *known: Array
 ) -> Array:
     """A request's table, from internal values. `known` is nothing, or the inputs and the states."""
     parts = [slots[:, None].astype(float), model.user_readings(readings)]

@@ -12,12 +12,7 @@ from lmpc_dist.geometry.sets import ConvexSet
 from lmpc_dist.plant import gain, sets
 from lmpc_dist.plant.dynamics import Dynamics
 from lmpc_dist.plant.scaling import Scaling, Target, power_of_two
-from lmpc_dist.plant.signals import (
-    Signal,
-    free_inputs,
-    joint_weight,
-    named_rows,
-)
+from lmpc_dist.plant.signals import Signal, free_inputs, joint_weight, named_rows
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.set_forms import Set
 

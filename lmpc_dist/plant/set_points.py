@@ -19,8 +19,6 @@ from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.plant.modes import mode_time
 from lmpc_dist.plant.reference import TrackedSignals
-from lmpc_dist.plant.scaling import Scaling
-from lmpc_dist.plant.sensors import Estimator
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.least_norm import Bands, LeastNormProgram
 
@@ -45,23 +43,15 @@ class OffsetRemoval(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        signals: TrackedSignals,
-        scaling: Scaling,
-        closed_loop: Array,
-        K: Array,
-        estimator: Estimator | None,
+        cls, signals: TrackedSignals, units: Array, closed_loop: Array, K: Array, L: Array, C: Array
     ) -> "OffsetRemoval | None":
+        """For readings C z that correct the estimate by L. The `units` are those of (y, u)."""
         if signals.from_readings is None:
             return None
-        L = np.eye(len(closed_loop), scaling.n)
-        C, unit = L.T, scaling.state[: scaling.n]
-        if estimator is not None:
-            L, C, unit = estimator.L, estimator.sensors.C, estimator.sensors.unit
         # How far a steady innovation moves the estimate, and so the readings and the input.
         estimate = np.linalg.solve(np.eye(len(L)) - closed_loop, L)
         moved = np.vstack([C @ (estimate - L) + np.eye(len(C)), K @ estimate])
-        weights = signals.from_readings * np.append(unit, scaling.input) / signals.unit[:, None]
+        weights = signals.from_readings * units / signals.unit[:, None]
         return cls(weights @ moved, 1 / max(_FILTER * mode_time(closed_loop), _SHORTEST_FILTER))
 
 

@@ -217,7 +217,10 @@ def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
     states = np.linalg.solve(np.eye(model.n) - closed_loop, model.B @ holding)
     steady = np.vstack([states, model.K @ states + holding])
     drift = np.append(model.rest, model.K @ model.rest)
-    removal = OffsetRemoval.of(signals, model.scaling, closed_loop, model.K, model.estimator)
+    units = np.append(model.reading_scale[1], model.scaling.input)
+    removal = OffsetRemoval.of(
+        signals, units, closed_loop, model.K, model.correction, model.sensing
+    )
     set_points = SetPoints.of(signals, holding, steady, drift, safe)
     return replace(model, set_points=replace(set_points, offset_removal=removal))
 

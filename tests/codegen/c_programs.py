@@ -5,6 +5,7 @@ import re
 import subprocess
 import tempfile
 from contextlib import contextmanager
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -37,7 +38,8 @@ def defined(folder, name):
     return int(re.search(rf"#define LMPC_{name} (\d+)", (folder / "lmpc.h").read_text())[1])
 
 
-def _library(folder, flags):
+@cache  # an export is never changed once it has been loaded
+def _library(folder, *flags):
     with tempfile.TemporaryDirectory() as name:
         compiled(folder, *flags, "-shared", "-fPIC", "lmpc.c", "-lm", "-o", Path(name, "lmpc.so"))
         return ctypes.CDLL(Path(name, "lmpc.so"))
@@ -51,7 +53,7 @@ def _call(function, dtype, *arguments):
 
 def loaded(folder, dtype=np.float64, flags=()):
     """`lmpc_control` as a function that returns (status, u)."""
-    function, inputs = _library(folder, flags).lmpc_control, defined(folder, "INPUTS")
+    function, inputs = _library(folder, *flags).lmpc_control, defined(folder, "INPUTS")
 
     def control(x, previous_input=None):
         u = np.full(inputs, np.nan, dtype)
@@ -66,7 +68,7 @@ class Stepped:
     def __init__(self, folder, max_iterations=None):
         flags = [] if max_iterations is None else [f"-DLMPC_MAX_ITERATIONS={max_iterations}"]
         header = (folder / "lmpc.h").read_text()
-        self._library, self._inputs = _library(folder, flags), defined(folder, "INPUTS")
+        self._library, self._inputs = _library(folder, *flags), defined(folder, "INPUTS")
         self._dtype = np.float32 if "typedef float lmpc_real;" in header else np.float64
         size = int(re.search(r"RAM: at most ([\d,]+) bytes", header)[1].replace(",", ""))
         self._memory = np.zeros(size, self._dtype)

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from lmpc_dist.codegen.check import traced
-from lmpc_dist.codegen.compiled import built
+from lmpc_dist.codegen.check import built, traced
 from lmpc_dist.codegen.plant import Answers
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from scripts import export_check, random_exports

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.codegen.compiled import built
+from lmpc_dist.codegen.check import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
 from scripts import export_check, random_exports
 from tests.codegen.c_programs import FOLLOWING, INFEASIBLE, INVALID, OPTIMAL, UNSOLVED, Stepped
@@ -35,6 +35,11 @@ FAULTS = {
     "is surprised too soon": (r"< innovation_lower\[j\]", "< 0.9 * innovation_lower[j]"),
     "begins with a load": (r"\+ resting_drift\[i\]", r"\g<0> + 0.05 * (i == NZ - 2)"),
 }
+
+
+@pytest.fixture
+def quick_compiler(monkeypatch):
+    monkeypatch.setenv("CC", "gcc -O0")
 
 
 @pytest.fixture(scope="module")
@@ -154,6 +159,7 @@ def test_the_header_says_what_is_read_and_what_may_be_broken(in_c, study):
 
 
 @pytest.mark.parametrize("given", [{"std": 0.03}, exhaustive({"set": 0.05})])
+@pytest.mark.usefixtures("quick_compiler")
 def test_it_exports_without_the_sampler_though_its_stand_in_passes_the_margins(given, tmp_path):
     def sampler(rng, size):
         return rng.laplace(0, 0.005, size).clip(-0.05, 0.05)
@@ -167,6 +173,7 @@ def test_it_exports_without_the_sampler_though_its_stand_in_passes_the_margins(g
 
 
 @pytest.mark.parametrize("size", [0.1, 1.5])
+@pytest.mark.usefixtures("quick_compiler")
 def test_estimated_margins_export_without_the_simulator_if_they_leave_room(size, tmp_path):
     plant = tmp_path / "gusts.py"
     plant.write_text(f"def step(x, u, w):\n    return x + u + (abs(x) < 1) * {size} * (w > 0)\n")

@@ -59,7 +59,8 @@ def test_where_the_origin_cannot_be_held_a_target_is_offered():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_pinned_input_is_a_constant(run, cli, method):
+def test_a_pinned_input_is_a_constant(run, cli, monkeypatch, method):
+    monkeypatch.setenv("CC", "gcc -O0")  # which compiles in half the time
     result = run(pinned(method))
     assert result.target_input == pytest.approx([-0.2, 0.3])
     inputs = columns(result.trajectories().to_pandas().dropna(subset="u1"), "u")

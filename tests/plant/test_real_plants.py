@@ -14,6 +14,11 @@ from tests.support import ONE_STATE, columns, exhaustive, paper, tube
 
 FIGURES = ["start_x1", "cost_mean", "cost_bound"]
 NO_METHOD = {"learning.method": None, "cost.kind": None}
+NINE_STATES = {
+    "system": {"A": np.eye(9) / 2, "B": np.ones(9)},
+    **{"constraints": {"state": 10, "input": 1}, "disturbance": {"set": 0.1}},
+    **{"cost": {}, "goal": {}, "task": {"start": np.ones(9)}},
+}
 BOX = [[1, 0], [-1, 0], [0, 1], [0, -1]]
 
 
@@ -105,7 +110,8 @@ def test_tube_learning_serves_it(run, change):
 @pytest.mark.parametrize(
     ("name", "settings", "cause"),
     [
-        ("quadcopter", {}, "states: 12 is above the limit of 8"),
+        ("paper", NINE_STATES, "states: 9 is above the limit of 8"),
+        exhaustive("quadcopter", {}, "states: 12 is above the limit of 8"),
         ("paper", {"cost.state_weight": [1, 0]}, "a weight is 0"),
         ("paper", {"cost.state_weight": [[2, 1], [1, 2]]}, "it is a matrix"),
         ("paper", {"constraints": {"state": 10}}, "the set is unbounded"),
