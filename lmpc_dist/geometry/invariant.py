@@ -6,6 +6,7 @@ from lmpc_dist import activity, dimensions, limits, tolerances
 from lmpc_dist.geometry import qhull
 from lmpc_dist.geometry.arrays import Array, max_affine
 from lmpc_dist.geometry.hulls import normalise
+from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.qhull import Frame
 from lmpc_dist.geometry.sets import ConvexSet, Points, Polytope
 
@@ -15,22 +16,6 @@ _MOST_STEPS = 2000
 _HOPELESS_FACTOR = 10  # times the limit on vertices, which further rows will not undo
 _THICKNESS = 0.02  # of a flat W after thickening, as a share of the minimal set's width
 _UNDISTURBED_WIDTH = 0.01
-
-
-def minimal_support(A: Array, W: Polytope | Points, directions: Array) -> Array:
-    """The support function of the minimal invariant set, W + A W + A^2 W + ...
-
-    `final_margins` rounds otherwise, and O's last bits decide between equally good inputs.
-    """
-    total = directions @ np.linalg.solve(np.eye(len(A)) - A, W.centre)
-    points = W.points if isinstance(W, Points) else W.vertices
-    spread, size = points - W.centre, np.abs(directions).max()
-    for _ in range(100 * _MOST_STEPS):
-        total = total + (directions @ spread.T).max(axis=1)
-        directions = directions @ A
-        if np.abs(directions).max() <= tolerances.NEGLIGIBLE * size:
-            break
-    return total
 
 
 def invariance_defect(A: Array, W: Polytope, candidate: Polytope) -> float:
@@ -124,18 +109,18 @@ def _thicken(A: Array, W: Polytope, H: Array, h: Array) -> Points:
     Only its support is needed, and its hull could take minutes.
     """
     axes = np.vstack([np.eye(len(A)), -np.eye(len(A))])
-    widths = minimal_support(A, W, axes)
+    widths = final_margins(A, W, axes)
     # Where nothing disturbs a state, its width must still be well clear of the tolerances.
     widths = np.maximum(widths, np.where(widths > tolerances.FLAT, 0, _UNDISTURBED_WIDTH))
     cross = Polytope.from_points(axes * np.maximum(widths, 0.1 * widths.max())[:, None])
     rows = np.vstack([axes, H])
-    room = np.concatenate([_THICKNESS * cross.support(axes), (h - minimal_support(A, W, H)) / 4])
-    size = (room / np.maximum(minimal_support(A, cross, rows), tolerances.FLAT)).min()
+    room = np.concatenate([_THICKNESS * cross.support(axes), (h - final_margins(A, W, H)) / 4])
+    size = (room / np.maximum(final_margins(A, cross, rows), tolerances.FLAT)).min()
     return Points((W.vertices[:, None] + size * cross.vertices).reshape(-1, len(A)))
 
 
 def _largest_in_box(
-    A: Array, W: Polytope | Points, tolerance: float, H: Array, h: Array, outputs: Array
+    A: Array, W: ConvexSet, tolerance: float, H: Array, h: Array, outputs: Array
 ) -> Array | None:
     """The largest invariant set in an enlarged bounding box of the minimal one.
 
@@ -144,10 +129,10 @@ def _largest_in_box(
     n = len(A)
     outputs = outputs[np.abs(outputs).max(axis=1) > tolerances.FLAT]
     box = np.vstack([np.eye(n), -np.eye(n), outputs, -outputs])
-    tight = minimal_support(A, W, box)
+    tight = final_margins(A, W, box)
     budget = dimensions.goal_vertex_budget(n)
     # Half the room is left unused, so that the controller can do more than the gain does.
-    limit = (h + minimal_support(A, W, H)) / 2
+    limit = (h + final_margins(A, W, H)) / 2
     best = None
     for enlargement in np.geomspace(max(1.0, tolerance), tolerance, 8):  # simplest first
         bounds = np.concatenate([(1 + enlargement) * tight, limit])

@@ -72,7 +72,10 @@ def margins(A: Array, W: ConvexSet, H: Array, steps: int) -> Array:
 
 
 def final_margins(A: Array, W: ConvexSet, H: Array) -> Array:
-    """The limit of m_k. Slow modes need many terms, so they are summed a chunk at a time."""
+    """The limit of m_k, which is the support of the minimal invariant set, W + A W + A^2 W + ...
+
+    Slow modes need many terms, so they are summed a chunk at a time.
+    """
     chunk, leap, total = H, A, np.zeros(len(H))
     for _ in range(_CHUNK_DOUBLINGS):
         chunk, leap = np.vstack([chunk, chunk @ leap]), leap @ leap

@@ -14,7 +14,7 @@ from lmpc_dist.codegen.solver import Exporter
 from lmpc_dist.errors import InfeasibleError, InputError, SolverError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.convex_function import ConvexFunction
-from lmpc_dist.geometry.invariant import minimal_support
+from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Points
 from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.learning import starts
@@ -235,7 +235,7 @@ class MinMaxLearning(Method[ConvexFunction]):
         if goal.set is not None or model.nominal:
             return None
         axes = np.vstack([np.eye(model.n), -np.eye(model.n)])
-        least = minimal_support(model.A + model.B @ model.K, model.W, axes).reshape(2, -1).sum(0)
+        least = final_margins(model.A + model.B @ model.K, model.W, axes).reshape(2, -1).sum(0)
         widths = np.ptp(model.goal.set.vertices, axis=0)
         disturbed = np.flatnonzero(least > tolerances.INSIDE)
         excess = widths[disturbed] / least[disturbed] - 1

@@ -10,6 +10,7 @@ from lmpc_dist import activity, limits, tolerances
 from lmpc_dist.errors import InputError, MethodLimitError
 from lmpc_dist.geometry import invariant
 from lmpc_dist.geometry.arrays import Array, argmax_affine, unique_rows
+from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.geometry.tables import NamedArrays
 from lmpc_dist.plant import sets
@@ -98,7 +99,7 @@ def _goal_set(
         sets.finite_bounds("goal.set", goal.set)
         found = sets.listed("goal.set", goal.set.seen_from(scaling.target.state), scaling.state)
     else:
-        needed = invariant.minimal_support(closed_loop, W, H)
+        needed = final_margins(closed_loop, W, H)
         constraints.require_room(K, needed, not W.is_point, scaling)
         found = invariant.near_minimal_set(closed_loop, W, goal.tolerance, H, h, K)
     most = limits.GOAL_VERTICES[len(closed_loop)]

@@ -6,6 +6,7 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist import dimensions, limits
 from lmpc_dist.geometry import invariant
+from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import Polytope
 from lmpc_dist.minmax.solvers import recursion
 from tests.support import paper
@@ -92,7 +93,7 @@ def test_x_and_u_may_have_many_rows_in_any_dimension(run):
 def test_rows_added_a_few_at_a_time_give_the_same_goal_set(monkeypatch):
     A, W = 0.5 * np.eye(3) + 0.1 * np.eye(3, k=1), Polytope.from_points(sphere(12, 3))
     H = sphere(200, 3)
-    arguments = A, W, 1.0, H, 1.1 * invariant.minimal_support(A, W, H), np.zeros((1, 3))
+    arguments = A, W, 1.0, H, 1.1 * final_margins(A, W, H), np.zeros((1, 3))
     at_once = invariant.near_minimal_set(*arguments)
     monkeypatch.setitem(limits.LISTED_ROWS, 3, 10)
     in_turn = invariant.near_minimal_set(*arguments)

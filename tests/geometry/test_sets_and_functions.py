@@ -7,6 +7,7 @@ from lmpc_dist.errors import SolverError
 from lmpc_dist.geometry import invariant, qhull
 from lmpc_dist.geometry.convex_function import ConvexFunction
 from lmpc_dist.geometry.distance import PlanarDistance, SquaredDistance
+from lmpc_dist.geometry.maximal_invariant import final_margins
 from lmpc_dist.geometry.sets import EmptySetError, Halfspaces, Polytope
 from scripts.audit import envelope, hull_gap, l1_distance, squared_distance
 
@@ -67,7 +68,7 @@ def test_empty_and_open_sets_are_recognised():
 
 def test_the_minimal_invariant_set_of_a_scalar_system_is_a_geometric_series():
     A, W = np.array([[0.5]]), Polytope.from_points(np.array([[-1.0], [3.0]]))
-    assert invariant.minimal_support(A, W, np.array([[1.0], [-1]])) == pytest.approx([6, 2])
+    assert final_margins(A, W, np.array([[1.0], [-1]])) == pytest.approx([6, 2])
     assert invariant.invariance_defect(A, W, Polytope.from_points(np.array([[-2.0], [5]]))) == 0.5
 
 
