@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog, milp, nnls
 from scipy.signal import cont2discrete
 
 TOLERANCE = 1e-6  # relative to the size of each coordinate
@@ -33,29 +33,20 @@ def hull_gap(vertices, point, size):
 
 def envelope(vertices, values, point, size):
     """Q at a point, by its definition. The point may miss the safe set by the tolerance."""
-    offsets = ((vertices - point) / size).T
-    scale = values.max() or 1
-    result = linprog(
-        values / scale,
-        A_ub=np.vstack([offsets, -offsets]),
-        b_ub=np.full(2 * len(offsets), TOLERANCE / 10),
-        A_eq=np.ones((1, len(values))),
-        b_eq=[1],
-    )
+    rows = np.vstack([((vertices - point) / size).T, np.ones(len(values))])
+    scale, miss = values.max() or 1, np.full(len(rows) - 1, TOLERANCE / 10)
+    # With no integer variable, `milp` solves an LP in z >= 0, and with less overhead than linprog.
+    result = milp(values / scale, constraints=(rows, np.append(-miss, 1), np.append(miss, 1)))
     return result.fun * scale if result.success else np.inf
 
 
 def l1_distance(vertices, point, weights):
     gaps = ((vertices - point) * weights).T
     scale, (n, k) = np.abs(gaps).max() or 1, gaps.shape
-    result = linprog(
-        np.append(np.zeros(k), np.ones(n)),
-        A_ub=np.block([[gaps / scale, -np.eye(n)], [-gaps / scale, -np.eye(n)]]),
-        b_ub=np.zeros(2 * n),
-        A_eq=[np.append(np.ones(k), np.zeros(n))],
-        b_eq=[1],
-    )
-    return result.fun * scale
+    # The variables mix the vertices, and then split each gap into two parts that are at least 0.
+    is_mix, totals = np.append(np.ones(k), np.zeros(2 * n)), np.eye(n + 1)[-1]
+    rows = np.vstack([np.hstack([gaps / scale, np.eye(n), -np.eye(n)]), is_mix])
+    return milp(1 - is_mix, constraints=(rows, totals, totals)).fun * scale
 
 
 def squared_distance(vertices, point, weights):
@@ -153,7 +144,7 @@ class Audit:
             (self.u, self.target_input),
             (self.w, self.held),
         ):
-            if names[0] in table:
+            if names[0] in table and origin.any():
                 table[names] -= origin
         return table
 

@@ -33,35 +33,44 @@ COMMANDS = """
 import sys
 import lmpc_dist as lmpc
 
-run = lmpc.run(lmpc.load_problem("paper", eval(sys.argv[1])), "run", workers=0)
-assert lmpc.validate("run", 3, workers=0)["validation_violations"] == 0
+for name, settings in eval(sys.argv[1]).items():
+    lmpc.run(lmpc.load_problem("paper", settings), name, workers=0)
+    assert lmpc.validate(name, 3, workers=0)["validation_violations"] == 0
 """
 SMALL = {"learning.rollouts": 3, "learning.validation": 3, "learning.iterations": 2}
+OWN_METHOD = {"learning.method": "mine", "cost.kind": "quadratic", "learning.horizon": 1}
+RUNS = {"solver": SMALL | {"learning.solver": "mine"}, "method": SMALL | OWN_METHOD}
+ENTRIES = {
+    "SOLVERS = {": '"mine": "minmax.mine:Mine",',
+    "METHODS = {": '"mine": MethodEntry("tube.mine:Mine", _TUBE_DEFAULTS),',
+}
+
+pytestmark = pytest.mark.xdist_group("extending")
 
 
-def summary_with(folder, module, source, table, line, settings):
-    """The summary of the paper's problem, run and validated by a package with this extension."""
+@pytest.fixture(scope="module")
+def summaries(tmp_path_factory):
+    """The summaries of the paper's problem, run and validated by a package with both extensions."""
+    folder = tmp_path_factory.mktemp("extended")
     package = shutil.copytree(ROOT / "lmpc_dist", folder / "lmpc_dist")
-    (package / module).write_text(source)
+    (package / "minmax/mine.py").write_text(SOLVER)
+    (package / "tube/mine.py").write_text(METHOD)
     registry = package / "registry.py"
-    registry.write_text(registry.read_text().replace(table, f"{table}\n{line}"))
-    command = [sys.executable, "-c", COMMANDS, repr(SMALL | settings)]
+    for table, line in ENTRIES.items():
+        registry.write_text(registry.read_text().replace(table, f"{table}\n{line}"))
+    command = [sys.executable, "-c", COMMANDS, repr(RUNS)]
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    return pd.read_csv(folder / "run" / "summary.csv")
+    return {name: pd.read_csv(folder / name / "summary.csv") for name in RUNS}
 
 
-def test_a_solver(tmp_path, run):
-    line, settings = '"mine": "minmax.mine:Mine",', {"learning.solver": "mine"}
-    summary = summary_with(tmp_path, "minmax/mine.py", SOLVER, "SOLVERS = {", line, settings)
+def test_a_solver(summaries, run):
+    summary = summaries["solver"]
     assert summary.solver.tolist() == ["mine", "mine"]
     assert summary.reach[0] == pytest.approx(reaches(run(paper(iterations=1)))[0] / 2)
 
 
-def test_a_method(tmp_path, run):
-    line = '"mine": MethodEntry("tube.mine:Mine", _TUBE_DEFAULTS),'
-    settings = {"learning.method": "mine", "cost.kind": "quadratic", "learning.horizon": 1}
-    summary = summary_with(tmp_path, "tube/mine.py", METHOD, "METHODS = {", line, settings)
+def test_a_method(summaries, run):
     first, second = reaches(run(tube(horizon=1)))
-    assert summary.reach.tolist() == pytest.approx([first, first])
+    assert summaries["method"].reach.tolist() == pytest.approx([first, first])
     assert second > 1.1 * first

@@ -142,17 +142,23 @@ def test_coarse_pruning_does_not_hold_a_slow_plant_back(run):
     assert pruned.cost_mean.tolist() == pytest.approx(exact.cost_mean.tolist(), rel=0.02)
 
 
-def test_a_pruned_run_says_so_and_rebuilds_and_resumes_its_controller(tmp_path):
-    whole = lmpc.run(paper(horizon=4), tmp_path / "whole", workers=0)
-    assert "pruned to within 0.5%" in report_text(whole)
-    rows = whole.trajectories().to_pandas().dropna()
-    assert whole.controller()(columns(rows, "x")) == pytest.approx(columns(rows, "u"), abs=1e-12)
+@pytest.fixture(scope="module")
+def pruned_run(tmp_path_factory):
+    return lmpc.run(paper(horizon=4), tmp_path_factory.mktemp("pruned"), workers=0)
+
+
+def test_a_pruned_run_says_so_and_rebuilds_and_resumes_its_controller(pruned_run, tmp_path):
+    assert "pruned to within 0.5%" in report_text(pruned_run)
+    rows = pruned_run.trajectories().to_pandas().dropna()
+    assert pruned_run.controller()(columns(rows, "x")) == pytest.approx(
+        columns(rows, "u"), abs=1e-12
+    )
     for iterations in (1, 2):
         lmpc.run(paper(horizon=4, iterations=iterations), tmp_path / "resumed", workers=0)
-    assert_identical(tmp_path / "whole", tmp_path / "resumed")
+    assert_identical(pruned_run.path, tmp_path / "resumed")
 
 
-def test_a_run_stored_without_a_tolerance_stays_exact(tmp_path):
+def test_a_run_stored_without_a_tolerance_stays_exact(pruned_run, tmp_path):
     exact = lmpc.run(paper(horizon=4, pruning=0), tmp_path / "exact", workers=0)
     assert "pruned" not in report_text(exact)
     older = lmpc.run(paper(horizon=4, pruning=0, iterations=1), tmp_path / "older", workers=0)
@@ -161,8 +167,7 @@ def test_a_run_stored_without_a_tolerance_stays_exact(tmp_path):
     write_manifest(older.path / "run.json", manifest)
     lmpc.run(paper(horizon=4), older.path, workers=0)
     assert_identical(exact.path, older.path)
-    pruned = lmpc.run(paper(horizon=4), tmp_path / "pruned", workers=0)
-    assert 1 < pruned.summary.cost_bound[0] / exact.summary.cost_bound[0] <= 1.005
+    assert 1 < pruned_run.summary.cost_bound[0] / exact.summary.cost_bound[0] <= 1.005
 
 
 def test_short_horizons_and_certified_learning_are_exact(run):
