@@ -13,6 +13,7 @@ from lmpc_dist.geometry.tables import names, to_matrix
 from lmpc_dist.learning.method import Preparation, RecordedIteration
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.loop.fingerprints import fingerprints
+from lmpc_dist.loop.user.linearise import as_stored, linearised
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import METHOD, Problem
 from lmpc_dist.problem.user_simulator import is_unknown
@@ -41,6 +42,8 @@ def run_or_resume(
     problem = ready_to_simulate(problem)
     preparation, new = None, None
     if is_free(path / MANIFEST):
+        if problem.system.linearise:
+            problem = checker.compute(linearised, problem)
         preparation = checker.compute(prepare, problem)
         new, problem = _manifest_entries(problem, preparation), preparation.method.problem
     else:
@@ -85,6 +88,7 @@ def _manifest_entries(given: Problem, preparation: Preparation) -> dict[str, Any
 
 def _with_stored_choices(problem: Problem, stored: RunDirectory) -> Problem:
     """The problem, with what was chosen when the run began for the keys that it leaves open."""
+    problem = as_stored(problem, stored.problem)
     left_open = [key for key in (METHOD, *stored.manifest["chosen"]) if not problem.gives(key)]
     return problem.replace({key: stored.problem.setting(key) for key in left_open})
 

@@ -173,6 +173,8 @@ class _FmuBatch:
             answer = self._awaited()
         except (EOFError, OSError):
             answer = None
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(_FAREWELL)
         if isinstance(answer, list):
             return call.finite(
                 KEY, np.array(answer), "state" if self.plant.shows_state else "output"
@@ -180,7 +182,7 @@ class _FmuBatch:
         calls, row = self._progress()
         place = call.place(min(int(np.searchsorted(rows, row)), len(rows) - 1))
         fault, remedy = f"failed ({answer})", f"Mend the FMU. {_AGAIN}"
-        is_hung = answer is None and self._status(_FAREWELL) is None
+        is_hung = answer is None and self.process.poll() is None
         if is_hung:
             fault = f"hung, with no answer for {self.plant.timeout:g} s,"
             remedy = f"If it is only slow, raise task.simulator_timeout. {_AGAIN}"
@@ -204,14 +206,9 @@ class _FmuBatch:
             if (now := self._progress()[0]) != calls:
                 calls, since = now, monotonic()
             is_late = monotonic() - since > self.plant.timeout + (0 if calls else _LOADING)
-            if is_late or self._status(0) is not None:
+            if is_late or self.process.poll() is not None:
                 return None
         return self.channel.recv()
-
-    def _status(self, seconds: float) -> int | None:
-        with suppress(subprocess.TimeoutExpired):
-            self.process.wait(seconds)
-        return self.process.returncode
 
     def _progress(self) -> list[int]:
         return list(memoryview((self.folder / fmu_host.PROGRESS).read_bytes()).cast("q"))
