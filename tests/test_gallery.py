@@ -31,6 +31,7 @@ TESTED_BY_NAME = [
     "column",
     "khz-servo",
     "building",
+    "reactor",
 ]
 SLOW = ["fast-servo", "masses", "quadcopter", "rendezvous", "two-masses"]
 SMALL = {"iterations": 2, "rollouts": 8, "validation": 4, "max_vertices": 40}
@@ -94,6 +95,16 @@ def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, inp
     assert (np.diff(reaches(result)) > 0.1).all()
     assert result.warnings == []
     assert result.summary.certified.all()
+
+
+def test_the_reactor_goes_from_its_simulator_to_c_that_breaks_no_limit(run, tmp_path):
+    result = run(
+        lmpc.load_problem("reactor", {"learning.iterations": 2, "learning.validation": 100})
+    )
+    assert result.summary.violations[0] > 50  # the linear model's own margins are too narrow
+    lmpc.export(result, tmp_path / "c")
+    row = lmpc.validate(result, 1000, code=tmp_path / "c", workers=0)
+    assert (row["validation"], row["validation_violations"]) == (1000, 0)
 
 
 def test_every_example_is_tested():
