@@ -278,7 +278,6 @@ def _extents(polytope: Array) -> Array:
 
 def _support(polytope: Array, row: Array) -> float:
     """The maximum of row @ y in the polytope. It is infinite if the LP fails, to be safe."""
-    program, furthest = LinearProgram(), np.full(len(row), tolerances.RANGE)
-    program.reset(-row, -furthest, furthest)
+    program = LinearProgram(-row, -tolerances.RANGE, tolerances.RANGE)
     program.add_rows(polytope[:, :-1], polytope[:, -1])
     return float(row @ program.point) if program.solve() == "optimal" else np.inf
