@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from datetime import UTC, datetime
 from decimal import ROUND_DOWN, Context, Decimal
 
 
@@ -10,6 +11,13 @@ def number(value: float, digits: int = 4) -> str:
         return "-"
     rounded = f"{value + 0.0:.{digits}g}"
     return f"{Decimal(rounded):f}" if 1e-5 <= abs(value) < 1e7 else rounded
+
+
+def to_within(value: float, resolution: float) -> str:
+    """With as many decimals as show a difference of `resolution`, wherever the value's 0 lies."""
+    if not resolution > 0:
+        return number(value)
+    return number(round(value, -math.floor(math.log10(resolution))), 15)
 
 
 def rounded_down(value: float, digits: int) -> float:
@@ -45,3 +53,14 @@ def duration(seconds: float) -> str:
         if seconds < limit:
             return f"{number(seconds / size, 2)} {unit}"
     return f"{seconds / 86_400:,.0f} days"
+
+
+def size(count: int) -> str:
+    for factor, unit in ((10**6, "MB"), (10**3, "kB")):
+        if count >= factor:
+            return f"{number(count / factor, 3)} {unit}"
+    return f"{count} bytes"
+
+
+def today() -> str:
+    return f"{datetime.now(UTC):%Y-%m-%d}"

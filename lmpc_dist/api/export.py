@@ -17,7 +17,7 @@ from lmpc_dist.codegen.precision import DOUBLE, SINGLE, Precision
 from lmpc_dist.codegen.probes import spread
 from lmpc_dist.codegen.reference import Reference
 from lmpc_dist.codegen.source import MARK, Findings, Source, file_names
-from lmpc_dist.errors import InfeasibleError, InputError, SolverError
+from lmpc_dist.errors import InfeasibleError, InputError, SolverError, StorageError
 from lmpc_dist.learning.iteration import IterationSetup
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.loop.random import Purpose, stream_key
@@ -25,8 +25,9 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
+from lmpc_dist.storage.evidence import store_export
 from lmpc_dist.storage.summary import ESTIMATED
-from lmpc_dist.text import number
+from lmpc_dist.text import number, today
 
 _FEWEST_STEPS, _MOST_STEPS = 50, 4000
 
@@ -43,7 +44,7 @@ def export(
 
     If there is a C compiler, the C is first built, tested, and run in closed loop. If it fails a
     check, no file is written and `SolverError` is raised. The result has the files, the sizes and
-    the figures of those checks.
+    the figures of those checks. The run keeps a record of them, if it can be written to.
     """
     targets = [Path(out, name) for name in file_names(prefix)]
     _require_replaceable(targets)
@@ -87,6 +88,11 @@ def export(
             _require_passed(figures, claim.certified or source.problem.samples_margins)
         activity.working_on("writing the files")
         source.write(Path(out), findings)
+    record = {key: value for key, value in figures.items() if key not in ("files", "claim")}
+    try:
+        store_export(stored.directory.path, record | {"date": today()})
+    except StorageError:
+        log.note(f"{path_of(run)} cannot be written to, so its report will not know of this C.")
     if not activity.listener().shows_results:
         for sentence in export_warnings(figures):
             log.warn(sentence)

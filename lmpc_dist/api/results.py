@@ -19,7 +19,7 @@ from lmpc_dist.api.margins import margin_table
 from lmpc_dist.api.scenario import scenario_table
 from lmpc_dist.api.variant import given_settings
 from lmpc_dist.api.warnings import run_warnings
-from lmpc_dist.claim.claim import Claim
+from lmpc_dist.claim.claim import Claim, objections
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.sets import Polytope
@@ -79,8 +79,11 @@ class Run:
     @property
     def warnings(self) -> list[str]:
         """The evidence against the claim, and every violation, fallback, stall or failed check."""
-        against = self.claim().against if self.iterations else ()
-        return [*against, *run_warnings(self._directory.rows(), self.problem)]
+        if not self.iterations:
+            return []
+        found, number = self._directory.evidence(), self._stored.controller_number(None)
+        against = objections(self._directory, found, number)
+        return [*against, *run_warnings(found.rows(), self.problem)]
 
     def claim(self, iteration: int | None = None) -> Claim:
         """What `controller(iteration)` can claim, and what evidence stands against that."""
@@ -213,7 +216,8 @@ class Run:
     ) -> pa.Table:
         """Simulate reference.schedule, or another `schedule`, until its last move has settled.
 
-        The columns are those of `trajectories`, the nearest safe rests rest1.. and the time. The
+        With neither it is one move to the far end of reference.range, or else to the target.
+        The columns are those of `trajectories`, any nearest safe rests rest1.. and the time. The
         plant is the linear model unless a `simulator` is given. Uniform draws stand in for the
         run's `sampler` unless that is given again, or normal ones if it has no set.
         """

@@ -1,4 +1,4 @@
-"""A schedule of set-points in closed loop, and the rests that those set-points lead to."""
+"""A run's scenario in closed loop: a schedule of set-points, or else the way to the target."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,7 +18,6 @@ from lmpc_dist.loop.distributions import ListedStarts
 from lmpc_dist.loop.random import Purpose, stream_key
 from lmpc_dist.loop.rollouts import Rollouts, trajectory_table
 from lmpc_dist.loop.set_point_changes import ScheduledChanges
-from lmpc_dist.loop.simulator import Simulator
 from lmpc_dist.loop.world import during
 from lmpc_dist.plant.model import settling_steps
 from lmpc_dist.plant.set_points import SetPoints
@@ -27,6 +26,7 @@ from lmpc_dist.runtime.machine import single_threaded_blas
 
 _LEFT = 1e-3  # of the cost of a move's first plan, when the limits have let go of it
 _DOUBLINGS = 4  # of the time after the last change, for a move far beyond the range
+_MOST_SETTLING = 2000  # steps, after the goal set is reached
 _MOST_ROWS = 10_000_000
 _HELD = 1e-3  # of a signal's range. A rest that is this near holds its set-point
 
@@ -48,23 +48,18 @@ def is_out_of_reach(set_points: SetPoints, given: Array, rests: Array) -> Mask:
 def scenario_table(
     path: Path, problem: Problem, iteration: int | None, settings: Mapping[str, Any]
 ) -> pa.Table:
-    """The schedule's roll-outs under dotted `settings`. The run's simulator is not imported."""
-    if problem.reference is None:
+    """The scenario's roll-outs under dotted `settings`. The run's simulator is not imported."""
+    if problem.reference is None and "reference.schedule" in settings:
         raise InputError("This run has no set-points to schedule. Learn one with a [reference].")
-    if problem.reference.schedule is None and "reference.schedule" not in settings:
-        raise InputError(
-            "schedule: the problem has no reference.schedule, so give one: rows of a time and a "
-            f"set-point for each of {problem.reference.signals}."
-        )
     with single_threaded_blas():
         variant = Variant.of(path, iteration, {**_stand_ins(problem, settings), **settings})
         model = variant.setup.simulator.controller.model
-        with during("schedule", variant.setup.iteration):
+        with during("scenario", variant.setup.iteration):
             batch = _until_settled(variant)
-    assert model.set_points is not None, "the problem has a reference"
     table = trajectory_table(batch, model, len(batch.numbers))
+    rests = {} if model.set_points is None else numbered("rest", _rests_in(table, model.set_points))
     times = table["step"].to_numpy() * float(problem.system.sampling_time or 1)
-    more = to_table({**numbered("rest", _rests_in(table, model.set_points)), "time": times})
+    more = to_table({**rests, "time": times})
     return pa.table([*table.columns, *more.columns], [*table.column_names, *more.column_names])
 
 
@@ -90,17 +85,16 @@ def _stand_ins(problem: Problem, settings: Mapping[str, Any]) -> dict[str, Any]:
 def _until_settled(variant: Variant) -> Rollouts:
     """Roll-outs from the costliest start that go on until the last move has settled."""
     problem, setup = variant.problem, variant.setup
-    controller, schedule = setup.simulator.controller, problem.setting("reference.schedule")
-    assert controller.model.set_points is not None, "the problem has a reference"
-    steps = np.array([problem.system.steps_in(row[0]) for row in schedule])
-    set_points = controller.model.set_points.signals.internal(np.array(schedule)[:, 1:])
-    simulator: Simulator = replace(
-        setup.simulator,
-        starts=ListedStarts(setup.start[None]),
-        changes=ScheduledChanges(steps, set_points),
-    )
+    simulator = replace(setup.simulator, starts=ListedStarts(setup.start[None]), plans=None)
+    controller, settling = simulator.controller, settling_steps(simulator.controller.model)
     key = stream_key(problem.learning.seed, Purpose.LATER_VALIDATION, setup.iteration)
-    last, settling = int(steps[-1]), settling_steps(controller.model)
+    if controller.model.set_points is None:
+        if simulator.duration is None:
+            held = max(simulator.settle_steps, min(3 * settling, _MOST_SETTLING))
+            simulator = replace(simulator, settle_steps=held)
+        return simulator.run(key, np.arange(setup.validation))
+    changes = _changes(problem, controller.model.set_points)
+    simulator, last = replace(simulator, changes=changes), int(changes.steps[-1])
     for doublings in range(_DOUBLINGS + 1):
         after = min((choice_of(controller).move_steps + 2 * settling) << doublings, limits.STEPS)
         rows = setup.validation * (last + after)
@@ -110,6 +104,15 @@ def _until_settled(variant: Variant) -> Rollouts:
         if after == limits.STEPS or _has_arrived(batch, last, last + after - settling):
             break
     return batch
+
+
+def _changes(problem: Problem, set_points: SetPoints) -> ScheduledChanges:
+    """The schedule, or else one move to the end of the range that is further from the target."""
+    if (schedule := problem.setting("reference.schedule")) is None:
+        lower, upper = set_points.signals.range.bounds
+        return ScheduledChanges(np.array([0]), np.where(upper >= -lower, upper, lower)[None])
+    steps = np.array([problem.system.steps_in(row[0]) for row in schedule])
+    return ScheduledChanges(steps, set_points.signals.internal(np.array(schedule)[:, 1:]))
 
 
 def _has_arrived(batch: Rollouts, began: int, by: int) -> bool:

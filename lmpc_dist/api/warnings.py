@@ -76,7 +76,12 @@ def closing_notices(directory: RunDirectory) -> Iterator[str]:
 def _margin_notices(problem: Problem, rows: list[Row]) -> Iterator[str]:
     if problem.task.simulator is not None:
         return
-    if any(row.is_logged for row in rows):
+    if problem.system.identified is not None:
+        yield (
+            "The model is identified from logs, so roll-outs on it cannot show what the logs "
+            "missed. Only the plant can: add fresh logs with `lmpc learn`."
+        )
+    elif any(row.is_logged for row in rows):
         yield (
             "The margins are learned from logs. With no simulator, roll-outs draw w as the problem "
             "gives it, so they cannot show what the logs missed. Only fresh logs can."

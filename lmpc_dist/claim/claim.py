@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lmpc_dist.claim import premises, sampled
-from lmpc_dist.claim.risks import a_limit, named_plant, own_risk, validated_risk, with_interval
+from lmpc_dist.claim import premises, sampled, words
+from lmpc_dist.claim.limits import Limits
+from lmpc_dist.claim.risks import risk
+from lmpc_dist.claim.words import Statement, a_limit, named_plant
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.geometry.tables import names, to_matrix
-from lmpc_dist.learning.method import Wording
+from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
@@ -36,62 +38,58 @@ class Claim:
     iteration: int
     certified: bool
     risk_bound: float | None = None  # on passing a margin, with 95% confidence
-    verdict: str
-    plant: str
-    sensors: str | None = None  # unless the state is measured exactly
-    starts: str
+    verdict: Statement
+    plant: Statement
+    sensors: Statement | None = None  # unless the state is measured exactly
+    starts: Statement
     set_points: str | None = None  # if they change while it runs
     offset: str | None = None  # from those
     plan: str | None = None  # if the loop stores one
-    span: str
+    span: Statement
+    limits: Limits  # against the worst values that its roll-outs have seen
     allowances: tuple[str, ...] = ()  # of the limits that may be broken for a share of the time
-    risks: tuple[str, ...]
+    risks: tuple[Statement, ...]
     against: tuple[str, ...]
 
     @classmethod
     def of(cls, stored: StoredRun, iteration: int) -> "Claim":
         """The claim of a finished iteration's controller, or of the next one's."""
-        problem, wording = stored.directory.problem, stored.method.wording
-        evidence = stored.directory.evidence()
+        problem, evidence = stored.directory.problem, stored.directory.evidence()
         # The controller was built on the iteration before, and may have run in its own.
         basis = [row for row in evidence.stored_rows if 0 <= iteration - row["iteration"] <= 1]
         own = next((row for row in evidence.rows() if row["iteration"] == iteration), None)
         if problem.samples_margins and own and own.is_logged:  # which measure no risk
             own = None
         later = [row for row in evidence.validations if row["iteration"] == iteration]
-        doubt = _doubt(basis, evidence.withdraws_certificate(iteration), wording)
+        risks = [Statement(_NOT_RUN) if own is None else risk(own, problem)]
+        risks += [risk(row, problem) for row in later]
         is_learned = (
             basis[0].has_learned_W or evidence.margins_row(iteration)["margins"] == ESTIMATED
         )
-        claim = cls(
+        if problem.samples_margins:
+            certified, bound = False, sampled.standing_bound(evidence, iteration)
+            verdict = sampled.verdict(evidence, iteration)
+            risks += map(Statement, sampled.tested_on_logs(evidence, iteration))
+        else:
+            doubt = _doubt(basis, evidence.withdraws_certificate(iteration), problem)
+            certified, bound, verdict = doubt is None, None, _verdict(doubt, problem, basis, own)
+        starts = premises.starts(problem)
+        return cls(
             iteration=iteration,
-            certified=doubt is None,
-            verdict=_verdict(doubt, problem, basis, own, wording),
+            certified=certified,
+            risk_bound=bound,
+            verdict=verdict,
             plant=premises.plant(problem, is_learned),
             sensors=premises.sensors(problem),
-            starts=_starts(problem, own),
+            starts=starts.followed_by(_own_starts(problem, own)),
             set_points=premises.set_points(problem, stored.method.model),
             offset=premises.offset(problem, stored.method.model),
             plan=premises.plan(problem),
-            span=_span(stored, certified=doubt is None),
-            risks=(
-                _NOT_RUN if own is None else " ".join(own_risk(own, problem, wording)),
-                *(" ".join(validated_risk(row, problem, wording)) for row in later),
-            ),
-            against=tuple(objections(stored.directory, evidence, iteration)),
-        )
-        return claim._of_sampled_margins(evidence, own) if problem.samples_margins else claim
-
-    def _of_sampled_margins(self, evidence: Evidence, own: Row | None) -> "Claim":
-        problem, iteration = evidence.problem, self.iteration
-        bound = sampled.standing_bound(evidence, iteration)
-        return replace(
-            self,
-            risk_bound=bound,
-            verdict=sampled.verdict(evidence, iteration),
-            span=self.span if bound is None else sampled.span(problem),
+            span=_span(stored, certified, has_bound=bound is not None),
+            limits=Limits.of(stored, iteration, [own, *later] if own else later),
             allowances=tuple(sampled.allowances(problem, own)),
-            risks=(*self.risks, *sampled.tested_on_logs(evidence, iteration)),
+            risks=tuple(risks),
+            against=tuple(objections(stored.directory, evidence, iteration)),
         )
 
     def in_single_precision(self, problem: Problem) -> "Claim":
@@ -104,8 +102,8 @@ class Claim:
             "In single precision, a start that learning has put at the edge of those may have to "
             "be up to 1% nearer to the target."
         )
-        starts = f"{self.starts} {edge}" if problem.task.has_learned_starts else self.starts
-        return replace(self, verdict=f"{self.verdict} {caveat}", starts=starts)
+        starts = self.starts.followed_by(edge if problem.task.has_learned_starts else None)
+        return replace(self, verdict=self.verdict.followed_by(caveat), starts=starts)
 
     def paragraphs(self) -> list[tuple[str, str]]:
         """The labels and their texts, in the order in which they are shown."""
@@ -119,6 +117,7 @@ class Claim:
             ("Offset", self.offset),
             ("Plan", self.plan),
             ("Span", self.span),
+            ("Limits", str(self.limits)),
             *(("Allowance", sentence) for sentence in self.allowances),
             *(("Risk", sentence) for sentence in self.risks),
         ]
@@ -128,80 +127,82 @@ class Claim:
         return "\n".join(f"{label}: {text}" for label, text in self.paragraphs())
 
 
-def _doubt(basis: list[Row], is_withdrawn: bool, wording: Wording) -> str | None:
+def _doubt(basis: list[Row], is_withdrawn: bool, problem: Problem) -> str | None:
     """Why the controller is not certified, if it is not."""
     if any(row.has_learned_W for row in basis):
         return "W is learned from residuals, and the plant may go beyond it"
     if is_withdrawn and any(row.has_certificate for row in basis):
         return "the evidence against it withdraws any certificate"
-    return None if all(row["certified"] for row in basis) else wording.no_guarantee
+    is_certified = all(row["certified"] for row in basis)
+    return None if is_certified else method_class(problem).wording.no_guarantee
 
 
-def _verdict(
-    doubt: str | None, problem: Problem, basis: list[Row], own: Row | None, wording: Wording
-) -> str:
+def _verdict(doubt: str | None, problem: Problem, basis: list[Row], own: Row | None) -> Statement:
     if doubt:
-        return f"Estimated, and NOT certified, since {doubt}."
+        return Statement(f"Estimated, and NOT certified, since {doubt}.")
     scope, residual = "", max(row["bellman_residual"] for row in basis)
     if own and own["coverage"] < 1:
         scope = f" for only {percent(own['coverage'])} of the region"
     elif problem.task.region is not None and not (own and own.has("coverage")):
         scope = " for a share of the region that is not measured"
     kept = "always has a safe plan" if problem.needs_memory else "stays feasible"
-    sensors = "" if problem.measurement is None else ", with these sensors"
-    return (
-        f"Certified{scope}: on this plant{sensors} and from these starts, the controller {kept} "
-        f"and breaks no limit. That is a floating-point check, with a {wording.certificate} of "
-        f"{residual:.2g}, and no formal proof."
+    return Statement(
+        f"Certified{scope}: on these premises, the controller {kept} and breaks no limit.",
+        f"That is a floating-point check, with a {method_class(problem).wording.certificate} of "
+        f"{residual:.2g}, and no formal proof.",
     )
 
 
-def _starts(problem: Problem, own: Row | None) -> str:
-    text = premises.starts(problem)
-    if own and own["cost_bound"] == math.inf:
-        return f"{text} A start of the task is not among them."
-    if own and not problem.task.start_keys:
+def _own_starts(problem: Problem, own: Row | None) -> str | None:
+    """Whether the starts of the task are among those that the claim holds from."""
+    if own is None:
+        return None
+    if own["cost_bound"] == math.inf:
+        return "A start of the task is not among them."
+    if not problem.task.start_keys:
         if problem.measurement is not None:  # that noise leaves a first plan there is not proven
-            return f"{text} Roll-outs began at rest at the target."
-        return f"{text} That includes rest at the target."
-    if own and problem.task.region is None:
+            return "Roll-outs began at rest at the target."
+        return "That includes rest at the target."
+    if problem.task.region is None:
         which = "the start" if own["starts"] == 1 else f"the {own['starts']} starts"
         told = "" if problem.measurement is None else ", if it is told"
-        return f"{text} That includes {which} of iteration {own['iteration']}{told}."
-    if own and own.has("coverage"):
-        return f"{text} That is {with_interval(own, 'coverage', ' of task.region')}."
-    return text
+        return f"That includes {which} of iteration {own['iteration']}{told}."
+    if own.has("coverage"):
+        return f"That is {words.with_interval(own, 'coverage', ' of task.region')}."
+    return None
 
 
-def _span(stored: StoredRun, certified: bool) -> str:
+def _span(stored: StoredRun, certified: bool, has_bound: bool) -> Statement:
+    problem, not_between = stored.directory.problem, "Nothing is claimed between them."
+    if has_bound:
+        duration = words.named_duration(problem.setting("task.duration"), problem)
+        gist = f"For {duration} from switching on, at the samples."
+        return Statement(gist, not_between, "A longer time has a higher risk.")
     if not certified:
-        return "Only that of the roll-outs, at the samples."
+        return Statement("For only as long as the roll-outs, at the samples.")
     if stored.method.model.constraints.between_samples:
-        return "For ever, at the samples, and between them to within 0.1% of a limit."
-    return "For ever, at the samples. Nothing is claimed between them."
+        return Statement("For ever, at the samples, and between them to within 0.1% of a limit.")
+    return Statement("For ever, at the samples.", not_between)
 
 
 def objections(directory: RunDirectory, evidence: Evidence, iteration: int) -> Iterator[str]:
     """A sentence for each piece of evidence against an iteration's controller."""
     problem, rows = directory.problem, evidence.stored_rows
-    if rows[-1]["room_used"] >= 1 and problem.samples_margins:
+    if rows[-1]["room_used"] >= 1:
+        where = f"in iteration {rows[-1]['iteration']}"
+        cause, fault = f"The W learned {where} leaves", "was built for too small a W"
+        if problem.samples_margins:
+            cause, fault = f"The errors seen {where} need margins that leave", "has too narrow ones"
         yield (
-            f"The errors seen in iteration {rows[-1]['iteration']} need margins that leave no room "
-            "within the limits, so this controller's are too narrow, and no other can be built. "
-            "Use a model that fits the plant better, or wider limits."
-        )
-    elif rows[-1]["room_used"] >= 1:
-        yield (
-            f"The W learned in iteration {rows[-1]['iteration']} leaves no room within the limits, "
-            "so this controller was built for too small a W, and none can be built for that one. "
-            "Use a model that fits the plant better, or wider limits."
+            f"{cause} no room within the limits, so this controller {fault}, and no other can be "
+            "built. Use a model that fits the plant better, or wider limits."
         )
     own = [finding for finding in evidence.findings if finding.source == RUN]
     # A learned W is expected to miss a few of these, and the risk gives their share.
     if not problem.disturbance.learn and (steps := sum(finding.outside_W for finding in own)):
         yield (
-            f"In the run, the residual x+ - A x - B u of {named_plant(own[0].name)} left W at "
-            f"{steps:,} step(s). {_LEARN_W}"
+            f"In the run, the residual x+ - A x - B u of {named_plant(own[0].name, problem)} left "
+            f"W at {steps:,} step(s). {_LEARN_W}"
         )
     for finding in evidence.findings:
         if finding.source != RUN:
@@ -222,8 +223,8 @@ def _described(finding: Finding, iteration: int, problem: Problem) -> Iterator[s
         seen.append(f"{percent(finding.passed)} of the logged spans passed the margins")
     if left_W := finding.left_W_of(iteration, problem):
         seen.append(f"the residual x+ - A x - B u left W at {finding.outside_W:,} step(s)")
-    logs = {LOGS: f"the logs of iteration {ran}", REFUSED_LOGS: f"the refused logs {finding.name}"}
-    simulation = f"a {finding.source} of iteration {ran} on {named_plant(finding.name)}"
+    logs = {LOGS: words.named_logs(ran, problem), REFUSED_LOGS: f"the refused logs {finding.name}"}
+    simulation = f"a {finding.source} of iteration {ran} on {named_plant(finding.name, problem)}"
     if seen:
         remedy = f" {_LEARN_W}" if left_W and not problem.disturbance.learn else ""
         if finding.source == VALIDATION_OF_C and finding.violations and ran == iteration:

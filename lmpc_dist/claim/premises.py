@@ -1,20 +1,16 @@
 """What a claim assumes of the plant, its sensors and its start, and what the loop does."""
 
+from pathlib import PurePath
+
 import numpy as np
 
-from lmpc_dist.claim.risks import (
-    has_noise,
-    listed,
-    named_draws,
-    named_plant,
-    named_set,
-    named_signals,
-    named_times,
-    quoted,
-)
+from lmpc_dist.claim import words
+from lmpc_dist.claim.signals import channels
+from lmpc_dist.claim.words import Statement, listed, named_set, named_times, quoted
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.evidence import simulator_label
+from lmpc_dist.text import percent
 
 _THINNED_ROWS = (
     "The QP has thinned rows, pulled in by up to 0.5% of each limit, so a first plan needs that "
@@ -40,18 +36,15 @@ _TAKES_EVERY_PLAN = (
 )
 
 
-def plant(problem: Problem, is_learned: bool) -> str:
+def plant(problem: Problem, is_learned: bool) -> Statement:
     """`is_learned` says that a simulator or logs have given the W or the margins."""
-    system = problem.system
-    text = f"{_plant_and_disturbance(problem, is_learned)}."
+    gist, delay = f"{_plant_and_disturbance(problem, is_learned)}.", problem.system.input_delay
     if problem.measurement is None and not (problem.has_delays or problem.samples_margins):
-        return f"{text} The state is measured exactly, without delay."
+        return Statement(f"{gist} The state is measured exactly, without delay.")
     if problem.measurement is None:
-        text += " The state is measured exactly."
-    if system.input_delay is None:
-        return f"{text} Each input is applied as it is returned."
-    late = named_times(system.input_delay, problem)
-    return f"{text} Each input is applied as it is returned, and acts exactly {late} later."
+        gist += " The state is measured exactly."
+    late = "" if delay is None else f", and acts exactly {named_times(delay, problem)} later"
+    return Statement(gist, f"Each input is applied as it is returned{late}.", _logs(problem))
 
 
 def _plant_and_disturbance(problem: Problem, is_learned: bool) -> str:
@@ -62,16 +55,37 @@ def _plant_and_disturbance(problem: Problem, is_learned: bool) -> str:
     if not problem.samples_margins:
         bounds = "residuals in the learned W" if is_learned else f"w in {named_set(given['set'])}"
         return f"{model}, with {bounds}"
+    drawn, fitted = words.named_draws(given, problem), _fitted(problem)
     if simulator is not None:
         parameters = problem.setting("task.parameters")
         varied = f" for parameters in {named_set(parameters)}" if parameters else ""
-        return f"That of {named_plant(simulator)}{varied}, with {named_draws(given, problem)}"
-    if is_learned:
-        return "The one that the logs came from, under disturbances like theirs"
-    return f"{model}, with {named_draws(given, problem)}"
+        text = f"That of {words.named_plant(simulator, problem)}{varied}, with {drawn}"
+        return f"{text}. The controller has {fitted}" if fitted else text
+    if is_learned or fitted:
+        text = "The one that the logs came from, under disturbances like theirs"
+        return f"{text}, known by {fitted}" if fitted else text
+    return f"{model}, with {drawn}"
 
 
-def sensors(problem: Problem) -> str | None:
+def _fitted(problem: Problem) -> str | None:
+    if (identified := problem.system.identified) is None:
+        return None
+    outputs = (it.name for it in channels(problem).values() if it.signal.name == "output")
+    pairs = zip(identified.fit, outputs, strict=True)
+    fits = ", ".join(f"{percent(fit / 100)} for '{name}'" for fit, name in pairs)
+    return f"an identified model, whose fit to held-back logs is {fits}"
+
+
+def _logs(problem: Problem) -> str | None:
+    if (identified := problem.system.identified) is None:
+        return None
+    return (
+        f"The model was fitted to {quoted(PurePath(log).name for log in identified.logs)}. "
+        "Roll-outs on it cannot show what those logs missed."
+    )
+
+
+def sensors(problem: Problem) -> Statement | None:
     if (given := problem.measurement) is None:
         return None
     faults = [_noise(problem)]
@@ -84,15 +98,16 @@ def sensors(problem: Problem) -> str | None:
         if problem.samples_margins
         else "after more noise or disturbance than this"
     )
-    return (
-        f"A reading of {quoted(problem.setting('measurement.signals'))} at every sample, "
-        f"{', '.join(faults)}. Nothing is claimed after a missed sample, or {beyond}. The estimate "
-        "may then be further off than the margins allow, whatever the status says."
+    signals = quoted(problem.setting("measurement.signals"))
+    return Statement(
+        f"A reading of {signals} at every sample, {', '.join(faults)}.",
+        f"Nothing is claimed after a missed sample, or {beyond}. The estimate may then be further "
+        "off than the margins allow, whatever the status says.",
     )
 
 
 def _noise(problem: Problem) -> str:
-    if not has_noise(problem):
+    if not words.has_noise(problem):
         return "with no noise"
     if (std := problem.setting("measurement.std")) is not None:
         return f"with normal noise of std {listed(std)}"
@@ -103,20 +118,20 @@ def _noise(problem: Problem) -> str:
     return f"with noise {place} {named_set(problem.setting('measurement.noise'))}"
 
 
-def starts(problem: Problem) -> str:
+def starts(problem: Problem) -> Statement:
     if not problem.needs_memory:
-        return "Every state at which the controller has a solution."
+        return Statement("From every state at which the controller has a solution.")
     held = ", after the input in force has been held for as long as its delay"
     held *= problem.system.input_delay is not None
     if problem.measurement is None:
-        return f"Every state at which the first step finds a plan{held}."
+        return Statement(f"From every state at which the first step finds a plan{held}.")
     rest = f"The plant must be at rest, under the input in force and {_resting_load(problem)}"
-    anywhere = "It may then be anywhere that the first step finds a plan."
-    if problem.system.hides_states:
-        if problem.system.outputs > 1:  # outputs that share an integrator could rest elsewhere
-            rest += ", at outputs that inputs could have led to from the operating point"
-        return f"{rest}. {anywhere}"
-    return f"{rest}, or the loop must be told its exact state{held}. {anywhere}"
+    if not problem.system.hides_states:
+        rest += f", or the loop must be told its exact state{held}"
+    elif problem.system.outputs > 1:  # outputs that share an integrator could rest elsewhere
+        rest += ", at outputs that inputs could have led to from the operating point"
+    origin = "rest" if problem.system.hides_states else "rest or a known state"
+    return Statement(f"From {origin}, if the first step finds a plan.", f"{rest}.")
 
 
 def _resting_load(problem: Problem) -> str:
@@ -130,9 +145,9 @@ def set_points(problem: Problem, model: AnyModel) -> str | None:
     if model.set_points is None:
         return None
     return (
-        f"Any set-point of {named_signals(problem)}, changed at any time. It enters only the cost, "
-        "so it never takes a safe plan away. One that is out of reach gives way to the nearest "
-        "safe rest. Nothing is claimed of how soon or how closely it is held."
+        f"Any set-point of {words.named_signals(problem)}, changed at any time. It enters only the "
+        "cost, so it never takes a safe plan away. One that is out of reach gives way to the "
+        "nearest safe rest. Nothing is claimed of how soon or how closely it is held."
     )
 
 

@@ -4,14 +4,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from lmpc_dist import tolerances
-from lmpc_dist.claim.risks import (
-    OF_TIME,
-    a_limit,
-    largest_error,
-    named_duration,
-    named_validation,
-    with_interval,
-)
+from lmpc_dist.claim import words
+from lmpc_dist.claim.risks import largest_error
+from lmpc_dist.claim.words import OF_TIME, Statement, with_interval
 from lmpc_dist.plant.sampled_margins import HELD_OUT, WIDENING
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.evidence import PASSED, Evidence, Excess, shares_of_time
@@ -31,17 +26,16 @@ def standing_bound(evidence: Evidence, iteration: int) -> float | None:
     return row["risk_bound"] if is_sound and not evidence.withdraws_risk(iteration) else None
 
 
-def verdict(evidence: Evidence, iteration: int) -> str:
-    problem, row = evidence.problem, evidence.margins_row(iteration)
+def verdict(evidence: Evidence, iteration: int) -> Statement:
     if (bound := standing_bound(evidence, iteration)) is None:
-        return f"Estimated, and NOT certified, since {_doubt(evidence, iteration)}."
-    sensors = "" if problem.measurement is None else ", with these sensors"
-    return (
-        f"A bounded risk, and no certificate: on this plant{sensors} and from these starts, the "
-        f"chance that an error passes a margin within the span is at most {percent(bound)}. Until "
-        "one does, the controller has a safe plan and breaks no "
-        f"{a_limit(problem).removeprefix('a ')}. The margins come from R = {row['rollouts']:,} "
-        "roll-outs of the model's errors, and the bound holds with 95% confidence over those."
+        return Statement(f"Estimated, and NOT certified, since {_doubt(evidence, iteration)}.")
+    return Statement(
+        "A bounded risk, and no certificate: on these premises, the chance that an error passes a "
+        f"margin within the span is at most {percent(bound)}, with 95% confidence.",
+        "Until one does, the controller has a safe plan and breaks no "
+        f"{words.a_limit(evidence.problem).removeprefix('a ')}. That confidence is over the R = "
+        f"{evidence.margins_row(iteration)['rollouts']:,} roll-outs of the model's errors that the "
+        "margins come from.",
     )
 
 
@@ -51,29 +45,27 @@ def _doubt(evidence: Evidence, iteration: int) -> str:
         if evidence.withdraws_risk(iteration):
             return f"the evidence against it withdraws its bound of {percent(row['risk_bound'])}"
         return "the check of its QP failed, on which its bound rests"
-    earlier = [it for it in evidence.stored_rows if it["iteration"] < iteration]
-    is_simulated = evidence.problem.task.simulator is not None
+    problem, earlier = (
+        evidence.problem,
+        [it for it in evidence.stored_rows if it["iteration"] < iteration],
+    )
+    is_simulated, is_identified = (
+        problem.task.simulator is not None,
+        problem.system.identified is not None,
+    )
     sources = {
         "the simulator": is_simulated and any(not it.is_logged for it in earlier),
-        "logs": any(it.is_logged for it in earlier),
+        "the identified model's held-back logs": is_identified,
+        "logs": sum(it.is_logged for it in earlier) > is_identified,
     }
     shown_by = " and ".join(name for name, applies in sources.items() if applies)
     origin = "the linear model's, which are only a first guess for the simulator"
     if shown_by:
         origin = f"estimates: the largest errors seen in {shown_by}, plus {percent(WIDENING - 1)}"
-        if not (is_simulated or evidence.problem.disturbance.learn):
-            origin += ", or the linear model's where those are wider"
+        if not (is_simulated or problem.disturbance.learn):
+            origin += ", or the model's own where those are wider"
     measure = "validation" if is_simulated else "further logs"
     return f"its margins are {origin}. Their risk has no bound, and only {measure} can measure it"
-
-
-def span(problem: Problem) -> str:
-    """The span of a bound."""
-    assert problem.task.duration is not None, "a run with a bound has chosen one"
-    return (
-        f"{named_duration(problem.task.duration, problem)} from switching on, at the samples. A "
-        "longer time has a higher risk. Nothing is claimed between the samples."
-    )
 
 
 def allowances(problem: Problem, validated: Row | None) -> Iterator[str]:
@@ -94,7 +86,12 @@ def tested_on_logs(evidence: Evidence, iteration: int) -> Iterator[str]:
     """What the logs that a controller's margins come from, and the next ones, say of them."""
     rows = {row["iteration"]: row for row in evidence.stored_rows}
     if (before := rows.get(iteration - 1)) and before.is_logged:
-        yield held_out(before)
+        excess, logs = (
+            before["held_out_window"] - 1,
+            words.named_logs(iteration - 1, evidence.problem),
+        )
+        fate = f"been passed there, by up to {percent(excess)}" if excess > 0 else "held there too"
+        yield f"Margins learned without the last {percent(HELD_OUT)} of {logs} would have {fate}."
     for earlier, row in pairwise(rows.values()):
         # Logs test the margins of the last simulated controller, or else of the one after logs.
         tested = earlier["iteration"] + earlier.is_logged
@@ -108,18 +105,9 @@ def passings(row: Row, margins: str) -> str:
     return f"{passed}. {largest_error(row)}"
 
 
-def held_out(row: Row) -> str:
-    excess = row["held_out_window"] - 1
-    part = f"the last {percent(HELD_OUT)} of each log of iteration {row['iteration']}"
-    test = f"Margins learned without {part}"
-    if excess > 0:
-        return f"{test} would have been passed there, by up to {percent(excess)}."
-    return f"{test} would have held there too."
-
-
 def described(excess: Excess) -> str:
     row, promised = excess.row, percent(excess.promised)
-    where = f"In {named_validation(row)}"
+    where = f"In {words.named_validation(row)}"
     only_c = "That counts against that C, and not against the controller in Python."
     if excess.signal is not None:
         found = f"'{excess.signal}' was outside for {with_interval(row, excess.column, OF_TIME)}"

@@ -14,7 +14,7 @@ from lmpc_dist import activity, tolerances
 from lmpc_dist.api.bases import bases_tried, price_of_cap, searches
 from lmpc_dist.api.margins import margin_table
 from lmpc_dist.api.results import hidden_terms
-from lmpc_dist.claim.risks import named_duration
+from lmpc_dist.claim.words import named_duration
 from lmpc_dist.cli import terminal
 from lmpc_dist.cli.likely_time import likely_time, validation_count
 from lmpc_dist.cli.margin_facts import has_bound, sampling_facts
@@ -26,13 +26,14 @@ from lmpc_dist.plant.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import DEFAULT_METHOD
-from lmpc_dist.report import basis_text, margin_text, run_text, set_point_text
+from lmpc_dist.report import run_text, tables
 from lmpc_dist.runtime import machine, supervisor
 from lmpc_dist.runtime.connect import check_options
 from lmpc_dist.text import number, one_line, point
 from lmpc_dist.tube.model import bare_model
 
 _LABEL_WIDTH = 13
+_MOST_LIMITS = 8
 _REMEDY = "Add --wait to let it finish."
 
 
@@ -141,11 +142,10 @@ def _gain(model: AnyModel, shift: str) -> str:
 def _margin_facts(problem: Problem, model: AnyModel) -> dict[str, str]:
     if problem.learning.method != DEFAULT_METHOD:  # only a tube has margins
         return {}
-    margins, most = margin_table(problem, model), margin_text.MOST_ON_A_TERMINAL
-    if not margin_text.has_shares(margins):
+    if not (margins := margin_table(problem, model))["total"].any():
         return {}
-    table = terminal.table_lines(margin_text.table(margins, problem, most))
-    text = "\n".join([*table, *margin_text.sentences(margins, most)])
+    sentences, table = tables.tightening(margins, problem, _MOST_LIMITS)
+    text = "\n".join([*terminal.table_lines(table), *sentences])
     return {"Margins": text, **sampling_facts(problem, model)}
 
 
@@ -160,10 +160,12 @@ def _facts(preparation: Preparation) -> dict[str, str]:
     }
     if searches(problem):
         bases = bases_tried(problem, controller)
-        lines = [*terminal.table_lines(basis_text.short_table(bases)), basis_text.caption(bases)]
+        places = bases.index - bases["kept"].idxmax()  # its neighbours are shown, and the widest
+        caption, table = tables.bases(bases[places.isin([-1, 0, 1, 2, places[-1]])])
+        lines = [*terminal.table_lines(table), caption]
         facts["Bases tried"] = "\n".join(filter(None, [*lines, price_of_cap(problem, controller)]))
     if (set_points := controller.model.set_points) is not None:
-        facts["Set-points"] = "\n".join(set_point_text.sentences(problem, set_points))
+        facts["Set-points"] = "\n".join(run_text.set_points(problem, set_points))
     if problem.task.start_keys:
         facts["First start"] = _first_start(preparation)
     if problem.task.duration is not None:
@@ -176,6 +178,8 @@ def _facts(preparation: Preparation) -> dict[str, str]:
     if preparation.recorded is not None:
         count = preparation.recorded.result.tally.rollouts
         facts["Iteration 0"] = f"{count:,} recorded roll-out(s), checked"
+        if problem.system.identified is not None:
+            facts["Iteration 0"] = "the identified model's errors on its held-back logs"
     if (simulator := problem.task.simulator) is not None:
         facts["True plant"] = simulator.label
         if problem.task.duration is None:

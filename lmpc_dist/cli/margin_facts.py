@@ -1,6 +1,6 @@
 """What `lmpc check` says of sampled margins: their risk, and how the run's will differ."""
 
-from lmpc_dist.claim.risks import quoted
+from lmpc_dist.claim.words import quoted
 from lmpc_dist.learning.risk import score_bound, scores_above
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem

@@ -4,26 +4,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lmpc_dist.api.bases import searches
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import (
-    closing_notices,
-    planned_iterations,
-    run_warnings,
-    short_logs,
-    validation_warnings,
-)
+from lmpc_dist.api.warnings import planned_iterations, short_logs, validation_warnings
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.claim.risks import Conditions, effort_of_code, named_code
+from lmpc_dist.claim.risks import Conditions, effort_of_code
+from lmpc_dist.claim.words import named_code
 from lmpc_dist.cli import terminal
 from lmpc_dist.errors import InfeasibleError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.report import basis_text, run_text, sweep_text
+from lmpc_dist.report import run_text, sweep_text, tables
+from lmpc_dist.report.review import Review
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.lock import is_live, stale_lock_remedy
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
-from lmpc_dist.text import number, one_line
+from lmpc_dist.text import one_line
 
 _LEAST_WIDTHS = {"j": 2, "reach": 8, "epsilon": 8, "rows": 6}  # which leave room for later rows
 _LEAST_WIDTHS |= dict.fromkeys(["max", "bound", "plan", "gamma", "room", "passed", "time"], 7)
@@ -37,7 +32,7 @@ class SummaryRows:
         self._widths: list[int] = []
 
     def show(self, row: Row) -> None:
-        cells = run_text.cells(row, self._problem)
+        cells = tables.iteration(row, self._problem)
         if not self._widths:
             self._widths = [max(len(name), _LEAST_WIDTHS.get(name, 0)) for name in cells]
             if "start" in cells:  # later starts may have more digits
@@ -53,57 +48,17 @@ def heading(directory: RunDirectory) -> str:
     return f"{title}\n{reason}" if (reason := directory.manifest["reason"]) else title
 
 
-def _show_risk(row: Row, run: Run) -> None:
-    """The figures of a validation. The claim, which follows, describes an iteration's own."""
-    described = Conditions.of(row, run.problem) if row.is_later_validation else "as described below"
-    ran = f"Iteration {row['iteration']}" + (f" as {named_code(row)}" if row.is_through_c else "")
-    terminal.paragraph(f"{ran}, in {row['validation']:,} validation roll-outs {described}:")
-    labels = run_text.risk_labels(run.problem, [row])
-    width = max(map(len, labels.values())) + 1
-    for key, label in labels.items():
-        figure, interval = run_text.estimate(row, key)
-        terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
-    if row.is_through_c:
-        terminal.paragraph(effort_of_code(row))
-    if run_text.shows_settling(row) and row.has("offset_x1"):
-        terminal.paragraph(run_text.settled_offset(run, row))
-
-
 def _show_claim(claim: Claim) -> None:
-    terminal.say()
-    terminal.say(f"The controller of iteration {claim.iteration}:", "bold")
-    width = max(len(label) for label, _ in claim.paragraphs()) + 2
-    for label, text in claim.paragraphs():
-        terminal.paragraph(text, f"  {label:{width}}")
+    terminal.labelled(f"The controller of iteration {claim.iteration}:", claim.paragraphs())
 
 
-def _show_bases(run: Run) -> None:
-    terminal.say()
-    bases = run.bases()
-    terminal.paragraph(f"What fewer or more variables would do. {basis_text.caption(bases)}")
-    terminal.table(basis_text.short_table(bases))
-
-
-def show_verdict(run: Run) -> None:
-    """The last iteration's risk and claim, and the run's notices and warnings."""
-    rows = stored(run).directory.rows()
-    if rows:
-        last = rows[-1]
-        if last.has_sampled_margins:
-            terminal.paragraph(run_text.meaning_of_cells(run.problem))
-        if searches(run.problem) and last["iteration"]:
-            _show_bases(run)
-        if last["validation"] or last.has_learned_W:
-            terminal.say()
-        if last["validation"]:
-            _show_risk(last, run)
-        if last.has_learned_W:
-            terminal.paragraph(run_text.learned_set(run, last))
-        _show_claim(run.claim())
-        terminal.say()
-    for notice in closing_notices(stored(run).directory):
-        terminal.say(notice)
-    terminal.warn(*run_warnings(rows, run.problem))
+def show_review(run: Run) -> None:
+    """The summary of the last controller in at most ten lines, and then every note and warning."""
+    review = Review.of(run)
+    terminal.labelled(f"{review.stamp}:", review.lines().items())
+    for note in review.notes:
+        terminal.paragraph(note)
+    terminal.warn(*review.claim.against, *review.warnings)
 
 
 def show_sweep(directory: SweepDirectory) -> None:
@@ -134,7 +89,8 @@ def show_status(path: Path) -> None:
     table = SummaryRows(directory.problem)
     for row in rows:
         table.show(row)
-    show_verdict(Run(path))
+    if rows:
+        show_review(Run(path))
     directory.verify()
 
 
@@ -149,8 +105,20 @@ def _state(path: Path, complete: bool) -> str:
 
 def show_and_store_validation(run: Run, row: Mapping[str, Any]) -> None:
     """Show first, so that a run that cannot be written to still gives its figures."""
-    _show_risk(Row(row), run)
-    terminal.warn(*validation_warnings(Row(row), run.problem))
+    row = Row(row)
+    ran = f"Iteration {row['iteration']}" + (f" as {named_code(row)}" if row.is_through_c else "")
+    conditions = Conditions.of(row, run.problem)
+    terminal.paragraph(f"{ran}, in {row['validation']:,} validation roll-outs {conditions}:")
+    labels = tables.risk_labels(run.problem, [row])
+    width = max(map(len, labels.values())) + 1
+    for key, label in labels.items():
+        figure, interval = tables.estimate(row, key)
+        terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
+    if row.is_through_c:
+        terminal.paragraph(effort_of_code(row))
+    if tables.shows_settling(row) and row.has("offset_x1"):
+        terminal.paragraph(run_text.settled_offset(run, row))
+    terminal.warn(*validation_warnings(row, run.problem))
     terminal.say(f"Stored in {RunDirectory.open(run.path).add_validation(row)}")
     _show_claim(run.claim(row["iteration"]))
 
@@ -158,8 +126,9 @@ def show_and_store_validation(run: Run, row: Mapping[str, Any]) -> None:
 def show_and_store_comparison(run: Run, rows: list[dict[str, Any]]) -> None:
     from lmpc_dist.api.compare import comparison_verdicts, store_comparison
 
-    terminal.say(run_text.comparison_caption(rows))
-    terminal.table(run_text.comparison_table(rows))
+    caption, table = tables.comparison(rows, run.problem)
+    terminal.paragraph(caption)
+    terminal.table(table)
     terminal.say("\n".join(comparison_verdicts(rows)))
     terminal.say(f"Stored in {store_comparison(run.path, rows)}")
     if (claim := run.claim(rows[0]["iteration"])).against:
@@ -169,7 +138,7 @@ def show_and_store_comparison(run: Run, rows: list[dict[str, Any]]) -> None:
 def show_logs(run: Run) -> None:
     """What the last iteration learned from its logs, and the controller that follows."""
     row = stored(run).directory.rows()[-1]
-    terminal.paragraph(run_text.logs(row))
+    terminal.paragraph(run_text.logs(row, run.problem))
     if run.problem.disturbance.learn and not row.has_sampled_margins:
         terminal.say(run_text.learned_set(run, row))
     try:
@@ -184,48 +153,10 @@ def show_export(figures: Mapping[str, Any]) -> None:
     from lmpc_dist.api.export import export_warnings
 
     header, code, test = figures["files"]
-    terminal.say(
-        f"Iteration {figures['iteration']}: {figures['controller']}, in {figures['precision']} "
-        f"precision.\nWrote {header}, {code} and {test}.\n"
-        f"Flash: {_size(figures['table_bytes'])} of constant tables, and about "
-        f"{_size(figures['code_bytes'])} of code.\n"
-        f"RAM: {_size(figures['workspace_bytes'])} of memory, and about "
-        f"{_size(figures['stack_bytes'])} of stack."
+    terminal.say(f"Wrote {header}, {code} and {test}.")
+    title = f"Iteration {figures['iteration']}: {figures['controller']}"
+    terminal.labelled(
+        f"{title}, in {figures['precision']} precision.", tables.export(figures).items()
     )
-    if compiler := figures["compiler"]:
-        how = "with every disturbance at a corner of W"
-        if figures["samples_margins"]:
-            how = "on the linear model, under random disturbances and strained margins"
-        terminal.say(f"\nBuilt with {compiler}, and run {how}:")
-        _show_checks(figures)
     terminal.warn(*export_warnings(figures))
     _show_claim(figures["claim"])
-
-
-def _show_checks(figures: Mapping[str, Any]) -> None:
-    passed = figures["vectors"] - figures["failed_vectors"]
-    excused = {
-        "left out, for doing either after passing the margins": f"{figures['beyond_margins']:,}"
-    }
-    found = {
-        "test vectors passed": f"{passed} of {figures['vectors']}",
-        "closed loop": f"{figures['rollouts']} roll-outs, {figures['steps']:,} steps",
-        "largest difference from Python's input": number(figures["largest_difference"], 2),
-        "from feasible starts, roll-outs that broke a constraint": f"{figures['violations']:,}",
-        "from feasible starts, steps with no safe input": f"{figures['fallbacks']:,}",
-        **(excused if figures["samples_margins"] else {}),
-        "most iterations in a step": f"{figures['needed_iterations']:,}, of at most "
-        f"{figures['max_iterations']:,}",
-        "most from a cold start or after a kick": f"{figures['worst_iterations']:,}",
-        "slowest step on this machine": f"{number(1000 * figures['worst_seconds'], 2)} ms",
-    }
-    width = max(map(len, found))
-    for label, figure in found.items():
-        terminal.say(f"  {label:{width}}  {figure}")
-
-
-def _size(count: int) -> str:
-    for size, unit in ((10**6, "MB"), (10**3, "kB")):
-        if count >= size:
-            return f"{number(count / size, 3)} {unit}"
-    return f"{count} bytes"

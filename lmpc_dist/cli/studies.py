@@ -41,7 +41,7 @@ def run(
 
     with progress.Display().shown():
         finished = lmpc.run(loaded, out, workers=count, address=address)
-    results.show_verdict(finished)
+    results.show_review(finished)
     terminal.say(f"Results are in {finished.path}")
 
 

@@ -5,7 +5,7 @@ import os
 import re
 import textwrap
 import threading
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -35,7 +35,7 @@ class Notes(logging.Handler):
 stdout = _Console(highlight=False, soft_wrap=True)
 stderr = _Console(highlight=False, soft_wrap=True, stderr=True)
 interrupted = threading.Event()
-_WIDEST = 100  # characters in a line of prose
+_WIDEST = 160  # characters in a line of prose
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -56,6 +56,14 @@ def paragraph(message: str, label: str = "") -> None:
     width, indent = min(stdout.width, _WIDEST), " " * len(label)
     wrapper = textwrap.TextWrapper(width, label, indent, break_on_hyphens=False)
     say(wrapper.fill(message))
+
+
+def labelled(title: str, paragraphs: Collection[tuple[str, str]]) -> None:
+    """After an empty line, a bold title over paragraphs beside their labels."""
+    say(f"\n{title}", "bold")
+    width = max(len(label) for label, _ in paragraphs) + 2
+    for label, text in paragraphs:
+        paragraph(text, f"  {label:{width}}")
 
 
 def note(message: str) -> None:

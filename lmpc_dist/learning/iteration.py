@@ -23,6 +23,7 @@ from lmpc_dist.loop.world import World
 from lmpc_dist.plant.scaling import Scaling
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.registry import RECORDED
+from lmpc_dist.text import today
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,6 +194,8 @@ class IterationResult:
             "out_of_range": bool(setup and setup.out_of_range),
             "solver": setup.solver if setup else RECORDED,
             "seconds": seconds,
+            "date": today(),
+            **tally.clearance_figures(),
             "starts": len(setup.starts) if setup else 0,
             "reach": math.hypot(*(start * scaling.state)),
             "outside_W": tally.outside_W,

@@ -228,6 +228,7 @@ class Validation(Totals):
             "residuals_outside": risk.transition_share(outside, steps, alike),
         }
         figures = self.passings.figures() | self.shares.figures()
+        figures |= tally.clearance_figures("validation_clearance")
         for name, estimate in estimates.items():
             figures |= estimate.columns(name)
         return figures | {

@@ -1,14 +1,14 @@
-"""Counts and costs of roll-outs, which add up across batches and blocks."""
+"""Counts, costs and extremes of roll-outs, which add up across batches and blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.geometry.tables import NamedArrays, packed, to_table, unpacked
+from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns
+from lmpc_dist.geometry.tables import NamedArrays, names, packed, to_table, unpacked
 from lmpc_dist.loop.rollouts import Rollouts
 
 _MOST_FAILED = 100  # whose numbers are remembered
@@ -83,6 +83,7 @@ class Tally(Totals):
     merges: ClassVar = {
         "cost_max": np.maximum,
         "worst_iterations": np.maximum,
+        "clearances": np.fmin,
         "costliest": lambda mine, theirs: mine,  # which `_add_fields` has chosen by its cost
         "failed": lambda mine, theirs: np.append(mine, theirs)[:_MOST_FAILED],
     }
@@ -99,6 +100,7 @@ class Tally(Totals):
     cost_sum: float = 0.0
     cost_max: float = -np.inf
     costliest: int = 0  # a roll-out's number
+    clearances: Array | float = np.nan  # as `_clearances` gives them
     # The numbers of the first few that broke a constraint or ran out of steps.
     failed: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
@@ -120,16 +122,53 @@ class Tally(Totals):
             cost_max=float(costs.max()),
             costliest=int(batch.numbers[costs.argmax()]),
             failed=batch.numbers[failed][:_MOST_FAILED],
+            clearances=_clearances(batch) if batch.limits else np.nan,
         )
 
     @property
     def finished(self) -> int:
         return self.rollouts - self.violations - self.unfinished
 
+    def clearance_figures(self, prefix: str = "clearance") -> dict[str, float]:
+        """A stored entry for each limit, if any roll-out ran."""
+        values = np.ravel(self.clearances).tolist() if np.ndim(self.clearances) else []
+        return dict(zip(names(prefix, len(values)), values, strict=True))
+
     def _add_fields(self, other: NamedArrays) -> None:
         if other["cost_max"] > self.cost_max:
             self.costliest = int(other["costliest"])
         super()._add_fields(other)
+
+
+def _clearances(batch: Rollouts) -> Array:
+    """The least room that any sample left to each limit, shape (limits,).
+
+    It is in the user's units of the limited signal, and negative beyond the limit.
+    """
+    rows, n = np.array([limit.row for limit in batch.limits]), batch.steps[0].states.shape[1]
+    on_states, on_inputs = rows[:, :n].any(axis=1), rows[:, n:].any(axis=1)
+    peaks, mixed = np.empty(len(rows)), on_states & on_inputs
+    peaks[~on_inputs] = _peaks(rows[~on_inputs, :n], (step.states for step in batch.steps))
+    peaks[~on_states] = _peaks(rows[~on_states, n:], (step.inputs for step in batch.steps))
+    pairs = (np.hstack([step.states[step.moving], step.inputs]) for step in batch.steps)
+    peaks[mixed] = _peaks(rows[mixed], pairs)
+    bounds, sizes = np.array([(it.bound, np.abs(it.weights).max()) for it in batch.limits]).T
+    return np.asarray((bounds - peaks) / sizes)
+
+
+def _peaks(rows: Array, batches: Iterable[Array]) -> Array:
+    """The largest row @ point over batches of points, for each row, or NaN if there is none."""
+    peaks, (low, high) = np.full(len(rows), np.nan), np.full((2, rows.shape[1]), np.nan)
+    coupled = np.count_nonzero(rows, axis=1) > 1  # the others need only each entry's range
+    dense, zeros = rows[coupled], np.zeros(coupled.sum())
+    for points in filter(len, batches if len(rows) else ()):
+        entries = columns(points)
+        low, high = np.fmin(low, entries.min(axis=1)), np.fmax(high, entries.max(axis=1))
+        if len(dense):
+            peaks[coupled] = np.fmax(peaks[coupled], add_product(zeros, dense, points).max(axis=0))
+    which, entry = np.nonzero(rows * ~coupled[:, None])
+    peaks[which] = np.fmax(*(rows[which, entry] * end[entry] for end in (low, high)))
+    return peaks
 
 
 @dataclass

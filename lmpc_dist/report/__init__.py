@@ -12,9 +12,9 @@ if TYPE_CHECKING:
         plot_costs,
         plot_disturbance_set,
         plot_hyperplane,
+        plot_margins,
         plot_risk,
     )
-    from lmpc_dist.report.margin_plot import plot_margins
     from lmpc_dist.report.plane_plots import plot_rollouts, plot_safe_sets, plot_value_function
     from lmpc_dist.report.run_page import write_report
     from lmpc_dist.report.signal_plots import plot_scenario, plot_signal
@@ -36,7 +36,7 @@ __all__ = [
     "plot_value_function",
     "write_report",
 ]
-_HOMES = "history_plots", "margin_plot", "plane_plots", "signal_plots", "sweep_page", "run_page"
+_HOMES = "history_plots", "plane_plots", "signal_plots", "sweep_page", "run_page"
 
 
 def __getattr__(name: str) -> Any:

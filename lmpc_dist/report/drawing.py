@@ -1,6 +1,5 @@
 """What the plots share: colours, labels, fonts, axes and a manageable sample of roll-outs."""
 
-import string
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
@@ -14,13 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.claim.signals import channels
 from lmpc_dist.storage.evidence import BROKEN, PASSED
 
 BLUE, ORANGE, RED, INK, GREY = "#1f6fb2", "#e08214", "#c0392b", "#22272e", "#8a94a0"
+COLOURS = (BLUE, ORANGE, "#2e7d4f", "#7b4fa3")
 RISKS = {PASSED: "passed a margin", BROKEN: "broke a limit"}  # of sampled margins, by column
 _ROWS = 100_000
 _LINES = 300
-_KINDS = {"x": "state", "u": "input", "y": "output", "du": "input"}
 _PLACEHOLDERS = "Last Resort"  # matplotlib's own font that draws a box for every character
 
 
@@ -32,19 +32,8 @@ def literal(text: str) -> str:
 
 def label(run: Run, column: str) -> str:
     """The label of a column in a plot. The column stands in for a name that no font can draw."""
-    text = plain_label(run, column)
+    text = channels(run.problem)[column].label
     return column if _missing(text, rcParams["font.family"]) else literal(text)
-
-
-def plain_label(run: Run, column: str) -> str:
-    """The name and unit of a column such as x1, u2, y1 or du2."""
-    symbol = column.rstrip(string.digits)
-    kind, index = _KINDS[symbol], int(column.removeprefix(symbol)) - 1
-    names, units = (getattr(run.problem.system, f"{kind}_{key}") for key in ("names", "units"))
-    name = names[index] if names else column.removeprefix("d")
-    if symbol == "du":
-        name = f"change of {name} in a step"
-    return f"{name} ({units[index]})" if units and units[index] else name
 
 
 def fonts_for(text: str) -> list[str]:
@@ -95,7 +84,7 @@ def log_scale_from_zero(ax: Axes, percentages: ArrayLike) -> None:
     ax.set_ylim(0 if (values == 0).any() else None, 10 ** np.ceil(np.log10(positive.max())))
 
 
-def finish(ax: Axes, x: str, y: str, whole_x: bool = False) -> None:
+def finish(ax: Axes, x: str, y: str, whole_x: bool = False, columns: int = 3) -> None:
     """Add the axes' labels, the grid and the legend."""
     ax.set(xlabel=x, ylabel=y, axisbelow=True)
     ax.grid(alpha=0.25, linewidth=0.6)
@@ -103,4 +92,7 @@ def finish(ax: Axes, x: str, y: str, whole_x: bool = False) -> None:
     if whole_x:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+        spacing = {"columnspacing": 1, "handlelength": 1.4, "ncols": columns}
+        ax.legend(
+            frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), **spacing
+        )

@@ -1,4 +1,4 @@
-"""Plots over a run's iterations, its bases and its hyperplanes."""
+"""Plots over a run's iterations, its bases, its margins and its hyperplanes."""
 
 import math
 
@@ -7,14 +7,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lmpc_dist.api.results import Run, stored
+from lmpc_dist.claim.signals import named_limit
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import names
 from lmpc_dist.learning.method import method_class
 from lmpc_dist.report import drawing, run_text
-from lmpc_dist.report.drawing import BLUE, INK, ORANGE, finish, label
+from lmpc_dist.report.drawing import BLUE, GREY, INK, ORANGE, finish, label
+from lmpc_dist.runtime.machine import single_threaded_blas
+from lmpc_dist.text import one_line
+from lmpc_dist.tube.room import shares_by_step, worst_case_twin
 
 _MOST_STATES = 6
 _MOST_TICKS = 12
+_GROWN = 0.98  # of its largest value, from where a margin looks flat
+_FEWEST_STEPS = 10
 
 
 def plot_costs(ax: Axes, run: Run) -> None:
@@ -74,16 +80,33 @@ def plot_disturbance_set(ax: Axes, run: Run) -> None:
     ax.set_xticks(ticks, ["guess", *map(str, ticks[1:])])
 
 
-def plot_residuals_outside(ax: Axes, run: Run) -> None:
-    """The share of fresh residuals outside the W of each iteration's controller."""
-    summary = run.summary.set_index("iteration")
-    validated = 100 * summary["residuals_outside"]
-    logged = 100 * (summary["outside_W"] / summary["steps"])[summary["starts"] == 0]
-    for shares, name, colour in ((validated, "validation", BLUE), (logged, "logs", ORANGE)):
-        if shares.notna().any():
-            ax.plot(shares, "o-", color=colour, markersize=4, label=name, clip_on=False)
-    drawing.log_scale_from_zero(ax, [*validated, *logged])
-    finish(ax, "iteration", "residuals outside W (%)", whole_x=True)
+def plot_margins(ax: Axes, run: Run) -> None:
+    """The last controller's margins at each step of a plan, for the signals that lose the most.
+
+    Sampled margins have any worst case's beside them.
+    """
+    run.margins()  # which refuses a method that has none
+    with single_threaded_blas():
+        model = stored(run).model()
+        own, twin = shares_by_step(model), worst_case_twin(run.problem, model)
+        worst = shares_by_step(twin) if twin else {}
+    tightest: dict[str, str] = {}  # the tighter side of each signal
+    for text in sorted(own, key=lambda text: -round(own[text].max(), 6)):
+        tightest.setdefault(text.rsplit(" ", 2)[0], text)
+    shown = [*tightest.values()][: len(drawing.COLOURS)]
+    curves = [shares[text] for shares in (own, worst) for text in shown if text in shares]
+    grown = max((int((it >= _GROWN * it.max()).argmax()) for it in curves), default=0)
+    steps = np.arange(max(grown * 5 // 4, _FEWEST_STEPS) + 1)
+    for text, colour in zip(shown, drawing.COLOURS, strict=False):
+        name = drawing.literal(one_line(named_limit(text, run.problem.system)))
+        ax.plot(steps, 100 * own[text].take(steps, mode="clip"), color=colour, label=name)
+        if text in worst:
+            ax.plot(steps, 100 * worst[text].take(steps, mode="clip"), "--", color=colour, lw=1)
+    if worst:
+        ax.plot([], [], color=GREY, label="sampled")
+        ax.plot([], [], "--", color=GREY, linewidth=1, label="worst case")
+    ax.set_ylim(bottom=0)
+    finish(ax, "step of a plan", "margin (% of the limit's room)", whole_x=True)
 
 
 def plot_bases(ax: Axes, run: Run, iteration: int | None = None) -> None:

@@ -2,8 +2,8 @@
 
 import base64
 import io
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
@@ -22,10 +22,11 @@ class Picture:
     name: str  # of its files
     caption: str
     draw: Callable[[Axes], None]
+    height: float = 3.8  # in inches
 
     def write(self, folder: Path) -> str:
         """Write both files, and return the PNG in base 64."""
-        figure = Figure(figsize=(5.6, 3.8), dpi=170, layout="constrained")
+        figure = Figure(figsize=(5.6, self.height), dpi=170, layout="constrained")
         self.draw(figure.add_subplot())
         # Lay out once for both formats; otherwise each is drawn twice.
         ConstrainedLayoutEngine().execute(figure)
@@ -42,22 +43,22 @@ class Section:
     text: str = ""
     pictures: Sequence[Picture] = ()
     table: Sequence[Sequence[str]] = ()  # the first row is the header
+    note: str = ""  # under the table, on how to read it
+    alarms: Container[int] = ()  # rows of the table, counted from the one under the header
+    is_prose: bool = False  # then the table is of labels and paragraphs, and has no header
+    is_folded: bool = False
 
 
 @dataclass(frozen=True)
 class Page:
     title: str
     subtitle: str
-    verdict: dict[str, str]
+    verdict: dict[str, str]  # the summary's lines, by label
     warnings: list[str]
-    sections: list[Section]
+    sections: list[Section]  # with a claim, the first is part of the summary
     settings: dict[str, object]
     claim: Claim | None = None
-    all_clear: str = "No constraint was broken, no fallback was used, and nothing stalled."
-
-    def allowing_for_risk(self) -> "Page":
-        """The page of sampled margins, under which a few roll-outs may break a limit."""
-        return replace(self, all_clear="Nothing was measured beyond what the margins allow for.")
+    stamp: str = ""
 
     def write(self, folder: Path) -> Path:
         with files.writing(folder):

@@ -1,43 +1,38 @@
-"""Writing a report, and what that of a run shows: its verdict, its pictures and its tables."""
+"""Writing a report, and what that of a run shows: its review, and folded away, its learning."""
 
+import math
 import os
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
 
-from lmpc_dist import dimensions
 from lmpc_dist.api.bases import searches
 from lmpc_dist.api.results import Run, path_of, stored
-from lmpc_dist.api.warnings import planned_iterations, run_warnings, validation_warnings
-from lmpc_dist.claim.risks import Conditions, named_code
-from lmpc_dist.geometry.tables import names
+from lmpc_dist.api.warnings import planned_iterations
+from lmpc_dist.claim.limits import Check
+from lmpc_dist.claim.risks import Conditions
+from lmpc_dist.claim.signals import Channel, channels, chosen
+from lmpc_dist.claim.words import named_code
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
 from lmpc_dist.registry import DEFAULT_METHOD
-from lmpc_dist.report import (
-    basis_text,
-    history_plots,
-    margin_plot,
-    margin_text,
-    plane_plots,
-    run_text,
-    run_verdict,
-    signal_plots,
-)
-from lmpc_dist.report.drawing import plain_label
+from lmpc_dist.report import history_plots, plane_plots, run_text, signal_plots, tables
 from lmpc_dist.report.page import Page, Picture, Section
+from lmpc_dist.report.response import BAND
+from lmpc_dist.report.review import Review
 from lmpc_dist.report.sweep_page import sweep_page
-from lmpc_dist.storage.evidence import comparisons
 from lmpc_dist.storage.identity import flat_settings
-from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
+from lmpc_dist.storage.summary import Row
 from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
-from lmpc_dist.text import number, point
+from lmpc_dist.text import number, percent
+from lmpc_dist.tube.room import shares_by_step
 
-_MOST_PAIRS = 4
-_COUPLED = "A limit that couples several signals is shown by its extremes."
-_SIGNAL_KINDS = {"state": "states", "input": "inputs", "output": "outputs", "input_rate": "rates"}
+_FIRST_LIMITS = 8  # rows on the first screen, besides any others that were broken
+_MOST_SIGNALS, _MOST_TIGHTENED = 6, 30
+_SIGNAL_HEIGHT = 2.5
 
 
 def write_report(
@@ -50,286 +45,248 @@ def write_report(
 
 
 def run_page(run: Run) -> Page:
-    claim, directory, problem = run.claim(), stored(run).directory, run.problem
-    evidence = directory.evidence()
-    rows, later = evidence.rows(), evidence.validations
-    simulated = [row for row in rows if not row.is_logged] or rows
-    compared = comparisons(directory.path)
-    compared = [row for row in compared if row["iteration"] == compared[-1]["iteration"]]
-    warnings = list(run_warnings(rows, problem))
-    warnings += [
-        f"A later validation of iteration {_what_ran(row)}: {warning}"
-        for row in later
-        for warning in validation_warnings(row, problem)
-    ]
+    review, directory = Review.of(run), stored(run).directory
+    lines, rows, warnings = review.lines(), directory.rows(), review.warnings
     if not directory.complete:
-        warnings.append(f"The run has not finished its {planned_iterations(directory)} iterations.")
-    signals, safe_sets = [_signals(run, rows[-1]), *_margins(run)], _safe_sets(run, rows[-1])
-    if problem.reference is None:
-        sections = [safe_sets, *signals, _value_function(run, rows[-1])]
-    else:  # Q is the cost of going to the target, which is only one set-point of many
-        sections = [*_schedule(run, rows[-1]), *signals, safe_sets]
-    sections += [
-        *_bases(run, rows[-1]),
-        _disturbances(run, rows),
-        _history(run, rows),
-        *_iterations(run, rows),
-        _validations(run, [row for row in (simulated[-1], *later) if row["validation"]]),
-        _settling(run, [simulated[-1], *later]),
+        warnings = [
+            *warnings,
+            f"The run has not finished its {planned_iterations(directory)} iterations.",
+        ]
+    notes = [directory.manifest["reason"], *review.notes]
+    notes += [run_text.logs(row, run.problem) for row in rows if row.is_logged][-1:]
+    if (set_points := stored(run).model().set_points) is not None:
+        notes.append(" ".join(run_text.set_points(run.problem, set_points)))
+    paragraphs = [*review.claim.paragraphs(), *(("Note", note) for note in notes if note)]
+    sections = [
+        *_limits(review),
+        *_scenario(review),
+        _comparison(review, lines["Comparison"]),
+        _exported(review, lines["C"]),
+        Section("The claim in full", table=paragraphs, is_prose=True),
+        *(replace(it, is_folded=True) for it in _learning(run, rows)),
     ]
-    if compared:
-        caption, table = run_text.comparison_caption(compared), run_text.comparison_table(compared)
-        sections.insert(0, Section("Comparison", caption, table=table))
-    verdict = dict(run_verdict.topics(run, simulated, rows[-1], compared))
-    subtitle, settings = run_text.description(directory), flat_settings(problem)
-    page = Page(problem.name, subtitle, verdict, warnings, sections, settings, claim)
-    return page.allowing_for_risk() if problem.samples_margins else page
-
-
-def _planes(run: Run, last: Row) -> list[tuple[int, int]]:
-    """The planes to project onto: each state with its neighbour, or with the state that drives it.
-
-    A large plant gets only those of the states in which the task lies furthest out. A transfer
-    model gets none.
-    """
-    model, n = stored(run).method.model, run.problem.system.sizes[0]
-    if n == 3:
-        return [(0, 1), (1, 2)]
-    if n <= dimensions.ALL_PROJECTED:
-        return [(first, (first + 1) % n) for first in range(0, n, 2)]
-    distances = np.abs(model.scaling.internal_states(np.array(last.vector("start_x"))))[:n]
-    if model.set_points is not None:
-        distances += np.abs(model.set_points.steady[:n] @ model.set_points.direct).max(axis=1)
-    unused = np.argsort(-distances, kind="stable").tolist()
-    pairs: list[tuple[int, int]] = []
-    while len(pairs) < _MOST_PAIRS and len(unused) > 1:
-        first = unused.pop(0)
-        influence = np.abs(model.A[first, unused]) / model.scaling.state[unused]
-        pairs.append((first, unused.pop(int(influence.argmax()))))
-    return sorted(pairs)
-
-
-def _in_each_plane(
-    run: Run, last: Row, name: str, caption: str, plot: Callable[..., None]
-) -> list[Picture]:
-    """A picture of one plot in each plane."""
-    pattern = f"{name}-x{{}}-x{{}}" if run.problem.system.sizes[0] > 2 else name
-    return [
-        Picture(pattern.format(a + 1, b + 1), caption, partial(plot, run=run, states=(a, b)))
-        for a, b in _planes(run, last)
-    ]
-
-
-def _safe_sets(run: Run, last: Row) -> Section:
-    caption = "The safe set after each iteration." if len(run.iterations) > 1 else "The safe set."
-    pictures = _in_each_plane(run, last, "safe-sets", caption, plane_plots.plot_safe_sets)
-    hulls = ", and each step's set" if last.has_vertices else ""
-    caption = f"Roll-outs of iteration {last['iteration']}{hulls}."
-    pictures += _in_each_plane(run, last, "rollouts", caption, plane_plots.plot_rollouts)
-    text = (
-        "Projections onto two states at a time. A point inside one is safe for some values of the "
-        "other states, which need not be those of a start."
+    subtitle, settings = run_text.description(directory), flat_settings(run.problem)
+    return Page(
+        run.problem.name, subtitle, lines, warnings, sections, settings, review.claim, review.stamp
     )
-    remarks = [text] * (run.problem.system.sizes[0] > 2)
-    if run.problem.system.input_delay:
-        remarks.append("The sets are those for which the inputs on their way are the target's.")
-    if run.problem.load_correlation:
-        remarks.append("The sets are those for which the estimate of w is at its middle.")
-    if run.problem.constraints.share_of_time:
-        remarks.append(
-            "The safe set goes beyond limits that may be broken for a share of the time."
+
+
+def _limits(review: Review) -> Iterator[Section]:
+    """A row for each limited signal, with both its sides. The tightest are on the first screen."""
+    run, limits, kept = review.run, review.claim.limits, {}
+    note = "Margin: the room left between the worst value and the limit."
+    if run.problem.learning.method == DEFAULT_METHOD:
+        kept = {text: it.max() for text, it in shares_by_step(stored(run).model()).items()}
+        note += " Tightening: the most that plans keep free there, for errors to use up."
+    note += " Percentages are of the limit's distance from the target."
+    for plant, trials in groupby((it for it in limits.trials if it.measured), lambda it: it.plant):
+        counts = (
+            f"{it.measured:,}{' stored' * (it.measured < it.rollouts)} in {it.name}"
+            for it in trials
         )
-    if run.problem.measurement is not None:
-        remarks.append("The safe set is one of estimates, and the roll-outs are true states.")
-    return Section("Safe set", " ".join(remarks), pictures)
+        note += f" Roll-outs on {plant}: {'; '.join(counts)}."
+    sides: dict[str, list[Check]] = {}
+    for check in limits.checks:
+        sides.setdefault(check.text.rsplit(" ", 2)[0], []).append(check)
+    records = [_limit(checks, kept) for checks in sides.values()]
+    broken = sum(checks[0].is_broken for checks in sides.values())
+    first = max(broken, _FIRST_LIMITS)
+    text = "" if records else "The problem has none."
+    yield Section(
+        "Limits",
+        text,
+        table=tables.of_records(records[:first]),
+        note=note * bool(records),
+        alarms=range(broken),
+    )
+    if others := records[first:]:
+        yield Section("The other limits", table=tables.of_records(others))
 
 
-def _margins(run: Run) -> Iterator[Section]:
-    if run.problem.learning.method != DEFAULT_METHOD:
-        return
-    margins, most = run.margins(), margin_text.MOST_ON_A_PAGE
-    if margin_text.has_shares(margins):
-        text = " ".join(margin_text.sentences(margins, most))
-        caption, pictures = "How the margins grow along a plan, for the tightest limits.", []
-        if run.problem.samples_margins:
-            pictures.append(Picture("margins", caption, partial(margin_plot.plot_margins, run=run)))
-        yield Section("Margins", text, pictures, margin_text.table(margins, run.problem, most))
-
-
-def _value_function(run: Run, last: Row) -> Section:
-    caption = f"Q after iteration {last['iteration']}."
-    pictures = _in_each_plane(run, last, "value-function", caption, plane_plots.plot_value_function)
-    text = "The least value over the states not shown."
-    if not last.has_vertices:
-        # Each point of such a plot takes a QP, so there are few of them.
-        text, pictures = "The other states are held at rest.", pictures[:2]
-    elif run.hyperplanes().num_rows:
-        caption = "One step's hyperplane lies above every realised cost-to-go."
-        draw = partial(history_plots.plot_hyperplane, run=run)
-        pictures.append(Picture("hyperplane", caption, draw))
-    return Section("Q-function", text if run.problem.system.sizes[0] > 2 else "", pictures)
-
-
-def _signals(run: Run, last: Row) -> Section:
-    """The stored roll-outs. Beside a schedule, which shows all the signals, only those tracked."""
-    channels, reference = signal_plots.distinct_channels(run), run.problem.reference
-    text = f"The stored roll-outs. {_COUPLED}"
-    *others, final = dict.fromkeys(_SIGNAL_KINDS[it.signal.name] for it in channels.values())
-    title = f"{', '.join(others)} and {final}".capitalize()
-    if reference is not None and not last.is_logged:
-        title, text = (
-            "Drawn set-points",
-            f"A few roll-outs, over the range of all that are stored. {_COUPLED}",
+def _limit(checks: list[Check], kept: dict[str, float]) -> dict[str, str]:
+    """The cells of one signal. Its first check is the tightest, which the margin is of."""
+    tightest, unit = checks[0], f" {checks[0].unit}".rstrip()
+    ends = sorted({it.sign: it for it in reversed(checks)}.values(), key=lambda it: it.sign)
+    side = "" if len(ends) > 1 else {1: "at most ", -1: "at least "}[tightest.sign]
+    is_seen, status = not math.isnan(tightest.margin), "kept"
+    if tightest.allowed:
+        status = tightest.allowance
+    elif tightest.margin <= 0:
+        status = (
+            "BROKEN" if tightest.is_broken else "saturated" if tightest.is_on_input else "reached"
         )
-        if reference.schedule is not None:
-            channels = {column: it for column, it in channels.items() if it.tracked is not None}
-    pictures = [
-        Picture(
-            f"signal-{column}",
-            f"{_named(run, column)} in iteration {last['iteration']}.",
-            partial(signal_plots.plot_signal, run=run, column=column),
+
+    def amount(share: float) -> str:
+        return (
+            "-"
+            if math.isnan(share)
+            else f"{number(share * tightest.room, 3)}{unit} ({percent(share)})"
         )
-        for column in channels
-    ]
-    return Section(title, text, pictures)
+
+    return {
+        "signal": tightest.signal,
+        "limit": side + " to ".join(it.shown_bound for it in ends) + unit,
+        "worst seen": " to ".join(it.shown_worst(tightest) for it in ends) + unit
+        if is_seen
+        else "-",
+        "margin": amount(tightest.share),
+        "tightening": amount(kept.get(tightest.text, math.nan)),
+        "seen in": tightest.seen_in or "-",
+        "status": status if is_seen else "not tested",
+    }
 
 
-def _schedule(run: Run, last: Row) -> Iterator[Section]:
-    problem, count = run.problem, signal_plots.SCENARIO_ROLLOUTS
-    if problem.setting("reference.schedule") is None or not last["iteration"]:
-        return
-    scenario = cache(partial(run.scenario, rollouts=count))
+def _scenario(review: Review) -> Iterator[Section]:
+    run, scenario, problem = review.run, review.scenario, review.run.problem
+    sentences, shown = [scenario.text, scenario.failures], _shown_signals(review)
+    if target := run_text.target(stored(run).method.model):
+        sentences.append(f"The target: {target}.")
 
-    def draw(column: str, ax: Axes) -> None:
-        signal_plots.plot_scenario(ax, run, column, scenario())
+    def pictures(name: str, caption: str, plot: partial[None]) -> list[Picture]:
+        return [
+            Picture(
+                f"{name}-{it.column}",
+                f"{it.label} {caption}",
+                partial(plot, column=it.column),
+                _SIGNAL_HEIGHT,
+            )
+            for it in shown
+        ]
 
-    pictures = [
-        Picture(
-            f"schedule-{column}",
-            f"{_named(run, column)} under the schedule.",
-            partial(draw, column),
+    draw = partial(signal_plots.plot_scenario, run=run, scenario=scenario.table)
+    note = (
+        "Figures are of the roll-outs' mean. It has settled once it stays within "
+        f"{percent(BAND)} of the move from its set-point or target, or from its final value if "
+        "that is out of reach. The offset is over the last tenth of the time, ± 3 standard errors."
+    )
+    yield Section(
+        "The scenario",
+        " ".join(filter(None, sentences)),
+        [] if scenario.table is None else pictures("scenario", "in the scenario.", draw),
+        tables.of_records(it.cells(problem) for it in scenario.responses),
+        note * bool(scenario.responses),
+    )
+    if (
+        problem.task.simulator
+        and problem.reference
+        and not stored(run).is_recorded(run.iterations[-1])
+    ):
+        text = "A few stored roll-outs with the set-points that they drew, over the range of all."
+        draw = partial(signal_plots.plot_signal, run=run)
+        yield Section("On the simulator", text, pictures("signal", "on the simulator.", draw))
+
+
+def _shown_signals(review: Review) -> list[Channel]:
+    """Those that are steered, an input, and then those that came nearest to a limit."""
+    problem, known = review.run.problem, channels(review.run.problem)
+    steered = chosen(problem, problem.setting("reference.signals"))
+    tight = [known[column] for check in review.claim.limits.checks for column in check.columns]
+    inputs = [it for it in (*tight, *known.values()) if it.signal.name == "input"]
+    steered = steered if problem.reference or problem.system.outputs else []
+    distinct: dict[tuple[float, ...], Channel] = {}
+    for channel in (*steered, inputs[0], *tight, *known.values()):
+        distinct.setdefault(channel.function, channel)
+    return [*distinct.values()][: max(_MOST_SIGNALS, len(steered) + 1)]
+
+
+def _comparison(review: Review, line: str) -> Section:
+    if not review.compared:
+        return Section("The comparison", line)
+    caption, table = tables.comparison(review.compared, review.run.problem)
+    return Section("The comparison", line, table=table, note=caption)
+
+
+def _exported(review: Review, line: str) -> Section:
+    table = tables.of_records(
+        {"": f"{it['precision']} precision", "exported on": it["date"], "LMPC_RUN": it["run"]}
+        | dict.fromkeys((key for other in review.exported for key in tables.export(other)), "-")
+        | tables.export(it)
+        for it in review.exported
+    )
+    note = "Code and stack are estimates for a Cortex-M4. Time the C on your target." * bool(table)
+    return Section("The C", line, table=list(zip(*table, strict=True)), note=note)
+
+
+def _learning(run: Run, rows: list[Row]) -> Iterator[Section]:
+    """How the controller came about. Each section answers the question in its title."""
+    problem, last = run.problem, rows[-1]
+
+    def picture(name: str, caption: str, **more: object) -> list[Picture]:
+        plots = plane_plots if more else history_plots
+        draw = partial(getattr(plots, f"plot_{name.replace('-', '_')}"), run=run, **more)
+        return [Picture(name, caption, draw)]
+
+    yield _validations(run, rows)
+    if problem.learning.method == DEFAULT_METHOD and (margins := run.margins())["total"].any():
+        sentences, table = tables.tightening(margins, problem, _MOST_TIGHTENED)
+        plot = picture("margins", "How that grows along a plan.") * problem.samples_margins
+        yield Section("What takes up the room?", " ".join(sentences), plot, table)
+    if not problem.system.hides_states and problem.task.start_keys:
+        plot = picture(
+            "safe-sets", "The safe set and the starts, by iteration.", states=_plane(run, last)
         )
-        for column in signal_plots.distinct_channels(run)
-    ]
-    drawn = "the run's disturbances"
-    if problem.disturbance.distribution == "custom":
-        kind = "normal" if problem.disturbance.set is None else "uniform"
-        drawn = f"{kind} draws in place of the run's sampler"
-    elif problem.disturbance.learn and not problem.samples_margins:
-        drawn = "draws from W as learned so far"
-    text = f"{count} roll-outs on the linear model, under {drawn}. {_COUPLED}"
-    yield Section("The schedule", text, pictures)
-
-
-def _named(run: Run, column: str) -> str:
-    label = plain_label(run, column)  # which the page can show even if no font draws it
-    return column if label == column else f"{column}, {label},"
-
-
-def _bases(run: Run, last: Row) -> Iterator[Section]:
-    if searches(run.problem) and last["iteration"]:
-        caption = "What each further variable buys."
-        picture = Picture("bases", caption, partial(history_plots.plot_bases, run=run))
-        bases = run.bases()
-        yield Section("Bases tried", basis_text.caption(bases), [picture], basis_text.table(bases))
-
-
-def _disturbances(run: Run, rows: list[Row]) -> Section:
-    pictures = []
-    if any(row.has_learned_W for row in rows):
-        caption = "W along each state: the guess, and what each iteration had learned."
-        draw = partial(history_plots.plot_disturbance_set, run=run)
-        pictures.append(Picture("disturbance-set", caption, draw))
-    if pictures or any(row.has("residuals_outside") for row in rows):
-        caption = "Fresh residuals outside the W that each iteration's controller was built for."
-        draw = partial(history_plots.plot_residuals_outside, run=run)
-        pictures.append(Picture("residuals-outside", caption, draw))
-    text = "A step's residual is x+ - A x - B u: the disturbance and the model's error together."
-    return Section("The disturbance set W", text, pictures)
-
-
-def _history(run: Run, rows: list[Row]) -> Section:
-    if len(rows) == 1:  # the tables say all there is
-        return Section("Cost and risk")
-    caption, wording = "Cost by iteration.", run_text.wording_of(run.problem)
-    if run.problem.task.has_learned_starts and not searches(run.problem):
-        caption += " It rises while the start moves outwards."
-    pictures = [Picture("costs", caption, partial(history_plots.plot_costs, run=run))]
-    if run.problem.samples_margins:
-        caption = "What validation or logs showed of the margins, with 95% intervals."
-        pictures.append(Picture("risk", caption, partial(history_plots.plot_risk, run=run)))
-    elif any(row.has("epsilon") for row in rows):
-        leave = "lose their safe plan" if run.problem.needs_memory else f"leave {wording.region}"
-        caption = (
-            f"Steps that {leave} (epsilon), or where {wording.gamma_in_short} (gamma), with rough "
-            "ranges."
-        )
-        pictures.append(Picture("risk", caption, partial(history_plots.plot_risk, run=run)))
-    return Section("Cost and risk", pictures=pictures)
-
-
-def _iterations(run: Run, rows: list[Row]) -> Iterator[Section]:
-    """The table of iterations, and that of the last one's starts if it had several."""
-    cells, last = [run_text.cells(row, run.problem) for row in rows], rows[-1]
-    table = [list(cells[0]), *(list(row.values()) for row in cells)]
+        yield Section("From where is it safe?", _on_the_safe_set(run), plot)
+    if searches(problem) and last["iteration"]:
+        caption, table = tables.bases(run.bases())
+        yield Section("What would more variables buy?", caption, table=table)
+    if last.has_learned_W:
+        plot = picture("disturbance-set", "W along each state, from the guess on.")
+        yield Section("Has W settled?", run_text.learned_set(run, last), plot)
     text = "Broken counts the roll-outs that broke a constraint."
     if last.has_sampled_margins:
-        text = f"{run_text.meaning_of_cells(run.problem)} {text}"
-    yield Section("Iterations", text, table=table)
-    if last["starts"] > 1:
-        headings = {"cost_mean": "cost mean", "cost_max": "max"}
-        if run.problem.reference is None:
-            headings["cost_bound"] = stored(run).method.wording.bound
-        table = [["start", "state", "roll-outs", "failed", *headings.values()]]
-        for row in map(Row, run.starts().to_pandas().to_dict("records")):
-            counts = (f"{row[name]:,}" for name in ("rollouts", "failed"))
-            costs = (number(row[name]) for name in headings)
-            table.append(
-                [str(row["start"]), point(row.vector("x"), last["reach"]), *counts, *costs]
-            )
-        text = f"Those of iteration {last['iteration']}. The table above shows the costliest."
-        yield Section("Starts", text, table=table)
+        text += (
+            " Room is the most that the margins, or on a simulator the next ones, take of a limit. "
+            "Passed is the share of validation roll-outs or logged spans that passed a margin."
+        )
+    plot = picture("costs", "Cost by iteration.") * (sum(not it.is_logged for it in rows) > 1)
+    table = tables.of_records(tables.iteration(row, problem) for row in rows)
+    yield Section("What did each iteration gain?", text, plot, table)
+
+
+def _plane(run: Run, last: Row) -> tuple[int, int]:
+    """The state in which the costliest start lies furthest out, and the one that drives it most."""
+    model, n = stored(run).method.model, run.problem.system.sizes[0]
+    first = int(np.abs(model.scaling.internal_states(np.array(last.vector("start_x")))).argmax())
+    influence = np.abs(model.A[first, :n]) / model.scaling.state[:n]
+    second = int(np.where(np.arange(n) == first, -1, influence).argmax())
+    return min(first, second), max(first, second)
+
+
+def _on_the_safe_set(run: Run) -> str:
+    problem, n = run.problem, run.problem.system.sizes[0]
+    remarks = {
+        "A point in this projection is safe for some values of the other states.": n > 2,
+        "The inputs on their way are the target's.": problem.system.input_delay,
+        "The estimate of w is at its middle.": problem.load_correlation,
+        "It goes beyond limits that have a share of the time.": problem.constraints.share_of_time,
+        "It is a set of estimates.": problem.measurement,
+    }
+    return " ".join(text for text, applies in remarks.items() if applies)
 
 
 def _validations(run: Run, rows: list[Row]) -> Section:
-    labels = run_text.risk_labels(run.problem, rows)
-    headings = ("coverage" if key == "coverage" else label for key, label in labels.items())
-    table = [["iteration", "plant", "disturbance", "starts", "span", "roll-outs", *headings]]
+    """The figures of the last iteration's own validation, and of each later one."""
+    own = [row for row in rows if not row.is_logged][-1:]
+    rows = [
+        row for row in (*own, *stored(run).directory.evidence().validations) if row["validation"]
+    ]
+    table = []
     for row in rows:
-        given = Conditions.of(row, run.problem)
-        shown = [_what_ran(row), given.plant, given.disturbance, given.starts, given.span]
-        table.append([*shown, f"{row['validation']:,}", *(_share(row, key) for key in labels)])
-    text = (
+        ran = f"Iteration {row['iteration']}" + (
+            f", as {named_code(row)}" if row.is_through_c else ""
+        )
+        figures = [
+            "{}: {} ({}).".format(label, *tables.estimate(row, key))
+            for key, label in tables.risk_labels(run.problem, [row]).items()
+        ]
+        if tables.shows_settling(row) and row.has("offset_x1"):
+            figures.append(run_text.settled_offset(run, row))
+        heading = f"{ran}, in {row['validation']:,} roll-outs {Conditions.of(row, run.problem)}."
+        table.append(
+            ["Later" if row.is_later_validation else "In the run", "\n".join([heading, *figures])]
+        )
+    note = (
         "Chances are of a whole roll-out, and have exact intervals. A share of steps has only a "
         f"rough range, which allows for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."
     )
-    if run.problem.constraints.share_of_time:
-        text += " A share of the time has a true interval, which counts a roll-out as one draw."
-    if any(row.is_through_c for row in rows):
-        text += " Through the C, a step is safe if its status is optimal or following."
-    return Section("Validation", text, table=list(zip(*table, strict=True)) if rows else [])
-
-
-def _what_ran(row: Row) -> str:
-    """A validation's iteration, and any C that stood in for its controller."""
-    return str(row["iteration"]) + (f", as {named_code(row)}" if row.is_through_c else "")
-
-
-def _share(row: Row, key: str) -> str:
-    is_unused = key in OPTIONAL_RISKS and not row.has(key)
-    return "-" if is_unused else "{} ({})".format(*run_text.estimate(row, key))
-
-
-def _settling(run: Run, rows: list[Row]) -> Section:
-    states = (plain_label(run, column) for column in names("x", run.problem.system.sizes[0]))
-    table = [["j", "plant", "steps", "", *states]]
-    for row in rows:
-        if run_text.shows_settling(row) and row.has("offset_x1"):
-            given = Conditions.of(row, run.problem)
-            plant, steps = f"{given.plant}, with {given.disturbance}", number(given.settle_steps)
-            plant += f", through {named_code(row)}" if row.is_through_c else ""
-            for name, prefix in (("mean", "offset_x"), ("worst", "worst_offset_x")):
-                figures = (number(value, 3) for value in row.vector(prefix))
-                table.append([str(row["iteration"]), plant, steps, name, *figures])
-    text = "The state less the target in validation, so many steps after reaching the goal set."
-    return Section("Holding the target", text, table=table if len(table) > 1 else [])
+    return Section("What did validation measure?", table=table, note=note, is_prose=True)

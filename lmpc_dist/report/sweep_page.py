@@ -71,8 +71,7 @@ def sweep_page(directory: SweepDirectory) -> Page:
         sections.append(Section("Means and spreads", sweep_text.caption(table), table=text))
     subtitle = f"A sweep of {len(directory.cells):,} cell(s)"
     settings = unswept(flat_settings(directory.problem), directory.keys)
-    page = Page(directory.problem.name, subtitle, verdict, warnings, sections, settings)
-    return page.allowing_for_risk() if sweep_text.has_sampled_margins(rows) else page
+    return Page(directory.problem.name, subtitle, verdict, warnings, sections, settings)
 
 
 def _risk(rows: pd.DataFrame) -> str:

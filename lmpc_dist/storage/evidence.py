@@ -1,6 +1,7 @@
 """What has been seen of a run's controllers since they were learned, and what that withdraws.
 
-Later validations, findings and comparisons lie beside the iterations, which they never change.
+Later validations, findings, comparisons and records of exports lie beside the iterations, which
+they never change.
 """
 
 import json
@@ -16,7 +17,8 @@ from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage import files, migration
 from lmpc_dist.storage.summary import Row
 
-VALIDATIONS, FINDINGS, _COMPARISONS = "validations", "findings", "comparisons"  # the folders
+# The folders
+VALIDATIONS, FINDINGS, _COMPARISONS, _EXPORTS = "validations", "findings", "comparisons", "exports"
 # The sources of a finding
 RUN, VALIDATION, COMPARISON = "run", "later validation", "comparison"
 VALIDATION_OF_C = "validation through the C"
@@ -291,12 +293,26 @@ def store_comparison(run: Path, rows: Sequence[dict[str, Any]]) -> Path:
     return files.write(path, files.json_bytes(rows))
 
 
+def store_export(run: Path, record: dict[str, Any]) -> Path:
+    """Replace the record of that iteration's export in that precision."""
+    path = run / _EXPORTS / f"{record['iteration']:04}-{record['precision']}.json"
+    return files.write(path, files.json_bytes([record]))
+
+
 def comparisons(run: Path) -> list[dict[str, Any]]:
     """A row for each controller of each iteration's comparison."""
+    return _latest(run / _COMPARISONS, "compare")
+
+
+def exports(run: Path) -> list[dict[str, Any]]:
+    return _latest(run / _EXPORTS, "export")
+
+
+def _latest(folder: Path, command: str) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
-    for path in sorted(run.glob(f"{_COMPARISONS}/*.json")):
+    for path in sorted(folder.glob("*.json")):
         try:
             rows += map(files.restored, json.loads(path.read_bytes()))
-        except (ValueError, TypeError, AttributeError) as error:
-            raise StorageError(f"{path} is damaged. Delete it and compare again.") from error
+        except (OSError, ValueError, TypeError, AttributeError) as error:
+            raise StorageError(f"{path} is damaged. Delete it and {command} again.") from error
     return rows

@@ -3,14 +3,13 @@
 import html
 import re
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lmpc_dist as lmpc
-from lmpc_dist.report.run_page import run_page
+from lmpc_dist import report
 from tests.support import paper, report_text, tube
 
 A, B = np.array([[1, 1], [0, 1]]), np.array([[0], [1]])
@@ -51,19 +50,23 @@ def test_the_terminal_the_report_and_the_header_print_the_same_claim(near, cli, 
     claim = near.claim()
     exported = cli("export", near.path, "--out", tmp_path / "c").out
     header = (tmp_path / "c/lmpc.h").read_text().replace("\n *", " ")
-    page = html.unescape(replace(run_page(near), sections=[]).write(tmp_path).read_text())
-    assert len(claim.paragraphs()) == 6
-    for text in (cli("status", near.path).out, exported, page, header):
+    page = html.unescape(report.write_report(near, tmp_path).read_text())
+    assert len(claim.paragraphs()) == 7
+    for text in (exported, page, header):
         assert all(sentence in words(text) for _, sentence in claim.paragraphs())
-        assert len(re.findall("Certified", re.sub(r'src="[^"]*"', "", text))) == 1
+    status = cli("status", near.path).out
+    for gist in (claim.verdict.gist, claim.plant.gist, claim.span.gist, str(claim.limits)):
+        assert gist in status
+    assert [text.count("Certified") for text in (exported, header, status)] == [1, 1, 1]
 
 
 def test_a_risk_names_its_plant_its_starts_and_its_span(near):
     lengths = [near.replay(1, i, validation=True).num_rows - 1 for i in range(72)]
     assert near.summary.validation.item() == len(lengths)
     [risk] = near.claim().risks
-    assert "on the linear model, with w drawn uniformly from the box from (-0.1, -0.1)" in risk
-    assert f"from the start [-1.0, 0.0], over {np.mean(lengths):.3g} steps on average" in risk
+    assert "They ran with w drawn uniformly from the box from (-0.1, -0.1)" in risk
+    assert "from the start [-1.0, 0.0]" in risk
+    assert f"on the linear model, over {np.mean(lengths):.3g} steps on average" in risk
     assert "The risk target is shown" in risk
 
 
@@ -142,10 +145,7 @@ def test_validations_with_one_seed_count_their_roll_outs_once(near):
 def test_a_validation_under_another_set_is_named_for_it(near):
     for half_width in (0.05, 0.9):
         lmpc.validate(near, 20, disturbance={"set": half_width}, workers=0)
-    [table] = (
-        section.table for section in run_page(near).sections if section.title == "Validation"
-    )
-    assert {*table[2][1:]} == {
+    assert {*re.findall("They ran with (.*?), from the start", str(near.claim()))} == {
         "w drawn uniformly from the box from (-0.1, -0.1) to (0.1, 0.1)",
         "w drawn uniformly from another set, the box from (-0.05, -0.05) to (0.05, 0.05)",
         "w drawn uniformly from another set that goes beyond W, the box from (-0.9, -0.9) to "
@@ -187,6 +187,6 @@ def test_users_text_in_a_claim_stays_in_the_headers_comment(near, tmp_path):
 
 
 def test_only_exact_intervals_are_called_95_percent(near, cli):
-    lines = cli("status", near.path).out.splitlines()
+    lines = cli("validate", near.path, "-M", 50, "--workers", 0).out.splitlines()
     kinds = {line.split()[0]: "95%" in line for line in lines if line.endswith("%)")}
     assert kinds == {"epsilon:": False, "gamma:": False, "a": True}

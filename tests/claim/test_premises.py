@@ -9,10 +9,10 @@ from tests.sensed import lag
 def test_the_claim_of_a_transfer_model(oven_run):
     claim = oven_run.claim()
     assert claim.certified
-    labels = "Claim Plant Sensors Starts Set-points Offset Plan Span Risk"
+    labels = "Claim Plant Sensors Starts Set-points Offset Plan Span Limits Risk"
     assert [label for label, _ in claim.paragraphs()] == labels.split()
     assert "measured exactly" not in str(claim)
-    assert "(-0.05) to (0.05), rounded to steps of 0.1, exactly 1 min late" in claim.sensors
+    assert "-0.05 to 0.05, rounded to steps of 0.1, exactly 1 min late" in claim.sensors
     assert "Nothing is claimed after a missed sample" in claim.sensors
     assert "must be at rest" in claim.starts
     assert "told" not in claim.starts  # it has no state to tell
@@ -31,7 +31,7 @@ def test_each_premise_appears_only_where_it_applies():
     assert "held for as long as its delay" in premises.starts(late)
     assert "measured exactly" not in premises.plant(sensed, False)
     assert "with no noise. " in premises.sensors(sensed)
-    assert "told its exact state. " in premises.starts(sensed)
+    assert "told its exact state." in premises.starts(sensed)
 
 
 def test_an_offset_is_said_to_stay_where_nothing_removes_it():

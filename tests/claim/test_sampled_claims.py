@@ -52,7 +52,7 @@ def test_a_bound_is_stated_with_its_premises_and_is_no_failure(bounded, cli):
     assert "R = 1,600 " in claim.verdict
     assert "95% confidence" in claim.verdict
     assert "w normal of std 0.03" in claim.plant
-    assert claim.span.startswith(f"{DURATION} steps from switching on")
+    assert claim.span.startswith(f"For {DURATION} steps from switching on")
     assert bounded.claim(2).risk_bound == claim.risk_bound
     assert bounded.warnings == []
     assert not re.search(r"\bW\b|gamma|Certified|Warning|failed", cli("status", bounded.path).out)
@@ -163,7 +163,7 @@ def test_logs_that_pass_the_margins_withdraw_the_bound(bounded, cli, tmp_path):
     assert "100% of the logged spans passed the margins until then" in out
     assert "estimates: the largest errors seen in logs" in out
     assert ("too short" in out) == (bounded.summary.held_out_window[1] > 1)
-    assert "without the last 30% of each log" in bounded.claim().risks[-1]
+    assert "without the last 30% of the logs of iteration 2" in bounded.claim().risks[-1]
     assert not bounded.claim().against
     assert bounded.claim(1).risk_bound is None
     assert "100% of the logged spans passed the margins" in bounded.claim(1).against[0]

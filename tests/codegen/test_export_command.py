@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,7 +49,9 @@ def test_the_command_writes_checks_and_reports(cli, small, tmp_path):
     assert "NOT CHECKED" not in (tmp_path / "my c" / "oven.h").read_text()
     first = contents(tmp_path / "my c")
     assert cli("export", small, "--out", "my c", "--prefix", "oven").status == 0
-    assert (contents(tmp_path / "my c"), contents(small)) == (first, before)
+    assert contents(tmp_path / "my c") == first
+    changed = {name for name, _ in contents(small).items() ^ before.items()}
+    assert [Path(name).parent.name for name in changed] == ["exports"]
 
 
 def test_c_that_misbehaves_fails_its_checks(cli, small, monkeypatch, tmp_path):
@@ -247,7 +250,7 @@ def test_the_header_says_what_is_not_certified(run, tmp_path, no_compiler):
 
 @pytest.mark.parametrize("path", ["format-1/run", "format-2/tube", "format-3/learned-W"])
 def test_older_runs_export(tmp_path, path):
-    figures = lmpc.export(FIXTURES / path, tmp_path)
+    figures = lmpc.export(shutil.copytree(FIXTURES / path, tmp_path / "run"), tmp_path)
     assert figures["failed_vectors"] == figures["disagreements"] == 0
     compiled(tmp_path, "lmpc.c", "test/lmpc_test.c", "-lm", "-o", "check")
     assert "vectors passed" in subprocess.check_output([tmp_path / "check"], text=True)

@@ -23,3 +23,8 @@ def drawn(path, lay_out=False):
 
 def pictures(page):
     return {picture.name: picture for section in page.sections for picture in section.pictures}
+
+
+def section(page, title):
+    [found] = (it for it in page.sections if it.title == title)
+    return found

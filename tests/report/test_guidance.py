@@ -17,11 +17,14 @@ def test_with_no_checked_step_there_is_no_figure_but_a_reason(run, cli):
     assert result.summary.filter(like="_probability").isna().all(axis=None)
     assert "have no figure in iteration(s) 1. No learning roll-out reached" in result.warnings[1]
     screen, verdict = told(result, cli)
-    assert "a roll-out leaves the safe set - (no step could be checked)" in screen
-    assert "That puts no bound on the chance of it. 60 ran out of steps" in verdict
+    assert "That puts no bound on the chance of it." in screen
+    assert "60 ran out of steps" in verdict
     assert "%" not in verdict
-    assert "there is no cost" in verdict
+    assert "Response Not measured." in screen
     later = cli("validate", result.path, "-M", 5, "--workers", 0)
+    assert "a roll-out leaves the safe set - (no step could be checked)" in " ".join(
+        later.out.split()
+    )
     assert "have no figure" in " ".join(later.out.split())
 
 

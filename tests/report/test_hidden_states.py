@@ -38,10 +38,12 @@ def test_no_screen_of_a_transfer_model_names_a_state(oven_run, cli, tmp_path):
     checked, page = cli("check", "oven.toml", "--wait", "--workers", 0).out, drawn(oven_run.path)
     assert "The outputs (96), which the input (2) holds" in checked
     assert re.search(r"Margins +limit +disturbance +noise +delay +total", checked)
-    assert {*pictures(page)} == {"signal-y1", "bases"} | {
-        f"schedule-{column}" for column in ("y1", "u1", "du1")
-    }
-    prose = [section.text for section in page.sections if section.pictures or section.table]
+    assert {*pictures(page)} == {f"scenario-{column}" for column in ("y1", "u1", "du1")}
+    prose = [
+        section.text + section.note
+        for section in page.sections
+        if section.pictures or section.table
+    ]
     for text in (checked, cli("status", oven_run.path).out, report_text(oven_run), *prose):
         assert not re.search(STATES, text)
 

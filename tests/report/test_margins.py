@@ -7,7 +7,7 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist.api.margins import margin_table
 from lmpc_dist.api.results import stored
-from lmpc_dist.report import margin_text
+from lmpc_dist.report import tables
 from lmpc_dist.report.run_page import run_page
 from lmpc_dist.tube.model import bare_model
 from tests.sensed import OVEN, OVEN_FILE, lag, lag_gain
@@ -61,7 +61,7 @@ def test_the_totals_are_the_controllers_own_margins(oven_run):
     shares = controller.margins.step.max(axis=1) / controller.rows.bounds
     for total in oven_run.margins().total:
         assert np.isclose(shares, total, rtol=1e-6).any()
-    [section] = [it for it in run_page(oven_run).sections if it.title == "Margins"]
+    [section] = [it for it in run_page(oven_run).sections if "the room" in it.title]
     assert section.table[0] == ["limit", *CAUSES, "total"]
     assert "-1 <= change of gas <= 1" in [row[0] for row in section.table]
 
@@ -77,7 +77,7 @@ def test_a_delay_that_cannot_be_told_apart_is_left_in_the_others():
     table = margin_table(problem, bare_model(problem))
     assert table.delay.isna().all()
     assert table.disturbance.tolist() == table.total.tolist()
-    assert "cannot be told from the others" in " ".join(margin_text.sentences(table, 8))
+    assert "cannot be told from the others" in " ".join(tables.tightening(table, problem, 8)[0])
 
 
 def test_a_long_table_keeps_its_tightest_limits_and_no_pinned_input():
@@ -89,12 +89,13 @@ def test_a_long_table_keeps_its_tightest_limits_and_no_pinned_input():
     )
     table = margin_table(problem, bare_model(problem))
     assert not table.limit.str.contains("u2").any()
-    assert margin_text.table(table, problem, 2) == [
+    sentences, shown = tables.tightening(table, problem, 2)
+    assert shown == [
         ["limit", "disturbance"],
         ["-1 <= x12 <= 1", "20.0%"],
         ["-2 <= x11 <= 2", "10.0%"],
     ]
-    assert margin_text.sentences(table, 2)[1] == "11 more limit(s) lose at most 6.7%."
+    assert sentences[1] == "11 more limit(s) lose at most 6.7%."
 
 
 def test_check_shows_the_table_of_the_weights_that_it_refuses(cli, tmp_path):

@@ -9,7 +9,7 @@ import lmpc_dist as lmpc
 from lmpc_dist import report
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.evidence import COMPARISON, Finding
-from tests.report.pages import drawn, pictures
+from tests.report.pages import drawn, pictures, section
 from tests.support import ONE_STATE, heater, paper, random_problem, tube
 
 MARKUP = '<script>alert("x")</script> & $\\frac{$'
@@ -42,8 +42,7 @@ def test_the_page_is_self_contained_and_users_text_stays_text(run, tmp_path):
     assert all(link.startswith("data:") for link in page.links)
     assert not re.search(r"url\(|@import|https?:", page.text)
     assert "Exploration stalled" in page.text
-    figures = {"safe-sets", "rollouts", "value-function", "hyperplane", "costs", "risk"}
-    figures |= {"signal-x1", "signal-x2", "signal-u1"}
+    figures = {"scenario-x1", "scenario-x2", "scenario-u1", "safe-sets", "costs"}
     files = {path.name for path in (tmp_path / "figures").iterdir()}
     assert files == {f"{name}.{suffix}" for name in figures for suffix in ("png", "pdf")}
 
@@ -54,9 +53,9 @@ def test_the_page_is_self_contained_and_users_text_stays_text(run, tmp_path):
         (lambda: paper(ONE_STATE, method="certified"), "check, with a Bellman residual"),
         (
             lambda: random_problem(0, 3, iterations=1, horizon=1, rollouts=5, validation=0),
-            "Projections",
+            "in this projection",
         ),
-        (lambda: paper({"disturbance.set": 0, "task.start": [0, 0]}), "cost 0 on average"),
+        (lambda: paper({"disturbance.set": 0, "task.start": [0, 0]}), "offset 0 ± 0"),
         (lambda: paper(max_steps=1, iterations=1), "did not reach the goal set"),
         (lambda: tube(settings=ONE_STATE), "certificate residual"),
         (lambda: tube(settings={"constraints": {}, "task.start": [-5, 0]}), "ended early"),
@@ -146,9 +145,9 @@ def test_outputs_and_rates_are_plotted_against_their_limits(run):
         assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx(levels)
         assert ax.get_ylabel().startswith(label)
     page = drawn(result.path)
-    assert "the box from (12, 12) to (23, 23)" in page.verdict["Reach"]
-    assert page.verdict["Target"] == "(21.91, 20.09), which the input (1.432) holds."
-    assert {"signal-y1", "signal-du1"} < pictures(page).keys()
+    assert "the box from (12, 12) to (23, 23)" in page.claim.risks[0]
+    assert "(21.91, 20.09), which the input (1.432) holds." in section(page, "The scenario").text
+    assert {"scenario-y1", "scenario-du1"} < pictures(page).keys()
 
 
 def test_a_plane_follows_a_run_that_goes_on(run):

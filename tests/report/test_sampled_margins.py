@@ -50,7 +50,6 @@ def test_the_table_has_the_sampled_share_beside_the_worst_case(uniform):
 def test_the_page_plots_both_along_a_plan(uniform):
     page = drawn(uniform.path, lay_out=True)
     assert "margins" in pictures(page)
-    assert "No constraint was broken" not in page.all_clear
     plot_margins(ax := Figure().add_subplot(), uniform)
     (steps, sampled), (_, worst) = (line.get_data() for line in ax.lines[:2])
     assert worst == pytest.approx(100 * worst_case(uniform, steps))

@@ -15,9 +15,9 @@ import lmpc_dist as lmpc
 from lmpc_dist import report
 from lmpc_dist.api.results import stored
 from lmpc_dist.api.warnings import run_warnings
-from lmpc_dist.claim.risks import own_risk
+from lmpc_dist.claim.risks import risk
 from lmpc_dist.storage.summary import Row
-from tests.report.pages import drawn, pictures
+from tests.report.pages import drawn, pictures, section
 from tests.support import report_text, tube
 
 FEW = {"rollouts": 4, "validation": 4}
@@ -70,8 +70,8 @@ def test_a_scenario_takes_another_schedule_and_plant(lag, pair):
     )
     pushed = lag.scenario(simulator=lambda x, u, w: 0.9 * x + u + 0.0005).to_pandas()
     assert pushed.w1.dropna().to_numpy() == pytest.approx(0.0005)
-    with pytest.raises(lmpc.InputError, match=r"no reference.schedule.*\['b', 'a'\]"):
-        pair.scenario()
+    # With none, each goes to the end of its range that is further from the target (4, 3).
+    assert pair.scenario().to_pandas()[["r1", "r2"]].iloc[0].tolist() == [-7, -7]
 
 
 def test_the_report_does_without_the_runs_own_functions(run):
@@ -80,7 +80,8 @@ def test_the_report_does_without_the_runs_own_functions(run):
         "disturbance.sampler": lambda _, size: np.zeros((size, 1)),
     }
     page = drawn(run(lmpc.Problem(**LAG).replace(functions)).path)
-    assert "linear model, under uniform draws in place of" in page.sections[0].text
+    assert "linear model, under uniform draws in place of" in section(page, "The scenario").text
+    assert "signal-x1" in pictures(page)  # of the stored roll-outs, which did run on the simulator
 
 
 def test_the_schedule_is_plotted_with_its_set_points_rests_and_limits(lag):
@@ -92,8 +93,7 @@ def test_the_schedule_is_plotted_with_its_set_points_rests_and_limits(lag):
     assert found["limit"][0] == -10
     report.plot_scenario(ax := Figure().add_subplot(), lag, "x1", lag.scenario(schedule=[0, 500]))
     assert "off the plot: set-point 500" in lines(ax)
-    names = ["schedule-x1", "schedule-u1", "signal-x1", "safe-sets", "rollouts", "bases"]
-    assert list(pictures(drawn(lag.path))) == names
+    assert list(pictures(drawn(lag.path))) == ["scenario-x1", "scenario-u1"]
 
 
 def test_with_no_schedule_drawn_set_points_are_plotted_on_their_own_signals(pair):
@@ -102,8 +102,7 @@ def test_with_no_schedule_drawn_set_points_are_plotted_on_their_own_signals(pair
     assert ax.lines[0].get_ydata() == pytest.approx(first.x2.to_numpy())
     np.testing.assert_array_equal(lines(ax)["set-point"], first.r1)
     assert lines(ax)["limit"][0] == -10  # which is the state's
-    signals = [name for name in pictures(drawn(pair.path)) if name.startswith("signal")]
-    assert signals == ["signal-y1", "signal-y2", "signal-u1", "signal-u2"]
+    assert list(pictures(drawn(pair.path))) == [f"scenario-{it}" for it in ("y1", "y2", "u1", "u2")]
 
 
 def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
@@ -114,12 +113,13 @@ def test_nothing_speaks_of_a_start_a_goal_set_or_a_horizon(lag, cli, tmp_path):
     checked, status = cli("check", "lag.toml", "--wait", "--workers", 0), cli("status", run.path)
     for text in (checked.out, status.out, report_text(run)):
         assert not re.search(NOT_HERE, text)
-        assert "kept" in text
+    assert "kept" in checked.out
     assert "-8 at 10 s is out of reach, and its nearest safe rest is -4.9" in checked.out
     assert "Finished: 1 of 1" in status.out
     claim, steps = run.claim(), run.summary.validation_steps.item() // 4
-    assert f"over {steps} steps ({steps / 2:g} s), with set-points drawn at" in claim.risks[0]
-    assert "over 6 steps (3 s), with set-points" in claim.risks[1]
+    assert f"over {steps} steps ({steps / 2:g} s)." in claim.risks[0]
+    assert "with set-points drawn at" in claim.risks[0]
+    assert "over 6 steps (3 s)." in claim.risks[1]
     assert claim.set_points.startswith("Any set-point of 'level', changed at any time")
     assert "FOLLOWING" in claim.plan
     rivals = ["saturated LQR", "saturated LQG", "long-horizon tube"]
@@ -133,7 +133,7 @@ def test_steps_that_followed_the_stored_plan_are_shown(lag):
         row = Row(row | {"following": share})
         for told in (
             run_warnings([row], lag.problem),
-            own_risk(row, lag.problem, stored(lag).method.wording),
+            [risk(row, lag.problem)],
         ):
             assert any("25%" in it and "stored plan" in it for it in told) == bool(share)
 

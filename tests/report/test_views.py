@@ -40,7 +40,7 @@ def test_a_name_in_chinese_gives_a_clean_report(unlimited, caplog):
     with warnings.catch_warnings(), caplog.at_level(logging.WARNING):
         warnings.simplefilter("error")
         page = report.write_report(unlimited).read_text()
-    assert "x1, 位置, in iteration 1." in page
+    assert "位置 in the scenario." in page
     assert caplog.messages == []
 
 
