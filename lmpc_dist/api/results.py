@@ -1,7 +1,7 @@
 """A run as its user sees it, finished or live. Nothing here writes or needs Ray."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -213,6 +213,8 @@ class Run:
         rollouts: int = 1,
         sampler: Sampler | None = None,
         simulator: Callable[..., Any] | str | None = None,
+        simulator_outputs: Callable[..., Any] | str | None = None,
+        simulator_start: ArrayLike | Mapping[str, float] | None = None,
     ) -> pa.Table:
         """Simulate reference.schedule, or another `schedule`, until its last move has settled.
 
@@ -221,9 +223,9 @@ class Run:
         plant is the linear model unless a `simulator` is given. Uniform draws stand in for the
         run's `sampler` unless that is given again, or normal ones if it has no set.
         """
-        settings = {"reference.schedule": schedule, "learning.validation": rollouts}
-        functions = {"disturbance.sampler": sampler, "task.simulator": simulator}
-        given = given_settings(settings | functions)
+        settings: dict[str, Any] = {"reference.schedule": schedule, "learning.validation": rollouts}
+        settings |= {"task.simulator_start": simulator_start}
+        given = given_settings(settings) | _functions(sampler, simulator, simulator_outputs)
         return scenario_table(self._directory.path, self.problem, iteration, given)
 
     def starts(self, iteration: int | None = None) -> pa.Table:
@@ -291,15 +293,14 @@ class Run:
         validation: bool = False,
         sampler: Sampler | None = None,
         simulator: Callable[..., Any] | str | None = None,
+        simulator_outputs: Callable[..., Any] | str | None = None,
     ) -> pa.Table:
         """Simulate one roll-out again, whether or not it was stored.
 
         It is a learning roll-out unless `validation`. A Python sampler or simulator must be given
         again. A simulator's file is imported.
         """
-        functions = {"disturbance.sampler": sampler, "task.simulator": simulator}
-        given = {key: function for key, function in functions.items() if function is not None}
-        stored = self._stored
+        stored, given = self._stored, _functions(sampler, simulator, simulator_outputs)
         if given or self.problem.task.simulator is not None:
             stored = stored.simulating(given)
         closed_loop, key, count = self._phase(stored, iteration, validation)
@@ -348,6 +349,12 @@ class Run:
 
     def _iteration(self, iteration: int | None) -> StoredIteration:
         return self._directory.iteration(self._directory.finished(iteration))
+
+
+def _functions(sampler: object, simulator: object, outputs: object) -> dict[str, Any]:
+    """Those that are given, by dotted key."""
+    of_plant = {"task.simulator": simulator, "task.simulator_outputs": outputs}
+    return given_settings({"disturbance.sampler": sampler, **of_plant})
 
 
 def require_states(run: Run, name: str, remedy: str) -> None:

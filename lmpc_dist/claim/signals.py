@@ -63,6 +63,7 @@ def channels(problem: Problem) -> dict[str, Channel]:
             units = getattr(problem.system, f"{_KINDS[signal.symbol]}_units")
             for entry, column in enumerate(names(signal.symbol, len(signal.matrix))):
                 name, unit = named_limit(column, problem.system), units[entry] if units else ""
+                unit += "/step" if unit and signal.name == "input_rate" else ""
                 found[column] = Channel(column, name, unit, signal, entry)
     return found
 

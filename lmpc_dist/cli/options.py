@@ -41,7 +41,11 @@ Validation = Annotated[
 Iteration = Annotated[str | None, option("--iteration", metavar="J", text="Default: the last.")]
 Simulator = Annotated[
     str | None,
-    option("--simulator", metavar="FILE:NAME", text="The true plant, such as plant.py:step."),
+    option(
+        "--simulator",
+        metavar="FILE:NAME",
+        text="The true plant, such as plant.py:step or plant.fmu.",
+    ),
 ]
 Seed = Annotated[str | None, option("--seed", metavar="S", text="Seeds the disturbances.")]
 Method = Annotated[

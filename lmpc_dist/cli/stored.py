@@ -1,7 +1,7 @@
 """The commands that take a stored run: status, validate, compare, learn, report and export."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -10,7 +10,11 @@ from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.options import option
 from lmpc_dist.errors import InputError
 
-_TASK_KEYS = ("task.start", "task.region", "task.parameters")
+_PLANT_KEYS = (
+    "task.parameters",
+    *(f"task.simulator_{it}" for it in ("outputs", "start", "timeout")),
+)
+_VALIDATED_KEYS = ("disturbance", "task.start", "task.region", *_PLANT_KEYS)
 
 
 def status(directory: options.Directory) -> None:
@@ -53,23 +57,13 @@ def validate(
     seed: options.Seed = None,
     assignments: Annotated[
         list[str] | None,
-        option(
-            "--set", metavar="KEY=VALUE", text=f"{', '.join(_TASK_KEYS)} or any disturbance key."
-        ),
+        option("--set", metavar="KEY=VALUE", text=f"Keys of {', '.join(_VALIDATED_KEYS)}."),
     ] = None,
     workers: options.Workers = None,
     address: options.Address = None,
 ) -> None:
     """Run more Monte-Carlo on a controller or its C, with the same or another plant and starts."""
-    settings = dict(map(options.assignment, assignments or []))
-    for key in settings:
-        is_known = f"{key}.".startswith(("disturbance.", *(f"{name}." for name in _TASK_KEYS)))
-        if not is_known or key == "disturbance.learn":
-            raise InputError(
-                f"--set {key}: validation can change only keys of [disturbance] other than learn, "
-                f"and {', '.join(_TASK_KEYS)}."
-            )
-    settings |= {"learning.validation": rollouts, "learning.seed": seed or 0}
+    settings = _settings(assignments, _VALIDATED_KEYS, rollouts, seed)
     flags = {
         "disturbance.distribution": distribution,
         "task.simulator": simulator,
@@ -95,6 +89,9 @@ def compare(
     iteration: options.Iteration = None,
     simulator: options.Simulator = None,
     seed: options.Seed = None,
+    assignments: Annotated[
+        list[str] | None, option("--set", metavar="KEY=VALUE", text=f"{', '.join(_PLANT_KEYS)}.")
+    ] = None,
     workers: options.Workers = None,
     address: options.Address = None,
 ) -> None:
@@ -102,7 +99,7 @@ def compare(
     from lmpc_dist.api.compare import comparison_rows
     from lmpc_dist.cli import progress, results
 
-    settings = {"learning.validation": rollouts, "learning.seed": seed or "0"}
+    settings = _settings(assignments, _PLANT_KEYS, rollouts, seed)
     if simulator is not None:
         settings["task.simulator"] = simulator
     number, count = options.count("--iteration", iteration), options.count("--workers", workers)
@@ -158,3 +155,19 @@ def export(
     with progress.Display("Exporting").shown():
         figures = lmpc.export(directory, out, prefix=prefix, float32=float32, iteration=number)
     results.show_export(figures)
+
+
+def _settings(
+    assignments: list[str] | None, allowed: tuple[str, ...], rollouts: str, seed: str | None
+) -> dict[str, Any]:
+    """The settings of further roll-outs. --set may change only the `allowed` keys and sections."""
+    settings = dict(map(options.assignment, assignments or []))
+    for key in settings:
+        if key == "disturbance.learn" or not f"{key}.".startswith(
+            tuple(f"{it}." for it in allowed)
+        ):
+            raise InputError(
+                f"--set {key}: this command can change only {', '.join(allowed)}, and not "
+                "the controller or what it learns. For that, use `lmpc run`."
+            )
+    return settings | {"learning.validation": rollouts, "learning.seed": seed or 0}

@@ -182,10 +182,11 @@ class Scenario:
                 table = run.scenario(rollouts=min(max(problem.learning.rollouts, _FEWEST), _MOST))
             except LmpcError as error:  # such as logs that leave no room for a next controller
                 return cls(None, plant, f"It could not be simulated. {error}", [])
+        origin = " from the costliest start" * (run.starts().num_rows > 1)
         costs = table.select(["rollout", "cost_to_go"]).to_pandas().drop_duplicates("rollout")
         failed, text = (
             costs["cost_to_go"].isna().sum(),
-            f"{len(costs):,} roll-outs on {plant}, under {drawn}.",
+            f"{len(costs):,} roll-outs on {plant}{origin}, under {drawn}.",
         )
         failures = (
             f"{failed:,} of {len(costs):,} broke a limit or ran out of steps, and are left out."

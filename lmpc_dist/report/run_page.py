@@ -104,7 +104,8 @@ def _limits(review: Review) -> Iterator[Section]:
 
 
 def _limit(checks: list[Check], kept: dict[str, float]) -> dict[str, str]:
-    """The cells of one signal. Its first check is the tightest, which the margin is of."""
+    """The cells of one signal. The margin is that of its tighter side."""
+    checks = sorted(checks, key=lambda it: it.margin)
     tightest, unit = checks[0], f" {checks[0].unit}".rstrip()
     ends = sorted({it.sign: it for it in reversed(checks)}.values(), key=lambda it: it.sign)
     side = "" if len(ends) > 1 else {1: "at most ", -1: "at least "}[tightest.sign]

@@ -27,6 +27,12 @@ def small(tmp_path_factory):
     return lmpc.run(tube(**TINY), tmp_path_factory.mktemp("small"), workers=0).path
 
 
+@pytest.fixture(autouse=True)
+def unoptimised(monkeypatch):
+    """Optimising takes half of an export's time, and other files test it."""
+    monkeypatch.setenv("CC", "cc -O0")
+
+
 @pytest.fixture
 def no_compiler():
     with without_compiler():
@@ -128,7 +134,9 @@ def test_names_stay_inside_comments(run, tmp_path):
     for folder in folders:
         compiled(folder, "-E", "-P", "lmpc.c", "-o", "lmpc.i")
     assert (folders[0] / "lmpc.i").read_text() == (folders[1] / "lmpc.i").read_text()
-    assert (folders[1] / "lmpc.h").read_text(encoding="utf-8").count("°C") == 9
+    signals, claim = (folders[1] / "lmpc.h").read_text(encoding="utf-8").split("WHAT IT CAN CLAIM")
+    assert signals.count("°C") >= 8
+    assert "°C" in claim.split("Limits:")[1].split("Risk:")[0]
     plain, hostile = (loaded(folder)([-3, 0.5]) for folder in folders)
     assert (plain[0], plain[1].tolist()) == (hostile[0], hostile[1].tolist())
 

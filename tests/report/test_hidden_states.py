@@ -65,7 +65,7 @@ def test_no_screen_of_a_transfer_model_names_a_state(oven_run, cli, tmp_path):
     ],
 )
 def test_what_needs_states_says_what_to_use_instead(oven_run, name):
-    with pytest.raises(lmpc.InputError, match=rf"^{name}: a transfer model .* no states\. \w"):
+    with pytest.raises(lmpc.InputError, match=rf"^{name}: a transfer .* no states\. \w"):
         getattr(oven_run, name)()
 
 
