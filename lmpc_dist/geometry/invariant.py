@@ -146,37 +146,23 @@ def _largest_in_box(
 def _largest_invariant(A: Array, W: ConvexSet, rows: Array, bounds: Array) -> Array | None:
     """The vertices of the set that never leaves rows @ x <= bounds (Kolmanovsky and Gilbert).
 
-    The first rows must be those of a box.
+    The first rows must be those of a box. Each row that is taken in leaves its successor waiting.
+    Many are taken a few at a time, deepest first, or their hull could fill the memory.
     """
-    H, h, bounding = rows, bounds, 2 * len(A)
+    n, rows, bounds = len(A), rows.copy(), bounds.copy()
+    H, h, taken = rows[:0], bounds[:0], np.arange(2 * n)
     for _ in range(_MOST_STEPS):
-        vertices = _corners(H, h, bounding)
-        if vertices is None or len(vertices) > limits.GOAL_VERTICES[len(A)]:
+        H, h = np.vstack([H, rows[taken]]), np.append(h, bounds[taken])
+        rows[taken], bounds[taken] = rows[taken] @ A, bounds[taken] - W.support(rows[taken])
+        vertices = qhull.corners(H, h, np.zeros(n))
+        factor = _HOPELESS_FACTOR if len(taken) < len(rows) else 1
+        if len(vertices) > factor * limits.GOAL_VERTICES[n]:
             return None
-        touched = (H @ vertices.T).max(axis=1) >= h - tolerances.FLAT
-        rows, bounds = rows @ A, bounds - W.support(rows)
-        cuts = (rows @ vertices.T).max(axis=1) > bounds + tolerances.FLAT / 100
+        heights = max_affine(vertices, np.zeros(len(vertices)), rows)
+        cuts = heights > bounds + tolerances.FLAT / 100
         if not cuts.any():
-            return vertices
-        rows, bounds = rows[cuts], bounds[cuts]
-        H, h = np.vstack([H[touched], rows]), np.concatenate([h[touched], bounds])
-        bounding = int(touched.sum())
+            return vertices if len(vertices) <= limits.GOAL_VERTICES[n] else None
+        touched = max_affine(vertices, np.zeros(len(vertices)), H) >= h - tolerances.FLAT
+        H, h, rows, bounds = H[touched], h[touched], rows[cuts], bounds[cuts]
+        taken = np.argsort(-heights[cuts] / bounds, kind="stable")[: limits.LISTED_ROWS[n]]
     return None
-
-
-def _corners(H: Array, h: Array, bounding: int) -> Array | None:
-    """The vertices of H x <= h, or None if far too many. The first `bounding` rows bound the set.
-
-    Many further rows are added a few at a time, deepest first, or their hull could fill the memory.
-    """
-    n = H.shape[1]
-    few, chosen, others = limits.LISTED_ROWS[n], np.arange(bounding), np.arange(bounding, len(h))
-    while len(others) > few:
-        vertices = qhull.corners(H[chosen], h[chosen], np.zeros(n))
-        if len(vertices) > _HOPELESS_FACTOR * limits.GOAL_VERTICES[n]:
-            return None
-        depths = max_affine(vertices, np.zeros(len(vertices)), H[others]) / h[others]
-        others = others[np.argsort(-depths, kind="stable")[: np.count_nonzero(depths > 1)]]
-        chosen, others = np.append(chosen, others[:few]), others[few:]
-    chosen = np.append(chosen, others)
-    return qhull.corners(H[chosen], h[chosen], np.zeros(n))
