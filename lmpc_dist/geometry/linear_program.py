@@ -42,9 +42,7 @@ class LinearProgram:
         }
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
-        self.reset(cost, np.full(len(cost), lower), np.full(len(cost), upper))
-
-    def reset(self, cost: Array, lower: Array, upper: Array) -> None:
+        lower, upper = np.full(len(cost), lower), np.full(len(cost), upper)
         self._highs.addCols(len(cost), cost, lower, upper, *_sparse(np.zeros((len(cost), 0))))
 
     def add_rows(
@@ -114,12 +112,10 @@ class LinearProgram:
 
 def _sparse(lines: Array, places: Indices | None = None) -> tuple[Any, ...]:
     """Rows or columns as HiGHS takes them: the count of entries, starts, places and entries."""
-    line, place = found = lines.nonzero()
-    starts, place = (
-        line.searchsorted(np.arange(len(lines))),
-        place if places is None else places[found],
-    )
-    return len(line), starts.astype(np.int32), place.astype(np.int32), lines[found]
+    line, place = np.nonzero(lines)
+    starts = np.searchsorted(line, np.arange(len(lines)))
+    indices = place if places is None else places[line, place]
+    return len(line), starts.astype(np.int32), indices.astype(np.int32), lines[line, place]
 
 
 def minimise(cost: Array, rows: Array, upper: Array) -> LinearProgram:
