@@ -75,6 +75,7 @@ class Record(Totals):
             "violations": tally.violations,
             **broken.columns("violation_probability"),
             **self.shares.figures(),
+            **tally.clearance_figures(),
             "fallbacks": tally.fallbacks,
             "outside_W": tally.outside_W,
             "share_outside": tally.outside_W / max(tally.steps, 1),

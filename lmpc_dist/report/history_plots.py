@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from lmpc_dist.api.margins import shares_by_step, worst_case_twin
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.claim.signals import named_limit
 from lmpc_dist.errors import InputError
@@ -15,7 +16,6 @@ from lmpc_dist.report import drawing, run_text
 from lmpc_dist.report.drawing import BLUE, GREY, INK, ORANGE, finish, label
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.text import one_line
-from lmpc_dist.tube.room import shares_by_step, worst_case_twin
 
 _MOST_STATES = 6
 _MOST_TICKS = 12

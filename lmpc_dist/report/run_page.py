@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from lmpc_dist.api.bases import searches
+from lmpc_dist.api.margins import shares_by_step
 from lmpc_dist.api.results import Run, path_of, stored
 from lmpc_dist.api.warnings import planned_iterations
 from lmpc_dist.claim.limits import Check
@@ -28,7 +29,6 @@ from lmpc_dist.storage.identity import flat_settings
 from lmpc_dist.storage.summary import Row
 from lmpc_dist.storage.sweep_directory import SweepDirectory, is_sweep
 from lmpc_dist.text import number, percent
-from lmpc_dist.tube.room import shares_by_step
 
 _FIRST_LIMITS = 8  # rows on the first screen, besides any others that were broken
 _MOST_SIGNALS, _MOST_TIGHTENED = 6, 30
