@@ -15,6 +15,7 @@ from lmpc_dist.errors import (
 if TYPE_CHECKING:
     from lmpc_dist.api.compare import compare
     from lmpc_dist.api.export import export
+    from lmpc_dist.api.identify import identify
     from lmpc_dist.api.learn import learn
     from lmpc_dist.api.results import Run, open_run
     from lmpc_dist.api.run import run
@@ -34,6 +35,7 @@ __all__ = [
     "StorageError",
     "compare",
     "export",
+    "identify",
     "learn",
     "load_problem",
     "open_run",

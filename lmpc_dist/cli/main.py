@@ -14,7 +14,7 @@ from typing import Annotated
 
 import typer
 
-from lmpc_dist.cli import cluster, stored, studies, terminal
+from lmpc_dist.cli import cluster, identify, stored, studies, terminal
 from lmpc_dist.errors import InputError, LmpcError
 from lmpc_dist.runtime import supervisor
 
@@ -28,6 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
+    identify.identify,
     *(studies.run, studies.sweep, studies.check, studies.example),
     *(stored.status, stored.validate, stored.compare, stored.learn, stored.report, stored.export),
 ):

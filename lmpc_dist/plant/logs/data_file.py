@@ -4,9 +4,12 @@ import csv
 import io
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,12 +18,14 @@ from lmpc_dist import limits, log
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.plant.logs.notation import (
+    BLANK,
     BLANKS,
     NUMBER,
     TIME,
     find_columns,
     number_texts,
     plain,
+    rewritten,
     same_unit,
     simplified,
     without_unit,
@@ -35,9 +40,9 @@ _CODE_FENCE = "```"
 _DELIMITERS = ",;\t| "
 _COMMENT_MARKS = ("#", "%")
 _TITLE_LINES = 100
-_FIRST_SIGNAL = "x1", "y1", "sensor1"  # a state, or a reading by its place or by its name
+_BLOCK_ROWS = 10_000  # that are Python's strings at once. Arrow's take a fifth of the memory
 _ENCODINGS = ["utf-8", "cp1252", "latin-1"]  # in turn, unless a byte-order mark names one
-_FEWER = "Keep fewer roll-outs: a few thousand shape the safe set nearly as well."
+_FEWER = "Keep fewer rows or columns, as far fewer serve nearly as well."
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,22 @@ class Column:
     heading: str
     unit: str | None  # from a heading such as "speed [m/s]"
     values: Array  # blank is NaN. Dates such as 01/02/2026 have a row for each way to read them
-    written: pa.Array  # the values as the file holds them: as text, or in a type of their own
+    written: pa.Array  # the values in the file, as text or in their own type. None for stamps
 
 
-def data_files(source: str) -> list[Path]:
+@dataclass(frozen=True, kw_only=True)
+class Wanted:
+    """The columns to read."""
+
+    aliases: Mapping[str, str]  # from a heading to the name of its column
+    telling: Sequence[Collection[str]]  # the header is the first line with a name of each group
+    no_header: Callable[[list[str]], str]  # the fault if none is, from the likeliest headings
+    timed: bool  # whether any time column is read too
+    key: str = "task.data"  # that errors begin with
+    blank: str = BLANK  # the pattern of a cell with no value
+
+
+def data_files(source: str, key: str = "task.data") -> list[Path]:
     """The file itself, or the CSV and Parquet files of a folder. Any others are warned of."""
     path = Path(source)
     try:
@@ -60,48 +77,48 @@ def data_files(source: str) -> list[Path]:
         size = sum(file.stat().st_size for file in found)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"task.data: cannot read {source}: {getattr(error, 'strerror', error)}. A relative "
-            "path starts from the problem file's folder."
+            f"{key}: cannot read {source}: {getattr(error, 'strerror', error)}. In a problem "
+            "file, a relative path starts from that file's folder."
         ) from None
     if skipped:
         listed = textwrap.shorten(", ".join(repr(entry.name) for entry in skipped), width=300)
         log.warn_once(
-            f"task.data: skipped {listed} in {path}, where only .csv and .parquet files are read. "
+            f"{key}: skipped {listed} in {path}, where only .csv and .parquet files are read. "
             "To use a text table, rename it to end in .csv. Save a workbook as CSV."
         )
     if not found or not all(file.is_file() for file in found):
-        raise InputError(f"task.data: {source} is no CSV or Parquet file, nor a folder of them.")
-    limits.require_at_most(f"task.data: bytes in {source}", size, limits.DATA_FILE_BYTES, _FEWER)
+        raise InputError(f"{key}: {source} is no CSV or Parquet file, nor a folder of them.")
+    limits.require_at_most(f"{key}: bytes in {source}", size, limits.DATA_FILE_BYTES, _FEWER)
     return found
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, key: str = "task.data") -> bytes:
     try:
         return path.read_bytes()
     except OSError as error:
-        raise InputError(f"task.data: cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"{key}: cannot read {path}: {error.strerror}.") from None
 
 
-def read_columns(path: Path, aliases: Mapping[str, str], timed: bool) -> dict[str, Column]:
-    """The columns whose headings are in `aliases`, by the names there. If `timed`, any time too."""
-    content = read_bytes(path)
+def read_columns(path: Path, wanted: Wanted) -> dict[str, Column]:
+    """The wanted columns that the file has, by their names."""
+    content = read_bytes(path, wanted.key)
     try:
         if content.startswith(b"PAR1"):
-            return _read_parquet(content, aliases, timed)
+            return _read_parquet(content, wanted)
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
             raise ValueError("it is a workbook or an archive. Save its table as CSV")
-        return _read_csv(content, aliases, timed)
+        return _read_csv(content, wanted)
     except InputError:
         raise
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
-        raise InputError(f"task.data: cannot read {path}: {str(error).rstrip('.')}.") from None
+        raise InputError(f"{wanted.key}: cannot read {path}: {str(error).rstrip('.')}.") from None
 
 
-def _read_parquet(content: bytes, aliases: Mapping[str, str], timed: bool) -> dict[str, Column]:
+def _read_parquet(content: bytes, wanted: Wanted) -> dict[str, Column]:
     file = pq.ParquetFile(pa.BufferReader(content))
-    limits.require_at_most("task.data: rows", file.metadata.num_rows, limits.DATA_ROWS, _FEWER)
+    limits.require_at_most(f"{wanted.key}: rows", file.metadata.num_rows, limits.DATA_ROWS, _FEWER)
     headings, columns = file.schema_arrow.names, {}
-    for name, (position, unit) in find_columns(headings, aliases, timed).items():
+    for name, (position, unit) in find_columns(headings, wanted.aliases, wanted.timed).items():
         heading = headings[position]
         stored = file.read([heading])[0].combine_chunks()
         kind = stored.type
@@ -114,12 +131,12 @@ def _read_parquet(content: bytes, aliases: Mapping[str, str], timed: bool) -> di
             written = stored if pa.types.is_float32(kind) else values
             columns[name] = Column(heading, unit, values.to_numpy(zero_copy_only=False), written)
         except pa.ArrowException as error:
-            if name != TIME or not are_stamps(cells := [str(it) for it in stored.to_pylist()]):
+            if name != TIME or not are_stamps(cells := stored.cast(pa.string())):
                 raise ValueError(
                     f"the column {brief(heading)}, of type {kind}, cannot be read as numbers "
                     f"({error}). Store it as plain numbers"
                 ) from None
-            columns[name] = Column(heading, "s", stamp_seconds(heading, cells), stored)
+            columns[name] = Column(heading, "s", stamp_seconds(heading, cells), None)
     return columns
 
 
@@ -129,11 +146,9 @@ class _Layout:
     headings: list[str]
     columns: dict[str, tuple[int, str | None]]  # the position and the unit of those that are read
 
-    def cells(self, row: list[str]) -> dict[str, str]:
-        return {name: row[at] if at < len(row) else "" for name, (at, _) in self.columns.items()}
-
     def holds_numbers(self, row: list[str]) -> bool:
-        texts = [plain(cell) for name, cell in self.cells(row).items() if name != TIME]
+        places = [at for name, (at, _) in self.columns.items() if name != TIME and at < len(row)]
+        texts = [plain(row[at]) for at in places]
         numbers = sum(bool(NUMBER.match(text)) for text in texts)
         return 2 * numbers > sum(text not in BLANKS for text in texts)
 
@@ -144,53 +159,66 @@ class _Layout:
         return any(at == 0 for at, _ in self.columns.values()) or not self.holds_numbers(row)
 
 
-def _read_csv(content: bytes, aliases: Mapping[str, str], timed: bool) -> dict[str, Column]:
+def _read_csv(content: bytes, wanted: Wanted) -> dict[str, Column]:
     from bs4 import UnicodeDammit  # most runs read no logs
 
-    text = str(UnicodeDammit(content or b"\n", user_encodings=_ENCODINGS).unicode_markup)
-    rows = max(text.count("\n"), text.count("\r")) - 1
-    limits.require_at_most("task.data: rows", rows, limits.DATA_ROWS, _FEWER)
-    stream = io.StringIO(text, newline=None)
-    skipped, delimiter, headings = _find_header(stream, aliases)
-    layout = _layout_of_rows(stream, delimiter, headings, aliases, timed)
-    cells: dict[str, list[str]] = {name: [] for name in layout.columns}
-    lines, reader = [], csv.reader(stream, delimiter=layout.delimiter, skipinitialspace=True)
-    last = [""]
-    for row in reader:
-        if not "".join(row).strip() or layout.is_comment(row) or row == headings:
-            continue
-        lines.append(skipped + reader.line_num)
-        if "".join(row[len(layout.headings) :]).strip():
-            raise ValueError(
-                f"line {lines[-1]} has more fields than the header. Put text that holds a "
-                f"{layout.delimiter!r} in quotes. With decimal commas, separate the fields by "
-                "semicolons"
-            )
-        for name, cell in layout.cells(last := row).items():
-            cells[name].append(cell)
-    if _TOTALS.fullmatch(plain(last[0])):
-        lines, cells = lines[:-1], {name: column[:-1] for name, column in cells.items()}
+    utf8 = str(UnicodeDammit(content or b"\n", user_encodings=_ENCODINGS).unicode_markup).encode()
+    rows = max(utf8.count(b"\n"), utf8.count(b"\r")) - 1
+    limits.require_at_most(f"{wanted.key}: rows", rows, limits.DATA_ROWS, _FEWER)
+    stream = io.TextIOWrapper(io.BytesIO(utf8), "utf-8")
+    skipped, delimiter, headings = _find_header(stream, wanted)
+    layout = _layout_of_rows(stream, delimiter, headings, wanted)
+    cells, lines = _cells(stream, layout, headings, skipped)
     units = _take_units(layout, cells, lines)
-
     titles, columns = {name: layout.headings[at] for name, (at, _) in layout.columns.items()}, {}
     if are_stamps(cells.get(TIME, [])):
         seconds = stamp_seconds(titles[TIME], cells.pop(TIME))
         columns[TIME] = Column(titles[TIME], "s", seconds, None)
-    for name, texts in number_texts(cells, lines, layout.delimiter).items():
+    for name, texts in number_texts(cells, lines, layout.delimiter, wanted.blank).items():
         values = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
         columns[name] = Column(titles[name], units[name], values, texts)
     return columns
 
 
+def _cells(
+    stream: TextIO, layout: _Layout, header: list[str], skipped: int
+) -> tuple[dict[str, pa.Array], list[int]]:
+    """The texts of each column that is read, and the line of each row."""
+    reader = csv.reader(stream, delimiter=layout.delimiter, skipinitialspace=True)
+    lines, last, width = list[int](), [""], len(layout.headings)
+
+    def data_rows() -> Iterator[list[str]]:
+        for row in reader:
+            if not "".join(row).strip() or layout.is_comment(row) or row == header:
+                continue
+            lines.append(skipped + reader.line_num)
+            if "".join(row[width:]).strip():
+                raise ValueError(
+                    f"line {lines[-1]} has more fields than the header. Put text that holds a "
+                    f"{layout.delimiter!r} in quotes. With decimal commas, separate the fields by "
+                    "semicolons"
+                )
+            yield row + [""] * (width - len(row))
+
+    rows, blocks = data_rows(), {name: [pa.array([], pa.string())] for name in layout.columns}
+    while block := list(islice(rows, _BLOCK_ROWS)):
+        last = block[-1]
+        for name, (at, _) in layout.columns.items():
+            blocks[name].append(pa.array([row[at] for row in block], pa.string()))
+    if _TOTALS.fullmatch(plain(last[0])):
+        lines.pop()
+    return {name: pa.concat_arrays(it)[: len(lines)] for name, it in blocks.items()}, lines
+
+
 def _take_units(
-    layout: _Layout, cells: dict[str, list[str]], lines: list[int]
+    layout: _Layout, cells: dict[str, pa.Array], lines: list[int]
 ) -> dict[str, str | None]:
     """Each column's unit. It removes a row of units, and the unit from beside any number."""
     units = {name: unit for name, (_, unit) in layout.columns.items()}
-    if lines and all(_UNIT.match(plain(column[0])) for column in cells.values()):
+    if lines and all(_UNIT.match(plain(column[0].as_py())) for column in cells.values()):
         line = lines.pop(0)
         for name, column in cells.items():
-            cell = column.pop(0).strip()
+            cell, cells[name] = column[0].as_py().strip(), column[1:]
             below = without_unit(cell)[1] if cell.startswith(("[", "(")) else cell
             if below and plain(below) not in BLANKS:
                 if not same_unit(units[name] or below, below):
@@ -201,9 +229,7 @@ def _take_units(
                 units[name] = below
     for name, unit in units.items():
         if unit:
-            cells[name] = [
-                _before_unit(cell, unit) if unit in cell else cell for cell in cells[name]
-            ]
+            cells[name] = rewritten(cells[name], rf"\Q{unit}\E", partial(_before_unit, unit=unit))
     return units
 
 
@@ -216,28 +242,25 @@ def _fields(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _find_header(stream: io.StringIO, aliases: Mapping[str, str]) -> tuple[int, str, list[str]]:
-    """The first line that names the first signal and input: its number, delimiter and headings."""
-    kind = "state" if "x1" in aliases.values() else "sensor"
-    state, control = (
-        [it for it in aliases if aliases[it] in names] for names in (_FIRST_SIGNAL, ["u1"])
-    )
-    needed = [set(map(simplified, names)) for names in (state, control)]
+def _find_header(stream: TextIO, wanted: Wanted) -> tuple[int, str, list[str]]:
+    """The line of the header: its number, delimiter and headings."""
+    needed = [
+        {simplified(alias) for alias, name in wanted.aliases.items() if name in names}
+        for names in wanted.telling
+    ]
+    likeliest: list[str] = []
     for number in range(1, _TITLE_LINES + 1):
         line = stream.readline()
         for delimiter in _DELIMITERS:
             headings = _fields(line, delimiter)
             if delimiter == " ":
                 headings = _with_units_attached(headings)
+            elif len(headings) > len(likeliest) and not any(map(NUMBER.match, headings)):
+                likeliest = headings
             spellings = [*headings, *(without_unit(heading)[0] for heading in headings)]
             if all(names.intersection(map(simplified, spellings)) for names in needed):
                 return number, delimiter, headings
-    example, key = ("x1,x2", "state") if kind == "state" else ("y1", "output")
-    raise ValueError(
-        f"no line names the columns of both the first {kind} ({' or '.join(state)}) and the first "
-        f"input ({' or '.join(control)}). Add a header such as rollout,step,{example},u1, or give "
-        f"the file's headings in system.{key}_names and system.input_names"
-    )
+    raise ValueError(wanted.no_header(likeliest))
 
 
 def _with_units_attached(words: list[str]) -> list[str]:
@@ -251,9 +274,7 @@ def _with_units_attached(words: list[str]) -> list[str]:
     return headings
 
 
-def _layout_of_rows(
-    stream: io.StringIO, delimiter: str, header: list[str], aliases: Mapping[str, str], timed: bool
-) -> _Layout:
+def _layout_of_rows(stream: TextIO, delimiter: str, header: list[str], wanted: Wanted) -> _Layout:
     """The header's delimiter and headings, unless the first row of numbers fits only others.
 
     numpy's savetxt writes "# " and then the header as it is given, whatever separates the numbers.
@@ -264,7 +285,7 @@ def _layout_of_rows(
     if delimiter == " " and header[0] in _COMMENT_MARKS:
         choices.append(header[1:])
     layouts = [
-        _Layout(between, headings, find_columns(headings, aliases, timed))
+        _Layout(between, headings, find_columns(headings, wanted.aliases, wanted.timed))
         for between in delimiter + _DELIMITERS
         for headings in choices
     ]

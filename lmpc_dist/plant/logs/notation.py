@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -37,6 +37,8 @@ _MU = "\N{GREEK SMALL LETTER MU}"
 _SIGNS = str.maketrans({_MU: "u", _MU.upper(): "u", "°": "deg", "\N{MINUS SIGN}": "-"})
 
 BLANKS = ["", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<na>"]
+BLANK = f"^({'|'.join(BLANKS)})$"
+BLANK_OR_WORDS = rf"{BLANK}|^[^-+.,\d].*\pL"  # a historian writes "Bad" or "I/O Timeout" for a gap
 _OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = r"[1-9]\d{0,2}((MARK\d{3})+|( \d{3})+|('\d{3})+)"
 # A number, by its decimal mark. The other mark, a space or an apostrophe may group its digits.
@@ -133,23 +135,29 @@ def plain(cell: str) -> str:
     return f"-{text[:-1]}" if text.endswith("-") else text
 
 
+def rewritten(cells: pa.Array, pattern: str, rewrite: Callable[[str], str]) -> pa.Array:
+    """The cells, with those that match a pattern rewritten. The others never reach Python."""
+    chosen = pc.match_substring_regex(cells, pattern)
+    texts = pa.array(map(rewrite, cells.filter(chosen).to_pylist()), pa.string())
+    return pc.replace_with_mask(cells, chosen, texts)
+
+
 def number_texts(
-    columns: Mapping[str, list[str]], lines: list[int], delimiter: str
+    columns: Mapping[str, pa.Array], lines: Sequence[int], delimiter: str, blank: str
 ) -> dict[str, pa.Array]:
-    """Each column's cells with a decimal point and no groups, and null where blank.
+    """Each column's cells with a decimal point and no groups, and null where they match `blank`.
 
     1,234 and 1.234 can be read with either decimal mark. They take the one that the rest of their
     column shows, or else the rest of the file.
     """
     texts, fits, shown = {}, {}, {}
     for name, cells in columns.items():
-        column = pa.array(map(plain, cells), pa.string(), size=len(cells))
-        texts[name] = column = pc.if_else(pc.is_in(column, pa.array(BLANKS)), None, column)
+        column = rewritten(cells, r"[^-\d.,e]|-$", plain)
+        texts[name] = column = pc.if_else(pc.match_substring_regex(column, blank), None, column)
         fits[name] = fit = {mark: pc.match_substring_regex(column, _FORMS[mark]) for mark in _FORMS}
         if (row := pc.index(pc.or_(*fit.values()), False).as_py()) >= 0:
-            raise ValueError(
-                f"line {lines[row]} has {brief(cells[row])} for {name}. Write a plain number"
-            )
+            cell = brief(cells[row].as_py())
+            raise ValueError(f"line {lines[row]} has {cell} for {name}. Write a plain number")
         shown[name] = {_OTHER_MARK[mark] for mark in fit if pc.index(fit[mark], False).as_py() >= 0}
     in_file = set().union(*shown.values())
     if not in_file:
@@ -162,9 +170,9 @@ def number_texts(
             doubtful = pc.match_substring_regex(column, "[.,]" if marks else ",")
             if (row := pc.index(pc.and_(doubtful, pc.and_(*fit.values())), True).as_py()) >= 0:
                 raise ValueError(
-                    f"line {lines[row]} has {brief(columns[name][row])} for {name}, and the file "
-                    "does not show whether that mark begins the decimals or groups thousands. "
-                    "Write decimal points throughout, without grouped digits"
+                    f"line {lines[row]} has {brief(columns[name][row].as_py())} for {name}, and "
+                    "the file does not show whether that mark begins the decimals or groups "
+                    "thousands. Write decimal points throughout, without grouped digits"
                 )
         has_comma = fit[","] if marks == {","} else pc.invert(fit["."])
         with_point = pc.replace_substring(pc.replace_substring(column, ".", ""), ",", ".")

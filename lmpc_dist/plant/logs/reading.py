@@ -11,9 +11,10 @@ import numpy as np
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.geometry.tables import names
-from lmpc_dist.plant.logs.data_file import Column, data_files, read_columns
+from lmpc_dist.plant.logs.data_file import Column, Wanted, data_files, read_columns
 from lmpc_dist.plant.logs.notation import TIME, same_unit
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
+from lmpc_dist.plant.logs.series import Series, read_series
 from lmpc_dist.plant.logs.times import period_fault
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.scaling import Scaling
@@ -40,6 +41,36 @@ def read_sensor_log(source: str, problem: Problem, model: AnyModel) -> RecordedL
     return _joined([_read_sensors(path, file, problem, model) for file, path in files])
 
 
+def read_held_back(problem: Problem, model: AnyModel) -> RecordedLog:
+    """The samples that an identified model's fit did not see. Each span is a roll-out."""
+    system, identified = problem.system, problem.system.identified
+    assert identified is not None, "only then is anything held back"
+    key, signals = "system.identified.logs", (system.input_names or [], system.output_names or [])
+    series = read_series(identified.logs, *signals, key=key).at_period(system.sampling_time, key)
+    spans = [series.samples[first - 1 : last] for first, last in identified.held_back]
+    if Series.digest(spans) != identified.digest:
+        raise InputError(
+            f"{key}: these no longer hold the samples that the model was tested on. Restore them "
+            "and the model's names and period, or run `lmpc identify` again."
+        )
+    u, y = np.split(np.vstack(spans), [model.d], axis=1)
+    y = y[:, [it.entry for it in named_signals(problem.setting("measurement.signals"), system)]]
+    rollout = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
+    return RecordedLog(
+        path=np.full(len(u), key, dtype=object),
+        label=rollout,
+        rollout=rollout,
+        step=_count_up(rollout),
+        x=model.internal_readings(y),
+        u=model.scaling.internal_inputs(u),
+        w=y[:, :0],
+        x_rounding=0 * y,
+        u_rounding=0 * u,
+        w_rounding=y[:, :0],
+        has_blank_cost=np.zeros(len(u), dtype=bool),
+    )
+
+
 def _joined(parts: list[RecordedLog]) -> RecordedLog:
     """Files share roll-out numbers only if each such roll-out goes on from one file to the next."""
     joined = {key: np.concatenate([vars(part)[key] for part in parts]) for key in vars(parts[0])}
@@ -64,7 +95,7 @@ def _read(path: Path, file: int, system: System, scaling: Scaling) -> RecordedLo
     aliases |= dict(zip(system.state_names or [], x, strict=False))
     aliases |= dict(zip(system.input_names or [], u, strict=False))
     aliases |= {name: name for name in ("rollout", "step", "cost_to_go", *x, *u, *w)}
-    columns = read_columns(path, aliases, timed=system.sampling_time is not None)
+    columns = _columns(path, aliases, system)
     if missing := [name for name in x + u if name not in columns]:
         raise InputError(
             f"task.data: {path} has no column {missing[0]}. It needs {', '.join(x + u)}, "
@@ -93,7 +124,7 @@ def _read_sensors(path: Path, file: int, problem: Problem, model: AnyModel) -> R
     aliases |= {sensor.name: key for sensor, key in zip(sensors, named, strict=True)}
     aliases |= dict(zip(system.input_names or [], u, strict=False))
     aliases |= {name: name for name in ("rollout", "step", *y, *u)}
-    columns = read_columns(path, aliases, timed=system.sampling_time is not None)
+    columns = _columns(path, aliases, system)
     # Stored trajectories have the true x1 beside its reading, so the place comes first.
     by_name = [aliases[sensor.name] for sensor in sensors]
     choices = [keys for keys in (y, by_name) if all(key in columns for key in keys)]
@@ -127,6 +158,21 @@ def _read_sensors(path: Path, file: int, problem: Problem, model: AnyModel) -> R
         u_rounding=rounding[1] / scaling.input,
         w_rounding=values[0][:, :0],
     )
+
+
+def _columns(path: Path, aliases: dict[str, str], system: System) -> dict[str, Column]:
+    telling = [("x1", "y1", "sensor1"), ("u1",)]
+    signal, control = (" or ".join(it for it in aliases if aliases[it] in keys) for keys in telling)
+    has_states = "x1" in aliases.values()
+    kind, example, key = ("state", "x1,x2", "state") if has_states else ("sensor", "y1", "output")
+    fault = (
+        f"no line names the columns of both the first {kind} ({signal}) and the first input "
+        f"({control}). Add a header such as rollout,step,{example},u1, or give the file's headings "
+        f"in system.{key}_names and system.input_names"
+    )
+    timed = system.sampling_time is not None
+    wanted = Wanted(aliases=aliases, telling=telling, no_header=lambda _: fault, timed=timed)
+    return read_columns(path, wanted)
 
 
 def _tables(columns: dict[str, Column], groups: list[list[str]]) -> tuple[list[Array], list[Array]]:

@@ -1,19 +1,24 @@
-"""A log's time column: reading its stamps, and checking that rows are one period apart."""
+"""A log's time column: reading its stamps, and finding or checking the period of its rows."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from lmpc_dist.geometry.arrays import Array, Indices
-from lmpc_dist.plant.logs.notation import BLANKS, NUMBER, plain, same_unit, seconds_in
+from lmpc_dist.plant.logs.notation import BLANK, BLANKS, NUMBER, plain, same_unit, seconds_in
 from lmpc_dist.problem.values import brief
 from lmpc_dist.text import number
 
 _STAMP = re.compile(r"\d:\d|\d[-/. ]\w+[-/.,]\d|\d\W+[a-z]{3,}\W+\d|[a-z]{3,}\W+\d+\W+\d{4}")
 _DRIFT = 0.02  # the share by which the mean period may differ from the model's
 _JITTER = 0.5  # the same for one step. Beyond it, a row is nearer to another sample's time
+_REPEATS = 0.1  # the share of rows that may repeat a time, or lie between two samples, by mishap
 _DAY = 86400.0
 _YEAR = 365.25 * _DAY
 # What dates are counted in, since 1900 by spreadsheets and since 1970 by computers.
@@ -21,17 +26,18 @@ _DATE_SECONDS = (_DAY, 1, 1e-3, 1e-6, 1e-9)
 _DATE_YEARS = (20, 200)
 
 
-def are_stamps(cells: list[str]) -> bool:
-    texts = (text for text in map(plain, cells) if text not in BLANKS)
+def are_stamps(cells: pa.Array) -> bool:
+    texts = (text for cell in cells if (text := plain(cell.as_py() or "")) not in BLANKS)
     return bool(_STAMP.search(first := next(texts, "")) and not NUMBER.match(first))
 
 
-def stamp_seconds(heading: str, cells: list[str]) -> Array:
+def stamp_seconds(heading: str, cells: pa.Array) -> Array:
     """Dates, times of day or durations in seconds, shape (ways to read them, cells)."""
     import pandas as pd  # slow to import, and most logs have no stamps
 
-    texts = pd.Series([None if plain(cell) in BLANKS else cell.strip() for cell in cells])
-    texts = texts.str.replace(r"(:\d\d),(?=\d)", r"\1.", regex=True)
+    cells = pc.utf8_trim_whitespace(cells)
+    filled = pc.if_else(pc.match_substring_regex(cells, BLANK, ignore_case=True), None, cells)
+    texts = pc.replace_substring_regex(filled, r"(:\d\d),(\d)", r"\1.\2").to_pandas()
 
     def seconds(**form: object) -> Array:
         stamps = pd.to_datetime(texts, utc=True, errors="coerce", **form)
@@ -50,7 +56,7 @@ def stamp_seconds(heading: str, cells: list[str]) -> Array:
     if unread(best := min(readings, key=unread)):
         row = (np.isnan(best) & texts.notna().to_numpy()).argmax()
         raise ValueError(
-            f"data row {row + 1} has {brief(cells[row])} for {brief(heading)}. Write every time "
+            f"data row {row + 1} has {brief(texts[row])} for {brief(heading)}. Write every time "
             "like 2026-01-31 09:30:00.5, or as a number"
         )
     return np.array([times for times in readings if not unread(times)])
@@ -128,3 +134,55 @@ def _tick(intervals: Array, period: float) -> float:
     tick = float(np.abs(intervals[intervals != 0]).min())
     is_on_grid = np.abs(intervals / tick - np.round(intervals / tick)).max() < 0.01
     return tick if is_on_grid and intervals.min() < period < intervals.max() else 0.0
+
+
+class Clock(NamedTuple):
+    """When a log's rows were taken."""
+
+    period: float
+    unit: str | None  # None if the log does not say
+    steps: Array  # from each row to the next, in periods. It is infinite where the log breaks off
+
+    @classmethod
+    def of(cls, times: Array, own_unit: str | None, has_stamps: bool) -> "Clock":
+        """Raises ValueError if the times do not advance."""
+        intervals, unit = _intervals(times, own_unit, has_stamps)
+        if not (intervals > 0).any():
+            raise ValueError("its times never advance")
+        usual = float(np.median(intervals[intervals > 0]))
+        is_usual = (intervals >= 0) & (intervals < (1 + _JITTER) * usual)
+        if np.mean(intervals == 0) > _REPEATS:  # the clock ticks less often than the log
+            period = float(intervals[is_usual].mean())
+            steps = np.where(is_usual, 1, intervals / period)
+        else:
+            is_usual &= intervals > (1 - _JITTER) * usual
+            steps = intervals / (period := float(intervals[is_usual].mean()))
+            if np.mean(np.abs(steps - steps.round()) < _JITTER / 2) > 1 - _REPEATS:
+                steps = steps.round()
+        steps[~(intervals >= 0)] = np.inf
+        if unit == "s" and (has_stamps or own_unit != unit):
+            unit = "h" if period > 3599 else "min" if period > 59.9 else "s"
+            period /= seconds_in(unit) or 1
+        return cls(_simplest(period), unit, steps)
+
+
+def _intervals(times: Array, unit: str | None, has_stamps: bool) -> tuple[Array, str | None]:
+    """The time from each row to the next, and its unit. Dates give seconds."""
+    times = min(np.atleast_2d(times), key=lambda it: np.nansum(np.abs(np.diff(it))))
+    intervals, size = np.diff(times), np.abs(times[np.isfinite(times)]).min(initial=np.inf)
+    meant = [seconds_in(unit) or 0] if unit else _DATE_SECONDS
+    counts = [it for it in meant if _DATE_YEARS[0] < size * it / _YEAR < _DATE_YEARS[1]]
+    usual = float(np.nanmedian(intervals))
+    if counts == [_DAY] and not unit and math.isclose(usual, float(f"{usual:.2g}"), rel_tol=1e-3):
+        counts = []  # a round period is no fraction of a day
+    if counts:
+        return intervals * counts[0], "s"
+    if has_stamps:  # a time of day starts again at midnight
+        intervals[(intervals > -_DAY) & (intervals < -_DAY / 2)] += _DAY
+    return intervals, unit
+
+
+def _simplest(period: float) -> float:
+    """The period with as few digits as are within its error."""
+    rounded = (float(f"{period:.{digits}g}") for digits in range(1, 5))
+    return next(it for it in rounded if math.isclose(it, period, rel_tol=1e-3))

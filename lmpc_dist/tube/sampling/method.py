@@ -18,7 +18,7 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.tally import LearningTally, Tally
 from lmpc_dist.loop.world import during
 from lmpc_dist.plant.constraints import NoRoomError
-from lmpc_dist.plant.logs.reading import read_log, read_sensor_log
+from lmpc_dist.plant.logs.reading import read_held_back, read_log, read_sensor_log
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.problem.problem import Problem
@@ -182,6 +182,11 @@ class SampledTubeLearning(TubeLearning):
             scored=0 if is_estimate else margins.rollouts,
         )
         return ValueUpdate(Q=library, tables=library.tables(), figures=figures)
+
+    def first_log(self) -> RecordedLog | None:
+        if self.problem.system.identified is None:
+            return super().first_log()
+        return read_held_back(self.problem, self.model)
 
     def read_log(self, source: str) -> RecordedLog:
         if self.problem.measurement is None:

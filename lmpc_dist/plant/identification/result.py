@@ -1,0 +1,173 @@
+"""An identified model in the user's units, its fit, and the period that it is made at."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from lmpc_dist import activity
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.plant.identification.excitation import checked_experiment, test_to_run
+from lmpc_dist.plant.identification.experiment import SEARCH_VALUES
+from lmpc_dist.plant.identification.noise import disturbance_and_noise
+from lmpc_dist.plant.identification.predictor import Predictor, states
+from lmpc_dist.plant.identification.search import LONGEST_DELAY, Candidate, best_model
+from lmpc_dist.plant.logs.series import Series
+
+_LONGEST_HORIZON = 100  # of the fit, for a model that does not settle
+_LEAST_FIT = 5  # percent
+_LEAST_USE = 0.8  # of the variance that is missed with no inputs, the most that may be with them
+_FACTORS = 5, 20, 100, 500, 2000  # on the logs' period, that are tried if it is far too short
+_SLOW = 200  # steps, in which even the quickest output makes only 63% of its move
+_GOOD_FIT, _CLEAR_GAIN, _SLIGHT_LOSS = 80, 10, 2  # percent
+_FEWEST_ROWS = 300  # at a longer period
+
+
+@dataclass(frozen=True)
+class Identification:
+    found: Candidate
+
+    @property
+    def series(self) -> Series:
+        return self.found.experiment.series
+
+    @cached_property
+    def horizon(self) -> int | None:
+        """The steps that the fit looks ahead, or None if the model can run on the inputs alone."""
+        if self.found.settles:
+            return None
+        growth = math.log(max(self.found.model.radius, 1 + 1 / _LONGEST_HORIZON))
+        return min(math.ceil(1 / growth), _LONGEST_HORIZON, self.found.longest // 4)
+
+    def _missed(self, model: Predictor) -> Array:
+        misses = model.misses(self.found.experiment.held, self.horizon or self.found.longest)
+        return np.asarray(np.square(misses).mean(axis=0))
+
+    @cached_property
+    def fit(self) -> Array:
+        """100 (1 - |y - model| / |y - mean|) on the held-back samples, for each output."""
+        return np.asarray(100 * (1 - np.sqrt(self._missed(self.found.model))))
+
+    @property
+    def is_explained(self) -> Mask:
+        """Whether each output is fitted better than by its mean, and than without the inputs."""
+        model = self.found.model
+        idle = self._missed(replace(model, B=0 * model.B))
+        return (self.fit >= _LEAST_FIT) & (self._missed(model) < _LEAST_USE * idle)
+
+    def simulated(self) -> Iterator[tuple[range, Array]]:
+        """The rows that the fit is of, and the model's outputs there."""
+        experiment, inputs = self.found.experiment, self.series.inputs
+        for rows in experiment.liveliest(experiment.held_rows):
+            y = self.found.model.simulated(experiment.span(rows), self.horizon or len(rows))
+            yield rows, y * experiment.spread[inputs:] + experiment.mean[inputs:]
+
+    @cached_property
+    def plant(self) -> Predictor:
+        """The scaled model, with any drift held at its mean."""
+        model, n = self.found.model, self.found.model.order
+        drifts = np.vstack([model.tracked(it)[0][:, n:] for it in self.found.experiment.fitted])
+        offset = model.d + model.C[:, n:] @ drifts.mean(axis=0)
+        A, C = model.A[:n, :n], model.C[:, :n]
+        return Predictor(A=A, B=model.B[:n], c=model.c[:n], K=model.K[:n], C=C, d=offset)
+
+    @cached_property
+    def step_responses(self) -> Array:
+        """After a unit step of each input, shape (steps, outputs, inputs), until they settle."""
+        plant, experiment = self.plant, self.found.experiment
+        steps = self.horizon or math.ceil(-4 / math.log(max(plant.radius, 0.7)))
+        steps, (u, y) = (
+            steps + max(experiment.delays),
+            np.split(experiment.spread, [len(plant.B.T)]),
+        )
+        is_on = np.arange(steps + 1)[:, None, None] >= np.array(experiment.delays)
+        return np.asarray(y[:, None] * (plant.C @ states(plant.A, is_on * plant.B / u)))
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a controller would need far too many steps at this period."""
+        sizes = np.abs(self.step_responses * self.found.experiment.spread[: self.series.inputs])
+        largest = sizes.max(axis=2)
+        quickest = (largest < 0.63 * largest.max(axis=0)).argmin(axis=0).min()
+        return bool(quickest > _SLOW) or max(self.found.experiment.delays) > 0.9 * LONGEST_DELAY
+
+    def _rest(self) -> Array:
+        """The scaled inputs and outputs of the steady state that is nearest to the logs' means."""
+        plant, n = self.plant, self.plant.order
+        steady = np.hstack([np.eye(n) - plant.A, -plant.B])
+        shown = np.eye(len(steady.T))[n:], np.pad(plant.C, ((0, 0), (0, self.series.inputs)))
+        one = np.vstack(shown) @ np.linalg.lstsq(steady, plant.c)[0]
+        one[self.series.inputs :] += plant.d
+        others = np.vstack(shown) @ null_space(steady)
+        return np.asarray(one - others @ np.linalg.lstsq(others, one)[0])
+
+    def sections(self, logs: list[str]) -> dict[str, Any]:
+        """The sections of a problem, as plain lists and numbers."""
+        activity.working_on("parting the disturbance from the noise")
+        plant, experiment, series = self.plant, self.found.experiment, self.series
+        errors = self.found.model.covariance(experiment.fitted)
+        fitted = replace(experiment, values=SEARCH_VALUES).fitted
+        E, noise = disturbance_and_noise(plant, errors, fitted, experiment.held)
+        inputs, outputs = slice(series.inputs), slice(series.inputs, None)
+        rest = experiment.mean + experiment.spread * self._rest()
+        places = 4 - np.floor(np.log10(experiment.spread)).astype(int)
+        rest_shown = [round(float(it), int(count)) for it, count in zip(rest, places, strict=True)]
+        held = [series.samples[it.start : it.stop] for it in experiment.held_rows]
+        system = {
+            "continuous": False,
+            "sampling_time": series.period,
+            "time_unit": series.time_unit,
+            "input_names": series.names[inputs],
+            "input_units": series.units[inputs] if any(series.units[inputs]) else None,
+            "output_names": series.names[outputs],
+            "output_units": series.units[outputs] if any(series.units[outputs]) else None,
+            "operating_point": {"input": rest_shown[inputs], "output": rest_shown[outputs]},
+            "input_delay": _digits(np.array(experiment.delays) * (series.period or 1), 12),
+            "A": _digits(plant.A, 10),
+            "B": _digits(plant.B / experiment.spread[inputs], 10),
+            "C": _digits(plant.C * experiment.spread[outputs, None], 10),
+            "E": _digits(E, 4),
+            "identified": {
+                "logs": logs,
+                "held_back": [[int(it.start) + 1, int(it.stop)] for it in experiment.held_rows],
+                "digest": Series.digest(held),
+                "fit": self.fit.round(1).tolist(),
+            },
+        }
+        return {
+            "system": {key: value for key, value in system.items() if value is not None},
+            "disturbance": {"distribution": "normal", "std": 1},
+            "measurement": {"std": _digits(noise * experiment.spread[outputs], 3)},
+        }
+
+
+def _digits(values: Array, count: int) -> Any:
+    return np.vectorize(lambda it: float(f"{it:.{count}g}"))(values).tolist()
+
+
+def identified(series: Series, order: int | None, may_coarsen: bool) -> Identification:
+    """The best model. A period that is far too short for the plant is lengthened, if allowed."""
+    best = Identification(best_model(checked_experiment(series), order))
+    for factor in _FACTORS if may_coarsen and series.period else ():
+        is_good = best.fit.min() >= _GOOD_FIT
+        if (is_good and not best.is_slow) or len(series.samples) < factor * _FEWEST_ROWS:
+            break
+        with suppress(InputError):  # the means over a longer period may excite too little
+            other = Identification(best_model(checked_experiment(series.coarser(factor)), order))
+            gain = other.fit.min() - best.fit.min()
+            if other.found.settles and gain > (-_SLIGHT_LOSS if best.is_slow else _CLEAR_GAIN):
+                best = other
+    if not best.is_explained.all():
+        name = series.names[series.inputs + best.is_explained.argmin()]
+        raise InputError(
+            f"No model fits the output {name!r} better than its mean does, on the samples that "
+            "were held back. Leave it out, add the input that drives it, or make larger moves. "
+            f"{test_to_run(series.names[: series.inputs])}"
+        )
+    return best

@@ -1,0 +1,164 @@
+"""The choice of the delays and the order, among refined subspace models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lmpc_dist import activity
+from lmpc_dist.errors import InputError
+from lmpc_dist.geometry.arrays import Array
+from lmpc_dist.plant.identification.experiment import SEARCH_VALUES, Experiment
+from lmpc_dist.plant.identification.predictor import Predictor
+
+HIGHEST_ORDER = 30
+LONGEST_DELAY = 50
+_PATIENCE = 3  # orders that may gain nothing before the search ends
+_PASTS = 3, 5, 8, 12, 20, 30, 45, 70
+_SEARCH_STEPS, _FINAL_STEPS = 12, 20
+_FINAL_WORK = 2_000_000  # values times parameters, of the last refinement
+_DRIFT_GAINS = 0.05, 0.6
+_FOLLOWS = 0.25  # the share of variance that a model may miss, for its simulation to set a bar
+_NEGLIGIBLE = 1e-4  # a share of variance
+
+
+@dataclass(frozen=True)
+class Candidate:
+    model: Predictor
+    experiment: Experiment
+
+    @cached_property
+    def score(self) -> float:
+        """Its loss on both parts, plus Schwarz's price for its parameters."""
+        model, parts = self.model, (self.experiment.fitted, self.experiment.held)
+        counts = [sum(map(len, spans)) for spans in parts]
+        loss = np.average([model.loss(spans) for spans in parts], weights=counts)
+        parameters = model.parameters + len(model.A) * sum(map(len, parts))  # and first states
+        return float(loss + parameters * np.log(sum(counts)) / sum(counts))
+
+    @cached_property
+    def longest(self) -> int:
+        return max(map(len, self.experiment.held))
+
+    @property
+    def settles(self) -> bool:
+        """Whether its response to the inputs dies away well within a held-back span."""
+        return bool(self.model.radius < 1 - 2 / self.longest)
+
+    @cached_property
+    def misses(self) -> Array:
+        return self.model.misses(self.experiment.held, self.longest)
+
+    @property
+    def missed(self) -> Array:
+        """The share of each held-back output's variance that it misses, from the inputs alone."""
+        return np.asarray(np.square(self.misses).mean(axis=0))
+
+    @property
+    def bar(self) -> float:
+        """The most that an equally good model may miss. Slow errors leave more to luck."""
+        power = np.square(np.abs(np.fft.rfft(self.misses, axis=0))).sum(axis=1)
+        luck = 2 * np.linalg.norm(power) / power.sum()
+        return float(self.missed.sum() * np.exp(luck) + _NEGLIGIBLE)
+
+    def refined(self, steps: int = _SEARCH_STEPS) -> "Candidate":
+        return Candidate(self.model.refined(self.experiment.fitted, steps), self.experiment)
+
+
+def _lowest(candidates: Sequence[Candidate]) -> Candidate:
+    return min(candidates, key=lambda it: it.score)
+
+
+def _best(candidates: Sequence[Candidate]) -> Candidate:
+    """The one of the lowest score, among those that follow the held-back part about as well as any.
+
+    On smooth logs the best predictor of one step can be far off, even unstable, over many. Where
+    disturbances dominate, no model follows, and under feedback a wrong one may come nearest.
+    """
+    usable = [it for it in candidates if it.score < np.inf]
+    bars = [it.bar for it in usable if it.settles and it.missed.max() < _FOLLOWS]
+    if not bars:
+        return _lowest(candidates)
+    return _lowest([it for it in usable if it.missed.sum() <= min(bars)])
+
+
+def best_model(experiment: Experiment, order: int | None) -> Candidate:
+    """The best model and delays, of the given order or of any."""
+    experiment = replace(experiment, delays=_first_delays(experiment))
+    found = _best_at_any_delay(experiment, order)
+    if found.experiment.delays != experiment.delays:
+        found = _best([found, _best_at_any_delay(found.experiment, order)])
+    activity.working_on("refining the best model")
+    values = max(_FINAL_WORK // found.model.parameters, SEARCH_VALUES)
+    final = Candidate(found.model, replace(found.experiment, values=values))
+    return _best([final, final.refined(_FINAL_STEPS)])
+
+
+def _first_delays(experiment: Experiment) -> tuple[int, ...]:
+    """For each input, the first lags that a long regression can do without, by Akaike's rule."""
+    moments, found = experiment.lagged(LONGEST_DELAY + 10), []
+    every = moments.columns(range(moments.signals), range(1, moments.lags + 1))
+    for entry in range(experiment.inputs):
+        losses = []
+        for delay in range(min(LONGEST_DELAY + 1, moments.lags)):
+            given = np.setdiff1d(every, moments.columns([entry], range(1, delay + 1)))
+            losses.append(moments.count * moments.loss(given) - 2 * delay * experiment.outputs)
+        found.append(int(np.argmin(losses)))
+    return tuple(found)
+
+
+def _best_at_any_delay(experiment: Experiment, order: int | None) -> Candidate:
+    """Further states can make up for a wrong delay, so the best smaller model is tried too."""
+    found = _candidates(experiment, order)
+    size = _best(found).model.order
+    smaller = [it for it in found if it.model.order < size]
+    return _best([_best_delays(_best(some)) for some in (found, smaller) if some])
+
+
+def _best_delays(found: Candidate) -> Candidate:
+    """Moves one delay at a time, by a long stride and then a short one, while that helps."""
+    activity.working_on("trying other delays")
+    tried = {found.experiment.delays}
+    for stride in (4, 1):
+        for entry, is_later in np.ndindex(found.experiment.inputs, 2):
+            while True:
+                delays = list(found.experiment.delays)
+                delays[entry] += stride if is_later else -stride
+                if tuple(delays) in tried or not 0 <= delays[entry] <= LONGEST_DELAY:
+                    break
+                tried.add(tuple(delays))
+                moved = Candidate(found.model, replace(found.experiment, delays=tuple(delays)))
+                found = _best([found, moved.refined(_SEARCH_STEPS // 2)])
+    return found
+
+
+def _candidates(experiment: Experiment, order: int | None) -> list[Candidate]:
+    """Refined models of each order: with any noise, with sensor noise alone, and with a drift."""
+    orders = [order] if order else range(1, HIGHEST_ORDER + 1)
+    levels, changes = (_subspace_models(experiment, orders, it) for it in (False, True))
+    found: list[Candidate] = []
+    for size in orders:
+        activity.working_on(f"trying the order {size}")
+        plain = [it for it in levels if it.order == size]
+        if not plain or (found and size > _best(found).model.order + _PATIENCE):
+            break
+        for models in (plain, [it.undisturbed() for it in plain]):
+            found.append(_lowest([Candidate(it, experiment) for it in models]).refined())
+        responses = [it.model for it in found[-2:]] + [it for it in changes if it.order == size]
+        drifting = [it.drifting(gain) for it in responses for gain in _DRIFT_GAINS]
+        found.append(_lowest([Candidate(it, experiment) for it in drifting]).refined())
+    if not found or _lowest(found).score == np.inf:
+        raise InputError(
+            f"No model{f' of order {order}' * bool(order)} could be fitted to so few samples. Log "
+            f"for longer{', or give a lower order' * bool(order)}."
+        )
+    return found
+
+
+def _subspace_models(
+    experiment: Experiment, orders: Sequence[int], differenced: bool
+) -> list[Predictor]:
+    moments = experiment.lagged(_PASTS[-1], differenced)
+    pasts = sorted({min(past, moments.lags) for past in _PASTS})
+    return [model for past in pasts for model in moments.predictors(past, orders)]
