@@ -103,6 +103,38 @@ def test_the_matrices_are_right_in_any_coordinates(units, origin, limited):
     assert system.operating_point.state == origin.tolist()
 
 
+def test_a_simulator_in_single_precision_keeps_its_slow_mode():
+    problem = lmpc.Problem(
+        system={"linearise": True, "operating_point": {"state": 2, "input": 0.497}},
+        task={
+            "simulator": lambda x, u, w: np.float32(x + u**1.5 - 0.175 * x**0.01 * 2**0.99),
+            "start": 2.1,
+        },
+    )
+    system = model_of(problem)
+    assert system.A[0][0] == pytest.approx(1 - 0.00175, abs=3e-5)
+    assert system.B[0][0] == pytest.approx(1.5 * 0.35 ** (1 / 3), rel=1e-3)
+
+
+def test_hidden_states_of_any_size_give_a_model_that_can_be_controlled(tmp_path):
+    units = np.array([1e9, 1e-6, 1])
+    problem = lmpc.Problem(
+        system={"linearise": True, "output_names": ["place", "angle"]},
+        constraints={"output": [1, 0.3], "input": 1},
+        measurement={"noise": 1e-4},
+        reference={"signals": "place"},
+        task={
+            "simulator": pendulum_on_a_cart(units, 0),
+            "simulator_outputs": lambda x: x[:, :2] / units[:2],
+            "simulator_start": [0, 0, 0],
+            "duration": 10,
+        },
+    )
+    run = lmpc.run(problem.replace(SMALL | {"learning.iterations": 1}), tmp_path, workers=0)
+    poles = np.linalg.eigvals(run.problem.system.A)
+    np.testing.assert_allclose(sorted(poles), [0.9, 1, 1.1], atol=1e-6)
+
+
 def tank(x, u, w, p):
     if (x < 0).any():
         raise ValueError("the tank is less than empty")
@@ -157,7 +189,7 @@ def test_outputs_give_c_and_d_and_their_true_limits_hold(tmp_path):
     assert offered(error) == {"system.operating_point": {"output": [4, 0.44]}}
     run = lmpc.run(problem, tmp_path, workers=0)
     system = run.problem.system
-    np.testing.assert_allclose(np.array(system.C)[:, 0], [1, 0.05], rtol=1e-7)
+    np.testing.assert_allclose(np.array(system.C) @ system.B, [[0.5], [0.025]], rtol=1e-7)
     np.testing.assert_allclose(system.D, [[0], [0.1]], rtol=1e-7)
     rows = run.trajectories().to_pandas().dropna(subset="u1")
     true = level_and_outflow(rows[["output1"]].to_numpy(), rows[["u1"]].to_numpy())

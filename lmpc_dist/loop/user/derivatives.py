@@ -37,22 +37,23 @@ def value_and_slopes(function: Function, point: Array, sizes: Array) -> tuple[Ar
             ladder = ladder[1:]  # the longest steps may leave the simulator's domain
     above, below = values[1:].reshape(2, len(ladder), len(point), -1)
     spans = np.diagonal(sides[0] - sides[1], axis1=1, axis2=2)[..., None]
-    return values[0], _agreed((above - below) / np.where(spans > 0, spans, np.inf)).T
+    return values[0], _agreed((above - below) / np.where(spans > 0, spans, np.nan)).T
 
 
 def _agreed(slopes: Array) -> Array:
     """The best of each entry's estimates, which run along the first axis from the longest step."""
-    gaps = np.abs(np.diff(slopes, axis=0))
-    errors, slopes = np.maximum(gaps[:-1], gaps[1:])[::-1], slopes[1:-1][::-1]
-    shares = np.divide(errors, np.abs(slopes), out=np.full(errors.shape, np.inf), where=slopes != 0)
+    gaps = np.nan_to_num(np.abs(np.diff(slopes, axis=0)), nan=np.inf)
+    errors, slopes = np.maximum(gaps[:-1], gaps[1:]), np.nan_to_num(slopes[1:-1])
+    # Steps whose effect is lost in rounding agree on 0 or 1, so those count only as a last resort.
+    is_telling = (slopes != 0) & (slopes != 1)
+    shares = np.divide(errors, np.abs(slopes), out=np.full(errors.shape, np.inf), where=is_telling)
 
     def at(rungs: Indices) -> Array:
         return np.asarray(np.take_along_axis(slopes, rungs[None], axis=0)[0])
 
-    # Long steps may agree on another slope, as beyond a saturation, so the shortest come first.
-    local = at((shares < _CLOSE).argmax(axis=0))
-    is_far = (shares < _CLOSE).any(axis=0) & (np.abs(slopes - local) > 10 * _CLOSE * np.abs(local))
-    shares[is_far] = np.inf
-    return np.where(
-        shares.min(axis=0) < _ROUGH, at(shares.argmin(axis=0)), at(errors.argmin(axis=0))
-    )
+    # Long steps may agree on another slope, as beyond a saturation, so the shortest decide.
+    is_close = shares < _CLOSE
+    local = at(len(slopes) - 1 - is_close[::-1].argmax(axis=0))
+    shares[is_close.any(axis=0) & (np.abs(slopes - local) > 10 * _CLOSE * np.abs(local))] = np.inf
+    is_found = shares.min(axis=0) < _ROUGH
+    return at(np.where(is_found, shares.argmin(axis=0), errors.argmin(axis=0)))

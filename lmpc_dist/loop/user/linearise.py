@@ -20,6 +20,7 @@ from lmpc_dist.loop.user.plant import PythonPlant, UserPlant
 from lmpc_dist.loop.user.responses import Responses
 from lmpc_dist.loop.user.rest import Motion, Typed
 from lmpc_dist.plant import sets
+from lmpc_dist.plant.scaling import power_of_two
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.system import OperatingPoint
 from lmpc_dist.text import point
@@ -27,6 +28,7 @@ from lmpc_dist.text import point
 _POINT, _START = "system.operating_point", "task.simulator_start"
 _NUDGE, _SAME_STEP = 0.01, 0.01  # of the signals' sizes; and of what that nudge does
 _INDEPENDENT = 1e-6  # the least singular value of outputs that count as different
+_REACHING_STEPS = 200
 _MOST_TRIALS = 8  # of an input that would hold an FMU's own start
 
 
@@ -104,17 +106,16 @@ def _from_steps(problem: Problem, plant: UserPlant) -> _Found:
 
     @cache
     def expanded(*values: float) -> tuple[Array, Array]:
-        """x+ - x, which is exactly 0 along an integrator, and its slopes in (x, u, w)."""
+        """The next state, and its slopes in (x, u, w)."""
         at, sizes = np.append(values, 0 * load_sizes), np.append(typed.sizes, load_sizes)
-        return value_and_slopes(lambda points: stepped(points) - points[:, :n], at, sizes)
+        return value_and_slopes(stepped, at, sizes)
 
     def motion(values: Array) -> tuple[Array, Array]:
-        moved, slopes = expanded(*values)
-        return moved, slopes[:, : n + d]
+        following, slopes = expanded(*values)
+        return following - values[:n], slopes[:, : n + d] - np.eye(n, n + d)
 
     rest = _rest(problem, typed, motion, n)
-    slopes = expanded(*rest)[1]
-    A, BE = np.eye(n) + slopes[:, :n], slopes[:, n:]
+    A, BE = np.split(expanded(*rest)[1], [n], axis=1)
     if not plant.takes_state:
         _warn_of_further_states(stepped, np.append(rest, 0 * load_sizes), typed.sizes, n)
     if plant.shows_state:
@@ -124,7 +125,17 @@ def _from_steps(problem: Problem, plant: UserPlant) -> _Found:
         lambda points: plant.seen(points[:, :n], points[:, n:], None, 0), rest, typed.sizes
     )
     D = slopes[:, n:] if slopes[:, n:].any() else None
-    return _Found(A, BE, {"input": rest[n:], "output": outputs}, slopes[:, :n], D)
+    units = _reached(A, BE * np.append(typed.sizes[n:], load_sizes), typed.sizes[:n])
+    A, BE, C = A * units / units[:, None], BE / units[:, None], slopes[:, :n] * units
+    return _Found(A, BE, {"input": rest[n:], "output": outputs}, C, D)
+
+
+def _reached(A: Array, pushes: Array, otherwise: Array) -> Array:
+    """Units for hidden states: how far these pushes move each, but for any unstable growth."""
+    damped, peaks = A / max(np.abs(np.linalg.eigvals(A)).max(), 1), np.zeros(len(A))
+    for _ in range(_REACHING_STEPS):
+        peaks, pushes = np.maximum(peaks, np.abs(pushes).max(axis=1)), damped @ pushes
+    return power_of_two(np.where(peaks > 0, peaks, otherwise))
 
 
 def _rest(problem: Problem, typed: Typed, motion: Motion, n: int) -> Array:
