@@ -51,9 +51,12 @@ def identify(
 
 def _show(found: "Identification", sections: dict[str, Any]) -> None:
     series, experiment, system = found.series, found.found.experiment, sections["system"]
-    counts = [sum(map(len, it)) for it in (experiment.fitted_rows, experiment.held_rows)]
-    period = f", every {series.shown_period}" if series.period else ""
-    terminal.say(f"Fitted to {counts[0]:,} samples{period}. Another {counts[1]:,} were held back.")
+    counts = [sum(map(len, it)) for it in (experiment.fitted, experiment.held)]
+    period = f", one every {series.shown_period}" if series.period else ""
+    terminal.say(
+        f"Of {sum(map(len, series.stretches)):,} samples{period}, {counts[0]:,} were fitted and "
+        f"{counts[1]:,} others test the fit."
+    )
     if series.filled or len(series.stretches) > 1:
         terminal.say(
             f"Unbroken stretches: {len(series.stretches):,}. Missing values that were filled in: "

@@ -12,8 +12,8 @@ from lmpc_dist.plant.identification.subspace import Lagged
 from lmpc_dist.plant.logs.series import Series, runs_of
 
 SHORTEST_SPAN = 15
-SEARCH_VALUES = 12_000  # outputs times rows, of each part, that the search looks at
-_PIECE = 4000  # rows, of the pieces that a long log is sampled by
+SEARCH_VALUES = 5000  # outputs times rows, of each part, that the search looks at
+_PIECE = 2500  # rows, of the pieces that a long log is sampled by
 _COLUMNS, _ROWS_PER_COLUMN = 400, 4  # of a regression on the past
 _FAIR_SHARE = 0.1  # of an input's variation, in each part
 
@@ -69,11 +69,12 @@ class Experiment:
         return len(self.mean) - self.inputs
 
     def span(self, rows: range) -> Array:
-        """These rows with delayed inputs. Before its first sample, an input is taken as held."""
+        """These rows with delayed inputs, less any first ones whose inputs precede the log."""
         first = next(it.start for it in self.series.stretches if rows.start in it)
-        span = self.samples[rows.start : rows.stop].copy()
+        begin = max(rows.start, min(first + max(self.delays), rows.stop - SHORTEST_SPAN))
+        span = self.samples[begin : rows.stop].copy()
         for entry, delay in enumerate(self.delays):
-            source = np.arange(rows.start, rows.stop) - delay
+            source = np.arange(begin, rows.stop) - delay
             span[:, entry] = self.samples[source.clip(min=first), entry]
         return span
 

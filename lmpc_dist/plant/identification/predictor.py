@@ -18,7 +18,7 @@ from lmpc_dist.geometry.arrays import Array, Mask, kernel
 LEAST_NOISE = 1e-5  # of an output's spread
 _UNRESOLVED = 0.01  # of an output's moves in a step. No state is spent on smaller errors
 _SETTLED = 0.5  # a gain in twice the log-likelihood that is not worth a further step
-_FAR_OFF = 1e6
+_FORGOTTEN, _FAR_OFF = 1e-6, 1e6
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 
 
@@ -40,7 +40,7 @@ def states(A: Array, pushes: Array, first: Array | float = 0.0) -> Array:
     """x of x+ = A x + push, shaped like the pushes: (steps, n), or (steps, n, cases)."""
     cases = pushes.reshape(*pushes.shape[:2], -1)
     start = (np.zeros(pushes.shape[1:]) + first).reshape(cases.shape[1:])
-    return _run(np.array(A, order="C"), start, np.array(cases, order="C")).reshape(pushes.shape)
+    return _run(np.array(A, order="C"), start, np.ascontiguousarray(cases)).reshape(pushes.shape)
 
 
 def _radius(A: Array) -> float:
@@ -93,17 +93,26 @@ class Predictor:
     def forgetting(self) -> Array:
         return np.asarray(self.A - self.K @ self.C)
 
+    @cached_property
+    def _memory(self) -> float:
+        return _radius(self.forgetting)
+
     def tracked(self, span: Array) -> tuple[Array, Array]:
         """The predicted states and the errors e of a span."""
         u, y = np.split(span, [self.B.shape[1]], axis=1)
         x = states(self.forgetting, u @ self.B.T + self.c + (y - self.d) @ self.K.T)
         free = self._free_states(len(span))
-        effects, errors = (self.C @ free).reshape(-1, len(self.A)), y - self.d - x @ self.C.T
-        x += free @ np.linalg.lstsq(effects, errors.ravel(), 1e-6)[0]
+        errors = (y - self.d - x @ self.C.T)[: len(free)].ravel()
+        effects = (self.C @ free).reshape(len(errors), -1)
+        x[: len(free)] += free @ np.linalg.lstsq(effects, errors, 1e-6)[0]
         return x, y - self.d - x @ self.C.T
 
     def _free_states(self, steps: int) -> Array:
-        """How the predictions depend on the first state, shape (steps, n, n)."""
+        """How the predictions depend on the first state until it is forgotten, (steps, n, n)."""
+        if self._memory < 1:
+            steps = min(
+                steps, len(self.A) + int(np.log(_FORGOTTEN) / np.log(max(self._memory, 0.5)))
+            )
         return states(self.forgetting, np.zeros((steps, *self.A.shape)), np.eye(len(self.A)))
 
     def covariance(self, spans: Sequence[Array]) -> Array:
@@ -114,7 +123,7 @@ class Predictor:
 
     def loss(self, spans: Sequence[Array]) -> float:
         """Twice the negative log-likelihood of a sample, but for a constant."""
-        if _radius(self.forgetting) >= 1:
+        if self._memory >= 1:
             return np.inf
         return float(np.linalg.slogdet(self.covariance(spans))[1])
 
@@ -180,16 +189,21 @@ class Predictor:
         C, total, n = whitening @ self.C, np.zeros(()), len(self.A)
         for span in spans:
             (x, e), one = self.tracked(span), np.ones((len(span), 1))
-            signals, rows = np.hstack([x, span[:, : self.B.shape[1]], one, e]), []
-            read = np.hstack([x, one])
-            for on_states, on_outputs in zip(C, whitening, strict=True):
+            signals, read = np.hstack([x, span[:, : self.B.shape[1]], one, e]), np.hstack([x, one])
+            rows = np.empty((len(span), len(C), len(self._is_free) + 1))
+            split, rows[..., -1] = n * signals.shape[1], e @ whitening.T
+            for output, row in enumerate(C):
                 # One run of the transposed filter gives a signal's effect through every state.
-                through = states(self.forgetting.T, on_states[:, None] * signals[:, None])
+                through = states(self.forgetting.T, row[:, None] * signals[:, None])
                 fed_back = self.K.T @ through[..., [*range(n), n + self.B.shape[1]]]
-                direct = on_outputs[:, None] * read[:, None] - fed_back
-                rows.append(np.hstack([it.reshape(len(span), -1) for it in (through, direct)]))
-            free = (C @ self._free_states(len(span))).transpose(1, 0, 2).reshape(-1, n)
-            both = np.column_stack([np.vstack(rows)[:, self._is_free], (whitening @ e.T).ravel()])
-            both -= free @ (np.linalg.pinv(free, 1e-6) @ both)  # the first state is fitted too
+                direct = whitening[output, :, None] * read[:, None] - fed_back
+                rows[:, output, :split] = through.reshape(len(span), -1)
+                rows[:, output, split:-1] = direct.reshape(len(span), -1)
+            both = rows.reshape(-1, rows.shape[2])
+            free = (C @ self._free_states(len(span))).reshape(
+                -1, n
+            )  # the first state is fitted too
+            both[: len(free)] -= free @ (np.linalg.pinv(free, 1e-6) @ both[: len(free)])
             total = total + both.T @ both
-        return total[:-1, :-1], total[:-1, -1]
+        kept = np.flatnonzero(self._is_free)
+        return total[np.ix_(kept, kept)], total[kept, -1]

@@ -66,7 +66,7 @@ class Identification:
         experiment, inputs = self.found.experiment, self.series.inputs
         for rows in experiment.liveliest(experiment.held_rows):
             y = self.found.model.simulated(experiment.span(rows), self.horizon or len(rows))
-            yield rows, y * experiment.spread[inputs:] + experiment.mean[inputs:]
+            yield rows[-len(y) :], y * experiment.spread[inputs:] + experiment.mean[inputs:]
 
     @cached_property
     def plant(self) -> Predictor:

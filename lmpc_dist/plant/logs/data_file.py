@@ -107,7 +107,12 @@ def read_columns(path: Path, wanted: Wanted) -> dict[str, Column]:
             return _read_parquet(content, wanted)
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
             raise ValueError("it is a workbook or an archive. Save its table as CSV")
-        return _read_csv(content, wanted)
+        content = _as_utf8(content)
+        rows = max(content.count(b"\n"), content.count(b"\r")) - 1
+        limits.require_at_most(f"{wanted.key}: rows", rows, limits.DATA_ROWS, _FEWER)
+        stream = io.TextIOWrapper(io.BytesIO(content), "utf-8")
+        del content
+        return _read_csv(stream, wanted)
     except InputError:
         raise
     except (OSError, ValueError, csv.Error, pa.ArrowException) as error:
@@ -159,16 +164,17 @@ class _Layout:
         return any(at == 0 for at, _ in self.columns.values()) or not self.holds_numbers(row)
 
 
-def _read_csv(content: bytes, wanted: Wanted) -> dict[str, Column]:
+def _as_utf8(content: bytes) -> bytes:
     from bs4 import UnicodeDammit  # most runs read no logs
 
-    utf8 = str(UnicodeDammit(content or b"\n", user_encodings=_ENCODINGS).unicode_markup).encode()
-    rows = max(utf8.count(b"\n"), utf8.count(b"\r")) - 1
-    limits.require_at_most(f"{wanted.key}: rows", rows, limits.DATA_ROWS, _FEWER)
-    stream = io.TextIOWrapper(io.BytesIO(utf8), "utf-8")
-    skipped, delimiter, headings = _find_header(stream, wanted)
-    layout = _layout_of_rows(stream, delimiter, headings, wanted)
-    cells, lines = _cells(stream, layout, headings, skipped)
+    return str(UnicodeDammit(content or b"\n", user_encodings=_ENCODINGS).unicode_markup).encode()
+
+
+def _read_csv(stream: TextIO, wanted: Wanted) -> dict[str, Column]:
+    with stream:  # its bytes are freed before the cells are converted
+        skipped, delimiter, headings = _find_header(stream, wanted)
+        layout = _layout_of_rows(stream, delimiter, headings, wanted)
+        cells, lines = _cells(stream, layout, headings, skipped)
     units = _take_units(layout, cells, lines)
     titles, columns = {name: layout.headings[at] for name, (at, _) in layout.columns.items()}, {}
     if are_stamps(cells.get(TIME, [])):
@@ -207,7 +213,7 @@ def _cells(
             blocks[name].append(pa.array([row[at] for row in block], pa.string()))
     if _TOTALS.fullmatch(plain(last[0])):
         lines.pop()
-    return {name: pa.concat_arrays(it)[: len(lines)] for name, it in blocks.items()}, lines
+    return {it: pa.concat_arrays(blocks.pop(it))[: len(lines)] for it in layout.columns}, lines
 
 
 def _take_units(
