@@ -24,9 +24,12 @@ SIGNATURES = {
     lmpc.load_problem: "source settings",
     lmpc.run: "problem out workers address",
     lmpc.sweep: "problem out rollouts horizon seeds vary workers address",
-    lmpc.validate: "run rollouts iteration disturbance start region simulator parameters "
-    "settle_steps duration code max_iterations seed workers address",
-    lmpc.compare: "run rollouts iteration sampler simulator seed workers address",
+    lmpc.validate: "run rollouts iteration disturbance start region simulator "
+    "simulator_outputs simulator_start parameters settle_steps duration code max_iterations seed "
+    "workers address",
+    lmpc.compare: "run rollouts iteration sampler simulator simulator_outputs simulator_start "
+    "parameters seed workers address",
+    lmpc.identify: "logs inputs outputs order period",
     lmpc.learn: "run data",
     lmpc.export: "run out prefix float32 iteration",
     lmpc.open_run: "path",
@@ -44,9 +47,10 @@ SIGNATURES = {
     ControlLoop.step: "self y reference applied",
     lmpc.Run.margins: "self",
     lmpc.Run.bases: "self iteration",
-    lmpc.Run.scenario: "self iteration schedule rollouts sampler simulator",
+    lmpc.Run.scenario: "self iteration schedule rollouts sampler simulator simulator_outputs "
+    "simulator_start",
     lmpc.Run.claim: "self iteration",
-    lmpc.Run.replay: "self iteration rollout validation sampler simulator",
+    lmpc.Run.replay: "self iteration rollout validation sampler simulator simulator_outputs",
     lmpc.Run.disturbance_set: "self iteration",
     lmpc.Run.failed_rollouts: "self iteration validation",
     LearnedController.__call__: "self x previous_input fallback",
@@ -76,7 +80,7 @@ FLAGS = {
     "status": "",
     "validate": "--rollouts -R --validation -M --iteration --distribution --seed --set "
     "--workers --address --simulator --settle-steps --duration --code --max-iterations",
-    "compare": "--rollouts -R --iteration --simulator --seed --workers --address",
+    "compare": "--rollouts -R --iteration --simulator --set --seed --workers --address",
     "learn": "--data",
     "report": "--out",
     "export": "--out --prefix --float32 --iteration",
@@ -85,16 +89,17 @@ FLAGS = {
     "cluster down": "",
 }
 KEYS = {
-    "system": "A B E C D transfer disturbance_transfer input_delay file file_E operating_point "
-    "continuous sampling_time state_names "
-    "state_units input_names input_units output_names output_units time_unit",
+    "system": "A B E C D transfer disturbance_transfer input_delay identified linearise "
+    "typed_point file file_E operating_point continuous sampling_time state_names "
+    "state_units input_names input_units output_names output_units disturbance_names time_unit",
     "constraints": "state input output input_rate share_of_time",
     "disturbance": "set distribution mean std correlation_time sampler learn",
     "cost": "kind state_weight input_weight output_weight input_rate_weight",
     "goal": "gain state_weight input_weight tolerance set",
     "measurement": "signals noise std resolution delay",
     "reference": "signals range schedule offset_free",
-    "task": "direction start region target target_output data simulator parameters duration",
+    "task": "direction start region target target_output data simulator simulator_outputs "
+    "simulator_start simulator_timeout parameters parameter_names duration",
     "learning": "method solver horizon robust_horizon iterations rollouts validation seed keep "
     "max_steps compact max_variables max_vertices settle_steps margins risk pruning",
 }
@@ -103,6 +108,7 @@ KEYS = {
 def test_the_python_names():
     errors = "LmpcError InputError InfeasibleError SolverError StorageError ClusterError"
     others = "Problem Run load_problem run sweep validate compare learn export open_run open_sweep"
+    others += " identify"
     assert set(lmpc.__all__) == {*errors.split(), *others.split()}
     assert all(issubclass(getattr(lmpc, name), lmpc.LmpcError) for name in errors.split())
     assert {getattr(report, name) for name in report.__all__} <= set(SIGNATURES)

@@ -244,8 +244,6 @@ class Problem(Section):
             sections["disturbance"]["sampler"] = self.disturbance.sampler
         for name in ("simulator", "simulator_outputs"):
             sections["task"][name] = getattr(self.task, name)
-        if settings.get("task.simulator", True) is None:
-            settings = {f"task.{key}": None for key in SIMULATOR_KEYS} | dict(settings)
         if self.system.typed_point and any(key.startswith(_POINT) for key in settings):
             sections = with_settings(sections, self.system.as_typed)
         # Nothing of the last model stays beside another.
@@ -265,6 +263,8 @@ class Problem(Section):
 
 def with_settings(sections: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Write each "section.key" of `settings` into the nested `sections`. None removes a key."""
+    if settings.get("task.simulator", True) is None:
+        settings = {f"task.{key}": None for key in SIMULATOR_KEYS} | dict(settings)
     for dotted, value in settings.items():
         *path, key = dotted.split(".")
         table = sections

@@ -2,13 +2,15 @@
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 import psutil
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _WORKER_BYTES = 2**29  # a worker with its libraries and a batch, and its share of the object store
 _COORDINATOR_BYTES = 2**30  # the coordinator, and Ray's own processes
@@ -66,12 +68,18 @@ _limits = ExitStack()
 _holders = 0
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """The loaded libraries. Listing them is slow, and only further `modules` add any."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Limit the whole process's BLAS to one thread, until the last caller that needs it is done."""
     global _holders
     with _guard:
-        _limits.enter_context(threadpool_limits(1))
+        _limits.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
         _holders += 1
     try:
         yield

@@ -80,7 +80,10 @@ def test_margins_from_its_windows_hold_the_true_limits(run):
     assert seen[-1] == pytest.approx(49, abs=0.01)
 
 
-def test_other_outputs_are_another_problem(run):
+def test_a_roll_out_is_replayed_and_other_outputs_are_another_problem(run):
+    stored = run.trajectories().to_pandas().query("rollout == 3")
+    again = run.replay(3, 3, simulator=step, simulator_outputs=outputs).to_pandas()
+    np.testing.assert_allclose(again["output1"], stored["output1"], atol=1e-7)
     other = sections(**OWN | {"simulator_outputs": lambda x: 2 * x[:, 1] + 0.1})
     with pytest.raises(InputError, match=r"task\.simulator is different in its code"):
         lmpc.run(lmpc.Problem(**other), run.path, workers=0)

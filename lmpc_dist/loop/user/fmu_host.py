@@ -1,21 +1,25 @@
 """The program that runs an FMU's instances for one batch, apart from whatever they could harm.
 
 It is started as a script, with a session of its own, and imports nothing of this package. It notes
-each instance before it calls it, so that its owner can name the one that crashes or hangs.
+each instance before it calls it, so that its owner can name the one that crashes or hangs. It makes
+its folder itself, so that none is left if the owner is killed at any moment.
 """
 
 import copy
+import io
 import mmap
 import os
 import shutil
 import signal
 import sys
 import threading
+import zipfile
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-UNPACKED, PROGRESS = "fmu", "progress"  # in the folder. The second holds a count of calls and a row
+# Files in its folder: what it prints, and a count of its calls with the row of the last.
+LOG, PROGRESS = "log", "progress"
 Wires = list[tuple[int, str]]  # the reference and the type of each variable
 
 
@@ -24,10 +28,11 @@ class _Instances:
         from fmpy import fmi2, fmi3
 
         self.setup, self.instances = setup, list[Any]()
-        with (folder / PROGRESS).open("r+b") as file:
+        with (folder / PROGRESS).open("w+b") as file:
+            file.truncate(16)
             self.progress = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
         self.kind = fmi2.FMU2Slave if setup["version"] == 2 else fmi3.FMU3Slave
-        self.names = setup["names"] | {"unzipDirectory": str(folder / UNPACKED)}
+        self.names = setup["names"] | {"unzipDirectory": str(folder / "fmu")}
         self.loaded = self.kind(**self.names)
 
     def begin(self, starts: list[list[float]], inputs: list[list[float]]) -> list[list[float]]:
@@ -84,19 +89,30 @@ def _get(instance: Any, wires: Wires) -> list[float]:
     return [getattr(instance, f"get{kind}")([reference])[0] for reference, kind in wires]
 
 
+def remove(folder: Path) -> None:
+    for _ in range(3):  # the FMU may still be writing there
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def _end_with_owner(folder: Path) -> None:
     """Clears up when standard input closes, as it does even if the owner is killed."""
     os.read(0, 1)
-    shutil.rmtree(folder, ignore_errors=True)
+    remove(folder)
     os.killpg(0, signal.SIGKILL)
 
 
 def _serve(folder: Path, channel: Connection) -> None:
     """Answers each request with what is seen, or with the text of an error."""
-    watcher = threading.Thread(target=_end_with_owner, args=[folder])
-    watcher.start()
+    setup, watcher = channel.recv(), threading.Thread(target=_end_with_owner, args=[folder])
+    folder.mkdir(0o700)
     try:
-        running = _Instances(folder, channel.recv())
+        try:
+            for stream in (1, 2):
+                os.dup2(os.open(folder / LOG, os.O_WRONLY | os.O_CREAT | os.O_APPEND), stream)
+            zipfile.ZipFile(io.BytesIO(setup["content"])).extractall(folder / "fmu")
+        finally:
+            watcher.start()
+        running = _Instances(folder, setup)
         while request := channel.recv():
             channel.send(getattr(running, request[0])(*request[1:]))
         for instance in running.instances:  # so that each may give back its licence

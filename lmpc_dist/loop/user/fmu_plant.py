@@ -3,15 +3,14 @@
 So a crash or a hang harms only that process, and nothing that an FMU keeps reaches another batch.
 """
 
-import io
 import os
+import secrets
 import signal
 import subprocess
 import sys
 import tempfile
-import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
@@ -33,7 +32,7 @@ _LOADING = 60.0  # further seconds, for Python to start and the library to load
 _POLL, _FAREWELL = 0.1, 2.0
 _INSTANCES, _LIBRARY_COPIES = 256, 64  # in one process
 _SAME_START = 1e-6  # relative, which allows for single precision
-_LOG, _LOGGED = "log", 300  # the file of what it prints, and the last characters that are shown
+_LOGGED = 300  # the last characters that are shown of what it printed
 _AGAIN = "If the fault was a passing one, the same command resumes the run"
 
 
@@ -69,10 +68,9 @@ class FmuPlant(UserPlant):
     def begun(
         self, x: Array | None, u: Array, p: Array | None, rollouts: Indices | None
     ) -> Iterator[Batch]:
-        with ExitStack() as stack:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lmpc-fmu-")))
-            zipfile.ZipFile(io.BytesIO(self.fmu.content)).extractall(folder / fmu_host.UNPACKED)
-            batch = _FmuBatch(self, folder, *stack.enter_context(_host(folder)), rollouts)
+        folder = Path(tempfile.gettempdir(), f"lmpc-fmu-{secrets.token_hex(8)}")
+        with _host(folder) as (process, channel):
+            batch = _FmuBatch(self, folder, process, channel, rollouts)
             batch.begin(x, u, p)
             yield batch
             with suppress(OSError):
@@ -88,6 +86,7 @@ class FmuPlant(UserPlant):
             return [(it.reference, it.type) for it in variables]
 
         return {
+            "content": fmu.content,
             "version": fmu.version,
             "names": {"guid": fmu.token, "modelIdentifier": fmu.identifier},
             "once_per_process": fmu.once_per_process,
@@ -103,15 +102,14 @@ class FmuPlant(UserPlant):
 @contextmanager
 def _host(folder: Path) -> Iterator[tuple["subprocess.Popen[bytes]", Connection]]:
     """The process of `fmu_host`, and the channel to it. It ends with all that it has started."""
-    (folder / fmu_host.PROGRESS).write_bytes(bytes(16))
     ours, theirs = Pipe()
-    with ours, (folder / _LOG).open("wb") as log:
+    with ours:
         with theirs:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-u", fmu_host.__file__, folder, str(theirs.fileno())],
                 stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "TMPDIR": str(folder)},
@@ -120,8 +118,11 @@ def _host(folder: Path) -> Iterator[tuple["subprocess.Popen[bytes]", Connection]
             try:
                 yield process, ours
             finally:
+                fmu_host.remove(folder)  # while the host would still do so in our place
                 with suppress(OSError):
                     os.killpg(process.pid, signal.SIGKILL)
+                process.wait()
+                fmu_host.remove(folder)
 
 
 @dataclass
@@ -192,9 +193,7 @@ class _FmuBatch:
             fault = f"ended its process, with status {status},"
         if not calls:
             place, remedy = "as it was loaded", "Install FMPy and all that it needs, on every node"
-        with (self.folder / _LOG).open("rb") as log:
-            log.seek(max(log.seek(0, os.SEEK_END) - _LOGGED, 0))
-            printed = " ".join(log.read().decode(errors="replace").split())
+        printed = " ".join(self._end_of(fmu_host.LOG, _LOGGED).decode(errors="replace").split())
         said = f" It last printed {printed!r}." if printed else ""
         kind = FmuLostError if is_hung or not calls else SimulatorError
         raise kind(f"{KEY}: the FMU {fault} {place}.{said} {remedy}.")
@@ -211,7 +210,14 @@ class _FmuBatch:
         return self.channel.recv()
 
     def _progress(self) -> list[int]:
-        return list(memoryview((self.folder / fmu_host.PROGRESS).read_bytes()).cast("q"))
+        return list(memoryview(self._end_of(fmu_host.PROGRESS, 16) or bytes(16)).cast("q"))
+
+    def _end_of(self, name: str, size: int) -> bytes:
+        """The last bytes of one of the host's files, if it has made that."""
+        with suppress(FileNotFoundError), (self.folder / name).open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - size, 0))
+            return file.read()
+        return b""
 
 
 def _unsettable(variable: Variable, evidence: str) -> InputError:
