@@ -31,7 +31,6 @@ from lmpc_dist.loop.tally import Tally
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.signals import signals
 from lmpc_dist.problem.disturbance import Sampler
-from lmpc_dist.problem.system import NO_STATES
 from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.runtime.stored_run import StoredRun
@@ -358,9 +357,9 @@ def _functions(sampler: object, simulator: object, outputs: object) -> dict[str,
 
 
 def require_states(run: Run, name: str, remedy: str) -> None:
-    """Refuses to show a transfer model's states, which mean nothing to its user."""
+    """Refuses to show states that mean nothing to the user, such as a transfer model's."""
     if run.problem.system.hides_states:
-        raise InputError(f"{name}: {NO_STATES}. {remedy}.")
+        raise InputError(f"{name}: {run.problem.system.no_states}. {remedy}.")
 
 
 def hidden_terms(model: AnyModel) -> str:

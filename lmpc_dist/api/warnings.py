@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from lmpc_dist import limits, tolerances
@@ -55,16 +56,8 @@ def closing_notices(directory: RunDirectory) -> Iterator[str]:
             yield f"The run ended early: iteration {j} has converged, so more would gain nothing."
         if not is_early and can_converge and not last["converged"]:
             yield f"Iteration {j} was still gaining. More --iterations would gain reach or cost."
-    if problem.samples_margins:
-        yield from _margin_notices(problem, rows)
-    elif problem.disturbance.learn and problem.task.simulator is None:
-        yield (
-            "W is learned from logs. With no simulator, roll-outs draw from that W itself, so they "
-            "cannot show what the logs missed. Only fresh logs can."
-            if any(row.is_logged for row in rows)
-            else "W is still the guess in disturbance.set, as there is nothing to learn it from. "
-            "Give task.simulator or task.data, or add logs with `lmpc learn`."
-        )
+    if problem.task.simulator is None:
+        yield from _on_the_source(problem, rows)
     where = _iterations(row for row in rows if row["solver"] == "lp")
     if where and directory.manifest["build_budget"] is not None:
         yield (
@@ -73,23 +66,22 @@ def closing_notices(directory: RunDirectory) -> Iterator[str]:
         )
 
 
-def _margin_notices(problem: Problem, rows: list[Row]) -> Iterator[str]:
-    if problem.task.simulator is not None:
-        return
-    if problem.system.identified is not None:
+def _on_the_source(problem: Problem, rows: list[Row]) -> Iterator[str]:
+    """Where W or sampled margins have come from, when there is no simulator."""
+    learns, what = (
+        problem.disturbance.learn,
+        "The margins are" if problem.samples_margins else "W is",
+    )
+    if (learns or problem.samples_margins) and any(row.is_logged for row in rows):
         yield (
-            "The model is identified from logs, so roll-outs on it cannot show what the logs "
-            "missed. Only the plant can: add fresh logs with `lmpc learn`."
+            f"{'The model is identified' if problem.system.identified else f'{what} learned'} from "
+            "logs. With no simulator, roll-outs run on the model, so they cannot show what the "
+            "logs missed. Only fresh logs can, through `lmpc learn`."
         )
-    elif any(row.is_logged for row in rows):
+    elif learns:
         yield (
-            "The margins are learned from logs. With no simulator, roll-outs draw w as the problem "
-            "gives it, so they cannot show what the logs missed. Only fresh logs can."
-        )
-    elif problem.disturbance.learn:
-        yield (
-            "The margins are still those of the guess in [disturbance], as there is nothing to "
-            "learn them from. Give task.simulator or task.data, or add logs with `lmpc learn`."
+            f"{what} still as [disturbance] guesses, as there is nothing to learn from. Give "
+            "task.simulator or task.data, or add logs with `lmpc learn`."
         )
     if rows and rows[-1].has("risk_bound") and rows[-1]["rollouts"] > problem.learning.rollouts:
         yield (
@@ -121,7 +113,7 @@ def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
     simulated = [row for row in rows if not (row.is_logged or _is_within_bound(row))]
     # Tube learning has a use for logs that never reach the goal set.
     logged = [row for row in rows if row.is_logged and not row.has_tails]
-    yield from _troubles(simulated, logged, simulated)
+    yield from _troubles([*logged, *simulated])
     if missed := [row for row in last if row["risk_met"] is False]:
         yield f"The risk target was not shown in {_iterations(missed)}: {_cause_of_miss(missed)}."
     if dropping := [row for row in rows if row["dropped_vertices"] > 0]:
@@ -149,10 +141,13 @@ def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
             'For that use method = "certified" with one or two states, or "tube" with a quadratic '
             "cost."
         )
-    if any(row["stalled"] for row in last):
+    if stalled := [row for row in last if row["stalled"]]:
+        cells = f" in {len(stalled)} cell(s), such as {stalled[0].get('cell')}" * (
+            "cell" in stalled[0]
+        )
         yield (
-            "Exploration stalled: a start has stopped moving outwards, and a longer horizon "
-            "would take it further."
+            f"Exploration stalled{cells}: a start has stopped moving outwards, and a longer "
+            "horizon would take it further."
         )
     if any(row["crawling"] for row in last):
         yield CRAWLING
@@ -192,7 +187,7 @@ def short_logs(rows: Sequence[Row]) -> Iterator[str]:
 def validation_warnings(row: Row, problem: Problem) -> list[str]:
     """The warnings of a later validation."""
     troubled = [] if _is_within_bound(row) else [row]
-    found = [*_troubles([], [], troubled), *_uncovered([row], _UNLEARNED)]
+    found = [*_troubles(troubled), *_uncovered([row], _UNLEARNED)]
     if not row.has("epsilon") and row["coverage"] != 0:
         found.append(f"{_NO_CHECKED_STEP}.")
     if row["beyond_W"] and "set" not in json.loads(row["disturbance"]):
@@ -247,17 +242,21 @@ def _is_within_bound(row: Row) -> bool:
     return not (is_over or is_unexplained or total("solver_failures"))
 
 
-def _troubles(learning: list[Row], logged: list[Row], validated: list[Row]) -> Iterator[str]:
-    has_safe_set = not any(row.has_sampled_margins for row in validated)  # that roll-outs enter
+def _troubles(rows: list[Row]) -> Iterator[str]:
     for name, text in _TROUBLE.items():
-        totals = {
-            "learning": sum(row[name] for row in learning),
-            "logged": sum(row[name] for row in logged),
-            "validation": sum(row[f"validation_{name}"] for row in validated),
-        }
+        totals, troubled = Counter[str](), []
+        for row in rows:
+            counts = {
+                "logged" if row.is_logged else "learning": row.get(name, 0),
+                "validation": row[f"validation_{name}"],
+            }
+            totals.update(counts)
+            troubled += [row] * any(counts.values())
         if parts := [f"{total:,.0f} {phase}" for phase, total in totals.items() if total]:
-            lost = has_safe_set and name in ("violations", "unfinished")
-            yield f"{' and '.join(parts)} {text}{_NEVER_SAFE * lost}"
+            # Under sampled margins there is no safe set that roll-outs enter.
+            is_lost = name in ("violations", "unfinished") and not troubled[0].has_sampled_margins
+            where = "" if troubled[0].is_later_validation else f"In {_iterations(troubled)}, "
+            yield f"{where}{' and '.join(parts)} {text}{_NEVER_SAFE * is_lost}"
 
 
 def _has_failures(row: Row) -> bool:

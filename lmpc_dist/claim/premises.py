@@ -52,6 +52,8 @@ def _plant_and_disturbance(problem: Problem, is_learned: bool) -> str:
     model = (
         "The linear model" if problem.system.transfer is None else "The transfer functions as given"
     )
+    if problem.system.linearise:
+        model = f"The model linearised from {simulator}"
     if not problem.samples_margins:
         bounds = "residuals in the learned W" if is_learned else f"w in {named_set(given['set'])}"
         return f"{model}, with {bounds}"

@@ -16,11 +16,11 @@ from lmpc_dist.api.margins import margin_table
 from lmpc_dist.api.results import hidden_terms
 from lmpc_dist.claim.words import named_duration
 from lmpc_dist.cli import terminal
-from lmpc_dist.cli.likely_time import likely_time, validation_count
-from lmpc_dist.cli.margin_facts import has_bound, sampling_facts
+from lmpc_dist.cli.forecast import has_bound, likely_time, sampling_facts, validation_count
 from lmpc_dist.cli.progress import Display
 from lmpc_dist.learning.method import Preparation
 from lmpc_dist.learning.preparation import prepare
+from lmpc_dist.loop.user.linearise import linearised
 from lmpc_dist.plant.constraints import NoRoomError
 from lmpc_dist.plant.model import AnyModel, Model
 from lmpc_dist.problem.file import ready_to_simulate
@@ -44,10 +44,11 @@ def examine(problem: Problem, workers: int | None, seconds: float) -> None:
     findings = _Findings(problem, seconds)
     compilations = event.install_listener("numba:compile", findings)
     with findings.shown(), compilations, machine.single_threaded_blas():
+        findings.found(problem := linearised(ready_to_simulate(problem)))
         findings.say({"Problem": f"{one_line(problem.name)}: {_sizes(problem)}"})
         findings.working_on("building the goal set and the first controller")
         try:
-            preparation = prepare(ready_to_simulate(problem))
+            preparation = prepare(problem)
         except NoRoomError:
             findings.say_what_takes_the_room()
             raise
@@ -80,7 +81,7 @@ class _Findings(Display, event.Listener):  # type: ignore[misc]
         supervisor.tell(answer=_line("Unfinished", f"{risk} {_REMEDY}"))
 
     def found(self, result: object) -> None:
-        if isinstance(result, Problem):  # with other weights
+        if isinstance(result, Problem):  # linearised, or with other weights
             self._problem = result
         elif isinstance(result, Model):
             self.say(_model_facts(self._problem, result) | _margin_facts(self._problem, result))
@@ -104,8 +105,7 @@ def _line(label: str, text: str) -> str:
 
 def _sizes(problem: Problem) -> str:
     system, (n, d) = problem.system, problem.system.sizes
-    sizes = [f"{n} state(s)" if n else f"transfer functions to {system.outputs} output(s)"]
-    sizes.append(f"{d} input(s)")
+    sizes = [f"{n} state(s)" if n else f"{system.outputs} output(s)", f"{d} input(s)"]
     if problem.measurement is not None:
         sizes.append(f"{len(problem.setting('measurement.signals'))} sensor(s)")
     return ", ".join(sizes + ["with delay"] * problem.has_delays)
@@ -185,7 +185,7 @@ def _facts(preparation: Preparation) -> dict[str, str]:
         if problem.task.duration is None:
             facts["True plant"] += f", with {setup.simulator.settle_steps} settling steps"
     if (risk := problem.learning.risk) is not None and not has_bound(problem):
-        count = setup.validation if problem.samples_margins else validation_count(problem.learning)
+        count = validation_count(preparation)
         facts["Risk target"] = f"{risk:g} takes {count:,} validation roll-outs in each iteration"
     return facts
 

@@ -20,6 +20,13 @@ def option(*flags: str, metavar: str, text: str) -> Any:
     return Option(*flags, metavar=metavar, help=text, show_default=False)
 
 
+def count_option(flag: str, metavar: str, text: str) -> Any:
+    def parsed(value: str | None) -> int | None:
+        return count(flag, value)
+
+    return Option(flag, metavar=metavar, help=text, parser=str, callback=parsed)
+
+
 ProblemName = Annotated[
     str, Argument(metavar="PROBLEM", help="A TOML file, or a name from `lmpc example`.")
 ]
@@ -38,7 +45,7 @@ Iterations = Annotated[
 Validation = Annotated[
     str | None, option("--validation", "-M", metavar="M", text="Validation roll-outs.")
 ]
-Iteration = Annotated[str | None, option("--iteration", metavar="J", text="Default: the last.")]
+Iteration = Annotated[int | None, count_option("--iteration", "J", "Default: the last.")]
 Simulator = Annotated[
     str | None,
     option(
@@ -59,8 +66,7 @@ Assignments = Annotated[
     option("--set", metavar="KEY=VALUE", text="Any problem key, such as cost.state_weight=0.1."),
 ]
 Workers = Annotated[
-    str | None,
-    option("--workers", metavar="K", text="Cores for Ray; 0 is in-process. Default: all."),
+    int | None, count_option("--workers", "K", "Cores for Ray; 0 is in-process. Default: all.")
 ]
 Address = Annotated[
     str | None,

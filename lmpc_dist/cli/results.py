@@ -7,12 +7,10 @@ from typing import Any
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.warnings import planned_iterations, short_logs, validation_warnings
 from lmpc_dist.claim.claim import Claim
-from lmpc_dist.claim.risks import Conditions, effort_of_code
-from lmpc_dist.claim.words import named_code
 from lmpc_dist.cli import terminal
 from lmpc_dist.errors import InfeasibleError
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.report import run_text, sweep_text, tables
+from lmpc_dist.report import run_text, sweep_text, tables, validation_text
 from lmpc_dist.report.review import Review
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.lock import is_live, stale_lock_remedy
@@ -105,20 +103,8 @@ def _state(path: Path, complete: bool) -> str:
 
 def show_and_store_validation(run: Run, row: Mapping[str, Any]) -> None:
     """Show first, so that a run that cannot be written to still gives its figures."""
-    row = Row(row)
-    ran = f"Iteration {row['iteration']}" + (f" as {named_code(row)}" if row.is_through_c else "")
-    conditions = Conditions.of(row, run.problem)
-    terminal.paragraph(f"{ran}, in {row['validation']:,} validation roll-outs {conditions}:")
-    labels = tables.risk_labels(run.problem, [row])
-    width = max(map(len, labels.values())) + 1
-    for key, label in labels.items():
-        figure, interval = tables.estimate(row, key)
-        terminal.say(f"  {label:{width}}{figure:>9}  ({interval})")
-    if row.is_through_c:
-        terminal.paragraph(effort_of_code(row))
-    if tables.shows_settling(row) and row.has("offset_x1"):
-        terminal.paragraph(run_text.settled_offset(run, row))
-    terminal.warn(*validation_warnings(row, run.problem))
+    terminal.labelled(*validation_text.figures(Row(row), run.problem))
+    terminal.warn(*validation_warnings(Row(row), run.problem))
     terminal.say(f"Stored in {RunDirectory.open(run.path).add_validation(row)}")
     _show_claim(run.claim(row["iteration"]))
 

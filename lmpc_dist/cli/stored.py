@@ -75,9 +75,8 @@ def validate(
     from lmpc_dist.api.validate import validation_row
     from lmpc_dist.cli import progress, results
 
-    number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.Display().shown():
-        row = validation_row(directory, number, settings, count, address, code, max_iterations)
+        row = validation_row(directory, iteration, settings, workers, address, code, max_iterations)
     results.show_and_store_validation(lmpc.Run(directory), row)
 
 
@@ -102,9 +101,8 @@ def compare(
     settings = _settings(assignments, _PLANT_KEYS, rollouts, seed)
     if simulator is not None:
         settings["task.simulator"] = simulator
-    number, count = options.count("--iteration", iteration), options.count("--workers", workers)
     with progress.Display().shown():
-        rows = comparison_rows(directory, number, settings, count, address)
+        rows = comparison_rows(directory, iteration, settings, workers, address)
     results.show_and_store_comparison(lmpc.Run(directory), rows)
 
 
@@ -151,9 +149,8 @@ def export(
     """Write a controller as C99, and test that C against Python."""
     from lmpc_dist.cli import progress, results
 
-    number = options.count("--iteration", iteration)
     with progress.Display("Exporting").shown():
-        figures = lmpc.export(directory, out, prefix=prefix, float32=float32, iteration=number)
+        figures = lmpc.export(directory, out, prefix=prefix, float32=float32, iteration=iteration)
     results.show_export(figures)
 
 

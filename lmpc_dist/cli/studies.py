@@ -35,12 +35,12 @@ def run(
     address: options.Address = None,
 ) -> None:
     """Run a study. The same command on the same directory resumes it."""
-    loaded, count = options.problem(context), options.count("--workers", workers)
+    loaded = options.problem(context)
 
     from lmpc_dist.cli import progress, results
 
     with progress.Display().shown():
-        finished = lmpc.run(loaded, out, workers=count, address=address)
+        finished = lmpc.run(loaded, out, workers=workers, address=address)
     results.show_review(finished)
     terminal.say(f"Results are in {finished.path}")
 
@@ -82,9 +82,8 @@ def sweep(
     from lmpc_dist.api.sweep import run_grid
     from lmpc_dist.cli import progress, results
 
-    count = options.count("--workers", workers)
     with progress.Display().shown():
-        directory, failed = run_grid(loaded, out, axes, count, address)
+        directory, failed = run_grid(loaded, out, axes, workers, address)
     results.show_sweep(directory)
     terminal.say(f"Results are in {directory.path / 'sweep.csv'}")
     if failed:
@@ -114,11 +113,11 @@ def check(
     seconds = math.inf if wait else CHECK_SECONDS
     answer = "Unfinished   time ran out while loading the problem. Add --wait to let it finish."
     supervisor.tell(deadline=time.monotonic() + seconds, answer=answer)
-    loaded, count = options.problem(context), options.count("--workers", workers)
+    loaded = options.problem(context)
 
     from lmpc_dist.cli.examination import examine
 
-    examine(loaded, count, seconds)
+    examine(loaded, workers, seconds)
 
 
 def example(

@@ -48,19 +48,17 @@ def say(message: str = "", style: str = "") -> None:
     stdout.print(plain(message, style))
 
 
-def paragraph(message: str, label: str = "") -> None:
+def paragraph(message: str, label: str = "", style: str = "") -> None:
     """Print prose beside its label. It wraps between words on a terminal, and not in a log."""
-    if not stdout.is_terminal:
-        say(label + message)
-        return
     width, indent = min(stdout.width, _WIDEST), " " * len(label)
     wrapper = textwrap.TextWrapper(width, label, indent, break_on_hyphens=False)
-    say(wrapper.fill(message))
+    say(wrapper.fill(message) if stdout.is_terminal else label + message, style)
 
 
 def labelled(title: str, paragraphs: Collection[tuple[str, str]]) -> None:
     """After an empty line, a bold title over paragraphs beside their labels."""
-    say(f"\n{title}", "bold")
+    say()
+    paragraph(title, style="bold")
     width = max(len(label) for label, _ in paragraphs) + 2
     for label, text in paragraphs:
         paragraph(text, f"  {label:{width}}")

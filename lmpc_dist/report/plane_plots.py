@@ -1,6 +1,5 @@
 """Safe sets, roll-outs and Q in the plane of two states. `states` picks the two, counted from 0."""
 
-from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -31,10 +30,11 @@ _OUTERMOST_RING = 0.999  # the safe set's very edge is ill-conditioned
 
 
 class _Plane:
-    """The plane of two states, or the line of the only one, as it stands after iteration `last`."""
+    """The plane of two states, or the line of the only one, as it stands after the last iteration."""
 
-    def __init__(self, run: Run, states: tuple[int, ...], last: int) -> None:
-        n = run.problem.system.sizes[0]
+    def __init__(self, run: Run, states: tuple[int, ...]) -> None:
+        require_states(run, "states", 'Use plot_signal, with a column such as "y1" or "u1"')
+        n, last = run.problem.system.sizes[0], stored(run).directory.finished(None)
         if n > 1 and (len(set(states)) != 2 or not set(states) <= set(range(n))):
             raise InputError(f"states: expected two of 0 to {n - 1}, found {states}.")
         self.run, self.last, self.is_line = run, last, n == 1
@@ -124,17 +124,9 @@ class _Plane:
             ax.plot(*target[self.axes], "+", color=INK, markersize=9, zorder=3, label="target")
 
 
-_recent_planes = lru_cache(maxsize=4)(_Plane)  # a report draws each of up to four several times
-
-
-def _plane(run: Run, states: tuple[int, int]) -> _Plane:
-    require_states(run, "states", 'Use plot_signal, with a column such as "y1" or "u1"')
-    return _recent_planes(run, tuple(states), stored(run).directory.finished(None))
-
-
 def plot_safe_sets(ax: Axes, run: Run, states: tuple[int, int] = (0, 1)) -> None:
     """The safe set and the starts of every iteration."""
-    plane, numbers = _plane(run, states), run.iterations
+    plane, numbers = _Plane(run, states), run.iterations
     starts = [plane.starts(j) for j in numbers]
     outlines = [plane.projected(plane.safe_set(j)) for j in numbers]
     if plane.is_line:
@@ -166,7 +158,7 @@ def plot_rollouts(
     ax: Axes, run: Run, iteration: int | None = None, states: tuple[int, int] = (0, 1)
 ) -> None:
     """An iteration's roll-outs, over its per-step sets if its method has any."""
-    plane, j = _plane(run, states), stored(run).directory.finished(iteration)
+    plane, j = _Plane(run, states), stored(run).directory.finished(iteration)
     rollouts, hulls = some_rollouts(run, j), None
     if stored(run).directory.iteration(j).has_table("hulls"):
         hulls = run.hulls(j).to_pandas()
@@ -217,7 +209,7 @@ def plot_value_function(
     With more than two states it is the least value over the others. A Q that has no vertices is
     drawn with the others at rest instead.
     """
-    plane, directory = _plane(run, states), stored(run).directory
+    plane, directory = _Plane(run, states), stored(run).directory
     j = 0 if iteration == 0 else directory.finished(iteration)
     if has_vertices := directory.iteration(plane.last).row().has_vertices:
         Q = run.value_function(j)

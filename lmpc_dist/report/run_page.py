@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
@@ -15,12 +15,17 @@ from lmpc_dist.api.margins import shares_by_step
 from lmpc_dist.api.results import Run, path_of, stored
 from lmpc_dist.api.warnings import planned_iterations
 from lmpc_dist.claim.limits import Check
-from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.claim.signals import Channel, channels, chosen
-from lmpc_dist.claim.words import named_code
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
 from lmpc_dist.registry import DEFAULT_METHOD
-from lmpc_dist.report import history_plots, plane_plots, run_text, signal_plots, tables
+from lmpc_dist.report import (
+    history_plots,
+    plane_plots,
+    run_text,
+    signal_plots,
+    tables,
+    validation_text,
+)
 from lmpc_dist.report.page import Page, Picture, Section
 from lmpc_dist.report.response import BAND
 from lmpc_dist.report.review import Review
@@ -212,26 +217,30 @@ def _learning(run: Run, rows: list[Row]) -> Iterator[Section]:
     """How the controller came about. Each section answers the question in its title."""
     problem, last = run.problem, rows[-1]
 
-    def picture(name: str, caption: str, **more: object) -> list[Picture]:
-        plots = plane_plots if more else history_plots
-        draw = partial(getattr(plots, f"plot_{name.replace('-', '_')}"), run=run, **more)
-        return [Picture(name, caption, draw)]
+    def picture(name: str, caption: str, plot: Callable[..., None]) -> list[Picture]:
+        return [Picture(name, caption, partial(plot, run=run))]
 
     yield _validations(run, rows)
     if problem.learning.method == DEFAULT_METHOD and (margins := run.margins())["total"].any():
         sentences, table = tables.tightening(margins, problem, _MOST_TIGHTENED)
-        plot = picture("margins", "How that grows along a plan.") * problem.samples_margins
+        plot = (
+            picture("margins", "How that grows along a plan.", history_plots.plot_margins)
+            * problem.samples_margins
+        )
         yield Section("What takes up the room?", " ".join(sentences), plot, table)
     if not problem.system.hides_states and problem.task.start_keys:
-        plot = picture(
-            "safe-sets", "The safe set and the starts, by iteration.", states=_plane(run, last)
-        )
+        draw = partial(plane_plots.plot_safe_sets, states=_plane(run, last))
+        plot = picture("safe-sets", "The safe set and the starts, by iteration.", draw)
         yield Section("From where is it safe?", _on_the_safe_set(run), plot)
     if searches(problem) and last["iteration"]:
         caption, table = tables.bases(run.bases())
         yield Section("What would more variables buy?", caption, table=table)
     if last.has_learned_W:
-        plot = picture("disturbance-set", "W along each state, from the guess on.")
+        plot = picture(
+            "disturbance-set",
+            "W along each state, from the guess on.",
+            history_plots.plot_disturbance_set,
+        )
         yield Section("Has W settled?", run_text.learned_set(run, last), plot)
     text = "Broken counts the roll-outs that broke a constraint."
     if last.has_sampled_margins:
@@ -239,7 +248,9 @@ def _learning(run: Run, rows: list[Row]) -> Iterator[Section]:
             " Room is the most that the margins, or on a simulator the next ones, take of a limit. "
             "Passed is the share of validation roll-outs or logged spans that passed a margin."
         )
-    plot = picture("costs", "Cost by iteration.") * (sum(not it.is_logged for it in rows) > 1)
+    plot = picture("costs", "Cost by iteration.", history_plots.plot_costs) * (
+        sum(not it.is_logged for it in rows) > 1
+    )
     table = tables.of_records(tables.iteration(row, problem) for row in rows)
     yield Section("What did each iteration gain?", text, plot, table)
 
@@ -268,24 +279,12 @@ def _on_the_safe_set(run: Run) -> str:
 def _validations(run: Run, rows: list[Row]) -> Section:
     """The figures of the last iteration's own validation, and of each later one."""
     own = [row for row in rows if not row.is_logged][-1:]
-    rows = [
-        row for row in (*own, *stored(run).directory.evidence().validations) if row["validation"]
-    ]
+    rows = [*own, *stored(run).directory.evidence().validations]
     table = []
-    for row in rows:
-        ran = f"Iteration {row['iteration']}" + (
-            f", as {named_code(row)}" if row.is_through_c else ""
-        )
-        figures = [
-            "{}: {} ({}).".format(label, *tables.estimate(row, key))
-            for key, label in tables.risk_labels(run.problem, [row]).items()
-        ]
-        if tables.shows_settling(row) and row.has("offset_x1"):
-            figures.append(run_text.settled_offset(run, row))
-        heading = f"{ran}, in {row['validation']:,} roll-outs {Conditions.of(row, run.problem)}."
-        table.append(
-            ["Later" if row.is_later_validation else "In the run", "\n".join([heading, *figures])]
-        )
+    for row in (row for row in rows if row["validation"]):
+        title, figures = validation_text.figures(row, run.problem)
+        text = "\n".join([title, *map(": ".join, figures)])
+        table.append(["Later" if row.is_later_validation else "In the run", text])
     note = (
         "Chances are of a whole roll-out, and have exact intervals. A share of steps has only a "
         f"rough range, which allows for unseen roll-outs of {UNSEEN_LENGTH} times the mean length."

@@ -10,7 +10,6 @@ from lmpc_dist.api.bases import searches
 from lmpc_dist.api.results import Run, stored
 from lmpc_dist.api.scenario import is_out_of_reach, nearest_rests
 from lmpc_dist.claim import sampled, words
-from lmpc_dist.claim.risks import Conditions
 from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.plant.reference import diagonals
@@ -51,6 +50,8 @@ def description(directory: RunDirectory) -> str:
         parts.append(f"{len(problem.setting('measurement.signals'))} sensor(s)")
     if problem.system.identified is not None:
         parts.append("an identified model")
+    if problem.system.linearise:
+        parts.append("a linearised model")
     if pruning:
         parts.append(f"pruned to within {percent(pruning)}")
     if problem.task.simulator is not None:
@@ -118,7 +119,7 @@ def extents(run: Run, iteration: int) -> tuple[Array, Array]:
 
 
 def learned_set(run: Run, row: Row) -> str:
-    lower, upper = map(_short, extents(run, row["iteration"]))
+    lower, upper = map(point, extents(run, row["iteration"]))
     return (
         f"The learned W lies between {lower} and {upper}. Under u = K x it uses "
         f"{percent(row['room_used'])} of the tightest limit."
@@ -149,17 +150,3 @@ def next_controller(run: Run) -> str:
     reach = "starts at" if len(starts) == 1 else f"has {len(starts)} starts, the furthest at"
     where = point(furthest, math.dist(furthest, run.target))
     return f"The next controller {reach} {where}. It {use}"
-
-
-def settled_offset(run: Run, row: Row) -> str:
-    """The offset from the target at which a validation's roll-outs settled."""
-    steps = Conditions.of(row, run.problem).settle_steps
-    mean, worst = _short(row.vector("offset_x")), _short(row.vector("worst_offset_x"))
-    return (
-        f"{steps:,} steps after reaching the goal set, the state less the target is {mean} on "
-        f"average, and at worst {worst} in size."
-    )
-
-
-def _short(values: list[float] | Array) -> str:
-    return f"({', '.join(number(value, 3) for value in values)})"

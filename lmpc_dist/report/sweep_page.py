@@ -10,38 +10,14 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from lmpc_dist.errors import InputError
-from lmpc_dist.report import sweep_text
-from lmpc_dist.report.drawing import (
-    BLUE,
-    GREY,
-    INK,
-    ORANGE,
-    RISKS,
-    finish,
-    literal,
-    log_scale_from_zero,
-)
+from lmpc_dist.report import drawing, sweep_text
+from lmpc_dist.report.drawing import BLUE, GREY, INK, ORANGE, RISKS, finish, literal
 from lmpc_dist.report.page import Page, Picture, Section
-from lmpc_dist.report.sweep_text import value_range
+from lmpc_dist.report.sweep_text import FIGURES
 from lmpc_dist.storage import migration
 from lmpc_dist.storage.identity import flat_settings, slug
 from lmpc_dist.storage.sweep_directory import RISK, SweepDirectory, unswept
-from lmpc_dist.text import number, percent
 
-_FIGURES = {
-    "epsilon": "epsilon (%)",
-    "gamma": "gamma (%)",
-    "cost_max": "worst sampled cost",
-    "cost_mean": "mean cost",
-    "reach": "start's distance from the target",
-    "coverage": "coverage of the region (%)",
-    "residuals_outside": "residuals outside W (%)",
-    "variables": "variables of the QP",
-    "room_used": "most of a limit that margins take (%)",
-    "seconds": "time (s)",
-}
-_PLAIN = [name for name in _FIGURES if name not in ("cost_mean", "room_used")]
-_OF_MARGINS = ["room_used", "cost_mean", "reach", "coverage", "variables", "seconds"]
 _NAMES = {"rollouts": "roll-outs R", "horizon": "horizon N", RISK: "risk target"}
 _COUNTS = ("horizon", "learning.max_variables")
 _MOST_LABELS = 12
@@ -51,43 +27,22 @@ _FEW_DECADES = 100  # as the ratio of an axis's ends
 def sweep_page(directory: SweepDirectory) -> Page:
     table, (counts, complete) = sweep_text.shown_table(directory), sweep_text.progress(directory)
     rows, sections = sweep_text.last_iterations(table), []
-    verdict, warnings = {"Cells": f"{counts}."}, sweep_text.warnings(directory, table)
-    if not complete:
-        warnings.append("The sweep has not finished.")
+    warnings = sweep_text.warnings(directory, table) + ["The sweep has not finished."] * (
+        not complete
+    )
     if len(rows):
-        reach, cost = (value_range(rows[name], number) for name in ("reach", "cost_max"))
-        if rows["reach"].notna().any():
-            verdict["Reach"] = f"The last starts lie {reach} from the target."
-        verdict["Cost"] = f"The worst sampled cost is {cost}."
-        verdict["Risk"] = _risk(rows)
         swept = [key for key in sweep_text.settings(table) if rows[key].nunique() > 1]
-        if sweep_text.has_sampled_margins(rows):
-            room = value_range(rows["room_used"], percent)
-            verdict["Margins"] = f"Sampled margins take {room} of the limit that loses most."
         if sweep_text.rollouts_follow_risk(rows):
             swept = [key for key in swept if key != "rollouts"]
-        sections = [_against(key, table, rows) for key in swept or ["rollouts"]]
-        text = sweep_text.as_text(table)
-        sections.append(Section("Means and spreads", sweep_text.caption(table), table=text))
-    subtitle = f"A sweep of {len(directory.cells):,} cell(s)"
+        sections = [
+            Section(
+                "Means and spreads", sweep_text.caption(table), table=sweep_text.as_text(table)
+            ),
+            *(_against(key, table, rows) for key in swept or ["rollouts"]),
+        ]
+    subtitle, verdict = f"A sweep of {len(directory.cells):,} cell(s)", {"Cells": f"{counts}."}
     settings = unswept(flat_settings(directory.problem), directory.keys)
     return Page(directory.problem.name, subtitle, verdict, warnings, sections, settings)
-
-
-def _risk(rows: pd.DataFrame) -> str:
-    promised = ""
-    if rows["risk_bound"].notna().any():
-        bounds = value_range(rows["risk_bound"], percent)
-        promised = f"The bound on the chance that a roll-out passes a margin is {bounds}. "
-    if not rows["validation"].any():
-        return f"{promised}No validation was run."
-    if sweep_text.has_sampled_margins(rows):
-        passed, broken = (value_range(rows[key], percent) for key in RISKS)
-        return f"{promised}In validation, {passed} passed a margin, and {broken} broke a limit."
-    if rows["epsilon"].isna().all():
-        return "Epsilon and gamma have no figure: no step could be checked."
-    epsilon, gamma = (value_range(rows[name], percent) for name in ("epsilon", "gamma"))
-    return f"Epsilon is {epsilon}, and gamma {gamma}."
 
 
 def _against(key: str, table: pd.DataFrame, last: pd.DataFrame) -> Section:
@@ -96,34 +51,27 @@ def _against(key: str, table: pd.DataFrame, last: pd.DataFrame) -> Section:
         caption = "Promised and measured risk, with 95% intervals."
         draw = partial(plot_sweep_risk, table=table, against=key)
         pictures.append(Picture(f"risk-by-{slug(key)}", caption, draw))
-    for figure in _OF_MARGINS if is_sampled else _PLAIN:
-        if last[figure].notna().any():
-            name = _FIGURES[figure]
-            caption = f"{name[0].upper()}{name[1:]}."  # `capitalize` would turn W into w
-            draw = partial(plot_sweep, table=table, figure=figure, against=key)
-            pictures.append(Picture(f"{figure}-by-{slug(key)}", caption, draw))
+    for figure in (it for it in sweep_text.figures(last) if it != "risk_bound"):
+        draw = partial(plot_sweep, table=table, figure=figure, against=key)
+        pictures.append(Picture(f"{figure}-by-{slug(key)}", FIGURES[figure][1], draw))
     text = "Each cell's last iteration. Dots are seeds, and lines join their means."
     return Section(f"Against {_NAMES.get(key, key)}", text, pictures)
 
 
 def plot_sweep(ax: Axes, table: pd.DataFrame, figure: str, against: str = "rollouts") -> None:
     """A figure of each cell's last iteration against a swept key: dots are seeds, lines means."""
-    settings = sweep_text.settings(table)
-    if figure not in _FIGURES or against not in settings:
-        raise InputError(
-            f"Expected one of {', '.join(_FIGURES)} against one of {', '.join(settings)}, found "
-            f"{figure!r} against {against!r}."
-        )
-    (rows, groups), name = _grouped(table, against), _FIGURES[figure]
+    if figure not in FIGURES:
+        raise InputError(f"figure: expected one of {', '.join(FIGURES)}, found {figure!r}.")
+    (rows, groups), name = _grouped(table, against), FIGURES[figure][1]
     for text, cells in groups:
         group = cells.dropna(subset=figure)
-        shown = sweep_text.in_unit(group[figure], name)
+        shown = sweep_text.in_unit(group, figure)
         means = shown.groupby(group[against]).mean()
         label = literal(text) if text and len(groups) <= _MOST_LABELS else None
         [line] = ax.plot(means.index, means, "o-", markersize=5, label=label)
         ax.scatter(group[against], shown, s=9, color=line.get_color(), alpha=0.45, lw=0)
-    if figure in ("epsilon", "gamma", "residuals_outside"):
-        log_scale_from_zero(ax, sweep_text.in_unit(rows[figure], name))
+    if figure in sweep_text.SHARES_OF_STEPS:
+        drawing.log_scale_from_zero(ax, sweep_text.in_unit(rows, figure))
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
     if figure == "room_used":
@@ -136,13 +84,10 @@ def plot_sweep_risk(ax: Axes, table: pd.DataFrame, against: str = "rollouts") ->
 
     Each cell has its interval. Where no roll-out had the event, a triangle is at its upper end.
     """
-    settings = sweep_text.settings(table)
     if not sweep_text.has_sampled_margins(table):
         raise InputError(
             'table: no cell has sampled margins. Sweep with learning.margins = "sampled".'
         )
-    if against not in settings:
-        raise InputError(f"against: expected one of {', '.join(settings)}, found {against!r}.")
     rows, groups = _grouped(table, against)
     for place, (_, group) in enumerate(groups):
         bounds = 100 * group.groupby(against)["risk_bound"].mean().dropna()
@@ -178,8 +123,10 @@ def _grouped(
     table: pd.DataFrame, against: str
 ) -> tuple[pd.DataFrame, list[tuple[str, pd.DataFrame]]]:
     """The last iterations, and their groups that differ in another key, each with its label."""
+    if against not in (settings := sweep_text.settings(table)):
+        raise InputError(f"against: expected one of {', '.join(settings)}, found {against!r}.")
     rows = sweep_text.last_iterations(migration.sweep_table(table))
-    keys = [key for key in (*sweep_text.settings(table), "stage") if key != against]
+    keys = [key for key in (*settings, "stage") if key != against]
     if sweep_text.rollouts_follow_risk(rows):  # then the two are one axis
         keys = [key for key in keys if key != (RISK if against == "rollouts" else "rollouts")]
     if not pd.api.types.is_numeric_dtype(rows[against]):

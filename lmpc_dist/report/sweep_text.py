@@ -3,7 +3,6 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 
 import pandas as pd
@@ -13,10 +12,11 @@ from lmpc_dist.api.bases import searches
 from lmpc_dist.api.warnings import UNUSED_HORIZON, run_warnings
 from lmpc_dist.claim.claim import objections
 from lmpc_dist.errors import LmpcError
+from lmpc_dist.report import tables
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.directory import RunDirectory
 from lmpc_dist.storage.evidence import BROKEN, PASSED
-from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
+from lmpc_dist.storage.summary import Row
 from lmpc_dist.storage.sweep_directory import RISK, SweepDirectory
 from lmpc_dist.text import duration, number
 
@@ -27,25 +27,28 @@ _OF_MARGINS = (
     "that broke a limit, with a range that covers each seed's 95% interval"
 )
 SHORT = {"rollouts": "R", "horizon": "N", "stage": "j", RISK: "risk"}
-_HEADINGS = {
-    "variables": "variables",
-    "reach": "reach",
-    "cost_max": "cost max",
-    "epsilon": "epsilon %",
-    "gamma": "gamma %",
-    "coverage": "coverage %",
-    "residuals_outside": "outside W %",
+# Each figure's heading in a table, and its name on a plot
+FIGURES = {
+    "variables": ("variables", "variables of the QP"),
+    "reach": ("reach", "start's distance from the target"),
+    "cost_max": ("cost max", "worst sampled cost"),
+    "epsilon": ("epsilon %", "epsilon (%)"),
+    "gamma": ("gamma %", "gamma (%)"),
+    "coverage": ("coverage %", "coverage of the region (%)"),
+    "residuals_outside": ("outside W %", "residuals outside W (%)"),
+    "room_used": ("room %", "most of a limit that margins take (%)"),
+    "cost_mean": ("cost mean", "mean cost"),
+    "risk_bound": ("bound %", "promised risk (%)"),
+    "seconds": ("time", "time (s)"),
 }
-_OPTIONAL = ("variables", "reach", *OPTIONAL_RISKS)
-# With sampled margins, these take the place of the others.
-_MARGIN_HEADINGS = {
-    "variables": "variables",
-    "reach": "reach",
-    "coverage": "coverage %",
-    "room_used": "room %",
-    "cost_mean": "cost mean",
-    "risk_bound": "bound %",
-}
+SHARES_OF_STEPS = ("epsilon", "gamma", "residuals_outside")
+
+
+def figures(table: pd.DataFrame) -> list[str]:
+    """Those that say something of these cells. Sampled margins have their own."""
+    is_sampled = has_sampled_margins(table)
+    others = ("cost_max", *SHARES_OF_STEPS) if is_sampled else ("room_used", "cost_mean")
+    return [key for key in FIGURES if key not in others and table[key].notna().any()]
 
 
 def shown_table(directory: SweepDirectory) -> pd.DataFrame:
@@ -112,35 +115,29 @@ def last_iterations(table: pd.DataFrame) -> pd.DataFrame:
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
     """A header, and a row for each setting."""
-    keys = [*settings(table), "stage"]
-    shown = {k: h for k, h in _HEADINGS.items() if k not in _OPTIONAL or table[k].notna().any()}
-    measured = {}
+    keys, measured, records = [*settings(table), "stage"], {}, []
     if has_sampled_margins(table):
-        shown = {key: name for key, name in _MARGIN_HEADINGS.items() if table[key].notna().any()}
         measured = {PASSED: "passed %", BROKEN: "broke %"}
         measured |= {key: f"outside {j} %" for j, key in enumerate(shares_of_time(table), 1)}
-    headings = [*shown.values(), *measured.values()]
-    lines = [[*(SHORT.get(key, key) for key in keys), "seeds", *headings, "broken", "time"]]
-    for (*values, _), cells in last_iterations(table).groupby(keys, dropna=False):
-        figures = [
-            _mean_and_spread(in_unit(cells[key], heading), 5 if key == "cost_mean" else 3)
-            for key, heading in shown.items()
-        ]
-        figures += [_mean_and_range(cells, key) for key in measured]
-        ending = [f"{cells['violations'].sum():,}", duration(cells["seconds"].mean())]
-        iterations = value_range(cells["iteration"], str)
-        lines.append([*map(_setting, values), iterations, str(len(cells)), *figures, *ending])
-    return lines
+    for values, cells in last_iterations(table).groupby(keys, dropna=False):
+        record = {SHORT.get(key, key): _setting(it) for key, it in zip(keys, values, strict=True)}
+        first, last = cells["iteration"].min(), cells["iteration"].max()
+        record |= {"j": f"{first}" + f" to {last}" * bool(last > first), "seeds": str(len(cells))}
+        for key in figures(table)[:-1]:  # but the time, which ends the row
+            digits = 5 if key == "cost_mean" else 3
+            record[FIGURES[key][0]] = _mean_and_spread(in_unit(cells, key), digits)
+        record |= {heading: _mean_and_range(cells, key) for key, heading in measured.items()}
+        ending = {
+            "broken": f"{cells['violations'].sum():,}",
+            "time": duration(cells["seconds"].mean()),
+        }
+        records.append(record | ending)
+    return tables.of_records(records)
 
 
-def in_unit(values: pd.Series, label: str) -> pd.Series:
-    """The values as their label has them: shares as percentages."""
-    return values.astype(float) * (100 if "%" in label else 1)
-
-
-def value_range(values: pd.Series, show: Callable[[float], str]) -> str:
-    low, high = show(values.min()), show(values.max())
-    return low if low == high else f"{low} to {high}"
+def in_unit(cells: pd.DataFrame, figure: str) -> pd.Series:
+    """A figure's values as its heading has them: shares as percentages."""
+    return cells[figure].astype(float) * (100 if "%" in FIGURES[figure][0] else 1)
 
 
 def _setting(value: object) -> str:
@@ -164,7 +161,7 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
     """Each failed cell with its cause, and the other cells' troubles added up."""
     failed, finished = table[table["error"].notna()], table[table["iteration"].notna()]
     found = [f"{row.cell} failed: {row.error}" for row in failed.itertuples()]
-    rows = [Row(row) for row in finished.assign(stalled=False).to_dict("records")]
+    rows = [Row(row) for row in finished.to_dict("records")]
     problems = [cell.problem for cell in directory.cells]
     found += run_warnings(rows, problems[0])
     if any(searches(problem) and problem.learning.horizon for problem in problems):
@@ -173,12 +170,6 @@ def warnings(directory: SweepDirectory, table: pd.DataFrame) -> list[str]:
         found.append(
             f"Evidence stands against {len(doubted)} cell(s). To read it, run `lmpc status` on "
             f"one, such as {doubted[0]}."
-        )
-    last = last_iterations(table)
-    if stalled := last["cell"][last["stalled"].astype(bool)].tolist():
-        found.append(
-            f"Exploration stalled in {len(stalled)} cell(s), such as {stalled[0]}: a longer "
-            "horizon would take it further."
         )
     return found
 

@@ -11,16 +11,13 @@ from lmpc_dist.api.bases import searches
 from lmpc_dist.api.compare import allowed_shares
 from lmpc_dist.claim.words import named_plant
 from lmpc_dist.learning.comparison import LEARNED, LQG
-from lmpc_dist.learning.method import method_class
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.evidence import PASSED, ShareOfTime, shares_of_time
-from lmpc_dist.storage.summary import OPTIONAL_RISKS, Row
+from lmpc_dist.storage.summary import Row
 from lmpc_dist.text import duration, number, one_line, percent, point, size
 
 Table: TypeAlias = list[list[str]]
 _Figures: TypeAlias = Mapping[str, Any]
-# Shares of steps have no confidence interval, as a rare roll-out may hold any number of steps.
-_SHARES_OF_STEPS = ("epsilon", "gamma", "residuals_outside")
 _NOTABLE = 0.005  # of a limit
 
 
@@ -69,56 +66,6 @@ def _outside(row: _Figures, shares: list[ShareOfTime]) -> dict[str, str]:
     return {
         f"{one_line(it.signal)} outside": percent(row.get(it.column, math.nan)) for it in shares
     }
-
-
-def risk_labels(problem: Problem, rows: Sequence[Row]) -> dict[str, str]:
-    """The risks to show for these validations, by column. Optional ones need a figure in some."""
-    wording, shares = method_class(problem).wording, shares_of_time(problem)
-    leaves, gamma = f"leaves {wording.region}", wording.gamma
-    if problem.needs_memory:  # then gamma judges the stored plan's cost
-        leaves = "loses its safe plan"
-        gamma = "the plan's cost rises" + " under one set-point" * (problem.reference is not None)
-    if only_c := bool(rows) and all(row.is_through_c for row in rows):
-        leaves = "loses its safe status"
-    labels = {
-        "coverage": "coverage: a drawn start is feasible",
-        "epsilon": f"epsilon: a step {leaves}",
-        "gamma": f"gamma: {gamma}",
-        PASSED: "a roll-out passes a margin",
-        "exit_probability": f"a roll-out {leaves}",
-        "violation_probability": f"a roll-out breaks a {'hard ' * bool(shares)}constraint",
-        **{it.column: f"share of the time that '{it.signal}' is outside" for it in shares},
-        "residuals_outside": "a step's residual is outside W",
-        "goal_exit_probability": "a roll-out leaves the goal set as it settles",
-    }
-    unused = {key for key in (*OPTIONAL_RISKS, PASSED) if not any(row.has(key) for row in rows)}
-    if not any(map(shows_settling, rows)):
-        unused.add("goal_exit_probability")
-    if only_c or problem.samples_margins:  # whose plans may cost more at any step
-        unused.add("gamma")
-    return {key: label for key, label in labels.items() if key not in unused}
-
-
-def shows_settling(row: Row) -> bool:
-    """Whether settling is worth showing. On the run's own model the goal set is invariant."""
-    has_settled = row.has("goal_exit_probability")  # which roll-outs of a fixed duration do not
-    is_off_model = row.has("residuals_outside") or row.has_sampled_margins
-    return has_settled and (row.is_later_validation or is_off_model)
-
-
-def estimate(row: Row, risk: str) -> tuple[str, str]:
-    """The figure and its interval; or a dash, and why there is none."""
-    if row.has(risk):
-        low, high = (percent(row[f"{risk}_{end}"]) for end in ("low", "high"))
-        kind = "rough range" if risk in _SHARES_OF_STEPS else "95% interval"
-        return percent(row[risk]), f"{kind} {low} to {high}"
-    if risk == "gamma" and row.is_through_c:
-        return "-", "the C gives no cost"
-    if row["coverage"] == 0:
-        return "-", "no start was feasible"
-    if risk != "violation_probability" and not row.has("epsilon"):
-        return "-", "no step could be checked"
-    return "-", "the roll-outs ran out of steps"
 
 
 def comparison(rows: Sequence[_Figures], problem: Problem) -> tuple[str, Table]:

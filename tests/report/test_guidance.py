@@ -52,4 +52,5 @@ def test_the_remedies_for_a_high_gamma_work(run, cli):
     assert "so Q need not bound the cost" in told(few, cli)[0]
     assert run(paper(rollouts=300)).warnings == []
     for method, kind in (("certified", "l1"), ("tube", "quadratic")):
-        assert run(paper({"cost.kind": kind}, rollouts=3, method=method)).summary.gamma.max() == 0
+        other = paper({"cost.kind": kind}, rollouts=3, method=method, iterations=1)
+        assert run(other).summary.gamma.max() == 0

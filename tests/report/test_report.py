@@ -97,7 +97,7 @@ def test_a_sweeps_lines_are_means_over_seeds(tmp_path):
     means = table[table.horizon == 2].groupby("rollouts").cost_max.mean()
     assert (ax.lines[1].get_label(), ax.lines[1].get_ydata().tolist()) == ("N = 2", means.tolist())
     titles = [section.title for section in drawn(tmp_path).sections]
-    assert titles == ["Against roll-outs R", "Against horizon N", "Means and spreads"]
+    assert titles == ["Means and spreads", "Against roll-outs R", "Against horizon N"]
 
 
 def test_a_sweep_names_a_cell_whatever_the_evidence_against_it(cli, tmp_path):

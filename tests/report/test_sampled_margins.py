@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import lmpc_dist as lmpc
-from lmpc_dist.cli.likely_time import error_seconds
+from lmpc_dist.cli.forecast import error_seconds
 from lmpc_dist.learning.preparation import prepare
 from lmpc_dist.report import plot_margins
 from tests.claim.noisy import LIMIT, A, B, tank
