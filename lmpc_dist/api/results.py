@@ -217,7 +217,7 @@ class Run:
     ) -> pa.Table:
         """Simulate reference.schedule, or another `schedule`, until its last move has settled.
 
-        With neither it is one move to the far end of reference.range, or else to the target.
+        With neither it is one move within reference.range, or else to the target.
         The columns are those of `trajectories`, any nearest safe rests rest1.. and the time. The
         plant is the linear model unless a `simulator` is given. Uniform draws stand in for the
         run's `sampler` unless that is given again, or normal ones if it has no set.

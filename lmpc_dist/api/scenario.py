@@ -107,10 +107,11 @@ def _until_settled(variant: Variant) -> Rollouts:
 
 
 def _changes(problem: Problem, set_points: SetPoints) -> ScheduledChanges:
-    """The schedule, or else one move to the end of the range that is further from the target."""
+    """The schedule, or else one move, to half way between the range's centre and its far end."""
     if (schedule := problem.setting("reference.schedule")) is None:
         lower, upper = set_points.signals.range.bounds
-        return ScheduledChanges(np.array([0]), np.where(upper >= -lower, upper, lower)[None])
+        end = np.where(upper >= -lower, upper, lower)  # which a limit often keeps out of reach
+        return ScheduledChanges(np.array([0]), ((lower + upper) / 4 + end / 2)[None])
     steps = np.array([problem.system.steps_in(row[0]) for row in schedule])
     return ScheduledChanges(steps, set_points.signals.internal(np.array(schedule)[:, 1:]))
 

@@ -1,8 +1,8 @@
 """Each limit against the worst value that any roll-out of one controller has seen."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from lmpc_dist.geometry.arrays import Array
 from lmpc_dist.learning.comparison import LEARNED
 from lmpc_dist.plant.constraints import Limit
 from lmpc_dist.plant.scaling import Target
+from lmpc_dist.problem.system import System
 from lmpc_dist.runtime.stored_run import StoredRun
 from lmpc_dist.storage.evidence import comparisons, shares_of_time, simulator_label
 from lmpc_dist.storage.summary import Row
@@ -41,16 +42,55 @@ class Check:
 
     text: str  # as the model has it
     signal: str  # a name, or a weighted sum of several
-    columns: list[str]  # of those
-    unit: str
+    channels: list[Channel]  # of that sum
+    weights: Array  # of which the largest is 1 in size
     sign: int
     bound: float
+    rounding: float  # by which it may be passed
     room: float  # from the target to the bound
-    margin: float  # from the worst value to the bound. It is negative beyond it, and NaN if unseen
-    seen_in: str | None  # the name of the trial
-    is_on_input: bool  # or on its rate
-    allowed: float  # the share of the time for which it may be passed
-    outside: float  # and the largest that a validation has measured, or NaN
+    margin: float = math.nan  # from the worst value to the bound. It is negative beyond it
+    seen_in: str | None = None  # the name of the trial
+    allowed: float = 0  # the share of the time for which it may be passed
+    outside: float = math.nan  # and the largest that a validation has measured
+
+    @classmethod
+    def unseen(
+        cls, limit: Limit, known: Iterable[Channel], target: Target, system: System
+    ) -> "Check":
+        signal, side, _ = limit.text.rsplit(" ", 2)
+        sign, unit = 1 if side == "<=" else -1, 1 / np.abs(limit.weights).max()
+        is_used = unit * np.abs(limit.weights) > tolerances.ZERO
+        terms = [it for it in known if it.signal.key == limit.key and is_used[it.entry]]
+        weights, room = sign * unit * limit.weights[is_used], unit * limit.bound
+        return cls(
+            text=limit.text,
+            signal=one_line(named_limit(signal, system)),
+            channels=terms,
+            weights=weights,
+            sign=sign,
+            bound=float(sign * room + weights @ [it.at(target) for it in terms]),
+            rounding=unit * tolerances.VIOLATION,
+            room=room if limit.bound > tolerances.NEGLIGIBLE else 0,
+        )
+
+    def margin_in(self, rollouts: pd.DataFrame, target: Target) -> float:
+        values = self.weights @ [it.values(rollouts, target) for it in self.channels]
+        return float(np.fmin.reduce(self.sign * (self.bound - values)))
+
+    def after(self, margin: float, trial: str) -> "Check":
+        """The check that has also seen this margin."""
+        margin = 0 if abs(margin) <= self.rounding else margin
+        is_worse = not (math.isnan(margin) or margin >= self.margin)
+        return replace(self, margin=margin, seen_in=trial) if is_worse else self
+
+    @property
+    def unit(self) -> str:
+        return one_line(self.channels[0].unit) if len(self.channels) == 1 else ""
+
+    @property
+    def is_on_input(self) -> bool:
+        """Or on its rate."""
+        return self.channels[0].signal.name.startswith("input")
 
     @property
     def worst(self) -> float:
@@ -95,41 +135,20 @@ class Limits:
     def of(cls, stored: StoredRun, iteration: int, rows: list[Row]) -> "Limits":
         """The `rows` are those of the controller's own iteration and its later validations."""
         problem, model = stored.directory.problem, stored.method.model
-        known, target, limits = channels(problem), model.scaling.target, model.constraints.limits
-        sums = [_WeightedSum.of(limit, known, target) for limit in limits]
-        trials = [it for it in _trials(stored, iteration, rows, sums) if it.rollouts]
-        shares = {
-            row: (
-                soft.share,
-                np.fmax.reduce([math.nan, *(it.get(share.column, math.nan) for it in rows)]),
+        known, target = channels(problem).values(), model.scaling.target
+        checks = [
+            Check.unseen(it, known, target, problem.system) for it in model.constraints.limits
+        ]
+        trials = [it for it in _trials(stored, iteration, rows, checks) if it.rollouts]
+        for trial in (it for it in trials if it.measured):
+            pairs = zip(checks, trial.clearances, strict=True)
+            checks = [check.after(margin, trial.name) for check, margin in pairs]
+        for soft, share in zip(model.constraints.soft, shares_of_time(problem), strict=True):
+            outside = max(
+                (it[share.column] for it in rows if it.has(share.column)), default=math.nan
             )
-            for soft, share in zip(model.constraints.soft, shares_of_time(problem), strict=True)
-            for row in soft.rows
-        }
-        checks = []
-        for row, (limit, terms) in enumerate(zip(limits, sums, strict=True)):
-            seen = [(it.clearances[row], it.name) for it in trials if it.clearances]
-            margin, name = min(
-                (it for it in seen if not math.isnan(it[0])), default=(math.nan, None)
-            )
-            signal, side, _ = limit.text.rsplit(" ", 2)
-            sign, first = 1 if side == "<=" else -1, terms.channels[0]
-            allowed, outside = shares.get(row, (0, math.nan))
-            check = Check(
-                text=limit.text,
-                signal=one_line(named_limit(signal, problem.system)),
-                columns=[it.column for it in terms.channels],
-                unit=one_line(first.unit) if len(terms.channels) == 1 else "",
-                sign=sign,
-                bound=sign * terms.bound,
-                room=terms.unit * limit.bound if limit.bound > tolerances.NEGLIGIBLE else 0,
-                margin=0 if abs(margin) <= terms.unit * tolerances.VIOLATION else margin,
-                seen_in=name,
-                is_on_input=first.signal.name.startswith("input"),
-                allowed=allowed,
-                outside=outside,
-            )
-            checks.append(check)
+            for row in soft.rows:
+                checks[row] = replace(checks[row], allowed=soft.share, outside=outside)
         checks.sort(key=lambda it: (not it.is_broken, math.isnan(it.share), it.share))
         return cls(checks, trials, words.a_limit(problem))
 
@@ -143,53 +162,36 @@ class Limits:
             return "No roll-out has tested them."
         rollouts = sum(it.rollouts for it in self.trials)
         plants = " or ".join(dict.fromkeys(it.plant for it in self.trials))
-        seen = [
-            f"{'BROKEN' if it.is_broken else 'Passed'}: {it}" for it in self.checks if it.margin < 0
-        ]
-        kept = [it for it in self.checks if it.share > 0 or (it.share == 0 and not it.is_on_input)]
-        if nearest := [it for it in kept if not it.is_on_input] or kept:
-            seen += [] if seen else [f"Nearest: {nearest[0]}"]
-        if saturated := [it.signal for it in self.checks if it.share == 0 and it.is_on_input]:
-            seen.append(f"Saturated: {', '.join(dict.fromkeys(saturated))}")
-        if (measured := sum(it.measured for it in self.trials)) < rollouts:
-            seen.append(f"Worst values were stored for only {measured:,} of them")
         count = f"{self.violations:,} of {rollouts:,} roll-outs on {plants} broke {self.a_limit}"
-        return f"{'. '.join([count, *seen])}."
-
-
-class _WeightedSum(NamedTuple):
-    """A limit as weights @ channels <= bound, whose largest weight is 1 in size."""
-
-    channels: list[Channel]
-    weights: Array
-    bound: float
-    unit: float  # of the limit's internal row
-
-    @classmethod
-    def of(cls, limit: Limit, known: dict[str, Channel], target: Target) -> "_WeightedSum":
-        unit, entries = (
-            1 / np.abs(limit.weights).max(),
-            [it for it in known.values() if it.signal.key == limit.key],
-        )
-        used = np.flatnonzero(unit * np.abs(limit.weights) > tolerances.ZERO)
-        terms, weights = [entries[entry] for entry in used], unit * limit.weights[used]
-        bound = unit * limit.bound + weights @ [it.at(target) for it in terms]
-        return cls(terms, weights, float(bound), float(unit))
-
-    def clearance(self, rollouts: pd.DataFrame, target: Target) -> float:
-        values = self.weights @ [it.values(rollouts, target) for it in self.channels]
-        return float(self.bound - np.fmax.reduce(values))
+        if where := dict.fromkeys(it.name for it in self.trials if it.violations):
+            count += f", in {' and '.join(where)}"
+        passed = [it for it in self.checks if it.margin < 0]
+        # Inputs saturate by design, so how near they came says little.
+        near = sorted((it for it in self.checks if it.share >= 0), key=lambda it: it.is_on_input)
+        found = {
+            "BROKEN": [str(it) for it in passed if it.is_broken],
+            "Passed": [str(it) for it in passed if not it.is_broken],
+            "Nearest": [] if passed else [str(it) for it in near[:1]],
+            "Saturated": sorted({it.signal for it in near if it.is_on_input and not it.margin}),
+        }
+        sentences = [
+            count,
+            *(f"{name}: {'; '.join(texts)}" for name, texts in found.items() if texts),
+        ]
+        if (measured := sum(it.measured for it in self.trials)) < rollouts:
+            sentences.append(f"Worst values were stored for only {measured:,} of them")
+        return f"{'. '.join(sentences)}."
 
 
 def _trials(
-    stored: StoredRun, iteration: int, rows: list[Row], sums: list[_WeightedSum]
+    stored: StoredRun, iteration: int, rows: list[Row], checks: list[Check]
 ) -> Iterator[Trial]:
     problem, target = stored.directory.problem, stored.method.model.scaling.target
 
     def trial(name: str, row: Row, count: int, prefix: str = "") -> Trial:
         plant = words.named_plant(row.get("simulator", simulator_label(problem)), problem)
         clearances = row.vector(f"{prefix}clearance")
-        measured = count if len(clearances) == len(sums) else 0
+        measured = count if len(clearances) == len(checks) else 0
         return Trial(name, plant, count, row[f"{prefix}violations"], clearances, measured)
 
     for row in (row for row in rows if not row.is_logged):
@@ -197,7 +199,7 @@ def _trials(
             learning = trial("learning", row, row["closed_loop_rollouts"])
             if not learning.measured:  # in an older format
                 kept = stored.directory.iteration(iteration).trajectories(_STORED_ROWS).to_pandas()
-                clearances = [it.clearance(kept, target) for it in sums]
+                clearances = [it.margin_in(kept, target) for it in checks]
                 learning = learning._replace(
                     clearances=clearances, measured=kept["rollout"].nunique()
                 )

@@ -61,30 +61,25 @@ def _plant_and_disturbance(problem: Problem, is_learned: bool) -> str:
     if simulator is not None:
         parameters = problem.setting("task.parameters")
         varied = f" for parameters in {named_set(parameters)}" if parameters else ""
-        text = f"That of {words.named_plant(simulator, problem)}{varied}, with {drawn}"
-        return f"{text}. The controller has {fitted}" if fitted else text
+        return f"That of {words.named_plant(simulator, problem)}{varied}, with {drawn}{fitted}"
     if is_learned or fitted:
-        text = "The one that the logs came from, under disturbances like theirs"
-        return f"{text}, known by {fitted}" if fitted else text
+        return f"The one that the logs came from, under disturbances like theirs{fitted}"
     return f"{model}, with {drawn}"
 
 
-def _fitted(problem: Problem) -> str | None:
+def _fitted(problem: Problem) -> str:
     if (identified := problem.system.identified) is None:
-        return None
+        return ""
     outputs = (it.name for it in channels(problem).values() if it.signal.name == "output")
     pairs = zip(identified.fit, outputs, strict=True)
     fits = ", ".join(f"{percent(fit / 100)} for '{name}'" for fit, name in pairs)
-    return f"an identified model, whose fit to held-back logs is {fits}"
+    return f". Its model is identified, with a held-back fit of {fits}"
 
 
 def _logs(problem: Problem) -> str | None:
     if (identified := problem.system.identified) is None:
         return None
-    return (
-        f"The model was fitted to {quoted(PurePath(log).name for log in identified.logs)}. "
-        "Roll-outs on it cannot show what those logs missed."
-    )
+    return f"The model was fitted to {quoted(PurePath(log).name for log in identified.logs)}."
 
 
 def sensors(problem: Problem) -> Statement | None:

@@ -28,7 +28,8 @@ def standing_bound(evidence: Evidence, iteration: int) -> float | None:
 
 def verdict(evidence: Evidence, iteration: int) -> Statement:
     if (bound := standing_bound(evidence, iteration)) is None:
-        return Statement(f"Estimated, and NOT certified, since {_doubt(evidence, iteration)}.")
+        doubt, detail = _doubt(evidence, iteration)
+        return Statement(f"Estimated, and NOT certified, since {doubt}.", detail)
     return Statement(
         "A bounded risk, and no certificate: on these premises, the chance that an error passes a "
         f"margin within the span is at most {percent(bound)}, with 95% confidence.",
@@ -39,12 +40,15 @@ def verdict(evidence: Evidence, iteration: int) -> Statement:
     )
 
 
-def _doubt(evidence: Evidence, iteration: int) -> str:
+def _doubt(evidence: Evidence, iteration: int) -> tuple[str, str]:
     row = evidence.margins_row(iteration)
     if row.has("risk_bound"):
         if evidence.withdraws_risk(iteration):
-            return f"the evidence against it withdraws its bound of {percent(row['risk_bound'])}"
-        return "the check of its QP failed, on which its bound rests"
+            return (
+                f"the evidence against it withdraws its bound of {percent(row['risk_bound'])}",
+                "",
+            )
+        return "the check of its QP failed, on which its bound rests", ""
     problem, earlier = (
         evidence.problem,
         [it for it in evidence.stored_rows if it["iteration"] < iteration],
@@ -59,13 +63,19 @@ def _doubt(evidence: Evidence, iteration: int) -> str:
         "logs": sum(it.is_logged for it in earlier) > is_identified,
     }
     shown_by = " and ".join(name for name, applies in sources.items() if applies)
-    origin = "the linear model's, which are only a first guess for the simulator"
-    if shown_by:
-        origin = f"estimates: the largest errors seen in {shown_by}, plus {percent(WIDENING - 1)}"
-        if not (is_simulated or problem.disturbance.learn):
-            origin += ", or the model's own where those are wider"
     measure = "validation" if is_simulated else "further logs"
-    return f"its margins are {origin}. Their risk has no bound, and only {measure} can measure it"
+    detail = f"Their risk has no bound, and only {measure} can measure it."
+    if is_identified and not is_simulated:
+        detail += " Roll-outs on the model cannot show what the logs missed."
+    if not shown_by:
+        return (
+            "its margins are the linear model's, which are only a first guess for the simulator",
+            detail,
+        )
+    if not (is_simulated or problem.disturbance.learn):
+        detail = f"They are the model's own where those are wider. {detail}"
+    largest = f"the largest errors seen in {shown_by}, plus {percent(WIDENING - 1)}"
+    return f"its margins are estimates: {largest}", detail
 
 
 def allowances(problem: Problem, validated: Row | None) -> Iterator[str]:

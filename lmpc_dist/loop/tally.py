@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pyarrow as pa
 
-from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns
+from lmpc_dist.geometry.arrays import Array, Indices, add_product, columns, positions, take
 from lmpc_dist.geometry.tables import NamedArrays, names, packed, to_table, unpacked
 from lmpc_dist.loop.rollouts import Rollouts
 
@@ -150,7 +150,9 @@ def _clearances(batch: Rollouts) -> Array:
     peaks, mixed = np.empty(len(rows)), on_states & on_inputs
     peaks[~on_inputs] = _peaks(rows[~on_inputs, :n], (step.states for step in batch.steps))
     peaks[~on_states] = _peaks(rows[~on_states, n:], (step.inputs for step in batch.steps))
-    pairs = (np.hstack([step.states[step.moving], step.inputs]) for step in batch.steps)
+    pairs = (
+        np.vstack([take(it.states, positions(it.moving)).T, it.inputs.T]).T for it in batch.steps
+    )
     peaks[mixed] = _peaks(rows[mixed], pairs)
     bounds, sizes = np.array([(it.bound, np.abs(it.weights).max()) for it in batch.limits]).T
     return np.asarray((bounds - peaks) / sizes)
@@ -158,16 +160,18 @@ def _clearances(batch: Rollouts) -> Array:
 
 def _peaks(rows: Array, batches: Iterable[Array]) -> Array:
     """The largest row @ point over batches of points, for each row, or NaN if there is none."""
-    peaks, (low, high) = np.full(len(rows), np.nan), np.full((2, rows.shape[1]), np.nan)
+    peaks, (low, high) = np.empty(len(rows)), np.full((2, rows.shape[1]), np.nan)
     coupled = np.count_nonzero(rows, axis=1) > 1  # the others need only each entry's range
-    dense, zeros = rows[coupled], np.zeros(coupled.sum())
+    dense, zeros, highest = rows[coupled], np.zeros(coupled.sum()), np.full(coupled.sum(), np.nan)
     for points in filter(len, batches if len(rows) else ()):
-        entries = columns(points)
-        low, high = np.fmin(low, entries.min(axis=1)), np.fmax(high, entries.max(axis=1))
+        if len(dense) < len(rows):
+            entries = columns(points)
+            low, high = np.fmin(low, entries.min(axis=1)), np.fmax(high, entries.max(axis=1))
         if len(dense):
-            peaks[coupled] = np.fmax(peaks[coupled], add_product(zeros, dense, points).max(axis=0))
+            highest = np.fmax(highest, add_product(zeros, dense, points).max(axis=0))
     which, entry = np.nonzero(rows * ~coupled[:, None])
     peaks[which] = np.fmax(*(rows[which, entry] * end[entry] for end in (low, high)))
+    peaks[coupled] = highest
     return peaks
 
 

@@ -30,7 +30,7 @@ _OUTERMOST_RING = 0.999  # the safe set's very edge is ill-conditioned
 
 
 class _Plane:
-    """The plane of two states, or the line of the only one, as it stands after the last iteration."""
+    """The plane of two states, or the line of the only one, after the last iteration."""
 
     def __init__(self, run: Run, states: tuple[int, ...]) -> None:
         require_states(run, "states", 'Use plot_signal, with a column such as "y1" or "u1"')

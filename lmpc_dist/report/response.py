@@ -27,6 +27,7 @@ _TAIL = 0.1  # of the time until the next change, over which the offset is measu
 _SURE = 3  # standard errors
 _HELD = 1e-3  # of a signal's whole range in the scenario. A smaller move is none
 _FEWEST, _MOST = 10, 50  # roll-outs. Between these it takes as many as the run did
+_UNLIMITED = 100  # internal units, which stand in for the width of limits that a state lacks
 _STORED_ROWS = 100_000
 
 
@@ -127,6 +128,21 @@ def _settling_steps(distances: Array, tail: int, blur: float) -> float:
     return inside[0] if len(inside) and inside[0] <= len(distances) - 2 * tail else math.inf
 
 
+def steered(run: Run) -> list[Channel]:
+    """The signals with set-points, or else the outputs, or else one state.
+
+    That one starts furthest out against its limits. Others may have to swing in order to move it.
+    """
+    problem, model = run.problem, stored(run).method.model
+    signals = chosen(problem, problem.setting("reference.signals"))
+    if problem.reference or problem.system.outputs:
+        return signals
+    rows = stored(run).directory.rows()
+    start = next((it.vector("start_x") for it in rows[::-1] if not it.is_logged), run.target)
+    widths = np.ptp(model.X.bounds, axis=0).clip(max=_UNLIMITED)
+    return [signals[(np.abs(model.scaling.internal_states(np.array(start))) / widths).argmax()]]
+
+
 def responses(run: Run, scenario: pa.Table) -> Iterator[Response]:
     """Those in a table of `run.scenario`. Roll-outs that failed are left out."""
     problem, model = run.problem, stored(run).model()
@@ -135,7 +151,7 @@ def responses(run: Run, scenario: pa.Table) -> Iterator[Response]:
     if rows.empty:
         return
     target, count = model.scaling.target, rows["rollout"].nunique()
-    signals = chosen(problem, problem.setting("reference.signals"))
+    signals = steered(run)
     wanted = goals = np.tile([it.at(target) for it in signals], (len(rows) // count, 1))
     if model.set_points is not None:
         wanted, rests = (
@@ -218,7 +234,10 @@ class Scenario:
             for name, it in worst.items()
             if it is not None
         ]
-        text = f"On {self.plant}{', at worst' * (len(self.responses) > 1)}: {'; '.join(figures)}."
+        whose = f", for {self.responses[0].channel.name}" * is_one + ", at worst" * (
+            len(self.responses) > 1
+        )
+        text = f"On {self.plant}{whose}: {'; '.join(figures)}."
         if missed := len({it.time for it in self.responses if it.goal != it.set_point}):
             text += f" Set-points out of reach: {missed}."
         return f"{text} {self.failures}".strip()

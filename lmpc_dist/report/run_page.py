@@ -15,7 +15,7 @@ from lmpc_dist.api.margins import shares_by_step
 from lmpc_dist.api.results import Run, path_of, stored
 from lmpc_dist.api.warnings import planned_iterations
 from lmpc_dist.claim.limits import Check
-from lmpc_dist.claim.signals import Channel, channels, chosen
+from lmpc_dist.claim.signals import Channel, channels
 from lmpc_dist.learning.risk import UNSEEN_LENGTH
 from lmpc_dist.registry import DEFAULT_METHOD
 from lmpc_dist.report import (
@@ -27,7 +27,7 @@ from lmpc_dist.report import (
     validation_text,
 )
 from lmpc_dist.report.page import Page, Picture, Section
-from lmpc_dist.report.response import BAND
+from lmpc_dist.report.response import BAND, steered
 from lmpc_dist.report.review import Review
 from lmpc_dist.report.sweep_page import sweep_page
 from lmpc_dist.storage.identity import flat_settings
@@ -97,6 +97,8 @@ def _limits(review: Review) -> Iterator[Section]:
     broken = sum(checks[0].is_broken for checks in sides.values())
     first = max(broken, _FIRST_LIMITS)
     text = "" if records else "The problem has none."
+    if others := records[first:]:
+        note = f"{len(others)} more follow. {note}"
     yield Section(
         "Limits",
         text,
@@ -104,7 +106,7 @@ def _limits(review: Review) -> Iterator[Section]:
         note=note * bool(records),
         alarms=range(broken),
     )
-    if others := records[first:]:
+    if others:
         yield Section("The other limits", table=tables.of_records(others))
 
 
@@ -184,15 +186,13 @@ def _scenario(review: Review) -> Iterator[Section]:
 
 def _shown_signals(review: Review) -> list[Channel]:
     """Those that are steered, an input, and then those that came nearest to a limit."""
-    problem, known = review.run.problem, channels(review.run.problem)
-    steered = chosen(problem, problem.setting("reference.signals"))
-    tight = [known[column] for check in review.claim.limits.checks for column in check.columns]
+    known, first = channels(review.run.problem), steered(review.run)
+    tight = [it for check in review.claim.limits.checks for it in check.channels]
     inputs = [it for it in (*tight, *known.values()) if it.signal.name == "input"]
-    steered = steered if problem.reference or problem.system.outputs else []
     distinct: dict[tuple[float, ...], Channel] = {}
-    for channel in (*steered, inputs[0], *tight, *known.values()):
+    for channel in (*first, inputs[0], *tight, *known.values()):
         distinct.setdefault(channel.function, channel)
-    return [*distinct.values()][: max(_MOST_SIGNALS, len(steered) + 1)]
+    return [*distinct.values()][: max(_MOST_SIGNALS, len(first) + 1)]
 
 
 def _comparison(review: Review, line: str) -> Section:
@@ -229,7 +229,7 @@ def _learning(run: Run, rows: list[Row]) -> Iterator[Section]:
         )
         yield Section("What takes up the room?", " ".join(sentences), plot, table)
     if not problem.system.hides_states and problem.task.start_keys:
-        draw = partial(plane_plots.plot_safe_sets, states=_plane(run, last))
+        draw = partial(plane_plots.plot_safe_sets, states=_plane(run))
         plot = picture("safe-sets", "The safe set and the starts, by iteration.", draw)
         yield Section("From where is it safe?", _on_the_safe_set(run), plot)
     if searches(problem) and last["iteration"]:
@@ -255,10 +255,10 @@ def _learning(run: Run, rows: list[Row]) -> Iterator[Section]:
     yield Section("What did each iteration gain?", text, plot, table)
 
 
-def _plane(run: Run, last: Row) -> tuple[int, int]:
-    """The state in which the costliest start lies furthest out, and the one that drives it most."""
-    model, n = stored(run).method.model, run.problem.system.sizes[0]
-    first = int(np.abs(model.scaling.internal_states(np.array(last.vector("start_x")))).argmax())
+def _plane(run: Run) -> tuple[int, int]:
+    """The state that the first steered signal is most of, and the one that drives it most."""
+    model, n, signal = stored(run).method.model, run.problem.system.sizes[0], steered(run)[0]
+    first = int(np.abs(signal.function[:n] * model.scaling.state[:n]).argmax())
     influence = np.abs(model.A[first, :n]) / model.scaling.state[:n]
     second = int(np.where(np.arange(n) == first, -1, influence).argmax())
     return min(first, second), max(first, second)

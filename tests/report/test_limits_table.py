@@ -84,7 +84,7 @@ def test_a_later_validation_counts_and_each_limit_that_it_broke_is_named(awkward
     assert len({it.signal for it in broken}) > 1
     assert f"{row['validation_violations']} of {2 * COUNT + 65} roll-outs" in status
     for check in broken:
-        assert f"BROKEN: {check}" in status
+        assert str(check) in status.split("BROKEN: ")[1].splitlines()[0]
         assert table.status[check.signal] == "BROKEN"
         assert table["seen in"][check.signal] == "a later validation with seed 0, beyond W"
     assert "Warning: In a later validation with seed 0, of iteration 1" in status

@@ -8,13 +8,16 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import lmpc_dist as lmpc
 from lmpc_dist import report
 from lmpc_dist.claim.signals import channels
 from lmpc_dist.report.response import Response, responses
 from lmpc_dist.report.review import Review
+from tests.report.pages import drawn
 
 # x+ = 0.9 x + u under u = -0.4 x, so every error halves in a step of 0.5 s.
 HALVING = lmpc.Problem(
@@ -117,3 +120,23 @@ def test_an_export_that_the_run_cannot_record_still_succeeds(halving, tmp_path, 
     assert lmpc.export(run, tmp_path / "c")["files"][0].exists()
     assert "its report will not know" in caplog.text
     assert Review.of(run).lines()["C"].startswith("None yet")
+
+
+def test_an_identified_model_is_named_as_such_everywhere(run, cli, tmp_path):
+    generator = np.random.default_rng(0)
+    gas = np.repeat(generator.uniform(-1, 1, 100), 8)
+    heat = lfilter([0, 0.4], [1, -0.8], gas) + 0.02 * generator.standard_normal(len(gas))
+    pd.DataFrame({"gas": gas, "heat": heat}).to_csv(log := tmp_path / "test.csv", index=False)
+    sections = lmpc.identify(log, inputs=["gas"], outputs=["heat"], order=1)
+    sections |= {"constraints": {"output": 2, "input": 2}, "reference": {"range": 1}}
+    found = run(
+        lmpc.Problem(**sections).replace({"learning.rollouts": 5, "learning.validation": 5})
+    )
+    lmpc.export(found, tmp_path / "c")
+    header = " ".join((tmp_path / "c/lmpc.h").read_text().replace("\n *", " ").split())
+    [fit] = found.problem.system.identified.fit
+    for text in (cli("status", found.path).out, header, repr(drawn(found.path))):
+        assert f"identified, with a held-back fit of {fit:.3g}%" in text
+        assert "NOT certified, since its margins are estimates" in text
+        assert "cannot show what the logs missed" in text
+        assert not re.search("Certified|task.data|linear model|logs of iteration 0", text)

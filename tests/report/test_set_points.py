@@ -70,8 +70,8 @@ def test_a_scenario_takes_another_schedule_and_plant(lag, pair):
     )
     pushed = lag.scenario(simulator=lambda x, u, w: 0.9 * x + u + 0.0005).to_pandas()
     assert pushed.w1.dropna().to_numpy() == pytest.approx(0.0005)
-    # With none, each goes to the end of its range that is further from the target (4, 3).
-    assert pair.scenario().to_pandas()[["r1", "r2"]].iloc[0].tolist() == [-7, -7]
+    # With none, each goes half way to the end of its range that is further from the target (4, 3).
+    assert pair.scenario().to_pandas()[["r1", "r2"]].iloc[0].tolist() == [-3.5, -3.5]
 
 
 def test_the_report_does_without_the_runs_own_functions(run):
