@@ -47,15 +47,13 @@ def load_problem(
             f"name. {suggest(str(source), bundled)}."
         ) from None
     sections = {"name": path.stem, **parse_toml(text, str(source))}
-    for name, key in (("task", "data"), ("system", "file")):
-        section = sections.get(name)
-        if isinstance(section, dict) and isinstance(section.get(key), str):
-            section[key] = str(path.parent / section[key])
-    system = sections.get("system")
+    system, task = sections.get("system"), sections.get("task")
     identified = system.get("identified") if isinstance(system, dict) else None
+    for table, key in ((task, "data"), (system, "file")):
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = str(path.parent / table[key])
     if isinstance(identified, dict) and isinstance(identified.get("logs"), list):
         identified["logs"] = [str(path.parent / str(log)) for log in identified["logs"]]
-    task = sections.get("task")
     for key in ("simulator", "simulator_outputs"):
         if isinstance(task, dict) and isinstance(task.get(key), str):
             task[key] = beside(path.parent, task[key])

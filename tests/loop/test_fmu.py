@@ -6,7 +6,6 @@ import signal
 import sys
 import tempfile
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -14,7 +13,6 @@ import pytest
 
 import lmpc_dist as lmpc
 from lmpc_dist.api.validate import validation_row
-from lmpc_dist.problem.file import ready_to_simulate
 from tests import fmus
 from tests.loop.test_linearise import model_of, offered, reactor_model
 from tests.support import assert_identical, exhaustive, started, wait_for
@@ -111,6 +109,7 @@ def test_states_that_cannot_be_set_are_found_from_pulses(tanks_run, tanks):
     np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_an_unstable_fmu_is_found_from_pulses_too(tmp_path):
     system = {"linearise": True, "sampling_time": 0.05, "output_names": "temperature"}
     problem = lmpc.Problem(
@@ -184,14 +183,6 @@ def test_a_hung_fmu_ends_with_a_killed_owner(tanks, tanks_run, leaves_nothing, t
         wait_for(lambda: any(b"words" in it.read_bytes() for it in tmp_path.glob("*/lmpc-*/log")))
         process.send_signal(signal.SIGKILL)
         wait_for(leaves_nothing, 20)
-
-
-@pytest.mark.starts_ray
-def test_workers_need_no_file_and_give_the_same_bits(tanks, tanks_run, tmp_path):
-    copy = shutil.copy(tanks, tmp_path)
-    problem = ready_to_simulate(tanks_problem(copy))
-    Path(copy).unlink()
-    assert_identical(tanks_run.path, lmpc.run(problem, tmp_path / "run", workers=2).path)
 
 
 STATES = {"system.output_names": None, "system.state_names": ["upper", "lower"]}

@@ -24,12 +24,25 @@ import ray
 
 import lmpc_dist as lmpc
 from lmpc_dist.activity import Listener, heard_by
+from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.runtime.connect import connect
 from lmpc_dist.runtime.ray import executor as ray_executor
 from lmpc_dist.runtime.ray import local_cluster, watch
 from lmpc_dist.tube.sampling import scores
+from tests import fmus
 from tests.carts import NORMAL, cart
-from tests.support import ROOT, alive, assert_identical, command, paper, started, tube, wait_for
+from tests.loop.test_fmu import tanks_problem
+from tests.support import (
+    ROOT,
+    SMALL,
+    alive,
+    assert_identical,
+    command,
+    paper,
+    started,
+    tube,
+    wait_for,
+)
 
 pytestmark = [pytest.mark.xdist_group("cluster"), pytest.mark.starts_ray]
 ON_CLUSTER = ["--address", "local-cluster"]
@@ -172,6 +185,25 @@ class TestInOneSession:
     def test_workers_give_the_same_results(self, settings, run, tmp_path):
         lmpc.run(paper(settings), tmp_path, **THERE)
         assert_identical(run(paper(settings)).path, tmp_path)
+
+    def test_an_fmu_needs_no_file_and_its_crash_is_named_and_resumed(self, run, tmp_path):
+        path = fmus.tanks(tmp_path)
+        problem = ready_to_simulate(tanks_problem(path, {"learning.iterations": 1}))
+        path.unlink()
+        (tmp_path / "fault").write_text("segfault")
+        with pytest.raises(lmpc.InputError, match=r"FMU crashed .* roll-out \d+, step 3"):
+            lmpc.run(problem, tmp_path / "there", **THERE)
+        (tmp_path / "fault").unlink()
+        lmpc.run(problem, tmp_path / "there", **THERE)
+        assert_identical(run(problem).path, tmp_path / "there")
+
+    def test_a_sweep_linearises_on_workers_and_keeps_its_cells(self, tmp_path):
+        problem = lmpc.load_problem("reactor", SMALL | {"learning.iterations": 1})
+        vary = {"system.operating_point": [{"state": [0.465, 352], "input": 299.2}]}
+        tables = [lmpc.sweep(problem, tmp_path, vary=vary, **it) for it in (THERE, {"workers": 0})]
+        pd.testing.assert_frame_equal(*tables)
+        cell = lmpc.open_run(tmp_path / tables[0]["cell"][0])
+        assert cell.target[1] == pytest.approx(352, abs=0.5)
 
     def test_a_tube_run_resumes_on_workers_with_the_same_results(self, run):
         problem = tube("tanks", horizon=13, iterations=3, rollouts=1000)  # two blocks

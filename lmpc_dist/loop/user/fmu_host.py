@@ -103,7 +103,8 @@ def _end_with_owner(folder: Path) -> None:
 
 def _serve(folder: Path, channel: Connection) -> None:
     """Answers each request with what is seen, or with the text of an error."""
-    setup, watcher = channel.recv(), threading.Thread(target=_end_with_owner, args=[folder])
+    setup, request = channel.recv(), channel.recv()  # first, so that the owner never waits to send
+    watcher = threading.Thread(target=_end_with_owner, args=[folder])
     folder.mkdir(0o700)
     try:
         try:
@@ -113,8 +114,9 @@ def _serve(folder: Path, channel: Connection) -> None:
         finally:
             watcher.start()
         running = _Instances(folder, setup)
-        while request := channel.recv():
+        while request:
             channel.send(getattr(running, request[0])(*request[1:]))
+            request = channel.recv()
         for instance in running.instances:  # so that each may give back its licence
             instance.terminate()
             getattr(instance, f"fmi{running.setup['version']}FreeInstance")(instance.component)

@@ -5,28 +5,33 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from functools import _lru_cache_wrapper, cached_property, lru_cache
 from typing import Any
 
 from ray import cloudpickle
 
 from lmpc_dist.errors import ClusterError
-from lmpc_dist.loop.disturbances import UserSampler
-from lmpc_dist.problem.disturbance import Disturbance
-from lmpc_dist.problem.user_simulator import UserSimulator, changing_modules, own_modules
+from lmpc_dist.problem.user_simulator import changing_modules, own_modules
 
 _UNPICKLABLE = pickle.PicklingError, TypeError, ValueError
 
 
 def packed(job: object) -> bytes:
-    try:
-        return _JobPacker.dumps(job)
-    except _UNPICKLABLE as error:
-        raise ClusterError(
-            f"The problem cannot be sent to the workers: {error}. Keep open files, locks and the "
-            "like out of the sampler or the simulator, or run with workers=0."
-        ) from error
+    with changing_modules:
+        # If the user's modules hold something that cannot be pickled, workers must import them.
+        with suppress(*_UNPICKLABLE), ExitStack() as registrations:
+            already = cloudpickle.cloudpickle.list_registry_pickle_by_value()
+            for module in (it for name, it in own_modules().items() if name not in already):
+                cloudpickle.register_pickle_by_value(module)
+                registrations.callback(cloudpickle.unregister_pickle_by_value, module)
+            return _Packer.dumps(job)
+        try:
+            return _Packer.dumps(job)
+        except _UNPICKLABLE as error:
+            raise ClusterError(
+                f"The problem cannot be sent to the workers: {error}. Keep open files, locks and "
+                "the like out of the sampler or the simulator, or run with workers=0."
+            ) from error
 
 
 class _Packer(cloudpickle.CloudPickler):  # type: ignore[misc]
@@ -43,36 +48,6 @@ class _Packer(cloudpickle.CloudPickler):  # type: ignore[misc]
         if type(value) is cached_property:  # which holds a lock in Python 3.11
             return cached_property, (value.func,), {"attrname": value.attrname}
         return super().reducer_override(value)
-
-
-class _JobPacker(_Packer):
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, UserSimulator) and value.function is not None:
-            return UserSimulator, (value.name, _WithCode(value.function))
-        if isinstance(value, UserSampler) and value.sampler is not None:
-            return UserSampler, (_WithCode(value.sampler), value.W, value.units, value.size)
-        if isinstance(value, Disturbance) and value.sampler is not None:
-            sent = value.model_copy(update={"sampler": _WithCode(value.sampler)})
-            return sent.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
-        return super().reducer_override(value)
-
-
-@dataclass(frozen=True)
-class _WithCode:
-    """A stand-in that is unpickled as its function, with the user's modules sent by value."""
-
-    function: Callable[..., Any]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        with changing_modules:
-            # If its modules hold something that cannot be pickled, workers must import them.
-            with suppress(*_UNPICKLABLE), ExitStack() as registrations:
-                already = cloudpickle.cloudpickle.list_registry_pickle_by_value()
-                for module in (it for name, it in own_modules().items() if name not in already):
-                    cloudpickle.register_pickle_by_value(module)
-                    registrations.callback(cloudpickle.unregister_pickle_by_value, module)
-                return pickle.loads, (_Packer.dumps(self.function),)
-            return pickle.loads, (_Packer.dumps(self.function),)
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
