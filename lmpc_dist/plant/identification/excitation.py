@@ -41,7 +41,7 @@ def checked_experiment(series: Series) -> Experiment:
     levels = experiment.lagged(_LONG_PAST)
     for entry, name in enumerate(names[: experiment.inputs]):
         faults = {
-            "is a single sine or a ramp": _is_one_wave(max(spans, key=len)[:, entry]),
+            "is a single sine or a ramp": _is_one_wave([span[:, entry] for span in spans]),
             "moves only together with the other inputs": _is_tied(moves, entry),
             "only follows the outputs, as under feedback at one set-point": (
                 _is_fed_back(moves, entry) and _news(levels, entry) < _LEAST_NEWS
@@ -100,9 +100,9 @@ def _require_variation(series: Series) -> None:
         )
 
 
-def _is_one_wave(signal: Array) -> bool:
+def _is_one_wave(parts: Sequence[Array]) -> bool:
+    signal = max(parts, key=lambda it: len(it) * it.var())
     lags = np.unique(np.geomspace(1, len(signal) / 4, 12).astype(int))
-    stride = len(signal) // 20_000 + 1
-    copies = np.array([signal[lags[-1] - lag : -lag : stride] for lag in lags])
+    copies = np.array([signal[lags[-1] - lag : -lag] for lag in lags])
     sizes = np.linalg.svd(copies - copies.mean(axis=1, keepdims=True), compute_uv=False)
     return bool(sizes[2] < _THIRD_DIRECTION * sizes[0])

@@ -15,6 +15,7 @@ from lmpc_dist.plant.identification.predictor import Predictor
 HIGHEST_ORDER = 30
 LONGEST_DELAY = 50
 _PATIENCE = 3  # orders that may gain nothing before the search ends
+_SIMPLE = 4  # the highest order that is tried again at shorter delays
 _PASTS = 3, 5, 8, 12, 20, 30, 45, 70
 _SEARCH_STEPS, _FINAL_STEPS = 12, 20
 _FINAL_WORK = 4_000_000  # values times parameters, of the last refinement
@@ -85,10 +86,15 @@ def _best(candidates: Sequence[Candidate]) -> Candidate:
 
 def best_model(experiment: Experiment, order: int | None) -> Candidate:
     """The best model and delays, of the given order or of any."""
-    experiment = replace(experiment, delays=_first_delays(experiment))
-    found = _best_at_any_delay(experiment, order)
-    if found.experiment.delays != experiment.delays:
-        found = _best([found, _best_at_any_delay(found.experiment, order)])
+    orders = [order] if order else range(1, HIGHEST_ORDER + 1)
+    guess = _first_delays(experiment)
+    found = _best_at_any_delay(replace(experiment, delays=guess), orders)
+    # Under too long a delay, states that ring can fake a lead, and hide a simpler model.
+    simple = orders[: min(found.model.order, _SIMPLE)]
+    again = {tuple(it // 2 for it in guess): simple, found.experiment.delays: orders}
+    for delays in sorted(again.keys() - {guess}):
+        other = _best_at_any_delay(replace(experiment, delays=delays), again[delays])
+        found = _best([found, other])
     activity.working_on("refining the best model")
     values = max(_FINAL_WORK // found.model.parameters, SEARCH_VALUES)
     final = Candidate(found.model, replace(found.experiment, values=values))
@@ -96,21 +102,29 @@ def best_model(experiment: Experiment, order: int | None) -> Candidate:
 
 
 def _first_delays(experiment: Experiment) -> tuple[int, ...]:
-    """For each input, the first lags that a long regression can do without, by Akaike's rule."""
+    """For each input, the shorter of two guesses from a long regression.
+
+    One is the first lags that it can do without, by Akaike's rule. That is too long for a smooth
+    input, whose lags stand in for each other. The other is where a few lags alone do best.
+    """
     moments, found = experiment.lagged(LONGEST_DELAY + 10), []
-    every = moments.columns(range(moments.signals), range(1, moments.lags + 1))
+    lags, price = range(1, moments.lags + 1), 2 * experiment.outputs / moments.count
     for entry in range(experiment.inputs):
-        losses = []
-        for delay in range(min(LONGEST_DELAY + 1, moments.lags)):
-            given = np.setdiff1d(every, moments.columns([entry], range(1, delay + 1)))
-            losses.append(moments.count * moments.loss(given) - 2 * delay * experiment.outputs)
-        found.append(int(np.argmin(losses)))
+        others = moments.columns([it for it in range(moments.signals) if it != entry], lags)
+        losses = [
+            [
+                moments.loss(np.append(others, moments.columns([entry], kept))) - saved
+                for kept, saved in ((lags[delay:], price * delay), (lags[delay : delay + 2], 0))
+            ]
+            for delay in range(min(LONGEST_DELAY + 1, moments.lags))
+        ]
+        found.append(int(np.argmin(losses, axis=0).min()))
     return tuple(found)
 
 
-def _best_at_any_delay(experiment: Experiment, order: int | None) -> Candidate:
+def _best_at_any_delay(experiment: Experiment, orders: Sequence[int]) -> Candidate:
     """Further states can make up for a wrong delay, so the best smaller model is tried too."""
-    found = _candidates(experiment, order)
+    found = _candidates(experiment, orders)
     size = _best(found).model.order
     smaller = [it for it in found if it.model.order < size]
     return _best([_best_delays(_best(some)) for some in (found, smaller) if some])
@@ -133,9 +147,8 @@ def _best_delays(found: Candidate) -> Candidate:
     return found
 
 
-def _candidates(experiment: Experiment, order: int | None) -> list[Candidate]:
+def _candidates(experiment: Experiment, orders: Sequence[int]) -> list[Candidate]:
     """Refined models of each order: with any noise, with sensor noise alone, and with a drift."""
-    orders = [order] if order else range(1, HIGHEST_ORDER + 1)
     levels, changes = (_subspace_models(experiment, orders, it) for it in (False, True))
     found: list[Candidate] = []
     for size in orders:
@@ -150,8 +163,8 @@ def _candidates(experiment: Experiment, order: int | None) -> list[Candidate]:
         found.append(_lowest([Candidate(it, experiment) for it in drifting]).refined())
     if not found or _lowest(found).score == np.inf:
         raise InputError(
-            f"No model{f' of order {order}' * bool(order)} could be fitted to so few samples. Log "
-            f"for longer{', or give a lower order' * bool(order)}."
+            f"No model of order {orders[0]} could be fitted to so few samples. Log for longer, or "
+            "give a lower order."
         )
     return found
 

@@ -41,23 +41,33 @@ def read_sensor_log(source: str, problem: Problem, model: AnyModel) -> RecordedL
     return _joined([_read_sensors(path, file, problem, model) for file, path in files])
 
 
-def read_held_back(problem: Problem, model: AnyModel) -> RecordedLog:
-    """The samples that an identified model's fit did not see. Each span is a roll-out."""
+def read_as_identified(source: str | None, problem: Problem, model: AnyModel) -> RecordedLog:
+    """Logs that are read as those of an identified model were. Each unbroken span is a roll-out.
+
+    With no `source`, they are the samples that its fit did not see.
+    """
     system, identified = problem.system, problem.system.identified
-    assert identified is not None, "only then is anything held back"
-    key, signals = "system.identified.logs", (system.input_names or [], system.output_names or [])
-    series = read_series(identified.logs, *signals, key=key).at_period(system.sampling_time, key)
-    spans = [series.samples[first - 1 : last] for first, last in identified.held_back]
-    if Series.digest(spans) != identified.digest:
-        raise InputError(
-            f"{key}: these no longer hold the samples that the model was tested on. Restore them "
-            "and the model's names and period, or run `lmpc identify` again."
-        )
+    assert identified is not None, "other models' logs are read by `read_sensor_log`"
+    key = "system.identified.logs" if source is None else "task.data"
+    signals = system.input_names or [], system.output_names or []
+    series = read_series(identified.logs if source is None else [source], *signals, key=key)
+    units = (system.input_units or [""] * model.d) + (system.output_units or [""] * system.outputs)
+    series = series.in_units(units, system.time_unit, key).at_period(system.sampling_time, key)
+    spans = [series.samples[rows] for rows in series.stretches if len(rows) > 1]
+    if source is None:
+        spans = [series.samples[first - 1 : last] for first, last in identified.held_back]
+        if Series.digest(spans) != identified.digest:
+            raise InputError(
+                f"{key}: these no longer hold the samples that the model was tested on. Restore "
+                "them and the model's names and period, or run `lmpc identify` again."
+            )
+    if not spans:
+        raise InputError(f"{key}: {source} has no two samples in a row. Log at the model's period.")
     u, y = np.split(np.vstack(spans), [model.d], axis=1)
     y = y[:, [it.entry for it in named_signals(problem.setting("measurement.signals"), system)]]
     rollout = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
     return RecordedLog(
-        path=np.full(len(u), key, dtype=object),
+        path=np.full(len(u), source or key, dtype=object),
         label=rollout,
         rollout=rollout,
         step=_count_up(rollout),

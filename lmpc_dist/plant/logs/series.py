@@ -46,6 +46,19 @@ class Series:
         """The rows between the breaks."""
         return runs_of(np.isfinite(self.samples[:, 0]))
 
+    def in_units(self, units: Sequence[str], time_unit: str | None, place: str) -> "Series":
+        """The series with its period in this unit. Other units are checked, and not converted."""
+        for name, own, unit in zip(self.names, self.units, units, strict=True):
+            if own and unit and not same_unit(own, unit):
+                raise InputError(
+                    f"{place}: {name!r} is in {own!r}, where {unit!r} was expected. Convert that "
+                    "column, and say so in its heading."
+                )
+        own_length, length = (seconds_in(it or "") for it in (self.time_unit, time_unit))
+        period = self.period and self.period * (own_length / length if own_length and length else 1)
+        units = [unit or own for own, unit in zip(self.units, units, strict=True)]
+        return replace(self, units=units, period=period, time_unit=time_unit or self.time_unit)
+
     def at_period(self, period: float | None, key: str) -> "Series":
         """The series at a multiple of its period. Logs with no times are taken to have it."""
         if period is None or self.period is None:
@@ -98,20 +111,14 @@ def read_series(
     parts = [_read(path, [*inputs, *outputs], len(inputs), key) for path in paths]
     first, units = parts[0], parts[0].units
     for path, part in zip(paths, parts, strict=True):
-        periods = [(it.period or 0) * (seconds_in(it.time_unit or "") or 1) for it in (first, part)]
-        if not math.isclose(*periods, rel_tol=_SAME_PERIOD):
+        part = part.in_units(units, first.time_unit, f"{key}: {path}")
+        if not math.isclose(first.period or 0, part.period or 0, rel_tol=_SAME_PERIOD):
             found = [it.shown_period if it.period else "none" for it in (first, part)]
             raise InputError(
                 f"{key}: the period is {found[0]} in {paths[0]}, and {found[1]} in {path}. Export "
                 "all logs at one period, with a time column."
             )
-        units = [known or own for known, own in zip(units, part.units, strict=True)]
-        for name, known, own in zip(part.names, units, part.units, strict=True):
-            if own and not same_unit(own, known):
-                raise InputError(
-                    f"{key}: {path} gives {name!r} in {own!r}, and an earlier log in {known!r}. "
-                    "Convert one of them, and say so in its heading."
-                )
+        units = part.units
     pause = np.full((1, len(units)), np.nan)
     samples = np.vstack([rows for part in parts for rows in (pause, part.samples)][1:])
     return replace(first, samples=samples, units=units, filled=sum(it.filled for it in parts))

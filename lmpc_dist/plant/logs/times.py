@@ -152,7 +152,8 @@ class Clock(NamedTuple):
         usual = float(np.median(intervals[intervals > 0]))
         is_usual = (intervals >= 0) & (intervals < (1 + _JITTER) * usual)
         if np.mean(intervals == 0) > _REPEATS:  # the clock ticks less often than the log
-            period = float(intervals[is_usual].mean())
+            first, last = np.flatnonzero(intervals[is_usual])[[0, -1]]
+            period = float(intervals[is_usual][min(first + 1, last) : last + 1].mean())
             steps = np.where(is_usual, 1, intervals / period)
         else:
             is_usual &= intervals > (1 - _JITTER) * usual

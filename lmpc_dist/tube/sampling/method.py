@@ -18,7 +18,7 @@ from lmpc_dist.loop.controller import Controller
 from lmpc_dist.loop.tally import LearningTally, Tally
 from lmpc_dist.loop.world import during
 from lmpc_dist.plant.constraints import NoRoomError
-from lmpc_dist.plant.logs.reading import read_held_back, read_log, read_sensor_log
+from lmpc_dist.plant.logs.reading import read_as_identified, read_log, read_sensor_log
 from lmpc_dist.plant.logs.recorded_log import RecordedLog
 from lmpc_dist.plant.sampled_margins import SampledMargins
 from lmpc_dist.problem.problem import Problem
@@ -186,9 +186,11 @@ class SampledTubeLearning(TubeLearning):
     def first_log(self) -> RecordedLog | None:
         if self.problem.system.identified is None:
             return super().first_log()
-        return read_held_back(self.problem, self.model)
+        return read_as_identified(None, self.problem, self.model)
 
     def read_log(self, source: str) -> RecordedLog:
+        if self.problem.system.identified is not None:
+            return read_as_identified(source, self.problem, self.model)
         if self.problem.measurement is None:
             return read_log(source, self.problem.system, self.model.scaling)
         return read_sensor_log(source, self.problem, self.model)
