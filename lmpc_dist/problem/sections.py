@@ -243,7 +243,8 @@ class Task(Section):
                 raise KeyedError(
                     "simulator_outputs",
                     f"expected a function, as {cause}. Name one that gives the outputs from the "
-                    'simulator\'s state, as in "plant.py:outputs"',
+                    'simulator\'s state, as in "plant.py:outputs", and give that state at rest in '
+                    "task.simulator_start",
                 )
             if not isinstance(start, list):
                 raise KeyedError(

@@ -61,8 +61,6 @@ def test_a_sampler_that_draws_no_number_is_named(run, make, odd):
 
 def test_a_state_that_is_not_finite_is_an_error_with_its_rollout_and_step(simulator):
     class Faulty(World):
-        may_leave_W, readout = False, None
-
         def step(self, states, inputs, key, rollouts, time):
             following, disturbances = simulator.world.step(states, inputs, key, rollouts, time)
             following[(rollouts == 12) & (time == 1)] = np.nan
