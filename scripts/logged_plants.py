@@ -69,7 +69,7 @@ def step_error(system, true):
 
 
 def driven(loop, set_points, feeds, rng):
-    """The true outputs and the inputs under a loop, for `set_points` of shape (steps, plants, 2)."""
+    """The true outputs and the inputs, for `set_points` of shape (steps, plants, 2)."""
     columns, outputs, inputs = Columns(set_points.shape[1]), [], []
     for step, (wanted, feed) in enumerate(zip(set_points, feeds, strict=True)):
         y = columns.outputs + rng.uniform(-NOISE, NOISE, wanted.shape)

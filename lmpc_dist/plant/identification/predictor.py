@@ -19,6 +19,7 @@ LEAST_NOISE = 1e-5  # of an output's spread
 _UNRESOLVED = 0.01  # of an output's moves in a step. No state is spent on smaller errors
 _SETTLED = 0.5  # a gain in twice the log-likelihood that is not worth a further step
 _FORGOTTEN, _FAR_OFF = 1e-6, 1e6
+_AHEAD = 30  # steps, over which a state's effect on the outputs is judged
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 
 
@@ -114,6 +115,25 @@ class Predictor:
                 steps, len(self.A) + int(np.log(_FORGOTTEN) / np.log(max(self._memory, 0.5)))
             )
         return states(self.forgetting, np.zeros((steps, *self.A.shape)), np.eye(len(self.A)))
+
+    def reduced(self, spans: Sequence[Array]) -> "Predictor":
+        """The model without the direction of its state that did least to the outputs here."""
+        n, inputs = self.order, self.B.shape[1]
+        tracked = [self.tracked(span) for span in spans]
+        x, following = (np.vstack([it[rows, :n] for it, _ in tracked]) for rows in np.s_[:-1, 1:])
+        u, e = (
+            np.vstack([it[:-1, :inputs] for it in spans]),
+            np.vstack([it[:-1] for _, it in tracked]),
+        )
+        A = self.A[:n, :n] / max(self.radius, 1)
+        seen = (self.C[:, :n] @ states(A, np.zeros((_AHEAD, n, n)), np.eye(n))).reshape(-1, n)
+        kept = np.linalg.svd(seen @ np.cov(x.T) @ seen.T, hermitian=True)[2][: n - 1] @ seen
+        kept /= (x @ kept.T).std(axis=0)[:, None] + LEAST_NOISE
+        z, one = x @ kept.T, np.ones((len(x), 1))
+        gains = np.linalg.lstsq(np.hstack([z, u, one, e]), following @ kept.T)[0].T
+        A, B, c, K = np.split(gains, np.cumsum([n - 1, inputs, 1]), axis=1)
+        read = np.linalg.lstsq(np.hstack([z, one]), x @ self.C[:, :n].T + self.d)[0].T
+        return Predictor(A=A, B=B, c=c[:, 0], K=K, C=read[:, :-1], d=read[:, -1])
 
     def covariance(self, spans: Sequence[Array]) -> Array:
         errors = np.vstack([self.tracked(span)[1] for span in spans])

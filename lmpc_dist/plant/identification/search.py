@@ -148,7 +148,7 @@ def _best_delays(found: Candidate) -> Candidate:
 
 
 def _candidates(experiment: Experiment, orders: Sequence[int]) -> list[Candidate]:
-    """Refined models of each order: with any noise, with sensor noise alone, and with a drift."""
+    """Refined models of each order, until higher ones have stopped gaining."""
     levels, changes = (_subspace_models(experiment, orders, it) for it in (False, True))
     found: list[Candidate] = []
     for size in orders:
@@ -156,17 +156,30 @@ def _candidates(experiment: Experiment, orders: Sequence[int]) -> list[Candidate
         plain = [it for it in levels if it.order == size]
         if not plain or (found and size > _best(found).model.order + _PATIENCE):
             break
-        for models in (plain, [it.undisturbed() for it in plain]):
-            found.append(_lowest([Candidate(it, experiment) for it in models]).refined())
-        responses = [it.model for it in found[-2:]] + [it for it in changes if it.order == size]
-        drifting = [it.drifting(gain) for it in responses for gain in _DRIFT_GAINS]
-        found.append(_lowest([Candidate(it, experiment) for it in drifting]).refined())
+        found += _refined(experiment, plain, [it for it in changes if it.order == size])
     if not found or _lowest(found).score == np.inf:
         raise InputError(
             f"No model of order {orders[0]} could be fitted to so few samples. Log for longer, or "
             "give a lower order."
         )
+    # A larger model that has converged is often a better start than a subspace model.
+    for size in reversed(orders[:-1]):
+        if (best := _best(found).model).order == size + 1:
+            found += _refined(experiment, [best.reduced(experiment.fitted)], [])
     return found
+
+
+def _refined(
+    experiment: Experiment, starts: list[Predictor], changes: list[Predictor]
+) -> list[Candidate]:
+    """The best start, refined for any noise, for sensor noise alone, and for a drift."""
+
+    def refined(models: list[Predictor]) -> Candidate:
+        return _lowest([Candidate(it, experiment) for it in models]).refined()
+
+    found = [refined(starts), refined([it.undisturbed() for it in starts])]
+    responses = [it.model for it in found] + changes
+    return [*found, refined([it.drifting(gain) for it in responses for gain in _DRIFT_GAINS])]
 
 
 def _subspace_models(
