@@ -44,11 +44,12 @@ def examine(problem: Problem, workers: int | None, seconds: float) -> None:
     findings = _Findings(problem, seconds)
     compilations = event.install_listener("numba:compile", findings)
     with findings.shown(), compilations, machine.single_threaded_blas():
-        findings.found(problem := linearised(ready_to_simulate(problem)))
+        if problem.system.linearise:  # only then are its sizes known
+            findings.found(problem := linearised(ready_to_simulate(problem)))
         findings.say({"Problem": f"{one_line(problem.name)}: {_sizes(problem)}"})
         findings.working_on("building the goal set and the first controller")
         try:
-            preparation = prepare(problem)
+            preparation = prepare(ready_to_simulate(problem))
         except NoRoomError:
             findings.say_what_takes_the_room()
             raise

@@ -167,13 +167,10 @@ class IterationResult:
         checked, update = self.validation.tally, asdict(self.update)
         has_costs = finished and math.isfinite(tally.cost_max)
         start = setup.start if setup else np.full(len(scaling.state), np.nan)
+        shown = scaling.shown_states(start)
         return {
             "iteration": self.iteration,
-            **dict(
-                zip(
-                    names("start_x", scaling.layout.shown), scaling.shown_states(start), strict=True
-                )
-            ),
+            **dict(zip(names("start_x", len(shown)), shown, strict=True)),
             "rollouts": update.pop("scored") or tally.rollouts,
             "closed_loop_rollouts": tally.rollouts,
             "steps": tally.steps,

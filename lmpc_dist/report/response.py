@@ -5,7 +5,7 @@ All are measured on the mean of several roll-outs, whose spread says how far noi
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -48,6 +48,7 @@ class Response:
     offset: float  # from the set-point
     offset_error: float  # this and the next: `_SURE` standard errors
     blur: float  # of the mean at one time
+    began_unsettled: bool = False
 
     @classmethod
     def of(
@@ -101,8 +102,12 @@ class Response:
             settling = f"not within {number(self.span)} {time_unit}"
         elif math.isnan(self.settling):
             settling = "lost in noise"
-        if 0 < self.overshoot * abs(self.goal - self.start) <= self.blur:
-            overshoot = f"{overshoot}, within noise"
+        if (
+            round(self.overshoot, 3) > 0
+            and self.overshoot * abs(self.goal - self.start) <= self.blur
+        ):
+            overshoot += ", within noise"
+        overshoot += ", from an unsettled start" * self.began_unsettled
         digits = max(self.offset_error / 2, self.peak / 1e4)
         offset, error = (to_within(it, digits) for it in (self.offset, self.offset_error))
         return {
@@ -114,7 +119,7 @@ class Response:
             else f"{goal}{unit}",
             "settling time": settling,
             "overshoot": overshoot,
-            "offset": f"{offset} ± {error}{unit}",
+            "offset": f"{offset} ± {error}{unit}" + ", unsettled" * (self.settling == math.inf),
         }
 
 
@@ -125,7 +130,8 @@ def _settling_steps(distances: Array, tail: int, blur: float) -> float:
         return math.inf if distances[-tail:].min() > band + blur else math.nan
     left = np.flatnonzero(distances > band + blur)[-1]
     inside = left + np.flatnonzero(distances[left:] <= band)
-    return inside[0] if len(inside) and inside[0] <= len(distances) - 2 * tail else math.inf
+    first = float(inside[0]) if len(inside) else math.inf
+    return first if first <= len(distances) - 2 * tail else math.inf
 
 
 def steered(run: Run) -> list[Channel]:
@@ -164,11 +170,14 @@ def responses(run: Run, scenario: pa.Table) -> Iterator[Response]:
         [*means, *goals], axis=0
     )
     changes = [0, *np.flatnonzero(np.diff(wanted, axis=0).any(axis=1)) + 1, len(goals)]
+    unsettled = [False] * len(signals)
     for first, end in pairwise(changes):
         if first or moves[0].any() or end == len(goals):  # else it only waits for the schedule
             for i, channel in enumerate(signals):
                 aims = wanted[first, i], goals[first, i], bool(moves[first, i])
-                yield Response.of(channel, paths[first:end, i], period, first, *aims)
+                response = Response.of(channel, paths[first:end, i], period, first, *aims)
+                yield replace(response, began_unsettled=unsettled[i])
+                unsettled[i] = response.settling == math.inf
 
 
 @dataclass(frozen=True)

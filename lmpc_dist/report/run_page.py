@@ -53,10 +53,8 @@ def run_page(run: Run) -> Page:
     review, directory = Review.of(run), stored(run).directory
     lines, rows, warnings = review.lines(), directory.rows(), review.warnings
     if not directory.complete:
-        warnings = [
-            *warnings,
-            f"The run has not finished its {planned_iterations(directory)} iterations.",
-        ]
+        planned = planned_iterations(directory)
+        warnings = [*warnings, f"The run has not finished its {planned} iterations."]
     notes = [directory.manifest["reason"], *review.notes]
     notes += [run_text.logs(row, run.problem) for row in rows if row.is_logged][-1:]
     if (set_points := stored(run).model().set_points) is not None:
@@ -119,24 +117,20 @@ def _limit(checks: list[Check], kept: dict[str, float]) -> dict[str, str]:
     is_seen, status = not math.isnan(tightest.margin), "kept"
     if tightest.allowed:
         status = tightest.allowance
-    elif tightest.margin <= 0:
-        status = (
-            "BROKEN" if tightest.is_broken else "saturated" if tightest.is_on_input else "reached"
-        )
+    elif tightest.is_broken:
+        status = "BROKEN"
+    elif tightest.margin == 0:
+        status = "saturated" if tightest.is_on_input else "reached"
 
     def amount(share: float) -> str:
-        return (
-            "-"
-            if math.isnan(share)
-            else f"{number(share * tightest.room, 3)}{unit} ({percent(share)})"
-        )
+        text = f"{number(share * tightest.room, 3)}{unit} ({percent(share)})"
+        return "-" if math.isnan(share) else text
 
+    worst = " to ".join(it.shown_worst(tightest) for it in ends) + unit if is_seen else "-"
     return {
         "signal": tightest.signal,
         "limit": side + " to ".join(it.shown_bound for it in ends) + unit,
-        "worst seen": " to ".join(it.shown_worst(tightest) for it in ends) + unit
-        if is_seen
-        else "-",
+        "worst seen": worst,
         "margin": amount(tightest.share),
         "tightening": amount(kept.get(tightest.text, math.nan)),
         "seen in": tightest.seen_in or "-",
@@ -174,11 +168,8 @@ def _scenario(review: Review) -> Iterator[Section]:
         tables.of_records(it.cells(problem) for it in scenario.responses),
         note * bool(scenario.responses),
     )
-    if (
-        problem.task.simulator
-        and problem.reference
-        and not stored(run).is_recorded(run.iterations[-1])
-    ):
+    is_simulated = problem.task.simulator and not stored(run).is_recorded(run.iterations[-1])
+    if is_simulated and problem.reference:  # else those roll-outs are the scenario
         text = "A few stored roll-outs with the set-points that they drew, over the range of all."
         draw = partial(signal_plots.plot_signal, run=run)
         yield Section("On the simulator", text, pictures("signal", "on the simulator.", draw))

@@ -9,6 +9,8 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist.report.run_page import run_page
 from tests.claim.noisy import SHARE, tank
+from tests.loop.test_own_state import OWN, sections
+from tests.report.pages import drawn, pictures
 from tests.support import ROOT, paper, tube
 
 COUNT = 12
@@ -123,3 +125,12 @@ def test_a_controller_that_has_not_run_has_no_worst_value(awkward):
     limits = awkward.claim(2).limits
     assert str(limits) == "No roll-out has tested them."
     assert all(np.isnan(it.worst) for it in limits.checks)
+
+
+def test_a_simulator_with_its_own_state_is_judged_by_its_true_outputs(run):
+    sizes = {"learning.iterations": 1, "learning.rollouts": COUNT, "learning.validation": 0}
+    found = run(lmpc.Problem(**sections(**OWN)).replace(sizes))
+    outputs = found.trajectories().to_pandas().output1
+    worst = sorted(it.worst for it in found.claim().limits.checks if it.signal == "y1")
+    assert worst == pytest.approx([outputs.min(), outputs.max()])
+    assert {"scenario-y1", "signal-y1"} < pictures(drawn(found.path)).keys()

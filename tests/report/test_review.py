@@ -92,6 +92,10 @@ def test_each_change_of_a_schedule_is_measured_and_one_out_of_reach_is_named(run
     assert math.isnan(held.settling)
     assert far.goal == pytest.approx(10, abs=0.06)
     assert far.offset == pytest.approx(far.goal - 30, abs=0.01)
+    hasty = found.scenario(schedule=[[0, 2, 0], [1, -2, 0]])
+    cut, _, turned, _ = (it.cells(found.problem) for it in responses(found, hasty))
+    assert (cut["settling time"], cut["offset"]) == ("not within 1 s", "-1 ± 0, unsettled")
+    assert turned["overshoot"] == "0%, from an unsettled start"
     assert "out of reach: 1." in Review.of(found).lines()["Response"]
 
 
