@@ -17,8 +17,6 @@ SIEVE_CELLS = {1: 512, 2: 64}
 INDEXED_VALUE_FUNCTION = 2
 # Up to here tables show a start in full. Beyond, they show its distance from the target.
 START_SHOWN = 6
-# Up to here a report projects onto every state. Beyond, it picks those that the task moves most.
-ALL_PROJECTED = 6
 
 
 def goal_vertex_budget(n: int) -> int:
