@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.plant.identification.predictor import Trial
 from lmpc_dist.plant.identification.subspace import Lagged
 from lmpc_dist.plant.logs.series import Series, runs_of
 
@@ -15,6 +16,7 @@ SHORTEST_SPAN = 15
 SEARCH_VALUES = 5000  # outputs times rows, of each part, that the search looks at
 _PIECE = 2500  # rows, of the pieces that a long log is sampled by
 _COLUMNS, _ROWS_PER_COLUMN = 400, 4  # of a regression on the past
+_LEAD, _OWN_LEAD = 1000, 50  # the most rows that give a simulation its first state
 _FAIR_SHARE = 0.1  # of an input's variation, in each part
 
 
@@ -70,7 +72,7 @@ class Experiment:
 
     def span(self, rows: range) -> Array:
         """These rows with delayed inputs, less any first ones whose inputs precede the log."""
-        first = next(it.start for it in self.series.stretches if rows.start in it)
+        first = self._first(rows)
         begin = max(rows.start, min(first + max(self.delays), rows.stop - SHORTEST_SPAN))
         span = self.samples[begin : rows.stop].copy()
         for entry, delay in enumerate(self.delays):
@@ -85,6 +87,19 @@ class Experiment:
     @cached_property
     def held(self) -> list[Array]:
         return [self.span(rows) for rows in self.liveliest(self.held_rows)]
+
+    @cached_property
+    def trials(self) -> dict[range, Trial]:
+        """The held-back pieces by their rows, each led in by earlier ones, or by its own first."""
+        found = {}
+        for rows in self.liveliest(self.held_rows):
+            span = self.span(range(max(rows.start - _LEAD, self._first(rows)), rows.stop))
+            lead = max(len(span) - len(rows), min(len(span) // 5, _OWN_LEAD))
+            found[rows[lead - len(span) :]] = Trial(span, lead)
+        return found
+
+    def _first(self, rows: range) -> int:
+        return next(it.start for it in self.series.stretches if rows.start in it)
 
     def liveliest(self, spans: list[range]) -> list[range]:
         """The spans in pieces. Of too many, it keeps those where each input varies most."""

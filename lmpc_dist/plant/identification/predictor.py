@@ -9,6 +9,7 @@ begins from the state that explains it best.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -46,6 +47,13 @@ def states(A: Array, pushes: Array, first: Array | float = 0.0) -> Array:
 
 def _radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
+
+
+class Trial(NamedTuple):
+    """A span to simulate, after first rows that only give its state."""
+
+    span: Array
+    lead: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,13 +106,13 @@ class Predictor:
     def _memory(self) -> float:
         return _radius(self.forgetting)
 
-    def tracked(self, span: Array) -> tuple[Array, Array]:
-        """The predicted states and the errors e of a span."""
+    def tracked(self, span: Array, lead: int | None = None) -> tuple[Array, Array]:
+        """The predicted states and the errors e. Any `lead` rows alone give the first state."""
         u, y = np.split(span, [self.B.shape[1]], axis=1)
         x = states(self.forgetting, u @ self.B.T + self.c + (y - self.d) @ self.K.T)
         free = self._free_states(len(span))
-        errors = (y - self.d - x @ self.C.T)[: len(free)].ravel()
-        effects = (self.C @ free).reshape(len(errors), -1)
+        errors = (y - self.d - x @ self.C.T)[: len(free[:lead])].ravel()
+        effects = (self.C @ free[:lead]).reshape(len(errors), -1)
         x[: len(free)] += free @ np.linalg.lstsq(effects, errors, 1e-6)[0]
         return x, y - self.d - x @ self.C.T
 
@@ -132,7 +140,8 @@ class Predictor:
         z, one = x @ kept.T, np.ones((len(x), 1))
         gains = np.linalg.lstsq(np.hstack([z, u, one, e]), following @ kept.T)[0].T
         A, B, c, K = np.split(gains, np.cumsum([n - 1, inputs, 1]), axis=1)
-        read = np.linalg.lstsq(np.hstack([z, one]), x @ self.C[:, :n].T + self.d)[0].T
+        y = x @ self.C[:, :n].T + self.d
+        read = np.asarray(np.linalg.lstsq(np.hstack([z, one]), y)[0].T, float)
         return Predictor(A=A, B=B, c=c[:, 0], K=K, C=read[:, :-1], d=read[:, -1])
 
     def covariance(self, spans: Sequence[Array]) -> Array:
@@ -147,21 +156,19 @@ class Predictor:
             return np.inf
         return float(np.linalg.slogdet(self.covariance(spans))[1])
 
-    def simulated(self, span: Array, horizon: int) -> Array:
+    def simulated(self, trial: Trial, horizon: int) -> Array:
         """The outputs from the inputs alone. Every `horizon` steps, the state is the predicted."""
-        x, pushes = self.tracked(span)[0], span[:, : self.B.shape[1]] @ self.B.T + self.c
-        horizon = min(horizon, len(span))
-        pieces = np.pad(pushes, ((0, -len(span) % horizon), (0, 0))).reshape(-1, horizon, len(x[0]))
-        found = states(self.A, pieces.transpose(1, 2, 0), x[::horizon].T)
-        return np.asarray(
-            found.transpose(2, 0, 1).reshape(-1, len(self.A))[: len(span)] @ self.C.T + self.d
-        )
+        x, u = self.tracked(*trial)[0][trial.lead :], trial.span[trial.lead :, : self.B.shape[1]]
+        horizon, n = min(horizon, len(u)), len(self.A)
+        pushes = np.pad(u @ self.B.T + self.c, ((0, -len(u) % horizon), (0, 0)))
+        found = states(self.A, pushes.reshape(-1, horizon, n).transpose(1, 2, 0), x[::horizon].T)
+        return np.asarray(found.transpose(2, 0, 1).reshape(-1, n)[: len(u)] @ self.C.T + self.d)
 
-    def misses(self, spans: Sequence[Array], horizon: int) -> Array:
-        """The errors of `simulated`, as shares of each output's spread in these spans."""
-        y = np.vstack(spans)[:, -len(self.C) :]
+    def misses(self, trials: Sequence[Trial], horizon: int) -> Array:
+        """The errors of `simulated`, as shares of each output's spread in these trials."""
+        y = np.vstack([span[lead:, -len(self.C) :] for span, lead in trials])
         with np.errstate(all="ignore"):  # an unstable model overflows
-            errors = (y - np.vstack([self.simulated(it, horizon) for it in spans])) / y.std(axis=0)
+            errors = (y - np.vstack([self.simulated(it, horizon) for it in trials])) / y.std(axis=0)
         return np.asarray(np.nan_to_num(errors, nan=_FAR_OFF).clip(-_FAR_OFF, _FAR_OFF))
 
     def refined(self, spans: Sequence[Array], iterations: int) -> "Predictor":

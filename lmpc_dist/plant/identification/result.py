@@ -46,7 +46,8 @@ class Identification:
         return min(math.ceil(1 / growth), _LONGEST_HORIZON, self.found.longest // 4)
 
     def _missed(self, model: Predictor) -> Array:
-        misses = model.misses(self.found.experiment.held, self.horizon or self.found.longest)
+        trials = [*self.found.experiment.trials.values()]
+        misses = model.misses(trials, self.horizon or self.found.longest)
         return np.asarray(np.square(misses).mean(axis=0))
 
     @cached_property
@@ -64,9 +65,9 @@ class Identification:
     def simulated(self) -> Iterator[tuple[range, Array]]:
         """The rows that the fit is of, and the model's outputs there."""
         experiment, inputs = self.found.experiment, self.series.inputs
-        for rows in experiment.liveliest(experiment.held_rows):
-            y = self.found.model.simulated(experiment.span(rows), self.horizon or len(rows))
-            yield rows[-len(y) :], y * experiment.spread[inputs:] + experiment.mean[inputs:]
+        for rows, trial in experiment.trials.items():
+            y = self.found.model.simulated(trial, self.horizon or len(rows))
+            yield rows, y * experiment.spread[inputs:] + experiment.mean[inputs:]
 
     @cached_property
     def plant(self) -> Predictor:

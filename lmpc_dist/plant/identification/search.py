@@ -49,7 +49,7 @@ class Candidate:
 
     @cached_property
     def misses(self) -> Array:
-        return self.model.misses(self.experiment.held, self.longest)
+        return self.model.misses([*self.experiment.trials.values()], self.longest)
 
     @property
     def missed(self) -> Array:
@@ -78,10 +78,14 @@ def _best(candidates: Sequence[Candidate]) -> Candidate:
     disturbances dominate, no model follows, and under feedback a wrong one may come nearest.
     """
     usable = [it for it in candidates if it.score < np.inf]
-    bars = [it.bar for it in usable if it.settles and it.missed.max() < _FOLLOWS]
-    if not bars:
+    following = [it for it in usable if it.settles and it.missed.max() < _FOLLOWS]
+    if not following:
         return _lowest(candidates)
-    return _lowest([it for it in usable if it.missed.sum() <= min(bars)])
+    bar, least = min(it.bar for it in following), min(it.missed.sum() for it in following)
+    # A mode that is slower than the log can show must earn its place, as an integrator does.
+    return _lowest(
+        [it for it in usable if (it.missed.sum() <= bar if it.settles else it.bar < least)]
+    )
 
 
 def best_model(experiment: Experiment, order: int | None) -> Candidate:
