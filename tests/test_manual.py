@@ -37,12 +37,12 @@ PRINTED = {
     "commands.md": [r"Claim +Certified:"],
     "export.md": [r"test vectors passed +(\d+) of \1\n", r"\n1\.93 kW, with the status 0"],
     "margins.md": [r"\n0 +1600 +0\.0098 +0\.0[012]", r"<= 5 +0\.03\d +0\.0[3-9]"],
+    "identify.md": [r"\[15\.0\] \[9\d\.\d\]"],
     "model-to-c.md": [
-        r"the input \(1\.125\) holds",
-        r"a QP of \d variables",
-        r"\n 1 .* 100% .*\n\nWhat fewer or more variables",
-        r"0 of 2,000 roll-outs broke a limit, .* at the vertices",
-        r"The chamber is at 59\.\d degrees",
+        r"heater \(kW\) +1\.2\d+ +2\n",
+        r"chamber \(°C\) +11\d\.\d+ +0\.1\d* +9\d\.\d%",
+        r"Claim +Estimated, and NOT certified",
+        r"through the C .* 0 of 400 roll-outs broke a limit, on the simulator",
     ],
     "min-max.md": [r" 2\.00 .* True\n1 +4\.37 .* True"],
     "problem-file.md": [],
@@ -52,6 +52,7 @@ PRINTED = {
         r"\[1\.93\d*\]\n\[2\.43\d*\]\n\[2\.93\d*\]",
         r"\n0\.0 0\.00184",
     ],
+    "report.md": [r"Limits +0 of 40 roll-outs", r"Response .* settling time 9\.\d+ h"],
     "risk.md": [r"^True \(\)\nClaim: Certified:", r"0 of 1,000 roll-outs .* at most 0\.368%"],
     "set-points.md": [
         r"3\.0 +1\.5 +1\.50 +1\.(4[89]|5[012]) +0\.0\n8\.0 +-3\.0 +-1\.9[78] +-1\.9[5-8] +0\.0\n",
@@ -112,7 +113,7 @@ def test_commands_that_are_not_run_use_real_options():
     texts = [text for page in PAGES for language, text in blocks(page) if language == "shell"]
     texts += [path.read_text() for path in (ROOT / "Makefile", *ROOT.glob("cluster/*"))]
     lines = re.findall(
-        r"\blmpc ((?:run|sweep|validate|report|compare|learn|check|export) [^\n\\#>]*)",
+        r"\blmpc ((?:run|sweep|validate|report|compare|identify|learn|check|export) [^\n\\#>]*)",
         "\n".join(texts),
     )
     assert len(lines) >= 4

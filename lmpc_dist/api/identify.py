@@ -63,7 +63,10 @@ def fitted(
     with threadpool_limits(1):  # its matrices are small, and threads would change the last bits
         found = identified(series, order and int(order), may_coarsen=period is None)
     if series.period is None:
-        log.note("The logs have no time column, so times are in steps. Give the period to name it.")
+        log.note(
+            "The logs have no time column, so times are in steps, and gaps go unseen. Head that "
+            "column 'time', or give the period."
+        )
     elif found.series.period != series.period:
         log.note(
             f"The logs' period of {series.shown_period} is far too short for this plant, so the "
@@ -105,7 +108,7 @@ def additions(out: Path) -> str:
     if not text.startswith(written := model + _DIVIDER.format(_digest(model))):
         raise InputError(
             f"{out} exists, and is not a model as `lmpc identify` wrote it. Nothing was changed. "
-            "Choose another --out, or delete it."
+            "Choose another --out."
         )
     return text.removeprefix(written)
 

@@ -9,6 +9,7 @@ from typer import Argument
 
 from lmpc_dist.cli import options, terminal
 from lmpc_dist.cli.options import option
+from lmpc_dist.errors import InputError
 from lmpc_dist.text import number
 
 if TYPE_CHECKING:
@@ -38,6 +39,10 @@ def identify(
     from lmpc_dist.report.fit_plots import write_fit_plots
 
     additions(out)  # refuses a file that is in the way, before the work
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
     with progress.Display("Identifying").shown():
         found = fitted([*map(str, logs)], inputs, outputs, options.count("--order", order), period)
         folder = out.parent.resolve()
@@ -57,10 +62,10 @@ def _show(found: "Identification", sections: dict[str, Any]) -> None:
         f"Of {sum(map(len, series.stretches)):,} samples{period}, {counts[0]:,} were fitted and "
         f"{counts[1]:,} others test the fit."
     )
-    if series.filled or len(series.stretches) > 1:
+    if series.filled or series.spikes or len(series.stretches) > 1:
         terminal.say(
             f"Unbroken stretches: {len(series.stretches):,}. Missing values that were filled in: "
-            f"{series.filled:,}."
+            f"{series.filled:,}. Wild values that were taken as missing: {series.spikes:,}."
         )
     ahead = f"up to {found.horizon} steps ahead, as the model does not settle within the log"
     terminal.say(f"States: {len(system['A'])}. The fit is {ahead if found.horizon else _ALONE}.\n")

@@ -110,7 +110,6 @@ class Wording:
 
     region: str = "the safe set"  # that epsilon counts the exits from
     gamma: str = "Q falls by less than a step costs"
-    gamma_in_short: str = "Q falls too little"
     bound: str = "controller's bound"  # what `cost_bound` is
     no_guarantee: str = "the certificate's check failed"
     certificate: str = "Bellman residual"

@@ -85,7 +85,6 @@ class TubeLearning(Method[TailLibrary]):
     wording = Wording(
         region="the feasible set",
         gamma="the correction cost falls by less than c0's",
-        gamma_in_short="the correction cost falls too little",
         bound="undisturbed plan",
         certificate="certificate residual",
         certificate_remedy="Look for limits or matrix entries that differ by many orders of "

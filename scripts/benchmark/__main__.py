@@ -1,13 +1,14 @@
 import logging
 import sys
 
-from scripts.benchmark import builds, calls, estimates, margins, runs, sensors, steps, tubes
+from scripts.benchmark import builds, calls, estimates, logs, margins, runs, sensors, steps, tubes
 
 PARTS = {
     "tubes": tubes.tube_steps,
     "optima": tubes.optima,
     "sensors": sensors.sensor_steps,
     "margins": margins.sampled_margins,
+    "identify": logs.identification,
     "steps": steps.control_steps,
     "profile": steps.profile,
     "calls": calls.calls,

@@ -58,8 +58,9 @@ def test_the_held_back_rows_are_not_fitted(tmp_path):
         ({"u": steps(800, 15)}, {"num": [-3, 1], "den": [25, 1.5, 1], "delay": 0}, 2),
         ({"u": signal.chirp(np.arange(900), 0.002, 900, 0.05)}, {}, 1),
         ({"u": steps(800, 30)}, {"num": [0.1], "den": [5, 1, 0]}, 2),
+        ({"u": np.repeat([0, 0, *[1, -1] * 8], 25)}, {"delay": 30}, 1),
     ],
-    ids=["no noise", "up and down once", "a drift", "ringing and inverse", "a chirp", "a tank"],
+    ids=["no noise", "up and down once", "a drift", "ringing and inverse", "a chirp", "a tank", "even steps"],
 )
 def test_other_plants_and_tests(tmp_path, options, plant, order):
     system = identified(heater(**options, **plant), tmp_path)["system"]

@@ -62,6 +62,31 @@ def test_short_gaps_are_filled_and_long_ones_break_the_log(tmp_path):
         np.testing.assert_allclose(series.samples[rows], expected[part])
 
 
+@pytest.mark.parametrize(
+    ("column", "rows", "value"),
+    [(2, [50], 0), (2, [50, 120], 85), (2, range(50, 60), -9999), (1, [50], -9999)],
+)
+def test_wild_values_are_missing_ones(tmp_path, column, rows, value):
+    wild, blank = LOG.copy(), LOG.copy()
+    wild.iloc[rows, column], blank.iloc[rows, column] = value, np.nan
+    series = read(saved(wild, tmp_path))
+    assert series.spikes == len(rows)
+    np.testing.assert_array_equal(series.samples, read(saved(blank, tmp_path)).samples)
+
+
+def test_a_log_that_comes_twice_counts_once(tmp_path):
+    series = read(saved(LOG, tmp_path), saved(LOG, tmp_path, "copy.csv"), tmp_path)
+    np.testing.assert_array_equal(series.samples, SAMPLES)
+
+
+@pytest.mark.parametrize("heading", ["", "Zeit"])
+def test_stamps_are_the_time_under_any_heading(tmp_path, heading):
+    log = LOG.assign(time=STAMPS).set_axis([heading, "rollout", "time"], axis=1)
+    series = read_series([str(saved(log, tmp_path))], ["rollout"], ["time"], key="logs")
+    assert series.period == 5
+    np.testing.assert_array_equal(series.samples, SAMPLES)
+
+
 def test_a_clock_that_is_set_back_breaks_the_log(tmp_path):
     series = read(saved(LOG.assign(time=SECONDS - 300 * (SECONDS >= 500)), tmp_path))
     assert [len(rows) for rows in series.stretches] == [100, 100]
@@ -88,7 +113,7 @@ def test_rows_at_uneven_times_are_resampled(tmp_path):
         (LOG.rename(columns={"power [kW]": "power [W]"}), "'power' is in 'W', where 'kW'"),
         (LOG.assign(time=0), "its times never advance"),
         (LOG.assign(**{"power [kW]": "ON"}), "too few numbers under 'power"),
-        (LOG.assign(**{"T [°C]": "8o.1"}), "line 2 has '8o.1' for T"),
+        (LOG.assign(**{"T [°C]": "8o.1"}), "line 2 has '8o.1' for 'T'"),
         (LOG[:0], "too few numbers"),
     ],
 )

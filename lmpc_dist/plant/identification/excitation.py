@@ -16,9 +16,13 @@ _LONG_PAST, _LEAST_NEWS = 60, 0.05
 _OWN_SHARE = 5e-3  # of an input's moves, that must be its own
 _LEAST_SHARE = 0.005  # of an input's variation, in each part of the log
 _THIRD_DIRECTION = 0.02  # a sine and a ramp have only two among their shifted copies
+_FED_BACK = (
+    "only follows the outputs, as under feedback at one set-point (or they follow it within a "
+    "sample, and must be logged more often)"
+)
 
 
-def test_to_run(names: Sequence[str]) -> str:
+def better_test(names: Sequence[str]) -> str:
     return (
         f"Step {' and '.join(map(repr, names))} up and down at least three times, at uneven "
         "intervals, far enough that the outputs move by ten times their noise, and wait for them "
@@ -34,7 +38,7 @@ def checked_experiment(series: Series) -> Experiment:
         name = names[experiment.shares.argmin()]
         raise InputError(
             f"Too little excitation: the input {name!r} moves too seldom to fit a model to some "
-            f"of its moves and test it on others. {test_to_run([name])}"
+            f"of its moves and test it on others. {better_test([name])}"
         )
     spans = experiment.fitted + experiment.held
     moves = Lagged.of([np.diff(span, axis=0) for span in spans], experiment.inputs, _LAGS)
@@ -43,14 +47,12 @@ def checked_experiment(series: Series) -> Experiment:
         faults = {
             "is a single sine or a ramp": _is_one_wave([span[:, entry] for span in spans]),
             "moves only together with the other inputs": _is_tied(moves, entry),
-            "only follows the outputs, as under feedback at one set-point": (
-                _is_fed_back(moves, entry) and _news(levels, entry) < _LEAST_NEWS
-            ),
+            _FED_BACK: (_is_fed_back(moves, entry) and _news(levels, entry) < _LEAST_NEWS),
         }
         for fault in (fault for fault, applies in faults.items() if applies):
             raise InputError(
                 f"Too little excitation: the input {name!r} {fault}, so its effect cannot be told. "
-                f"{test_to_run([name])}"
+                f"{better_test([name])}"
             )
     return experiment
 
@@ -83,8 +85,9 @@ def _require_variation(series: Series) -> None:
     inputs = series.names[: series.inputs]
     if count < needed:
         raise InputError(
-            f"Too few samples: the logs have {count} in unbroken stretches of {2 * SHORTEST_SPAN} "
-            f"or more, and these signals need {needed}. Log for longer. {test_to_run(inputs)}"
+            f"Too few samples: the logs have {count} at a period of {series.shown_period}, in "
+            f"unbroken stretches of {2 * SHORTEST_SPAN} or more. These signals need {needed}, so "
+            f"log for longer or more often. {better_test(inputs)}"
         )
     varies = np.any([np.ptp(series.samples[it], axis=0) > 0 for it in rows], axis=0)
     for entry in np.flatnonzero(~varies):
@@ -92,11 +95,11 @@ def _require_variation(series: Series) -> None:
         if entry < series.inputs:
             raise InputError(
                 f"The input {name!r} is constant, so its effect cannot be told. Leave it out, or "
-                f"test it. {test_to_run([name])}"
+                f"test it. {better_test([name])}"
             )
         raise InputError(
             f"The output {name!r} is constant. Leave it out, or check its sensor and make larger "
-            f"moves. {test_to_run(inputs)}"
+            f"moves. {better_test(inputs)}"
         )
 
 

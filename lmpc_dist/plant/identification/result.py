@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 from lmpc_dist import activity
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
-from lmpc_dist.plant.identification.excitation import checked_experiment, test_to_run
+from lmpc_dist.plant.identification.excitation import better_test, checked_experiment
 from lmpc_dist.plant.identification.experiment import SEARCH_VALUES
 from lmpc_dist.plant.identification.noise import disturbance_and_noise
 from lmpc_dist.plant.identification.predictor import Predictor, states
@@ -26,7 +26,7 @@ _LEAST_USE = 0.8  # of the variance that is missed with no inputs, the most that
 _FACTORS = 5, 20, 100, 500, 2000  # on the logs' period, that are tried if it is far too short
 _SLOW = 200  # steps, in which even the quickest output makes only 63% of its move
 _GOOD_FIT, _CLEAR_GAIN, _SLIGHT_LOSS = 80, 10, 2  # percent
-_FEWEST_ROWS = 300  # at a longer period
+_FEWEST_ROWS = 150  # at a longer period
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,9 @@ class Identification:
         """Whether a controller would need far too many steps at this period."""
         sizes = np.abs(self.step_responses * self.found.experiment.spread[: self.series.inputs])
         largest = sizes.max(axis=2)
-        quickest = (largest < 0.63 * largest.max(axis=0)).argmin(axis=0).min()
-        return bool(quickest > _SLOW) or max(self.found.experiment.delays) > 0.9 * LONGEST_DELAY
+        begins, rises = ((largest < it * largest.max(axis=0)).argmin(axis=0) for it in (0.1, 0.63))
+        longest = max(begins.min(), *self.found.experiment.delays)
+        return bool(rises.min() > _SLOW or longest > 0.9 * LONGEST_DELAY)
 
     def _rest(self) -> Array:
         """The scaled inputs and outputs of the steady state that is nearest to the logs' means."""
@@ -168,7 +169,8 @@ def identified(series: Series, order: int | None, may_coarsen: bool) -> Identifi
         name = series.names[series.inputs + best.is_explained.argmin()]
         raise InputError(
             f"No model fits the output {name!r} better than its mean does, on the samples that "
-            "were held back. Leave it out, add the input that drives it, or make larger moves. "
-            f"{test_to_run(series.names[: series.inputs])}"
+            "were held back. Leave it out, add the input that drives it, cut any shutdown out of "
+            "the logs, or make larger moves. "
+            f"{better_test(series.names[: series.inputs])}"
         )
     return best

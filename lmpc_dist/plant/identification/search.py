@@ -21,6 +21,7 @@ _SEARCH_STEPS, _FINAL_STEPS = 12, 20
 _FINAL_WORK = 4_000_000  # values times parameters, of the last refinement
 _DRIFT_GAINS = 0.05, 0.6
 _FOLLOWS = 0.25  # the share of variance that a model may miss, for its simulation to set a bar
+_RECURS = 0.7  # the correlation of an input's moves with later ones
 _NEGLIGIBLE = 1e-4  # a share of variance
 
 
@@ -96,6 +97,8 @@ def best_model(experiment: Experiment, order: int | None) -> Candidate:
     # Under too long a delay, states that ring can fake a lead, and hide a simpler model.
     simple = orders[: min(found.model.order, _SIMPLE)]
     again = {tuple(it // 2 for it in guess): simple, found.experiment.delays: orders}
+    # Where an input repeats itself, the guess may be short by whole repeats.
+    again.setdefault(tuple(map(_one_repeat_later, experiment.samples.T, guess)), simple)
     for delays in sorted(again.keys() - {guess}):
         other = _best_at_any_delay(replace(experiment, delays=delays), again[delays])
         found = _best([found, other])
@@ -124,6 +127,13 @@ def _first_delays(experiment: Experiment) -> tuple[int, ...]:
         ]
         found.append(int(np.argmin(losses, axis=0).min()))
     return tuple(found)
+
+
+def _one_repeat_later(signal: Array, delay: int) -> int:
+    """The delay plus the time after which the signal's moves recur in either direction, if any."""
+    moves, lags = np.nan_to_num(np.diff(signal)), range(1, LONGEST_DELAY - delay + 1)
+    recurs = [abs(moves[lag:] @ moves[:-lag]) > _RECURS * (moves @ moves) for lag in lags]
+    return delay + lags[recurs.index(True)] if any(recurs) and not recurs[0] else delay
 
 
 def _best_at_any_delay(experiment: Experiment, orders: Sequence[int]) -> Candidate:

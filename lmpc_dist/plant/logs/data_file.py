@@ -63,6 +63,7 @@ class Wanted:
     timed: bool  # whether any time column is read too
     key: str = "task.data"  # that errors begin with
     blank: str = BLANK  # the pattern of a cell with no value
+    takes_any_stamps: bool = False  # for the time, if no heading is that of a time
 
 
 def data_files(source: str, key: str = "task.data") -> list[Path]:
@@ -299,5 +300,8 @@ def _layout_of_rows(stream: TextIO, delimiter: str, header: list[str], wanted: W
         for layout in layouts if not line.startswith(_COMMENT_MARKS) else []:
             row = _fields(line, layout.delimiter)
             if len(row) == len(layout.headings) and layout.holds_numbers(row):
+                stamps = [at for at, cell in enumerate(row) if ":" in cell and are_stamps([cell])]
+                if wanted.takes_any_stamps and stamps:
+                    layout.columns.setdefault(TIME, (stamps[0], None))
                 return layout
     return layouts[0]

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
@@ -26,6 +27,7 @@ from lmpc_dist.text import number
 
 _BRIDGED = 3  # a signal is filled in across so many of its usual intervals, and no more
 _SAME_PERIOD = 0.02  # the share by which two logs' periods may differ
+_FAR_OUT, _FEW_LEVELS = 10, 20
 _ROLLOUT = "rollout"
 
 
@@ -40,6 +42,7 @@ class Series:
     period: float | None  # None if the logs have no times
     time_unit: str | None
     filled: int  # values that were missing, and were held or interpolated
+    spikes: int  # of those, the wild values that were taken out
 
     @cached_property
     def stretches(self) -> list[range]:
@@ -119,14 +122,17 @@ def read_series(
                 "all logs at one period, with a time column."
             )
         units = part.units
+    # A log that came twice would be held back and fitted too.
+    parts = [*{Series.digest([part.samples]): part for part in parts}.values()]
     pause = np.full((1, len(units)), np.nan)
     samples = np.vstack([rows for part in parts for rows in (pause, part.samples)][1:])
-    return replace(first, samples=samples, units=units, filled=sum(it.filled for it in parts))
+    filled, spikes = sum(it.filled for it in parts), sum(it.spikes for it in parts)
+    return replace(first, samples=samples, units=units, filled=filled, spikes=spikes)
 
 
 def _read(path: Path, headings: list[str], inputs: int, key: str) -> Series:
     columns = _columns(path, headings, key)
-    signals = [columns[heading] for heading in headings]
+    signals = [columns[repr(heading)] for heading in headings]
     for column in signals:
         if np.isfinite(column.values).sum() < 1 + (len(column.values) == 1):
             raise InputError(
@@ -150,6 +156,8 @@ def _read(path: Path, headings: list[str], inputs: int, key: str) -> Series:
             ) from None
         values, labels = values[rows], labels[rows]
     steps[np.diff(labels) != 0] = np.inf
+    is_wild = np.column_stack([_is_wild(it, at >= inputs) for at, it in enumerate(values.T)])
+    values[is_wild] = np.nan
     samples, filled = _on_grid(values, steps, inputs)
     split = [without_unit(column.heading.strip()) for column in signals]
     names = [name for name, _ in split]
@@ -163,6 +171,7 @@ def _read(path: Path, headings: list[str], inputs: int, key: str) -> Series:
         period=period,
         time_unit=unit,
         filled=filled,
+        spikes=int(is_wild.sum()),
     )
 
 
@@ -175,17 +184,34 @@ def _columns(path: Path, headings: list[str], key: str) -> dict[str, Column]:
         return f"no column is headed {missing[0]!r}. {suggest(missing[0], found)}"
 
     wanted = Wanted(
-        aliases={heading: heading for heading in (_ROLLOUT, *headings)},
-        telling=[[heading] for heading in headings],
+        aliases={_ROLLOUT: _ROLLOUT} | {heading: repr(heading) for heading in headings},
+        telling=[[repr(heading)] for heading in headings],
         no_header=fault,
         timed=True,
         key=key,
         blank=BLANK_OR_WORDS,
+        takes_any_stamps=True,
     )
     columns = read_columns(path, wanted)
-    if missing := [heading for heading in headings if heading not in columns]:
+    if missing := [heading for heading in headings if repr(heading) not in columns]:
         raise InputError(f"{key}: {path} has no column {missing[0]!r} of its own. Check the names.")
     return columns
+
+
+def _is_wild(column: Array, is_output: bool) -> Mask:
+    """Which values no plant gave: a code such as -9999, or a brief spike of an output."""
+    is_known, found = np.isfinite(column), np.zeros(len(column), dtype=bool)
+    known = column[is_known]
+    levels, is_wild = np.unique(known), np.zeros(len(known), dtype=bool)
+    if len(levels) > 2:
+        factor = _FAR_OUT if len(levels) > _FEW_LEVELS else _FAR_OUT**2
+        for lone, rest in ((levels[0], levels[1:]), (levels[-1], levels[:-1])):
+            is_wild |= (known == lone) & (np.abs(rest - lone).min() > factor * np.ptp(rest))
+    if is_output and len(levels) > _FEW_LEVELS:
+        usual = max(np.quantile(np.abs(np.diff(known)), 0.95), np.median(np.diff(levels)))
+        is_wild |= np.abs(known - median_filter(known, 5, mode="mirror")) > _FAR_OUT * usual
+    found[is_known] = is_wild
+    return found
 
 
 def _on_grid(values: Array, steps: Array, inputs: int) -> tuple[Array, int]:

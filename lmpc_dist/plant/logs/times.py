@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +26,8 @@ _DATE_SECONDS = (_DAY, 1, 1e-3, 1e-6, 1e-9)
 _DATE_YEARS = (20, 200)
 
 
-def are_stamps(cells: pa.Array) -> bool:
-    texts = (text for cell in cells if (text := plain(cell.as_py() or "")) not in BLANKS)
+def are_stamps(cells: Iterable[object]) -> bool:
+    texts = (text for cell in cells if (text := plain(str(cell))) not in BLANKS)
     return bool(_STAMP.search(first := next(texts, "")) and not NUMBER.match(first))
 
 
