@@ -34,7 +34,9 @@ def ours(log, inputs, outputs, first, seen):
         system = lmpc.identify(path, inputs=inputs, outputs=outputs)["system"]
     assert system["identified"]["held_back"][0][0] <= first + 1, "it was fitted to later rows"
     rest, delays = system["operating_point"], [round(it) for it in system["input_delay"]]
-    u = np.column_stack([log[it].shift(d).bfill() for it, d in zip(inputs, delays, strict=True)])
+    early = system["identified"].get("inputs_act_first", 0)
+    late = [log[it].shift(delay - early) for it, delay in zip(inputs, delays, strict=True)]
+    u = pd.concat(late, axis=1).bfill().ffill().to_numpy()
     plant = *(system[key] for key in "ABC"), np.zeros((len(outputs), len(inputs))), 1
     simulated = dlsim(plant, u - rest["input"])[1] + rest["output"]
     return fit(log[outputs].to_numpy(), simulated, first), len(system["A"]), sum(delays)

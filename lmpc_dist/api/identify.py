@@ -72,6 +72,11 @@ def fitted(
             f"The logs' period of {series.shown_period} is far too short for this plant, so the "
             f"model's is {found.series.shown_period}. Give the period to choose another."
         )
+    if found.series.is_shifted:
+        log.note(
+            "The outputs answer within the row, so each row's inputs are taken to have acted for a "
+            "period before its outputs were read."
+        )
     return found
 
 

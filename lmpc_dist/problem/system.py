@@ -44,6 +44,7 @@ class Identified(Section):
     held_back: list[tuple[int, int]]  # spans, by their first and last sample of all logs in turn
     digest: str  # of those samples
     fit: list[float]  # of each output on them, in percent
+    inputs_act_first: StrictBool | None = None  # before the outputs of their row are read
 
 
 class System(Section):

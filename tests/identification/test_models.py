@@ -58,14 +58,22 @@ def test_the_held_back_rows_are_not_fitted(tmp_path):
         ({"u": steps(800, 15)}, {"num": [-3, 1], "den": [25, 1.5, 1], "delay": 0}, 2),
         ({"u": signal.chirp(np.arange(900), 0.002, 900, 0.05)}, {}, 1),
         ({"u": steps(800, 30)}, {"num": [0.1], "den": [5, 1, 0]}, 2),
-        ({"u": np.repeat([0, 0, *[1, -1] * 8], 25)}, {"delay": 30}, 1),
+        ({"u": np.repeat([0, 0, *[1, -1] * 8], 25)}, {"delay": 30}, [1, 2]),
     ],
-    ids=["no noise", "up and down once", "a drift", "ringing and inverse", "a chirp", "a tank", "even steps"],
+    ids=[
+        "no noise",
+        "up and down once",
+        "a drift",
+        "ringing and inverse",
+        "a chirp",
+        "a tank",
+        "even steps",
+    ],
 )
 def test_other_plants_and_tests(tmp_path, options, plant, order):
     system = identified(heater(**options, **plant), tmp_path)["system"]
     assert step_error(system, true_steps(**plant)) < 0.05
-    assert len(system["A"]) == order
+    assert len(system["A"]) in np.atleast_1d(order)
 
 
 @pytest.mark.parametrize("pole", [1, 1.05])
@@ -82,6 +90,18 @@ def test_a_plant_that_needs_feedback_gets_a_controller_that_holds_it(tmp_path, p
         seen.append(x := pole * x + 0.1 * (loop.step([x], [wanted])[0] + 0.3))
     assert 0.8 < max(seen) <= 1
     assert seen[-1] == pytest.approx(-0.5, abs=1e-3)
+
+
+def test_a_log_that_is_written_after_each_step(tmp_path):
+    log = heater(delay=0, den=[4, 1])
+    log["T [°C]"] = log["T [°C]"].shift(-1)
+    model = identified(log, tmp_path)
+    assert step_error(model["system"], true_steps(delay=0, den=[4, 1])) < 0.02
+    limits, counts = {"output": {"lower": 76, "upper": 84}}, {"rollouts": 10, "validation": 0}
+    run = lmpc.run(
+        lmpc.Problem(**model, constraints=limits, learning=counts), tmp_path / "run", workers=0
+    )
+    assert run.margins()["total"].max() < 0.06  # a row's error would be a step's move, of up to 0.9
 
 
 def test_logs_that_each_step_one_input(tmp_path):

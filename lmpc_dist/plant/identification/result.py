@@ -26,6 +26,7 @@ _LEAST_USE = 0.8  # of the variance that is missed with no inputs, the most that
 _FACTORS = 5, 20, 100, 500, 2000  # on the logs' period, that are tried if it is far too short
 _SLOW = 200  # steps, in which even the quickest output makes only 63% of its move
 _GOOD_FIT, _CLEAR_GAIN, _SLIGHT_LOSS = 80, 10, 2  # percent
+_PAST, _SIGNIFICANT = 10, 15  # lags of a regression, and twice the log-likelihood that a term gains
 _FEWEST_ROWS = 150  # at a longer period
 
 
@@ -71,10 +72,11 @@ class Identification:
 
     @cached_property
     def plant(self) -> Predictor:
-        """The scaled model, with any drift held at its mean."""
+        """The scaled model, with any drift held where the fitted samples left it."""
         model, n = self.found.model, self.found.model.order
-        drifts = np.vstack([model.tracked(it)[0][:, n:] for it in self.found.experiment.fitted])
-        offset = model.d + model.C[:, n:] @ drifts.mean(axis=0)
+        offset = (
+            model.d + model.C[:, n:] @ model.tracked(self.found.experiment.fitted[-1])[0][-1, n:]
+        )
         A, C = model.A[:n, :n], model.C[:, :n]
         return Predictor(A=A, B=model.B[:n], c=model.c[:n], K=model.K[:n], C=C, d=offset)
 
@@ -98,6 +100,22 @@ class Identification:
         begins, rises = ((largest < it * largest.max(axis=0)).argmin(axis=0) for it in (0.1, 0.63))
         longest = max(begins.min(), *self.found.experiment.delays)
         return bool(rises.min() > _SLOW or longest > 0.9 * LONGEST_DELAY)
+
+    @property
+    def answers_at_once(self) -> bool:
+        """Whether the outputs follow the inputs of their own row.
+
+        Feedback ties the two together too, but against the direction of the plant's response.
+        """
+        experiment = replace(self.found.experiment, delays=(0,) * self.series.inputs)
+        moments, inputs = experiment.lagged(_PAST), np.arange(self.series.inputs)
+        past = moments.columns(range(moments.signals), range(1, moments.lags + 1))
+        news = moments.unexplained(range(moments.signals), past)[inputs]
+        direct = np.linalg.solve(news[:, inputs], news[:, moments.outputs]).T
+        response = self.step_responses[-1] * experiment.spread[inputs]
+        is_along = (direct * response / experiment.spread[moments.outputs, None]).sum() > 0
+        gain = moments.count * (moments.loss(past) - moments.loss(np.append(past, inputs)))
+        return bool(is_along and gain > _SIGNIFICANT * direct.size)
 
     def _rest(self) -> Array:
         """The scaled inputs and outputs of the steady state that is nearest to the logs' means."""
@@ -140,6 +158,7 @@ class Identification:
                 "held_back": [[int(it.start) + 1, int(it.stop)] for it in experiment.held_rows],
                 "digest": Series.digest(held),
                 "fit": self.fit.round(1).tolist(),
+                **({"inputs_act_first": True} if series.is_shifted else {}),
             },
         }
         return {
@@ -165,6 +184,10 @@ def identified(series: Series, order: int | None, may_coarsen: bool) -> Identifi
             gain = other.fit.min() - best.fit.min()
             if other.found.settles and gain > (-_SLIGHT_LOSS if best.is_slow else _CLEAR_GAIN):
                 best = other
+    if best.answers_at_once:
+        with suppress(InputError):
+            other = Identification(best_model(checked_experiment(best.series.shifted()), order))
+            best = other if other.fit.min() > best.fit.min() else best
     if not best.is_explained.all():
         name = series.names[series.inputs + best.is_explained.argmin()]
         raise InputError(

@@ -133,7 +133,7 @@ def _one_repeat_later(signal: Array, delay: int) -> int:
     """The delay plus the time after which the signal's moves recur in either direction, if any."""
     moves, lags = np.nan_to_num(np.diff(signal)), range(1, LONGEST_DELAY - delay + 1)
     recurs = [abs(moves[lag:] @ moves[:-lag]) > _RECURS * (moves @ moves) for lag in lags]
-    return delay + lags[recurs.index(True)] if any(recurs) and not recurs[0] else delay
+    return delay + lags[np.argmax(recurs)] if any(recurs) and not recurs[0] else delay
 
 
 def _best_at_any_delay(experiment: Experiment, orders: Sequence[int]) -> Candidate:

@@ -43,6 +43,7 @@ class Series:
     time_unit: str | None
     filled: int  # values that were missing, and were held or interpolated
     spikes: int  # of those, the wild values that were taken out
+    is_shifted: bool = False  # whether each row has the inputs of the logs' next row
 
     @cached_property
     def stretches(self) -> list[range]:
@@ -83,6 +84,12 @@ class Series:
         samples[np.isnan(samples[:, 0])] = np.nan
         period = self.period and float(f"{self.period * factor:.12g}")
         return replace(self, samples=samples, period=period)
+
+    def shifted(self) -> "Series":
+        """The series of logs in which a row's inputs had acted before its outputs were read."""
+        samples = np.hstack([self.samples[1:, : self.inputs], self.samples[:-1, self.inputs :]])
+        samples[np.isnan(samples.sum(axis=1))] = np.nan
+        return replace(self, samples=samples, is_shifted=True)
 
     @property
     def labels(self) -> list[str]:
