@@ -14,6 +14,7 @@ from lmpc_dist import activity, limits, log
 from lmpc_dist.errors import InputError
 from lmpc_dist.plant.identification.result import Identification, identified
 from lmpc_dist.plant.identification.search import HIGHEST_ORDER
+from lmpc_dist.plant.logs.data_file import data_files
 from lmpc_dist.plant.logs.series import read_series
 from lmpc_dist.problem.values import brief
 from lmpc_dist.storage import files
@@ -22,6 +23,13 @@ Logs = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _SIGNALS = 16  # inputs and outputs together
 _DIVIDER = "# Add limits, weights and a [reference] below. Identifying again keeps them. ({})\n"
+_TEMPLATE = """# For example, with a list in place of a number where signals differ:
+#   [constraints]
+#   output = { lower = 0, upper = 100 }
+#   input = { lower = 0, upper = 10 }
+#   [cost]
+#   input_weight = 1
+"""
 
 
 def identify(
@@ -38,7 +46,7 @@ def identify(
     `order` fixes the number of states, and `period` the sampling time. Raises `InputError` if the
     logs cannot give a model, with the test that would.
     """
-    paths = [os.path.abspath(path) for path in _paths(logs)]  # noqa: PTH100, as links stay links
+    paths = [str(path.absolute()) for path in log_files(logs)]
     return fitted(paths, inputs, outputs, order, period).sections(paths)
 
 
@@ -80,14 +88,15 @@ def fitted(
     return found
 
 
-def _paths(logs: Logs) -> list[str | os.PathLike[str]]:
+def log_files(logs: Logs) -> list[Path]:
+    """The files themselves, so that a folder may get more without changing a model's."""
     paths: list[Any] = list(logs) if isinstance(logs, list | tuple) else [logs]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError(
             f"logs: expected a path or a list of them, found {brief(logs)}. Save a table as CSV or "
             "Parquet first, since a run reads its margins from that file."
         )
-    return paths
+    return [file for path in paths for file in data_files(os.fspath(path), "logs")]
 
 
 def _headings(key: str, given: str | Sequence[str]) -> list[str]:
@@ -104,7 +113,7 @@ def _headings(key: str, given: str | Sequence[str]) -> list[str]:
 def additions(out: Path) -> str:
     """What the user has added to a model's file. Any other edit is never overwritten."""
     if not out.exists():
-        return ""
+        return _TEMPLATE
     try:
         text = out.read_text("utf-8-sig")
     except (OSError, UnicodeDecodeError):

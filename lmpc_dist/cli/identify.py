@@ -34,7 +34,7 @@ def identify(
     ] = None,
 ) -> None:
     """Fit a model to logs of inputs and outputs, and write it as a problem file."""
-    from lmpc_dist.api.identify import additions, fitted, write_model
+    from lmpc_dist.api.identify import additions, fitted, log_files, write_model
     from lmpc_dist.cli import progress
     from lmpc_dist.report.fit_plots import write_fit_plots
 
@@ -44,6 +44,7 @@ def identify(
     except OSError as error:
         raise InputError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
     with progress.Display("Identifying").shown():
+        logs = log_files(logs)
         found = fitted([*map(str, logs)], inputs, outputs, options.count("--order", order), period)
         folder = out.parent.resolve()
         sections = found.sections([os.path.relpath(it.resolve(), folder) for it in logs])

@@ -92,6 +92,22 @@ def test_a_plant_that_needs_feedback_gets_a_controller_that_holds_it(tmp_path, p
     assert seen[-1] == pytest.approx(-0.5, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    "load",
+    [0.005 * np.arange(500), 0.3 * np.sin(0.9 * np.arange(500)), np.sin(np.arange(500) / 25)],
+    ids=["a ramp", "a hum", "a daily swing"],
+)
+def test_a_load_that_moves_by_itself_is_no_part_of_the_model(tmp_path, load):
+    log = heater()
+    log["T [°C]"] += load
+    system = identified(log, tmp_path)["system"]
+    assert np.abs(np.linalg.eigvals(system["A"])).max() == pytest.approx(np.exp(-1 / 12), abs=0.01)
+    assert step_error(system, true_steps()) < 0.05
+    rest = system["operating_point"]
+    assert abs(rest["input"][0] - 3) < 0.5
+    assert load.min() - 0.1 < rest["output"][0] - 80 - 2 * (rest["input"][0] - 3) < load.max()
+
+
 def test_a_log_that_is_written_after_each_step(tmp_path):
     log = heater(delay=0, den=[4, 1])
     log["T [°C]"] = log["T [°C]"].shift(-1)

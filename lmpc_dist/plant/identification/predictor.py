@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 
 from lmpc_dist.geometry.arrays import Array, Mask, kernel
 
@@ -20,6 +21,7 @@ LEAST_NOISE = 1e-5  # of an output's spread
 _UNRESOLVED = 0.01  # of an output's moves in a step. No state is spent on smaller errors
 _SETTLED = 0.5  # a gain in twice the log-likelihood that is not worth a further step
 _FORGOTTEN, _FAR_OFF = 1e-6, 1e6
+_SLOW_POLE, _DRIVEN = 0.97, 0.25  # a mode is a load if the inputs add less than this share to it
 _AHEAD = 30  # steps, over which a state's effect on the outputs is judged
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e3
 
@@ -143,6 +145,30 @@ class Predictor:
         y = x @ self.C[:, :n].T + self.d
         read = np.asarray(np.linalg.lstsq(np.hstack([z, one]), y)[0].T, float)
         return Predictor(A=A, B=B, c=c[:, 0], K=K, C=read[:, :-1], d=read[:, -1])
+
+    def driven_part(self, spans: Sequence[Array]) -> "Predictor":
+        """The model without the slow modes that moved by themselves: drifts, ramps and hums.
+
+        No controller could hasten those. They are held at their latest level.
+        """
+        poles, right = np.linalg.eig(self.A)
+        left, tracked = np.linalg.inv(right), [self.tracked(span)[0] for span in spans]
+        by_inputs, by_others = np.zeros((2, len(poles)))
+        with np.errstate(all="ignore"):  # an unstable mode overflows, and stays
+            for span, x in zip(spans, tracked, strict=True):
+                u = span[:, : self.B.shape[1]]
+                for mode, (pole, row) in enumerate(zip(poles, left, strict=True)):
+                    driven = lfilter([0, 1], [1, -pole], (u - u.mean(axis=0)) @ (row @ self.B))
+                    by_inputs[mode] += len(u) * driven.var()
+                    by_others[mode] += len(u) * (x @ row - driven).var()
+        is_load = (np.abs(poles) > _SLOW_POLE) & (by_inputs <= _DRIVEN * by_others)
+        is_load &= not is_load.all()
+        loads = (right[:, is_load] @ left[is_load]).real  # the projection on those modes
+        kept = np.linalg.svd(np.eye(len(poles)) - loads)[0][:, : len(poles) - is_load.sum()]
+        kept = kept if is_load.any() else np.eye(len(poles))
+        onto, latest = kept.T - kept.T @ loads, tracked[-1][-len(tracked[-1]) // 10 :].mean(axis=0)
+        A, C, d = onto @ self.A @ kept, self.C @ kept, self.d + self.C @ loads @ latest
+        return Predictor(A=A, B=onto @ self.B, c=onto @ self.c, K=onto @ self.K, C=C, d=d)
 
     def covariance(self, spans: Sequence[Array]) -> Array:
         errors = np.vstack([self.tracked(span)[1] for span in spans])

@@ -72,19 +72,15 @@ class Identification:
 
     @cached_property
     def plant(self) -> Predictor:
-        """The scaled model, with any drift held where the fitted samples left it."""
-        model, n = self.found.model, self.found.model.order
-        offset = (
-            model.d + model.C[:, n:] @ model.tracked(self.found.experiment.fitted[-1])[0][-1, n:]
-        )
-        A, C = model.A[:n, :n], model.C[:, :n]
-        return Predictor(A=A, B=model.B[:n], c=model.c[:n], K=model.K[:n], C=C, d=offset)
+        """The scaled model that the controller gets."""
+        return self.found.model.driven_part(self.found.experiment.fitted)
 
     @cached_property
     def step_responses(self) -> Array:
         """After a unit step of each input, shape (steps, outputs, inputs), until they settle."""
         plant, experiment = self.plant, self.found.experiment
-        steps = self.horizon or math.ceil(-4 / math.log(max(plant.radius, 0.7)))
+        rate = -math.log(max(plant.radius, 0.7))
+        steps = math.ceil(4 / rate) if rate > 1 / self.found.longest else self.horizon or 0
         steps, (u, y) = (
             steps + max(experiment.delays),
             np.split(experiment.spread, [len(plant.B.T)]),

@@ -71,7 +71,8 @@ class Series:
         if not math.isclose(factor * self.period, period, rel_tol=_SAME_PERIOD):
             raise InputError(
                 f"{key}: {number(period)} is no whole multiple of the logs' period, which is "
-                f"{self.shown_period}. Give one, such as {number(max(factor, 1) * self.period)}."
+                f"{self.shown_period}. The model's must be one, such as "
+                f"{number(max(factor, 1) * self.period)}, or else log at another."
             )
         return self.coarser(factor)
 
