@@ -27,8 +27,8 @@ _CLEARANCE = 1e-3  # the share of a limit's distance that counts as needed even 
 _LEAST_WEIGHT = 1e-3  # on a direction that changes no signal, relative to the largest weight
 _W = "disturbance.set"
 _NO_TARGET = (
-    "No target can be held with room for the disturbance: widen the limits, or shrink "
-    "disturbance.set."
+    "No target can be held with room for the disturbance: widen the limits, those of the inputs "
+    "too, or shrink the disturbance."
 )
 
 
