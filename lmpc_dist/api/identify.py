@@ -8,8 +8,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from lmpc_dist import activity, limits, log
 from lmpc_dist.errors import InputError
 from lmpc_dist.plant.identification.result import Identification, identified
@@ -17,6 +15,7 @@ from lmpc_dist.plant.identification.search import HIGHEST_ORDER
 from lmpc_dist.plant.logs.data_file import data_files
 from lmpc_dist.plant.logs.series import read_series
 from lmpc_dist.problem.values import brief
+from lmpc_dist.runtime.machine import single_threaded_blas
 from lmpc_dist.storage import files
 
 Logs = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -68,7 +67,7 @@ def fitted(
         raise InputError(f"period: expected a number above 0, found {brief(period)}.")
     activity.working_on("reading the logs")
     series = read_series(logs, inputs, outputs, key="logs").at_period(period, "period")
-    with threadpool_limits(1):  # its matrices are small, and threads would change the last bits
+    with single_threaded_blas():  # its matrices are small, and threads would change the last bits
         found = identified(series, order and int(order), may_coarsen=period is None)
     if series.period is None:
         log.note(

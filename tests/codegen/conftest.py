@@ -1,6 +1,7 @@
 """Runs and their exports, which the tests of the C share."""
 
 import shlex
+import shutil
 from functools import cache
 
 import numpy as np
@@ -133,7 +134,10 @@ def study(tmp_path_factory, paper_run):
     @cache
     def make(name):
         if name == "paper":
-            return paper_run
+            # An export leaves a record in its run, and other tests share this one.
+            return lmpc.open_run(
+                shutil.copytree(paper_run.path, tmp_path_factory.mktemp("run") / name)
+            )
         problem = lmpc.Problem(**OTHERS[name]) if name in OTHERS else lmpc.load_problem(name)
         return lmpc.run(problem.replace(FEW), tmp_path_factory.mktemp("run"), workers=0)
 

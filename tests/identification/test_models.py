@@ -56,7 +56,7 @@ def test_the_held_back_rows_are_not_fitted(tmp_path):
         ({"u": np.repeat([0, 1, 0], [40, 150, 150])}, {"delay": 11}, 1),
         ({"u": steps(1500, 30), "drift": 0.01}, {}, 1),
         ({"u": steps(800, 15)}, {"num": [-3, 1], "den": [25, 1.5, 1], "delay": 0}, 2),
-        ({"u": signal.chirp(np.arange(900), 0.002, 900, 0.05)}, {}, 1),
+        exhaustive({"u": signal.chirp(np.arange(900), 0.002, 900, 0.05)}, {}, 1),
         ({"u": steps(800, 30)}, {"num": [0.1], "den": [5, 1, 0]}, 2),
         ({"u": np.repeat([0, 0, *[1, -1] * 8], 25)}, {"delay": 30}, [1, 2]),
     ],
@@ -76,7 +76,7 @@ def test_other_plants_and_tests(tmp_path, options, plant, order):
     assert len(system["A"]) in np.atleast_1d(order)
 
 
-@pytest.mark.parametrize("pole", [1, 1.05])
+@pytest.mark.parametrize("pole", [exhaustive(1), 1.05])
 def test_a_plant_that_needs_feedback_gets_a_controller_that_holds_it(tmp_path, pole):
     model = identified(under_feedback(pole, steps(800, 30)), tmp_path)
     assert "sampling_time" not in model["system"]

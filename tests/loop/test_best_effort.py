@@ -10,7 +10,7 @@ from lmpc_dist.loop.best_effort import BestEffort
 from lmpc_dist.loop.loop import Loop
 from lmpc_dist.tube.model import quadratic_model
 from tests.codegen.c_programs import INFEASIBLE, loaded
-from tests.support import linear_simulator, paper, tube
+from tests.support import exhaustive, linear_simulator, paper, tube
 
 TINY = {"iterations": 1, "rollouts": 2, "validation": 0}
 
@@ -26,7 +26,7 @@ def motor(method):
     )
 
 
-@pytest.mark.parametrize("method", ["tube", "sampled"])
+@pytest.mark.parametrize("method", ["tube", exhaustive("sampled")])
 def test_a_motor_past_its_speed_limit_brakes_however_far_its_target(run, tmp_path, method):
     result = run(motor(method))
     lmpc.export(result, tmp_path)
@@ -99,7 +99,7 @@ def test_a_tiny_controller_has_a_tiny_best_effort_that_still_brings_it_back(run,
 
 
 @pytest.mark.parametrize("solver", ["tube", "explicit", "lp"])
-@pytest.mark.parametrize("far", [[1e20, 0], [1e12, 0], [-1e90, 1e90]])
+@pytest.mark.parametrize("far", [[1e20, 0], exhaustive([1e12, 0]), exhaustive([-1e90, 1e90])])
 def test_a_far_state_in_a_batch_changes_no_other_answer(run, solver, far):
     result = run(
         tube(**TINY) if solver == "tube" else paper(method="sampled", solver=solver, **TINY)

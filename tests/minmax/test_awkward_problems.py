@@ -127,9 +127,10 @@ RUNS = {
     "R = 3": {"learning.rollouts": 3},
     "tube": {"learning.robust_horizon": 0, "learning.horizon": 4, "learning.rollouts": 5},
 }
+FURTHER = {"R = 2", "R = 3", "twin inputs", "weights by state", "singular A", "off-centre W"}
 
 
-@pytest.mark.parametrize("change", RUNS)
+@pytest.mark.parametrize("change", [exhaustive(it) if it in FURTHER else it for it in RUNS])
 def test_it_runs_and_passes_the_audit(run, change):
     result = run(small(RUNS[change]))
     trouble = ["violations", "unfinished", "solver_failures", "validation_violations"]

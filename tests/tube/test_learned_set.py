@@ -15,6 +15,7 @@ from tests.support import (
     cart_pole,
     clearances,
     columns,
+    exhaustive,
     linear_simulator,
     paper,
     report_text,
@@ -112,7 +113,7 @@ def test_a_square_stays_a_square_though_its_principal_axes_are_arbitrary(run):
     assert half_widths == pytest.approx([0.1, 0.1], rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["room", "tanks"])
+@pytest.mark.parametrize("name", [exhaustive("room"), "tanks"])
 def test_a_flat_W_is_found_again_around_a_target_and_with_rates(run, name):
     known = tube(name, rollouts=40, validation=40, keep="all")
     result = run(learning(known))
