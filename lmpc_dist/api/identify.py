@@ -12,6 +12,7 @@ from lmpc_dist import activity, limits, log
 from lmpc_dist.errors import InputError
 from lmpc_dist.plant.identification.result import Identification, identified
 from lmpc_dist.plant.identification.search import HIGHEST_ORDER
+from lmpc_dist.plant.identification.sections import sections_of
 from lmpc_dist.plant.logs.data_file import data_files
 from lmpc_dist.plant.logs.series import read_series
 from lmpc_dist.problem.values import brief
@@ -46,7 +47,7 @@ def identify(
     logs cannot give a model, with the test that would.
     """
     paths = [str(path.absolute()) for path in log_files(logs)]
-    return fitted(paths, inputs, outputs, order, period).sections(paths)
+    return sections_of(fitted(paths, inputs, outputs, order, period), paths)
 
 
 def fitted(

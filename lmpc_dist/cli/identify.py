@@ -36,6 +36,7 @@ def identify(
     """Fit a model to logs of inputs and outputs, and write it as a problem file."""
     from lmpc_dist.api.identify import additions, fitted, log_files, write_model
     from lmpc_dist.cli import progress
+    from lmpc_dist.plant.identification.sections import sections_of
     from lmpc_dist.report.fit_plots import write_fit_plots
 
     additions(out)  # refuses a file that is in the way, before the work
@@ -47,7 +48,7 @@ def identify(
         logs = log_files(logs)
         found = fitted([*map(str, logs)], inputs, outputs, options.count("--order", order), period)
         folder = out.parent.resolve()
-        sections = found.sections([os.path.relpath(it.resolve(), folder) for it in logs])
+        sections = sections_of(found, [os.path.relpath(it.resolve(), folder) for it in logs])
         write_model(sections, out)
         pictures = write_fit_plots(found, out)
     _show(found, sections)

@@ -12,7 +12,7 @@ from lmpc_dist.plant.logs.series import Series
 
 _LEAST_SAMPLES = 25  # for each signal
 _LAGS = 4  # of the feedback laws, and of the ties between inputs, that are looked for
-_LONG_PAST, _LEAST_NEWS = 60, 0.05
+_LONG_PAST, _LEAST_NEWS = 60, 0.05  # lags, and the loss that an input's past must then save
 _OWN_SHARE = 5e-3  # of an input's moves, that must be its own
 _LEAST_SHARE = 0.005  # of an input's variation, in each part of the log
 _THIRD_DIRECTION = 0.02  # a sine and a ramp have only two among their shifted copies
@@ -47,7 +47,7 @@ def checked_experiment(series: Series) -> Experiment:
         faults = {
             "is a single sine or a ramp": _is_one_wave([span[:, entry] for span in spans]),
             "moves only together with the other inputs": _is_tied(moves, entry),
-            _FED_BACK: (_is_fed_back(moves, entry) and _news(levels, entry) < _LEAST_NEWS),
+            _FED_BACK: _is_fed_back(moves, entry) and _news(levels, entry) < _LEAST_NEWS,
         }
         for fault in (fault for fault, applies in faults.items() if applies):
             raise InputError(

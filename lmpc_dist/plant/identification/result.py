@@ -1,21 +1,16 @@
-"""An identified model in the user's units, its fit, and the period that it is made at."""
+"""An identified model with its fit, and the choice of its period and of its logs' timing."""
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
-from lmpc_dist import activity
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
 from lmpc_dist.plant.identification.excitation import better_test, checked_experiment
-from lmpc_dist.plant.identification.experiment import SEARCH_VALUES
-from lmpc_dist.plant.identification.noise import disturbance_and_noise
 from lmpc_dist.plant.identification.predictor import Predictor, states
 from lmpc_dist.plant.identification.search import LONGEST_DELAY, Candidate, best_model
 from lmpc_dist.plant.logs.series import Series
@@ -81,10 +76,8 @@ class Identification:
         plant, experiment = self.plant, self.found.experiment
         rate = -math.log(max(plant.radius, 0.7))
         steps = math.ceil(4 / rate) if rate > 1 / self.found.longest else self.horizon or 0
-        steps, (u, y) = (
-            steps + max(experiment.delays),
-            np.split(experiment.spread, [len(plant.B.T)]),
-        )
+        steps += max(experiment.delays)
+        u, y = np.split(experiment.spread, [self.series.inputs])
         is_on = np.arange(steps + 1)[:, None, None] >= np.array(experiment.delays)
         return np.asarray(y[:, None] * (plant.C @ states(plant.A, is_on * plant.B / u)))
 
@@ -112,60 +105,6 @@ class Identification:
         is_along = (direct * response / experiment.spread[moments.outputs, None]).sum() > 0
         gain = moments.count * (moments.loss(past) - moments.loss(np.append(past, inputs)))
         return bool(is_along and gain > _SIGNIFICANT * direct.size)
-
-    def _rest(self) -> Array:
-        """The scaled inputs and outputs of the steady state that is nearest to the logs' means."""
-        plant, n = self.plant, self.plant.order
-        steady = np.hstack([np.eye(n) - plant.A, -plant.B])
-        shown = np.eye(len(steady.T))[n:], np.pad(plant.C, ((0, 0), (0, self.series.inputs)))
-        one = np.vstack(shown) @ np.linalg.lstsq(steady, plant.c)[0]
-        one[self.series.inputs :] += plant.d
-        others = np.vstack(shown) @ null_space(steady)
-        return np.asarray(one - others @ np.linalg.lstsq(others, one)[0])
-
-    def sections(self, logs: list[str]) -> dict[str, Any]:
-        """The sections of a problem, as plain lists and numbers."""
-        activity.working_on("parting the disturbance from the noise")
-        plant, experiment, series = self.plant, self.found.experiment, self.series
-        errors = self.found.model.covariance(experiment.fitted)
-        fitted = replace(experiment, values=SEARCH_VALUES).fitted
-        E, noise = disturbance_and_noise(plant, errors, fitted, experiment.held)
-        inputs, outputs = slice(series.inputs), slice(series.inputs, None)
-        rest = experiment.mean + experiment.spread * self._rest()
-        places = 4 - np.floor(np.log10(experiment.spread)).astype(int)
-        rest_shown = [round(float(it), int(count)) for it, count in zip(rest, places, strict=True)]
-        held = [series.samples[it.start : it.stop] for it in experiment.held_rows]
-        system = {
-            "continuous": False,
-            "sampling_time": series.period,
-            "time_unit": series.time_unit,
-            "input_names": series.names[inputs],
-            "input_units": series.units[inputs] if any(series.units[inputs]) else None,
-            "output_names": series.names[outputs],
-            "output_units": series.units[outputs] if any(series.units[outputs]) else None,
-            "operating_point": {"input": rest_shown[inputs], "output": rest_shown[outputs]},
-            "input_delay": _digits(np.array(experiment.delays) * (series.period or 1), 12),
-            "A": _digits(plant.A, 10),
-            "B": _digits(plant.B / experiment.spread[inputs], 10),
-            "C": _digits(plant.C * experiment.spread[outputs, None], 10),
-            "E": _digits(E, 4),
-            "identified": {
-                "logs": logs,
-                "held_back": [[int(it.start) + 1, int(it.stop)] for it in experiment.held_rows],
-                "digest": Series.digest(held),
-                "fit": self.fit.round(1).tolist(),
-                **({"inputs_act_first": True} if series.is_shifted else {}),
-            },
-        }
-        return {
-            "system": {key: value for key, value in system.items() if value is not None},
-            "disturbance": {"distribution": "normal", "std": 1},
-            "measurement": {"std": _digits(noise * experiment.spread[outputs], 3)},
-        }
-
-
-def _digits(values: Array, count: int) -> Any:
-    return np.vectorize(lambda it: float(f"{it:.{count}g}"))(values).tolist()
 
 
 def identified(series: Series, order: int | None, may_coarsen: bool) -> Identification:
