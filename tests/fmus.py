@@ -62,18 +62,23 @@ def reactor(folder, version):
 
 
 # Two tanks in a row, whose state is in globals. Only the upper level can be set, by a parameter.
-# It misbehaves as the file FAULT says, at step 3 and if its w is high.
+# It misbehaves as the file FAULT says, at step 3 and if its w is high. Further parameters give
+# it noise, rounding, a dead band, a slow pump, or outputs that are 0 until it has stepped.
 TANKS = r"""
 #include <math.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
-enum { FLOW, LOAD, UPPER, LOWER, UPPER_START, VALVE };
-static double v[] = {0.4, 0, 4, 4, 4, 0.2};
+enum { FLOW, LOAD, UPPER, LOWER, UPPER_START, VALVE, NOISE = 8, QUANTUM, BAND, SPEED, LATE };
+static double v[13] = {0.4, 0, 4, 4, 4, 0.2}, flow = 0.4;
 void *fmi2Instantiate(void) { return v; }
 int fmi2ExitInitializationMode(void) { v[UPPER] = v[UPPER_START]; return 0; }
-int fmi2GetReal(void *c, unsigned *at, size_t n, double *out) { *out = v[*at]; return 0; }
+int fmi2GetReal(void *c, unsigned *at, size_t n, double *out) {
+    *out = v[LATE] ? 0 : v[*at] + v[NOISE] * (drand48() - 0.5);
+    if (v[QUANTUM]) *out = v[QUANTUM] * round(*out / v[QUANTUM]);
+    return 0;
+}
 int fmi2SetReal(void *c, unsigned *at, size_t n, double *in) {
     if (*at == UPPER || *at == LOWER) return 3;
     v[*at] = *in;
@@ -89,7 +94,10 @@ int fmi2DoStep(void *c, double time, double step) {
     if (fault == 'e') return 3;
     if (step != 0.5) return 3;
     double between = v[VALVE] * sqrt(v[UPPER]);
-    v[UPPER] += step * (v[FLOW] + v[LOAD] - between);
+    double wanted = fabs(v[FLOW] - 0.4) < v[BAND] ? 0.4 : v[FLOW];
+    flow = v[SPEED] ? fmin(fmax(wanted, flow - v[SPEED]), flow + v[SPEED]) : wanted;
+    v[LATE] = 0;
+    v[UPPER] += step * (flow + v[LOAD] - between);
     v[LOWER] += fault == 'n' ? NAN : step * (between - 0.2 * sqrt(v[LOWER]));
     return 0;
 }
@@ -111,10 +119,17 @@ DESCRIPTION = """<?xml version="1.0"?>
 <ScalarVariable name="time" valueReference="6" causality="independent"><Real/></ScalarVariable>
 <ScalarVariable name="pump" valueReference="7" causality="input" variability="discrete">
 <Boolean start="true"/></ScalarVariable>
+{}
 </ModelVariables>
 <ModelStructure/>
 </fmiModelDescription>
-"""
+""".format(
+    "".join(
+        f'<ScalarVariable name="{name}" valueReference="{place}" causality="parameter" '
+        'variability="fixed"><Real start="0"/></ScalarVariable>'
+        for place, name in enumerate(["noise", "quantum", "band", "speed", "late"], 8)
+    )
+)
 
 
 def tanks(folder):

@@ -21,7 +21,7 @@ from lmpc_dist.problem.set_forms import Set
 from lmpc_dist.text import percent, rounded_down
 
 _RATE_KEY = "constraints.input_rate"
-Cause: TypeAlias = Literal["W", "sensors", "sampled"]  # of a margin
+Cause: TypeAlias = Literal["W", "sensors", "sampled", "estimated"]  # of a margin
 _WITH_SPARE = 0.8  # of the size that would just fit. A trial's margins are less than a run's
 
 
@@ -239,12 +239,20 @@ class Constraints:
                     "set that has 0 strictly inside it."
                 )
             raise OutsideLimitsError(f"{key}: the target is not strictly inside the limit {limit}.")
-        if cause == "sampled":
+        if cause in ("sampled", "estimated"):
+            remedy = (
+                "Shrink the disturbance and any sensors' errors to "
+                f"{rounded_down(_WITH_SPARE * share, 2):g} of their size"
+            )
+            if cause == "estimated":  # so they do not shrink in step with the disturbance
+                remedy = (
+                    "They hold the model's own errors, as well as the disturbance and any noise. "
+                    "Keep the plant where it is linear, as by constraints.input_rate or narrower "
+                    "limits on the inputs"
+                )
             raise NoRoomError(
                 f"{key}: the margins from roll-outs need {percent(1 / share)} of the room that the "
-                f"limit {limit} gives. Shrink the disturbance and any sensors' errors to "
-                f"{rounded_down(_WITH_SPARE * share, 2):g} of their size, widen the limit, or "
-                "choose other weights.",
+                f"limit {limit} gives. {remedy}, widen the limit, or choose other weights.",
                 share,
             )
         if cause == "sensors":

@@ -207,10 +207,11 @@ class System(Section):
             longer = "Use a longer sampling time, or check the delay's unit of time"
             at_most(key, "steps of delay", math.ceil(steps), limits.STATES - 1, longer)
             if steps % 1 and not self.continuous:
+                other = "put it in the simulator" if self.linearise else "the continuous model"
                 raise KeyedError(
                     key,
                     f"the delay {delay:g} is {steps:g} steps, and a discrete model says nothing "
-                    "of the time between its samples. Give whole steps, or the continuous model",
+                    f"of the time between its samples. Give whole steps, or {other}",
                 )
         return list(delays.tolist()) if delays.any() else None
 

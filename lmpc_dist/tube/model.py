@@ -251,6 +251,8 @@ def _with_goal_set(model: QuadraticModel, known: Halfspaces | None = None) -> Qu
 def _largest_goal_set(model: QuadraticModel) -> Halfspaces:
     K, closed_loop = model.K, model.errors.closed_loop
     cause: Cause = "sampled" if model.sampled else "W" if model.estimator is None else "sensors"
+    if model.sampled and np.isnan(model.sampled.risk_bound):
+        cause = "estimated"
     model.constraints.require_room(K, needed_room(model), True, model.scaling, cause)
     W, axes = _goal_disturbance(model), np.eye(model.n)
     far = GOAL_RANGE * max(final_margins(closed_loop, W, np.vstack([axes, -axes])).max(), 1)

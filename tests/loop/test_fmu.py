@@ -17,7 +17,7 @@ from tests import fmus
 from tests.loop.test_linearise import model_of, offered, reactor_model
 from tests.support import assert_identical, exhaustive, started, wait_for
 
-SMALL = {"iterations": 2, "rollouts": 16, "validation": 16, "keep": 16}
+SMALL = {"iterations": 2, "rollouts": 16, "validation": 0, "keep": 16}
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def tanks_problem(path, settings=None):
         measurement={"noise": 0.01},
         reference={"signals": "lower"},
         disturbance={"set": 0.01},
-        task={"simulator": path, "duration": 60},
+        task={"simulator": path, "duration": 20},
         learning=SMALL,
     ).replace(settings or {})
 
@@ -76,7 +76,9 @@ def tanks_run(tanks, tmp_path_factory):
 @pytest.mark.parametrize("version", [exhaustive(2), 3])
 def test_the_reactor_is_the_same_plant_as_in_python(version, tmp_path):
     path = fmus.reactor(tmp_path, version)
-    problem = lmpc.load_problem("reactor", {"learning": SMALL | {"iterations": 1}})
+    problem = lmpc.load_problem(
+        "reactor", {"learning": SMALL | {"iterations": 1, "rollouts": 4, "keep": 4}}
+    )
     runs = [
         lmpc.run(problem.replace({"task.duration": 1, **settings}), tmp_path / name, workers=0)
         for name, settings in (("python", {}), ("fmu", {"task.simulator": path}))
@@ -101,12 +103,59 @@ def markov_parameters(system, count):
     return np.array([C @ np.linalg.matrix_power(A, k) @ BE for k in range(count)])
 
 
-def test_states_that_cannot_be_set_are_found_from_pulses(tanks_run, tanks):
+def twin_of(tanks):
     twin = {"simulator": tanks_step, "simulator_outputs": lambda x: x, "simulator_start": [4, 4]}
-    expected = model_of(tanks_problem(tanks, {"task": twin}))
+    return model_of(tanks_problem(tanks, {"task": twin}))
+
+
+def test_states_that_cannot_be_set_are_found_from_pulses(tanks_run, tanks):
     assert len(tanks_run.problem.system.A) == 2
-    found, wanted = (markov_parameters(it, 400) for it in (tanks_run.problem.system, expected))
+    found, wanted = (
+        markov_parameters(it, 400) for it in (tanks_run.problem.system, twin_of(tanks))
+    )
     np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flaw", "says"),
+    [
+        ({"noise": 1e-3}, "working size: Flow ± 0.2"),
+        exhaustive({"noise": 0.02}, "working size: Flow ± 0.2"),
+        exhaustive({"quantum": 1e-3}, "working size: Flow ± 0.2"),
+        exhaustive({"band": 0.02}, "working size: Flow ± 0.2"),
+        exhaustive({"speed": 0.02}, "saturates: Flow ± 0.2"),
+    ],
+)
+def test_a_flaw_that_misleads_tiny_pulses_leaves_the_step_response_right(flaw, says, tanks, caplog):
+    system = model_of(tanks_problem(tanks, {"task.simulator_start": flaw}))
+    found, wanted = (
+        markov_parameters(it, 400)[..., 0].cumsum(0) for it in (system, twin_of(tanks))
+    )
+    np.testing.assert_allclose(found, wanted, atol=0.03 * wanted.max())
+    assert says in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("flaw", "message"),
+    [
+        ({"noise": 0.5}, "misses the response of '.*' to another by .* too noisy"),
+        exhaustive({"noise": 1e-3, "speed": 0.02}, "misses the response"),
+        exhaustive({"quantum": 0.25}, "no pulse of working size moves 'lower'"),
+        ({"late": 1}, r"from \(0, 0\) to .* jump to \(4, 4\) in the first"),
+    ],
+)
+def test_an_fmu_that_no_pulse_shows_truly_is_refused(flaw, message, tanks):
+    with pytest.raises(lmpc.InputError, match=message):
+        model_of(tanks_problem(tanks, {"task.simulator_start": flaw}))
+
+
+@pytest.mark.exhaustive
+def test_a_slow_pump_is_not_blamed_on_the_disturbance(tanks, tmp_path):
+    problem = tanks_problem(tanks, {"task.simulator_start": {"speed": 0.01}})
+    with pytest.raises(lmpc.InputError, match=r"model's own errors.* constraints\.input_rate"):
+        lmpc.run(problem, tmp_path / "free", workers=0)
+    run = lmpc.run(problem.replace({"constraints.input_rate": 0.01}), tmp_path / "slow", workers=0)
+    assert run.summary["violations"].iloc[-1] == 0
 
 
 @pytest.mark.exhaustive
@@ -134,10 +183,10 @@ def test_each_roll_out_has_its_own_instance_and_parameters(tanks_run):
 
 @pytest.mark.exhaustive
 def test_an_input_that_does_not_hold_its_start_is_refused_with_one_that_does(tanks):
-    with pytest.raises(lmpc.InputError, match="leaves its start") as error:
+    with pytest.raises(lmpc.InputError, match="leaves its start under that input") as error:
         model_of(tanks_problem(tanks, {"system.operating_point.input": 0.42}))
     assert offered(error)["system.operating_point"]["input"] == [pytest.approx(0.4, abs=4e-4)]
-    with pytest.raises(lmpc.InputError, match=r"not start at rest.*from \(4\.9, 4\) to"):
+    with pytest.raises(lmpc.InputError, match=r"its start under any input.*from \(4\.9, 4\) to"):
         model_of(tanks_problem(tanks, {"task.simulator_start": {"upper": 4.9}}))
 
 

@@ -12,9 +12,11 @@ import lmpc_dist as lmpc
 from lmpc_dist.loop.user.linearise import linearised
 from lmpc_dist.problem.file import ready_to_simulate
 from lmpc_dist.problem.user_simulator import bundled_simulators
-from tests.support import assert_identical
+from tests.support import assert_identical, exhaustive
 
 SMALL = {"learning.iterations": 2, "learning.rollouts": 40, "learning.validation": 40}
+HOTTER = {"state": [0.465, 352], "input": 299.2}
+BRIEF = {"learning": {"iterations": 1, "rollouts": 8, "validation": 0}, "task.duration": 1}
 
 
 def model_of(problem):
@@ -116,7 +118,8 @@ def test_a_simulator_in_single_precision_keeps_its_slow_mode():
     assert system.B[0][0] == pytest.approx(1.5 * 0.35 ** (1 / 3), rel=1e-3)
 
 
-def test_hidden_states_of_any_size_give_a_model_that_can_be_controlled(tmp_path):
+@pytest.mark.parametrize("is_run", [False, exhaustive(True)])
+def test_hidden_states_of_any_size_give_a_model_that_can_be_controlled(is_run, tmp_path):
     units = np.array([1e9, 1e-6, 1])
     problem = lmpc.Problem(
         system={"linearise": True, "output_names": ["place", "angle"]},
@@ -130,8 +133,9 @@ def test_hidden_states_of_any_size_give_a_model_that_can_be_controlled(tmp_path)
             "duration": 10,
         },
     )
-    run = lmpc.run(problem.replace(SMALL | {"learning.iterations": 1}), tmp_path, workers=0)
-    poles = np.linalg.eigvals(run.problem.system.A)
+    if is_run:
+        lmpc.run(problem.replace(SMALL | {"learning.iterations": 1}), tmp_path, workers=0)
+    poles = np.linalg.eigvals(model_of(problem).A)
     np.testing.assert_allclose(sorted(poles), [0.9, 1, 1.1], atol=1e-6)
 
 
@@ -201,30 +205,122 @@ def test_outputs_give_c_and_d_and_their_true_limits_hold(tmp_path):
 def test_a_run_keeps_its_model_and_needs_no_code_to_be_read(tmp_path, cli):
     code = tmp_path / "plant.py"
     code.write_text(bundled_simulators()["reactor.py"].read_text())
-    problem = lmpc.load_problem("reactor", SMALL | {"task.simulator": f"{code}:step"})
-    lmpc.run(problem.replace({"learning.iterations": 1}), tmp_path / "run", workers=0)
-    run = lmpc.run(problem, tmp_path / "run", workers=0)
+    problem = lmpc.load_problem("reactor", BRIEF | {"task.simulator": f"{code}:step"})
+    first = lmpc.run(problem, tmp_path / "run", workers=0)
+    run = lmpc.run(problem.replace({"learning.iterations": 2}), first.path, workers=0)
     assert_identical(run.path, lmpc.run(run.problem, tmp_path / "whole", workers=0).path)
-    hotter = {"state": [0.465, 352], "input": 299.2}
-    moved = run.problem.replace({"system.operating_point": hotter})
+    moved = run.problem.replace({"system.operating_point": HOTTER})
     assert moved.system.A is None
     with pytest.raises(lmpc.InputError, match=r"different problem: system\.operating_point"):
         lmpc.run(moved, run.path, workers=0)
-    points = {"system.operating_point": [problem.setting("system.operating_point"), hotter]}
-    once = problem.replace({"learning.iterations": 1})
-    table = lmpc.sweep(once, tmp_path / "sweep", vary=points, workers=0)
     code.write_text("raise SystemExit('it was imported')")
-    first, second = (lmpc.open_run(tmp_path / "sweep" / it).problem.system for it in table["cell"])
-    assert sorted([first.A == run.problem.system.A, second.A == run.problem.system.A]) == [0, 1]
-    assert len(lmpc.open_sweep(tmp_path / "sweep")) == 2
-    lmpc.export(run.path, tmp_path / "c")
+    lmpc.open_run(run.path).loop()
     cli("status", run.path)
+
+
+@pytest.mark.exhaustive
+def test_each_cell_of_a_sweep_has_its_own_model_and_is_exported_without_code(tmp_path):
+    code = tmp_path / "plant.py"
+    code.write_text(bundled_simulators()["reactor.py"].read_text())
+    settings = SMALL | {"learning.iterations": 1, "task.simulator": f"{code}:step"}
+    problem = lmpc.load_problem("reactor", settings)
+    points = {"system.operating_point": [problem.setting("system.operating_point"), HOTTER]}
+    table, A = lmpc.sweep(problem, tmp_path / "sweep", vary=points, workers=0), model_of(problem).A
+    code.write_text("raise SystemExit('it was imported')")
+    cells = [lmpc.open_run(tmp_path / "sweep" / it) for it in table["cell"]]
+    assert sorted(it.problem.system.A == A for it in cells) == [False, True]
+    assert len(lmpc.open_sweep(tmp_path / "sweep")) == 2
+    lmpc.export(cells[0].path, tmp_path / "c")
+
+
+def flawed(simulator, start=None):
+    """A tank's problem. Given a `start`, its state is its own, and begins with the level."""
+    problem = {
+        "system": {"linearise": True, "operating_point": {"state": 4, "input": 0.4}},
+        "constraints": {"state": {"lower": 2, "upper": 6}, "input": {"lower": 0, "upper": 1}},
+        "disturbance": {"set": 0.01},
+        "reference": {"signals": "x1"},
+        "task": {"simulator": simulator},
+    }
+    if start is not None:
+        problem["system"] |= {"operating_point": {"input": 0.4}, "output_names": "level"}
+        problem["constraints"]["output"] = problem["constraints"].pop("state")
+        problem["task"] |= {"simulator_start": start, "simulator_outputs": lambda x: x[:, 0]}
+        del problem["reference"]
+    return lmpc.Problem(**problem)
+
+
+def level(x, u, w):
+    """Its slopes at the rest are 0.95, 1 and 1."""
+    return x + u + w - 0.2 * np.sqrt(x)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "slopes", "says"),
+    [
+        (level, [0.95, 1, 1], None),
+        (lambda x, u, w: level(x, u, w).round(3), [0.95, 1, 1], "size: x1 ± 1, u1 ± 0.25, w1"),
+        (lambda x, u, w: level(x, u.round(2), w), [0.95, 1, 1], "size: u1 ± 0.25."),
+        (lambda x, u, w: level(x, u - (u - 0.4).clip(-0.02, 0.02), w), [0.95, 0.92, 1], "size: u1"),
+        (lambda x, u, w: level(x, u - (u - 0.4).clip(-0.2, 0.2), w), [0.95, 0.2, 1], "size: u1"),
+        (lambda x, u, w: level(x, u, w) - 0.01 * np.sign(x - 4), [0.94, 1, 1], "size: x1 ± 1."),
+        (lambda x, u, w: level(x, u, w) - np.tanh(1e3 * (x - 4)) / 100, [0.94, 1, 1], "size: x1"),
+        (lambda x, u, w: level(x, u.clip(0.38, 0.42), w), [0.95, 1, 1], "saturates: u1 ± 0.25"),
+        (lambda x, u, w: level(x, u, 0), [0.95, 1, 0], "Nothing in the simulator answers to w1"),
+    ],
+    ids=["smooth", "rounded", "steps", "band", "wide", "friction", "steep", "saturated", "calm"],
+)
+def test_slopes_are_checked_against_moves_of_working_size(simulator, slopes, says, caplog):
+    system = model_of(flawed(simulator))
+    np.testing.assert_allclose(np.ravel([system.A, system.B, system.E]), slopes, atol=1e-3)
+    assert len(caplog.messages) == bool(says)
+    assert (says or "") in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("other", "start", "poles"),
+    [
+        (lambda z, u: (u, z + u - 0.4), 0, [0.95]),
+        (lambda z, u: (u * z, z), 1, [0.95]),
+        (lambda z, u: [z + (u - z).clip(-0.05, 0.05)] * 2, 0.4, [0.95]),
+        (lambda z, u: (z, u), 0.4, [0, 0.95]),
+        (lambda z, u: (u + z - 0.4, z + (0.4 - z) / 2), 0.4, [0.95]),
+    ],
+    ids=["unseen", "constant", "slow valve", "delay", "unmoved"],
+)
+def test_hidden_states_are_kept_only_if_they_are_moved_and_seen(other, start, poles):
+    def simulator(x, u, w):
+        flow, z = other(x[:, 1:], u)
+        return np.hstack([level(x[:, :1], flow, w), z])
+
+    system = model_of(flawed(simulator, [4, start]))
+    A, B, C = map(np.array, (system.A, system.B, system.C))
+    np.testing.assert_allclose(sorted(np.linalg.eigvals(A)), poles, atol=1e-7)
+    assert (C @ np.linalg.solve(np.eye(len(A)) - A, B)).item() == pytest.approx(20)
+
+
+NOISE = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "start", "message"),
+    [
+        (lambda x, u, w: level(x, u, w) + NOISE.normal(0, 1e-3), None, "it is random"),
+        (lambda x, u, w: level(x, u, w[:, [2]]), None, "disturbance_names: .* needs 3 entries"),
+        (lambda x, u, w: level(x, 0.4, w), None, "no input moves the simulator's state"),
+        (lambda x, u, w: level(x, [0.4, 0] + u * [0, 1], w), [4, 4], "moves the simulator's outp"),
+    ],
+)
+def test_a_simulator_that_has_no_model_is_refused_with_the_cause(simulator, start, message):
+    with pytest.raises(lmpc.InputError, match=message):
+        model_of(flawed(simulator, start))
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"system.A": [[1, 0], [0, 1]]}, "system.A: system.linearise finds the model"),
+        ({"system.input_delay": 0.125}, "Give whole steps, or put it in the simulator"),
         ({"system.continuous": True}, "system.continuous: .* discrete"),
         ({"task.simulator": None}, "task.simulator: is missing, and system.linearise needs it"),
         ({"system.disturbance_names": ["a", "b", "c"]}, "disturbance.set.lower: expected 3"),

@@ -32,12 +32,13 @@ from lmpc_dist.tube.sampling import scores
 from tests import fmus
 from tests.carts import NORMAL, cart
 from tests.loop.test_fmu import tanks_problem
+from tests.loop.test_linearise import BRIEF
 from tests.support import (
     ROOT,
-    SMALL,
     alive,
     assert_identical,
     command,
+    exhaustive,
     paper,
     started,
     tube,
@@ -186,19 +187,21 @@ class TestInOneSession:
         lmpc.run(paper(settings), tmp_path, **THERE)
         assert_identical(run(paper(settings)).path, tmp_path)
 
-    def test_an_fmu_needs_no_file_and_its_crash_is_named_and_resumed(self, run, tmp_path):
+    @pytest.mark.parametrize("crashes", [False, exhaustive(True)])
+    def test_an_fmu_needs_no_file_and_its_crash_is_named_and_resumed(self, crashes, run, tmp_path):
         path = fmus.tanks(tmp_path)
         problem = ready_to_simulate(tanks_problem(path, {"learning.iterations": 1}))
         path.unlink()
-        (tmp_path / "fault").write_text("segfault")
-        with pytest.raises(lmpc.InputError, match=r"FMU crashed .* roll-out \d+, step 3"):
-            lmpc.run(problem, tmp_path / "there", **THERE)
-        (tmp_path / "fault").unlink()
+        if crashes:
+            (tmp_path / "fault").write_text("segfault")
+            with pytest.raises(lmpc.InputError, match=r"FMU crashed .* roll-out \d+, step 3"):
+                lmpc.run(problem, tmp_path / "there", **THERE)
+            (tmp_path / "fault").unlink()
         lmpc.run(problem, tmp_path / "there", **THERE)
         assert_identical(run(problem).path, tmp_path / "there")
 
     def test_a_sweep_linearises_on_workers_and_keeps_its_cells(self, tmp_path):
-        problem = lmpc.load_problem("reactor", SMALL | {"learning.iterations": 1})
+        problem = lmpc.load_problem("reactor", BRIEF)
         vary = {"system.operating_point": [{"state": [0.465, 352], "input": 299.2}]}
         tables = [lmpc.sweep(problem, tmp_path, vary=vary, **it) for it in (THERE, {"workers": 0})]
         pd.testing.assert_frame_equal(*tables)

@@ -22,7 +22,7 @@ from lmpc_dist.errors import InputError, SimulatorError
 from lmpc_dist.geometry.arrays import Array, Indices
 from lmpc_dist.loop.user import fmu_host
 from lmpc_dist.loop.user.fmu_wiring import Wiring
-from lmpc_dist.loop.user.plant import Batch, Call, PythonPlant, UserPlant, places
+from lmpc_dist.loop.user.plant import Batch, Call, LostError, PythonPlant, UserPlant, places
 from lmpc_dist.problem.fmu import Fmu, Variable
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.problem.user_simulator import KEY
@@ -34,10 +34,6 @@ _INSTANCES, _LIBRARY_COPIES = 256, 64  # in one process
 _SAME_START = 1e-6  # relative, which allows for single precision
 _LOGGED = 300  # the last characters that are shown of what it printed
 _AGAIN = "If the fault was a passing one, the same command resumes the run"
-
-
-class FmuLostError(SimulatorError):
-    """The FMU hung, or cannot be used at all, so trying it elsewhere is pointless."""
 
 
 def user_plant(problem: Problem) -> UserPlant:
@@ -195,7 +191,7 @@ class _FmuBatch:
             place, remedy = "as it was loaded", "Install FMPy and all that it needs, on every node"
         printed = " ".join(self._end_of(fmu_host.LOG, _LOGGED).decode(errors="replace").split())
         said = f" It last printed {printed!r}." if printed else ""
-        kind = FmuLostError if is_hung or not calls else SimulatorError
+        kind = LostError if is_hung or not calls else SimulatorError
         raise kind(f"{KEY}: the FMU {fault} {place}.{said} {remedy}.")
 
     def _awaited(self) -> object:

@@ -1,9 +1,7 @@
-"""system.linearise: the model of the user's simulator at its operating point.
-
-It is taken with w = 0, and with any parameters at the centre of their set.
-"""
+"""system.linearise: the model of the user's simulator at its operating point."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,23 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from lmpc_dist import activity, log
-from lmpc_dist.errors import InputError
+from lmpc_dist import activity, limits, log
+from lmpc_dist.errors import InputError, SimulatorError
 from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.loop.user.derivatives import value_and_slopes
-from lmpc_dist.loop.user.fmu_plant import user_plant
-from lmpc_dist.loop.user.plant import PythonPlant, UserPlant
+from lmpc_dist.geometry.tables import names
+from lmpc_dist.loop.user.derivatives import Expansion, Verdict, expanded
+from lmpc_dist.loop.user.plant import LostError, PythonPlant
 from lmpc_dist.loop.user.responses import Responses
 from lmpc_dist.loop.user.rest import Motion, Typed
-from lmpc_dist.plant import sets
+from lmpc_dist.loop.user.trial import Trial, typed
+from lmpc_dist.plant.modes import reachable
 from lmpc_dist.plant.scaling import power_of_two
 from lmpc_dist.problem.problem import Problem
-from lmpc_dist.problem.system import OperatingPoint
 from lmpc_dist.text import point
 
 _POINT, _START = "system.operating_point", "task.simulator_start"
+_REFINED = "Linearised at the rest that your figures round to: "
 _NUDGE, _SAME_STEP = 0.01, 0.01  # of the signals' sizes; and of what that nudge does
 _INDEPENDENT = 1e-6  # the least singular value of outputs that count as different
+_REPEATED = 1e-6  # of a state's size, by which two like steps may differ
+_JUMP = 10  # times what an output moves in its second step
 _REACHING_STEPS = 200
 _MOST_TRIALS = 8  # of an input that would hold an FMU's own start
 
@@ -44,29 +45,20 @@ def linearised(problem: Problem) -> Problem:
     """The problem with the matrices of its loaded simulator, if it asks for them."""
     if not problem.system.linearise or problem.task.simulator is None:
         return problem
-    if problem.system.typed_point is not None:  # its simulator may have changed since
-        problem = problem.replace(problem.system.as_typed)
+    problem = _as_typed(problem)  # its simulator may have changed since
     activity.working_on("linearising the simulator")
-    plant, d = user_plant(problem), problem.system.sizes[1]
-    can_be_set = plant.shows_state or isinstance(plant, PythonPlant)
-    found = (_from_steps if can_be_set else _from_pulses)(problem, plant)
+    trial, d = Trial.of(problem), problem.system.sizes[1]
+    found = (_from_steps if trial.n else _from_pulses)(problem, trial)
     if found.C is not None:
-        _require_typed_outputs(problem, found.rest)
-        found = _with_free_outputs(found, _typed(problem, "output", found.rest["output"]).sizes)
-    matrices = {
-        "A": found.A,
-        "B": found.BE[:, :d],
-        "E": found.BE[:, d:],
-        "C": found.C,
-        "D": found.D,
-    }
-    settings: dict[str, Any] = {
-        f"system.{key}": it for key, it in matrices.items() if it is not None
-    }
-    settings |= {_POINT: found.rest, "system.typed_point": problem.setting(_POINT)}
-    if problem.task.target == problem.setting(f"{_POINT}.state"):
-        settings["task.target"] = None  # which then is the rest itself
-    return problem.replace(settings)
+        outputs = typed(problem, "output", found.rest["output"])
+        _require_typed_outputs(problem, outputs.values)
+        found = _with_free_outputs(found, outputs.sizes)
+    matrices = found.A, found.BE[:, :d], found.BE[:, d:], found.C, found.D
+    settings: dict[str, Any] = {_POINT: found.rest, "system.typed_point": problem.setting(_POINT)}
+    for key, matrix in zip("ABECD", matrices, strict=True):
+        if matrix is not None:
+            settings[f"system.{key}"] = matrix
+    return _with_model(problem, settings)
 
 
 def as_stored(problem: Problem, stored: Problem) -> Problem:
@@ -76,58 +68,99 @@ def as_stored(problem: Problem, stored: Problem) -> Problem:
     """
     if not (problem.system.linearise and stored.system.typed_point):
         return problem
-    if problem.system.typed_point is not None:
-        problem = problem.replace(problem.system.as_typed)
+    problem = _as_typed(problem)
     ours, theirs = problem.system, stored.system
     if (ours.sizes, ours.outputs) != (theirs.sizes, theirs.outputs):
         return problem
     settings = {key: stored.setting(key) for key in theirs.as_typed}
     if ours.operating_point != theirs.typed_point:
         settings[_POINT] = settings["system.typed_point"] = problem.setting(_POINT)
-    if problem.task.target == problem.setting(f"{_POINT}.state"):
-        settings["task.target"] = None
-    return problem.replace(settings)
+    return _with_model(problem, settings)
 
 
-def _from_steps(problem: Problem, plant: UserPlant) -> _Found:
-    """The derivatives of one step, for a plant that can begin at any state."""
-    given, p, load_sizes = _given(problem), _parameters(problem), _load_sizes(problem)
-    parts = _typed(problem, "state", given.state or problem.task.simulator_start), _inputs(problem)
-    typed = Typed(*map(np.concatenate, zip(*(vars(it).values() for it in parts), strict=True)))
-    n, d = (len(it.values) for it in parts)
-    stepper = replace(plant, outputs=None) if isinstance(plant, PythonPlant) else plant
+def _as_typed(problem: Problem) -> Problem:
+    return problem.replace(problem.system.as_typed) if problem.system.typed_point else problem
+
+
+def _with_model(problem: Problem, settings: dict[str, Any]) -> Problem:
+    """A target at the typed point follows that to the rest."""
+    follows = problem.task.target == problem.setting(f"{_POINT}.state")
+    return problem.replace(settings | {"task.target": None} if follows else settings)
+
+
+def _from_steps(problem: Problem, trial: Trial) -> _Found:
+    """The slopes of one step, for a plant that can begin at any state."""
+    plant, n, end, sizes = trial.plant, trial.n, len(trial.typed.values), trial.sizes
+    calm = np.zeros(len(sizes) - end)
+    stepper = trial
+    if isinstance(plant, PythonPlant):
+        stepper = replace(trial, plant=replace(plant, outputs=None))
 
     def stepped(points: Array, steps: int = 1) -> Array:
-        x, u, w = np.split(points, [n, n + d], axis=1)
-        with stepper.begun(x, u, None if p is None else np.tile(p, (len(x), 1)), None) as batch:
+        x, u, w = np.split(points, [n, end], axis=1)
+        with stepper.begun(x, u) as batch:
             for time in range(steps):
                 x = batch.step(None, time, x, u, w)
         return x
 
     @cache
-    def expanded(*values: float) -> tuple[Array, Array]:
-        """The next state, and its slopes in (x, u, w)."""
-        at, sizes = np.append(values, 0 * load_sizes), np.append(typed.sizes, load_sizes)
-        return value_and_slopes(stepped, at, sizes)
+    def near(*values: float) -> Expansion:
+        return expanded(stepped, np.append(values, calm), sizes, trial.moves)
 
     def motion(values: Array) -> tuple[Array, Array]:
-        following, slopes = expanded(*values)
-        return following - values[:n], slopes[:, : n + d] - np.eye(n, n + d)
+        following, slopes, _ = near(*values)
+        return following - values[:n], slopes[:, :end] - np.eye(n, end)
 
-    rest = _rest(problem, typed, motion, n)
-    A, BE = np.split(expanded(*rest)[1], [n], axis=1)
+    _require_repeatable(trial, stepped, np.append(trial.typed.values, calm))
+    rest = _rest(problem, trial.typed, motion, n)
+    _, slopes, verdict = near(*rest)
+    A, BE = np.split(slopes, [n], axis=1)
     if not plant.takes_state:
-        _warn_of_further_states(stepped, np.append(rest, 0 * load_sizes), typed.sizes, n)
+        _warn_of_further_states(stepped, np.append(rest, calm), sizes[:end], n)
     if plant.shows_state:
+        trial.report(verdict, np.asarray(slopes.any(axis=0)))
         return _Found(A, BE, {"state": rest[:n], "input": rest[n:]})
     assert isinstance(plant, PythonPlant), "an FMU's own state cannot be set"
-    outputs, slopes = value_and_slopes(
-        lambda points: plant.seen(points[:, :n], points[:, n:], None, 0), rest, typed.sizes
+    outputs, seen, of_outputs = expanded(
+        lambda points: plant.seen(points[:, :n], points[:, n:end], None, 0),
+        np.append(rest, calm),
+        sizes,
+        trial.moves,
     )
-    D = slopes[:, n:] if slopes[:, n:].any() else None
-    units = _reached(A, BE * np.append(typed.sizes[n:], load_sizes), typed.sizes[:n])
-    A, BE, C = A * units / units[:, None], BE / units[:, None], slopes[:, :n] * units
-    return _Found(A, BE, {"input": rest[n:], "output": outputs}, C, D)
+    units, D = _reached(A, BE * sizes[n:], sizes[:n]), seen[:, n:end]
+    A, BE, C = _minimal(A * units / units[:, None], BE / units[:, None], seen[:, :n] * units)
+    both = Verdict(*map(np.vstack, zip(verdict, of_outputs, strict=True)))
+    trial.report(both, np.append(np.ones(n, bool), BE.any(axis=0)))
+    return _Found(A, BE, {"input": rest[n:], "output": outputs}, C, D if D.any() else None)
+
+
+def _require_repeatable(trial: Trial, stepped: Callable[..., Array], at: Array) -> None:
+    """The first steps, from the typed point: two side by side, and of a function two more."""
+    is_function = trial.plant.takes_state
+    try:
+        ends = np.vstack([stepped(np.array([at, at])) for _ in range(1 + is_function)])
+    except SimulatorError as error:
+        given = len(at) - len(trial.typed.values)
+        for count in range(given + 1, limits.DISTURBANCES + 1) if is_function else ():
+            with suppress(SimulatorError):
+                stepped(np.pad(at, (0, count - given))[None])
+                raise InputError(
+                    f"system.disturbance_names: the simulator needs {count} entries of w, and "
+                    f"fails with {given}. List {count} names, or as many bounds in disturbance.set."
+                ) from error
+        raise
+    if ((spread := np.ptp(ends, axis=0)) > _REPEATED * trial.sizes[: trial.n]).any():
+        raise InputError(
+            f"task.simulator: it is random, or keeps something between calls. Like steps end "
+            f"{point(spread)} apart. Take all its randomness from w, which disturbance.set bounds."
+        )
+
+
+def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The model without the states that nothing moves, or that no output sees."""
+    moved = reachable(A, B)
+    basis = moved @ reachable((moved.T @ A @ moved).T, (C @ moved).T)
+    return basis.T @ A @ basis, basis.T @ B, C @ basis
 
 
 def _reached(A: Array, pushes: Array, otherwise: Array) -> Array:
@@ -138,25 +171,25 @@ def _reached(A: Array, pushes: Array, otherwise: Array) -> Array:
     return power_of_two(np.where(peaks > 0, peaks, otherwise))
 
 
-def _rest(problem: Problem, typed: Typed, motion: Motion, n: int) -> Array:
+def _rest(problem: Problem, given: Typed, motion: Motion, n: int) -> Array:
     """The rest (x, u) that the user typed. If that is none, the error offers the nearest."""
 
     def setting(values: Array) -> str:
-        short = typed.shortened(values)
+        short = given.shortened(values)
         if problem.system.hides_states:
             return f"{_START} = {short[:n]} and {_POINT} = {{ input = {short[n:]} }}"
         return f"{_POINT} = {{ state = {short[:n]}, input = {short[n:]} }}"
 
-    if (rest := typed.meant_rest(motion, len(typed.values) - n)) is not None:
-        if typed.shortened(rest) != typed.shortened(typed.values):
-            log.note(f"Linearised at the rest that your figures round to: {setting(rest)}")
+    if (rest := given.meant_rest(motion, len(given.values) - n)) is not None:
+        if given.shortened(rest) != given.shortened(given.values):
+            log.note(f"{_REFINED}{setting(rest)}")
         return rest
     remedy = "No rest was found from there. Give a point nearer to one, and check the units."
-    if (nearest := typed.nearest_rest(motion)) is not None:
+    if (nearest := given.nearest_rest(motion)) is not None:
         remedy = f"The nearest point that is at rest is {setting(nearest)}"
     raise InputError(
         f"{_START if problem.system.hides_states else _POINT}: the simulator is not at rest there. "
-        f"With w = 0, one step moves its state by {point(motion(typed.values)[0])}. {remedy}"
+        f"With w = 0, one step moves its state by {point(motion(given.values)[0])}. {remedy}"
     )
 
 
@@ -174,48 +207,72 @@ def _warn_of_further_states(
         )
 
 
-def _from_pulses(problem: Problem, plant: UserPlant) -> _Found:
+def _from_pulses(problem: Problem, trial: Trial) -> _Found:
     """The model of an FMU that can only begin at its own start, which some input must hold."""
-    inputs, p = _inputs(problem), _parameters(problem)
-    sizes, u, d = np.append(inputs.sizes, _load_sizes(problem)), inputs.values, len(inputs.values)
-    with plant.begun(None, u[None], None if p is None else p[None], None) as batch:
-        outputs = _typed(problem, "output", batch.first[0])
-    first = responses = Responses.of(plant, u, p, sizes, outputs.sizes)
-    for _ in range(_MOST_TRIALS):
-        drift = (responses.outputs[1:] - responses.outputs[0]) / outputs.slack
-        if np.abs(drift).max() <= 1:
-            break
-        effects = responses.markov.cumsum(axis=0)[..., :d] * sizes[:d] / outputs.slack[:, None]
-        change = np.linalg.lstsq(np.vstack(effects), drift.ravel())[0].clip(-1, 1)
-        u = u - change * sizes[:d]
-        responses = Responses.of(plant, u, p, sizes, outputs.sizes)
-    else:
+    inputs, first = trial.typed, Responses.of(trial, trial.typed.values)
+    path = first[0].outputs
+    outputs = typed(problem, "output", path[0])
+    output_names = problem.system.output_names or names("y", len(path[0]))
+    held = _holding(trial, outputs, *first)
+    if held is None or not inputs.stands_for(held[0]):
+        remedy = f"Give the start values of its rest by name, as in {_START} = {{ level = 2.5 }}"
+        jumps = np.abs(path[1] - path[0]) > _JUMP * (np.abs(path[2] - path[1]) + outputs.slack)
+        if jumps.any():
+            pairs = (f'"{output_names[it]}" = {path[1, it]:.6g}' for it in np.flatnonzero(jumps))
+            remedy = (
+                f"They jump to {point(path[1])} in the first. If the FMU sets them only as it "
+                f"steps, set them as it is initialised too, or give {_START} = "
+                f"{{ {', '.join(pairs)} }}"
+            )
+        if held is not None:
+            remedy += (
+                f". Or hold that start with {_POINT} = {{ input = {inputs.shortened(held[0])} }}"
+            )
         raise InputError(
-            f"{_START}: the FMU does not start at rest, and no input holds it there. In "
-            f"{len(first.markov)} steps its outputs go from {point(first.outputs[0])} to "
-            f"{point(first.outputs[-1])}. Give the start values of its rest by name, as in "
-            f"{_START} = {{ level = 2.5 }}, or export it at rest."
+            f"{_START}: the FMU leaves its start under {'that' if held else 'any'} input. In "
+            f"{len(path) - 1} steps its outputs go from {point(path[0])} to {point(path[-1])}. "
+            f"{remedy}"
         )
-    setting = f"{_POINT} = {{ input = {inputs.shortened(u)} }}"
-    if not inputs.stands_for(u):
-        raise InputError(
-            f"{_POINT}: under that input the FMU leaves its start, at the outputs "
-            f"{point(outputs.values)}. Give it another in {_START}, or hold this one with {setting}"
-        )
-    if responses is not first:
-        log.note(f"Linearised at the rest that your figures round to: {setting}")
-    A, BE, C = responses.model(sizes)
+    u, responses, verdict = held
+    if responses is not first[0]:
+        log.note(f"{_REFINED}{_POINT} = {{ input = {inputs.shortened(u)} }}")
+    trial.report(verdict, np.asarray(responses.markov.any(axis=(0, 1))))
+    A, BE, C = responses.model(trial.sizes, output_names)
     return _Found(A, BE, {"input": u, "output": responses.outputs[0]}, C)
 
 
-def _require_typed_outputs(problem: Problem, rest: dict[str, Array]) -> None:
-    if (given := _given(problem).output) is None:
+def _holding(
+    trial: Trial, outputs: Typed, responses: Responses, verdict: Verdict
+) -> tuple[Array, Responses, Verdict] | None:
+    """An input within the limits that holds an FMU's start, by Newton's method, if there is one."""
+    inputs, u = trial.typed, trial.typed.values
+    slack = outputs.slack + responses.noise
+    for _ in range(_MOST_TRIALS):
+        drift = (responses.outputs[1:] - responses.outputs[0]) / slack
+        if np.abs(drift).max() <= 1:
+            return u, responses, verdict
+        effects = responses.markov.cumsum(axis=0)[..., : len(u)] * inputs.sizes / slack[:, None]
+        change = np.linalg.lstsq(np.vstack(effects), drift.ravel())[0].clip(-1, 1)
+        last, u = u, (u - change * inputs.sizes).clip(inputs.lower, inputs.upper)
+        if np.array_equal(u, last):
+            break
+        try:
+            responses, verdict = Responses.of(trial, u)
+        except LostError:
+            raise
+        except SimulatorError:  # that input takes it out of its domain
+            break
+    return None
+
+
+def _require_typed_outputs(problem: Problem, found: Array) -> None:
+    if (given := problem.setting(f"{_POINT}.output")) is None:
         return
-    outputs = _typed(problem, "output", given)
-    if not outputs.stands_for(rest["output"]):
+    outputs = typed(problem, "output", given)
+    if not outputs.stands_for(found):
         raise InputError(
             f"{_POINT}.output: the simulator has other outputs at its rest. Move that rest, or "
-            f"give {_POINT}.output = {outputs.shortened(rest['output'])}"
+            f"give {_POINT}.output = {outputs.shortened(found)}"
         )
 
 
@@ -233,31 +290,3 @@ def _with_free_outputs(found: _Found, sizes: Array) -> _Found:
         BE=np.pad(found.BE, ((0, count), (0, 0))),
         C=np.hstack([found.C, missing * sizes[:, None]]),
     )
-
-
-def _given(problem: Problem) -> OperatingPoint:
-    assert problem.system.operating_point is not None, "`System.resolved` fills it in"
-    return problem.system.operating_point
-
-
-def _typed(problem: Problem, kind: str, values: Any) -> Typed:
-    values, limits = np.array(values, float), getattr(problem.constraints, kind)
-    if limits is None:
-        return Typed(values, values - np.inf, values + np.inf)
-    return Typed(values, *sets.bounds(f"constraints.{kind}", limits))
-
-
-def _inputs(problem: Problem) -> Typed:
-    return _typed(problem, "input", _given(problem).input)
-
-
-def _load_sizes(problem: Problem) -> Array:
-    return sets.own_units("disturbance.set", problem.disturbance.extent)
-
-
-def _parameters(problem: Problem) -> Array | None:
-    key, given = "task.parameters", problem.task.parameters
-    if given is None:
-        return None
-    units = sets.own_units(key, given)
-    return np.asarray(sets.drawable(key, given, units).centre * units)

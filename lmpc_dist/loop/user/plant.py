@@ -18,6 +18,10 @@ from lmpc_dist.problem.values import brief
 from lmpc_dist.text import exactly
 
 
+class LostError(SimulatorError):
+    """The simulator hung, or cannot be used at all, so trying it elsewhere is pointless."""
+
+
 class Batch(Protocol):
     """Running plants. What is *seen* of them is the model's state, or else its outputs."""
 

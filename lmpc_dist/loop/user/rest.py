@@ -7,14 +7,15 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from lmpc_dist.errors import SimulatorError
-from lmpc_dist.geometry.arrays import Array
-from lmpc_dist.loop.user.fmu_plant import FmuLostError
+from lmpc_dist.geometry.arrays import Array, Mask
+from lmpc_dist.loop.user.plant import LostError
 
 # Gives what moves in a step from a point, and that motion's Jacobian.
 Motion = Callable[[Array], tuple[Array, Array]]
 
 _DIGITS = 3  # to which a rest must be typed
 _LEAST_SLACK, _MOST_SLACK, _NO_SLACK = 1e-3, 0.05, 1e-9  # shares of a signal's size
+_WORKING, _GUESSED = 0.5, 0.1  # moves, as shares of half a range, or of a signal that has none
 _CLEARANCE = 0.05  # of a range, which an offered rest keeps from its limits
 _PRIORITY = 1e7  # of being at rest, over being near
 _AT_REST, _NEARLY = 1e-7, 1e-2  # in slacks. The second is for a simulator that cannot do better
@@ -29,8 +30,11 @@ class Typed:
     lower: Array
     upper: Array
 
+    def beside(self, other: "Typed") -> "Typed":
+        return Typed(*np.hstack([[it.values, it.lower, it.upper] for it in (self, other)]))
+
     @property
-    def has_range(self) -> Array:
+    def has_range(self) -> Mask:
         return np.asarray(np.isfinite(self.upper - self.lower) & (self.upper > self.lower))
 
     @property
@@ -38,6 +42,12 @@ class Typed:
         """How far each may go: half its range, or else its own size, or else 1."""
         own = np.where(self.values, np.abs(self.values), 1)
         return np.where(self.has_range, (self.upper - self.lower) / 2, own)
+
+    @property
+    def moves(self) -> Array:
+        """Moves of working size, which keep within the limits either way."""
+        room = np.minimum(self.upper - self.values, self.values - self.lower).clip(min=0)
+        return (np.where(self.has_range, _WORKING, _GUESSED) * self.sizes).clip(max=room)
 
     @property
     def slack(self) -> Array:
@@ -125,7 +135,7 @@ def _damped(
     for share in 0.25 ** np.arange(_HALVINGS):
         try:
             moved, slopes = motion(point + share * step)
-        except FmuLostError:
+        except LostError:
             raise
         except SimulatorError:  # the step has left the simulator's domain
             continue
