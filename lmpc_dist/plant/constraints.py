@@ -246,9 +246,8 @@ class Constraints:
             )
             if cause == "estimated":  # so they do not shrink in step with the disturbance
                 remedy = (
-                    "They hold the model's own errors, as well as the disturbance and any noise. "
-                    "Keep the plant where it is linear, as by constraints.input_rate or narrower "
-                    "limits on the inputs"
+                    "They hold the model's own errors, so a smaller disturbance may not be enough. "
+                    "Keep the plant where it is linear (as by constraints.input_rate)"
                 )
             raise NoRoomError(
                 f"{key}: the margins from roll-outs need {percent(1 / share)} of the room that the "
