@@ -8,7 +8,7 @@ import numpy as np
 
 from lmpc_dist import activity, log
 from lmpc_dist.api.results import Run, path_of
-from lmpc_dist.api.warnings import short_logs
+from lmpc_dist.api.warnings import log_warnings
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.tables import packed
 from lmpc_dist.loop.fingerprints import data_digest
@@ -50,7 +50,7 @@ def learn(run: Run | str | os.PathLike[str], data: str | os.PathLike[str]) -> Ru
     learned = Run(path_of(run))
     if not activity.listener().shows_results:
         last = RunDirectory.open(learned.path).rows()[-1]
-        for sentence in (*learned.claim().against, *short_logs([last])):
+        for sentence in (*learned.claim().against, *log_warnings([last])):
             log.warn(sentence)
     return learned
 

@@ -28,6 +28,7 @@ UNUSED_HORIZON = (
 _UNLESS = "unless no controller can keep the limits from there."
 _UNLEARNED = f"Learning with them in task.region may reach them, {_UNLESS}"
 _HIGH_GAMMA = 1 / 3  # the paper's own studies reach about a quarter
+_FAR_BEYOND = 3  # times a margin. More logs of the same plant pass it by much less
 _NEVER_SAFE = " Such roll-outs never enter the safe set."
 _TROUBLE = {
     "violations": "roll-out(s) broke a constraint.",
@@ -170,13 +171,20 @@ def run_warnings(rows: Sequence[Row], problem: Problem) -> Iterator[str]:
             f"The {check} failed in {_iterations(failed)}, with a {residual} of up to "
             f"{max(row['bellman_residual'] for row in failed):.3g}. {wording.certificate_remedy}"
         ).strip()
-    yield from short_logs(rows)
+    yield from log_warnings(rows)
 
 
-def short_logs(rows: Sequence[Row]) -> Iterator[str]:
-    """A warning, if the held-out part of the last logs passed the margins from the rest."""
-    last = {row.get("cell"): row["held_out_window"] for row in rows if row.is_logged}
-    if short := [window for window in last.values() if window > 1]:
+def log_warnings(rows: Sequence[Row]) -> Iterator[str]:
+    """A warning, if the last logs belie the model, or their held-out part passed their margins."""
+    last = {row.get("cell"): row for row in rows if row.is_logged}.values()
+    if far := [row["worst_window"] for row in last if row["worst_window"] > _FAR_BEYOND]:
+        yield (
+            "The logs pass the last controller's margins by far: the largest error of a "
+            f"prediction was {max(far):,.1f} times its margin. Check the model's signs, "
+            "gains, delays and units against them, or identify it again. The margins were widened "
+            "to cover these logs, which does not put a wrong model right."
+        )
+    elif short := [row["held_out_window"] for row in last if row["held_out_window"] > 1]:
         yield (
             "The logs are too short for the margins to have settled: their last "
             f"{percent(HELD_OUT)} pass those from the rest by up to {percent(max(short) - 1)}. Add "

@@ -74,6 +74,7 @@ class Claim:
             doubt = _doubt(basis, evidence.withdraws_certificate(iteration), problem)
             certified, bound, verdict = doubt is None, None, _verdict(doubt, problem, basis, own)
         starts = premises.starts(problem)
+        is_estimate = problem.samples_margins and bool(sampled.estimated_from(evidence, iteration))
         return cls(
             iteration=iteration,
             certified=certified,
@@ -83,8 +84,8 @@ class Claim:
             sensors=premises.sensors(problem),
             starts=starts.followed_by(_own_starts(problem, own)),
             set_points=premises.set_points(problem, stored.method.model),
-            offset=premises.offset(problem, stored.method.model),
-            plan=premises.plan(problem),
+            offset=premises.offset(problem, stored.method.model, is_estimate),
+            plan=premises.plan(problem, is_estimate),
             span=_span(stored, certified, has_bound=bound is not None),
             limits=Limits.of(stored, iteration, [own, *later] if own else later),
             allowances=tuple(sampled.allowances(problem, own)),

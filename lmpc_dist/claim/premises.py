@@ -7,6 +7,7 @@ import numpy as np
 from lmpc_dist.claim import words
 from lmpc_dist.claim.signals import channels
 from lmpc_dist.claim.words import Statement, listed, named_set, named_times, quoted
+from lmpc_dist.loop.planner import SHORTEST_LIFE
 from lmpc_dist.plant.model import AnyModel
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.storage.evidence import simulator_label
@@ -33,6 +34,11 @@ _TAKES_EVERY_PLAN = (
     "status FOLLOWING, which is as safe as OPTIMAL while no margin is passed. The plan is dropped "
     "if a reading is too far from its prediction for the margins, as it may be under another input "
     "than the one returned."
+)
+_EXPIRES = (
+    "It is also dropped once the QP has been infeasible for three time constants of u = K x, and "
+    f"at least {SHORTEST_LIFE} steps, since an error in the model could keep it so for ever. The "
+    "status is then INFEASIBLE, and the input a best effort, until the QP has a plan again."
 )
 
 
@@ -148,7 +154,7 @@ def set_points(problem: Problem, model: AnyModel) -> str | None:
     )
 
 
-def offset(problem: Problem, model: AnyModel) -> str | None:
+def offset(problem: Problem, model: AnyModel, is_estimate: bool) -> str | None:
     if model.set_points is None:
         return None
     signals = model.set_points.signals
@@ -162,6 +168,8 @@ def offset(problem: Problem, model: AnyModel) -> str | None:
         "a steady load, a set-point that the model can reach even after that shift, and a loop "
         "that the model's error leaves stable."
     )
+    if is_estimate:
+        text += " A set-point within a margin of a limit is moved out of it before the shift."
     if (given := problem.measurement) is not None:
         text += " A sensor's own steady error stays"
         text += (
@@ -170,9 +178,10 @@ def offset(problem: Problem, model: AnyModel) -> str | None:
     return f"{text} No sensor shows {quoted(left)}, so an offset there stays." if left else text
 
 
-def plan(problem: Problem) -> str | None:
+def plan(problem: Problem, is_estimate: bool) -> str | None:
     if not problem.needs_memory:
         return None
     text = f"{_FOLLOWING} {_DROPPED if problem.measurement is None else _DROPPED_WITH_SENSORS}"
     text = _TAKES_EVERY_PLAN if problem.samples_margins else text
+    text += f" {_EXPIRES}" * is_estimate
     return f"{_THINNED_ROWS} {text}" if problem.is_compact else text

@@ -40,6 +40,20 @@ def verdict(evidence: Evidence, iteration: int) -> Statement:
     )
 
 
+def estimated_from(evidence: Evidence, iteration: int) -> list[str]:
+    """What has shown the errors that a controller's margins cover. The model's own have nothing."""
+    problem = evidence.problem
+    earlier = [it for it in evidence.stored_rows if it["iteration"] < iteration]
+    is_simulated = problem.task.simulator is not None
+    is_identified = problem.system.identified is not None
+    sources = {
+        "the simulator": is_simulated and any(not it.is_logged for it in earlier),
+        "the identified model's held-back logs": is_identified,
+        "logs": sum(it.is_logged for it in earlier) > is_identified,
+    }
+    return [name for name, applies in sources.items() if applies]
+
+
 def _doubt(evidence: Evidence, iteration: int) -> tuple[str, str]:
     row = evidence.margins_row(iteration)
     if row.has("risk_bound"):
@@ -49,20 +63,9 @@ def _doubt(evidence: Evidence, iteration: int) -> tuple[str, str]:
                 "",
             )
         return "the check of its QP failed, on which its bound rests", ""
-    problem, earlier = (
-        evidence.problem,
-        [it for it in evidence.stored_rows if it["iteration"] < iteration],
-    )
-    is_simulated, is_identified = (
-        problem.task.simulator is not None,
-        problem.system.identified is not None,
-    )
-    sources = {
-        "the simulator": is_simulated and any(not it.is_logged for it in earlier),
-        "the identified model's held-back logs": is_identified,
-        "logs": sum(it.is_logged for it in earlier) > is_identified,
-    }
-    shown_by = " and ".join(name for name, applies in sources.items() if applies)
+    problem, shown_by = evidence.problem, " and ".join(estimated_from(evidence, iteration))
+    is_simulated = problem.task.simulator is not None
+    is_identified = problem.system.identified is not None
     measure = "validation" if is_simulated else "further logs"
     detail = f"Their risk has no bound, and only {measure} can measure it."
     if is_identified and not is_simulated:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lmpc_dist.api.results import Run, stored
-from lmpc_dist.api.warnings import planned_iterations, short_logs, validation_warnings
+from lmpc_dist.api.warnings import log_warnings, planned_iterations, validation_warnings
 from lmpc_dist.claim.claim import Claim
 from lmpc_dist.cli import terminal
 from lmpc_dist.errors import InfeasibleError
@@ -132,7 +132,7 @@ def show_logs(run: Run) -> None:
     except InfeasibleError as error:  # the iteration is stored all the same
         terminal.warn(f"There is no next controller for this task. {error}")
     _show_claim(run.claim())
-    terminal.warn(*short_logs([row]))
+    terminal.warn(*log_warnings([row]))
 
 
 def show_export(figures: Mapping[str, Any]) -> None:

@@ -66,8 +66,8 @@ class Compiled(Driver):
 
     def _answers(self, rows: Array) -> Answers:
         model, plan = self.solver.model, self.solver.memory_arrays.get("plan", 0)
-        inputs, counts, *kept = np.split(rows, np.cumsum([model.d, 3, model.n, plan]), axis=1)
-        return Answers(inputs, counts[:, 0], counts[:, 1], counts[:, 2], *kept)
+        inputs, counts, *kept = np.split(rows, np.cumsum([model.d, 4, model.n, plan]), axis=1)
+        return Answers(inputs, *counts.T, *kept)
 
 
 @contextmanager
@@ -195,9 +195,11 @@ class Checks:
 
         A roll-out's last state has no reading, and so no window. It is then not judged.
         """
-        samples, answers, _ = trace
         if self.plant.model.sampled is None:
             return trace
+        if self.plant.model.has_estimated_margins:
+            trace = _until_expiry(trace)
+        samples, answers, _ = trace
         at_steps, excess = self._excess(trace), np.zeros(len(trace.excess))
         np.maximum.at(excess, samples.rollouts, at_steps)
         is_faulty = ~answers.is_safe | (at_steps > tolerances.VIOLATION)
@@ -261,6 +263,16 @@ def traced(
 
     samples, excess = plant.roll_out(control, starts, kicks)
     return Trace(samples, joined(steps), excess)
+
+
+def _until_expiry(trace: Trace) -> Trace:
+    """Each roll-out's steps before a plan expires, which may happen within the margins."""
+    samples, answers, excess = trace
+    expires = (answers.lives[samples.before] == 1) & (answers.statuses == Status.INFEASIBLE)
+    ends = np.full(len(excess), np.inf)
+    np.minimum.at(ends, samples.rollouts[expires], samples.times[expires])
+    kept = samples.times < ends[samples.rollouts]
+    return Trace(taken(samples, kept), taken(answers, kept), excess)
 
 
 def _probes(solver: ExportedSolver) -> int:

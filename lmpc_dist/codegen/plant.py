@@ -69,6 +69,7 @@ class Answers(NamedTuple):
     iterations: Array
     seconds: Array
     # Of its memory afterwards. They have no columns if it has no such thing.
+    lives: Array  # (m,): its `has_plan`, which counts down if plans expire
     estimates: Array
     plans: Array  # NaN where it has none
     held: Array
@@ -291,8 +292,9 @@ class StrainedPlant(Plant):
 
 def held_at(model: AnyModel, now: Samples) -> Array:
     """The s that is aimed at. It has no entries if the set-point never changes."""
-    aims = now.set_points - now.bias
-    return aims if model.set_points is None else model.set_points.nearest(aims)
+    if model.set_points is None:
+        return now.set_points
+    return model.set_points.nearest(now.set_points, now.bias)
 
 
 def taken(rows: Rows, chosen: Mask | Indices) -> Rows:

@@ -9,7 +9,8 @@ decide a tie between the stored plan and a new one either way. The step must lea
 - the input is that plan's, or Python's best effort if there is none.
 
 Under sampled margins a stored plan never competes. It must be followed, and the status must say so,
-just where the QP is infeasible or a deadline has cut its solve short.
+just where the QP is infeasible or a deadline has cut its solve short. Where plans expire, each
+infeasible QP must take one of the plan's lives, and no other step may.
 """
 
 from collections.abc import Callable
@@ -183,7 +184,17 @@ class Reference:
             )  # at first, that of `lmpc_init`
             is_followed &= may_fail & (answers.statuses != Status.OPTIMAL)
             is_followed &= is_ended | ~self._must_end(states, following)
-            agrees = np.where(has_plan, is_new | is_followed, may_fail & ~np.isfinite(kept))
+            is_lost = may_fail & ~np.isfinite(kept)
+            if np.isfinite(planner.life):
+                # `lmpc_init` has made a first step's plan.
+                lives = np.where(now.times > 0, before.lives, planner.life)
+                may_spend = ~np.isfinite(least)
+                may_save = answers.iterations >= min(deadline, solver.max_iterations)
+                spent = lives - answers.lives
+                is_new &= is_ended | (answers.lives == planner.life)
+                is_followed &= is_ended | (may_spend & (spent == 1)) | (may_save & (spent == 0))
+                is_lost |= may_spend & (lives == 1)
+            agrees = np.where(has_plan, is_new | is_followed, is_lost)
             is_kept &= is_followed & ~is_new
         agrees &= now.is_missed | (answers.is_safe == (has_plan & ~is_ended))
 

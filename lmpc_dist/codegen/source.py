@@ -59,7 +59,8 @@ class Findings(NamedTuple):
 
     Fallbacks, violations and excesses count only undisturbed roll-outs from feasible starts. Those
     have nothing worse than disturbances in W and jumps of the set-point. Under sampled margins they
-    have the problem's own w, and those that are `beyond_margins` do not count.
+    have the problem's own w, and those that are `beyond_margins` do not count. Nor do the
+    steps from a plan's expiry on.
     """
 
     failed_vectors: int
@@ -184,6 +185,7 @@ class Source:
             has_sensors=self.model.estimator is not None,
             reads_state=self.model.estimator is None or self.model.estimator.sensors.is_state,
             is_sampled=self.model.sampled is not None,
+            life=self.solver.planners.exported.life if self.solver.planners else np.inf,
             tables=[_definition(name, values, precision) for name, values in tables.items()],
             **tables,
             **more,
@@ -233,6 +235,8 @@ class Source:
                 "rest_direct": set_points.direct,
                 "rest_detour": set_points.detour,
             }
+            if set_points.allowed is not None:
+                tables["reference_bounds"] = set_points.allowed
         tables |= {"effort_gain": effort.gain, "effort_first_step": slacks_last(effort.first_step)}
         tables |= {f"{qp.name}_rows": qp.table for qp in self.solver.all_programs}
         return tables | self.solver.tables

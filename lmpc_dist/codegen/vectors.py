@@ -112,6 +112,7 @@ class _Pilot:
         self.answers: list[tuple[Array, Indices]] = []  # each step's inputs and statuses
         size = self._solver.memory_arrays.get("plan", 0) if self._solver.needs_memory else 0
         self._plans = np.full((count, size), np.nan)
+        self._lives = np.zeros(count)
         self._earlier = np.zeros((count, self._solver.model.n))
 
     def __call__(self, now: Samples) -> Array:
@@ -124,36 +125,39 @@ class _Pilot:
             stored[~must_keep] = np.nan
         states, held = self._reference.as_seen(now.estimates), held_at(model, now)
         exported, tightest, loosest = solver.planners or (None, None, None)
-        inputs, statuses, plans = self._step(exported, states, held, stored)
+        kept = StoredPlans(
+            plans=stored, active=np.full(stored.shape, -1), lives=self._lives[now.rollouts]
+        )
+        inputs, statuses, after = self._step(exported, states, held, kept)
         is_clear &= self._reference.leeway(states, statuses == Status.INFEASIBLE, held) <= agreement
         if model.sampled is not None:  # whose loops often lie just outside the feasible set
-            is_clear &= self._step(loosest, states, held, stored)[1] == statuses
+            is_clear &= self._step(loosest, states, held, kept)[1] == statuses
         for planner, share in ((exported, -_NUDGE), (exported, _NUDGE), (tightest, 0)):
             nudged = beside(states, model.rest, share * agreement)
-            other_inputs, other_statuses, other_plans = self._step(planner, nudged, held, stored)
-            gaps = np.abs(np.hstack([other_inputs - inputs, np.nan_to_num(other_plans - plans)]))
+            other_inputs, other_statuses, other = self._step(planner, nudged, held, kept)
+            moved = np.nan_to_num(other.plans - after.plans)
+            gaps = np.abs(np.hstack([other_inputs - inputs, moved]))
             is_clear &= (other_statuses == statuses) & (gaps.max(axis=1) <= agreement / 2)
-        self._plans[now.rollouts] = plans
+        self._plans[now.rollouts], self._lives[now.rollouts] = after.plans, after.lives
         self._earlier[now.rollouts] = now.estimates
         self.answers.append((np.where(is_clear[:, None], inputs, np.nan), statuses))
         return self.answers[-1][0]
 
     def _step(
-        self, planner: Planner | None, states: Array, held: Array, stored: Array
-    ) -> tuple[Array, Indices, Array]:
+        self, planner: Planner | None, states: Array, held: Array, stored: StoredPlans
+    ) -> tuple[Array, Indices, StoredPlans]:
         """The inputs, their statuses, and the plans to store. The `stored` ones are valid."""
         reference, model = self._reference, self._solver.model
         safe = np.full(len(states), Status.OPTIMAL)
         if planner is not None:
-            cold = np.full(stored.shape, -1)
-            plan = planner.replan(states, held, StoredPlans(plans=stored, active=cold))
-            optima, stored = plan.inputs, plan.stored.plans
+            plan = planner.replan(states, held, stored)
+            optima, stored = plan.inputs, plan.stored
             if not planner.keeps_cheaper:
                 safe[plan.following] = Status.FOLLOWING
         else:
             optima = reference.tightened_optima(states)
         inputs, is_clipped = reference.decided(states, optima, held)
         inputs[is_clipped] = np.nan  # which ends the loop
-        stored = np.where(np.isfinite(stored), stored, np.nan)
+        stored = stored.kept_where(np.asarray(np.isfinite(stored.plans).all(axis=1)))
         statuses = np.where(np.isfinite(optima[:, 0]), safe, Status.INFEASIBLE)
         return model.scaling.internal_inputs(inputs), statuses, stored

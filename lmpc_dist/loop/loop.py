@@ -136,7 +136,7 @@ class Loop:
         stored = stored and stored.kept_where(belief.surprises <= tolerances.VIOLATION)
         if model.set_points is not None and model.set_points.offset_removal is not None:
             assert memory.set_points is not None, "`begin` made the memory"
-            held = model.set_points.nearest(memory.set_points - belief.bias)
+            held = model.set_points.nearest(memory.set_points, belief.bias)
         return belief.states, replace(memory, belief=belief, stored=stored, held=held)
 
     def step(

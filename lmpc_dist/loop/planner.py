@@ -9,16 +9,23 @@ solve costs nothing but performance.
 
 Sampled margins cover only likely errors, which grow with a plan's age. So there every new plan is
 taken, and the stored one is followed only while the QP gives none.
+
+Estimated margins allow for a model's error, which may be steady. It can hold the state so near a
+limit that the first rows, which a plan can hardly move, stay infeasible for as long as the old plan
+is followed. So there a plan expires, and the loop's best effort leads to the set-point instead.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lmpc_dist.geometry.arrays import Array, Indices, Mask, times
-from lmpc_dist.plant.model import AnyModel
+from lmpc_dist.plant.model import AnyModel, settling_steps
 from lmpc_dist.qp.active_set import solve_each
 from lmpc_dist.qp.least_norm import LeastNormProgram
+
+SHORTEST_LIFE = 10  # steps. Noise alone makes the QP infeasible for a few
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,9 +34,12 @@ class StoredPlans:
 
     plans: Array  # (m, variables), already shifted. NaN where there is none
     active: Indices  # the solver's warm start
+    lives: Array  # (m,): the infeasible QPs that each plan has left. At the last it is dropped
 
     def take(self, plants: Indices | slice) -> "StoredPlans":
-        return StoredPlans(plans=self.plans[plants], active=self.active[plants])
+        return StoredPlans(
+            plans=self.plans[plants], active=self.active[plants], lives=self.lives[plants]
+        )
 
     def kept_where(self, is_valid: Mask) -> "StoredPlans":
         if is_valid.all():
@@ -71,6 +81,13 @@ class Planner:
             keeps_cheaper=model.sampled is None,
         )
 
+    @cached_property
+    def life(self) -> float:
+        """A new plan's `lives`: the steps in which it settles, or infinite if it never expires."""
+        if self.keeps_cheaper or not self.model.has_estimated_margins:
+            return np.inf
+        return max(settling_steps(self.model), SHORTEST_LIFE)
+
     def replan(self, states: Array, held: Array, stored: StoredPlans | None) -> Replanned:
         """The QP's plan or the stored one, for states z and set-points' s."""
         model, at_rest = self.model, times(self.G, held)
@@ -83,7 +100,10 @@ class Planner:
             None if stored is None else stored.active,
             ceilings,
         )
-        is_new, has_plan = found.squares < ceilings, np.isfinite(kept_costs)
+        is_new = found.squares < ceilings
+        left = self.life if stored is None else stored.lives
+        lives = np.where(is_new, self.life, left - np.isinf(found.squares))
+        has_plan = np.isfinite(kept_costs) & (lives > 0)
         plans = np.where(is_new[:, None], at_rest + np.asfortranarray(found.v), kept)
         inputs = times(model.K, states) + times(self.C, plans)
 
@@ -95,5 +115,5 @@ class Planner:
             inputs=inputs,
             costs=self.price * costs,
             following=has_plan & (np.isnan(found.squares) if self.keeps_cheaper else ~is_new),
-            stored=StoredPlans(plans=shifted, active=found.active),
+            stored=StoredPlans(plans=shifted, active=found.active, lives=lives),
         )

@@ -125,6 +125,10 @@ class Model(Generic[SetKind, CostKind]):
         return replace(self.dynamics, A=A)
 
     @property
+    def has_estimated_margins(self) -> bool:
+        return self.sampled is not None and self.sampled.is_estimate
+
+    @property
     def sampled_room(self) -> float:
         """The largest share of a limit's distance from the target that sampled margins take."""
         assert self.sampled is not None, "only then are there any"

@@ -35,6 +35,11 @@ class SampledMargins:
             innovations=np.zeros((2, 0)),
         )
 
+    @property
+    def is_estimate(self) -> bool:
+        """Whether they come from a true plant's errors, which the model's own error is part of."""
+        return bool(np.isnan(self.risk_bound) and self.untuned.any())
+
     def equals(self, other: "SampledMargins | None") -> bool:
         """Whether they give the same controller."""
         parts = "by_step", "overestimates", "innovations"

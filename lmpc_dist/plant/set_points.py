@@ -9,7 +9,7 @@ Each signal is measured by how far its range reaches. Where r is within reach, t
 rest that holds it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +67,7 @@ class SetPoints:
     detour: Array
     program: LeastNormProgram
     offset_removal: OffsetRemoval | None = None
+    allowed: Array | None = None  # (2, r): a set-point is clipped to this before its bias comes off
 
     @classmethod
     def of(
@@ -99,9 +100,31 @@ class SetPoints:
         """The number of entries of s."""
         return int(self.holding.shape[1])
 
-    def nearest(self, set_points: Array) -> Array:
-        """The s (m, size) of the nearest safe rest to each internal set-point (m, r)."""
-        wanted = set_points.clip(-FURTHEST, FURTHEST) - self.drift
+    def within(self, safe: Bands) -> "SetPoints":
+        """These set-points, each clipped to what `safe` allows its signal whatever the others do.
+
+        The bias then keeps the true plant at that limit, where it would else keep only the model.
+        Limits on inputs alone do not count, as the true plant may need less input than the model.
+        """
+        effects, n = self.signals.rows @ self.steady, len(self.steady) - len(self.holding)
+        allowed = np.outer([-FURTHEST, FURTHEST], np.ones(len(effects)))
+        for row, *bounds in zip(safe.rows, safe.lower, safe.upper, strict=True):
+            limited = row @ self.steady
+            size = np.linalg.norm(limited)
+            if not row[:n].any() or size <= _UNMOVED * np.abs(self.steady).max():
+                continue
+            ratios = effects @ limited / size**2
+            gaps = np.linalg.norm(effects - np.outer(ratios, limited), axis=1)
+            for i in np.flatnonzero(gaps < _UNMOVED * np.abs(ratios) * size):
+                ends = np.sort(ratios[i] * np.array(bounds)) + self.drift[i]
+                allowed[:, i] = allowed[:, i].clip(*ends)
+        return replace(self, allowed=allowed)
+
+    def nearest(self, set_points: Array, bias: Array | float = 0.0) -> Array:
+        """The s (m, size) of the nearest safe rest to each internal set-point (m, r) less bias."""
+        if self.allowed is not None:
+            set_points = set_points.clip(*self.allowed)
+        wanted = (set_points - bias).clip(-FURTHEST, FURTHEST) - self.drift
         found = solve_each(self.program, wanted)
         if not np.isfinite(found.squares).all():
             raise SolverError(

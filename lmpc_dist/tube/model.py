@@ -222,6 +222,8 @@ def _tracking(model: QuadraticModel, signals: TrackedSignals) -> QuadraticModel:
         signals, units, closed_loop, model.K, model.correction, model.sensing
     )
     set_points = SetPoints.of(signals, holding, steady, drift, safe)
+    if removal is not None and model.has_estimated_margins:
+        set_points = set_points.within(safe)
     return replace(model, set_points=replace(set_points, offset_removal=removal))
 
 

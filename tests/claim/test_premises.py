@@ -36,7 +36,7 @@ def test_each_premise_appears_only_where_it_applies():
 
 def test_an_offset_is_said_to_stay_where_nothing_removes_it():
     def offset(problem):
-        return premises.offset(problem, quadratic_model(problem))
+        return premises.offset(problem, quadratic_model(problem), False)
 
     assert offset(lag()) is None
     assert "leaves one" in offset(lag({"reference": {"range": 1, "offset_free": False}}))

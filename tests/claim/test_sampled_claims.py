@@ -149,6 +149,8 @@ def test_margins_from_a_simulator_are_estimates_that_validation_can_refute(run):
     assert first.risk_bound is second.risk_bound is None
     assert "only a first guess" in first.verdict
     assert "estimates: the largest errors seen in the simulator" in second.verdict
+    assert "also dropped once the QP has been infeasible" in second.plan
+    assert "also dropped" not in first.plan
     assert not first.against
     for iteration in (1, 2):
         lmpc.validate(found, 300, iteration=iteration, simulator=leaky, workers=0)
@@ -162,7 +164,9 @@ def test_logs_that_pass_the_margins_withdraw_the_bound(bounded, cli, tmp_path):
     out = cli("learn", bounded.path, "--data", logs).out
     assert "100% of the logged spans passed the margins until then" in out
     assert "estimates: the largest errors seen in logs" in out
-    assert ("too short" in out) == (bounded.summary.held_out_window[1] > 1)
+    worst = bounded.summary.worst_window[1]
+    assert f"prediction was {worst:.1f} times its margin. Check the model" in out
+    assert "too short" not in out
     assert "without the last 30% of the logs of iteration 2" in bounded.claim().risks[-1]
     assert not bounded.claim().against
     assert bounded.claim(1).risk_bound is None

@@ -51,7 +51,7 @@ def test_the_comparison_notices_each_wrong_input_and_status(study, precision):
     def disagrees(error, is_optimal):
         inputs = scaling.user_inputs(decision.inputs + np.outer(error, [0, 1]))
         statuses = np.where(is_optimal, OPTIMAL, INFEASIBLE)
-        return reference.compare(states, Answers(inputs, statuses, *[None] * 5))[1]
+        return reference.compare(states, Answers(inputs, statuses, *[None] * 6))[1]
 
     assert not disagrees(precision.agreement / 2, has_optimum).any()
     assert disagrees(precision.agreement * 2 + leeway, has_optimum).all()

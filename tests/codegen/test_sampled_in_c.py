@@ -11,7 +11,9 @@ import pytest
 import lmpc_dist as lmpc
 from lmpc_dist.codegen.check import built
 from lmpc_dist.codegen.precision import DOUBLE, SINGLE
+from lmpc_dist.loop.planner import Planner
 from scripts import export_check, random_exports
+from tests.claim.noisy import tank
 from tests.codegen.c_programs import FOLLOWING, INFEASIBLE, INVALID, OPTIMAL, UNSOLVED, Stepped
 from tests.codegen.conftest import CART, FEW, OTHERS
 from tests.support import exhaustive
@@ -192,6 +194,73 @@ def test_estimated_margins_export_without_the_simulator_if_they_leave_room(size,
         lmpc.InfeasibleError, match=r"estimated margins leave no room.* 1\.\d+ times"
     ):
         lmpc.export(run.path, tmp_path / "c")
+
+
+def too_strong(x, u, w):
+    return 0.8 * x + 0.65 * u + w
+
+
+@pytest.fixture(scope="module")
+def mistaken(tmp_path_factory):
+    """A run whose margins are estimated on a plant with more gain than its model."""
+
+    @cache
+    def make(offset_free):
+        settings = {"system.input_delay": 4, "reference.offset_free": offset_free}
+        settings |= {"task.simulator": too_strong, "task.duration": 40}
+        problem = tank(settings, {"set": 0.005}, iterations=2, rollouts=20, validation=0)
+        return lmpc.run(problem, tmp_path_factory.mktemp("run"), workers=0)
+
+    return make
+
+
+def to_the_limit_and_back(step):
+    """The statuses and levels of that plant, whose set-point comes back from 2 to 0 at step 60."""
+    x, coming, path = np.zeros(1), [0] * 4, []
+    for time in range(100):
+        status, u = step(x, [2 * (time < 60)])
+        coming.append(u)
+        x = too_strong(x, coming.pop(0), 0)
+        path.append((status, x[0]))
+    return np.array(path).T
+
+
+@pytest.mark.parametrize(
+    ("offset_free", "float32"),
+    [(False, False), (True, True), exhaustive(False, True), exhaustive(True, False)],
+)
+@pytest.mark.usefixtures("quick_compiler")
+def test_a_wrong_gain_does_not_hold_the_loop_at_a_limit(mistaken, offset_free, float32, tmp_path):
+    run = mistaken(offset_free)
+    lmpc.export(run, tmp_path, float32=float32)
+    loop, stepped = run.loop(), Stepped(tmp_path)
+
+    def in_python():
+        loop.reset([0])
+        return to_the_limit_and_back(lambda *given: (loop.step(*given), loop.status)[::-1])
+
+    stepped.init([0])
+    statuses, levels = found = in_python()
+    assert to_the_limit_and_back(stepped.step) == pytest.approx(found, abs=1e-3)
+    assert (statuses[-1], levels[-1]) == pytest.approx((OPTIMAL, 0), abs=0.01)
+    assert levels.max() < 1
+    # The bias keeps the true plant a margin away from the limit. Without it, the plan must expire.
+    assert statuses[59] == (OPTIMAL if offset_free else INFEASIBLE)
+    if not offset_free:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Planner, "life", property(lambda _: np.inf))
+            statuses, levels = in_python()
+        assert (statuses[-1], levels[-1]) == pytest.approx((FOLLOWING, levels[59]), abs=0.01)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("spent", ["0", "(status != LMPC_OPTIMAL)"])
+def test_the_checks_notice_c_that_counts_a_plans_life_wrongly(mistaken, spent):
+    source, checks = export_check.exported(mistaken(False), DOUBLE)
+    code = source._code.replace("has_plan - (status == LMPC_INFEASIBLE)", f"has_plan - {spent}")
+    vars(source).update(_code=code)
+    with built(source, ["gcc", "-O0"]) as program:
+        assert checks.run(program).disagreements > 0
 
 
 @pytest.mark.exhaustive
