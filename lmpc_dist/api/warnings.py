@@ -28,7 +28,7 @@ UNUSED_HORIZON = (
 _UNLESS = "unless no controller can keep the limits from there."
 _UNLEARNED = f"Learning with them in task.region may reach them, {_UNLESS}"
 _HIGH_GAMMA = 1 / 3  # the paper's own studies reach about a quarter
-_FAR_BEYOND = 3  # times a margin. More logs of the same plant pass it by much less
+_FAR_BEYOND = 2  # times a margin, which more logs of the same plant seldom reach
 _NEVER_SAFE = " Such roll-outs never enter the safe set."
 _TROUBLE = {
     "violations": "roll-out(s) broke a constraint.",
@@ -180,9 +180,9 @@ def log_warnings(rows: Sequence[Row]) -> Iterator[str]:
     if far := [row["worst_window"] for row in last if row["worst_window"] > _FAR_BEYOND]:
         yield (
             "The logs pass the last controller's margins by far: the largest error of a "
-            f"prediction was {max(far):,.1f} times its margin. Check the model's signs, "
-            "gains, delays and units against them, or identify it again. The margins were widened "
-            "to cover these logs, which does not put a wrong model right."
+            f"prediction was {max(far):,.1f} times its margin. Unless the disturbances have grown "
+            "that much, check the model's signs, gains, delays and units, or identify it again. "
+            "Wider margins do not put a wrong model right."
         )
     elif short := [row["held_out_window"] for row in last if row["held_out_window"] > 1]:
         yield (

@@ -169,7 +169,7 @@ def offset(problem: Problem, model: AnyModel, is_estimate: bool) -> str | None:
         "that the model's error leaves stable."
     )
     if is_estimate:
-        text += " A set-point within a margin of a limit is moved out of it before the shift."
+        text += " Before the shift, a set-point is clipped to its signal's safe range."
     if (given := problem.measurement) is not None:
         text += " A sensor's own steady error stays"
         text += (

@@ -165,7 +165,8 @@ def test_logs_that_pass_the_margins_withdraw_the_bound(bounded, cli, tmp_path):
     assert "100% of the logged spans passed the margins until then" in out
     assert "estimates: the largest errors seen in logs" in out
     worst = bounded.summary.worst_window[1]
-    assert f"prediction was {worst:.1f} times its margin. Check the model" in out
+    assert f"prediction was {worst:.1f} times its margin" in out
+    assert "or identify it again" in out
     assert "too short" not in out
     assert "without the last 30% of the logs of iteration 2" in bounded.claim().risks[-1]
     assert not bounded.claim().against
