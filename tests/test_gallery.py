@@ -86,7 +86,7 @@ def test_a_given_horizon_ends_at_the_long_horizon_optimum(run, name):
 # The cheaper input gives the longer chain a faster gain, whose goal set takes half the time.
 @pytest.mark.parametrize(
     ("masses", "actuators", "input_weight"),
-    [(7, 5, 0.1), exhaustive(10, 8, 0.1), exhaustive(15, 7, 1), exhaustive(25, 20, 0.1)],
+    [exhaustive(7, 5, 0.1), exhaustive(10, 8, 0.1), exhaustive(15, 7, 1), exhaustive(25, 20, 0.1)],
 )
 def test_a_long_chain_of_masses_reaches_ever_further(run, masses, actuators, input_weight):
     settings = {"cost.input_weight": input_weight, "learning.horizon": 10}

@@ -17,9 +17,11 @@ from typer.main import get_command
 
 import lmpc_dist as lmpc
 from lmpc_dist.cli.main import app
-from tests.support import ROOT
+from tests.support import ROOT, exhaustive
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+# Each command starts Python anew, so the other pages are left to the exhaustive tests.
+EVERY_TIME = {"README.md", "model-to-c.md", "python.md", "problem-file.md", "risk.md"}
 # What each page's examples must print, for its text about them to be true.
 PRINTED = {
     "README.md": [
@@ -82,7 +84,12 @@ def blocks(page):
 
 @pytest.mark.starts_ray
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if {"sh", "python", "toml"} & dict(blocks(p)).keys()]
+    "page",
+    [
+        page if page in EVERY_TIME else exhaustive(page)
+        for page in PAGES
+        if {"sh", "python", "toml"} & dict(blocks(page)).keys()
+    ],
 )
 def test_the_examples_run(page, tmp_path):
     (tmp_path / "lmpc_dist").mkdir()  # as beside a checkout; workers must not import it

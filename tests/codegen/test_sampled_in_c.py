@@ -61,7 +61,7 @@ def checked(study):
     return run
 
 
-@pytest.mark.parametrize("name", ["gusty", "drifting", exhaustive("hazy")])
+@pytest.mark.parametrize("name", ["gusty", exhaustive("drifting"), exhaustive("hazy")])
 def test_it_is_the_twin_of_the_loop_in_python_as_margins_are_passed(in_c, name):
     run, folder = in_c(name)[:2]
     loop, stepped, generator = run.loop(), Stepped(folder), np.random.default_rng(0)

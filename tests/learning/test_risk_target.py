@@ -52,6 +52,7 @@ def test_a_target_that_the_plant_misses_ends_and_says_so(run, method):
     assert any("risk target was not shown" in warning for warning in result.warnings)
 
 
+@pytest.mark.exhaustive
 def test_a_chance_just_above_the_target_is_called_met_no_more_often_than_stated():
     assert 0 < share_met(0.0501, 0.05, seeds=300) <= 0.05
     assert share_met(0.001, 0.05, seeds=20) > 0.7

@@ -65,7 +65,7 @@ UNSTABLE = {
 }
 
 
-@pytest.mark.parametrize("name", UNSTABLE)
+@pytest.mark.parametrize("name", [exhaustive("cart-pole"), "a fast pole"])
 def test_an_unstable_plant_is_brought_back_from_beyond_the_feasible_set(run, name):
     make, directions = UNSTABLE[name]
     result = run(make())
@@ -80,7 +80,7 @@ def test_an_unstable_plant_is_brought_back_from_beyond_the_feasible_set(run, nam
         assert np.abs(x).max() < 0.01
 
 
-@pytest.mark.parametrize("name", UNSTABLE)
+@pytest.mark.parametrize("name", [exhaustive("cart-pole"), "a fast pole"])
 def test_a_tiny_controller_has_a_tiny_best_effort_that_still_brings_it_back(run, name):
     make, directions = UNSTABLE[name]
     tiny = {"task.start": 0, "learning.compact": True, "learning.max_variables": 3}

@@ -20,6 +20,7 @@ from tests.support import (
     assert_identical,
     cart_pole,
     columns,
+    exhaustive,
     heater,
     linear_simulator,
     paper,
@@ -245,6 +246,7 @@ def test_a_run_resumes_with_a_moved_simulator_but_not_with_an_edited_one(cli, pr
         lmpc.run(lmpc.load_problem(moved / "mine.toml", {"task.simulator": None}), "out")
 
 
+@pytest.mark.exhaustive
 def test_a_simulator_that_numba_caches_loads_from_that_cache(run, tmp_path):
     (tmp_path / "cached.py").write_text(
         "import numba\n@numba.njit(cache=True)\ndef step(x, u, w):\n    return x + u + w\n"
@@ -256,7 +258,7 @@ def test_a_simulator_that_numba_caches_loads_from_that_cache(run, tmp_path):
     assert b"cache_misses=Counter()" in later.stdout, later.stderr
 
 
-@pytest.mark.parametrize("method", ["certified", "tube"])
+@pytest.mark.parametrize("method", [exhaustive("certified"), "tube"])
 def test_nothing_says_certified_once_a_residual_has_left_W(cli, run, method):
     def claims(stored):
         return "Certified" in cli("status", stored.path).out, "Certified" in report_text(stored)

@@ -128,6 +128,7 @@ RUNS = {
     "tube": {"learning.robust_horizon": 0, "learning.horizon": 4, "learning.rollouts": 5},
 }
 FURTHER = {"R = 2", "R = 3", "twin inputs", "weights by state", "singular A", "off-centre W"}
+FURTHER |= {"constant W", "normal draws", "asymmetric inputs", "two inputs"}
 
 
 @pytest.mark.parametrize("change", [exhaustive(it) if it in FURTHER else it for it in RUNS])

@@ -69,7 +69,7 @@ def test_batches_and_the_default_keep_are_sized_in_steps(fine):
     assert stored(replace(setup, default_keep=False)) > 500 * 1100
 
 
-@pytest.mark.parametrize("method", ["sampled", "certified"])
+@pytest.mark.parametrize("method", ["sampled", exhaustive("certified")])
 def test_a_run_seeded_by_one_plan_passes_the_audit_replays_and_resumes(run, method):
     problem = lag(0.1, method=method, horizon=2, **FEW).replace({"constraints.input": 0.2})
     result = run(problem)

@@ -162,7 +162,7 @@ def test_weights_that_give_no_stabilising_gain(cli):
     [
         ("cart-pole", ["task.start=[0, 0, 0.19, 2.5]"]),
         # It falls over, but never at a limit, for there is none on the state.
-        ("cart-pole", ["task.start=[0, 0, 1, 0]", "constraints.state=inf"]),
+        exhaustive("cart-pole", ["task.start=[0, 0, 1, 0]", "constraints.state=inf"]),
         exhaustive("masses", [f"task.start={[3.9, -3.9] * 3 + [3] * 6}"]),
     ],
 )

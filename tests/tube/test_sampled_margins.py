@@ -154,7 +154,7 @@ def test_a_simulators_margins_are_estimates_that_cover_it(run):
     assert_identical(result.path, resumed.path)
 
 
-@pytest.mark.parametrize("count", [1000, exhaustive(10_000)])
+@pytest.mark.parametrize("count", [exhaustive(1000), exhaustive(10_000)])
 def test_the_building_uses_most_of_its_allowance(run, count):
     result = run(lmpc.load_problem("building", {"learning.validation": count}))
     row = result.summary.iloc[0]
