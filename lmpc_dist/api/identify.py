@@ -1,6 +1,5 @@
 """A problem's model from logs, and the file that it is written to."""
 
-import hashlib
 import json
 import os
 import re
@@ -138,7 +137,7 @@ def write_model(sections: Mapping[str, Any], out: Path) -> None:
 
 
 def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:8]
+    return files.digest(text.encode())[:8]
 
 
 def _toml(value: object) -> str:

@@ -18,7 +18,7 @@ from lmpc_dist.loop.user.plant import LostError, PythonPlant
 from lmpc_dist.loop.user.responses import Responses
 from lmpc_dist.loop.user.rest import Motion, Typed
 from lmpc_dist.loop.user.trial import Trial, typed
-from lmpc_dist.plant.modes import reachable
+from lmpc_dist.plant.modes import reachable, slowest_eigenvalue
 from lmpc_dist.plant.scaling import power_of_two
 from lmpc_dist.problem.problem import Problem
 from lmpc_dist.text import point
@@ -165,7 +165,7 @@ def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
 def _reached(A: Array, pushes: Array, otherwise: Array) -> Array:
     """Units for hidden states: how far these pushes move each, but for any unstable growth."""
-    damped, peaks = A / max(np.abs(np.linalg.eigvals(A)).max(), 1), np.zeros(len(A))
+    damped, peaks = A / max(abs(slowest_eigenvalue(A)), 1), np.zeros(len(A))
     for _ in range(_REACHING_STEPS):
         peaks, pushes = np.maximum(peaks, np.abs(pushes).max(axis=1)), damped @ pushes
     return power_of_two(np.where(peaks > 0, peaks, otherwise))

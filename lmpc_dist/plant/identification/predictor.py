@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 from lmpc_dist.geometry.arrays import Array, Mask, kernel
+from lmpc_dist.plant.modes import slowest_eigenvalue
 
 LEAST_NOISE = 1e-5  # of an output's spread
 _UNRESOLVED = 0.01  # of an output's moves in a step. No state is spent on smaller errors
@@ -48,7 +49,7 @@ def states(A: Array, pushes: Array, first: Array | float = 0.0) -> Array:
 
 
 def _radius(A: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(A)).max()) if np.isfinite(A).all() else np.inf
+    return abs(slowest_eigenvalue(A)) if np.isfinite(A).all() else np.inf
 
 
 class Trial(NamedTuple):
@@ -131,10 +132,8 @@ class Predictor:
         n, inputs = self.order, self.B.shape[1]
         tracked = [self.tracked(span) for span in spans]
         x, following = (np.vstack([it[rows, :n] for it, _ in tracked]) for rows in np.s_[:-1, 1:])
-        u, e = (
-            np.vstack([it[:-1, :inputs] for it in spans]),
-            np.vstack([it[:-1] for _, it in tracked]),
-        )
+        u = np.vstack([it[:-1, :inputs] for it in spans])
+        e = np.vstack([it[:-1] for _, it in tracked])
         A = self.A[:n, :n] / max(self.radius, 1)
         seen = (self.C[:, :n] @ states(A, np.zeros((_AHEAD, n, n)), np.eye(n))).reshape(-1, n)
         kept = np.linalg.svd(seen @ np.cov(x.T) @ seen.T, hermitian=True)[2][: n - 1] @ seen
@@ -253,9 +252,8 @@ class Predictor:
                 rows[:, output, :split] = through.reshape(len(span), -1)
                 rows[:, output, split:-1] = direct.reshape(len(span), -1)
             both = rows.reshape(-1, rows.shape[2])
-            free = (C @ self._free_states(len(span))).reshape(
-                -1, n
-            )  # the first state is fitted too
+            # The first state is fitted too.
+            free = (C @ self._free_states(len(span))).reshape(-1, n)
             both[: len(free)] -= free @ (np.linalg.pinv(free, 1e-6) @ both[: len(free)])
             total = total + both.T @ both
         kept = np.flatnonzero(self._is_free)

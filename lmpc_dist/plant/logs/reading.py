@@ -54,8 +54,9 @@ def read_as_identified(source: str | None, problem: Problem, model: AnyModel) ->
     units = (system.input_units or [""] * model.d) + (system.output_units or [""] * system.outputs)
     series = series.in_units(units, system.time_unit, key).at_period(system.sampling_time, key)
     series = series.shifted() if identified.inputs_act_first else series
-    spans = [series.samples[rows] for rows in series.stretches if len(rows) > 1]
-    if source is None:
+    if source is not None:
+        spans = [series.samples[rows] for rows in series.stretches if len(rows) > 1]
+    else:
         spans = [series.samples[first - 1 : last] for first, last in identified.held_back]
         if Series.digest(spans) != identified.digest:
             raise InputError(

@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from lmpc_dist.errors import InputError
 from lmpc_dist.geometry.arrays import Array, Mask
@@ -208,6 +207,8 @@ def _columns(path: Path, headings: list[str], key: str) -> dict[str, Column]:
 
 def _is_wild(column: Array, is_output: bool) -> Mask:
     """Which values no plant gave: a code such as -9999, or a brief spike of an output."""
+    from scipy.ndimage import median_filter  # every run imports this file, and few read a series
+
     is_known, found = np.isfinite(column), np.zeros(len(column), dtype=bool)
     known = column[is_known]
     levels, is_wild = np.unique(known), np.zeros(len(known), dtype=bool)

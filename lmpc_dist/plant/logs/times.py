@@ -89,8 +89,7 @@ def _readings(times: Array, own_unit: str | None, unit: str) -> Iterator[Array]:
     """The times in `unit`, for each way in which the file can be meant, the likeliest first."""
     seconds = seconds_in(unit)
     if own_unit is None:
-        size = np.abs(times[np.isfinite(times)]).min(initial=np.inf)
-        dates = [it for it in _DATE_SECONDS if _DATE_YEARS[0] < size * it / _YEAR < _DATE_YEARS[1]]
+        dates = _as_dates(times, _DATE_SECONDS)
         yield from (times * it / seconds for it in dates if seconds and it != _DAY)
         yield times
         yield from (times * it / seconds for it in dates if seconds and it == _DAY)
@@ -98,6 +97,12 @@ def _readings(times: Array, own_unit: str | None, unit: str) -> Iterator[Array]:
         yield from np.atleast_2d(times)
     elif seconds and (own := seconds_in(own_unit)):
         yield from np.atleast_2d(times * own / seconds)
+
+
+def _as_dates(times: Array, units: Iterable[float]) -> list[float]:
+    """Those of these units, in seconds, in which the times would be dates."""
+    size = np.abs(times[np.isfinite(times)]).min(initial=np.inf)
+    return [it for it in units if _DATE_YEARS[0] < size * it / _YEAR < _DATE_YEARS[1]]
 
 
 def _fault(
@@ -170,9 +175,8 @@ class Clock(NamedTuple):
 def _intervals(times: Array, unit: str | None, has_stamps: bool) -> tuple[Array, str | None]:
     """The time from each row to the next, and its unit. Dates give seconds."""
     times = min(np.atleast_2d(times), key=lambda it: np.nansum(np.abs(np.diff(it))))
-    intervals, size = np.diff(times), np.abs(times[np.isfinite(times)]).min(initial=np.inf)
-    meant = [seconds_in(unit) or 0] if unit else _DATE_SECONDS
-    counts = [it for it in meant if _DATE_YEARS[0] < size * it / _YEAR < _DATE_YEARS[1]]
+    intervals = np.diff(times)
+    counts = _as_dates(times, [seconds_in(unit) or 0] if unit else _DATE_SECONDS)
     usual = float(np.nanmedian(intervals))
     if counts == [_DAY] and not unit and math.isclose(usual, float(f"{usual:.2g}"), rel_tol=1e-3):
         counts = []  # a round period is no fraction of a day
